@@ -1,0 +1,1 @@
+"""Fast sparse and composite optimisation in pure JAX."""

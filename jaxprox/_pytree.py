@@ -1,0 +1,58 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+PyTree = Any
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the compiled program: a size, a switch or a callable."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Struct:
+    """Base class whose subclasses become frozen dataclasses, registered as pytrees.
+
+    JAX rebuilds a Struct without calling `__init__` or `__post_init__`, so those see only what a
+    user passed, never placeholders, and may convert and check it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        own_init = any("_custom_init" in vars(base) for base in cls.__mro__)
+        if "__init__" in vars(cls):
+            cls._custom_init = own_init = True  # type: ignore[attr-defined]
+        dataclasses.dataclass(frozen=True, eq=False, init=not own_init)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+        def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(self)
+            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(self: Struct) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children, constants = flatten(self)
+            return list(zip(keys, children, strict=True)), constants
+
+        def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> Struct:
+            self = object.__new__(cls)
+            vars(self).update(zip(traced + fixed, (*children, *constants), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **fields: Any) -> None:
+        """Fill fields during construction."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with other fields, taken as they are."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy

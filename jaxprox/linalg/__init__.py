@@ -1,0 +1,1 @@
+"""The design matrix behind one small interface."""
