@@ -46,3 +46,44 @@ def as_numbers(value: Any, name: str) -> Any:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}. Encode it numerically.")
     return array
+
+
+def float_dtype(dtype: Any) -> Any:
+    """The type to compute in: integers become the default float, half precision float32."""
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = float
+    return jax.dtypes.canonicalize_dtype(jnp.promote_types(np.dtype(dtype), np.float32))
+
+
+def to_device(array: Any, dtype: Any) -> jax.Array:
+    """A JAX array that later changes to `array` do not reach."""
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    return jax.device_put(np.array(array, dtype, order="C"))
+
+
+def as_floats(value: Any, name: str = "x") -> jax.Array:
+    """`value` as a JAX array of floats or complex numbers, at its own precision."""
+    array = jnp.asarray(as_numbers(value, name))
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_reals(value: Any, name: str) -> Any:
+    """A parameter as real floats. A concrete one stays concrete, so that it can be checked."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real.")
+    # One type for floats, integers and arrays alike, so that they share a compiled program.
+    if isinstance(array, jax.Array):
+        if array.dtype == float_dtype(float) and not array.weak_type:
+            return array
+        if is_traced(array):
+            return array.astype(float_dtype(float))
+    return np.array(array, float)
+
+
+def nonnegative(value: Any, name: str, *, finite: bool = True) -> Flag:
+    xp, array = inspectable(value)
+    if finite:
+        return require((array >= 0) & xp.isfinite(array), f"{name} must be finite and at least 0.")
+    return require(array >= 0, f"{name} must be at least 0, and not NaN.")

@@ -1,1 +1,6 @@
-"""The design matrix behind one small interface."""
+"""The design matrix behind one small interface: dense, sparse or matrix-free."""
+
+from jaxprox.linalg._operator import LinearOperator
+from jaxprox.linalg._sparse import SparseMatrix
+
+__all__ = ["LinearOperator", "SparseMatrix"]

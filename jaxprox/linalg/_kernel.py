@@ -1,15 +1,18 @@
-"""Scalar loops that XLA compiles to one tight kernel on a CPU."""
+"""The XLA workarounds that every fast loop is built from."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_WIDE_ON_CPU = False  # lets tests run the forms that an accelerator takes
 
 
 def kernel(loop: Function) -> Function:
@@ -20,17 +23,23 @@ def kernel(loop: Function) -> Function:
     positional argument, and holds no factorisation, sort or scatter. It has no reverse derivative.
     """
 
+    @jax.jit
+    @functools.wraps(loop)
+    def using_every_argument(*arrays: Any) -> Any:
+        # XLA aborts on a hinted call with an unused parameter, so all of them are returned.
+        return lax.optimization_barrier((loop(*arrays), arrays))
+
     def hinted(*arrays: Any) -> Any:
-        leaves, structure = jax.tree.flatten(jax.jit(loop)(*arrays))
+        leaves, structure = jax.tree.flatten(using_every_argument(*arrays))
         # The tag lands on the call that made the value, so one output is enough.
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, leaves)
+        return jax.tree.unflatten(structure, lax.optimization_barrier(leaves))[0]
 
     @jax.jit
     @sequential_vmap
     @functools.wraps(loop)
     def compiled(*arrays: Any) -> Any:
-        return lax.platform_dependent(*arrays, cpu=hinted, default=jax.jit(loop))
+        return lax.platform_dependent(*arrays, cpu=hinted, default=loop)
 
     return cast(Function, compiled)
 
@@ -42,4 +51,20 @@ def read(array: Array, index: Array | int) -> Array:
 
 def write(array: Array, index: Array | int, value: Array) -> Array:
     """`array.at[index].set(value)` for an index known to be in range, without a scatter."""
+    value = value.astype(array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def by_platform(*arrays: Any, scalar: Callable[..., Any], wide: Callable[..., Any]) -> Any:
+    """Run the form made of scalar loops on a CPU, and that of wide operations elsewhere."""
+    return lax.platform_dependent(*arrays, cpu=wide if _WIDE_ON_CPU else scalar, default=wide)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision: TF32 and bfloat16 passes stall a Newton method."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """`Σ left · right`, as a reduction, which is exact on every platform and fuses."""
+    return jnp.sum(left * right)

@@ -1,12 +1,17 @@
 """What a solver may ask of a penalty."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag
+from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
+from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._separable import Separable
+
+_MAX_DUAL_NORM_STEPS = 100
 
 
 class Penalty(Struct):
@@ -29,25 +34,78 @@ class Penalty(Struct):
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
 
+    def __post_init__(self) -> None:
+        self._valid()
+
     def __call__(self, x: PyTree) -> Array:
         """The value `h(x)`; infinite outside a constraint."""
-        raise NotImplementedError(f"{type(self).__name__} must define __call__(x).")
+        raise TypeError(f"{type(self).__name__} must define __call__(x).")
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """`argmin_v ½‖v − x‖² + step · h(v)`, for a scalar step."""
-        raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
+        raise TypeError(f"{type(self).__name__} must define prox(x, step).")
 
-    def _dual(self, v: PyTree) -> tuple[Array, Array]:
-        """`(s, c)` with `s` in [0, 1], as large as possible, and a finite `c ≥ h*(s·v)`.
+    def _dual_scale(self, v: PyTree) -> Array:
+        """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""
+        return jnp.asarray(jnp.nan)
 
-        `h*` is the convex conjugate. Both are NaN where it is not known.
-        """
-        return jnp.asarray(jnp.nan), jnp.asarray(jnp.nan)
+    def _conjugate(self, v: PyTree) -> Array:
+        """`h*(v)`, for a `v` that has been scaled so that it is finite."""
+        return jnp.asarray(jnp.nan)
 
     def _separable(self, x: PyTree) -> Separable | None:
-        """The same function of `ravel_pytree(x)` in separable form, if it has one."""
+        """The same function of `Layout.flatten(x)` in separable form, if it has one."""
         return None
 
     def _valid(self) -> Flag:
         """Whether the parameters are valid. Concrete bad values raise instead."""
         return True
+
+
+class Norm(Penalty):
+    """A penalty that is a norm or seminorm. A subclass gets a dual norm and a duality gap."""
+
+    def dual_norm(self, v: PyTree) -> Array:
+        """`max ⟨v, x⟩` over `h(x) ≤ 1`, strength and weights included.
+
+        It is the smallest step at which `prox(v, step)` vanishes, and infinite if there is none.
+        Without a closed form, Newton's method finds it, rounded up.
+        """
+        layout = Layout.of(v)
+        eps = jnp.finfo(layout.dtype).eps
+
+        def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            step, _, margin, turn = carry
+            rest = self.prox(v, step)
+            flat = layout.flatten(rest)
+            size = jnp.max(jnp.abs(flat))
+            newton = inner(flat / size, flat) * (size / self(rest))
+            # Newton's method comes from below; the margin carries it across the root.
+            stuck = newton < margin * step
+            larger = step + jnp.where(stuck, margin * step, newton)
+            margin = jnp.where(stuck, 2 * margin, margin)
+            return (
+                jnp.where(size == 0, step, larger).astype(step.dtype),
+                size == 0,
+                margin,
+                turn + 1,
+            )
+
+        def searching(carry: tuple[Array, Array, Array, Array]) -> Array:
+            step, found, _, turn = carry
+            return ~found & jnp.isfinite(step) & (turn < _MAX_DUAL_NORM_STEPS)
+
+        start = jnp.zeros((), layout.dtype), jnp.bool_(False), jnp.asarray(2 * eps), jnp.int32(0)
+        step, found, _, _ = lax.while_loop(searching, advance, start)
+        return jnp.where(found | jnp.isnan(step), step, jnp.inf)
+
+    def _dual_scale(self, v: PyTree) -> Array:
+        return 1 / jnp.maximum(self.dual_norm(v), 1)
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return jnp.zeros((), Layout.of(v).dtype)
+
+
+def total(terms: PyTree) -> Array:
+    """The sum of all entries of a pytree."""
+    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(terms)))

@@ -1,0 +1,1 @@
+"""The one driver: loop, stopping, status."""

@@ -1,0 +1,83 @@
+"""How far a point is from the optimum: a proof where there is a dual, an estimate elsewhere."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.linalg._cg import Iterate, conjugate_gradients
+from jaxprox.linalg._kernel import inner
+from jaxprox.losses._flat import FlatLinearLoss, Point
+from jaxprox.quadratic._exact import ExactHessian
+from jaxprox.solvers._problem import Objective
+
+_SAFETY = 100  # the estimate has to beat the tolerance by this much
+_MAX_CG_STEPS = 300
+
+
+def optimality(objective: Objective, point: Point) -> Array:
+    proximal = objective.penalty.prox(point.x - point.gradient, jnp.ones_like(point.value))
+    return jnp.abs(point.x - proximal).max()
+
+
+def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
+    """The gap at the loss's slopes, scaled to be dual feasible; and whether it can reach zero.
+
+    It cannot if some direction is not penalised, since then only the zero point is feasible.
+    """
+    loss = objective.loss
+    if not isinstance(loss, FlatLinearLoss):
+        return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
+    limit = jnp.ones_like(point.value)
+    if loss.loss.fit_intercept:
+        # The dual asks for slopes that sum to zero, as they do at the best intercept.
+        slopes = loss.slopes(point)
+        imbalance = jnp.abs(inner(slopes.sum(axis=0), 1 + jnp.abs(point.intercept)))
+        scale = jnp.abs(point.value) + jnp.abs(slopes).sum()
+        limit = jnp.where(imbalance <= jnp.finfo(limit.dtype).eps ** 0.5 * scale, limit, 0)
+    scale, conjugate = objective.penalty.dual(-point.gradient, limit)
+    of_loss = loss.loss._mean(loss.loss._dual_gaps(loss.predictions(point), scale))
+    of_penalty = objective.penalty(point.x) + conjugate + scale * inner(point.gradient, point.x)
+    gap = jnp.maximum(of_loss, 0) + jnp.maximum(of_penalty, 0) + 2 * objective.rounding(point)
+    return gap, scale > 0
+
+
+def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> Array:
+    """Whether a Newton step would gain far less than `tol`, relatively.
+
+    Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
+    gain of a diagonal model plus the Newton decrement on the face that the prox selects.
+    """
+    x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
+    eps = jnp.finfo(x.dtype).eps
+    hessian = ExactHessian._at(objective.loss, point, 0.0)
+    diagonal = hessian.diagonal()
+    metric = penalty.metric(diagonal)
+    value = jnp.abs(objective.value(point))
+
+    # No relative accuracy exists at an optimum of zero, so there rounding has the last word.
+    zero = (64 * eps) ** 2 * inner(diagonal, x**2 + (eps * x0) ** 2)
+    allowed = jnp.where(value <= zero, zero, (tol * value - objective.rounding(point)) / _SAFETY)
+
+    proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
+    residual = metric * (x - proximal)
+    # A step that is too short for a coordinate is lost when added to it.
+    hidden = eps * jnp.abs(x) * (metric - diagonal)
+    allowed -= inner(jnp.abs(residual) + hidden, (jnp.abs(residual) + hidden) / diagonal)
+    allowed -= (
+        jnp.maximum(-inner(gradient, proximal - x) - penalty.change(x, proximal), 0) / _SAFETY
+    )
+    ridge = 4 * eps
+
+    def newton_system(v: Array) -> Array:
+        """The semismooth Newton system, made symmetric by the prox's Jacobian."""
+        on_face = jacobian(v)
+        curved = hessian.matvec(on_face) + metric * (v - on_face)
+        return jacobian(curved) + ridge * diagonal * v
+
+    def finished(iterate: Iterate) -> Array:
+        surely_within = iterate.total_gain + iterate.size / ridge <= allowed
+        out_of_steps = iterate.steps >= min(3 * x.size + 10, _MAX_CG_STEPS)
+        return (iterate.total_gain > allowed) | surely_within | out_of_steps
+
+    last = conjugate_gradients(newton_system, jacobian(residual), diagonal, finished)
+    return (last.total_gain <= allowed) & jnp.isfinite(last.size)

@@ -1,0 +1,131 @@
+"""The loop around a solver's steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal
+from jaxprox._driver.solution import History, Solution, Status
+from jaxprox.losses._flat import Point
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._problem import Objective, Problem
+
+_RUNNING = -1
+
+
+class _Check(NamedTuple):
+    """What the latest check found, and what the stopping rules remember of earlier ones."""
+
+    report: History
+    best: History
+    status: Array
+    steps: Array
+    last_progress: Array
+    last_estimate: Array
+
+
+def run(
+    problem: Problem,
+    solver: Solver,
+    state: Any,
+    tol: Array,
+    max_steps: Array,
+    valid: Array,
+    history_length: int | None = None,
+) -> tuple[Solution, Any]:
+    """Step from `state` until a stopping rule holds. Returns the last state as well."""
+    objective = Objective.of(problem, state.x)
+    x0 = objective.loss.layout.flatten(state.x)
+    interval = solver._steps_per_check if history_length is None else 1
+    patience = solver._patience * solver._steps_per_check
+
+    def check(state: Any, old: _Check, steps: Array) -> _Check:
+        point = _point_of(objective, state)
+        value, rounding = objective.value(point), objective.rounding(point)
+        gap, has_dual = duality_gap(objective, point)
+        report = History(value, optimality(objective, point), gap)
+        allowed = tol * jnp.abs(value)
+        proven = gap <= allowed
+        finite = jnp.isfinite(value) & jnp.isfinite(point.gradient).all()
+
+        # A best value moves only with real progress, so that small gains add up to one.
+        improved = History(
+            value < old.best.value - 2 * rounding,
+            report.optimality < 0.9 * old.best.optimality,
+            gap < 0.9 * old.best.gap,
+        )
+        best = jax.tree.map(jnp.where, improved, report, old.best)
+        progress = improved.value | improved.optimality | improved.gap
+        last_progress = jnp.where(progress, steps, old.last_progress)
+        stalled = steps - last_progress >= jnp.maximum(patience, steps // 4)
+        exhausted = steps >= max_steps
+
+        # The estimate costs many passes, so it waits until it has a chance.
+        settled = ~(old.report.value - value > allowed) | (
+            steps >= 2 * old.last_estimate + patience
+        )
+        due = ~has_dual & settled & (steps >= old.last_estimate + old.last_estimate // 8)
+        estimate = (due | stalled | exhausted) & ~proven & finite & valid
+        estimated = lax.cond(
+            estimate, lambda: seems_optimal(objective, point, tol, x0), lambda: estimate
+        )
+        blocked = state.blocked if isinstance(state, State) else False
+        status = _first(
+            (~valid, Status.INVALID_INPUT),
+            (~finite, Status.NON_FINITE),
+            (proven | estimated, Status.CONVERGED),
+            (stalled & blocked, Status.LINE_SEARCH_FAILED),
+            (stalled, Status.STALLED),
+            (exhausted, Status.MAX_STEPS),
+        )
+        last_estimate = jnp.where(estimate, steps, old.last_estimate)
+        return _Check(report, best, status, steps, last_progress, last_estimate)
+
+    def advance(carry: tuple[Any, _Check, Any, Array]) -> tuple[Any, _Check, Any, Array]:
+        state, old, history, number = carry
+        number = jnp.minimum(number, max_steps - old.steps)
+        state = lax.fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
+        new = check(state, old, old.steps + number)
+        if history is not None:
+            history = jax.tree.map(
+                lambda log, entry: log.at[new.steps].set(entry), history, new.report
+            )
+        return state, new, history, jnp.int32(interval)
+
+    # The first turn takes no step, so that the check and the step are each compiled once.
+    worst, none = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
+    unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
+    first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), none, none, none)
+    history = None
+    if history_length is not None:
+        history = jax.tree.map(lambda nan: jnp.full(history_length, nan), unknown)
+    state, last, history, _ = lax.while_loop(
+        lambda carry: carry[1].status == _RUNNING, advance, (state, first, history, none)
+    )
+    sound = last.status < Status.NON_FINITE
+    solution = Solution(
+        x=state.x,
+        value=last.report.value,
+        optimality=last.report.optimality,
+        gap=jnp.where(sound, last.report.gap, jnp.nan),
+        status=last.status,
+        converged=last.status == Status.CONVERGED,
+        num_steps=last.steps,
+        history=history,
+    )
+    return solution, state
+
+
+def _point_of(objective: Objective, state: Any) -> Point:
+    if not isinstance(state, State):
+        return objective.loss.evaluate(objective.loss.layout.flatten(state.x))
+    return objective.loss.complete(state.point) if state.point.gradient is None else state.point
+
+
+def _first(*cases: tuple[Array, Status]) -> Array:
+    status = jnp.int32(_RUNNING)
+    for holds, case in reversed(cases):
+        status = jnp.where(holds, jnp.int32(case), status)
+    return status

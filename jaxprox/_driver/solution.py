@@ -1,0 +1,71 @@
+"""What `minimize` returns."""
+
+import enum
+
+from jax import Array
+
+from jaxprox._pytree import PyTree, Struct
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Status(int(solution.status)).message` suggests a remedy."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    LINE_SEARCH_FAILED = 3
+    NON_FINITE = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The objective is within the tolerance of the optimum.",
+    Status.MAX_STEPS: "It reached the step limit. Raise max_steps, scale the features, or use "
+    "ProxNewton.",
+    Status.STALLED: "It stalled at the limit of precision. Raise tol, scale the features, or use "
+    "float64.",
+    Status.LINE_SEARCH_FAILED: "No step lowered the objective as the gradient promised. Check that "
+    "the loss is smooth and its gradient right, and scale the features.",
+    Status.NON_FINITE: "The objective or its gradient is NaN or infinite. Check the data and x0, "
+    "and that the problem has a minimum.",
+    Status.INVALID_INPUT: "A traced input is invalid. Call without jit or vmap to see which.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """An untraced solve ended without converging."""
+
+
+class History(Struct):
+    """The fields of a `Solution` at the start and after each step; NaN past the last one."""
+
+    value: Array
+    optimality: Array
+    gap: Array
+
+
+class Solution(Struct):
+    """The result of `minimize`, as a pytree.
+
+    Attributes:
+        x: The last iterate, shaped like the coefficients or like `x0`.
+        value: `loss(x) + penalty(x)`.
+        optimality: `‖x − prox(x − ∇loss(x))‖∞`, which is zero exactly at a solution.
+        gap: An upper bound on `value − optimum`, or NaN where no dual is known.
+        status: A `Status`, as an integer array.
+        converged: Whether `value` is within `tol` of the optimum, relatively.
+        history: A `History` if one was asked for.
+    """
+
+    x: PyTree
+    value: Array
+    optimality: Array
+    gap: Array
+    status: Array
+    converged: Array
+    num_steps: Array
+    history: History | None = None

@@ -1,0 +1,70 @@
+"""Conjugate gradients with a caller's stopping rule."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.linalg._kernel import inner
+
+
+class Iterate(NamedTuple):
+    """
+    Attributes:
+        size: `rᵀ D⁻¹ r` for the residual `r` and the preconditioner `D`.
+        gain: How much the last step lowered `½ xᵀAx − bᵀx`.
+        total_gain: How much all steps did.
+        indefinite: Whether a direction without positive curvature ended the iteration.
+    """
+
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array
+    gain: Array
+    total_gain: Array
+    steps: Array
+    indefinite: Array
+
+
+def conjugate_gradients(
+    matvec: Callable[[Array], Array],
+    rhs: Array,
+    diagonal: Array,
+    finished: Callable[[Iterate], Array],
+) -> Iterate:
+    """Solve `matvec(x) = rhs` from zero. `finished` is asked after each step, and must end it.
+
+    Without positive curvature in the very first direction, that direction is the result.
+    """
+
+    def advance(old: Iterate) -> Iterate:
+        product = matvec(old.direction)
+        curvature = inner(old.direction, product)
+        positive = curvature > 0
+        length = jnp.where(positive, old.size / curvature, old.steps == 0)
+        residual = old.residual - length * product
+        size = inner(residual, residual / diagonal)
+        gain = length * old.size / 2
+        return Iterate(
+            x=old.x + length * old.direction,
+            residual=residual,
+            direction=residual / diagonal + size / old.size * old.direction,
+            size=size,
+            gain=gain,
+            total_gain=old.total_gain + gain,
+            steps=old.steps + 1,
+            indefinite=~positive,
+        )
+
+    def running(iterate: Iterate) -> Array:
+        able = (iterate.size > 0) & ~iterate.indefinite
+        return able & ((iterate.steps == 0) | ~finished(iterate))
+
+    size = inner(rhs, rhs / diagonal)
+    zero = jnp.zeros_like(size)
+    first = Iterate(
+        jnp.zeros_like(rhs), rhs, rhs / diagonal, size, zero, zero, jnp.int32(0), size < 0
+    )
+    return lax.while_loop(running, advance, first)

@@ -1,0 +1,139 @@
+"""Compressed sparse lines (the columns of CSC, the rows of CSR) and products with them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._kernel import by_platform, kernel, read, write
+
+Carry = TypeVar("Carry")
+
+# XLA keeps a loop's carry in memory, so one entry a turn waits on its own stores.
+_UNROLL = 4
+
+
+class Compressed(Struct):
+    """Line `j` holds `values[starts[j]:starts[j + 1]]` at `indices`, sorted and distinct.
+
+    Entries past `starts[-1]` are zeros at index zero. Products see each value raised to `power`,
+    which spares a copy; they are differentiable only at power 1.
+    """
+
+    values: Array
+    indices: Array
+    starts: Array
+    length: int = static()
+    power: int = static(default=1)
+
+    @property
+    def num_lines(self) -> int:
+        return self.starts.shape[-1] - 1
+
+    def span(self, line: Array) -> tuple[Array, Array]:
+        return read(self.starts, line), read(self.starts, line + 1)
+
+    def fold(
+        self,
+        start: Array,
+        stop: Array,
+        visit: Callable[[Carry, list[tuple[Array, Array]]], Carry],
+        carry: Carry,
+    ) -> Carry:
+        """Visit stored `(index, value)` pairs a few at a time; those past `stop` have value 0."""
+
+        def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            first, carry = state
+            entries = [
+                (read(self.indices, k), jnp.where(k < stop, read(self.values, k) ** self.power, 0))
+                for k in (first + offset for offset in range(_UNROLL))
+            ]
+            return first + _UNROLL, visit(carry, entries)
+
+        return lax.while_loop(lambda state: state[0] < stop, turn, (start, carry))[1]
+
+    def dot(self, line: Array, vector: Array) -> Array:
+        """The inner product of one line with `vector`, or with each of its columns."""
+
+        def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
+            return total + sum(value * read(vector, index) for index, value in entries)
+
+        return self.fold(*self.span(line), visit, jnp.zeros(vector.shape[1:], vector.dtype))
+
+    def add(self, line: Array, scale: Array, vector: Array, weights: Array | None = None) -> Array:
+        """`vector + scale · weights · line`, at no cost where `scale` is zero."""
+
+        def visit(vector: Array, entries: list[tuple[Array, Array]]) -> Array:
+            for index, value in entries:
+                weighted = value if weights is None else value * read(weights, index)
+                vector = write(vector, index, read(vector, index) + scale * weighted)
+            return vector
+
+        start, stop = self.span(line)
+        return self.fold(start, jnp.where(jnp.any(scale != 0), stop, start), visit, vector)
+
+    def lines(self) -> Array:
+        """The line of every stored entry."""
+        boundaries = jnp.zeros(self.values.size, jnp.int32).at[self.starts[1:-1]].add(1)
+        return jnp.cumsum(boundaries, dtype=jnp.int32)
+
+
+@kernel
+def dot_lines(matrix: Compressed, vector: Array, lines: Array | None, number: Array) -> Array:
+    """Inner products with the first `number` of `lines` (by default all), and zero elsewhere."""
+
+    def visit(k: Array, result: Array) -> Array:
+        line = k if lines is None else read(lines, k)
+        return write(result, line, matrix.dot(line, vector))
+
+    result = jnp.zeros((matrix.num_lines, *vector.shape[1:]), vector.dtype)
+    return lax.fori_loop(jnp.int32(0), number, visit, result)
+
+
+@kernel
+def combine_lines(matrix: Compressed, scales: Array, lines: Array | None, number: Array) -> Array:
+    """`Σ_j scales[j] · line j`, over the first `number` of `lines` (by default all)."""
+
+    def visit(k: Array, result: Array) -> Array:
+        line = k if lines is None else read(lines, k)
+        return matrix.add(line, read(scales, line), result)
+
+    result = jnp.zeros((matrix.length, *scales.shape[1:]), scales.dtype)
+    return lax.fori_loop(jnp.int32(0), number, visit, result)
+
+
+def wide_product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
+    source, target, size = matrix.lines(), matrix.indices, matrix.length
+    if transpose:
+        source, target, size = target, source, matrix.num_lines
+    terms = (matrix.values**matrix.power * operand[source].T).T
+    return jax.ops.segment_sum(terms, target, size, indices_are_sorted=transpose)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
+    """`A @ operand` or `A.T @ operand`, where the lines are the columns of `A`."""
+
+    def scalar(matrix: Compressed, operand: Array) -> Array:
+        loop = dot_lines if transpose else combine_lines
+        return loop(matrix, operand, None, jnp.int32(matrix.num_lines))
+
+    return by_platform(matrix, operand, scalar=scalar, wide=partial(wide_product, transpose))
+
+
+@partial(product.defjvp, symbolic_zeros=True)
+def _product_jvp(transpose: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Scalar loops cannot be transposed, so tangents take the wide form.
+    (matrix, operand), (d_matrix, d_operand) = primals, tangents
+    result = product(transpose, matrix, operand)
+    terms = []
+    if not isinstance(d_operand, SymbolicZero):
+        terms.append(wide_product(transpose, matrix, d_operand))
+    if not isinstance(d_matrix.values, SymbolicZero):
+        terms.append(wide_product(transpose, matrix._replace(values=d_matrix.values), operand))
+    return result, sum(terms[1:], terms[0])

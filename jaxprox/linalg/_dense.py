@@ -1,0 +1,60 @@
+"""A dense design matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.linalg._kernel import matmul
+from jaxprox.linalg._matrix import Matrix
+
+# Columns that a matrix product handles in the time of one pass over memory.
+_COLUMNS_PER_PASS = 16
+
+
+class DenseMatrix(Matrix):
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[-2], self.array.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return matmul(self.array, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return matmul(r.T, self.array).T  # `X.T @ r` would transpose X in memory
+
+    def _astype(self, dtype: Any) -> "DenseMatrix":
+        return DenseMatrix(self.array.astype(dtype))
+
+    def _square_sums(self, weights: Array, centre: bool) -> Array:
+        if weights.ndim > 1:
+            return lax.map(lambda column: self._square_sums(column, centre), weights.T).T
+        if not centre:
+            return jnp.sum(weights[:, None] * self.array**2, axis=0)
+        means = self.rmatvec(weights) / weights.sum()
+        sums = jnp.sum(weights[:, None] * (self.array - means) ** 2, axis=0)
+        return sums + constant_column_floor(sums, means, weights)
+
+    def _gram_cost(self) -> float:
+        return 2 + self.shape[1] / _COLUMNS_PER_PASS
+
+    def _gram(self, weights: Array, centre: bool) -> Array:
+        means = self.rmatvec(weights) / weights.sum() if centre else jnp.zeros((), self.dtype)
+        scaled = ((self.array - means) * jnp.sqrt(weights)[:, None]).T
+        gram = matmul(scaled, scaled.T)
+        if not centre:
+            return gram
+        return gram + jnp.diag(constant_column_floor(jnp.diag(gram), means, weights))
+
+
+def constant_column_floor(square_sums: Array, means: Array, weights: Array) -> Array:
+    """Curvature to give the columns that centring has reduced to rounding noise."""
+    eps = jnp.finfo(means.dtype).eps
+    size = weights.sum() * means**2
+    return jnp.where(square_sums <= (32 * eps) ** 2 * size, eps * size, 0)

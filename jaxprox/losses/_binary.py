@@ -1,0 +1,92 @@
+"""Losses for two classes."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from jaxprox._checks import Flag, inspectable, require
+from jaxprox.losses._linear import LinearLoss
+
+
+class _BinaryLoss(LinearLoss):
+    @property
+    def _signs(self) -> Array:
+        return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
+
+    def _valid_targets(self) -> Flag:
+        y = inspectable(self.y)[1]
+        valid = require(
+            ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all(),
+            f"{type(self).__name__} needs labels y of 0/1, -1/+1 or booleans. "
+            "Pass y == positive_label, or use Multinomial for more than two classes.",
+        )
+        if self.fit_intercept:
+            valid &= require(
+                self._occurs(y > 0) & self._occurs(y <= 0),
+                "y holds only one class, which does not determine an intercept. Give rows of both.",
+            )
+        return valid
+
+
+class Logistic(_BinaryLoss):
+    """The mean of `log(1 + exp(−y z))` for `z = Xx + b`.
+
+    Labels are 0/1, ±1 or booleans; a matrix holds several labels per row. The other arguments
+    are those of `Squared`.
+
+    >>> round(float(Logistic([[1.0], [2.0]], [True, False])([0.0])), 4)
+    0.6931
+
+    Reference: Tang, "Big Data Optimization in Machine Learning", §2.2.
+    """
+
+    def _losses(self, z: Array) -> Array:
+        return jax.nn.softplus(-self._signs * z)
+
+    def _slopes(self, z: Array) -> Array:
+        return -self._signs * jax.nn.sigmoid(-self._signs * z)
+
+    def _curvatures(self, z: Array) -> Array:
+        odds = jnp.exp(-jnp.abs(z))
+        return odds / (1 + odds) ** 2
+
+    def _dual_gaps(self, z: Array, scale: Array) -> Array:
+        margins = self._signs * z
+        error = jax.nn.sigmoid(-margins)
+        log_ratio = jax.nn.softplus(jnp.log1p(-scale) - margins)
+        return error * xlogy(scale, scale) + (1 - scale * error) * log_ratio
+
+    def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
+        positive = (self.y > 0).astype(z.dtype)
+        prior = jnp.log(self._weigh(positive).sum(axis=0) / self._weigh(1 - positive).sum(axis=0))
+        return prior - z.max(axis=0), prior - z.min(axis=0)
+
+
+class SquaredHinge(_BinaryLoss):
+    """The mean of `max(1 − y z, 0)²` for `z = Xx + b`. The arguments are those of `Logistic`.
+
+    >>> float(SquaredHinge([[1.0], [1.0]], [1, -1])([1.0]))
+    2.0
+
+    Reference: Fan, Chang, Hsieh, Wang and Lin, "LIBLINEAR: A Library for Large Linear
+    Classification".
+    """
+
+    def _losses(self, z: Array) -> Array:
+        return self._shortfalls(z) ** 2
+
+    def _slopes(self, z: Array) -> Array:
+        return -2 * self._signs * self._shortfalls(z)
+
+    def _curvatures(self, z: Array) -> Array:
+        return 2 * (self._signs * z < 1).astype(z.dtype)
+
+    def _dual_gaps(self, z: Array, scale: Array) -> Array:
+        return (1 - scale) ** 2 * self._losses(z)
+
+    def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
+        return -1 - z.max(axis=0), 1 - z.min(axis=0)
+
+    def _shortfalls(self, z: Array) -> Array:
+        return jax.nn.relu(1 - self._signs * z)

@@ -1,0 +1,44 @@
+"""A loss and a starting point, from what a user passes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._checks import float_dtype, inspectable, require, to_device
+from jaxprox._layout import array_tree
+from jaxprox._pytree import PyTree
+from jaxprox.losses._function import FunctionLoss
+from jaxprox.losses._linear import LinearLoss
+
+
+def as_loss(loss: Any, args: tuple[PyTree, ...]) -> LinearLoss | FunctionLoss:
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. Write args=(value,) for a single argument.")
+    if not isinstance(loss, LinearLoss | FunctionLoss):
+        return FunctionLoss.of(loss, tuple(args))
+    if args:
+        raise TypeError(f"{type(loss).__name__} takes no args; those are for a callable loss.")
+    return loss
+
+
+def as_start(loss: LinearLoss | FunctionLoss, x0: PyTree) -> PyTree:
+    """`x0` as arrays of the type to compute in. A linear model starts from zero by default."""
+    if x0 is None:
+        if not isinstance(loss, LinearLoss):
+            raise ValueError("A callable loss needs x0, which gives the shape of the solution.")
+        return jnp.zeros(loss._shape, loss.X.dtype)
+    x0 = array_tree(x0, "x0")
+    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError("x0 has no entries.")
+    for xp, leaf in map(inspectable, jax.tree.leaves(x0)):
+        require(xp.isfinite(leaf), "x0 holds NaN or inf. Start from finite values.")
+    if not isinstance(loss, LinearLoss):
+        return jax.tree.map(lambda leaf: to_device(leaf, float_dtype(leaf.dtype)), x0)
+    if getattr(x0, "shape", None) != loss._shape:
+        raise ValueError(
+            f"x0 must be an array of shape {loss._shape}, not {jax.tree.map(jnp.shape, x0)}."
+        )
+    if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(loss.y):
+        raise TypeError("x0 is complex but X and y are real. Make y complex, or x0 real.")
+    return to_device(x0, loss.X.dtype)

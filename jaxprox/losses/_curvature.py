@@ -1,0 +1,41 @@
+"""The Hessian of a linear model's loss with respect to its predictions."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._kernel import matmul
+
+
+class Curvature(Struct):
+    """A diagonal Hessian. If `centred`, the intercept follows every change of the predictions."""
+
+    weights: Array
+    centred: bool = static()
+
+    def apply(self, change: Array) -> Array:
+        if self.centred:
+            change = change - self.intercept_step(self._product(change).sum(axis=0))
+        return self._product(change)
+
+    def intercept_step(self, slope: Array) -> Array:
+        """The change of the intercept that changes its slope by `slope`."""
+        return slope / self.weights.sum(axis=0)
+
+    def _product(self, change: Array) -> Array:
+        return self.weights * change
+
+
+class SoftmaxCurvature(Curvature):
+    """`diag(weights_i) − roots_i roots_iᵀ` for each sample `i`."""
+
+    roots: Array
+
+    def intercept_step(self, slope: Array) -> Array:
+        sums = self.weights.sum(axis=0)
+        # A common shift changes nothing; the constant term makes the step sum to zero.
+        hessian = jnp.diag(sums) - matmul(self.roots.T, self.roots) + sums.mean() / sums.size
+        return jnp.linalg.solve(hessian, slope)
+
+    def _product(self, change: Array) -> Array:
+        return self.weights * change - self.roots * jnp.sum(self.roots * change, 1, keepdims=True)

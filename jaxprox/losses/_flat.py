@@ -1,0 +1,146 @@
+"""A loss as a function of one real vector, which is how solvers see it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxprox._layout import Layout
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._kernel import inner
+from jaxprox.losses._curvature import Curvature
+from jaxprox.losses._linear import LinearLoss
+
+
+class Point(Struct):
+    """What is known about a loss at `x`.
+
+    Attributes:
+        gradient: None until `complete` adds it.
+        rounding: About the rounding error of `value`; also added by `complete`.
+        products: `X @ x` for a linear model. It is linear in `x`, so line searches interpolate it.
+    """
+
+    x: Array
+    value: Array
+    gradient: Any = None
+    products: Any = None
+    intercept: Any = None
+    rounding: Any = None
+
+
+class FlatLoss(Struct):
+    """Any loss, known through automatic differentiation."""
+
+    loss: Any
+    layout: Layout = static()
+
+    def products(self, x: Array) -> Any:
+        return None
+
+    def products_unless_zero(self, x: Array) -> Any:
+        """`products`, which spares the pass over the data where `x` is zero."""
+        return None
+
+    def at(self, x: Array, products: Any, near: Point | None = None) -> Point:
+        """The value at `x`. A point `near` it speeds up the search for the intercept."""
+        return Point(x, self._value(x))
+
+    def complete(self, point: Point) -> Point:
+        """`point` with its gradient."""
+        gradient = jax.grad(self._value)(point.x)
+        return _completed(point, gradient, inner(jnp.abs(gradient), jnp.abs(point.x)))
+
+    def evaluate(self, x: Array, near: Point | None = None) -> Point:
+        return self.complete(self.at(x, self.products(x), near))
+
+    def hessian(self, point: Point, damping: Array | float = 0.0) -> Callable[[Array], Array]:
+        """Products with the Hessian, to which `damping` adds curvature."""
+        return Partial(_damped, jax.linearize(jax.grad(self._value), point.x)[1], damping)
+
+    def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
+        """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
+        return None
+
+    def damping_norm(self, old: Point, x: Array, products: Any) -> Array:
+        """The curvature that unit damping adds along the move from `old` to `x`."""
+        return inner(x - old.x, x - old.x)
+
+    def _value(self, x: Array) -> Array:
+        return self.loss(self.layout.unflatten(x)).astype(x.dtype)
+
+
+class FlatLinearLoss(FlatLoss):
+    """A real linear model, known through its predictions."""
+
+    loss: LinearLoss
+
+    def products(self, x: Array) -> Array:
+        return self.loss.X.matvec(x.reshape(self.loss._shape))
+
+    def products_unless_zero(self, x: Array) -> Array:
+        return lax.cond(jnp.any(x != 0), self.products, lambda x: jnp.zeros_like(self.loss.y), x)
+
+    def at(self, x: Array, products: Array, near: Point | None = None) -> Point:
+        intercept = None
+        if self.loss.fit_intercept:
+            start = jnp.zeros_like(products[0])
+            if near is not None:
+                start = near.intercept - self.loss._weigh(products - near.products).sum(axis=0)
+            intercept = self.loss._best_intercept(products, start)
+        point = Point(x, jnp.zeros(()), None, products, intercept)
+        return point._replace(value=self.loss._mean(self.loss._losses(self.predictions(point))))
+
+    def complete(self, point: Point) -> Point:
+        slopes = self.slopes(point)
+        if self.loss.fit_intercept:
+            # They sum to zero but for rounding, which a column's mean would amplify.
+            sizes = jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
+            slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))
+        reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
+        return _completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
+
+    def predictions(self, point: Point) -> Array:
+        return point.products if point.intercept is None else point.products + point.intercept
+
+    def slopes(self, point: Point) -> Array:
+        return self.loss._weigh(self.loss._slopes(self.predictions(point)))
+
+    def hessian(self, point: Point, damping: Array | float = 0.0) -> Callable[[Array], Array]:
+        curvature = self.loss._curvature(self.predictions(point), damping)
+        return Partial(_through_predictions, self, curvature)
+
+    def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
+        sums = self.loss.X._square_sums(self.weights(point, damping), self.loss.fit_intercept)
+        return None if sums is None else sums.ravel()
+
+    def weights(self, point: Point, damping: Array | float = 0.0) -> Array:
+        return self.loss._curvature(self.predictions(point), damping).weights
+
+    def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
+        change = products - old.products
+        if self.loss.fit_intercept:
+            change -= self.loss._weigh(change).sum(axis=0)
+        return self.loss._mean(change**2)
+
+
+def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
+    if isinstance(loss, LinearLoss) and not jnp.iscomplexobj(loss.y):
+        return FlatLinearLoss(loss, layout)
+    return FlatLoss(loss, layout)
+
+
+def _completed(point: Point, gradient: Array, sensitivity: Array) -> Point:
+    rounding = jnp.finfo(gradient.dtype).eps * (jnp.abs(point.value) + sensitivity)
+    return point._replace(gradient=gradient, rounding=rounding)
+
+
+def _damped(product: Callable[[Array], Array], damping: Array, v: Array) -> Array:
+    return product(v) + damping * v
+
+
+def _through_predictions(loss: FlatLinearLoss, curvature: Curvature, v: Array) -> Array:
+    return loss.loss.X.rmatvec(curvature.apply(loss.products(v))).ravel()

@@ -1,0 +1,50 @@
+"""The one-dimensional search that minimises an intercept out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MAX_STEPS = 200
+
+
+class _Search(NamedTuple):
+    point: Array
+    low: Array
+    high: Array
+    last_move: Array
+    done: Array
+    turn: Array
+
+
+def increasing_root(
+    derivatives: Callable[[Array], tuple[Array, Array, Array]],
+    start: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """Roots of increasing functions, entry by entry, by Newton's method guarded by bisection.
+
+    `derivatives` returns the values, their slopes and their rounding errors.
+    """
+
+    def advance(search: _Search) -> _Search:
+        point = search.point
+        value, slope, rounding = derivatives(point)
+        low = jnp.where(value < 0, point, search.low)
+        high = jnp.where(value > 0, point, search.high)
+        newton = point - value / slope
+        usable = (newton > low) & (newton < high) & (jnp.abs(newton - point) < search.last_move)
+        following = jnp.where(usable, newton, (low + high) / 2)
+        done = search.done | (jnp.abs(value) <= 2 * rounding) | jnp.isnan(value)
+        done |= (following == point) | (newton == point) | ~jnp.isfinite(following)
+        move = 0.75 * jnp.abs(following - point)
+        return _Search(jnp.where(done, point, following), low, high, move, done, search.turn + 1)
+
+    def searching(search: _Search) -> Array:
+        return ~search.done.all() & (search.turn < MAX_STEPS)
+
+    unfinished = jnp.zeros_like(start, bool)
+    first = _Search(jnp.clip(start, low, high), low, high, high - low, unfinished, jnp.int32(0))
+    return lax.while_loop(searching, advance, first).point

@@ -1,0 +1,166 @@
+"""What the losses of linear models have in common."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._checks import (
+    Flag,
+    as_floats,
+    as_numbers,
+    as_reals,
+    inspectable,
+    nonnegative,
+    require,
+    to_device,
+)
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._convert import as_matrix
+from jaxprox.linalg._matrix import Matrix
+from jaxprox.losses._curvature import Curvature
+from jaxprox.losses._intercept import increasing_root
+
+
+class LinearLoss(Struct):
+    """`min_b Σ_i w_i ℓ(y_i, X_i x + b) / Σ_i w_i`, with `b = 0` unless `fit_intercept`.
+
+    Subclasses give `ℓ` and its derivatives as functions of the predictions `z`.
+    """
+
+    X: Matrix
+    y: Array
+    sample_weight: Array | None
+    fit_intercept: bool = static()
+
+    def __init__(
+        self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False
+    ) -> None:
+        X, y = as_matrix(X), as_numbers(y, "y")
+        n, p = X.shape
+        if n == 0 or p == 0:
+            raise ValueError(f"X has shape {X.shape}, but needs at least one row and one column.")
+        if y.ndim not in (1, 2) or len(y) != n or y.size == 0:
+            raise ValueError(f"y has shape {y.shape} but X has {n} rows. Give one target per row.")
+        if y.ndim == 2 and y.shape[1] == 1:
+            y = y[:, 0]
+        if y.dtype.kind == "c":
+            X = X._astype(jnp.promote_types(X.dtype, jnp.complex64))
+        if jnp.issubdtype(X.dtype, jnp.complexfloating) and not self._takes_complex():
+            raise TypeError(
+                f"{type(self).__name__} needs real X and y. Squared takes complex data."
+            )
+        if sample_weight is not None:
+            sample_weight = as_reals(sample_weight, "sample_weight")
+            if sample_weight.shape not in ((n,), (n, 1)):
+                raise ValueError(
+                    f"sample_weight has shape {sample_weight.shape} but X has {n} rows."
+                )
+            sample_weight = sample_weight.reshape(n)
+        self._set(X=X, y=y, sample_weight=sample_weight, fit_intercept=bool(fit_intercept))
+        self._valid()  # before the transfer, after which a jitted caller would see tracers
+        self._set(y=to_device(y, X.dtype))
+        if sample_weight is not None:
+            self._set(sample_weight=to_device(sample_weight, jnp.finfo(X.dtype).dtype))
+
+    def __call__(self, x: Any) -> Array:
+        """The loss at the coefficients `x` and their best intercept."""
+        z = self.X.matvec(self._coefficients(x))
+        return self._mean(self._losses(z + self._smooth_intercept(z)))
+
+    def intercept(self, x: Any) -> Array:
+        """The best intercept for the coefficients `x`, one per target; zero if none is fitted."""
+        return self._smooth_intercept(self.X.matvec(self._coefficients(x)))
+
+    def _losses(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _slopes(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _curvatures(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _dual_gaps(self, z: Array, scale: Array) -> Array:
+        """`ℓ(z) + ℓ*(u) − u z` at `u = scale · ℓ′(z)`: each sample's share of the duality gap."""
+        raise NotImplementedError
+
+    def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
+        """Bounds on the best intercept."""
+        raise NotImplementedError
+
+    def _valid_targets(self) -> Flag:
+        return True
+
+    def _takes_complex(self) -> bool:
+        return False
+
+    def _valid(self) -> Flag:
+        """Whether targets and weights are valid. Concrete bad values raise instead."""
+        xp, y = inspectable(self.y)
+        valid = require(xp.isfinite(y), "y holds NaN or inf. Drop or impute those rows.")
+        if self.sample_weight is not None:
+            valid &= nonnegative(self.sample_weight, "sample_weight")
+            some = (inspectable(self.sample_weight)[1] > 0).any()
+            valid &= require(some, "sample_weight is zero everywhere. Some row has to count.")
+        return valid & self._valid_targets()
+
+    def _occurs(self, condition: Any) -> Any:
+        """For each target, whether `condition` holds on some row that has weight."""
+        if self.sample_weight is not None:
+            condition = (condition.T & (inspectable(self.sample_weight)[1] > 0)).T
+        return condition.any(axis=0)
+
+    @property
+    def _output_shape(self) -> tuple[int, ...]:
+        return self.y.shape[1:]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.X.shape[1], *self._output_shape)
+
+    def _coefficients(self, x: Any) -> Array:
+        x = as_floats(x)
+        if x.shape != self._shape:
+            raise ValueError(f"The coefficients must have shape {self._shape}, not {x.shape}.")
+        return x.astype(jnp.result_type(x, self.X.dtype))
+
+    def _weigh(self, terms: Array) -> Array:
+        """Each row's terms times its share of the weight."""
+        if self.sample_weight is None:
+            return terms / len(terms)
+        shares = self.sample_weight / self.sample_weight.sum()
+        shares = lax.expand_dims(shares, range(1, terms.ndim))
+        # A row without weight may overflow, and must not turn the sum into NaN.
+        return shares * jnp.where((shares == 0) & jnp.isinf(terms), 0, terms)
+
+    def _mean(self, terms: Array) -> Array:
+        return self._weigh(terms).sum()
+
+    def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
+        """The Hessian in `z`, with `damping` added to each sample's second derivative."""
+        second = self._curvatures(z)
+        limits = jnp.finfo(z.dtype)
+        floor = limits.eps * self._mean(second) + limits.tiny**0.25
+        return Curvature(self._weigh(second + floor + damping), self.fit_intercept)
+
+    def _best_intercept(self, z: Array, start: Array) -> Array:
+        def derivatives(intercept: Array) -> tuple[Array, Array, Array]:
+            shifted = z + intercept
+            slopes, second = self._slopes(shifted), self._curvatures(shifted)
+            rounding = jnp.abs(slopes) + second * (jnp.abs(z) + jnp.abs(intercept))
+            sums = [self._weigh(terms).sum(axis=0) for terms in (slopes, second, rounding)]
+            return sums[0], sums[1], jnp.finfo(z.dtype).eps * sums[2]
+
+        return increasing_root(derivatives, start, *self._intercept_bracket(z))
+
+    def _smooth_intercept(self, z: Array) -> Array:
+        """The best intercept, with the derivative that the implicit function theorem gives it."""
+        zero = jnp.zeros(self._output_shape, z.dtype)
+        if not self.fit_intercept:
+            return zero
+        fixed_loss, fixed_z = lax.stop_gradient((self, z))
+        best = fixed_loss._best_intercept(fixed_z, zero)
+        slope = self._weigh(self._slopes(z + best)).sum(axis=0)
+        step = fixed_loss._curvature(fixed_z + best).intercept_step(slope)
+        return best - (step - lax.stop_gradient(step))

@@ -1,0 +1,113 @@
+"""Constraints on all entries of `x` together. Their value is 0 inside and `inf` outside."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox import prox
+from jaxprox._checks import Flag, as_reals, nonnegative
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._parameters import as_one_array, scalar
+
+
+class _BoundedSet(Penalty):
+    def _dual_scale(self, v: PyTree) -> Array:
+        return scalar(1.0, v)
+
+    def _project(self, projection: Callable[..., Array], x: PyTree, size: ArrayLike) -> PyTree:
+        array, restore = as_one_array(x)
+        return restore(projection(array, scalar(size, array, "The size of the set")))
+
+
+class Simplex(_BoundedSet):
+    """The constraint `x ≥ 0, Σ x = total`.
+
+    >>> Simplex().prox([1.0, 0.5, -1.0]).tolist()
+    [0.75, 0.25, 0.0]
+
+    Reference: Condat, "Fast Projection onto the Simplex and the l1 Ball".
+    """
+
+    total: ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(total=as_reals(self.total, "total"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        array, _ = as_one_array(x)
+        total = scalar(self.total, array, "total")
+        excess = jnp.where(jnp.any(array < 0), jnp.inf, jnp.abs(array.sum() - total))
+        return _indicator(excess, total, array)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return self._project(prox.simplex, x, self.total)
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return scalar(self.total, v) * as_one_array(v)[0].max()
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.total, "total")
+
+
+class _Ball(_BoundedSet):
+    radius: ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(radius=as_reals(self.radius, "radius"))
+        self._valid()
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.radius, "radius")
+
+    def _contains(self, x: PyTree, order: int) -> Array:
+        array, _ = as_one_array(x)
+        radius = scalar(self.radius, array, "radius")
+        return _indicator(jnp.linalg.vector_norm(array, ord=order) - radius, radius, array)
+
+
+class L1Ball(_Ball):
+    """The constraint `Σ |x_j| ≤ radius`.
+
+    >>> L1Ball(1.0).prox([1.0, -0.5, 0.1]).tolist()
+    [0.75, -0.25, 0.0]
+
+    Reference: Condat, "Fast Projection onto the Simplex and the l1 Ball".
+    """
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._contains(x, 1)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return self._project(prox.l1_ball, x, self.radius)
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return scalar(self.radius, v) * jnp.abs(as_one_array(v)[0]).max()
+
+
+class L2Ball(_Ball):
+    """The constraint `‖x‖₂ ≤ radius`.
+
+    >>> L2Ball(5.0).prox([6.0, 8.0]).tolist()
+    [3.0, 4.0]
+
+    Reference: Parikh and Boyd, "Proximal Algorithms".
+    """
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._contains(x, 2)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return self._project(prox.l2_ball, x, self.radius)
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return scalar(self.radius, v) * jnp.linalg.vector_norm(as_one_array(v)[0])
+
+
+def _indicator(excess: Array, size: Array, x: Array) -> Array:
+    """Zero up to the rounding error of a projection, and infinite beyond."""
+    rounding = (16 + 2 * x.size**0.5) * jnp.finfo(size.dtype).eps * size
+    return jnp.where(excess <= rounding, jnp.zeros_like(size), jnp.inf)

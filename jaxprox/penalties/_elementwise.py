@@ -1,0 +1,250 @@
+"""Penalties that are sums over the entries of `x`."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox import prox
+from jaxprox._checks import Flag, as_reals, inspectable, nonnegative, require
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree, static
+from jaxprox.penalties._base import Norm, Penalty, total
+from jaxprox.penalties._parameters import (
+    entry_strengths,
+    float_tree,
+    largest_ratio,
+    per_entry,
+    real_tree,
+    scalar,
+    times,
+    valid_weights,
+)
+from jaxprox.penalties._separable import Separable
+from jaxprox.prox._common import squared_modulus, weighted
+
+
+class L1(Norm):
+    """The lasso penalty, `strength · Σ w_j |x_j|`, for real or complex `x`.
+
+    Args:
+        weights: One per entry or per row, or a pytree of such; 0 frees a coordinate and `inf`
+            forces it to zero.
+        nonnegative: Also require `x ≥ 0`.
+
+    >>> float(L1(0.5, weights=[1.0, 0.0])([-4.0, 3.0]))
+    2.0
+
+    Reference: Tibshirani, "Regression Shrinkage and Selection via the Lasso".
+    """
+
+    strength: ArrayLike
+    weights: PyTree = None
+    _: KW_ONLY
+    nonnegative: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        self._set(weights=real_tree(self.weights, "weights"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        def terms(leaf: Array, weight: Array) -> Array:
+            values = times(weight, jnp.abs(leaf))
+            return jnp.where(leaf < 0, jnp.inf, values) if self.nonnegative else values
+
+        return total(self._map(terms, x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        def shrink(leaf: Array, weight: Array) -> Array:
+            t = weighted(scalar(step, leaf, "step"), weight)
+            return prox.l1(leaf, t, nonnegative=self.nonnegative)
+
+        return self._map(shrink, x)
+
+    def dual_norm(self, v: PyTree) -> Array:
+        def ratio(leaf: Array, weight: Array) -> Array:
+            return largest_ratio(
+                jnp.maximum(leaf, 0) if self.nonnegative else jnp.abs(leaf), weight
+            )
+
+        return jnp.max(jnp.array(jax.tree.leaves(self._map(ratio, v))))
+
+    def _separable(self, x: PyTree) -> Separable:
+        def form(leaf: Array, weight: Array) -> Separable:
+            if self.nonnegative:
+                return Separable.of(leaf.real, l1=weight, lower=0)
+            return _modulus_form(leaf, weight, 0.0)
+
+        return _join(self._map(form, x))
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.strength, "strength") & valid_weights(self.weights)
+
+    def _map(self, function: Any, x: PyTree) -> PyTree:
+        x = float_tree(x)
+        return jax.tree.map(function, x, entry_strengths(scalar(self.strength, x), self.weights, x))
+
+
+class ElasticNet(Penalty):
+    """`strength · Σ w_j (l1_ratio |x_j| + ½ (1 − l1_ratio) |x_j|²)`. Weights are as in `L1`.
+
+    >>> float(ElasticNet(2.0, 0.5)([2.0]))
+    4.0
+
+    Reference: Zou and Hastie, "Regularization and Variable Selection via the Elastic Net".
+    """
+
+    strength: ArrayLike
+    l1_ratio: ArrayLike
+    weights: PyTree = None
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        self._set(l1_ratio=as_reals(self.l1_ratio, "l1_ratio"))
+        self._set(weights=real_tree(self.weights, "weights"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        def terms(leaf: Array, l1: Array, l2: Array) -> Array:
+            return times(l1, jnp.abs(leaf)) + times(l2, squared_modulus(leaf)) / 2
+
+        return total(self._map(terms, x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        def shrink(leaf: Array, l1: Array, l2: Array) -> Array:
+            t = scalar(step, leaf, "step")
+            return prox.elastic_net(leaf, weighted(t, l1), weighted(t, l2))
+
+        return self._map(shrink, x)
+
+    def _dual_scale(self, v: PyTree) -> Array:
+        moduli = jax.tree.map(jnp.abs, v)
+        return self._separable(moduli).dual_scale(Layout.of(moduli).flatten(moduli))
+
+    def _conjugate(self, v: PyTree) -> Array:
+        moduli = jax.tree.map(jnp.abs, v)
+        return self._separable(moduli).conjugate(Layout.of(moduli).flatten(moduli))
+
+    def _separable(self, x: PyTree) -> Separable:
+        return _join(self._map(_modulus_form, x))
+
+    def _valid(self) -> Flag:
+        valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
+        return valid & valid_weights(self.weights)
+
+    def _map(self, function: Any, x: PyTree) -> PyTree:
+        x = float_tree(x)
+        strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
+        l1, l2 = (entry_strengths(strength * part, self.weights, x) for part in (ratio, 1 - ratio))
+        return jax.tree.map(function, x, l1, l2)
+
+
+class SquaredL2(ElasticNet):
+    """The ridge penalty, `½ strength · Σ w_j |x_j|²`. Weights are as in `L1`.
+
+    >>> float(SquaredL2(2.0)([3.0]))
+    9.0
+
+    Reference: Hoerl and Kennard, "Ridge Regression: Biased Estimation for Nonorthogonal Problems".
+    """
+
+    def __init__(self, strength: ArrayLike, weights: PyTree = None) -> None:
+        super().__init__(strength, 0.0, weights)
+
+
+class Box(Penalty):
+    """The constraint `lower ≤ x ≤ upper`. Bounds are numbers, or shaped like the weights of `L1`.
+
+    >>> Box(0.0, 1.0).prox([-1.0, 0.5, 2.0]).tolist()
+    [0.0, 0.5, 1.0]
+
+    Reference: Parikh and Boyd, "Proximal Algorithms".
+    """
+
+    lower: PyTree = -jnp.inf
+    upper: PyTree = jnp.inf
+
+    def __post_init__(self) -> None:
+        self._set(lower=real_tree(-jnp.inf if self.lower is None else self.lower, "lower"))
+        self._set(upper=real_tree(jnp.inf if self.upper is None else self.upper, "upper"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        def terms(leaf: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where((leaf < lower) | (leaf > upper), jnp.inf, jnp.zeros_like(leaf))
+
+        return total(self._map(terms, x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return self._map(prox.box, x)
+
+    def _dual_scale(self, v: PyTree) -> Array:
+        return self._separable(v).dual_scale(Layout.of(v).flatten(v))
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return self._separable(v).conjugate(Layout.of(v).flatten(v))
+
+    def _separable(self, x: PyTree) -> Separable:
+        return _join(self._map(lambda a, low, high: Separable.of(a.real, lower=low, upper=high), x))
+
+    def _valid(self) -> Flag:
+        lowers, uppers = (
+            [inspectable(leaf)[1] for leaf in jax.tree.leaves(bound)]
+            for bound in (self.lower, self.upper)
+        )
+        valid: Flag = True
+        for lower in lowers:
+            valid &= require(lower < jnp.inf, "lower must be a number or -inf.")
+        for upper in uppers:
+            valid &= require(upper > -jnp.inf, "upper must be a number or inf.")
+        if [a.shape for a in lowers] == [a.shape for a in uppers]:
+            for lower, upper in zip(lowers, uppers, strict=True):
+                valid &= require(lower <= upper, "lower must not exceed upper.")
+        elif any(len(bound) == 1 and bound[0].ndim == 0 for bound in (lowers, uppers)):
+            for lower in lowers:
+                for upper in uppers:
+                    valid &= require(lower <= upper, "lower must not exceed upper.")
+        return valid
+
+    def _map(self, function: Any, x: PyTree) -> PyTree:
+        x = float_tree(x)
+        lower, upper = per_entry(self.lower, x, "lower"), per_entry(self.upper, x, "upper")
+        return jax.tree.map(function, x, lower, upper)
+
+
+class Zero(Norm):
+    """No penalty: what `None` stands for."""
+
+    def __call__(self, x: PyTree) -> Array:
+        return jnp.zeros((), Layout.of(float_tree(x)).dtype)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return float_tree(x)
+
+    def dual_norm(self, v: PyTree) -> Array:
+        flat = Layout.of(v).flatten(v)
+        return largest_ratio(jnp.abs(flat), jnp.zeros_like(flat))
+
+    def _separable(self, x: PyTree) -> Separable:
+        return Separable.of(Layout.of(x).flatten(x))
+
+
+def valid_ratio(l1_ratio: Any) -> Flag:
+    ratio = inspectable(l1_ratio)[1]
+    return require((ratio >= 0) & (ratio <= 1), "l1_ratio must lie between 0 and 1.")
+
+
+def _modulus_form(leaf: Array, l1: Array, l2: Array | float) -> Separable:
+    if not jnp.iscomplexobj(leaf):
+        return Separable.of(leaf, l1=l1, l2=l2)
+    # A modulus is the norm of a group of two.
+    pairs = jnp.arange(leaf.size).reshape(leaf.shape)
+    return Separable.of(jnp.stack([leaf.real, leaf.imag]), l2=l2, groups=pairs, group_weight=l1)
+
+
+def _join(forms: PyTree) -> Separable:
+    return Separable.join(jax.tree.leaves(forms, is_leaf=lambda node: isinstance(node, Separable)))

@@ -1,0 +1,33 @@
+"""A penalty as a function of one real vector, which is how solvers see it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._layout import Layout
+from jaxprox._pytree import Struct, static
+from jaxprox.penalties._base import Penalty
+
+
+class FlatPenalty(Struct):
+    """It shares `metric`, `prox` and `change` with `Separable`, but has only a uniform metric."""
+
+    penalty: Penalty
+    layout: Layout = static()
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.asarray(self.penalty(self.layout.unflatten(x)), x.dtype)
+
+    def metric(self, diagonal: Array) -> Array:
+        return diagonal.max()
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return self.layout.flatten(self.penalty.prox(self.layout.unflatten(x), step))
+
+    def change(self, old: Array, new: Array) -> Array:
+        return self(new) - self(old)
+
+    def dual(self, v: Array, limit: Array) -> tuple[Array, Array]:
+        """The largest `s ≤ limit` at which the conjugate `h*(s·v)` is finite, and that value."""
+        scale = jnp.minimum(self.penalty._dual_scale(self.layout.unflatten(v)), limit)
+        scale = scale.astype(v.dtype)
+        return scale, self.penalty._conjugate(self.layout.unflatten(scale * v)).astype(v.dtype)

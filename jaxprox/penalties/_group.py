@@ -1,0 +1,197 @@
+"""Penalties on disjoint groups of coordinates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox import prox
+from jaxprox._checks import Flag, as_reals, is_traced, nonnegative
+from jaxprox._layout import array_tree, concatenate
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Norm
+from jaxprox.penalties._elementwise import L1, valid_ratio
+from jaxprox.penalties._parameters import (
+    as_one_array,
+    float_tree,
+    largest_ratio,
+    real_tree,
+    scalar,
+    times,
+    valid_weights,
+)
+from jaxprox.penalties._separable import Separable
+from jaxprox.prox._common import weighted
+from jaxprox.prox._partition import Partition
+
+
+class _GroupNorm(Norm):
+    strength: ArrayLike
+    groups: Any
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"), groups=_partition(self.groups))
+        if self.weights is not None:
+            self._set(weights=as_reals(self.weights, "weights"))
+        self._valid()
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.strength, "strength") & valid_weights(self.weights)
+
+    def _lined_up(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
+        """`x` as one array, the way back, its partition, and each group's strength."""
+        array, restore = as_one_array(x)
+        leaves = jax.tree.leaves(float_tree(x))
+        groups = self.groups
+        if groups is None and len(leaves) > 1:
+            groups = _rows_of(leaves)
+        partition = Partition.of(array, groups)
+        strength = scalar(self.strength, array)
+        weights = jnp.asarray(1.0 if self.weights is None else self.weights, strength.dtype)
+        return (
+            array,
+            restore,
+            partition,
+            weighted(strength, partition.per_group(weights, "weights")),
+        )
+
+
+class GroupL2(_GroupNorm):
+    """The group lasso penalty, `strength · Σ_g w_g ‖x_g‖₂`.
+
+    Args:
+        groups: One integer label per entry or per row of `x`, in any order; for a pytree, labels
+            for all its entries. None makes each row a group.
+        weights: One per group, in increasing order of the labels. They default to 1, whatever
+            the group's size.
+
+    >>> float(GroupL2(2.0, [7, 3, 7])([3.0, 1.0, 4.0]))
+    12.0
+
+    Reference: Yuan and Lin, "Model Selection and Estimation in Regression with Grouped Variables".
+    """
+
+    def __call__(self, x: PyTree) -> Array:
+        array, _, partition, strengths = self._lined_up(x)
+        return times(strengths, partition.norms(array)).sum()
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        array, restore, partition, strengths = self._lined_up(x)
+        t = weighted(scalar(step, array, "step"), strengths)
+        return restore(prox.group_l2(array, t, partition))
+
+    def dual_norm(self, v: PyTree) -> Array:
+        array, _, partition, strengths = self._lined_up(v)
+        return largest_ratio(partition.norms(array), strengths)
+
+    def _separable(self, x: PyTree) -> Separable | None:
+        array, _, partition, strengths = self._lined_up(x)
+        labels = partition.spread(jnp.arange(partition.size), array)
+        weight = partition.spread(strengths, array)
+        if jnp.iscomplexobj(array):
+            if len(jax.tree.leaves(x)) > 1:
+                return None
+            array = jnp.stack([array.real, array.imag])
+        return Separable.of(array, groups=labels, group_weight=weight)
+
+
+class GroupLinf(_GroupNorm):
+    """`strength · Σ_g w_g ‖x_g‖∞`. The arguments are those of `GroupL2`.
+
+    >>> float(GroupLinf(2.0, [7, 3, 7])([3.0, 1.0, -4.0]))
+    10.0
+
+    Reference: Chen, "A Fast Reduced-Space Algorithmic Framework for Sparse Optimization", §6.1.
+    """
+
+    def __call__(self, x: PyTree) -> Array:
+        array, _, partition, strengths = self._lined_up(x)
+        return times(strengths, partition.max(jnp.abs(array))).sum()
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        array, restore, partition, strengths = self._lined_up(x)
+        t = weighted(scalar(step, array, "step"), strengths)
+        return restore(prox.group_linf(array, t, partition))
+
+    def dual_norm(self, v: PyTree) -> Array:
+        array, _, partition, strengths = self._lined_up(v)
+        return largest_ratio(partition.sum(jnp.abs(array)), strengths)
+
+
+class SparseGroup(Norm):
+    """`strength · (l1_ratio Σ_j w_j |x_j| + (1 − l1_ratio) Σ_g v_g ‖x_g‖₂)`.
+
+    Args:
+        groups: As in `GroupL2`.
+        weights: The `w_j`, as in `L1`.
+        group_weights: The `v_g`, as the weights of `GroupL2`.
+
+    >>> float(SparseGroup(2.0, 0.5, [0, 0])([3.0, 4.0]))
+    12.0
+
+    Reference: Simon, Friedman, Hastie and Tibshirani, "A Sparse-Group Lasso".
+    """
+
+    strength: ArrayLike
+    l1_ratio: ArrayLike
+    groups: Any
+    weights: PyTree = None
+    group_weights: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"), groups=_partition(self.groups))
+        self._set(l1_ratio=as_reals(self.l1_ratio, "l1_ratio"))
+        self._set(weights=real_tree(self.weights, "weights"))
+        if self.group_weights is not None:
+            self._set(group_weights=as_reals(self.group_weights, "group_weights"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        entries, groups = self._parts(x)
+        return entries(x) + groups(x)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        entries, groups = self._parts(x)
+        return groups.prox(entries.prox(x, step), step)
+
+    def _separable(self, x: PyTree) -> Separable | None:
+        entries, groups = (part._separable(x) for part in self._parts(x))
+        if entries is None or groups is None or entries.groups is not None:
+            return None
+        return groups._replace(l1=entries.l1).only(entries.upper > 0)
+
+    def _valid(self) -> Flag:
+        valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
+        valid &= valid_weights(self.weights)
+        return valid & valid_weights(self.group_weights, "group_weights")
+
+    def _parts(self, x: PyTree) -> tuple[L1, GroupL2]:
+        x = float_tree(x)
+        strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
+        groups = GroupL2(strength * (1 - ratio), self.groups, self.group_weights)
+        return L1(strength * ratio, self.weights), groups
+
+
+def _partition(groups: Any) -> Partition | None:
+    if groups is None or isinstance(groups, Partition):
+        return groups
+    leaves = jax.tree.leaves(array_tree(groups, "groups"))
+    if len(leaves) == 1:
+        return Partition.from_labels(leaves[0])
+    if is_traced(leaves):
+        return Partition.from_labels(concatenate(leaves))
+    return Partition.from_labels(np.concatenate([np.ravel(leaf) for leaf in leaves]))
+
+
+def _rows_of(leaves: list[Array]) -> Partition:
+    """The rows of several leaves, as groups of their joined entries."""
+    labels, size = [], 0
+    for leaf in map(jnp.atleast_1d, leaves):
+        labels.append(size + jax.lax.broadcasted_iota(jnp.int32, leaf.shape, 0))
+        size += len(leaf)
+    return Partition(concatenate(labels), size)

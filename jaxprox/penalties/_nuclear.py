@@ -1,0 +1,57 @@
+"""The nuclear norm."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox import prox
+from jaxprox._checks import Flag, as_reals, nonnegative
+from jaxprox._layout import concatenate
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Norm
+from jaxprox.penalties._parameters import float_tree, largest_ratio, scalar
+
+
+class Nuclear(Norm):
+    """`strength · Σ_i σ_i(x)`, the sum of the singular values of each leaf, a matrix.
+
+    >>> float(Nuclear(2.0)([[3.0, 0.0], [0.0, -1.0]]))
+    8.0
+
+    Reference: Recht, Fazel and Parrilo, "Guaranteed Minimum-Rank Solutions of Linear Matrix
+    Equations via Nuclear Norm Minimization".
+    """
+
+    strength: ArrayLike
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        values = _singular_values(x)
+        return scalar(self.strength, values) * values.sum()
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        x = float_tree(x)
+        t = scalar(step, x, "step") * scalar(self.strength, x)
+        return jax.tree.map(lambda leaf: prox.nuclear(leaf, t), x)
+
+    def dual_norm(self, v: PyTree) -> Array:
+        values = _singular_values(v)
+        return largest_ratio(values, scalar(self.strength, values))
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.strength, "strength")
+
+
+def _singular_values(x: PyTree) -> Array:
+    leaves = jax.tree.leaves(float_tree(x))
+    for leaf in leaves:
+        if leaf.ndim != 2:
+            raise ValueError(
+                f"Nuclear needs matrices, but x has a leaf of shape {leaf.shape}. "
+                "Use PerLeaf to penalise only some leaves."
+            )
+    return concatenate([jnp.linalg.svd(leaf, compute_uv=False) for leaf in leaves])

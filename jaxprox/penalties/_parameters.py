@@ -1,0 +1,101 @@
+"""Strengths and weights: their conversion, their checks, and how they line up with `x`."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._checks import Flag, as_floats, as_reals, nonnegative
+from jaxprox._layout import array_tree, concatenate
+from jaxprox._pytree import PyTree
+from jaxprox.prox._common import weighted
+
+
+def float_tree(x: PyTree) -> PyTree:
+    return jax.tree.map(as_floats, array_tree(x, "x"))
+
+
+def real_tree(values: PyTree, name: str) -> PyTree:
+    return jax.tree.map(lambda leaf: as_reals(leaf, name), array_tree(values, name))
+
+
+def valid_weights(weights: PyTree, name: str = "weights") -> Flag:
+    valid: Flag = True
+    for leaf in jax.tree.leaves(weights):
+        valid &= nonnegative(leaf, name, finite=False)
+    return valid
+
+
+def scalar(value: Any, x: PyTree, name: str = "strength") -> Array:
+    """A parameter that has to be one number, in the real type of `x`."""
+    if jnp.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, not shape {jnp.shape(value)}. Use weights for one value "
+            "per coordinate, or jax.vmap for several problems."
+        )
+    return jnp.asarray(value, jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype)
+
+
+def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
+    """`values` as a pytree like `x` whose leaves broadcast against those of `x`.
+
+    `values` is a prefix of `x`, or one vector over all its entries. An array gives one value per
+    entry or per row of a leaf.
+    """
+    leaves, structure = jax.tree.flatten(x)
+    sizes = [leaf.size for leaf in leaves]
+    if getattr(values, "shape", None) == (sum(sizes),):
+        pieces = jnp.split(values, list(itertools.accumulate(sizes[:-1])))
+        values = structure.unflatten(map(jnp.reshape, pieces, [leaf.shape for leaf in leaves]))
+
+    def align(value: Array, leaf: Array) -> Array:
+        value = jnp.asarray(value, jnp.finfo(leaf.dtype).dtype)
+        if value.ndim == leaf.ndim > 1:
+            fits = all(a in (1, b) for a, b in zip(value.shape, leaf.shape, strict=True))
+        else:
+            fits = value.shape == leaf.shape[: value.ndim]
+        if not fits:
+            raise ValueError(
+                f"{name} has shape {value.shape} but x has shape {leaf.shape}. "
+                "Give one value per coordinate, or one per row."
+            )
+        return lax.expand_dims(value, range(value.ndim, leaf.ndim))
+
+    return jax.tree.map(
+        lambda value, part: jax.tree.map(lambda a: align(value, a), part), values, x
+    )
+
+
+def entry_strengths(strength: Array, weights: PyTree, x: PyTree) -> PyTree:
+    """`strength · weights`, lined up with `x`."""
+    aligned = per_entry(1.0 if weights is None else weights, x, "weights")
+    return jax.tree.map(lambda weight: weighted(strength.astype(weight.dtype), weight), aligned)
+
+
+def times(weights: Array, sizes: Array) -> Array:
+    """`weights · sizes`, where an infinite weight on a zero size costs nothing."""
+    return jnp.where(jnp.isinf(weights) & (sizes == 0), 0, weights) * sizes
+
+
+def largest_ratio(sizes: Array, weights: Array) -> Array:
+    """`max sizes / weights`, where 0 / 0 counts as zero."""
+    return jnp.max(sizes / jnp.where(sizes == 0, 1, weights), initial=0)
+
+
+def as_one_array(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """A single leaf as it is, or several joined into a vector; and the way back."""
+    leaves, structure = jax.tree.flatten(float_tree(x))
+    if len(leaves) == 1:
+        return leaves[0], lambda array: structure.unflatten([array])
+
+    def split(vector: Array) -> PyTree:
+        pieces = jnp.split(vector, list(itertools.accumulate(leaf.size for leaf in leaves[:-1])))
+        return structure.unflatten(
+            (piece if jnp.iscomplexobj(leaf) else piece.real).reshape(leaf.shape).astype(leaf.dtype)
+            for piece, leaf in zip(pieces, leaves, strict=True)
+        )
+
+    return concatenate(leaves), split

@@ -1,0 +1,88 @@
+"""Different penalties on different parts of a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._checks import Flag
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Penalty, total
+from jaxprox.penalties._elementwise import Zero
+from jaxprox.penalties._parameters import float_tree
+from jaxprox.penalties._separable import Separable
+
+
+class PerLeaf(Penalty):
+    """`Σ_k h_k(x_k)`: a pytree of penalties, each on the part of `x` at its place.
+
+    None leaves a part free. `minimize` takes such a pytree directly, too.
+
+    >>> from jaxprox.penalties import L1
+    >>> penalty = PerLeaf({"weight": L1(1.0), "bias": None})
+    >>> shrunk = penalty.prox({"weight": [3.0, 0.5], "bias": 0.5})
+    >>> shrunk["weight"].tolist(), float(shrunk["bias"])
+    ([2.0, 0.0], 0.5)
+
+    Reference: Parikh and Boyd, "Proximal Algorithms", §2.1.
+    """
+
+    penalties: PyTree
+
+    def __post_init__(self) -> None:
+        def checked(node: Any) -> Penalty:
+            if not _is_part(node):
+                raise TypeError(
+                    f"A penalty must be a jaxprox.penalties.Penalty or None, not {type(node)}. "
+                    "Use L1(strength), for example, or subclass Penalty."
+                )
+            return Zero() if node is None else node
+
+        self._set(penalties=jax.tree.map(checked, self.penalties, is_leaf=_is_part))
+
+    def __call__(self, x: PyTree) -> Array:
+        return total(self._each(lambda penalty, part: penalty(part), x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        parts = self._each(lambda penalty, part: penalty.prox(part, step), x)
+        return jax.tree.structure(self.penalties, is_leaf=_is_part).unflatten(parts)
+
+    def _dual_scale(self, v: PyTree) -> Array:
+        return jnp.min(jnp.array(self._each(lambda penalty, part: penalty._dual_scale(part), v)))
+
+    def _conjugate(self, v: PyTree) -> Array:
+        return total(self._each(lambda penalty, part: penalty._conjugate(part), v))
+
+    def _separable(self, x: PyTree) -> Separable | None:
+        forms = self._each(lambda penalty, part: penalty._separable(part), x)
+        return None if any(form is None for form in forms) else Separable.join(forms)
+
+    def _valid(self) -> Flag:
+        valid: Flag = True
+        for penalty in jax.tree.leaves(self.penalties, is_leaf=_is_part):
+            valid &= penalty._valid()
+        return valid
+
+    def _each(self, function: Callable[[Penalty, PyTree], Any], x: PyTree) -> list[Any]:
+        penalties, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        try:
+            parts = structure.flatten_up_to(float_tree(x))
+        except ValueError as error:
+            raise ValueError(
+                "The penalties must have the structure of x, with None for a free part."
+            ) from error
+        return list(map(function, penalties, parts))
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    """A penalty from what `minimize` accepts: one, None, or a pytree of those."""
+    if penalty is None:
+        return Zero()
+    return penalty if isinstance(penalty, Penalty) else PerLeaf(penalty)
+
+
+def _is_part(node: Any) -> bool:
+    return node is None or isinstance(node, Penalty)

@@ -1,0 +1,31 @@
+"""The water level behind the simplex, the l1 ball and the l-infinity norm."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.prox._partition import Partition
+
+
+def excess_over_level(values: Array, totals: Array, partition: Partition) -> Array:
+    """`max(values − τ, 0)`, with each group's `τ` set so that the result sums to its total.
+
+    Michelot's iteration drops the entries below the level until none is left. It needs no sort.
+    """
+    # Measured from each group's top, a small total is not lost beside large values.
+    depths = values - partition.spread(partition.max(lax.stop_gradient(values)), values)
+
+    def level(depths: Array, totals: Array, above: Array) -> Array:
+        sizes = jnp.maximum(partition.sum(above.astype(depths.dtype)), 1)
+        levels = (partition.sum(jnp.where(above, depths, 0)) - totals) / sizes
+        return partition.spread(levels, depths)
+
+    def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, _ = carry
+        fixed_depths, fixed_totals = lax.stop_gradient((depths, totals))
+        kept = above & (fixed_depths >= level(fixed_depths, fixed_totals, above))
+        return kept, jnp.any(kept != above)
+
+    start = jnp.ones_like(values, bool), jnp.any(jnp.ones_like(values, bool))
+    above = lax.while_loop(lambda carry: carry[1], drop, start)[0]
+    excess = jnp.where(above, depths - level(depths, totals, above), 0)
+    return jnp.where(jnp.isnan(depths), jnp.nan, excess)

@@ -1,0 +1,88 @@
+"""A partition of an array's entries into groups, and reductions over them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox._checks import as_numbers, is_traced
+from jaxprox._pytree import Struct, static
+from jaxprox.prox._common import safe_sqrt, squared_modulus, unit_of
+
+
+class Partition(Struct):
+    """Groups numbered from zero. `labels` covers the leading axes; None makes each row a group.
+
+    `size` is the number of groups, or a bound on it if the labels were traced.
+    """
+
+    labels: Array | None
+    size: int = static()
+    size_is_exact: bool = static(default=True)
+
+    @staticmethod
+    def from_labels(groups: Any) -> "Partition":
+        """Number the groups in increasing order of their labels."""
+        labels = as_numbers(groups, "groups")
+        if labels.dtype.kind not in "biu":
+            raise TypeError(f"groups must hold one integer per coordinate, not {labels.dtype}.")
+        if is_traced(labels):
+            ranks = jnp.unique(labels.ravel(), return_inverse=True, size=labels.size)[1]
+            return Partition(ranks.reshape(labels.shape).astype(jnp.int32), labels.size, False)
+        distinct, numbers = np.unique(np.asarray(labels), return_inverse=True)
+        return Partition(numbers.reshape(labels.shape).astype(np.int32), distinct.size)  # type: ignore[arg-type]
+
+    @staticmethod
+    def of(x: Array, groups: Any) -> "Partition":
+        """The partition of `x` that a `groups` argument stands for."""
+        if x.ndim == 0:
+            raise ValueError("x must have at least one dimension to be split into groups.")
+        if groups is None:
+            return Partition(None, len(x))
+        partition = groups if isinstance(groups, Partition) else Partition.from_labels(groups)
+        if partition.labels is not None and partition.labels.shape not in (x.shape, x.shape[:1]):
+            raise ValueError(
+                f"groups has shape {partition.labels.shape} but x has shape {x.shape}. "
+                "Give one label per coordinate, or one per row."
+            )
+        return partition
+
+    def per_group(self, values: Array, name: str) -> Array:
+        """A number, or one value per group, as an array of `size` values."""
+        if values.ndim == 0 or values.shape == (self.size,):
+            return jnp.broadcast_to(values, (self.size,))
+        if values.ndim == 1 and not self.size_is_exact and values.size < self.size:
+            # Traced labels cannot be counted, so too few values show as NaN.
+            used = jnp.arange(self.size) <= jnp.max(jnp.asarray(self.labels))
+            padded = jnp.pad(values, (0, self.size - values.size), constant_values=jnp.nan)
+            return jnp.where(used, padded, 0)
+        raise ValueError(
+            f"{name} has shape {values.shape} but there are {self.size} groups. "
+            "Give one value per group, in increasing order of the labels."
+        )
+
+    def sum(self, x: Array) -> Array:
+        return self._reduce(x, jnp.sum, jax.ops.segment_sum)
+
+    def max(self, x: Array) -> Array:
+        """Each group's largest entry; zero for a group without entries."""
+        largest = self._reduce(x, jnp.max, jax.ops.segment_max)
+        return jnp.where(jnp.isneginf(largest), 0, largest)
+
+    def norms(self, x: Array) -> Array:
+        unit = unit_of(x)
+        return unit * safe_sqrt(self.sum(squared_modulus(x / unit)))
+
+    def spread(self, values: Array, x: Array) -> Array:
+        """Each group's value at its entries, in a shape that broadcasts against `x`."""
+        if self.labels is not None:
+            values = values.at[self.labels].get(mode="promise_in_bounds")
+        return lax.expand_dims(values, range(values.ndim, x.ndim))
+
+    def _reduce(self, x: Array, along_axes: Any, by_label: Any) -> Array:
+        leading = 1 if self.labels is None else self.labels.ndim
+        if leading < x.ndim:
+            x = along_axes(x, axis=tuple(range(leading, x.ndim)))
+        return x if self.labels is None else by_label(x.ravel(), self.labels.ravel(), self.size)

@@ -1,0 +1,57 @@
+"""The exact Hessian, by products."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree
+from jaxprox.linalg._equilibrate import estimate_diagonal
+from jaxprox.losses._convert import as_loss, as_start
+from jaxprox.losses._flat import FlatLoss, Point, flatten_loss
+from jaxprox.quadratic._model import Quadratic, positive
+
+
+class ExactHessian(Quadratic):
+    """`H = ∇² loss(x)` for any loss, applied without being formed.
+
+    Vectors list the entries of `x`, leaf after leaf.
+
+    >>> import jax.numpy as jnp
+    >>> hessian = ExactHessian.of(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0]))
+    >>> hessian.matvec(jnp.ones(2)).tolist()
+    [6.0, 12.0]
+
+    Reference: Pearlmutter, "Fast Exact Multiplication by the Hessian".
+    """
+
+    _product: Callable[[Array], Array]
+    _diagonal: Array
+
+    @staticmethod
+    def of(loss: Any, x: PyTree, *, args: tuple[PyTree, ...] = ()) -> "ExactHessian":
+        """The Hessian of `loss` at `x`."""
+        return ExactHessian._at(*evaluated(loss, x, args), 0.0)
+
+    @staticmethod
+    def _at(loss: FlatLoss, point: Point, damping: Array | float) -> "ExactHessian":
+        product = loss.hessian(point, damping)
+        diagonal = loss.hessian_diagonal(point, damping)
+        if diagonal is None:
+            diagonal = estimate_diagonal(product, point.x)
+        return ExactHessian(product, positive(diagonal))
+
+    def matvec(self, v: Array) -> Array:
+        return self._product(v)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+
+def evaluated(loss: Any, x: PyTree, args: tuple[PyTree, ...]) -> tuple[FlatLoss, Point]:
+    loss = as_loss(loss, args)
+    x = as_start(loss, x)
+    flat = flatten_loss(loss, Layout.of(x))
+    vector = flat.layout.flatten(x)
+    return flat, flat.at(vector, flat.products(vector))

@@ -1,0 +1,157 @@
+"""The Hessian of a linear model on a working set, as a matrix."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from jaxprox._checks import as_numbers, inspectable, require
+from jaxprox.linalg._column_cache import BLOCK
+from jaxprox.linalg._kernel import by_platform, kernel, matmul, read
+from jaxprox.linalg._select import count, positions
+from jaxprox.losses._flat import FlatLinearLoss
+from jaxprox.penalties._face import Face
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox.quadratic._exact import evaluated
+from jaxprox.quadratic._model import Goal, Quadratic, positive
+
+_FACTOR_SIZES = (64, 128, 256, 512, 1024)  # a larger face is left to conjugate gradients
+
+
+class Gram(Quadratic):
+    """`H = X_Wᵀ D X_W`: the Hessian of a linear model on the columns `W`, formed once.
+
+    `D` holds the samples' weighted second derivatives. An intercept centres the columns.
+
+    Attributes:
+        matrix: `H` in its leading `size` rows and columns. The cost of all work follows `size`.
+
+    >>> from jaxprox.losses import Squared
+    >>> loss = Squared([[1.0, 5.0, 2.0]], [1.0])
+    >>> Gram.of(loss, [0.0, 0.0, 0.0], columns=[0, 2]).matrix.round(6).tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
+
+    Reference: Friedman, Hastie and Tibshirani, "Regularization Paths for Generalized Linear
+    Models via Coordinate Descent", §2.2.
+    """
+
+    matrix: Array
+    size: Array
+    _has_coordinates: ClassVar[bool] = True
+
+    @staticmethod
+    def of(loss: Any, x: Any, *, columns: Any = None) -> "Gram":
+        """The Hessian of `loss` at `x`, on the given column numbers or on all."""
+        flat, point = evaluated(loss, x, ())
+        if not isinstance(flat, FlatLinearLoss) or flat.loss.y.ndim > 1:
+            raise TypeError("Gram needs a real linear model with one target. Use ExactHessian.")
+        p = point.x.size
+        columns = inspectable(as_numbers(range(p) if columns is None else columns, "columns"))[1]
+        if columns.dtype.kind not in "iu" or columns.ndim != 1:
+            raise TypeError("columns must be a vector of column numbers.")
+        require((columns >= 0) & (columns < p), f"columns must lie between 0 and {p - 1}.")
+        product, chosen = flat.hessian(point), jnp.asarray(columns)
+        matrix = lax.map(lambda j: product(jnp.zeros_like(point.x).at[j].set(1))[chosen], chosen)
+        return Gram(matrix, jnp.int32(len(matrix)))
+
+    def matvec(self, v: Array) -> Array:
+        def whole(gram: Gram, v: Array) -> Array:
+            return matmul(v, gram.matrix)
+
+        if len(self.matrix) <= 2 * BLOCK:
+            return whole(self, v)
+        return by_platform(self, v, scalar=_combine_rows, wide=whole)
+
+    def diagonal(self) -> Array:
+        return positive(_diagonal(self.matrix))
+
+    def _add_row(self, j: Array, scale: Array, vector: Array) -> Array:
+        """`vector + scale · matrix[j]`, in blocks that vectorise."""
+        capacity = len(self.matrix)
+        width = BLOCK if capacity % BLOCK == 0 else capacity
+        cut = partial(lax.dynamic_slice, allow_negative_indices=False)
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, vector = carry
+            row = cut(self.matrix, (j, start), (1, width))[0]
+            block = cut(vector, (start,), (width,)) + scale * row
+            vector = lax.dynamic_update_slice(vector, block, (start,), allow_negative_indices=False)
+            return start + width, vector
+
+        stop = jnp.where(scale == 0, 0, self.size)
+        return lax.while_loop(lambda carry: carry[0] < stop, add, (jnp.int32(0), vector))[1]
+
+    def _sweep(
+        self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
+    ) -> tuple[Array, Array]:
+        return _gram_sweeps(self, self.diagonal(), penalty, x, slope, goal, budget)
+
+    def _descent_budget(self) -> Array:
+        return 10 + self.size // 16  # about the time of one factorisation
+
+    def _max_pivots(self) -> Array:
+        return jnp.int32(8)
+
+    def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
+        capacity = len(self.matrix)
+        sizes = sorted({min(size, capacity) for size in _FACTOR_SIZES})
+        slots, number = positions(face.free), count(face.free)
+        scale = lax.rsqrt(self.diagonal() + face.diagonal)
+
+        def factorise(size: int) -> Array:
+            used = jnp.arange(size) < number
+            chosen = jnp.where(used, slots[:size], 0)
+            block = self.matrix.at[chosen[:, None], chosen].get(mode="promise_in_bounds")
+            if face.radial is not None and face.penalty.groups is not None:
+                groups, radial = face.penalty.groups[chosen], face.radial[chosen]
+                block -= jnp.where(groups[:, None] == groups, jnp.outer(radial, radial), 0)
+            units = jnp.where(used, scale[chosen], 0)
+            extra = jnp.where(used, face.diagonal[chosen] * units**2 + ridge, 1)
+            block = units[:, None] * block * units + jnp.diag(extra)
+            factor = lax.linalg.cholesky(block.T, symmetrize_input=False)
+            solution = units * jax.scipy.linalg.cho_solve((factor, True), units * rhs[chosen])
+            return jnp.pad(solution, (0, capacity - size))
+
+        ranks = jnp.cumsum(face.free, dtype=jnp.int32) - 1
+        branches: list[Any] = [
+            lambda size=size: jnp.where(face.free, factorise(size)[ranks], 0) for size in sizes
+        ]
+        if capacity > sizes[-1]:
+            branches.append(lambda: Quadratic._solve(self, face, rhs, goal, ridge))
+        return lax.switch(count(number > jnp.array(sizes)), branches)
+
+
+def _diagonal(matrix: Array) -> Array:
+    slots = jnp.arange(len(matrix), dtype=jnp.int32)
+    return matrix.at[slots, slots].get(mode="promise_in_bounds")
+
+
+@kernel
+def _combine_rows(gram: Gram, v: Array) -> Array:
+    def add(j: Array, total: Array) -> Array:
+        return gram._add_row(j, read(v, j), total)
+
+    return lax.fori_loop(jnp.int32(0), gram.size, add, jnp.zeros_like(v))
+
+
+@kernel
+def _gram_sweeps(
+    gram: Gram,
+    diagonal: Array,
+    penalty: Separable,
+    x: Array,
+    slope: Array,
+    goal: Goal,
+    budget: Array,
+) -> tuple[Array, Array]:
+    model = Coordinates(
+        diagonal,
+        gram.size,
+        pick=lambda sweep, step: step,
+        slope=lambda j, current, slope: read(slope, j),
+        move=gram._add_row,
+    )
+    return coordinate_descent(model, penalty, x, slope, goal, budget)

@@ -1,0 +1,166 @@
+"""The compact form of limited-memory BFGS."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from jaxprox._checks import float_dtype
+from jaxprox._pytree import Struct
+from jaxprox.linalg._equilibrate import scramble
+from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, write
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox.quadratic._proximal import proximal_descent
+
+
+class CompactLBFGS(Quadratic):
+    """`H = γ I − Q R Qᵀ`: BFGS updates by the latest pairs of steps and gradient changes.
+
+    `γ = yᵀy / sᵀy` of the latest pair. `Q` has two columns per pair, so a product costs
+    `O(size · memory)` and a coordinate step `O(memory)`.
+
+    >>> import jax.numpy as jnp
+    >>> step, change = jnp.array([1.0, 0.0]), jnp.array([2.0, 1.0])
+    >>> CompactLBFGS.identity(2).update(step, change).matvec(step).round(6).tolist()
+    [2.0, 1.0]
+
+    Reference: Byrd, Nocedal and Schnabel, "Representations of Quasi-Newton Matrices and Their
+    Use in Limited Memory Methods".
+    """
+
+    _pairs: Array  # the steps, then the gradient changes; each half is a ring buffer
+    _step_products: Array  # every step times every row of `_pairs`
+    _ages: Array  # the number of each slot's update; 0 while it is empty
+    _scale: Array
+
+    @staticmethod
+    def identity(
+        size: int, memory: int = 10, *, scale: Any = 1.0, dtype: Any = float
+    ) -> "CompactLBFGS":
+        """`scale · I`, with room for `memory` pairs."""
+        if memory < 1:
+            raise ValueError(f"memory must be at least 1, not {memory}.")
+        dtype = float_dtype(dtype)
+        return CompactLBFGS(
+            jnp.zeros((2 * memory, size), dtype),
+            jnp.zeros((memory, 2 * memory), dtype),
+            jnp.zeros(memory, jnp.int32),
+            jnp.asarray(scale, dtype),
+        )
+
+    def update(self, step: Array, change: Array) -> "CompactLBFGS":
+        """Replace the oldest pair. A pair without positive curvature is skipped."""
+        memory = self._ages.size
+        length = jnp.linalg.norm(step)
+        step, change = step / length, change / length
+        curvature, change_norm = inner(step, change), jnp.linalg.norm(change)
+        usable = curvature > 16 * jnp.finfo(step.dtype).eps * change_norm
+        slot = jnp.argmin(self._ages)
+        pairs = self._pairs
+        for row, vector in ((slot, step), (memory + slot, change)):
+            pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
+        # Only the newest step's row is needed: `sᵢᵀyⱼ` counts only where `sᵢ` is the later one.
+        row = matmul(pairs, step)
+        products = self._step_products.at[slot].set(row).at[:, slot].set(row[:memory])
+        return CompactLBFGS(
+            pairs,
+            jnp.where(usable, products, self._step_products),
+            jnp.where(usable, self._ages.at[slot].set(self._ages.max() + 1), self._ages),
+            jnp.where(usable, change_norm * (change_norm / curvature), self._scale),
+        )
+
+    def matvec(self, v: Array) -> Array:
+        return self._factored().matvec(v)
+
+    def diagonal(self) -> Array:
+        return self._factored().diagonal()
+
+    def _factored(self) -> "LowRank":
+        """`γ I + A Aᵀ − B Bᵀ`, by the Cholesky factor of the middle matrix's Schur complement."""
+        memory, scale, used = self._ages.size, self._scale, self._ages > 0
+        step_step, step_change = jnp.split(self._step_products, 2, axis=1)
+        curvatures = jnp.where(used, jnp.diag(step_change), 1)
+        later = jnp.where((self._ages[:, None] > self._ages) & used, step_change, 0)
+        schur = scale * step_step + matmul(later / curvatures, later.T) + jnp.diag(scale * ~used)
+        eye = jnp.eye(memory, dtype=scale.dtype)
+        mixed = jnp.hstack([scale * eye, later / curvatures])
+        removed = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(schur), mixed, lower=True)
+        mixing = jnp.vstack([jnp.hstack([0 * eye, eye * lax.rsqrt(curvatures)]), removed])
+        # Nearly dependent steps can break the factorisation; then only `γ I` is left.
+        mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
+        signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)
+        factor = matmul(self._pairs.T, mixing.T)
+        return LowRank(scale, factor, signs, matmul(factor**2, signs), None)
+
+
+class Order(Struct):
+    """The first `size` of `indices` in turn, or drawn at random if there is a `seed`."""
+
+    indices: Array
+    size: Array
+    seed: Array | None
+
+    def pick(self, sweep: Array, step: Array) -> Array:
+        if self.seed is not None:
+            bits = scramble(self.seed + (sweep * self.size + step).astype(jnp.uint32))
+            step = lax.rem(bits, jnp.maximum(self.size, 1).astype(jnp.uint32)).astype(jnp.int32)
+        return read(self.indices, step)
+
+
+class LowRank(Quadratic):
+    """`scale · I + factor diag(signs) factorᵀ`. Coordinate descent needs an `order`."""
+
+    scale: Array
+    factor: Array
+    signs: Array
+    low_rank_diagonal: Array
+    order: Order | None
+    _has_coordinates: ClassVar[bool] = True
+
+    def matvec(self, v: Array) -> Array:
+        return self.scale * v + matmul(self.factor, self.signs * matmul(v, self.factor))
+
+    def diagonal(self) -> Array:
+        floor = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
+        return jnp.maximum(self.scale + self.low_rank_diagonal, floor)
+
+    def _sweep(
+        self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
+    ) -> tuple[Array, Array]:
+        def scalar(model: LowRank, *inputs: Any) -> tuple[Array, Array]:
+            return _low_rank_sweeps(model, model.diagonal(), *inputs)
+
+        def wide(*inputs: Any) -> tuple[Array, Array]:
+            return proximal_descent(*inputs, 8 * budget)
+
+        return by_platform(
+            self, penalty, x, slope, goal, scalar=lambda *inputs: scalar(*inputs, budget), wide=wide
+        )
+
+
+@kernel
+def _low_rank_sweeps(
+    model: LowRank,
+    diagonal: Array,
+    penalty: Separable,
+    x: Array,
+    slope: Array,
+    goal: Goal,
+    budget: Array,
+) -> tuple[Array, Array]:
+    """The memory is `signs · factorᵀ d` for the move `d` so far."""
+    assert model.order is not None
+
+    def slope_at(j: Array, current: Array, memory: Array) -> Array:
+        low_rank = inner(read(model.factor, j), memory)
+        return read(slope, j) + model.scale * (current - read(x, j)) + low_rank
+
+    def move(j: Array, change: Array, memory: Array) -> Array:
+        return memory + change * model.signs * read(model.factor, j)
+
+    coordinates = Coordinates(diagonal, model.order.size, model.order.pick, slope_at, move)
+    return coordinate_descent(coordinates, penalty, x, jnp.zeros_like(model.signs), goal, budget)

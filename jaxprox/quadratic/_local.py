@@ -1,0 +1,138 @@
+"""The cheapest exact Hessian for a problem, on a working set, and what is kept between steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._pytree import Struct
+from jaxprox.linalg._column_cache import BLOCK, ColumnCache
+from jaxprox.linalg._dense import DenseMatrix
+from jaxprox.linalg._select import count
+from jaxprox.linalg._sparse import SparseMatrix
+from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
+from jaxprox.penalties._flat import FlatPenalty
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._columns import SparseColumns
+from jaxprox.quadratic._exact import ExactHessian
+from jaxprox.quadratic._gram import Gram
+from jaxprox.quadratic._subproblem import Subproblem
+
+# A Gram matrix pays if it costs fewer products than the iterations it spares.
+_PRODUCTS_PER_STEP = 100
+_MAX_WHOLE_GRAM = 1024
+
+
+class Request(NamedTuple):
+    """
+    Attributes:
+        wanted: The working set, which holds the support; None if the penalty is not separable.
+        drift: The relative change of the sample weights up to which an old Gram matrix serves.
+        solve: What to do with the subproblem; it returns the new point in the model's coordinates.
+    """
+
+    loss: FlatLoss
+    point: Point
+    penalty: Separable | FlatPenalty
+    wanted: Array | None
+    damping: Array
+    drift: Array | float
+    solve: Callable[[Subproblem], Array]
+
+    def restricted_penalty(self) -> Separable | FlatPenalty:
+        if self.wanted is None or not isinstance(self.penalty, Separable):
+            return self.penalty
+        return self.penalty.only(self.wanted)
+
+    def weights(self, old: Array) -> tuple[Array, Array]:
+        """The samples' curvature, and whether it has moved too far from `old`."""
+        assert isinstance(self.loss, FlatLinearLoss)
+        new = self.loss.weights(self.point, self.damping)
+        return new, jnp.abs(new - old).sum() > self.drift * new.sum()
+
+
+class LocalHessian(Struct):
+    """Products with the whole Hessian, which suit any loss and keep nothing."""
+
+    def step(self, request: Request) -> tuple[Array, Array | None, Self]:
+        """The solution of the subproblem, the loss's products there, and what to keep."""
+        loss, point = request.loss, request.point
+        model = ExactHessian._at(loss, point, request.damping)
+        x = request.solve(Subproblem(model, request.restricted_penalty(), point.x, point.gradient))
+        return x, loss.products(x), self
+
+
+class _OnSparseColumns(LocalHessian):
+    def step(self, request: Request) -> tuple[Array, Array | None, Self]:
+        loss, point = request.loss, request.point
+        assert isinstance(loss, FlatLinearLoss) and isinstance(loss.loss.X, SparseMatrix)
+        assert request.wanted is not None
+        curvature = loss.loss._curvature(loss.predictions(point), request.damping)
+        model = SparseColumns.of(loss.loss.X, curvature, request.wanted)
+        x = request.solve(Subproblem(model, request.restricted_penalty(), point.x, point.gradient))
+        return x, model.X._matvec_of(x, model.indices, model.size), self
+
+
+class _OnWholeGram(LocalHessian):
+    gram: Array
+    weights: Array
+
+    def step(self, request: Request) -> tuple[Array, Array | None, Self]:
+        loss, point = request.loss, request.point
+        assert isinstance(loss, FlatLinearLoss)
+        weights, stale = request.weights(self.weights)
+        kept = lax.cond(
+            stale,
+            lambda: self._replace(
+                gram=loss.loss.X._gram(weights, loss.loss.fit_intercept), weights=weights
+            ),
+            lambda: self,
+        )
+        model = Gram(kept.gram, jnp.int32(point.x.size))
+        x = request.solve(Subproblem(model, request.penalty, point.x, point.gradient))
+        return x, loss.products(x), kept
+
+
+class _OnCachedColumns(LocalHessian):
+    cache: ColumnCache
+
+    def step(self, request: Request) -> tuple[Array, Array | None, Self]:
+        loss, point, penalty, wanted = request[:4]
+        assert isinstance(loss, FlatLinearLoss) and isinstance(loss.loss.X, DenseMatrix)
+        assert isinstance(penalty, Separable) and wanted is not None
+        weights, stale = request.weights(self.cache.weights)
+        cache = self.cache.holding(loss.loss.X, wanted, weights, stale, loss.loss.fit_intercept)
+
+        def on_gram() -> tuple[Array, Array | None]:
+            indices, used = cache.indices, cache.used
+            centre, gradient = (jnp.where(used, a[indices], 0) for a in (point.x, point.gradient))
+            model = Gram(cache.gram, cache.size)
+            x = request.solve(Subproblem(model, penalty.take(indices, used), centre, gradient))
+            targets = jnp.where(used, indices, point.x.size)
+            return point.x.at[targets].set(x, mode="drop"), cache.matvec(x)
+
+        if cache.capacity >= point.x.size:
+            return *on_gram(), self._replace(cache=cache)
+        fits = count(wanted) <= cache.capacity
+        result = lax.cond(fits, on_gram, lambda: LocalHessian().step(request)[:2])
+        return *result, self._replace(cache=cache)
+
+
+def local_hessian(loss: FlatLoss, separable: bool, gram: bool | None = None) -> LocalHessian:
+    """Choose by shape and density. `gram` overrules the cost, where a Gram matrix is possible."""
+    if not isinstance(loss, FlatLinearLoss) or loss.loss.y.ndim > 1:
+        return LocalHessian()
+    X = loss.loss.X
+    n, p = X.shape
+    if gram is not False:
+        if separable and isinstance(X, DenseMatrix) and p > BLOCK:
+            return _OnCachedColumns(ColumnCache.empty(X))
+        limit = float("inf") if gram else _PRODUCTS_PER_STEP
+        if p <= min(_MAX_WHOLE_GRAM, max(2 * n, BLOCK)) and X._gram_cost() < limit:
+            return _OnWholeGram(jnp.zeros((p, p), X.dtype), jnp.zeros(n, X.dtype))
+    return _OnSparseColumns() if separable and isinstance(X, SparseMatrix) else LocalHessian()
+
+
+def uses_gram(hessian: LocalHessian) -> bool:
+    return isinstance(hessian, _OnWholeGram | _OnCachedColumns)

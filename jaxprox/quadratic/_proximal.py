@@ -1,0 +1,78 @@
+"""Accelerated proximal gradient on a quadratic model: the inner solver for any penalty."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.linalg._kernel import inner
+from jaxprox.penalties._flat import FlatPenalty
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._model import Goal, Quadratic
+
+
+class _Progress(NamedTuple):
+    """Moves are measured from the start, and `product` is the model's curvature times `move`."""
+
+    x: Array
+    product: Array
+    last_move: Array
+    last_product: Array
+    lipschitz: Array
+    streak: Array
+    steps: Array
+    done: Array
+
+
+def proximal_descent(
+    model: Quadratic,
+    penalty: Separable | FlatPenalty,
+    start: Array,
+    slope: Array,
+    goal: Goal,
+    budget: Array,
+) -> tuple[Array, Array]:
+    """At most `budget` steps from `start`, where the model has gradient `slope`.
+
+    Returns the point, and whether it met the goal. Negative curvature ends the descent.
+    """
+    metric = penalty.metric(model.diagonal())
+    eps = jnp.finfo(start.dtype).eps
+
+    def advance(old: _Progress) -> _Progress:
+        momentum = (jnp.maximum(old.streak - 1, 0) / (old.streak + 2)).astype(start.dtype)
+        move = old.x - start
+        ahead = move + momentum * (move - old.last_move)
+        ahead_product = old.product + momentum * (old.product - old.last_product)
+        step = 1 / (old.lipschitz * metric)
+        x = penalty.prox(start + (ahead - step * (slope + ahead_product)), step)
+        product = model.matvec(x - start)
+        change = (x - start) - ahead
+        length = inner(change, metric * change)
+        curvature = inner(change, product - ahead_product)
+        energy = inner(x - start, product)
+        negligible = ~(length > (4 * eps) ** 2 * inner(x, metric * x))
+        concave = (energy < 0) | (curvature < -(eps**0.5) * old.lipschitz * length)
+        overshot = ~negligible & (curvature > old.lipschitz * length)
+        rejected = overshot | (concave & (old.steps > 0)) | ~jnp.isfinite(energy)
+        # After k steps the method has explored condition numbers up to about k².
+        remaining = old.lipschitz * length * (old.steps.astype(start.dtype) + 2) ** 2 / 8
+        accepted = _Progress(
+            x=x,
+            product=product,
+            last_move=move,
+            last_product=old.product,
+            lipschitz=old.lipschitz,
+            streak=jnp.where(inner(change, metric * (x - old.x)) < 0, 0, old.streak + 1),
+            steps=old.steps + 1,
+            done=negligible | concave | goal.met(remaining, energy / 2),
+        )
+        retry = old._replace(
+            lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * curvature / length), done=~overshot
+        )
+        return _Progress(*map(lambda a, b: jnp.where(rejected, a, b), retry, accepted))
+
+    zero, none = jnp.zeros_like(start), jnp.int32(0)
+    first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
+    last = lax.while_loop(lambda at: ~at.done & (at.steps < budget), advance, first)
+    return last.x, last.done

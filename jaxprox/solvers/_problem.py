@@ -1,0 +1,79 @@
+"""A problem, and the flat view of it that solvers work on."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree, Struct
+from jaxprox.losses._convert import as_loss, as_start
+from jaxprox.losses._flat import FlatLoss, Point, flatten_loss
+from jaxprox.losses._function import FunctionLoss
+from jaxprox.losses._linear import LinearLoss
+from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._flat import FlatPenalty
+from jaxprox.penalties._per_leaf import as_penalty
+from jaxprox.penalties._separable import Separable
+
+
+class Problem(Struct):
+    """`min_x loss(x, *args) + penalty(x)`, as a pytree. The arguments are those of `minimize`.
+
+    >>> from jaxprox import losses, penalties, solvers
+    >>> problem = Problem(losses.Squared([[1.0]], [3.0]), penalties.L1(1.0))
+    >>> solver = solvers.ProxNewton()
+    >>> state = solver.step(problem, solver.init(problem, [0.0]))
+    >>> state.x.round(6).tolist(), round(float(problem(state.x)), 6)
+    ([2.0], 2.5)
+    """
+
+    loss: LinearLoss | FunctionLoss
+    penalty: Penalty
+
+    def __init__(self, loss: Any, penalty: Any = None, *, args: tuple[PyTree, ...] = ()) -> None:
+        self._set(loss=as_loss(loss, args), penalty=as_penalty(penalty))
+
+    def __call__(self, x: PyTree) -> Array:
+        """The objective at `x`."""
+        return self.loss(x) + self.penalty(x)
+
+
+class Objective(Struct):
+    """A problem over one real vector. `separable` is None if the penalty has no such form."""
+
+    loss: FlatLoss
+    penalty: FlatPenalty
+    separable: Separable | None
+
+    @staticmethod
+    def of(problem: Problem, x: PyTree) -> "Objective":
+        layout = Layout.of(x)
+        separable = problem.penalty._separable(x)
+        if separable is not None:
+            separable = separable.astype(layout.dtype)
+        return Objective(
+            flatten_loss(problem.loss, layout), FlatPenalty(problem.penalty, layout), separable
+        )
+
+    @staticmethod
+    def start(problem: Problem, x0: PyTree) -> tuple["Objective", Point]:
+        """The objective, and its first point: `x0`, projected if it breaks a constraint."""
+        x = as_start(problem.loss, x0)
+        objective = Objective.of(problem, x)
+        loss, penalty = objective.loss, objective.penalty
+        vector = loss.layout.flatten(x)
+        projected = penalty.prox(vector, jnp.asarray(jnp.finfo(vector.dtype).eps))
+        vector = jnp.where(jnp.isinf(penalty(vector)), projected, vector)
+        return objective, loss.complete(loss.at(vector, loss.products_unless_zero(vector)))
+
+    @property
+    def inner_penalty(self) -> Separable | FlatPenalty:
+        return self.penalty if self.separable is None else self.separable
+
+    def value(self, point: Point) -> Array:
+        return point.value + self.penalty(point.x)
+
+    def rounding(self, point: Point) -> Array:
+        """About the rounding error of `value(point)`."""
+        return point.rounding + jnp.finfo(point.x.dtype).eps * jnp.abs(self.penalty(point.x))

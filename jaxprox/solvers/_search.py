@@ -1,0 +1,108 @@
+"""Backtracking, shared by the second-order solvers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.linalg._kernel import inner
+from jaxprox.losses._flat import Point
+from jaxprox.solvers._problem import Objective
+
+SUFFICIENT_DECREASE = 0.01  # the default of Scheinberg and Tang, and of Chen
+NOISE = 8  # changes of the objective within this many rounding errors say nothing
+MAX_TRIALS = 120
+
+
+class Proposal(NamedTuple):
+    """A point to try, its products, and the change of the objective that a model predicts."""
+
+    x: Array
+    products: Any
+    predicted: Array
+
+
+class Outcome(NamedTuple):
+    """The next point, which is the old one if no trial passed."""
+
+    point: Point
+    trials: Array
+    decrease: Array
+    blocked: Array
+
+
+def backtrack(
+    objective: Objective, point: Point, blocked: Array, propose: Callable[[Array], Proposal]
+) -> Outcome:
+    """The first of `propose(0), propose(1), …` that gets its share of the predicted decrease."""
+    noise = NOISE * objective.rounding(point)
+    old = point._replace(gradient=None, rounding=None)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, _, promised, trials, _ = carry
+        x, products, predicted = propose(trials)
+        trial = objective.loss.at(x, products, point)
+        change = trial.value - point.value + objective.inner_penalty.change(point.x, x)
+        passed = change <= SUFFICIENT_DECREASE * jnp.minimum(predicted, 0) + noise
+        promised = jnp.where(trials == 0, -predicted, promised)
+        return trial, -change, promised, trials + 1, passed
+
+    zero = jnp.zeros_like(noise)
+    first = old, zero, zero, jnp.int32(0), jnp.bool_(False)
+    trial, decrease, promised, trials, passed = lax.while_loop(
+        lambda carry: ~carry[-1] & (carry[-2] < MAX_TRIALS), attempt, first
+    )
+    new = jax.tree.map(lambda a, b: jnp.where(passed, a, b), trial, old)
+    decrease = jnp.where(passed, decrease, 0)
+    blocked = still_blocked(blocked, promised, decrease, noise)
+    return Outcome(objective.loss.complete(new), trials, decrease, blocked)
+
+
+def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array) -> Array:
+    return (blocked | ~(promised < 100 * noise)) & ~(decrease > noise)
+
+
+def halved(times: Array, like: Array) -> Array:
+    return jnp.ldexp(jnp.ones((), like.dtype), -times)
+
+
+def armijo(objective: Objective, point: Point, blocked: Array, x: Array, products: Any) -> Outcome:
+    """Halve the move from `point` to `x` until the objective falls enough."""
+    slope = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
+
+    def propose(trial: Array) -> Proposal:
+        length = halved(trial, x)
+
+        def between(start: Array, end: Array) -> Array:
+            # The full step is taken as it is, so that zeros and bounds stay exact.
+            return jnp.where(trial == 0, end, start + length * (end - start))
+
+        between_products = jax.tree.map(between, point.products, products)
+        return Proposal(between(point.x, x), between_products, length * slope)
+
+    return backtrack(objective, point, blocked, propose)
+
+
+def next_damping(objective: Objective, old: Point, outcome: Outcome, damping: Array) -> Array:
+    """Curvature to add to the next Hessian.
+
+    A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the
+    optimum. The damping would then have made that step about the right length.
+    """
+    new = outcome.point
+    slope = inner(old.gradient, new.x - old.x) + objective.inner_penalty.change(old.x, new.x)
+    needed = jnp.abs(slope) / objective.loss.damping_norm(old, new.x, new.products)
+    cut_hard = (outcome.trials > 3) & jnp.isfinite(needed)
+    relaxed = jnp.where(outcome.trials == 1, damping / 10, damping)
+    return jnp.where(cut_hard, jnp.maximum(needed / 4, 2 * damping), relaxed)
+
+
+def first_curvature(objective: Objective, point: Point) -> Array:
+    """The loss's curvature along its gradient: a first guess that has the right units."""
+    size = jnp.abs(point.gradient).max()
+    direction = jnp.where(size > 0, point.gradient / size, 1)
+    product = objective.loss.hessian(point)(direction)
+    curvature = jnp.abs(inner(direction, product)) / inner(direction, direction)
+    return jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1)
