@@ -1,4 +1,4 @@
-"""Algorithms as pure functions: `state = solver.init(problem, x0)`, `solver.step(problem, state)`."""
+"""Algorithms as pure functions: `init(problem, x0)` and `step(problem, state)`."""
 
 from jaxprox.solvers._base import Solver
 from jaxprox.solvers._farsa import FaRSA

@@ -1,0 +1,69 @@
+"""Real data from the folder that JAXPROX_DATA names, and generated data."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+
+class MissingData(Exception):
+    pass
+
+
+def data_file(folder: str, stem: str) -> Path:
+    root = os.environ.get("JAXPROX_DATA")
+    if not root:
+        raise MissingData("JAXPROX_DATA is not set")
+    for base in (Path(root), Path(root) / "data"):
+        for path in sorted((base / folder).glob(stem + "*")):
+            return path
+    raise MissingData(f"{folder}/{stem} is not under JAXPROX_DATA")
+
+
+def binary_set(name: str) -> tuple[Any, np.ndarray]:
+    """A LIBSVM set with labels ±1: a CSC matrix, or an array if it is over half full."""
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    path = data_file("libsvm", name)
+    if path.suffix == ".mat":
+        stored = scipy.io.loadmat(path)
+        X, labels = stored["X"].astype(float), np.ravel(stored["y" if "y" in stored else "Y"])
+        if name == "madelon":  # its training set
+            X, labels = X[:2000], labels[:2000]
+        return X, signs(labels == labels.max())
+    X, labels = load_svmlight_file(path)
+    positive = labels == labels.max()
+    if name == "news20":  # the first ten newsgroups against the rest
+        X, positive = TfidfTransformer().fit_transform(X), labels <= 10
+    return X.toarray() if 2 * X.nnz > np.prod(X.shape) else csc(X), signs(positive)
+
+
+def signs(positive: np.ndarray) -> np.ndarray:
+    return 2.0 * positive - 1
+
+
+def csc(X: Any) -> Any:
+    """With the 32-bit indices that several peers insist on."""
+    X = X.tocsc()
+    parts = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return scipy.sparse.csc_matrix(parts, shape=X.shape)
+
+
+def correlated(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Columns from an AR(1) process of correlation 0.6, at a signal-to-noise ratio of 3.
+
+    One in a hundred of the consecutive groups of ten columns carries the signal.
+    """
+    rng = np.random.default_rng(seed)
+    columns = rng.standard_normal((p, n))
+    for column, previous in zip(columns[1:], columns, strict=False):
+        column[:] = 0.6 * previous + 0.8 * column
+    truth = np.zeros((p // 10, 10))
+    chosen = rng.choice(p // 10, p // 1000, replace=False)
+    truth[chosen] = rng.standard_normal((chosen.size, 10))
+    clean = truth.ravel() @ columns
+    return columns.T.copy(), clean + clean.std() / 3 * rng.standard_normal(n)
