@@ -27,7 +27,9 @@ def cell(result: dict[str, Any] | None, field: str) -> str:
 
 def speed_up(libraries: dict[str, Any]) -> float | None:
     """The fastest peer's warm time over jaxprox's."""
-    peers = [result["warm"] for name, result in libraries.items() if name in PEERS and "warm" in result]
+    peers = [
+        result["warm"] for name, result in libraries.items() if name in PEERS and "warm" in result
+    ]
     own = libraries.get("jaxprox", {}).get("warm")
     return min(peers) / own if peers and own else None
 

@@ -5,6 +5,7 @@ number of columns held.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxprox._pytree import Struct
 from jaxprox.linalg._dense import DenseMatrix, constant_column_floor
 from jaxprox.linalg._kernel import matmul, read, write
-from jaxprox.linalg._select import count, positions
+from jaxprox.linalg._select import count, largest, positions
 
 BLOCK = 128
 _MAX_CAPACITY = 4096
@@ -24,7 +25,8 @@ class ColumnCache(Struct):
     Attributes:
         columns: `(blocks, BLOCK, rows)`; slot `k < size` holds column `indices[k]`.
         held: For each column of the matrix, whether it has a slot.
-        gram: The Gram matrix of the slots under `weights`, valid in its leading `size` square.
+        gram: The Gram matrix of the slots under `weights`, valid in its first `ready` blocks.
+        rough: Whether it has only the accuracy of float32.
     """
 
     columns: Array
@@ -33,6 +35,8 @@ class ColumnCache(Struct):
     held: Array
     gram: Array
     weights: Array
+    ready: Array
+    rough: Array
 
     @staticmethod
     def empty(X: DenseMatrix) -> "ColumnCache":
@@ -47,6 +51,8 @@ class ColumnCache(Struct):
             held=jnp.zeros(p, bool),
             gram=jnp.zeros((blocks * BLOCK,) * 2, X.dtype),
             weights=jnp.zeros(n, X.dtype),
+            ready=jnp.int32(0),
+            rough=jnp.bool_(False),
         )
 
     @property
@@ -58,23 +64,34 @@ class ColumnCache(Struct):
         return jnp.arange(self.capacity) < self.size
 
     def holding(
-        self, X: DenseMatrix, wanted: Array, weights: Array, reweigh: Array, centre: bool
+        self, X: DenseMatrix, wanted: Array, next_best: Array | None, compact: Array
     ) -> "ColumnCache":
         """The cache with the `wanted` columns added; unchanged if they exceed its capacity.
 
-        The Gram matrix is extended under its old weights, unless `reweigh` asks for the new ones.
+        The last block is filled up with the columns that score highest in `next_best`. If
+        `compact`, unwanted columns are dropped when that frees a quarter of the blocks.
         """
         fits = count(wanted) <= self.capacity
         grown = self.size + count(wanted & ~self.held)
-        wasteful = reweigh & (_blocks(grown) > _blocks(count(wanted)))
+        wasteful = compact & (3 * _blocks(grown) >= 4 * _blocks(count(wanted)) + 1)
         restart = fits & ((grown > self.capacity) | wasteful)
-        reweigh = fits & (reweigh | restart)
         kept, held = jnp.where(restart, 0, self.size), self.held & ~restart
         added = wanted & ~held & fits
         size = kept + count(added)
-        slots = jnp.arange(self.capacity)
-        fresh = positions(added).at[slots - kept].get(mode="clip")
-        indices = jnp.where(slots < kept, self.indices, jnp.where(slots < size, fresh, 0))
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        indices = jnp.where(
+            slots < kept, self.indices, positions(added).at[slots - kept].get(mode="clip")
+        )
+        if next_best is not None:
+            room = jnp.where(size > kept, -size % BLOCK, 0)
+            scores = jnp.where(held | added | (room == 0), 0, next_best)
+            extra = largest(scores, room + room // 8 + 1)
+            indices = jnp.where(
+                slots < size, indices, positions(extra).at[slots - size].get(mode="clip")
+            )
+            size += jnp.minimum(room, count(extra))
+        held = held.at[jnp.where(slots < size, indices, held.size)].set(True, mode="drop")
+        indices = jnp.where(slots < size, indices, 0)
 
         def gather(block: Array, columns: Array) -> Array:
             chosen = read(indices.reshape(-1, BLOCK), block)
@@ -82,10 +99,26 @@ class ColumnCache(Struct):
 
         first_changed = jnp.where(size > kept, kept // BLOCK, _blocks(size))
         columns = lax.fori_loop(first_changed, _blocks(size), gather, self.columns)
+        ready = jnp.minimum(self.ready, first_changed)
+        return self._replace(columns=columns, indices=indices, size=size, held=held, ready=ready)
+
+    def with_gram(
+        self, weights: Array, reweigh: Array, centre: bool, rough: Array
+    ) -> "ColumnCache":
+        """Extend the Gram matrix under its old weights, or start again with the new ones.
+
+        If `rough`, products are taken in float32, at twice the speed.
+        """
+        reweigh |= (self.ready == 0) | (self.rough & ~rough)
         weights = jnp.where(reweigh, weights, self.weights)
-        first_stale = jnp.where(reweigh, 0, first_changed)
-        gram = _fill_gram(self.gram, columns, weights, first_stale, _blocks(size), centre)
-        return ColumnCache(columns, indices, size, held | added, gram, weights)
+        start, stop = jnp.where(reweigh, 0, self.ready), _blocks(self.size)
+        gram = self.gram
+        if gram.dtype != jnp.float32:
+            middle = jnp.where(rough, stop, start)
+            gram = _fill_gram(gram, self.columns, weights, start, middle, centre, jnp.float32)
+            start = middle
+        gram = _fill_gram(gram, self.columns, weights, start, stop, centre, gram.dtype)
+        return self._replace(gram=gram, weights=weights, ready=stop, rough=rough)
 
     def matvec(self, x: Array) -> Array:
         """The held columns times `x`, which has one entry per slot."""
@@ -101,21 +134,21 @@ def _blocks(size: Array) -> Array:
 
 
 def _fill_gram(
-    gram: Array, columns: Array, weights: Array, start: Array, stop: Array, centre: bool
+    gram: Array, columns: Array, weights: Array, start: Array, stop: Array, centre: bool, dtype: Any
 ) -> Array:
     """Compute the rows of blocks `start` to `stop` up to the diagonal, and mirror them."""
+    roots = jnp.sqrt(weights)
 
-    def centred(block: Array) -> tuple[Array, Array]:
+    def scaled(block: Array) -> tuple[Array, Array]:
         raw = read(columns, block)
         means = matmul(raw, weights) / weights.sum() if centre else jnp.zeros_like(raw[:, 0])
-        return raw - means[:, None] if centre else raw, means
+        return ((raw - means[:, None] if centre else raw) * roots).astype(dtype), means
 
     def fill_row(row: Array, gram: Array) -> Array:
-        left, means = centred(row)
-        left *= weights
+        left, means = scaled(row)
 
         def fill_tile(column: Array, gram: Array) -> Array:
-            tile = matmul(left, centred(column)[0].T)
+            tile = matmul(left, scaled(column)[0].T).astype(gram.dtype)
             if centre:
                 floor = constant_column_floor(jnp.diag(tile), means, weights)
                 tile += jnp.diag(jnp.where(row == column, floor, 0))

@@ -15,13 +15,15 @@ from jaxprox.linalg._kernel import by_platform, kernel, read, write
 Carry = TypeVar("Carry")
 
 # XLA keeps a loop's carry in memory, so one entry a turn waits on its own stores.
-_UNROLL = 4
+_LONG_RUN, _SHORT_RUN = 8, 4
+PADDING = _LONG_RUN
 
 
 class Compressed(Struct):
     """Line `j` holds `values[starts[j]:starts[j + 1]]` at `indices`, sorted and distinct.
 
-    Entries past `starts[-1]` are zeros at index zero. Products see each value raised to `power`,
+    Indices are unsigned, which halves the cost of XLA's bounds checks. At least `PADDING` zeros
+    at index zero follow the last line. Products see each value raised to `power`,
     which spares a copy; they are differentiable only at power 1.
     """
 
@@ -38,24 +40,40 @@ class Compressed(Struct):
     def span(self, line: Array) -> tuple[Array, Array]:
         return read(self.starts, line), read(self.starts, line + 1)
 
+    def run(self, start: Array, stop: Array | None, width: int) -> list[tuple[Array, Array]]:
+        """`width` pairs `(index, value)` from `start` on; those past `stop` have value 0."""
+        indices, values = (
+            lax.dynamic_slice_in_dim(array, start, width, allow_negative_indices=False)
+            for array in (self.indices, self.values)
+        )
+        entries = [(indices[k], values[k] ** self.power) for k in range(width)]
+        if stop is None:
+            return entries
+        return [
+            (i, lax.select(start + k < stop, v, jnp.zeros_like(v)))
+            for k, (i, v) in enumerate(entries)
+        ]
+
     def fold(
         self,
         start: Array,
         stop: Array,
         visit: Callable[[Carry, list[tuple[Array, Array]]], Carry],
         carry: Carry,
+        long_runs: bool = True,
     ) -> Carry:
-        """Visit stored `(index, value)` pairs a few at a time; those past `stop` have value 0."""
-
-        def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            first, carry = state
-            entries = [
-                (read(self.indices, k), jnp.where(k < stop, read(self.values, k) ** self.power, 0))
-                for k in (first + offset for offset in range(_UNROLL))
-            ]
-            return first + _UNROLL, visit(carry, entries)
-
-        return lax.while_loop(lambda state: state[0] < stop, turn, (start, carry))[1]
+        """Visit the entries from `start` to `stop`, a run at a time."""
+        if long_runs:
+            start, carry = lax.while_loop(
+                lambda at: at[0] + _LONG_RUN <= stop,
+                lambda at: (at[0] + _LONG_RUN, visit(at[1], self.run(at[0], None, _LONG_RUN))),
+                (start, carry),
+            )
+        return lax.while_loop(
+            lambda at: at[0] < stop,
+            lambda at: (at[0] + _SHORT_RUN, visit(at[1], self.run(at[0], stop, _SHORT_RUN))),
+            (start, carry),
+        )[1]
 
     def dot(self, line: Array, vector: Array) -> Array:
         """The inner product of one line with `vector`, or with each of its columns."""

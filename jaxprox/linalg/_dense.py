@@ -10,6 +10,7 @@ from jaxprox.linalg._matrix import Matrix
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
+_TILE_ENTRIES = 2**17
 
 
 class DenseMatrix(Matrix):
@@ -46,8 +47,22 @@ class DenseMatrix(Matrix):
 
     def _gram(self, weights: Array, centre: bool) -> Array:
         means = self.rmatvec(weights) / weights.sum() if centre else jnp.zeros((), self.dtype)
-        scaled = ((self.array - means) * jnp.sqrt(weights)[:, None]).T
-        gram = matmul(scaled, scaled.T)
+
+        def of_rows(rows: Array, weights: Array) -> Array:
+            scaled = (rows - means) * jnp.sqrt(weights)[:, None]
+            return matmul(scaled.T, scaled)
+
+        def add_tile(k: Array, total: Array) -> Array:
+            tile = (lax.dynamic_slice_in_dim(a, k * height, height) for a in (self.array, weights))
+            return total + of_rows(*tile)
+
+        # A tile at a time stays in the cache, and spares a copy of the matrix.
+        n, p = self.shape
+        height = max(_TILE_ENTRIES // p, 256)
+        whole = (n - 1) // height
+        gram = of_rows(self.array[whole * height :], weights[whole * height :])
+        if whole:
+            gram = lax.fori_loop(0, whole, add_tile, gram)
         if not centre:
             return gram
         return gram + jnp.diag(constant_column_floor(jnp.diag(gram), means, weights))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.linalg._compressed import Compressed
+from jaxprox.linalg._compressed import PADDING, Compressed
 
 
 def is_scipy_sparse(X: Any) -> bool:
@@ -25,7 +25,7 @@ def is_jax_sparse(X: Any) -> bool:
 def padded_size(entries: int) -> int:
     """Round up by at most an eighth, so that similar matrices share a compiled program."""
     unit = max(256, 1 << max(entries.bit_length() - 4, 0))
-    return (entries // unit + 1) * unit
+    return ((entries + PADDING) // unit + 1) * unit
 
 
 def canonical_scipy(X: Any, dtype: Any) -> Any:
@@ -50,7 +50,7 @@ def from_scipy(X: Any, dtype: Any) -> Compressed:
         result[: X.nnz] = array[: X.nnz]
         return result
 
-    arrays = padded(X.data, dtype), padded(X.indices, np.int32), X.indptr.astype(np.int32)
+    arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
     return Compressed(*jax.device_put(arrays), length=X.shape[X.format == "csr"])
 
 
@@ -76,9 +76,9 @@ def from_entries(
     values: Array, lines: Array, indices: Array, num_lines: int, length: int
 ) -> Compressed:
     """Sort and merge entries that may be traced."""
-    values, lines, indices = (jnp.pad(array, (0, 1)) for array in (values, lines, indices))
+    values, lines, indices = (jnp.pad(array, (0, PADDING)) for array in (values, lines, indices))
     size = values.size
-    stored = (lines < num_lines) & (indices < length) & (jnp.arange(size) < size - 1)
+    stored = (lines < num_lines) & (indices < length) & (jnp.arange(size) < size - PADDING)
     keys = jnp.where(stored, lines, num_lines).astype(jnp.int32), indices.astype(jnp.int32)
     lines, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
     differs = (jnp.diff(lines, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
@@ -86,7 +86,7 @@ def from_entries(
     sizes = jnp.zeros(num_lines, jnp.int32).at[lines].add(differs.astype(jnp.int32), mode="drop")
     return Compressed(
         values=jnp.zeros_like(values).at[slots].add(values[order], mode="drop"),
-        indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop"),
-        starts=jnp.pad(jnp.cumsum(sizes, dtype=jnp.int32), (1, 0)),
+        indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop").astype(jnp.uint32),
+        starts=jnp.pad(jnp.cumsum(sizes, dtype=jnp.uint32), (1, 0)),
         length=length,
     )

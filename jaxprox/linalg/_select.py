@@ -1,5 +1,7 @@
 """Choosing coordinates without a sort, which is slow on a CPU."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -55,3 +57,30 @@ def largest(scores: Array, number: Array) -> Array:
 
     low = lax.while_loop(undecided, bisect, (jnp.int32(0), ranks.max(), count(ranks > 0)))[0]
     return ranks > low
+
+
+def submatrix(matrix: Array, indices: Array, number: Array) -> Array:
+    """`matrix[indices][:, indices]`; only the upper triangle of `number` columns is sure."""
+
+    def wide(matrix: Array, indices: Array, number: Array) -> Array:
+        return matrix[indices[:, None], indices]
+
+    return by_platform(matrix, indices, number, scalar=_upper_submatrix, wide=wide)
+
+
+@kernel
+def _upper_submatrix(matrix: Array, indices: Array, number: Array) -> Array:
+    size, width = indices.size, math.gcd(indices.size, 16)
+    unsigned = indices.astype(jnp.uint32)
+
+    def copy_row(i: Array, block: Array) -> Array:
+        offset = read(unsigned, i) * len(matrix)
+
+        def copy_run(run: Array, block: Array) -> Array:
+            chosen = offset + lax.dynamic_slice_in_dim(unsigned, run * width, width)
+            entries = matrix.ravel().at[chosen].get(mode="promise_in_bounds")
+            return lax.dynamic_update_slice(block, entries[None], (i, run * width))
+
+        return lax.fori_loop(i // width, (number + width - 1) // width, copy_run, block)
+
+    return lax.fori_loop(jnp.int32(0), number, copy_row, jnp.zeros((size, size), matrix.dtype))

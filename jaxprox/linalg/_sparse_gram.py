@@ -1,5 +1,7 @@
 """The Gram matrix of a sparse matrix with few columns, from its rows."""
 
+import itertools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,7 +9,7 @@ from jaxprox.linalg._compressed import Compressed
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read, write
 
 _TILE_ROWS = 512
-_FLOPS_PER_PAIR = 128  # what a dense product does in the time of one scattered update
+_FLOPS_PER_PAIR = 64  # what a dense product does in the time of one scattered update
 
 
 def gram_cost(entries: int, rows: int, columns: int) -> float:
@@ -32,27 +34,29 @@ def _tile_work(entries: int, rows: int, columns: int) -> float:
 
 
 def _by_pairs(rows: Compressed, weights: Array) -> Array:
-    lower = _lower_triangle(rows, weights).reshape(rows.length, rows.length)
-    return lower + jnp.tril(lower, -1).T
+    upper = _upper_triangle(rows, weights).reshape(rows.length, rows.length)
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
 
 
 @kernel
-def _lower_triangle(rows: Compressed, weights: Array) -> Array:
-    def add_row(i: Array, lower: Array) -> Array:
+def _upper_triangle(rows: Compressed, weights: Array) -> Array:
+    """Add up the outer products of the rows. What lands below the diagonal means nothing."""
+
+    def add_row(i: Array, upper: Array) -> Array:
         start, stop = rows.span(i)
 
-        def add_entry(k: Array, lower: Array) -> Array:
-            scale = read(weights, i) * read(rows.values, k)
-            offset = read(rows.indices, k) * rows.length
+        def add_two(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, upper = carry
+            firsts = [(j * rows.length, read(weights, i) * v) for j, v in rows.run(k, stop, 2)]
 
-            def visit(lower: Array, entries: list[tuple[Array, Array]]) -> Array:
-                for j, value in entries:
-                    lower = write(lower, offset + j, read(lower, offset + j) + scale * value)
-                return lower
+            def visit(upper: Array, entries: list[tuple[Array, Array]]) -> Array:
+                for (j, value), (offset, scale) in itertools.product(entries, firsts):
+                    upper = write(upper, offset + j, read(upper, offset + j) + scale * value)
+                return upper
 
-            return rows.fold(start, k + 1, visit, lower)
+            return k + 2, rows.fold(k, stop, visit, upper, long_runs=False)
 
-        return lax.fori_loop(start, stop, add_entry, lower)
+        return lax.while_loop(lambda carry: carry[0] < stop, add_two, (start, upper))[1]
 
     zeros = jnp.zeros(rows.length**2, weights.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.int32(rows.num_lines), add_row, zeros)
@@ -79,7 +83,7 @@ def _dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
     def add_row(i: Array, tile: Array) -> Array:
         def add_entry(k: Array, tile: Array) -> Array:
             value = read(scales, i) * read(rows.values, k)
-            return write(tile, read(rows.indices, k) * height + i, value)
+            return write(tile, read(rows.indices, k) * height + i.astype(jnp.uint32), value)
 
         return lax.fori_loop(*rows.span(first + i), add_entry, tile)
 
@@ -91,6 +95,10 @@ def _dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
 def _wide_dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
     lines = first + jnp.arange(scales.size)
     starts, stops = (rows.starts.at[lines + k].get(mode="clip") for k in (0, 1))
-    entries = starts + jnp.arange(rows.length)[:, None]
+    entries = starts + jnp.arange(rows.length, dtype=jnp.uint32)[:, None]
     values = jnp.where(entries < stops, rows.values[entries] * scales, 0)
-    return jnp.zeros_like(values).at[rows.indices[entries], lines - first].add(values)
+    return (
+        jnp.zeros_like(values)
+        .at[rows.indices[entries].astype(jnp.int32), lines - first]
+        .add(values)
+    )

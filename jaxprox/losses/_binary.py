@@ -1,5 +1,7 @@
 """Losses for two classes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -29,6 +31,19 @@ class _BinaryLoss(LinearLoss):
         return valid
 
 
+@jax.custom_jvp
+def _softplus(t: Array) -> Array:
+    """`log(1 + exp(t))`, by a series for the logarithm, which XLA does not vectorise on a CPU."""
+    small = jnp.exp(-jnp.abs(t))
+    ratio = small / (2 + small)  # log(1 + small) = 2 atanh(ratio), and ratio ≤ 1/3
+    terms = range(16 if t.dtype == jnp.float64 else 8)
+    series = functools.reduce(lambda total, k: total * ratio**2 + 2 / (2 * k + 1), terms[::-1], 0.0)
+    return jnp.maximum(t, 0) + ratio * series
+
+
+_softplus.defjvps(lambda change, value, t: change * jax.nn.sigmoid(t))
+
+
 class Logistic(_BinaryLoss):
     """The mean of `log(1 + exp(−y z))` for `z = Xx + b`.
 
@@ -42,7 +57,7 @@ class Logistic(_BinaryLoss):
     """
 
     def _losses(self, z: Array) -> Array:
-        return jax.nn.softplus(-self._signs * z)
+        return _softplus(-self._signs * z)
 
     def _slopes(self, z: Array) -> Array:
         return -self._signs * jax.nn.sigmoid(-self._signs * z)
@@ -54,7 +69,7 @@ class Logistic(_BinaryLoss):
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         margins = self._signs * z
         error = jax.nn.sigmoid(-margins)
-        log_ratio = jax.nn.softplus(jnp.log1p(-scale) - margins)
+        log_ratio = _softplus(jnp.log1p(-scale) - margins)
         return error * xlogy(scale, scale) + (1 - scale * error) * log_ratio
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:

@@ -135,6 +135,10 @@ class Separable(Struct):
             return excess
         return self.group_norms(jnp.maximum(excess, 0)) - self.group_weight
 
+    def pull_ratio(self, gradient: Array) -> Array:
+        """The loss's pull on a zero coordinate over what holds it there, without groups."""
+        return self._pull(-gradient) / jnp.maximum(self.l1, jnp.finfo(gradient.dtype).tiny)
+
     def dual_scale(self, v: Array) -> Array:
         """As `Penalty._dual_scale`, without groups."""
         unbounded = jnp.isinf(jnp.where(v > 0, self.upper, self.lower)) & (self.l2 == 0)

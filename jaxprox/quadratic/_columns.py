@@ -10,7 +10,7 @@ from jaxprox.linalg._select import count, positions
 from jaxprox.linalg._sparse import SparseMatrix, above_cancellation
 from jaxprox.losses._curvature import Curvature
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic, positive
 from jaxprox.quadratic._proximal import proximal_descent
 
@@ -48,7 +48,7 @@ class SparseColumns(Quadratic):
         return self.square_sums
 
     def _descent_budget(self) -> Array:
-        return jnp.int32(12)
+        return jnp.int32(30)
 
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
@@ -90,8 +90,7 @@ def _column_sweeps(
             change_sum += step * read(means, j) * total_weight
         return columns.add(j, step, change, weights), change_sum
 
-    coordinates = Coordinates(
-        model.square_sums, model.size, lambda sweep, k: read(model.indices, k), slope_at, move
-    )
+    order = Order(model.indices, model.size, seed=jnp.uint32(1))
+    coordinates = Coordinates(model.square_sums, order, slope_at, move)
     memory = jnp.zeros_like(weights), jnp.zeros_like(total_weight)
     return coordinate_descent(coordinates, penalty, x, memory, goal, budget)

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxprox._checks import as_numbers, inspectable, require
 from jaxprox.linalg._column_cache import BLOCK
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read
-from jaxprox.linalg._select import count, positions
+from jaxprox.linalg._select import count, positions, submatrix
 from jaxprox.losses._flat import FlatLinearLoss
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._exact import evaluated
 from jaxprox.quadratic._model import Goal, Quadratic, positive
 
@@ -41,6 +41,7 @@ class Gram(Quadratic):
     matrix: Array
     size: Array
     _has_coordinates: ClassVar[bool] = True
+    _max_pivots: ClassVar[int] = 8
 
     @staticmethod
     def of(loss: Any, x: Any, *, columns: Any = None) -> "Gram":
@@ -90,10 +91,7 @@ class Gram(Quadratic):
         return _gram_sweeps(self, self.diagonal(), penalty, x, slope, goal, budget)
 
     def _descent_budget(self) -> Array:
-        return 10 + self.size // 16  # about the time of one factorisation
-
-    def _max_pivots(self) -> Array:
-        return jnp.int32(8)
+        return 60 + self.size // 16  # about the time of a Newton step on the face
 
     def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
         capacity = len(self.matrix)
@@ -104,7 +102,7 @@ class Gram(Quadratic):
         def factorise(size: int) -> Array:
             used = jnp.arange(size) < number
             chosen = jnp.where(used, slots[:size], 0)
-            block = self.matrix.at[chosen[:, None], chosen].get(mode="promise_in_bounds")
+            block = submatrix(self.matrix, chosen, number)
             if face.radial is not None and face.penalty.groups is not None:
                 groups, radial = face.penalty.groups[chosen], face.radial[chosen]
                 block -= jnp.where(groups[:, None] == groups, jnp.outer(radial, radial), 0)
@@ -149,8 +147,7 @@ def _gram_sweeps(
 ) -> tuple[Array, Array]:
     model = Coordinates(
         diagonal,
-        gram.size,
-        pick=lambda sweep, step: step,
+        Order(None, gram.size, seed=jnp.uint32(1)),
         slope=lambda j, current, slope: read(slope, j),
         move=gram._add_row,
     )

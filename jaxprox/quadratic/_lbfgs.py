@@ -8,11 +8,9 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxprox._checks import float_dtype
-from jaxprox._pytree import Struct
-from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, write
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import proximal_descent
 
@@ -97,20 +95,6 @@ class CompactLBFGS(Quadratic):
         return LowRank(scale, factor, signs, matmul(factor**2, signs), None)
 
 
-class Order(Struct):
-    """The first `size` of `indices` in turn, or drawn at random if there is a `seed`."""
-
-    indices: Array
-    size: Array
-    seed: Array | None
-
-    def pick(self, sweep: Array, step: Array) -> Array:
-        if self.seed is not None:
-            bits = scramble(self.seed + (sweep * self.size + step).astype(jnp.uint32))
-            step = lax.rem(bits, jnp.maximum(self.size, 1).astype(jnp.uint32)).astype(jnp.int32)
-        return read(self.indices, step)
-
-
 class LowRank(Quadratic):
     """`scale · I + factor diag(signs) factorᵀ`. Coordinate descent needs an `order`."""
 
@@ -162,5 +146,5 @@ def _low_rank_sweeps(
     def move(j: Array, change: Array, memory: Array) -> Array:
         return memory + change * model.signs * read(model.factor, j)
 
-    coordinates = Coordinates(diagonal, model.order.size, model.order.pick, slope_at, move)
+    coordinates = Coordinates(diagonal, model.order, slope_at, move)
     return coordinate_descent(coordinates, penalty, x, jnp.zeros_like(model.signs), goal, budget)

@@ -17,11 +17,13 @@ from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._columns import SparseColumns
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.quadratic._gram import Gram
+from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._subproblem import Subproblem
 
 # A Gram matrix pays if it costs fewer products than the iterations it spares.
 _PRODUCTS_PER_STEP = 100
 _MAX_WHOLE_GRAM = 1024
+_CHEAPEST_SWEEP = 1e-3
 
 
 class Request(NamedTuple):
@@ -29,7 +31,7 @@ class Request(NamedTuple):
     Attributes:
         wanted: The working set, which holds the support; None if the penalty is not separable.
         drift: The relative change of the sample weights up to which an old Gram matrix serves.
-        solve: What to do with the subproblem; it returns the new point in the model's coordinates.
+        solve: `(subproblem, rough) -> (x, easy)`, as `Subproblem.minimize`.
     """
 
     loss: FlatLoss
@@ -38,12 +40,15 @@ class Request(NamedTuple):
     wanted: Array | None
     damping: Array
     drift: Array | float
-    solve: Callable[[Subproblem], Array]
+    solve: Callable[[Subproblem, Array | bool], tuple[Array, Array]]
 
     def restricted_penalty(self) -> Separable | FlatPenalty:
         if self.wanted is None or not isinstance(self.penalty, Separable):
             return self.penalty
         return self.penalty.only(self.wanted)
+
+    def solve_whole(self, model: Quadratic, penalty: Separable | FlatPenalty) -> Array:
+        return self.solve(Subproblem(model, penalty, self.point.x, self.point.gradient), False)[0]
 
     def weights(self, old: Array) -> tuple[Array, Array]:
         """The samples' curvature, and whether it has moved too far from `old`."""
@@ -59,8 +64,12 @@ class LocalHessian(Struct):
         """The solution of the subproblem, the loss's products there, and what to keep."""
         loss, point = request.loss, request.point
         model = ExactHessian._at(loss, point, request.damping)
-        x = request.solve(Subproblem(model, request.restricted_penalty(), point.x, point.gradient))
+        x = request.solve_whole(model, request.restricted_penalty())
         return x, loss.products(x), self
+
+    def sweep_cost(self) -> Array | float:
+        """Below 1 where inner iterations are so cheap that a model is worth solving further."""
+        return 1.0
 
 
 class _OnSparseColumns(LocalHessian):
@@ -70,7 +79,7 @@ class _OnSparseColumns(LocalHessian):
         assert request.wanted is not None
         curvature = loss.loss._curvature(loss.predictions(point), request.damping)
         model = SparseColumns.of(loss.loss.X, curvature, request.wanted)
-        x = request.solve(Subproblem(model, request.restricted_penalty(), point.x, point.gradient))
+        x = request.solve_whole(model, request.restricted_penalty())
         return x, model.X._matvec_of(x, model.indices, model.size), self
 
 
@@ -90,44 +99,69 @@ class _OnWholeGram(LocalHessian):
             lambda: self,
         )
         model = Gram(kept.gram, jnp.int32(point.x.size))
-        x = request.solve(Subproblem(model, request.penalty, point.x, point.gradient))
+        x = request.solve_whole(model, request.penalty)
         return x, loss.products(x), kept
+
+    def sweep_cost(self) -> float:
+        return _CHEAPEST_SWEEP
 
 
 class _OnCachedColumns(LocalHessian):
     cache: ColumnCache
+    rough: Array
 
     def step(self, request: Request) -> tuple[Array, Array | None, Self]:
         loss, point, penalty, wanted = request[:4]
         assert isinstance(loss, FlatLinearLoss) and isinstance(loss.loss.X, DenseMatrix)
         assert isinstance(penalty, Separable) and wanted is not None
+        fits = count(wanted) <= self.cache.capacity
+        rough = self.rough & (request.damping == 0)
         weights, stale = request.weights(self.cache.weights)
-        cache = self.cache.holding(loss.loss.X, wanted, weights, stale, loss.loss.fit_intercept)
+        next_best = penalty.pull_ratio(point.gradient) if penalty.groups is None else None
+        cache = self.cache.holding(loss.loss.X, wanted, next_best, compact=stale)
+        cache = cache.with_gram(weights, stale & fits, loss.loss.fit_intercept, rough)
 
-        def on_gram() -> tuple[Array, Array | None]:
+        def on_gram() -> tuple[Array, Array | None, Array]:
             indices, used = cache.indices, cache.used
             centre, gradient = (jnp.where(used, a[indices], 0) for a in (point.x, point.gradient))
             model = Gram(cache.gram, cache.size)
-            x = request.solve(Subproblem(model, penalty.take(indices, used), centre, gradient))
+            x, easy = request.solve(
+                Subproblem(model, penalty.take(indices, used), centre, gradient), rough
+            )
+            # Entries beyond the range of float32 show as NaN; the next step is then exact.
+            sound = jnp.isfinite(x).all()
+            x = jnp.where(sound, x, centre)
             targets = jnp.where(used, indices, point.x.size)
-            return point.x.at[targets].set(x, mode="drop"), cache.matvec(x)
+            return point.x.at[targets].set(x, mode="drop"), cache.matvec(x), rough & easy & sound
 
-        if cache.capacity >= point.x.size:
-            return *on_gram(), self._replace(cache=cache)
-        fits = count(wanted) <= cache.capacity
-        result = lax.cond(fits, on_gram, lambda: LocalHessian().step(request)[:2])
-        return *result, self._replace(cache=cache)
+        def on_products() -> tuple[Array, Array | None, Array]:
+            return *LocalHessian().step(request)[:2], rough
+
+        always_fits = cache.capacity >= point.x.size
+        x, products, rough = on_gram() if always_fits else lax.cond(fits, on_gram, on_products)
+        return x, products, self._replace(cache=cache, rough=rough)
+
+    def sweep_cost(self) -> Array:
+        share = self.cache.size.astype(self.cache.gram.dtype) ** 2 / self.cache.held.size
+        return jnp.clip(30 * share / self.cache.weights.size, _CHEAPEST_SWEEP, 1)
 
 
-def local_hessian(loss: FlatLoss, separable: bool, gram: bool | None = None) -> LocalHessian:
-    """Choose by shape and density. `gram` overrules the cost, where a Gram matrix is possible."""
+def local_hessian(
+    loss: FlatLoss, separable: bool, gram: bool | None = None, rough: bool = False
+) -> LocalHessian:
+    """Choose by shape and density. `gram` overrules the cost, where a Gram matrix is possible.
+
+    `rough` allows a Gram matrix in float32 for as long as the subproblems stay easy.
+    """
     if not isinstance(loss, FlatLinearLoss) or loss.loss.y.ndim > 1:
         return LocalHessian()
     X = loss.loss.X
     n, p = X.shape
     if gram is not False:
         if separable and isinstance(X, DenseMatrix) and p > BLOCK:
-            return _OnCachedColumns(ColumnCache.empty(X))
+            return _OnCachedColumns(
+                ColumnCache.empty(X), jnp.bool_(rough and X.dtype != jnp.float32)
+            )
         limit = float("inf") if gram else _PRODUCTS_PER_STEP
         if p <= min(_MAX_WHOLE_GRAM, max(2 * n, BLOCK)) and X._gram_cost() < limit:
             return _OnWholeGram(jnp.zeros((p, p), X.dtype), jnp.zeros(n, X.dtype))

@@ -29,6 +29,8 @@ class Quadratic(Struct):
 
     # Whether `_sweep` exists. Otherwise proximal gradient steps take its place.
     _has_coordinates: ClassVar[bool] = False
+    # How many systems a Newton step may solve while it looks for the right face.
+    _max_pivots: ClassVar[int] = 1
 
     def matvec(self, v: Array) -> Array:
         """`H @ v`."""
@@ -47,10 +49,6 @@ class Quadratic(Struct):
     def _descent_budget(self) -> Array:
         """How many sweeps to try before a Newton step on the face."""
         return jnp.int32(20)
-
-    def _max_pivots(self) -> Array:
-        """How many systems a Newton step may solve while it looks for the right face."""
-        return jnp.int32(1)
 
     def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
         """Solve with `H` plus the penalty's Hessian on the free coordinates, about to `goal`.

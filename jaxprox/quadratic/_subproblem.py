@@ -25,6 +25,21 @@ class _Candidate(NamedTuple):
     value: Array
 
 
+class _Pivoting(NamedTuple):
+    base: _Candidate
+    best: _Candidate
+    first_base: _Candidate
+    first_direction: Array
+    ridge: Array
+    pivots: Array
+    solves: Array
+    again: Array
+
+
+def _where(condition: Array, one: _Candidate, other: _Candidate) -> _Candidate:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
 class Subproblem(Struct):
     """`min_u gradientᵀ(u − centre) + ½ (u − centre)ᵀ H (u − centre) + penalty(u)`."""
 
@@ -44,25 +59,28 @@ class Subproblem(Struct):
             return self.model._sweep(penalty, x, slope, goal, budget)
         return proximal_descent(self.model, penalty, x, slope, goal, 2 * budget)
 
-    def minimize(self, accuracy: Array) -> Array:
-        """A point that gets all but about `accuracy` of the possible decrease.
+    def minimize(self, accuracy: Array, rough: Array | bool = False) -> tuple[Array, Array]:
+        """A point that gets all but about `accuracy` of the possible decrease; and if it was easy.
 
-        First-order steps find the face. Where they are slow, Newton steps on it finish the job.
+        First-order steps find the face. Where they are slow, Newton steps on it finish the job,
+        unless the model is too `rough` for them.
         """
         start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
         if not isinstance(self.penalty, Separable):
             budget = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
-            return self.descend(start.x, start.slope, Goal(accuracy, -start.value), budget)[0]
+            return self.descend(start.x, start.slope, Goal(accuracy, -start.value), budget)
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
             goal = Goal(accuracy, -old.value)
             x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
-            new = lax.cond(done, lambda: old._replace(x=x), lambda: self._face_step(x, accuracy))
-            return new, done | ~(new.value < old.value), turn + 1
+            stop = done | rough
+            new = lax.cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, accuracy))
+            return new, stop | ~(new.value < old.value), jnp.where(done, turn, turn + 1)
 
         first = start, jnp.bool_(False), jnp.int32(0)
-        return lax.while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)[0].x
+        last, _, slow = lax.while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)
+        return last.x, slow == 0
 
     def _candidate(self, x: Array) -> _Candidate:
         slope = self.gradient + self.model.matvec(x - self.centre)
@@ -72,8 +90,7 @@ class Subproblem(Struct):
     def _better(self, best: _Candidate, other: _Candidate) -> _Candidate:
         # Without positive curvature a lower model value need not be a descent direction.
         convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
-        wins = (other.value < best.value) & convex
-        return jax.tree.map(lambda a, b: jnp.where(wins, a, b), other, best)
+        return _where((other.value < best.value) & convex, other, best)
 
     def _face_step(self, x: Array, accuracy: Array) -> _Candidate:
         """Newton's step on the face of `x`.
@@ -86,25 +103,40 @@ class Subproblem(Struct):
         start = self._candidate(x)
         goal = Goal(accuracy, -start.value)
 
-        def pivot(carry: tuple) -> tuple:
-            base, best, first_direction, ridge, solves, _ = carry
-            face = Face.at(penalty, base.x)
-            direction = self.model._solve(face, -(base.slope + face.gradient), goal, ridge)
+        def pivot(old: _Pivoting) -> _Pivoting:
+            face = Face.at(penalty, old.base.x)
+            rhs = -(old.base.slope + face.gradient)
+            direction = self.model._solve(face, rhs, goal, old.ridge)
             failed = ~jnp.isfinite(direction).all()
             direction = jnp.where(failed, 0, direction)
-            base = self._candidate(face.advance(direction, 1.0))
-            first_direction = jnp.where(solves == 0, direction, first_direction)
-            solves += ~failed
-            crossed = (face.reach(direction)[0].min() <= 1) & (solves < self.model._max_pivots())
-            again = jnp.where(failed, ridge < 1, crossed)
-            ridge = jnp.where(failed, 32 * ridge, ridge)
-            return base, self._better(best, base), first_direction, ridge, solves, again
+            edge = face.reach(direction)[0].min()
+            # Dependent columns leave a direction that only the ridge bounds. Following it to the
+            # first edge costs nothing and removes one of them.
+            on_ridge = old.ridge * inner(direction, self.model.diagonal() * direction)
+            flat = (on_ridge > inner(rhs, direction) / 16) & (edge < 1)
+            base = self._candidate(face.advance(direction, jnp.where(flat, edge, 1)))
+            fresh = old.pivots == 0
+            pivots = old.pivots + jnp.where(flat, 0, ~failed)
+            crossed = (edge <= 1) & (pivots < self.model._max_pivots)
+            return _Pivoting(
+                base=base,
+                best=self._better(old.best, base),
+                first_base=_where(fresh, old.base, old.first_base),
+                first_direction=jnp.where(fresh, direction, old.first_direction),
+                ridge=jnp.where(failed, 32 * old.ridge, old.ridge),
+                pivots=pivots,
+                solves=old.solves + 1,
+                again=(failed | crossed) & (old.solves < 8 * self.model._max_pivots),
+            )
 
-        ridge = jnp.asarray(8 * jnp.finfo(x.dtype).eps)
-        first = start, start, jnp.zeros_like(x), ridge, jnp.int32(0), jnp.bool_(True)
-        _, best, direction, *_ = lax.while_loop(lambda carry: carry[-1], pivot, first)
+        ridge, none = jnp.asarray(jnp.finfo(x.dtype).eps ** 0.8, x.dtype), jnp.int32(0)
+        first = _Pivoting(
+            start, start, start, jnp.zeros_like(x), ridge, none, none, jnp.bool_(True)
+        )
+        last = lax.while_loop(lambda at: at.again, pivot, first)
+        start, direction, best = last.first_base, last.first_direction, last.best
 
-        face = Face.at(penalty, x)
+        face = Face.at(penalty, start.x)
         edge = face.reach(direction)[0].min()
 
         def cut(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:

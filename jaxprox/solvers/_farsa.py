@@ -94,8 +94,9 @@ class FaRSA(Solver):
             wanted=(penalty.support(point.x) | face.free) & reducing,
             damping=state.damping,
             drift=jnp.where(reducing, 0, jnp.inf),
-            solve=lambda part: lax.cond(
-                reducing, _newton_step, lambda *_: part.centre, part, state
+            solve=lambda part, _: (
+                lax.cond(reducing, _newton_step, lambda *_: part.centre, part, state),
+                reducing,
             ),
         )
         target, _, hessian = state.hessian.step(request)

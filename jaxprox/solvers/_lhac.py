@@ -14,7 +14,8 @@ from jaxprox.linalg._kernel import inner
 from jaxprox.linalg._select import count, largest, positions
 from jaxprox.losses._flat import Point
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._lbfgs import CompactLBFGS, Order
+from jaxprox.quadratic._coordinates import Order
+from jaxprox.quadratic._lbfgs import CompactLBFGS
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
 from jaxprox.solvers._base import Solver, State, check_choice
@@ -41,7 +42,7 @@ class LHAC(Solver):
 
     Args:
         memory: The number of L-BFGS pairs.
-        order: Draw coordinates at "random", or visit them in "cyclic" order.
+        order: Visit the coordinates in a "random" order each sweep, or in "cyclic" order.
         search: After too small a decrease, "prox" doubles the `γ I` term of `B` and solves again;
             "armijo" halves the step.
         working_set: "standard" holds the support and every violator. "greedy" admits violators

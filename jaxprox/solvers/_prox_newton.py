@@ -10,7 +10,7 @@ from jaxprox._pytree import PyTree
 from jaxprox.linalg._select import count, largest
 from jaxprox.losses._flat import Point
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian, uses_gram
+from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
@@ -50,7 +50,7 @@ class ProxNewton(Solver):
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=local_hessian(objective.loss, objective.separable is not None),
+            hessian=local_hessian(objective.loss, objective.separable is not None, rough=True),
             damping=jnp.zeros_like(point.value),
             decrease=jnp.full_like(point.value, jnp.inf),
             fast=jnp.bool_(False),
@@ -62,8 +62,7 @@ class ProxNewton(Solver):
         # Solving the model more accurately as the steps shrink keeps convergence superlinear.
         progress = state.decrease / jnp.abs(objective.value(point))
         accuracy = jnp.clip(jnp.nan_to_num(progress), 1e-4, 1e-2)
-        if uses_gram(state.hessian):
-            accuracy /= 1000  # iterations on a Gram matrix cost little beside a pass over the data
+        accuracy *= state.hessian.sweep_cost()
         request = Request(
             loss=objective.loss,
             point=point,
@@ -71,7 +70,7 @@ class ProxNewton(Solver):
             wanted=_working_set(objective.separable, point),
             damping=state.damping,
             drift=jnp.where(state.fast, _DRIFT, 0),
-            solve=lambda subproblem: subproblem.minimize(accuracy),
+            solve=lambda subproblem, rough: subproblem.minimize(accuracy, rough),
         )
         x, products, hessian = state.hessian.step(request)
         outcome = armijo(objective, point, state.blocked, x, products)
