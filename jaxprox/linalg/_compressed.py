@@ -129,7 +129,8 @@ def wide_product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
     source, target, size = matrix.lines(), matrix.indices, matrix.length
     if transpose:
         source, target, size = target, source, matrix.num_lines
-    terms = (matrix.values**matrix.power * operand[source].T).T
+    values = matrix.values if matrix.power == 1 else matrix.values**matrix.power
+    terms = (values * operand[source].T).T
     return jax.ops.segment_sum(terms, target, size, indices_are_sorted=transpose)
 
 

@@ -30,7 +30,10 @@ def kernel(loop: Function) -> Function:
         return lax.optimization_barrier((loop(*arrays), arrays))
 
     def hinted(*arrays: Any) -> Any:
-        leaves, structure = jax.tree.flatten(using_every_argument(*arrays))
+        # The barrier keeps constants out, which would leave their parameters unused too.
+        leaves, structure = jax.tree.flatten(
+            using_every_argument(*lax.optimization_barrier(arrays))
+        )
         # The tag lands on the call that made the value, so one output is enough.
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(structure, lax.optimization_barrier(leaves))[0]

@@ -22,7 +22,8 @@ from jaxprox.solvers._base import Solver, State, check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
 
-_INNER_ACCURACY = 1e-6  # ends the sweeps early once the budget has grown large
+# The growing budget is there to make the model's solution accurate. These end it once it is.
+_INNER_ACCURACY, _MAX_SWEEPS = 1e-4, 30
 _PROXIMAL_STEPS_PER_SWEEP = 5
 _MIN_GREEDY = 32
 _GREEDY_BALANCE = 2
@@ -37,7 +38,7 @@ class LHACState(State):
 class LHAC(Solver):
     """Proximal quasi-Newton: `d ≈ argmin gᵀd + ½ dᵀBd + h(x + d)` for the compact L-BFGS `B`.
 
-    Step `k` makes `1 + k // memory` sweeps over the working set, at `O(memory)` a coordinate.
+    Step `k` makes `1 + k // memory` sweeps of the working set, 30 at most, at `O(memory)` a visit.
     Groups and penalties that are not separable get a proximal gradient inner solver.
 
     Args:
@@ -92,7 +93,7 @@ class LHAC(Solver):
     def step(self, problem: Problem, state: LHACState) -> LHACState:
         objective, point = Objective.of(problem, state.x), state.point
         model, penalty = state.hessian._factored(), objective.inner_penalty
-        budget = 1 + state.steps // self.memory
+        budget = jnp.minimum(1 + state.steps // self.memory, _MAX_SWEEPS)
         if isinstance(penalty, Separable):
             wanted = self._working_set(penalty, point)
             seed = state.seed if self.order == "random" else None

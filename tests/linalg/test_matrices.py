@@ -1,0 +1,120 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxprox.linalg import LinearOperator, SparseMatrix
+from jaxprox.linalg._column_cache import ColumnCache
+from jaxprox.linalg._convert import as_matrix
+from jaxprox.linalg._equilibrate import estimate_diagonal
+from jaxprox.linalg._select import largest, positions
+
+
+def random_matrix(shape, density, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(1, size=shape) * (rng.random(shape) < density)
+    X[:, 1] = X[2] = 0
+    return X
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("shape", "density"), [((90, 100), 0.02), ((1400, 100), 0.8)])
+@pytest.mark.usefixtures("each_platform")
+def test_products_and_gram_matrices(wrap, shape, density):
+    X, rng = random_matrix(shape, density), np.random.default_rng(1)
+    x, r, w = rng.normal(size=(shape[1], 3)), rng.normal(size=(shape[0], 3)), rng.random(shape[0])
+
+    @jax.jit
+    def results(A):
+        products = A.matvec(x), A.matvec(x[:, 0]), A.rmatvec(r), A.rmatvec(r[:, 0])
+        grams = [f(jnp.asarray(w), c) for c in (False, True) for f in (A._gram, A._square_sums)]
+        return *products, *grams
+
+    grams = [Z.T @ (w[:, None] * Z) for Z in (X, X - w @ X / w.sum())]
+    expected = [X @ x, X @ x[:, 0], X.T @ r, X.T @ r[:, 0]]
+    expected += [part for gram in grams for part in (gram, np.diag(gram))]
+    for actual, right in zip(results(as_matrix(wrap(X))), expected, strict=True):
+        assert_allclose(actual, right, atol=1e-9)
+
+
+def test_traced_sparse_input_with_duplicates_and_padding():
+    indices = jnp.array([[1, 1], [0, 2], [1, 1], [2, 3], [0, 0]])  # [2, 3] is padding
+    X = BCOO((jnp.array([1.0, 2, 3, 9, 5]), indices), shape=(2, 3))
+    dense = np.array([[5.0, 0, 2], [0, 4, 0]])
+
+    def gram(X):
+        return SparseMatrix(X)._gram(jnp.ones(2), False), SparseMatrix(X).matvec(jnp.eye(3))
+
+    for results in (gram(X), jax.jit(gram)(X), jax.jit(gram)(BCSR.fromdense(dense))):
+        assert_allclose(results[0], dense.T @ dense)
+        assert_allclose(results[1], dense)
+
+
+def test_sparse_products_have_derivatives_and_batch():
+    X = random_matrix((7, 5), 0.6)
+    A, x = BCOO.fromdense(X), np.arange(5.0)
+
+    def value(data, x):
+        matrix = SparseMatrix(BCOO((data, A.indices), shape=A.shape))
+        return matrix.rmatvec(matrix.matvec(x)) @ x / 2
+
+    d_data, d_x = jax.jit(jax.grad(value, (0, 1)))(A.data, x)
+    assert_allclose(d_x, X.T @ X @ x)
+    assert_allclose(d_data, np.outer(X @ x, x)[X != 0])
+    assert_allclose(jax.vmap(SparseMatrix(A).matvec)(np.eye(5)), X.T)
+
+
+def test_many_targets_compile():
+    X = random_matrix((6, 4), 0.7)
+    x = np.random.default_rng(0).normal(size=(4, 5000))
+    assert_allclose(SparseMatrix(scipy.sparse.coo_array(X)).matvec(x), X @ x, atol=1e-12)
+
+
+def test_operator():
+    X = random_matrix((6, 4), 1)
+    operator = LinearOperator(lambda x, X: X @ x, X.shape, args=(X,))
+    assert_allclose(jax.jit(lambda A: A.rmatvec(jnp.eye(6)))(operator), X.T)
+    with pytest.raises(ValueError, match="matvec returns shape"):
+        LinearOperator(jnp.cumsum, (3, 4))
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_the_column_cache_extends_and_restarts(rough):
+    X, rng = random_matrix((30, 700), 1), np.random.default_rng(0)
+    w, matrix = rng.random(30), as_matrix(X)
+    centred = X - w @ X / w.sum()
+
+    @jax.jit
+    def add(cache, wanted):
+        cache = cache.holding(matrix, wanted, jnp.arange(700.0), jnp.bool_(False))
+        return cache.with_gram(w, jnp.bool_(False), True, jnp.bool_(rough))
+
+    cache = ColumnCache.empty(matrix)
+    for start, stop, size in ((0, 10, 128), (5, 60, 256), (300, 350, 128), (0, 400, 128)):
+        cache = add(cache, (np.arange(700) >= start) & (np.arange(700) < stop))
+        held = np.asarray(cache.indices[: cache.size])
+        assert len(set(held)) == size and set(held) == set(np.flatnonzero(cache.held))
+        assert set(range(start, stop)) <= set(held) or stop - start > cache.capacity
+        gram = centred[:, held].T @ (w[:, None] * centred[:, held])
+        assert_allclose(cache.gram[:size, :size], gram, atol=1e-4 if rough else 1e-11)
+        assert_allclose(cache.matvec(1.0 * cache.used), X[:, held].sum(axis=1))
+
+
+@pytest.mark.usefixtures("each_platform")
+def test_selection():
+    scores = np.random.default_rng(0).normal(size=1000)
+    mask = np.asarray(largest(scores, 160))
+    assert 150 <= mask.sum() <= 160 and scores[mask].min() > scores[~mask].max()
+    assert_array_equal(largest(scores, 900), scores > 0)
+    assert_array_equal(largest(np.array([2.0, 2, 2, 1]), 1), [1, 1, 1, 0])
+    assert_array_equal(positions(mask)[: mask.sum()], np.flatnonzero(mask))
+
+
+def test_the_estimated_diagonal_finds_each_unit():
+    X = random_matrix((200, 12), 1)[:, 2:] * np.geomspace(1e-6, 1e6, 10)
+    hessian = X.T @ X
+    ratios = estimate_diagonal(lambda v: hessian @ v, jnp.ones(10)) / np.diag(hessian)
+    assert ratios.min() > 0.1 and ratios.max() < 10

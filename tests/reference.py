@@ -1,0 +1,142 @@
+"""Losses and penalties written in cvxpy, independently of jaxprox."""
+
+import cvxpy as cp
+import numpy as np
+
+import jaxprox as jp
+from jaxprox import penalties
+
+SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
+
+
+def name_of(value):
+    return type(value).__name__ if isinstance(value, jp.solvers.Solver) else None
+
+
+def solve(objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    assert problem.status.startswith("optimal")
+    return problem.value
+
+
+def mean_loss(kind, z, y, weights=None, delta=1.0):
+    weights = np.ones(len(y)) if weights is None else weights
+    if kind == "Squared":
+        terms = cp.square(z - y) / 2
+    elif kind == "Huber":
+        terms = cp.huber(z - y, delta) / 2
+    elif kind == "Poisson":
+        terms = cp.exp(z) - cp.multiply(y, z)
+    elif kind == "Logistic":
+        terms = cp.logistic(-cp.multiply(np.where(y > 0, 1, -1), z))
+    elif kind == "SquaredHinge":
+        terms = cp.square(cp.pos(1 - cp.multiply(np.where(y > 0, 1, -1), z)))
+    else:
+        terms = cp.log_sum_exp(z, axis=1) - z[np.arange(len(y)), y]
+    return cp.sum(weights / weights.sum() @ terms)
+
+
+def targets(kind, z, rng):
+    """Noisy targets for the predictions `z`."""
+    z = z + rng.normal(size=z.shape)
+    if kind == "Multinomial":
+        return z.argmax(axis=1)
+    if kind == "Poisson":
+        return rng.poisson(np.exp(z / z.std()))
+    return z > np.median(z) if kind in ("Logistic", "SquaredHinge") else z
+
+
+def subtrees(parents):
+    members = [[node] for node in range(len(parents))]
+    for node, ancestor in enumerate(parents):
+        while ancestor >= 0:
+            members[ancestor].append(node)
+            ancestor = parents[ancestor]
+    return members
+
+
+def random_forest(size, rng):
+    """A few roots, and nodes numbered in no particular order."""
+    ordered = np.array([rng.integers(-1, node) if node else -1 for node in range(size)])
+    names = rng.permutation(size)
+    parents = np.empty(size, int)
+    parents[names] = np.where(ordered < 0, -1, names[ordered])
+    return parents
+
+
+class Hinge(penalties.Penalty):
+    """A user's penalty, with nothing but a value and a prox."""
+
+    strength: float
+
+    def __call__(self, x):
+        return self.strength * x.clip(0).sum()
+
+    def prox(self, x, step=1.0):
+        return x - x.clip(0, step * self.strength)
+
+
+def penalty_pair(kind, v, rng, strength=0.1):
+    """A random penalty of jaxprox, and its cvxpy expression and constraints on the variable `v`."""
+    size, s = v.shape[0], strength
+    w = rng.uniform(0.5, 2, size)
+    groups = rng.permutation(np.arange(size) ** 2 // (size * size // 4 + 1)) * 7 - 3  # unequal
+    members = [np.flatnonzero(groups == label) for label in np.unique(groups)]
+    gw = rng.uniform(0.5, 2, len(members))
+
+    def norms(parts, weights, order):
+        return sum(
+            a * cp.norm(cp.vec(v[i], "C"), order) for i, a in zip(parts, weights, strict=True)
+        )
+
+    def l1(weights):
+        return cp.sum(weights @ cp.abs(v))
+
+    match kind:
+        case "None":
+            return None, 0, []
+        case "L1":
+            return penalties.L1(s), s * l1(np.ones(size)), []
+        case "WeightedL1":
+            w[:2] = 0
+            return penalties.L1(s, np.append(w[:-1], np.inf)), s * l1(w), [v[-1] == 0]
+        case "NonnegativeL1":
+            return penalties.L1(s, w, nonnegative=True), s * l1(w), [v >= 0]
+        case "SquaredL2":
+            return penalties.SquaredL2(s, w), s / 2 * cp.sum(w @ cp.square(v)), []
+        case "ElasticNet":
+            ridge = cp.sum(w @ cp.square(v)) / 2
+            return penalties.ElasticNet(s, 0.7, w), s * (0.7 * l1(w) + 0.3 * ridge), []
+        case "GroupL2":
+            return penalties.GroupL2(s, groups, gw), s * norms(members, gw, 2), []
+        case "RowL2":
+            return penalties.GroupL2(s, None, w), s * norms(range(size), w, 2), []
+        case "GroupLinf":
+            return penalties.GroupLinf(s, groups, gw), s * norms(members, gw, "inf"), []
+        case "SparseGroup":
+            value = s * (0.4 * l1(w) + 0.6 * norms(members, gw, 2))
+            return penalties.SparseGroup(s, 0.4, groups, w, gw), value, []
+        case "TreeNorm":
+            parents = random_forest(size, rng)
+            return penalties.TreeNorm(s / 2, parents, w), s / 2 * norms(subtrees(parents), w, 2), []
+        case "Nuclear":
+            return penalties.Nuclear(s), s * cp.normNuc(v), []
+        case "Box":
+            upper = w / 4 if v.ndim == 1 else w[:, None] / 4
+            return penalties.Box(0.05, w / 4), 0, [v >= 0.05, v <= upper]
+        case "Simplex":
+            return penalties.Simplex(2.0), 0, [v >= 0, cp.sum(v) == 2]
+        case "L1Ball":
+            return penalties.L1Ball(1.5), 0, [cp.sum(cp.abs(v)) <= 1.5]
+        case "L2Ball":
+            return penalties.L2Ball(0.7), 0, [cp.norm(cp.vec(v, "C")) <= 0.7]
+        case "Custom":
+            return Hinge(s), s * cp.sum(cp.pos(v)), []
+    raise KeyError(kind)
+
+
+VECTOR_PENALTIES = [
+    "L1", "WeightedL1", "NonnegativeL1", "SquaredL2", "ElasticNet", "GroupL2", "GroupLinf",
+    "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball",
+]  # fmt: skip
