@@ -17,3 +17,17 @@ def wide_kernels(monkeypatch):
 def each_platform(request):
     if request.param == "wide":
         request.getfixturevalue("wide_kernels")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one entry for every program that XLA compiles."""
+    events = []
+
+    def record(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)

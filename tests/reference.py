@@ -2,6 +2,8 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
+import scipy.sparse
 
 import jaxprox as jp
 from jaxprox import penalties
@@ -140,3 +142,22 @@ VECTOR_PENALTIES = [
     "L1", "WeightedL1", "NonnegativeL1", "SquaredL2", "ElasticNet", "GroupL2", "GroupLinf",
     "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball",
 ]  # fmt: skip
+
+each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
+each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+each_container = pytest.mark.parametrize(
+    "container", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"]
+)
+
+
+def lasso_optimum(X, y, strength, intercept=False):
+    v = cp.Variable(X.shape[1])
+    z = X @ v + (cp.Variable() if intercept else 0)
+    return solve(mean_loss("Squared", z, y) + strength * cp.norm1(v))
+
+
+def sample(n, p, seed=0, kind="Squared"):
+    """A matrix that is half zeros, and targets that depend on its first three columns."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p)) * (rng.random((n, p)) < 0.5)
+    return X, targets(kind, X[:, :3].sum(axis=1), rng)

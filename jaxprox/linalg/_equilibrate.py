@@ -9,10 +9,11 @@ _ROUNDS = 6  # each halves the logarithm of the error
 _PROBES = 3
 
 
-def estimate_diagonal(matvec: Callable[[Array], Array], like: Array) -> Array:
+def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Array) -> Array:
     """A positive `D` such that the rows of `D^-½ A D^-½` have norms near 1.
 
-    It equals the diagonal where `A` is diagonal, and stands in for it as a preconditioner.
+    It equals the diagonal where `A` is diagonal, and stands in for it as a preconditioner. A zero
+    matrix has no scale of its own, and gets `if_zero`.
 
     Reference: Bradley and Murray, "Matrix-Free Approximate Equilibration".
     """
@@ -27,7 +28,7 @@ def estimate_diagonal(matvec: Callable[[Array], Array], like: Array) -> Array:
 
         norms = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
         updated = diagonal * norms
-        return jnp.where(updated.max() > 0, jnp.maximum(updated, eps**4 * updated.max()), diagonal)
+        return jnp.where(updated.max() > 0, jnp.maximum(updated, eps**4 * updated.max()), if_zero)
 
     return lax.fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
 

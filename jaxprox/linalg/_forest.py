@@ -122,6 +122,6 @@ def _drain_queue(parents: Array, waiting: Array, queue: Array, tail: Array) -> t
         tail += read(waiting, parent) == 0
         return head + 1, tail, read(parents, read(queue, head + 1)), waiting, queue
 
-    start = jnp.int32(0), tail, read(parents, queue[0]), waiting, queue
+    start: tuple[Array, ...] = jnp.int32(0), tail, read(parents, queue[0]), waiting, queue
     _, tail, _, _, queue = lax.while_loop(lambda carry: carry[0] < carry[1], visit, start)
     return queue[:-1], tail

@@ -51,7 +51,8 @@ def from_scipy(X: Any, dtype: Any) -> Compressed:
         return result
 
     arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
-    return Compressed(*jax.device_put(arrays), length=X.shape[X.format == "csr"])
+    values, indices, starts = jax.device_put(arrays)
+    return Compressed(values, indices, starts, length=X.shape[X.format == "csr"])
 
 
 def jax_entries(X: Any) -> tuple[Array, Array, Array]:

@@ -1,7 +1,5 @@
 """Losses for two classes."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -36,8 +34,9 @@ def _softplus(t: Array) -> Array:
     """`log(1 + exp(t))`, by a series for the logarithm, which XLA does not vectorise on a CPU."""
     small = jnp.exp(-jnp.abs(t))
     ratio = small / (2 + small)  # log(1 + small) = 2 atanh(ratio), and ratio ≤ 1/3
-    terms = range(16 if t.dtype == jnp.float64 else 8)
-    series = functools.reduce(lambda total, k: total * ratio**2 + 2 / (2 * k + 1), terms[::-1], 0.0)
+    series = jnp.zeros_like(t)
+    for k in reversed(range(16 if t.dtype == jnp.float64 else 8)):
+        series = series * ratio**2 + 2 / (2 * k + 1)
     return jnp.maximum(t, 0) + ratio * series
 
 

@@ -49,7 +49,7 @@ def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
     sizes = [leaf.size for leaf in leaves]
     if getattr(values, "shape", None) == (sum(sizes),):
         pieces = jnp.split(values, list(itertools.accumulate(sizes[:-1])))
-        values = structure.unflatten(map(jnp.reshape, pieces, [leaf.shape for leaf in leaves]))
+        values = jax.tree.unflatten(structure, map(jnp.reshape, pieces, map(jnp.shape, leaves)))
 
     def align(value: Array, leaf: Array) -> Array:
         value = jnp.asarray(value, jnp.finfo(leaf.dtype).dtype)
@@ -89,13 +89,14 @@ def as_one_array(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """A single leaf as it is, or several joined into a vector; and the way back."""
     leaves, structure = jax.tree.flatten(float_tree(x))
     if len(leaves) == 1:
-        return leaves[0], lambda array: structure.unflatten([array])
+        return leaves[0], lambda array: jax.tree.unflatten(structure, [array])
 
     def split(vector: Array) -> PyTree:
         pieces = jnp.split(vector, list(itertools.accumulate(leaf.size for leaf in leaves[:-1])))
-        return structure.unflatten(
+        parts = (
             (piece if jnp.iscomplexobj(leaf) else piece.real).reshape(leaf.shape).astype(leaf.dtype)
             for piece, leaf in zip(pieces, leaves, strict=True)
         )
+        return jax.tree.unflatten(structure, parts)
 
     return concatenate(leaves), split

@@ -48,7 +48,7 @@ class PerLeaf(Penalty):
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         parts = self._each(lambda penalty, part: penalty.prox(part, step), x)
-        return jax.tree.structure(self.penalties, is_leaf=_is_part).unflatten(parts)
+        return jax.tree.unflatten(jax.tree.structure(self.penalties, is_leaf=_is_part), parts)
 
     def _dual_scale(self, v: PyTree) -> Array:
         return jnp.min(jnp.array(self._each(lambda penalty, part: penalty._dual_scale(part), v)))
@@ -67,6 +67,7 @@ class PerLeaf(Penalty):
         return valid
 
     def _each(self, function: Callable[[Penalty, PyTree], Any], x: PyTree) -> list[Any]:
+        structure: Any
         penalties, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
         try:
             parts = structure.flatten_up_to(float_tree(x))

@@ -12,7 +12,7 @@ from jaxprox.losses._curvature import Curvature
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic, positive
-from jaxprox.quadratic._proximal import proximal_descent
+from jaxprox.quadratic._proximal import wide_sweeps
 
 
 class SparseColumns(Quadratic):
@@ -62,7 +62,7 @@ class SparseColumns(Quadratic):
             goal,
             budget,
             scalar=lambda *inputs: _column_sweeps(total, *inputs),
-            wide=proximal_descent,
+            wide=wide_sweeps,
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._layout import Layout
@@ -39,7 +40,10 @@ class ExactHessian(Quadratic):
         product = loss.hessian(point, damping)
         diagonal = loss.hessian_diagonal(point, damping)
         if diagonal is None:
-            diagonal = estimate_diagonal(product, point.x)
+            # Where the loss is linear, a step should be about as long as `x`.
+            slope = 1 if point.gradient is None else jnp.abs(point.gradient).max()
+            flat = positive(slope / jnp.maximum(jnp.abs(point.x).max(), 1))
+            diagonal = estimate_diagonal(product, point.x, flat)
         return ExactHessian(product, positive(diagonal))
 
     def matvec(self, v: Array) -> Array:

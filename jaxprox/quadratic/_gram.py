@@ -17,6 +17,7 @@ from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._exact import evaluated
 from jaxprox.quadratic._model import Goal, Quadratic, positive
+from jaxprox.quadratic._proximal import wide_sweeps
 
 _FACTOR_SIZES = (64, 128, 256, 512, 1024)  # a larger face is left to conjugate gradients
 
@@ -88,7 +89,10 @@ class Gram(Quadratic):
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
     ) -> tuple[Array, Array]:
-        return _gram_sweeps(self, self.diagonal(), penalty, x, slope, goal, budget)
+        def scalar(gram: Gram, *inputs: Any) -> tuple[Array, Array]:
+            return _gram_sweeps(gram, gram.diagonal(), *inputs)
+
+        return by_platform(self, penalty, x, slope, goal, budget, scalar=scalar, wide=wide_sweeps)
 
     def _descent_budget(self) -> Array:
         return 60 + self.size // 16  # about the time of a Newton step on the face

@@ -12,7 +12,7 @@ from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, wri
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic
-from jaxprox.quadratic._proximal import proximal_descent
+from jaxprox.quadratic._proximal import wide_sweeps
 
 
 class CompactLBFGS(Quadratic):
@@ -118,12 +118,7 @@ class LowRank(Quadratic):
         def scalar(model: LowRank, *inputs: Any) -> tuple[Array, Array]:
             return _low_rank_sweeps(model, model.diagonal(), *inputs)
 
-        def wide(*inputs: Any) -> tuple[Array, Array]:
-            return proximal_descent(*inputs, 8 * budget)
-
-        return by_platform(
-            self, penalty, x, slope, goal, scalar=lambda *inputs: scalar(*inputs, budget), wide=wide
-        )
+        return by_platform(self, penalty, x, slope, goal, budget, scalar=scalar, wide=wide_sweeps)
 
 
 @kernel

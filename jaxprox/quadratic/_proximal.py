@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,8 @@ from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._model import Goal, Quadratic
+
+_STEPS_PER_SWEEP = 4
 
 
 class _Progress(NamedTuple):
@@ -76,3 +79,11 @@ def proximal_descent(
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
     last = lax.while_loop(lambda at: ~at.done & (at.steps < budget), advance, first)
     return last.x, last.done
+
+
+@jax.jit
+def wide_sweeps(
+    model: Quadratic, penalty: Separable, start: Array, slope: Array, goal: Goal, sweeps: Array
+) -> tuple[Array, Array]:
+    """What an accelerator does in place of `sweeps` sweeps of coordinate descent."""
+    return proximal_descent(model, penalty, start, slope, goal, _STEPS_PER_SWEEP * sweeps)

@@ -1,0 +1,62 @@
+"""Fit a sparse logistic regression with each solver.
+
+Without a file it tells the odd from the even digits that scikit-learn ships.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.datasets import load_digits, load_svmlight_file
+
+import jaxprox as jp
+
+SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
+
+
+def load(path: str | None) -> tuple[Any, np.ndarray]:
+    if path is None:
+        pixels, digits = load_digits(return_X_y=True)
+        return pixels / 16, digits % 2 == 1
+    X, labels = load_svmlight_file(path)
+    classes = np.unique(labels)
+    if len(classes) != 2:
+        raise ValueError(f"it has {len(classes)} classes, and this example needs two")
+    return X, labels == classes[1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", help="a LIBSVM file with two classes")
+    parser.add_argument("--strength", type=float, help="of the l1 penalty; 1 / rows by default")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jp.ConvergenceWarning)  # the table shows the status
+    X, y = load(options.file)
+    loss = jp.losses.Logistic(X, y)
+    penalty = jp.penalties.L1(1 / len(y) if options.strength is None else options.strength)
+
+    print(f"{X.shape[0]} rows, {X.shape[1]} features, strength {penalty.strength:.3g}\n")
+    print("solver       objective      gap  non-zeros  steps  first call (s)  time (s)  status")
+    for solver in SOLVERS:
+        seconds = []
+        for _ in range(2):  # the first call compiles
+            start = time.perf_counter()
+            solution = jax.block_until_ready(jp.minimize(loss, penalty, solver=solver))
+            seconds.append(time.perf_counter() - start)
+        print(
+            f"{type(solver).__name__:<10} {solution.value:11.7f} {solution.gap:8.1e} "
+            f"{np.count_nonzero(solution.x):10} {solution.num_steps:6} {seconds[0]:15.2f} "
+            f"{seconds[1]:9.4f}  {jp.Status(int(solution.status)).name.lower()}"
+        )
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (OSError, ValueError) as error:
+        sys.exit(f"Cannot fit this data: {error}")

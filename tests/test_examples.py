@@ -1,0 +1,67 @@
+"""The examples and the code in the manual run as a user would run them."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file, load_digits
+from sklearn.linear_model import LogisticRegression
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments, folder):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-W", "error::UserWarning", *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def output(*arguments, folder):
+    process = run(*arguments, folder=folder)
+    assert process.returncode == 0, process.stderr
+    return process.stdout
+
+
+def liblinear_optimum(X, y):
+    model = LogisticRegression(
+        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-8, max_iter=10_000
+    )
+    x = model.fit(X, y).coef_[0]
+    return np.logaddexp(0, -(2 * y - 1) * (X @ x)).mean() + abs(x).sum() / len(y)
+
+
+@pytest.mark.parametrize("from_file", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_main_job_agrees_with_liblinear(from_file, tmp_path):
+    pixels, digits = load_digits(return_X_y=True)
+    X, y, arguments = pixels / 16, digits % 2, []
+    if from_file:
+        X, y, arguments = X[:300], y[:300], [str(tmp_path / "digits")]
+        dump_svmlight_file(X, y + 1, *arguments)
+    printed = output(ROOT / "examples/sparse_logistic.py", *arguments, folder=tmp_path)
+    rows = [line.split() for line in printed.splitlines()[3:]]
+    assert [row[-1] for row in rows] == ["converged"] * 4
+    np.testing.assert_allclose([float(row[1]) for row in rows], liblinear_optimum(X, y), rtol=3e-6)
+
+
+def test_the_main_job_explains_a_missing_file(tmp_path):
+    process = run(ROOT / "examples/sparse_logistic.py", "absent", folder=tmp_path)
+    assert process.returncode == 1 and "absent" in process.stderr
+    assert "Traceback" not in process.stderr
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_the_manual_runs(page, tmp_path):
+    process = run("-c", code_of(page), folder=tmp_path)
+    assert process.returncode == 0, process.stderr
