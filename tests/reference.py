@@ -9,6 +9,7 @@ import jaxprox as jp
 from jaxprox import penalties
 
 SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
+PROMISE = {np.float64: 1e-6, np.float32: 1e-4}
 
 
 def name_of(value):

@@ -30,6 +30,7 @@ class FaRSAState(State):
     damping: Array
     radius: Array
     last_beta: Array
+    shrinking: Array  # whether the last step took variables to zero
 
 
 class FaRSA(Solver):
@@ -74,6 +75,7 @@ class FaRSA(Solver):
             damping=jnp.zeros_like(point.value),
             radius=jnp.full_like(point.value, _MAX_RADIUS),
             last_beta=jnp.full_like(point.value, jnp.inf),
+            shrinking=jnp.bool_(False),
         )
 
     @jax.jit
@@ -84,7 +86,8 @@ class FaRSA(Solver):
         face = Face.at(penalty, point.x)
         proximal = penalty.prox(point.x - point.gradient, jnp.ones_like(point.value)) - point.x
         beta, phi = jnp.where(face.free, 0, proximal), jnp.where(face.free, proximal, 0)
-        reducing = jnp.linalg.norm(beta) <= jnp.linalg.norm(phi)
+        # Freeing at once what a projection has just removed zigzags where the Hessian is singular.
+        reducing = (jnp.linalg.norm(beta) <= jnp.linalg.norm(phi)) | state.shrinking
 
         # A freeing step asks for no columns and no new weights, so it builds no Gram matrix.
         request = Request(
@@ -133,6 +136,7 @@ class FaRSA(Solver):
                 reducing, jnp.clip(10 * moved, _MIN_RADIUS, largest_radius), state.radius
             ),
             last_beta=jnp.linalg.norm(beta),
+            shrinking=jnp.any(face.free & ~Face.at(penalty, outcome.point.x).free),
         )
 
 

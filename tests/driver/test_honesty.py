@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from tests.reference import each_dtype, each_solver
+from tests.reference import PROMISE, each_dtype, each_solver
 
 N, P = 40, 12
-PROMISE = {np.float64: 1e-6, np.float32: 1e-4}
 
 
 @functools.cache

@@ -116,5 +116,5 @@ def test_selection():
 def test_the_estimated_diagonal_finds_each_unit():
     X = random_matrix((200, 12), 1)[:, 2:] * np.geomspace(1e-6, 1e6, 10)
     hessian = X.T @ X
-    ratios = estimate_diagonal(lambda v: hessian @ v, jnp.ones(10)) / np.diag(hessian)
+    ratios = estimate_diagonal(lambda v: hessian @ v, jnp.ones(10), 1.0) / np.diag(hessian)
     assert ratios.min() > 0.1 and ratios.max() < 10

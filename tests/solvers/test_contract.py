@@ -10,7 +10,17 @@ import pytest
 import scipy.sparse
 
 import jaxprox as jp
-from tests.reference import SOLVERS, mean_loss, name_of, penalty_pair, solve, targets
+from tests.reference import (
+    PROMISE,
+    SOLVERS,
+    each_dtype,
+    each_solver,
+    mean_loss,
+    name_of,
+    penalty_pair,
+    solve,
+    targets,
+)
 
 # loss, matrix, shape of X, targets, penalty, intercept
 SEPARABLE = [
@@ -35,10 +45,6 @@ OTHERS = [
     ("Poisson", "dense", (40, 12), (), "L2Ball", False),
     ("Huber", "dense", (40, 12), (), "Custom", True),
 ]
-PROMISE = {np.float64: 1e-6, np.float32: 1e-4}
-
-each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
-each_dtype = pytest.mark.parametrize("dtype", PROMISE)
 
 
 def times(x, X):
