@@ -19,14 +19,21 @@ def inspectable(value: Any) -> tuple[ModuleType, Any]:
 
     Inside `jit` every `jax.numpy` result is traced, which would hide a concrete mistake.
     """
-    return (jnp, jnp.asarray(value)) if is_traced(value) else (np, np.asarray(value))
+    if is_traced(value) or _is_spread(value):
+        return jnp, jnp.asarray(value)
+    return np, np.asarray(value)
+
+
+def _is_spread(value: Any) -> bool:
+    """Whether an array lies on several devices, some of which may belong to other hosts."""
+    return isinstance(value, jax.Array) and not value.is_fully_replicated
 
 
 def require(condition: Any, message: str) -> Flag:
     """Raise `ValueError(message)` if a concrete condition fails; pass a traced one on."""
     if is_traced(condition):
         return jnp.all(condition)
-    if not np.all(np.asarray(condition)):
+    if not inspectable(condition)[1].all():
         raise ValueError(message)
     return True
 

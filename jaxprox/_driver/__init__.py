@@ -1,1 +1,1 @@
-"""The one driver: loop, stopping, status."""
+"""The one driver: loop, stopping, status, batching, derivatives, paths."""

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import cond, fori_loop, while_loop
 from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal
 from jaxprox._driver.solution import History, Solution, Status
+from jaxprox._driver.task import Task
 from jaxprox.losses._flat import Point
-from jaxprox.solvers._base import Solver, State
-from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.solvers._base import State
+from jaxprox.solvers._problem import Objective
 
 _RUNNING = -1
 
@@ -26,23 +28,17 @@ class _Check(NamedTuple):
     last_estimate: Array
 
 
-def run(
-    problem: Problem,
-    solver: Solver,
-    state: Any,
-    tol: Array,
-    max_steps: Array,
-    valid: Array,
-    history_length: int | None = None,
-) -> tuple[Solution, Any]:
+def run(task: Task, state: Any) -> tuple[Solution, Any]:
     """Step from `state` until a stopping rule holds. Returns the last state as well."""
+    problem, solver, valid = task.problem, task.chosen_solver(), task.valid()
+    tol, max_steps = task.tol, task.max_steps
     objective = Objective.of(problem, state.x)
     x0 = objective.loss.layout.flatten(state.x)
-    interval = solver._steps_per_check if history_length is None else 1
+    interval = solver._steps_per_check if task.recorded is None else 1
     patience = solver._patience * solver._steps_per_check
 
     def check(state: Any, old: _Check, steps: Array) -> _Check:
-        point = _point_of(objective, state)
+        point = point_of(objective, state)
         value, rounding = objective.value(point), objective.rounding(point)
         gap, has_dual = duality_gap(objective, point)
         report = History(value, optimality(objective, point), gap)
@@ -68,7 +64,7 @@ def run(
         )
         due = ~has_dual & settled & (steps >= old.last_estimate + old.last_estimate // 8)
         estimate = (due | stalled | exhausted) & ~proven & finite & valid
-        estimated = lax.cond(
+        estimated = cond(
             estimate, lambda: seems_optimal(objective, point, tol, x0), lambda: estimate
         )
         blocked = state.blocked if isinstance(state, State) else False
@@ -86,7 +82,7 @@ def run(
     def advance(carry: tuple[Any, _Check, Any, Array]) -> tuple[Any, _Check, Any, Array]:
         state, old, history, number = carry
         number = jnp.minimum(number, max_steps - old.steps)
-        state = lax.fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
+        state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
         new = check(state, old, old.steps + number)
         if history is not None:
             history = jax.tree.map(
@@ -99,9 +95,9 @@ def run(
     unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
     first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), none, none, none)
     history = None
-    if history_length is not None:
-        history = jax.tree.map(lambda nan: jnp.full(history_length, nan), unknown)
-    state, last, history, _ = lax.while_loop(
+    if (recorded := task.recorded) is not None:
+        history = jax.tree.map(lambda nan: jnp.full(1 + recorded, nan), unknown)
+    state, last, history, _ = while_loop(
         lambda carry: carry[1].status == _RUNNING, advance, (state, first, history, none)
     )
     sound = last.status < Status.NON_FINITE
@@ -118,7 +114,7 @@ def run(
     return solution, state
 
 
-def _point_of(objective: Objective, state: Any) -> Point:
+def point_of(objective: Objective, state: Any) -> Point:
     if not isinstance(state, State):
         return objective.loss.evaluate(objective.loss.layout.flatten(state.x))
     return objective.loss.complete(state.point) if state.point.gradient is None else state.point

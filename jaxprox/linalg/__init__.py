@@ -1,6 +1,7 @@
 """The design matrix behind one small interface: dense, sparse or matrix-free."""
 
 from jaxprox.linalg._operator import LinearOperator
+from jaxprox.linalg._sharded import shard_rows
 from jaxprox.linalg._sparse import SparseMatrix
 
-__all__ = ["LinearOperator", "SparseMatrix"]
+__all__ = ["LinearOperator", "SparseMatrix", "shard_rows"]

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import while_loop
 from jaxprox.linalg._kernel import inner
 
 
@@ -67,4 +68,4 @@ def conjugate_gradients(
     first = Iterate(
         jnp.zeros_like(rhs), rhs, rhs / diagonal, size, zero, zero, jnp.int32(0), size < 0
     )
-    return lax.while_loop(running, advance, first)
+    return while_loop(running, advance, first)

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._control import fori_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._dense import DenseMatrix, constant_column_floor
 from jaxprox.linalg._kernel import matmul, read, write
@@ -98,7 +99,7 @@ class ColumnCache(Struct):
             return write(columns, block, X.array.at[:, chosen].get(mode="promise_in_bounds").T)
 
         first_changed = jnp.where(size > kept, kept // BLOCK, _blocks(size))
-        columns = lax.fori_loop(first_changed, _blocks(size), gather, self.columns)
+        columns = fori_loop(first_changed, _blocks(size), gather, self.columns)
         ready = jnp.minimum(self.ready, first_changed)
         return self._replace(columns=columns, indices=indices, size=size, held=held, ready=ready)
 
@@ -126,7 +127,7 @@ class ColumnCache(Struct):
         def add_block(block: Array, total: Array) -> Array:
             return total + matmul(read(x.reshape(-1, BLOCK), block), read(self.columns, block))
 
-        return lax.fori_loop(0, _blocks(self.size), add_block, jnp.zeros_like(self.weights))
+        return fori_loop(0, _blocks(self.size), add_block, jnp.zeros_like(self.weights))
 
 
 def _blocks(size: Array) -> Array:
@@ -155,6 +156,6 @@ def _fill_gram(
             gram = lax.dynamic_update_slice(gram, tile, (row * BLOCK, column * BLOCK))
             return lax.dynamic_update_slice(gram, tile.T, (column * BLOCK, row * BLOCK))
 
-        return lax.fori_loop(jnp.int32(0), row + 1, fill_tile, gram)
+        return fori_loop(jnp.int32(0), row + 1, fill_tile, gram)
 
-    return lax.fori_loop(start, stop, fill_row, gram)
+    return fori_loop(start, stop, fill_row, gram)

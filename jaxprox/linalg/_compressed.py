@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import by_platform, kernel, read, write
 
@@ -64,12 +65,12 @@ class Compressed(Struct):
     ) -> Carry:
         """Visit the entries from `start` to `stop`, a run at a time."""
         if long_runs:
-            start, carry = lax.while_loop(
+            start, carry = while_loop(
                 lambda at: at[0] + _LONG_RUN <= stop,
                 lambda at: (at[0] + _LONG_RUN, visit(at[1], self.run(at[0], None, _LONG_RUN))),
                 (start, carry),
             )
-        return lax.while_loop(
+        return while_loop(
             lambda at: at[0] < stop,
             lambda at: (at[0] + _SHORT_RUN, visit(at[1], self.run(at[0], stop, _SHORT_RUN))),
             (start, carry),
@@ -110,7 +111,7 @@ def dot_lines(matrix: Compressed, vector: Array, lines: Array | None, number: Ar
         return write(result, line, matrix.dot(line, vector))
 
     result = jnp.zeros((matrix.num_lines, *vector.shape[1:]), vector.dtype)
-    return lax.fori_loop(jnp.int32(0), number, visit, result)
+    return fori_loop(jnp.int32(0), number, visit, result)
 
 
 @kernel
@@ -122,7 +123,7 @@ def combine_lines(matrix: Compressed, scales: Array, lines: Array | None, number
         return matrix.add(line, read(scales, line), result)
 
     result = jnp.zeros((matrix.length, *scales.shape[1:]), scales.dtype)
-    return lax.fori_loop(jnp.int32(0), number, visit, result)
+    return fori_loop(jnp.int32(0), number, visit, result)
 
 
 def wide_product(transpose: bool, matrix: Compressed, operand: Array) -> Array:

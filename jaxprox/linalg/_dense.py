@@ -1,10 +1,13 @@
 """A dense design matrix."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._control import fori_loop
 from jaxprox.linalg._kernel import matmul
 from jaxprox.linalg._matrix import Matrix
 
@@ -48,21 +51,23 @@ class DenseMatrix(Matrix):
     def _gram(self, weights: Array, centre: bool) -> Array:
         means = self.rmatvec(weights) / weights.sum() if centre else jnp.zeros((), self.dtype)
 
-        def of_rows(rows: Array, weights: Array) -> Array:
-            scaled = (rows - means) * jnp.sqrt(weights)[:, None]
-            return matmul(scaled.T, scaled)
+        # Each device's rows get an axis of their own, so that a tile moves none of them.
+        n, p = self.shape
+        parts = math.gcd(n, jax.device_count())
+        arrays = self.array.reshape(parts, -1, p), weights.reshape(parts, -1)
 
-        def add_tile(k: Array, total: Array) -> Array:
-            tile = (lax.dynamic_slice_in_dim(a, k * height, height) for a in (self.array, weights))
-            return total + of_rows(*tile)
+        def of_rows(start: Array | int, number: int) -> Array:
+            rows, weights = (lax.dynamic_slice_in_dim(a, start, number, axis=1) for a in arrays)
+            scaled = (rows - means) * jnp.sqrt(weights)[..., None]
+            return matmul(scaled.mT, scaled)
 
         # A tile at a time stays in the cache, and spares a copy of the matrix.
-        n, p = self.shape
         height = max(_TILE_ENTRIES // p, 256)
-        whole = (n - 1) // height
-        gram = of_rows(self.array[whole * height :], weights[whole * height :])
+        whole = (n // parts - 1) // height
+        gram = of_rows(whole * height, n // parts - whole * height)
         if whole:
-            gram = lax.fori_loop(0, whole, add_tile, gram)
+            gram = fori_loop(0, whole, lambda k, total: total + of_rows(k * height, height), gram)
+        gram = gram.sum(axis=0)
         if not centre:
             return gram
         return gram + jnp.diag(constant_column_floor(jnp.diag(gram), means, weights))

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._control import fori_loop
+
 _ROUNDS = 6  # each halves the logarithm of the error
 _PROBES = 3
 
@@ -26,11 +28,11 @@ def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Ar
             vector = _probe(_PROBES * turn + probe, like)
             return jnp.hypot(norms, scale * matvec(scale * vector))
 
-        norms = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
+        norms = fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
         updated = diagonal * norms
         return jnp.where(updated.max() > 0, jnp.maximum(updated, eps**4 * updated.max()), if_zero)
 
-    return lax.fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
+    return fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
 
 
 def scramble(bits: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._checks import as_numbers, inspectable, is_traced, require
+from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import kernel, read, write
 from jaxprox.linalg._select import count, positions
@@ -91,7 +92,7 @@ def _sum_up(forest: Forest, gains: Array, sources: Array) -> Array:
         parent = read(forest.parents, node)
         return write(sums, parent, read(sums, parent) + read(gains, node) * read(sums, node))
 
-    return lax.fori_loop(0, forest.size, visit, with_spare_slot(sources))[:-1]
+    return fori_loop(0, forest.size, visit, with_spare_slot(sources))[:-1]
 
 
 @kernel
@@ -101,7 +102,7 @@ def _pass_down(forest: Forest, gains: Array, sources: Array) -> Array:
         inherited = read(gains, node) * read(sums, read(forest.parents, node))
         return write(sums, node, read(sums, node) + inherited)
 
-    return lax.fori_loop(0, forest.size, visit, with_spare_slot(sources))[:-1]
+    return fori_loop(0, forest.size, visit, with_spare_slot(sources))[:-1]
 
 
 @jax.jit
@@ -123,5 +124,5 @@ def _drain_queue(parents: Array, waiting: Array, queue: Array, tail: Array) -> t
         return head + 1, tail, read(parents, read(queue, head + 1)), waiting, queue
 
     start: tuple[Array, ...] = jnp.int32(0), tail, read(parents, queue[0]), waiting, queue
-    _, tail, _, _, queue = lax.while_loop(lambda carry: carry[0] < carry[1], visit, start)
+    _, tail, _, _, queue = while_loop(lambda carry: carry[0] < carry[1], visit, start)
     return queue[:-1], tail

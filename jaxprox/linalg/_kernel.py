@@ -63,6 +63,11 @@ def by_platform(*arrays: Any, scalar: Callable[..., Any], wide: Callable[..., An
     return lax.platform_dependent(*arrays, cpu=wide if _WIDE_ON_CPU else scalar, default=wide)
 
 
+def on_accelerator() -> bool:
+    """For choices too large to trace both ways, as `by_platform` does."""
+    return _WIDE_ON_CPU or jax.default_backend() != "cpu"
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision: TF32 and bfloat16 passes stall a Newton method."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

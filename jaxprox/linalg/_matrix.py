@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxprox._control import Axes
 from jaxprox._pytree import Struct
 
 
@@ -28,6 +29,10 @@ class Matrix(Struct):
 
     def _astype(self, dtype: Any) -> "Matrix":
         raise NotImplementedError
+
+    def _exposed(self, axes: Axes) -> "Matrix":
+        """The same matrix with every array that it uses as a leaf, for operands along `axes`."""
+        return self
 
     def _square_sums(self, weights: Array, centre: bool) -> Array | None:
         """`Σ_i w_i (X_ij − m_j)²`, or None if entries cannot be read.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._closures import with_explicit_arrays
+from jaxprox._control import Axes, vary, varying_axes
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._matrix import Matrix
 
@@ -18,8 +20,7 @@ class LinearOperator(Matrix):
         matvec: A linear JAX function of a vector of length `shape[1]`.
         shape: `(rows, columns)`.
         rmatvec: `X.T @ r = rmatvec(r, *args)`. By default JAX transposes `matvec`.
-        args: Arrays that the functions need. Changing them does not recompile, and derivatives
-            and `vmap` reach them.
+        args: Arrays that the functions need. Changing them does not recompile.
         dtype: The type of the entries; JAX's default float if None.
 
     >>> import jax.numpy as jnp
@@ -81,7 +82,22 @@ class LinearOperator(Matrix):
             return jax.vmap(self.rmatvec, 1, 1)(r)
         if self._backward is not None:
             return self._backward(r, *self.args).astype(self.dtype)
-        return jax.vjp(self.matvec, jnp.zeros(self.shape[1], self.dtype))[1](r)[0]
+        # In `shard_map` the transpose would sum over the axes that only `r` varies along.
+        origin = vary(jnp.zeros(self.shape[1], self.dtype), varying_axes(r))
+        return jax.vjp(self.matvec, origin)[1](r)[0]
 
     def _astype(self, dtype: Any) -> "LinearOperator":
         return self._replace(_dtype=dtype)
+
+    def _exposed(self, axes: Axes) -> "LinearOperator":
+        r, x = vary([jnp.zeros(size, self.dtype) for size in self.shape], axes)
+        args = with_explicit_arrays(self.matvec, x), with_explicit_arrays(self.rmatvec, r)
+        return self._replace(args=args, _forward=_apply_first, _backward=_apply_second)
+
+
+def _apply_first(x: Array, first: Callable[[Array], Array], second: Any) -> Array:
+    return first(x)
+
+
+def _apply_second(r: Array, first: Any, second: Callable[[Array], Array]) -> Array:
+    return second(r)

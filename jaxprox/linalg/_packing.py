@@ -42,17 +42,16 @@ def canonical_scipy(X: Any, dtype: Any) -> Any:
     return X
 
 
-def from_scipy(X: Any, dtype: Any) -> Compressed:
-    """The lines of a canonical CSR or CSC matrix."""
+def from_scipy(X: Any, dtype: Any, entries: int) -> Compressed:
+    """The lines of a canonical CSR or CSC matrix, on the host, with room for `entries`."""
 
-    def padded(array: np.ndarray, dtype: Any) -> np.ndarray:
-        result = np.zeros(padded_size(X.nnz), dtype)
+    def padded(array: np.ndarray, dtype: Any) -> Any:
+        result = np.zeros(padded_size(entries), dtype)
         result[: X.nnz] = array[: X.nnz]
         return result
 
     arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
-    values, indices, starts = jax.device_put(arrays)
-    return Compressed(values, indices, starts, length=X.shape[X.format == "csr"])
+    return Compressed(*arrays, length=X.shape[X.format == "csr"])
 
 
 def jax_entries(X: Any) -> tuple[Array, Array, Array]:

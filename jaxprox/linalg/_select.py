@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._control import fori_loop, while_loop
 from jaxprox.linalg._kernel import by_platform, kernel, read, write
 
 
@@ -28,7 +29,7 @@ def _positions(mask: Array) -> Array:
         return write(found, size, j), size + read(mask, j)
 
     start = jnp.zeros(mask.size, jnp.int32), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(mask.size), visit, start)[0]
+    return fori_loop(jnp.int32(0), jnp.int32(mask.size), visit, start)[0]
 
 
 def largest(scores: Array, number: Array) -> Array:
@@ -55,7 +56,7 @@ def largest(scores: Array, number: Array) -> Array:
             jnp.where(enough, above, above_low),
         )
 
-    low = lax.while_loop(undecided, bisect, (jnp.int32(0), ranks.max(), count(ranks > 0)))[0]
+    low = while_loop(undecided, bisect, (jnp.int32(0), ranks.max(), count(ranks > 0)))[0]
     return ranks > low
 
 
@@ -81,6 +82,6 @@ def _upper_submatrix(matrix: Array, indices: Array, number: Array) -> Array:
             entries = matrix.ravel().at[chosen].get(mode="promise_in_bounds")
             return lax.dynamic_update_slice(block, entries[None], (i, run * width))
 
-        return lax.fori_loop(i // width, (number + width - 1) // width, copy_run, block)
+        return fori_loop(i // width, (number + width - 1) // width, copy_run, block)
 
-    return lax.fori_loop(jnp.int32(0), number, copy_row, jnp.zeros((size, size), matrix.dtype))
+    return fori_loop(jnp.int32(0), number, copy_row, jnp.zeros((size, size), matrix.dtype))

@@ -42,7 +42,7 @@ class SparseMatrix(Matrix):
             raise ValueError(f"X must have two dimensions, not shape {X.shape}.")
         dtype = float_dtype(X.dtype if dtype is None else dtype)
         n, p = X.shape
-        keep_rows = p <= min(_MAX_GRAM_COLUMNS, 2 * n)
+        keep_rows = keeps_rows(n, p)
         if is_traced(X):
             values, i, j = _packing.jax_entries(X)
             columns = _packing.from_entries(values.astype(dtype), j, i, p, n)
@@ -50,9 +50,15 @@ class SparseMatrix(Matrix):
         else:
             X = _packing.to_scipy(X) if _packing.is_jax_sparse(X) else X
             X = _packing.canonical_scipy(X, dtype)
-            columns = _packing.from_scipy(X.tocsc(), dtype)
-            rows = _packing.from_scipy(X.tocsr(), dtype) if keep_rows else None
+            columns = jax.device_put(_packing.from_scipy(X.tocsc(), dtype, X.nnz))
+            rows = (
+                jax.device_put(_packing.from_scipy(X.tocsr(), dtype, X.nnz)) if keep_rows else None
+            )
         self._set(_columns=columns, _rows=rows)
+
+    @staticmethod
+    def _of(columns: Compressed, rows: Compressed | None) -> "SparseMatrix":
+        return object.__new__(SparseMatrix)._replace(_columns=columns, _rows=rows)
 
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={self.shape}, dtype={self.dtype})"
@@ -103,23 +109,31 @@ class SparseMatrix(Matrix):
 
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         sums = product(True, self._columns._replace(power=2), weights)
-        if not centre:
-            return sums
-        return above_cancellation(sums, self.rmatvec(weights) ** 2 / weights.sum(axis=0))
+        return centred_square_sums(self, sums, weights) if centre else sums
 
     def _gram_cost(self) -> float:
         if self._rows is None:
             return float("inf")
-        return _sparse_gram.gram_cost(self._rows.values.size, *self.shape)
+        return _sparse_gram.gram_cost(self._rows.values.shape[-1], *self.shape)
 
     def _gram(self, weights: Array, centre: bool) -> Array:
         assert self._rows is not None
         gram = _sparse_gram.gram(self._rows, weights)
-        if not centre:
-            return gram
-        sums = self.rmatvec(weights) / jnp.sqrt(weights.sum())
-        diagonal = above_cancellation(jnp.diag(gram), sums**2)
-        return jnp.fill_diagonal(gram - jnp.outer(sums, sums), diagonal, inplace=False)
+        return centred_gram(self, gram, weights) if centre else gram
+
+
+def keeps_rows(n: int, p: int) -> bool:
+    return p <= min(_MAX_GRAM_COLUMNS, 2 * n)
+
+
+def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
+    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0))
+
+
+def centred_gram(X: Matrix, gram: Array, weights: Array) -> Array:
+    sums = X.rmatvec(weights) / jnp.sqrt(weights.sum())
+    diagonal = above_cancellation(jnp.diag(gram), sums**2)
+    return jnp.fill_diagonal(gram - jnp.outer(sums, sums), diagonal, inplace=False)
 
 
 def above_cancellation(whole: Array, part: Array) -> Array:

@@ -3,8 +3,9 @@
 import itertools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import fori_loop, scan, while_loop
 from jaxprox.linalg._compressed import Compressed
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read, write
 
@@ -56,10 +57,10 @@ def _upper_triangle(rows: Compressed, weights: Array) -> Array:
 
             return k + 2, rows.fold(k, stop, visit, upper, long_runs=False)
 
-        return lax.while_loop(lambda carry: carry[0] < stop, add_two, (start, upper))[1]
+        return while_loop(lambda carry: carry[0] < stop, add_two, (start, upper))[1]
 
     zeros = jnp.zeros(rows.length**2, weights.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(rows.num_lines), add_row, zeros)
+    return fori_loop(jnp.int32(0), jnp.int32(rows.num_lines), add_row, zeros)
 
 
 def _by_tiles(rows: Compressed, weights: Array) -> Array:
@@ -72,7 +73,7 @@ def _by_tiles(rows: Compressed, weights: Array) -> Array:
         return total + matmul(dense, dense.T), None
 
     firsts = height * jnp.arange(len(roots), dtype=jnp.int32)
-    return lax.scan(add_tile, jnp.zeros((rows.length,) * 2, weights.dtype), (firsts, roots))[0]
+    return scan(add_tile, jnp.zeros((rows.length,) * 2, weights.dtype), (firsts, roots))[0]
 
 
 @kernel
@@ -85,11 +86,11 @@ def _dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
             value = read(scales, i) * read(rows.values, k)
             return write(tile, read(rows.indices, k) * height + i.astype(jnp.uint32), value)
 
-        return lax.fori_loop(*rows.span(first + i), add_entry, tile)
+        return fori_loop(*rows.span(first + i), add_entry, tile)
 
     zeros = jnp.zeros(rows.length * height, scales.dtype)
     number = jnp.minimum(height, rows.num_lines - first)
-    return lax.fori_loop(jnp.int32(0), number, add_row, zeros).reshape(rows.length, height)
+    return fori_loop(jnp.int32(0), number, add_row, zeros).reshape(rows.length, height)
 
 
 def _wide_dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:

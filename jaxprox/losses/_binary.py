@@ -14,6 +14,9 @@ class _BinaryLoss(LinearLoss):
     def _signs(self) -> Array:
         return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
 
+    def _classes(self) -> Array | None:
+        return (self.y > 0).astype(int) if self.y.ndim == 1 else None
+
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
         valid = require(

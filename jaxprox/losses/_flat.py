@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxprox._control import cond
 from jaxprox._layout import Layout
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import inner
@@ -51,15 +52,19 @@ class FlatLoss(Struct):
 
     def complete(self, point: Point) -> Point:
         """`point` with its gradient."""
-        gradient = jax.grad(self._value)(point.x)
+        gradient = self.gradient(point.x)
         return _completed(point, gradient, inner(jnp.abs(gradient), jnp.abs(point.x)))
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient alone, in a form that can be differentiated again."""
+        return jax.grad(self._value)(x)
 
     def evaluate(self, x: Array, near: Point | None = None) -> Point:
         return self.complete(self.at(x, self.products(x), near))
 
     def hessian(self, point: Point, damping: Array | float = 0.0) -> Callable[[Array], Array]:
         """Products with the Hessian, to which `damping` adds curvature."""
-        return Partial(_damped, jax.linearize(jax.grad(self._value), point.x)[1], damping)
+        return Partial(_damped, jax.linearize(self.gradient, point.x)[1], damping)
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
         """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
@@ -82,7 +87,7 @@ class FlatLinearLoss(FlatLoss):
         return self.loss.X.matvec(x.reshape(self.loss._shape))
 
     def products_unless_zero(self, x: Array) -> Array:
-        return lax.cond(jnp.any(x != 0), self.products, lambda x: jnp.zeros_like(self.loss.y), x)
+        return cond(jnp.any(x != 0), lambda: self.products(x), lambda: jnp.zeros_like(self.loss.y))
 
     def at(self, x: Array, products: Array, near: Point | None = None) -> Point:
         intercept = None
@@ -102,6 +107,11 @@ class FlatLinearLoss(FlatLoss):
             slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))
         reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
         return _completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
+
+    def gradient(self, x: Array) -> Array:
+        z = self.products(x)
+        slopes = self.loss._weigh(self.loss._slopes(z + self.loss._smooth_intercept(z)))
+        return self.loss.X.rmatvec(slopes).ravel()
 
     def predictions(self, point: Point) -> Array:
         return point.products if point.intercept is None else point.products + point.intercept

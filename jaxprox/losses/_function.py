@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._checks import Flag
+from jaxprox._closures import with_explicit_arrays
 from jaxprox._pytree import PyTree, Struct, static
 
 
@@ -40,6 +41,10 @@ class FunctionLoss(Struct):
                 f"loss must return one real number, not {jax.tree.map(jax.typeof, value)}."
             )
         return jnp.asarray(value)
+
+    def _exposed(self, x: PyTree) -> "FunctionLoss":
+        """The same loss with every array that it uses as a leaf."""
+        return FunctionLoss((with_explicit_arrays(self, x),), _call_first)
 
     def _valid(self) -> Flag:
         return True

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxprox._control import while_loop
 
 MAX_STEPS = 200
 
@@ -47,4 +49,4 @@ def increasing_root(
 
     unfinished = jnp.zeros_like(start, bool)
     first = _Search(jnp.clip(start, low, high), low, high, high - low, unfinished, jnp.int32(0))
-    return lax.while_loop(searching, advance, first).point
+    return while_loop(searching, advance, first).point

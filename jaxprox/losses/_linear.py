@@ -1,7 +1,8 @@
 """What the losses of linear models have in common."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +16,7 @@ from jaxprox._checks import (
     require,
     to_device,
 )
+from jaxprox._control import varying_axes
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._convert import as_matrix
 from jaxprox.linalg._matrix import Matrix
@@ -92,6 +94,10 @@ class LinearLoss(Struct):
     def _valid_targets(self) -> Flag:
         return True
 
+    def _classes(self) -> Array | None:
+        """Each row's class, if the loss has classes."""
+        return None
+
     def _takes_complex(self) -> bool:
         return False
 
@@ -155,12 +161,27 @@ class LinearLoss(Struct):
         return increasing_root(derivatives, start, *self._intercept_bracket(z))
 
     def _smooth_intercept(self, z: Array) -> Array:
-        """The best intercept, with the derivative that the implicit function theorem gives it."""
-        zero = jnp.zeros(self._output_shape, z.dtype)
+        """The best intercept, with the derivatives that the implicit function theorem gives it."""
         if not self.fit_intercept:
-            return zero
-        fixed_loss, fixed_z = lax.stop_gradient((self, z))
-        best = fixed_loss._best_intercept(fixed_z, zero)
-        slope = self._weigh(self._slopes(z + best)).sum(axis=0)
-        step = fixed_loss._curvature(fixed_z + best).intercept_step(slope)
-        return best - (step - lax.stop_gradient(step))
+            return jnp.zeros(self._output_shape, z.dtype)
+        return _implicit_intercept(self._replace(X=None), z)
+
+    def _exposed(self, x: Array) -> Self:
+        """The same loss with every array that it uses as a leaf."""
+        return self._replace(X=self.X._exposed(varying_axes(x)))
+
+
+@jax.custom_jvp
+def _implicit_intercept(loss: LinearLoss, z: Array) -> Array:
+    return loss._best_intercept(z, jnp.zeros(loss._output_shape, z.dtype))
+
+
+@_implicit_intercept.defjvp
+def _implicit_intercept_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    loss, z = primals
+    best = _implicit_intercept(loss, z)
+
+    def slope(loss: LinearLoss, z: Array) -> Array:
+        return loss._weigh(loss._slopes(z + best)).sum(axis=0)
+
+    return best, -loss._curvature(z + best).intercept_step(jax.jvp(slope, primals, tangents)[1])

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import xlogy
 
 from jaxprox._checks import Flag, as_numbers, inspectable, is_traced, require
+from jaxprox._control import while_loop
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._intercept import MAX_STEPS
 from jaxprox.losses._linear import LinearLoss
@@ -96,8 +97,11 @@ class Multinomial(LinearLoss):
 
         value = self._mean(self._losses(z + start))
         first = _Search(start, value, jnp.ones_like(value), jnp.bool_(False), jnp.int32(0))
-        last = lax.while_loop(lambda s: ~s.done & (s.turn < MAX_STEPS), advance, first)
+        last = while_loop(lambda s: ~s.done & (s.turn < MAX_STEPS), advance, first)
         return last.intercept - last.intercept.mean()
+
+    def _classes(self) -> Array:
+        return self.y.argmax(axis=1)
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]

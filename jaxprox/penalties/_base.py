@@ -1,11 +1,14 @@
 """What a solver may ask of a penalty."""
 
+from typing import Any, Self
+
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag
+from jaxprox._control import while_loop
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.linalg._kernel import inner
@@ -57,6 +60,16 @@ class Penalty(Struct):
         """The same function of `Layout.flatten(x)` in separable form, if it has one."""
         return None
 
+    def _with_strength(self, strength: Array) -> Self | None:
+        """The penalty at another strength, or None if it has no such field."""
+        return self._replace(strength=strength) if "strength" in vars(self) else None
+
+    def _vanishing_step(self, v: PyTree) -> Array:
+        """The smallest step at which `prox(v, step)` is zero wherever the strength reaches."""
+        raise TypeError(
+            f"No strength is known that makes {type(self).__name__} vanish. Pass strengths."
+        )
+
     def _valid(self) -> Flag:
         """Whether the parameters are valid. Concrete bad values raise instead."""
         return True
@@ -96,14 +109,23 @@ class Norm(Penalty):
             return ~found & jnp.isfinite(step) & (turn < _MAX_DUAL_NORM_STEPS)
 
         start = jnp.zeros((), layout.dtype), jnp.bool_(False), jnp.asarray(2 * eps), jnp.int32(0)
-        step, found, _, _ = lax.while_loop(searching, advance, start)
+        step, found, _, _ = while_loop(searching, advance, start)
         return jnp.where(found | jnp.isnan(step), step, jnp.inf)
 
     def _dual_scale(self, v: PyTree) -> Array:
         return 1 / jnp.maximum(self.dual_norm(v), 1)
 
+    def _vanishing_step(self, v: PyTree) -> Array:
+        free = self.prox(v, overwhelming(Layout.of(v).dtype))
+        return self.dual_norm(jax.tree.map(jnp.subtract, v, free))
+
     def _conjugate(self, v: PyTree) -> Array:
         return jnp.zeros((), Layout.of(v).dtype)
+
+
+def overwhelming(dtype: Any) -> Array:
+    """A strength beyond any pull of the data, whose square is still finite."""
+    return jnp.asarray(jnp.finfo(dtype).max ** 0.5 / 16, dtype)
 
 
 def total(terms: PyTree) -> Array:

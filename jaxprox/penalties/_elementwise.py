@@ -132,6 +132,9 @@ class ElasticNet(Penalty):
     def _separable(self, x: PyTree) -> Separable:
         return _join(self._map(_modulus_form, x))
 
+    def _vanishing_step(self, v: PyTree) -> Array:
+        return L1(self.strength, self.weights)._vanishing_step(v) / scalar(self.l1_ratio, v)
+
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
         return valid & valid_weights(self.weights)

@@ -1,7 +1,7 @@
 """Different penalties on different parts of a pytree."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,21 @@ class PerLeaf(Penalty):
     def _separable(self, x: PyTree) -> Separable | None:
         forms = self._each(lambda penalty, part: penalty._separable(part), x)
         return None if any(form is None for form in forms) else Separable.join(forms)
+
+    def _with_strength(self, strength: Array) -> Self | None:
+        parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        changed = [part._with_strength(strength) for part in parts]
+        if all(part is None for part in changed):
+            return None
+        parts = [old if new is None else new for old, new in zip(parts, changed, strict=True)]
+        return self._replace(penalties=jax.tree.unflatten(structure, parts))
+
+    def _vanishing_step(self, v: PyTree) -> Array:
+        def step(penalty: Penalty, part: PyTree) -> Array | float:
+            fixed = penalty._with_strength(jnp.ones(())) is None
+            return 0.0 if fixed else penalty._vanishing_step(part)
+
+        return jnp.max(jnp.array(self._each(step, v)))
 
     def _valid(self) -> Flag:
         valid: Flag = True

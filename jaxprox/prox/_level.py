@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._control import while_loop
 from jaxprox.prox._partition import Partition
 
 
@@ -26,6 +27,6 @@ def excess_over_level(values: Array, totals: Array, partition: Partition) -> Arr
         return kept, jnp.any(kept != above)
 
     start = jnp.ones_like(values, bool), jnp.any(jnp.ones_like(values, bool))
-    above = lax.while_loop(lambda carry: carry[1], drop, start)[0]
+    above = while_loop(lambda carry: carry[1], drop, start)[0]
     excess = jnp.where(above, depths - level(depths, totals, above), 0)
     return jnp.where(jnp.isnan(depths), jnp.nan, excess)

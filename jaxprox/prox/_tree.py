@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats
+from jaxprox._control import fori_loop
 from jaxprox.linalg._forest import Forest, with_spare_slot
 from jaxprox.linalg._kernel import kernel, read, write
 from jaxprox.prox._common import (
@@ -78,7 +79,7 @@ def _accumulate(forest: Forest, squares: Array, t: Array) -> Array:
         shrunk = jnp.maximum(jnp.sqrt(read(squares, node)) - read(t, node), 0)
         return write(squares, parent, read(squares, parent) + shrunk**2)
 
-    return lax.fori_loop(0, forest.size, visit, with_spare_slot(squares))[:-1]
+    return fori_loop(0, forest.size, visit, with_spare_slot(squares))[:-1]
 
 
 @jax.custom_jvp

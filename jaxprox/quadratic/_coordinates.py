@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._control import while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import read, write
@@ -95,7 +96,7 @@ def coordinate_descent(
 
         current, no_gain = read(old.x, order.at(position)), jnp.zeros_like(old.gain)
         start = jnp.uint32(0), position, current, old.x, old.memory, no_gain
-        *_, x, memory, gain = lax.while_loop(lambda carry: carry[0] < size, visit, start)
+        *_, x, memory, gain = while_loop(lambda carry: carry[0] < size, visit, start)
         # Gains fall about geometrically, which tells how much is left.
         remaining = jnp.where(gain < old.gain, gain * (gain / (old.gain - gain)), jnp.inf)
         done = ~(gain > 0) | goal.met(jnp.maximum(remaining, gain) / 2, old.total_gain)
@@ -103,5 +104,5 @@ def coordinate_descent(
 
     zero = jnp.zeros((), x.dtype)
     first = _Progress(x, memory, jnp.int32(0), zero, zero, jnp.bool_(False))
-    last = lax.while_loop(lambda at: ~at.done & (at.sweeps < budget), sweep, first)
+    last = while_loop(lambda at: ~at.done & (at.sweeps < budget), sweep, first)
     return last.x, last.done

@@ -8,6 +8,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxprox._checks import as_numbers, inspectable, require
+from jaxprox._control import fori_loop, switch, while_loop
 from jaxprox.linalg._column_cache import BLOCK
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read
 from jaxprox.linalg._select import count, positions, submatrix
@@ -84,7 +85,7 @@ class Gram(Quadratic):
             return start + width, vector
 
         stop = jnp.where(scale == 0, 0, self.size)
-        return lax.while_loop(lambda carry: carry[0] < stop, add, (jnp.int32(0), vector))[1]
+        return while_loop(lambda carry: carry[0] < stop, add, (jnp.int32(0), vector))[1]
 
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
@@ -123,7 +124,7 @@ class Gram(Quadratic):
         ]
         if capacity > sizes[-1]:
             branches.append(lambda: Quadratic._solve(self, face, rhs, goal, ridge))
-        return lax.switch(count(number > jnp.array(sizes)), branches)
+        return switch(count(number > jnp.array(sizes)), branches)
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -136,7 +137,7 @@ def _combine_rows(gram: Gram, v: Array) -> Array:
     def add(j: Array, total: Array) -> Array:
         return gram._add_row(j, read(v, j), total)
 
-    return lax.fori_loop(jnp.int32(0), gram.size, add, jnp.zeros_like(v))
+    return fori_loop(jnp.int32(0), gram.size, add, jnp.zeros_like(v))
 
 
 @kernel

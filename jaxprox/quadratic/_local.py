@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import cond
 from jaxprox._pytree import Struct
 from jaxprox.linalg._column_cache import BLOCK, ColumnCache
 from jaxprox.linalg._dense import DenseMatrix
@@ -91,7 +92,7 @@ class _OnWholeGram(LocalHessian):
         loss, point = request.loss, request.point
         assert isinstance(loss, FlatLinearLoss)
         weights, stale = request.weights(self.weights)
-        kept = lax.cond(
+        kept = cond(
             stale,
             lambda: self._replace(
                 gram=loss.loss.X._gram(weights, loss.loss.fit_intercept), weights=weights
@@ -130,7 +131,7 @@ class _OnCachedColumns(LocalHessian):
             )
             # Entries beyond the range of float32 show as NaN; the next step is then exact.
             sound = jnp.isfinite(x).all()
-            x = jnp.where(sound, x, centre)
+            x = jnp.where(sound | ~rough, x, centre)
             targets = jnp.where(used, indices, point.x.size)
             return point.x.at[targets].set(x, mode="drop"), cache.matvec(x), rough & easy & sound
 
@@ -138,7 +139,7 @@ class _OnCachedColumns(LocalHessian):
             return *LocalHessian().step(request)[:2], rough
 
         always_fits = cache.capacity >= point.x.size
-        x, products, rough = on_gram() if always_fits else lax.cond(fits, on_gram, on_products)
+        x, products, rough = on_gram() if always_fits else cond(fits, on_gram, on_products)
         return x, products, self._replace(cache=cache, rough=rough)
 
     def sweep_cost(self) -> Array:

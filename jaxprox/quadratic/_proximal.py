@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import while_loop
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
@@ -77,7 +78,7 @@ def proximal_descent(
 
     zero, none = jnp.zeros_like(start), jnp.int32(0)
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
-    last = lax.while_loop(lambda at: ~at.done & (at.steps < budget), advance, first)
+    last = while_loop(lambda at: ~at.done & (at.steps < budget), advance, first)
     return last.x, last.done
 
 

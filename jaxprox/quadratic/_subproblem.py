@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import cond, while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._face import Face
@@ -75,11 +76,11 @@ class Subproblem(Struct):
             goal = Goal(accuracy, -old.value)
             x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
             stop = done | rough
-            new = lax.cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, accuracy))
+            new = cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, accuracy))
             return new, stop | ~(new.value < old.value), jnp.where(done, turn, turn + 1)
 
         first = start, jnp.bool_(False), jnp.int32(0)
-        last, _, slow = lax.while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)
+        last, _, slow = while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)
         return last.x, slow == 0
 
     def _candidate(self, x: Array) -> _Candidate:
@@ -133,7 +134,7 @@ class Subproblem(Struct):
         first = _Pivoting(
             start, start, start, jnp.zeros_like(x), ridge, none, none, jnp.bool_(True)
         )
-        last = lax.while_loop(lambda at: at.again, pivot, first)
+        last = while_loop(lambda at: at.again, pivot, first)
         start, direction, best = last.first_base, last.first_direction, last.best
 
         face = Face.at(penalty, start.x)
@@ -150,4 +151,4 @@ class Subproblem(Struct):
         def unimproved(carry: tuple[_Candidate, Array, Array]) -> Array:
             return ~(carry[0].value < start.value) & (carry[2] < _MAX_CUTS)
 
-        return lax.while_loop(unimproved, cut, (best, jnp.ones_like(edge), jnp.int32(0)))[0]
+        return while_loop(unimproved, cut, (best, jnp.ones_like(edge), jnp.int32(0)))[0]

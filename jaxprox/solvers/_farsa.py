@@ -4,8 +4,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import cond
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._cg import Iterate
 from jaxprox.linalg._kernel import inner
@@ -98,7 +99,7 @@ class FaRSA(Solver):
             damping=state.damping,
             drift=jnp.where(reducing, 0, jnp.inf),
             solve=lambda part, _: (
-                lax.cond(reducing, _newton_step, lambda *_: part.centre, part, state),
+                cond(reducing, lambda: _newton_step(part, state), lambda: part.centre),
                 reducing,
             ),
         )

@@ -4,8 +4,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import while_loop
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import Point
@@ -118,4 +119,4 @@ def _proximal_step(objective: Objective, start: Point, lipschitz: Array) -> _Tri
     usable = jnp.isfinite(start.value) & jnp.isfinite(noise)
     bare = start._replace(gradient=None, rounding=None)
     first = _Trial(bare, lipschitz, jnp.zeros_like(noise), jnp.int32(0), jnp.bool_(False))
-    return lax.while_loop(lambda at: usable & ~at.passed & (at.trials < MAX_TRIALS), attempt, first)
+    return while_loop(lambda at: usable & ~at.passed & (at.trials < MAX_TRIALS), attempt, first)

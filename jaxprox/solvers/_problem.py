@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._control import vary, varying_axes
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.losses._convert import as_loss, as_start
@@ -38,6 +40,14 @@ class Problem(Struct):
         """The objective at `x`."""
         return self.loss(x) + self.penalty(x)
 
+    def _start(self, x0: PyTree) -> PyTree:
+        """`x0` in the type of the iterates."""
+        x = as_start(self.loss, x0)
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return x
+        # In `shard_map`, a gradient is summed over the axes along which only the loss varies.
+        return vary(x, varying_axes(x, self.loss(x), self.penalty))
+
 
 class Objective(Struct):
     """A problem over one real vector. `separable` is None if the penalty has no such form."""
@@ -59,7 +69,7 @@ class Objective(Struct):
     @staticmethod
     def start(problem: Problem, x0: PyTree) -> tuple["Objective", Point]:
         """The objective, and its first point: `x0`, projected if it breaks a constraint."""
-        x = as_start(problem.loss, x0)
+        x = problem._start(x0)
         objective = Objective.of(problem, x)
         loss, penalty = objective.loss, objective.penalty
         vector = loss.layout.flatten(x)

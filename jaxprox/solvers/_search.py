@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._control import while_loop
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import Point
 from jaxprox.solvers._problem import Objective
@@ -51,7 +52,7 @@ def backtrack(
 
     zero = jnp.zeros_like(noise)
     first = old, zero, zero, jnp.int32(0), jnp.bool_(False)
-    trial, decrease, promised, trials, passed = lax.while_loop(
+    trial, decrease, promised, trials, passed = while_loop(
         lambda carry: ~carry[-1] & (carry[-2] < MAX_TRIALS), attempt, first
     )
     new = jax.tree.map(lambda a, b: jnp.where(passed, a, b), trial, old)

@@ -1,0 +1,172 @@
+"""`cross_validate`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxprox._checks import inspectable, is_traced, require
+from jaxprox._control import scan
+from jaxprox._driver.explain import explain
+from jaxprox._driver.folds import Folds
+from jaxprox._driver.path import Grid, Path, check_grid, follow
+from jaxprox._driver.solution import Solution
+from jaxprox._driver.task import Task
+from jaxprox._pytree import Struct
+from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.losses._linear import LinearLoss
+from jaxprox.prox._common import safe_sqrt
+from jaxprox.solvers import Solver
+from jaxprox.solvers._problem import Problem
+
+_SCORED_AT_ONCE = 16
+
+
+class CrossValidation(Struct):
+    """The result of `cross_validate`, as a pytree.
+
+    Attributes:
+        scores: The held-out loss, with one row per fold and one column per strength.
+        mean_scores: Its mean over the folds.
+        standard_errors: Those of `mean_scores`; zero for a single fold.
+        best_strength: The strength of the lowest mean score.
+        one_se_strength: The largest strength within one standard error of that score.
+        solution: The fit to all rows at `best_strength`.
+        one_se_solution: The fit to all rows at `one_se_strength`.
+        path: The fits to all rows.
+        converged: Whether every solve did.
+    """
+
+    strengths: Array
+    scores: Array
+    mean_scores: Array
+    standard_errors: Array
+    best_strength: Array
+    one_se_strength: Array
+    solution: Solution
+    one_se_solution: Solution
+    path: Path
+    converged: Array
+
+
+def cross_validate(
+    loss: LinearLoss,
+    penalty: Any,
+    strengths: ArrayLike | None = None,
+    *,
+    folds: Any = 5,
+    key: Array | None = None,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    num_strengths: int = 100,
+    min_ratio: ArrayLike | None = None,
+) -> CrossValidation:
+    """Choose the strength whose fits have the lowest mean loss on rows that they have not seen.
+
+    A fold is a set of sample weights, so `X` is never copied. Held-out rows are scored with the
+    intercept of the training rows.
+
+    Args:
+        loss: One of `jaxprox.losses`.
+        folds: A number of shuffled folds, stratified if the loss has classes. Or a fold label per
+            row, negative for rows that are never held out; or `(train, test)` pairs of row
+            numbers or masks; or a scikit-learn splitter.
+        key: The random key of the shuffle; a fixed one by default.
+
+    The other arguments are those of `path`.
+
+    >>> from jaxprox import losses, penalties
+    >>> loss = losses.Squared([[1.0], [2.0], [3.0], [4.0]], [2.0, 4.0, 6.0, 8.0])
+    >>> float(cross_validate(loss, penalties.L1(1.0), [10.0, 0.1], folds=2).best_strength)
+    0.1
+
+    Reference: Hastie, Tibshirani and Friedman, "The Elements of Statistical Learning", §7.10.
+    """
+    if not isinstance(loss, LinearLoss):
+        raise TypeError("cross_validate weighs rows, so loss must be one of jaxprox.losses.")
+    task = Task.of(Problem(loss, penalty), None, solver, tol, max_steps)
+    grid = Grid.of(task.problem, strengths, num_strengths, min_ratio)
+    folds = Folds.of(folds, loss, key)
+    if not is_traced(folds, loss.y, loss.sample_weight):
+        _check_folds(loss, folds)
+    result, statuses, num_steps = _cross_validate(task, grid, folds)
+    check_grid(result.strengths)
+    explain("cross_validate", task.problem, statuses, num_steps)
+    return result
+
+
+def _check_folds(loss: LinearLoss, folds: Folds) -> None:
+    with jax.ensure_compile_time_eval():
+        weights = 1 if loss.sample_weight is None else inspectable(loss.sample_weight)[1]
+        parts = (inspectable(part)[1] for part in (folds.training, folds.held_out))
+        for number, (training, held_out) in enumerate(zip(*parts, strict=True)):
+            require((weights * held_out).any(), f"Fold {number} holds out no row with weight.")
+            try:
+                loss._replace(sample_weight=weights * training)._valid()
+            except ValueError as error:
+                raise ValueError(f"In the training rows of fold {number}: {error}") from None
+
+
+@jax.jit
+@with_automatic_sharding
+def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Array, Array]:
+    task = task.settled(grid, folds)
+    loss = task.problem.loss
+    assert isinstance(loss, LinearLoss)
+    weights = jnp.ones((), task.tol.dtype) if loss.sample_weight is None else loss.sample_weight
+
+    def fit(grid: Grid, training: Array) -> tuple[Path, LinearLoss]:
+        weighted = loss._replace(sample_weight=weights * training)
+        return follow(task._replace(problem=task.problem._replace(loss=weighted)), grid), weighted
+
+    def advance(whole: Path, entry: tuple[Array, Array, Array]) -> tuple[Path, tuple[Array, ...]]:
+        is_whole, training, held_out = entry
+        top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.top
+        fits, trained = fit(grid._replace(top=top), training)
+
+        def score(x: Array) -> Array:
+            z = loss.X.matvec(x)
+            tested = loss._replace(sample_weight=weights * held_out)
+            return tested._mean(loss._losses(z + trained._smooth_intercept(z)))
+
+        scores = lax.map(score, fits.x, batch_size=_SCORED_AT_ONCE)
+        whole = jax.tree.map(lambda new, old: jnp.where(is_whole, new, old), fits, whole)
+        return whole, (scores, fits.status, fits.num_steps)
+
+    # All rows make the first turn of the same loop, so that the path is compiled once.
+    counts = [jnp.pad(part, ((1, 0), (0, 0)), constant_values=1) for part in vars(folds).values()]
+    shapes = jax.eval_shape(fit, grid, counts[0][0])[0]
+    empty = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    whole, (scores, statuses, num_steps) = scan(
+        advance, empty, (jnp.arange(len(counts[0])) == 0, *counts)
+    )
+    return _summary(whole, scores[1:], jnp.all(statuses == 0)), statuses, num_steps
+
+
+def _summary(whole: Path, scores: Array, converged: Array) -> CrossValidation:
+    strengths, means = whole.strengths, scores.mean(axis=0)
+    errors = safe_sqrt(scores.var(axis=0) / max(len(scores) - 1, 1))
+
+    def strongest(mask: Array) -> tuple[Array, Solution]:
+        k = jnp.argmax(jnp.where(mask, strengths, -jnp.inf))
+        fields = vars(jax.tree.map(lambda field: field[k], whole))
+        return fields.pop("strengths"), Solution(**fields)
+
+    lowest = means == jnp.nanmin(means)
+    best_strength, solution = strongest(lowest)
+    one_se_strength, one_se_solution = strongest(means <= (means + errors)[jnp.argmax(lowest)])
+    return CrossValidation(
+        strengths=strengths,
+        scores=scores,
+        mean_scores=means,
+        standard_errors=errors,
+        best_strength=best_strength,
+        one_se_strength=one_se_strength,
+        solution=solution,
+        one_se_solution=one_se_solution,
+        path=whole,
+        converged=converged,
+    )

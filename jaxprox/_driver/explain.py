@@ -1,0 +1,40 @@
+"""Errors and warnings from the statuses of untraced solves."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._checks import is_traced, require
+from jaxprox._driver.solution import ConvergenceWarning, Status
+from jaxprox.losses._linear import LinearLoss
+from jaxprox.solvers._problem import Problem
+
+
+def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) -> None:
+    """Raise for input that only a solve could show to be bad; warn if one did not converge."""
+    if is_traced(statuses):
+        return
+    codes = np.ravel(np.asarray(statuses))
+    if not codes.any():
+        return
+    status, steps = Status(codes.max()), np.ravel(np.asarray(num_steps))[codes.argmax()]
+    if status == Status.INVALID_INPUT:
+        problem.loss._valid()
+        problem.penalty._valid()
+    if status >= Status.NON_FINITE and steps == 0:
+        # Checking the matrix beforehand would cost every solve a pass over the data.
+        if isinstance(problem.loss, LinearLoss):
+            for leaf in jax.tree.leaves(problem.loss.X):
+                require(jnp.isfinite(leaf), "X holds NaN or inf. Drop or impute those entries.")
+        raise ValueError(
+            "The objective or its gradient is not finite at x0. Check the data and args for NaN "
+            "and inf, and start inside the domain of the loss."
+        )
+    where = f"{steps} steps"
+    if codes.size > 1:
+        where = f"{np.count_nonzero(codes)} of {codes.size} solves"
+    message = f"{caller} did not converge in {where}. {status.message}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)

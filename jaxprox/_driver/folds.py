@@ -1,0 +1,74 @@
+"""Cross-validation folds, as counts of how often each row is trained on and held out."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._checks import is_traced
+from jaxprox._pytree import Struct
+from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.losses._linear import LinearLoss
+
+
+class Folds(Struct):
+    """Both fields have the shape `(folds, rows)`."""
+
+    training: Array
+    held_out: Array
+
+    @staticmethod
+    def of(folds: Any, loss: LinearLoss, key: Array | None) -> "Folds":
+        n = loss.X.shape[0]
+        if isinstance(folds, Integral):
+            if not 2 <= int(folds) <= n:
+                raise ValueError(f"folds must lie between 2 and the {n} rows, not {folds}.")
+            key = jax.random.key(0) if key is None else key
+            held_out = _deal(loss._replace(X=None), key, np.arange(int(folds)))
+            return Folds(~held_out, held_out)
+        if is_traced(folds):
+            raise TypeError("folds sets the number of solves, so it cannot be traced.")
+        if hasattr(folds, "split") and not isinstance(folds, str):
+            labels = loss._classes()
+            folds = folds.split(np.zeros((n, 1)), np.asarray(loss.y if labels is None else labels))
+        if isinstance(folds, str) or not np.iterable(folds):
+            raise TypeError(
+                "folds must be a number, a fold label per row, (train, test) pairs or a splitter."
+            )
+        folds = np.asarray(folds) if getattr(folds, "ndim", 0) == 1 else list(folds)
+        if len(folds) and np.isscalar(folds[0]):
+            folds = _pairs(np.asarray(folds), n)
+        counts = np.array([[_counts(rows, n) for rows in pair] for pair in folds], np.float32)
+        if counts.shape[1:] != (2, n):
+            raise ValueError("folds must hold at least one (train, test) pair, and only pairs.")
+        return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
+
+
+@jax.jit
+@with_automatic_sharding
+def _deal(loss: LinearLoss, key: Array, folds: Array) -> Array:
+    """Shuffle the rows, order them by class, and deal them out in turn."""
+    n, classes = len(loss.y), loss._classes()
+    strata = jnp.zeros(n, int) if classes is None else classes
+    if loss.sample_weight is not None:
+        strata = jnp.where(loss.sample_weight > 0, strata, -1)
+    order = jnp.lexsort((jax.random.bits(key, (n,), jnp.uint32), strata))
+    return jnp.argsort(order) % folds.size == folds[:, None]
+
+
+def _pairs(labels: np.ndarray, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    if labels.shape != (n,) or labels.dtype.kind not in "iu":
+        raise ValueError(f"folds must give each of the {n} rows an integer label.")
+    return [(labels != fold, labels == fold) for fold in np.unique(labels[labels >= 0])]
+
+
+def _counts(rows: Any, n: int) -> np.ndarray:
+    rows = np.asarray(rows)
+    if rows.dtype == bool and rows.shape == (n,):
+        return rows
+    if rows.ndim != 1 or rows.dtype.kind not in "iu" or np.any((rows < 0) | (rows >= n)):
+        raise ValueError(f"Each part of a fold must be a mask, or row numbers from 0 to {n - 1}.")
+    return np.bincount(rows.astype(np.intp), minlength=n)

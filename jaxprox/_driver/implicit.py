@@ -1,0 +1,123 @@
+"""Derivatives of a solution, from its optimality conditions and not from the solver's steps.
+
+Reference: Bertrand and others, "Implicit Differentiation for Fast Hyperparameter Selection in
+Non-Smooth Convex Learning".
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox._control import vary, varying_axes
+from jaxprox._driver import sensitivity
+from jaxprox._driver.batching import batchable
+from jaxprox._driver.solution import Solution, Status
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._face import Face
+from jaxprox.quadratic._exact import ExactHessian
+from jaxprox.solvers._problem import Objective, Problem
+
+_CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still has derivatives
+
+
+def differentiable(problem: Problem, solution: Solution) -> Solution:
+    """A solution of `stop_gradient(problem)`, whose `x` and `value` now follow `problem`."""
+    trusted = solution.converged | (solution.status == Status.STALLED)
+    trusted |= solution.gap <= _CLOSE_ENOUGH * jnp.abs(solution.value)
+    x, value = _attach(problem, solution.x, solution.value, trusted)
+    return solution._replace(x=x, value=value)
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, x: PyTree, value: Array, trusted: Array) -> tuple[PyTree, Array]:
+    return x, value
+
+
+@partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    problem, trusted = primals[0], primals[-1]
+    x, value = _attach(*primals)  # so that derivatives of this rule see them move too
+    layout = Layout.of(x)
+    vector = layout.flatten(x)
+
+    # Only what is perturbed is differentiated: a zero tangent of X would be as large as X.
+    leaves, structure = jax.tree.flatten(problem)
+    changes = structure.flatten_up_to(tangents[0])
+    moving = {k: leaves[k] for k, d in enumerate(changes) if not isinstance(d, SymbolicZero)}
+    change = {k: changes[k] for k in moving}
+
+    def objective_at(moving: dict[int, Array]) -> Objective:
+        return Objective.of(structure.unflatten(moving.get(k, a) for k, a in enumerate(leaves)), x)
+
+    def along(function: Callable[[Objective], Any]) -> Any:
+        return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
+
+    objective = objective_at(moving)
+    conditions = _as_fixed_point if objective.separable is None else _on_the_face
+    forced, d_x = conditions(objective, vector, along)
+
+    def total(moving: dict[int, Array], vector: Array) -> Array:
+        objective = objective_at(moving)
+        return objective.loss._value(vector) + objective.penalty(vector)
+
+    # The objective is stationary along the face, so its derivative needs no linear solve.
+    d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
+    spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
+    return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
+
+
+Along = Callable[[Callable[[Objective], Any]], Any]
+
+
+def _on_the_face(objective: Objective, x: Array, along: Along) -> tuple[Array, Array]:
+    """How the bounds carry `x`, and how `x` moves if the gradient on its face is to stay zero."""
+    penalty = objective.separable
+    assert penalty is not None
+    free, below, above = Face.at(penalty, x).free, x <= penalty.lower, x >= penalty.upper
+
+    def held(moved: Objective) -> Array:
+        assert moved.separable is not None
+        lower, upper = moved.separable.lower, moved.separable.upper
+        return jnp.where(below, lower, jnp.where(above, upper, x))
+
+    def gradient(moved: Objective, x: Array) -> Array:
+        assert moved.separable is not None
+        return jnp.where(free, moved.loss.gradient(x) + Face.at(moved.separable, x).gradient, 0)
+
+    def system(v: Array) -> Array:
+        curved = jax.jvp(partial(gradient, objective), (x,), (jnp.where(free, v, 0),))[1]
+        return jnp.where(free, curved, v)
+
+    forced, pull = along(lambda moved: (held(moved), gradient(moved, held(moved))))
+    forced, pull = vary((forced, pull), varying_axes(x))
+    solve = partial(batchable(sensitivity.solve_on_face), *lax.stop_gradient((objective, x)))
+    return forced, forced - lax.custom_linear_solve(
+        system, pull, lambda _, b: solve(b), symmetric=True
+    )
+
+
+def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array, Array]:
+    """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
+    fixed, at = lax.stop_gradient((objective, x))
+    point = fixed.loss.at(at, fixed.loss.products(at))
+    diagonal = ExactHessian._at(fixed.loss, point, 0.0).diagonal()
+    length = 1 / diagonal.max()
+
+    def step(moved: Objective, x: Array) -> Array:
+        return moved.penalty.prox(x - length * moved.loss.gradient(x), length)
+
+    def system(v: Array) -> Array:
+        return v - jax.jvp(partial(step, objective), (x,), (v,))[1]
+
+    def solver(transpose: bool) -> Callable[[Any, Array], Array]:
+        solve = batchable(partial(sensitivity.solve_fixed_point, transpose))
+        return lambda _, b: solve(fixed, at, diagonal, b)
+
+    forced = vary(along(lambda moved: step(moved, x)), varying_axes(x))
+    return forced, lax.custom_linear_solve(system, forced, solver(False), solver(True))

@@ -1,0 +1,169 @@
+"""`path`."""
+
+from dataclasses import KW_ONLY
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxprox._checks import as_reals, inspectable, is_traced, nonnegative, require
+from jaxprox._control import cond, scan
+from jaxprox._driver.batching import batchable
+from jaxprox._driver.explain import explain
+from jaxprox._driver.implicit import differentiable
+from jaxprox._driver.loop import point_of, run
+from jaxprox._driver.solution import Solution
+from jaxprox._driver.task import Task
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree, Struct, static
+from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.losses._linear import LinearLoss
+from jaxprox.penalties._base import overwhelming
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._problem import Objective, Problem
+
+
+class Path(Solution):
+    """The fields of a `Solution`, stacked along a first axis with one entry per strength."""
+
+    _: KW_ONLY
+    strengths: Array
+
+
+class Grid(Struct):
+    """The strengths `top · ratios`. If `relative`, a `top` of NaN is yet to be found."""
+
+    ratios: Array
+    top: Array
+    relative: bool = static()
+
+    @staticmethod
+    def of(problem: Problem, strengths: Any, number: int, min_ratio: Any) -> "Grid":
+        if problem.penalty._with_strength(np.ones(())) is None:  # type: ignore[arg-type]
+            raise TypeError("penalty has no strength to vary. Use one such as L1(1.0).")
+        if strengths is not None:
+            strengths = as_reals(strengths, "strengths")
+            if strengths.ndim != 1 or strengths.size == 0:
+                raise ValueError(f"strengths must be a vector, not shape {strengths.shape}.")
+            nonnegative(strengths, "strengths")
+            return Grid(strengths, as_reals(1, "top"), False)
+        if not isinstance(number, Integral) or number < 1:
+            raise ValueError(f"num_strengths must be a whole number of at least 1, not {number!r}.")
+        if min_ratio is None:
+            tall = isinstance(problem.loss, LinearLoss) and np.greater(*problem.loss.X.shape)
+            min_ratio = 1e-3 if tall else 1e-2
+        ratio = inspectable(as_reals(min_ratio, "min_ratio"))[1]
+        require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")
+        return Grid(ratio ** np.linspace(0, 1, number), as_reals(np.nan, "top"), True)
+
+
+def path(
+    loss: Any,
+    penalty: Any,
+    strengths: ArrayLike | None = None,
+    *,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    num_strengths: int = 100,
+    min_ratio: ArrayLike | None = None,
+    x0: PyTree = None,
+    args: tuple[PyTree, ...] = (),
+) -> Path:
+    """Minimise `loss(x) + penalty(x)` with each of `strengths` in place of the penalty's own.
+
+    Solves go from the strongest to the weakest. Each starts from the last one's point, working
+    set and Gram matrix, and ends by the rule of `minimize`, which checks every coordinate.
+
+    Args:
+        strengths: In any order, which the results keep. By default a geometric grid, down from
+            the smallest strength that zeroes all penalised terms. Derivatives hold that grid fixed.
+        num_strengths: The size of the default grid.
+        min_ratio: Its last strength over its first: 1e-3 with more rows than columns, else 1e-2.
+
+    The other arguments are those of `minimize`, and `max_steps` is per strength.
+
+    >>> from jaxprox import losses, penalties
+    >>> loss = losses.Squared([[1.0, 0.5]], [4.0])
+    >>> fits = path(loss, penalties.L1(1.0), num_strengths=3, min_ratio=0.25)
+    >>> fits.strengths.round(6).tolist(), fits.x[:, 0].round(6).tolist()
+    ([4.0, 2.0, 1.0], [0.0, 2.0, 3.0])
+
+    Reference: Friedman, Hastie and Tibshirani, "Regularization Paths for Generalized Linear
+    Models via Coordinate Descent".
+    """
+    task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps)
+    fits = _path(task, Grid.of(task.problem, strengths, num_strengths, min_ratio))
+    check_grid(fits.strengths)
+    explain("path", task.problem, fits.status, fits.num_steps)
+    return fits
+
+
+def check_grid(strengths: Array) -> None:
+    if not is_traced(strengths):
+        require(
+            np.asarray(strengths) != np.inf,
+            "No strength makes this penalty vanish, so it has no default grid. Pass strengths.",
+        )
+
+
+@jax.jit
+@with_automatic_sharding
+def _path(task: Task, grid: Grid) -> Path:
+    return follow(task.settled(grid), grid)
+
+
+def follow(task: Task, grid: Grid) -> Path:
+    """The path of a settled task, with its derivatives."""
+    solutions, top = batchable(_descend)(*lax.stop_gradient((task, grid)))
+    strengths = top * grid.ratios.astype(top.dtype)
+
+    def attach(strength: Array, solution: Solution) -> Solution:
+        return differentiable(at_strength(task, strength).problem, solution)
+
+    return Path(**vars(jax.vmap(attach)(strengths, solutions)), strengths=strengths)
+
+
+def at_strength(task: Task, strength: Array) -> Task:
+    penalty = task.problem.penalty._with_strength(strength)
+    return task._replace(problem=task.problem._replace(penalty=penalty))
+
+
+@jax.jit
+def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
+    dtype, solver = Layout.of(task.x0).dtype, task.chosen_solver()
+    order = jnp.argsort(-grid.ratios)
+    ratios, top = grid.ratios[order].astype(dtype), grid.top.astype(dtype)
+    strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
+    x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
+
+    def advance(carry: tuple[Any, Array], entry: tuple[Array, Array]) -> tuple[Any, Solution]:
+        (state, top), (ratio, null) = carry, entry
+        here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
+        # The top of the grid depends on the null model's gradient, so that has to be exact.
+        here = here._replace(tol=jnp.where(null, jnp.finfo(dtype).eps ** 0.75, task.tol))
+        if not isinstance(state, State):  # a user's solver may have stored the old strength
+            state = solver.init(here.problem, state.x)
+        solution, state = run(here, state)
+        if grid.relative:
+            top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
+        return (state, top), solution
+
+    # The null model is the first turn of the same loop, so that the solver is compiled once.
+    extra = int(grid.relative)
+    entries = jnp.pad(ratios, (extra, 0)), jnp.arange(ratios.size + extra) < extra
+    (_, top), solutions = scan(advance, (solver.init(strongest, x0), top), entries)
+    return jax.tree.map(lambda field: field[jnp.argsort(order) + extra], solutions), top
+
+
+def _top_strength(task: Task, null_model: Any) -> Array:
+    unit = at_strength(task, jnp.ones_like(task.tol)).problem
+    objective = Objective.of(unit, task.x0)
+    pull = objective.loss.layout.unflatten(-point_of(objective, null_model).gradient)
+    # Rounded up, so that the first solution is exactly zero for any solver.
+    top = unit.penalty._vanishing_step(pull).astype(task.tol.dtype)
+    return top * (1 + 4 * jnp.finfo(top.dtype).eps)

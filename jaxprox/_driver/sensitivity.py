@@ -1,0 +1,94 @@
+"""The linear systems behind a solution's derivatives. Each answer is checked, or else NaN."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.linalg._cg import Iterate, conjugate_gradients
+from jaxprox.linalg._kernel import inner
+from jaxprox.penalties._face import Face
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._local import Request, local_hessian
+from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox.solvers._problem import Objective
+
+# Relative residuals, as powers of the machine epsilon.
+_AIM, _REQUIRED = 0.7, 0.4
+
+
+def solve_on_face(objective: Objective, x: Array, rhs: Array) -> Array:
+    """Solve with the objective's Hessian on the free coordinates, and the identity elsewhere."""
+    loss, penalty = objective.loss, objective.separable
+    assert penalty is not None
+    free = Face.at(penalty, x).free
+    unit = _unit_of(rhs)
+
+    def solve(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
+        assert isinstance(part.penalty, Separable)
+        face = Face.at(part.penalty, part.centre)
+        b = jnp.where(face.free, part.gradient, 0)
+        diagonal = part.model.diagonal() + face.diagonal
+        finished = _precise(b, diagonal, face.free.sum())
+        w = part.model._iterate(face, b, jnp.zeros_like(unit), finished).x
+        residual = jnp.where(face.free, b - part.model.matvec(w) - face.hessian(w), 0)
+        return _checked(w, residual, b, diagonal), jnp.bool_(False)
+
+    # The solvers' own models serve, so the cost follows the support.
+    request = Request(
+        loss=loss,
+        point=loss.at(x, loss.products(x))._replace(gradient=rhs / unit),
+        penalty=penalty,
+        wanted=penalty.support(x) | free,
+        damping=jnp.zeros_like(unit),
+        drift=0.0,
+        solve=solve,
+    )
+    return jnp.where(free, unit * local_hessian(loss, True).step(request)[0], rhs)
+
+
+def solve_fixed_point(
+    transpose: bool, objective: Objective, x: Array, diagonal: Array, rhs: Array
+) -> Array:
+    """Solve `(I − J M) d = rhs`, or its transpose, for the Jacobians of a proximal gradient step.
+
+    `J` is that of the prox and `M` that of the gradient step. Both are symmetric, so
+    `d = rhs + J w` leads to the semidefinite system `J (I − M J) w = J M rhs`.
+    """
+    loss, length, unit = objective.loss, 1 / diagonal.max(), _unit_of(rhs)
+    point = loss.evaluate(x)
+    hessian = loss.hessian(point)
+    J = jax.linearize(lambda v: objective.penalty.prox(v, length), x - length * point.gradient)[1]
+
+    def M(v: Array) -> Array:
+        return v - length * hessian(v)
+
+    def system(w: Array) -> Array:
+        on_face = J(w)
+        return J(w - on_face + length * hessian(on_face))
+
+    b = J(rhs / unit if transpose else M(rhs / unit))
+    w = conjugate_gradients(system, b, diagonal, _precise(b, diagonal, jnp.asarray(x.size))).x
+    w = _checked(w, b - system(w), b, diagonal)
+    return jnp.where(jnp.isnan(w).any(), jnp.nan, rhs + unit * (M(J(w)) if transpose else J(w)))
+
+
+def _unit_of(rhs: Array) -> Array:
+    """A size to divide by, so that squares neither overflow nor vanish."""
+    largest = jnp.abs(rhs).max()
+    return jnp.where(largest == 0, 1, largest)
+
+
+def _within(power: float, size: Array, rhs: Array, diagonal: Array) -> Array:
+    return size <= jnp.finfo(rhs.dtype).eps ** (2 * power) * inner(rhs, rhs / diagonal)
+
+
+def _precise(rhs: Array, diagonal: Array, unknowns: Array) -> Callable[[Iterate], Array]:
+    limit = jnp.minimum(20 * unknowns + 100, 50_000)
+    return lambda at: _within(_AIM, at.size, rhs, diagonal) | (at.steps >= limit)
+
+
+def _checked(solution: Array, residual: Array, rhs: Array, diagonal: Array) -> Array:
+    small = _within(_REQUIRED, inner(residual, residual / diagonal), rhs, diagonal)
+    return jnp.where(small, solution, jnp.nan)

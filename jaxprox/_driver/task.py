@@ -1,0 +1,100 @@
+"""The arguments that `minimize`, `path` and `cross_validate` share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._checks import as_numbers, as_reals, inspectable, is_traced, nonnegative, require
+from jaxprox._control import vary, varying_axes
+from jaxprox._layout import Layout
+from jaxprox._pytree import PyTree, Struct, static
+from jaxprox.losses._convert import as_start
+from jaxprox.losses._linear import LinearLoss
+from jaxprox.quadratic._local import local_hessian, uses_gram
+from jaxprox.solvers import FISTA, ProxNewton, Solver
+from jaxprox.solvers._problem import Objective, Problem
+
+# Stands for None as a number, so that giving a value does not change the compiled program.
+_DEFAULT = -(2**31)
+
+
+class Task(Struct):
+    """A problem and how to solve it. `of` checks a user's arguments; `settled` adds defaults.
+
+    Attributes:
+        recorded: The step limit if a history is kept, else None.
+    """
+
+    problem: Problem
+    solver: Solver | None
+    x0: PyTree
+    tol: Array
+    max_steps: Array
+    recorded: int | None = static()
+
+    @staticmethod
+    def of(
+        problem: Problem, x0: PyTree, solver: Any, tol: Any, max_steps: Any, history: bool = False
+    ) -> "Task":
+        if x0 is not None or not isinstance(problem.loss, LinearLoss):
+            x0 = as_start(problem.loss, x0)
+        if solver is not None and not isinstance(solver, Solver):
+            raise TypeError(
+                f"solver must be None or an instance such as solvers.ProxNewton(), not {solver!r}."
+            )
+        if history and is_traced(max_steps):
+            raise ValueError("history=True needs a concrete max_steps, which sets its length.")
+        steps = _as_step_limit(max_steps)
+        return Task(problem, solver, x0, _as_tolerance(tol), steps, int(steps) if history else None)
+
+    def settled(self, *other_inputs: PyTree) -> "Task":
+        """With every default but the solver filled in, and every array that it uses a leaf."""
+        x0 = self.problem._start(self.x0)
+        x0 = vary(x0, varying_axes(self.solver, self.tol, self.max_steps, other_inputs))
+        task = self._replace(
+            problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
+        )
+        dtype, steps = Layout.of(x0).dtype, task.chosen_solver()._default_max_steps
+        tol = jnp.where(self.tol == _DEFAULT, 1e-6 if dtype == np.float64 else 1e-4, self.tol)
+        return task._replace(
+            tol=tol.astype(dtype),
+            max_steps=jnp.where(self.max_steps == _DEFAULT, steps, self.max_steps),
+            recorded=steps if self.recorded == _DEFAULT else self.recorded,
+        )
+
+    def chosen_solver(self) -> Solver:
+        """Newton steps, unless each would need as many proxes and products as a whole FISTA."""
+        if self.solver is not None:
+            return self.solver
+        objective = Objective.of(self.problem, self.x0)
+        if objective.separable is not None or uses_gram(local_hessian(objective.loss, False)):
+            return ProxNewton()
+        return FISTA()
+
+    def valid(self) -> Array:
+        valid = self.problem.loss._valid() & self.problem.penalty._valid()
+        valid &= (self.tol >= 0) & (self.max_steps >= 0)
+        return valid & jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
+
+
+def _as_tolerance(tol: ArrayLike | None) -> Any:
+    if tol is None:
+        return np.array(_DEFAULT, float)
+    value = as_reals(tol, "tol")
+    if value.ndim != 0:
+        raise ValueError(f"tol must be one number, not shape {value.shape}.")
+    nonnegative(value, "tol")
+    return value
+
+
+def _as_step_limit(max_steps: ArrayLike | None) -> Any:
+    if max_steps is None:
+        return np.array(_DEFAULT, np.int32)
+    xp, value = inspectable(as_numbers(max_steps, "max_steps"))
+    if value.ndim != 0 or value.dtype.kind not in "iu":
+        raise TypeError(f"max_steps must be an integer, not {max_steps!r}.")
+    require(value >= 0, "max_steps must be at least 0.")
+    return xp.asarray(xp.minimum(value, 2**30)).astype(np.int32)

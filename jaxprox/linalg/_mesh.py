@@ -1,0 +1,33 @@
+"""Leaving the placement of intermediate arrays to the compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxprox.linalg._kernel import Function
+
+
+def with_automatic_sharding(function: Function) -> Callable[..., Any]:
+    """Treat explicit mesh axes as automatic inside `function`, and replicate its results.
+
+    On explicit axes, the default of `jax.make_mesh`, every sum over the rows would have to be told
+    where its result goes.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> Any:
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+        for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+            if mesh.explicit_axes:
+                whole = NamedSharding(mesh, PartitionSpec())
+                inside = jax.sharding.auto_axes(
+                    function, axes=mesh.explicit_axes, out_sharding=whole
+                )
+                with jax.sharding.use_abstract_mesh(mesh):
+                    return inside(*args)
+        return function(*args)
+
+    return wrapped

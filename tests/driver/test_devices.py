@@ -1,0 +1,164 @@
+"""Solves on four simulated devices, and programs for accelerators."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import jaxprox as jp
+from jaxprox.linalg import shard_rows
+from jaxprox.losses import Logistic, Squared
+from jaxprox.penalties import L1, TreeNorm
+from tests.reference import PROMISE, each_container, each_solver, sample
+
+
+def mesh_of(kind=AxisType.Explicit):
+    return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+
+
+def collective_sizes(program):
+    """The number of entries in each array that the devices exchange."""
+    pattern = r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
+    return [
+        math.prod(map(int, re.findall(r"\d+", shape)))
+        for results in re.findall(pattern, program.as_text())
+        for shape in re.findall(r"\[(.*?)\]", results)
+    ]
+
+
+@each_solver
+@each_container
+@pytest.mark.parametrize(
+    ("n", "p", "dtype", "kind"),
+    [(2000, 10, np.float32, AxisType.Auto), (400, 1100, np.float64, AxisType.Explicit)],
+    ids=["tall", "wide"],
+)
+def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
+    X, y = sample(n, p, kind="Logistic")
+    X, mesh = container(X.astype(dtype)), mesh_of(kind)
+
+    def fit(X, y):
+        return jp.minimize(Logistic(X, y, fit_intercept=True), L1(0.04), solver=solver)
+
+    sharded = shard_rows(X, mesh), shard_rows(y, mesh)
+    program = jax.jit(fit).lower(*sharded).compile()
+    solution, alone = program(*sharded), fit(X, y)
+    assert solution.converged
+    assert_allclose(solution.value, alone.value, rtol=PROMISE[dtype])
+    assert_allclose(solution.x, alone.x, atol=10 * PROMISE[dtype])
+    sizes = collective_sizes(program)
+    assert 0 < max(sizes) <= max(p, min(p, 128) ** 2) and not {n, n // 4} & set(sizes)
+
+
+@each_container
+def test_paths_folds_and_derivatives_on_sharded_rows(container):
+    X, y = sample(40, 8)
+    mesh, weights = mesh_of(), np.linspace(1, 2, 40)
+
+    def outcomes(X, y, weights):
+        loss = Squared(X, y, sample_weight=weights, fit_intercept=True)
+
+        def score(strength):
+            return loss(jp.minimize(loss, L1(strength)).x)
+
+        result = jp.cross_validate(loss, L1(1.0), folds=2, num_strengths=3)
+        gradients = jax.vmap(jax.grad(score))(jnp.array([0.1, 0.2]))
+        return np.r_[result.scores.ravel(), loss.intercept(result.solution.x), gradients]
+
+    inputs = container(X), y, weights
+    assert_allclose(outcomes(*(shard_rows(a, mesh) for a in inputs)), outcomes(*inputs), rtol=1e-6)
+
+
+@each_solver
+@each_container
+def test_a_grid_of_classes_and_strengths_in_shard_map(container, solver):
+    X, y = sample(30, 140)
+    X, classes = container(X), np.digitize(y, [-1, 0, 1]) == np.arange(4)[:, None]
+    strengths = np.array([0.1, 0.05, 0.03, 0.2])
+
+    @jax.vmap
+    def fit(y, strength):
+        return jp.minimize(Logistic(X, y, fit_intercept=True), L1(strength), solver=solver).x
+
+    split = jax.shard_map(
+        fit, mesh=mesh_of(AxisType.Auto), in_specs=P("devices"), out_specs=P("devices")
+    )
+    assert_allclose(jax.jit(split)(classes, strengths), fit(classes, strengths), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["tree", "callable", "operator", "path"])
+def test_other_problems_and_their_gradients_in_shard_map(kind):
+    X, y = sample(30, 4)
+
+    def score(scale):
+        if kind == "path":
+            return jp.path(Squared(X, y), L1(1.0), scale * np.array([0.1, 0.05])).x.sum()
+        if kind == "tree":
+            return jp.minimize(Squared(X, y), TreeNorm(0.05 * scale, [-1, 0, 0, 1])).x.sum()
+        if kind == "operator":
+            matrix = jp.linalg.LinearOperator(lambda x: X @ x, X.shape)
+            return jp.minimize(Squared(matrix, scale * y), L1(0.05)).x.sum()
+
+        def loss(x):
+            return jnp.mean((X @ x - scale * y) ** 2)
+
+        return jp.minimize(loss, L1(0.05), np.zeros(4)).x.sum()
+
+    mesh, scales = mesh_of(), np.array([1.0, 1.5, 2.0, 2.5])
+    each = jax.vmap(jax.value_and_grad(score))
+    split = jax.jit(jax.shard_map(each, mesh=mesh, out_specs=P("devices")))
+    assert_allclose(split(shard_rows(scales, mesh)), jax.jit(each)(scales), rtol=1e-6)
+
+
+def test_a_loss_that_averages_over_devices_itself():
+    X, y = sample(40, 8)
+
+    def loss(x, X, y):
+        return jax.lax.pmean(jnp.mean((X @ x - y) ** 2) / 2, "devices")
+
+    def fit(X, y):
+        return jp.minimize(loss, L1(0.05), np.zeros(8), args=(X, y)).value
+
+    split = jax.shard_map(fit, mesh=mesh_of(AxisType.Auto), in_specs=P("devices"), out_specs=P())
+    assert_allclose(jax.jit(split)(X, y), jp.minimize(Squared(X, y), L1(0.05)).value, rtol=1e-6)
+
+
+@each_solver
+def test_pmap(solver):
+    X, y = sample(30, 8)
+    loss, strengths = Squared(scipy.sparse.csr_array(X), y), np.array([0.3, 0.1, 0.03, 0.01])
+
+    def fit(strength):
+        return jp.minimize(loss, L1(strength), solver=solver).x
+
+    assert_allclose(jax.pmap(fit)(strengths), [fit(s) for s in strengths], atol=1e-9)
+
+
+def test_rows_must_split_evenly():
+    with pytest.raises(ValueError, match="sample_weight of 0"):
+        shard_rows(np.ones((6, 2)), mesh_of())
+
+
+@each_solver
+@pytest.mark.parametrize("kind", ["dense", "sparse", "tree"])
+def test_programs_for_accelerators_have_no_host_callback(kind, solver):
+    if kind == "tree" and isinstance(solver, jp.solvers.FaRSA):
+        pytest.skip("FaRSA needs a separable penalty")
+    X, y = sample(30, 140, kind="Logistic")
+    X = X.astype(np.float32)
+    loss = Logistic(scipy.sparse.csr_array(X) if kind == "sparse" else X, y, fit_intercept=True)
+
+    def score(strength):
+        penalty = TreeNorm(strength, np.arange(140) - 1) if kind == "tree" else L1(strength)
+        return jp.minimize(loss, penalty, solver=solver).x.sum()
+
+    exported = jax.export.export(jax.jit(jax.grad(score)), platforms=["cuda", "tpu"])(0.1)
+    text = exported.mlir_module()
+    assert "while" in text and "callback" not in text and "xla_cpu_small_call" not in text
