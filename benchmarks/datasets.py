@@ -67,3 +67,17 @@ def correlated(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     truth[chosen] = rng.standard_normal((chosen.size, 10))
     clean = truth.ravel() @ columns
     return columns.T.copy(), clean + clean.std() / 3 * rng.standard_normal(n)
+
+
+def random_sparse(n: int, p: int, per_row: int, seed: int = 0) -> tuple[Any, np.ndarray]:
+    """Gaussian entries in random places. The first 200 columns, made denser, carry the signal."""
+    rng = np.random.default_rng(seed)
+    columns = rng.integers(0, p, (n, per_row), np.int32)
+    columns[:, :2] = rng.integers(0, 200, (n, 2))
+    starts = per_row * np.arange(n + 1, dtype=np.int32)
+    X = scipy.sparse.csr_matrix(
+        (rng.standard_normal(columns.size), columns.ravel(), starts), (n, p)
+    )
+    X.sum_duplicates()
+    clean = X @ np.pad(rng.standard_normal(200), (0, p - 200))
+    return csc(X), clean + clean.std() / 3 * rng.standard_normal(n)

@@ -29,6 +29,10 @@ def vary(tree: PyTree, axes: Axes) -> PyTree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def vary_alike(tree: PyTree) -> PyTree:
+    return vary(tree, varying_axes(tree))
+
+
 class _Wider(Exception):
     """A traced function's result varies over more axes than was assumed."""
 

@@ -29,8 +29,6 @@ class Folds(Struct):
             key = jax.random.key(0) if key is None else key
             held_out = _deal(loss._replace(X=None), key, np.arange(int(folds)))
             return Folds(~held_out, held_out)
-        if is_traced(folds):
-            raise TypeError("folds sets the number of solves, so it cannot be traced.")
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
             folds = folds.split(np.zeros((n, 1)), np.asarray(loss.y if labels is None else labels))
@@ -38,8 +36,10 @@ class Folds(Struct):
             raise TypeError(
                 "folds must be a number, a fold label per row, (train, test) pairs or a splitter."
             )
-        folds = np.asarray(folds) if getattr(folds, "ndim", 0) == 1 else list(folds)
-        if len(folds) and np.isscalar(folds[0]):
+        folds = folds if getattr(folds, "ndim", 0) == 1 else list(folds)
+        if is_traced(folds):
+            raise TypeError("folds sets the number of solves, so it cannot be traced.")
+        if len(folds) and not np.iterable(next(iter(folds))):
             folds = _pairs(np.asarray(folds), n)
         counts = np.array([[_counts(rows, n) for rows in pair] for pair in folds], np.float32)
         if counts.shape[1:] != (2, n):

@@ -20,7 +20,6 @@ from jaxprox._driver.solution import Solution, Status
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._face import Face
-from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.solvers._problem import Objective, Problem
 
 _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still has derivatives
@@ -105,8 +104,7 @@ def _on_the_face(objective: Objective, x: Array, along: Along) -> tuple[Array, A
 def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array, Array]:
     """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
     fixed, at = lax.stop_gradient((objective, x))
-    point = fixed.loss.at(at, fixed.loss.products(at))
-    diagonal = ExactHessian._at(fixed.loss, point, 0.0).diagonal()
+    diagonal = batchable(sensitivity.hessian_diagonal)(fixed.loss, at)
     length = 1 / diagonal.max()
 
     def step(moved: Objective, x: Array) -> Array:

@@ -41,7 +41,8 @@ def solve_many(batch: Batch) -> tuple[Solution, Array] | None:
         return None
 
     def start(task: Task) -> tuple[Separable | None, Array, Array, Array]:
-        objective, point = Objective.start(task.problem, task.x0)
+        objective = Objective.of(task.problem, task.x0)
+        point = objective.loss.evaluate(objective.feasible(task.x0))
         return objective.separable, point.x, point.gradient, task.tol
 
     def gram_of(loss: Squared) -> Array:

@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.linalg._kernel import inner
+from jaxprox.losses._flat import FlatLoss
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.quadratic._local import Request, local_hessian
 from jaxprox.quadratic._subproblem import Subproblem
 from jaxprox.solvers._problem import Objective
@@ -46,6 +48,10 @@ def solve_on_face(objective: Objective, x: Array, rhs: Array) -> Array:
         solve=solve,
     )
     return jnp.where(free, unit * local_hessian(loss, True).step(request)[0], rhs)
+
+
+def hessian_diagonal(loss: FlatLoss, x: Array) -> Array:
+    return ExactHessian._at(loss, loss.at(x, loss.products(x)), 0.0).diagonal()
 
 
 def solve_fixed_point(

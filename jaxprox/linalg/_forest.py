@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._checks import as_numbers, inspectable, is_traced, require
-from jaxprox._control import fori_loop, while_loop
+from jaxprox._control import fori_loop, vary_alike, while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import kernel, read, write
 from jaxprox.linalg._select import count, positions
@@ -53,28 +53,22 @@ class Forest(Struct):
 
     def sum_up(self, gains: Array, sources: Array) -> Array:
         """Solve `a_i = sources_i + Σ_children gains_c · a_c`."""
-
-        def equations(a: Array) -> Array:
-            return a - self.over_children(gains * a)
-
+        forest, gains, sources = vary_alike((self, gains, sources))
         return lax.custom_linear_solve(
-            equations,
+            lambda a: a - forest.over_children(gains * a),
             sources,
-            solve=lambda _, b: _sum_up(self, gains, b),
-            transpose_solve=lambda _, b: _pass_down(self, gains, b),
+            solve=lambda _, b: _sum_up(forest, gains, b),
+            transpose_solve=lambda _, b: _pass_down(forest, gains, b),
         )
 
     def pass_down(self, gains: Array, sources: Array) -> Array:
         """Solve `a_i = sources_i + gains_i · a_parent`."""
-
-        def equations(a: Array) -> Array:
-            return a - gains * jnp.append(a, 0)[self.parents]
-
+        forest, gains, sources = vary_alike((self, gains, sources))
         return lax.custom_linear_solve(
-            equations,
+            lambda a: a - gains * with_spare_slot(a)[forest.parents],
             sources,
-            solve=lambda _, b: _pass_down(self, gains, b),
-            transpose_solve=lambda _, b: _sum_up(self, gains, b),
+            solve=lambda _, b: _pass_down(forest, gains, b),
+            transpose_solve=lambda _, b: _sum_up(forest, gains, b),
         )
 
     def over_children(self, values: Array) -> Array:

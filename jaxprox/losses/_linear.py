@@ -20,6 +20,7 @@ from jaxprox._control import varying_axes
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._convert import as_matrix
 from jaxprox.linalg._matrix import Matrix
+from jaxprox.linalg._mesh import with_automatic_sharding
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._intercept import increasing_root
 
@@ -67,12 +68,11 @@ class LinearLoss(Struct):
 
     def __call__(self, x: Any) -> Array:
         """The loss at the coefficients `x` and their best intercept."""
-        z = self.X.matvec(self._coefficients(x))
-        return self._mean(self._losses(z + self._smooth_intercept(z)))
+        return _value_and_intercept(self, self._coefficients(x))[0]
 
     def intercept(self, x: Any) -> Array:
         """The best intercept for the coefficients `x`, one per target; zero if none is fitted."""
-        return self._smooth_intercept(self.X.matvec(self._coefficients(x)))
+        return _value_and_intercept(self, self._coefficients(x))[1]
 
     def _losses(self, z: Array) -> Array:
         raise NotImplementedError
@@ -169,6 +169,14 @@ class LinearLoss(Struct):
     def _exposed(self, x: Array) -> Self:
         """The same loss with every array that it uses as a leaf."""
         return self._replace(X=self.X._exposed(varying_axes(x)))
+
+
+@jax.jit
+@with_automatic_sharding
+def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
+    z = loss.X.matvec(x)
+    intercept = loss._smooth_intercept(z)
+    return loss._mean(loss._losses(z + intercept)), intercept
 
 
 @jax.custom_jvp

@@ -68,14 +68,17 @@ class Objective(Struct):
 
     @staticmethod
     def start(problem: Problem, x0: PyTree) -> tuple["Objective", Point]:
-        """The objective, and its first point: `x0`, projected if it breaks a constraint."""
+        """The objective, and its first point."""
         x = problem._start(x0)
         objective = Objective.of(problem, x)
-        loss, penalty = objective.loss, objective.penalty
-        vector = loss.layout.flatten(x)
-        projected = penalty.prox(vector, jnp.asarray(jnp.finfo(vector.dtype).eps))
-        vector = jnp.where(jnp.isinf(penalty(vector)), projected, vector)
+        loss, vector = objective.loss, objective.feasible(x)
         return objective, loss.complete(loss.at(vector, loss.products_unless_zero(vector)))
+
+    def feasible(self, x: PyTree) -> Array:
+        """`x` as a vector, projected if it breaks a constraint."""
+        vector = self.loss.layout.flatten(x)
+        projected = self.penalty.prox(vector, jnp.asarray(jnp.finfo(vector.dtype).eps))
+        return jnp.where(jnp.isinf(self.penalty(vector)), projected, vector)
 
     @property
     def inner_penalty(self) -> Separable | FlatPenalty:

@@ -161,4 +161,5 @@ def test_programs_for_accelerators_have_no_host_callback(kind, solver):
 
     exported = jax.export.export(jax.jit(jax.grad(score)), platforms=["cuda", "tpu"])(0.1)
     text = exported.mlir_module()
-    assert "while" in text and "callback" not in text and "xla_cpu_small_call" not in text
+    assert "stablehlo.while" in text and "xla_cpu_small_call" not in text
+    assert not re.search(r"custom_call @\S*callback|infeed|outfeed|stablehlo.send", text)
