@@ -38,6 +38,12 @@ def require(condition: Any, message: str) -> Flag:
     return True
 
 
+def is_finite(value: Any) -> Any:
+    xp, array = inspectable(value)
+    # For integers JAX would build a constant, which it cannot spread over several hosts.
+    return array.dtype.kind in "biu" or xp.isfinite(array)
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """A JAX array as it is; anything else as a NumPy array of numbers."""
     if isinstance(value, jax.Array):

@@ -64,8 +64,8 @@ def while_loop(running: Callable[[Any], Any], body: Callable[[Any], Any], start:
 
 def fori_loop(first: Any, stop: Any, body: Callable[[Any, Any], Any], start: Carry) -> Carry:
     def build(cast: Callable[[PyTree], PyTree]) -> Carry:
-        bounds = cast((first, stop)) if varying_axes(first, stop) else (first, stop)
-        return lax.fori_loop(*bounds, lambda k, at: cast(body(k, at)), cast(start))
+        low, high = cast((first, stop)) if varying_axes(first, stop) else (first, stop)
+        return lax.fori_loop(low, high, lambda k, at: cast(body(k, at)), cast(start))
 
     return _agreeing(build, first, stop, start)
 

@@ -53,6 +53,37 @@ def test_the_main_job_explains_a_missing_file(tmp_path):
     assert "Traceback" not in process.stderr
 
 
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"\d+\.\d+", text)]
+
+
+@pytest.mark.slow
+def test_cross_validation_keeps_the_known_predictors_of_diabetes(tmp_path):
+    printed = output(ROOT / "examples/cross_validated_path.py", folder=tmp_path)
+    assert {"bmi", "bp", "s5"} <= set(printed.splitlines()[1].split())
+    assert (tmp_path / "path.png").exists()
+
+
+@pytest.mark.slow
+def test_the_whole_grid_converges(tmp_path):
+    assert "264 of 264" in output(ROOT / "examples/parameter_grid.py", folder=tmp_path)
+    assert (tmp_path / "grid.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["tune_weights", "tree_wavelets"])
+def test_the_example_beats_the_plain_lasso(example, tmp_path):
+    plain, better = numbers_in(output(ROOT / f"examples/{example}.py", folder=tmp_path))
+    assert better < 0.8 * plain and list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+def test_both_processes_find_the_true_support(tmp_path):
+    printed = output(ROOT / "examples/two_processes.py", folder=tmp_path)
+    first, second = re.findall(r"objective (\S+), support \[0 1 2 3]", printed)
+    assert first == second
+
+
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 

@@ -28,7 +28,7 @@ class Batch(NamedTuple):
         """Every operation on all members at once."""
         leaves, structure = jax.tree.flatten(self.args)
         axes = [0 if own else None for own in jax.tree.leaves(self.batched)]
-        return jax.vmap(lambda *flat: function(*structure.unflatten(flat)), axes)(*leaves)
+        return jax.vmap(lambda *flat: function(*jax.tree.unflatten(structure, flat)), axes)(*leaves)
 
     def in_turn(self, function: Callable[..., Any]) -> Any:
         return lax.map(lambda k: function(*self.member(k)), jnp.arange(self.size, dtype=jnp.int32))

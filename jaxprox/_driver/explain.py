@@ -3,11 +3,10 @@
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import is_traced, require
+from jaxprox._checks import is_finite, is_traced, require
 from jaxprox._driver.solution import ConvergenceWarning, Status
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.solvers._problem import Problem
@@ -28,7 +27,7 @@ def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) ->
         # Checking the matrix beforehand would cost every solve a pass over the data.
         if isinstance(problem.loss, LinearLoss):
             for leaf in jax.tree.leaves(problem.loss.X):
-                require(jnp.isfinite(leaf), "X holds NaN or inf. Drop or impute those entries.")
+                require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
         raise ValueError(
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."

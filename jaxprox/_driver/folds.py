@@ -47,7 +47,7 @@ class Folds(Struct):
         return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
 
 
-@jax.jit
+@jax.jit(keep_unused=True)  # `y` may be all that ties the call to the devices of other hosts
 @with_automatic_sharding
 def _deal(loss: LinearLoss, key: Array, folds: Array) -> Array:
     """Shuffle the rows, order them by class, and deal them out in turn."""

@@ -46,13 +46,13 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     vector = layout.flatten(x)
 
     # Only what is perturbed is differentiated: a zero tangent of X would be as large as X.
-    leaves, structure = jax.tree.flatten(problem)
-    changes = structure.flatten_up_to(tangents[0])
+    (leaves, structure), changes = jax.tree.flatten(problem), jax.tree.leaves(tangents[0])
     moving = {k: leaves[k] for k, d in enumerate(changes) if not isinstance(d, SymbolicZero)}
     change = {k: changes[k] for k in moving}
 
     def objective_at(moving: dict[int, Array]) -> Objective:
-        return Objective.of(structure.unflatten(moving.get(k, a) for k, a in enumerate(leaves)), x)
+        moved = [moving.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return Objective.of(jax.tree.unflatten(structure, moved), x)
 
     def along(function: Callable[[Objective], Any]) -> Any:
         return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]

@@ -62,7 +62,7 @@ class DenseMatrix(Matrix):
             return matmul(scaled.mT, scaled)
 
         # A tile at a time stays in the cache, and spares a copy of the matrix.
-        height = max(_TILE_ENTRIES // p, 256)
+        height = max(_TILE_ENTRIES // p, 256, p // 2)
         whole = (n // parts - 1) // height
         gram = of_rows(whole * height, n // parts - whole * height)
         if whole:

@@ -12,6 +12,7 @@ from jaxprox._checks import (
     as_numbers,
     as_reals,
     inspectable,
+    is_finite,
     nonnegative,
     require,
     to_device,
@@ -103,8 +104,7 @@ class LinearLoss(Struct):
 
     def _valid(self) -> Flag:
         """Whether targets and weights are valid. Concrete bad values raise instead."""
-        xp, y = inspectable(self.y)
-        valid = require(xp.isfinite(y), "y holds NaN or inf. Drop or impute those rows.")
+        valid = require(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
         if self.sample_weight is not None:
             valid &= nonnegative(self.sample_weight, "sample_weight")
             some = (inspectable(self.sample_weight)[1] > 0).any()

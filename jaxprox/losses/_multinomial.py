@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxprox._checks import Flag, as_numbers, inspectable, is_traced, require
+from jaxprox._checks import Flag, as_numbers, inspectable, is_finite, is_traced, require
 from jaxprox._control import while_loop
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._intercept import MAX_STEPS
@@ -123,7 +123,7 @@ def _one_hot(labels: Any, num_classes: int | None) -> Any:
         raise ValueError("Multinomial cannot count traced labels. Pass num_classes.")
     xp, labels = inspectable(labels)
     message = "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1."
-    require(xp.isfinite(labels) & (labels >= 0) & (labels == xp.round(labels * 1.0)), message)
+    require(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels * 1.0)), message)
     if num_classes is None:
         num_classes = max(int(labels.max(initial=0)) + 1, 2)
     if num_classes < 2:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._control import while_loop
+from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import read, write
@@ -21,6 +21,7 @@ _STRIDES = np.array([
 ], np.uint32)  # fmt: skip
 # Overshooting speeds up slow convergence and slows down fast, so it starts after a few sweeps.
 _OVERSHOOT, _PLAIN_SWEEPS = 1.3, 2
+_FOCUSED_SWEEPS = 8
 
 
 class Order(Struct):
@@ -51,17 +52,23 @@ class Coordinates(NamedTuple):
     Attributes:
         slope: `(j, x_j, memory) ->` the model's derivative in `x_j`.
         move: `(j, change, memory) -> memory`.
+        first_focus: If given, most sweeps skip the zeros, and the first visits only these.
     """
 
     diagonal: Array
     order: Order
     slope: Callable[[Array, Array, Any], Array]
     move: Callable[[Array, Array, Any], Any]
+    first_focus: Array | None = None
 
 
 class _Progress(NamedTuple):
+    """`focus` lists the coordinates of the next sweep, which is `whole` if they are all."""
+
     x: Array
     memory: Any
+    focus: Order
+    whole: Array
     sweeps: Array
     gain: Array
     total_gain: Array
@@ -71,38 +78,65 @@ class _Progress(NamedTuple):
 def coordinate_descent(
     model: Coordinates, penalty: Separable, x: Array, memory: Any, goal: Goal, budget: Array
 ) -> tuple[Array, Array]:
-    """At most `budget` sweeps. Returns the point, and whether it met the goal."""
-    eps, order = jnp.finfo(x.dtype).eps, model.order
-    size = order.size.astype(jnp.uint32)
+    """At most `budget` sweeps. Returns the point, and whether a whole sweep met the goal."""
+    focused = model.first_focus is not None
 
-    def sweep(old: _Progress) -> _Progress:
-        position, stride = order.start_and_stride(old.sweeps)
-        softness = jnp.where(old.sweeps < _PLAIN_SWEEPS, 1, 1 / _OVERSHOOT).astype(old.x.dtype)
-
-        def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            step, position, current, x, memory, gain = carry
-            j = order.at(position)
-            curvature, l1 = softness * read(model.diagonal, j), read(penalty.l1, j)
-            pull = curvature * current - model.slope(j, current, memory)
-            best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
-            best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
-            change = best - current
-            gain += jnp.where(jnp.abs(change) > 4 * eps * jnp.abs(best), curvature * change**2, 0)
-            best, memory = lax.optimization_barrier((best, model.move(j, change, memory)))
-            x = write(x, j, best)
-            position = jnp.minimum(position + stride, position + stride - size)  # wraps around
-            # The next value is read after the write and carried, or XLA copies `x` every turn.
-            return step + 1, position, read(x, order.at(position)), x, memory, gain
-
-        current, no_gain = read(old.x, order.at(position)), jnp.zeros_like(old.gain)
-        start = jnp.uint32(0), position, current, old.x, old.memory, no_gain
-        *_, x, memory, gain = while_loop(lambda carry: carry[0] < size, visit, start)
+    def advance(old: _Progress) -> _Progress:
+        order = old.focus if focused else model.order
+        x, memory, gain = _sweep(model, order, penalty, old)
         # Gains fall about geometrically, which tells how much is left.
         remaining = jnp.where(gain < old.gain, gain * (gain / (old.gain - gain)), jnp.inf)
-        done = ~(gain > 0) | goal.met(jnp.maximum(remaining, gain) / 2, old.total_gain)
-        return _Progress(x, memory, old.sweeps + 1, gain, old.total_gain + gain / 2, done)
+        met = ~(gain > 0) | goal.met(jnp.maximum(remaining, gain) / 2, old.total_gain)
+        focus, sweeps = old.focus, old.sweeps + 1
+        if focused:
+            focus = _listed(model.order, x, met | (sweeps % _FOCUSED_SWEEPS == 3), focus)
+        whole = focus.size == model.order.size
+        total_gain = old.total_gain + gain / 2
+        return _Progress(x, memory, focus, whole, sweeps, gain, total_gain, met & old.whole)
 
-    zero = jnp.zeros((), x.dtype)
-    first = _Progress(x, memory, jnp.int32(0), zero, zero, jnp.bool_(False))
-    last = while_loop(lambda at: ~at.done & (at.sweeps < budget), sweep, first)
+    zero, focus = jnp.zeros((), x.dtype), model.order
+    if model.first_focus is not None:
+        scratch = focus._replace(indices=jnp.zeros(x.size, jnp.int32))
+        focus = _listed(focus, model.first_focus, jnp.bool_(False), scratch)
+    whole = focus.size == model.order.size
+    first = _Progress(x, memory, focus, whole, jnp.int32(0), zero, zero, jnp.bool_(False))
+    last = while_loop(lambda at: ~at.done & (at.sweeps < budget), advance, first)
     return last.x, last.done
+
+
+def _listed(order: Order, x: Array, with_zeros: Array, scratch: Order) -> Order:
+    def visit(position: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        indices, size = carry
+        j = order.at(position)
+        return write(indices, size, j), size + (with_zeros | (read(x, j) != 0))
+
+    indices, size = fori_loop(jnp.int32(0), order.size, visit, (scratch.indices, jnp.int32(0)))
+    return Order(indices, size, order.seed)
+
+
+def _sweep(
+    model: Coordinates, order: Order, penalty: Separable, old: _Progress
+) -> tuple[Array, Any, Array]:
+    """The point and the memory after one visit to each coordinate, and twice the gain."""
+    eps, size = jnp.finfo(old.x.dtype).eps, order.size.astype(jnp.uint32)
+    position, stride = order.start_and_stride(old.sweeps)
+    softness = jnp.where(old.sweeps < _PLAIN_SWEEPS, 1, 1 / _OVERSHOOT).astype(old.x.dtype)
+
+    def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, position, current, x, memory, gain = carry
+        j = order.at(position)
+        curvature, l1 = softness * read(model.diagonal, j), read(penalty.l1, j)
+        pull = curvature * current - model.slope(j, current, memory)
+        best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
+        best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
+        change = best - current
+        gain += jnp.where(jnp.abs(change) > 4 * eps * jnp.abs(best), curvature * change**2, 0)
+        best, memory = lax.optimization_barrier((best, model.move(j, change, memory)))
+        x = write(x, j, best)
+        position = jnp.minimum(position + stride, position + stride - size)  # wraps around
+        # The next value is read after the write and carried, or XLA copies `x` every turn.
+        return step + 1, position, read(x, order.at(position)), x, memory, gain
+
+    current, no_gain = read(old.x, order.at(position)), jnp.zeros_like(old.gain)
+    start = jnp.uint32(0), position, current, old.x, old.memory, no_gain
+    return while_loop(lambda carry: carry[0] < size, visit, start)[3:]

@@ -1,5 +1,6 @@
 """The Hessian of a linear model on a working set, as a matrix."""
 
+import math
 from functools import partial
 from typing import Any, ClassVar
 
@@ -20,6 +21,7 @@ from jaxprox.quadratic._exact import evaluated
 from jaxprox.quadratic._model import Goal, Quadratic, positive
 from jaxprox.quadratic._proximal import wide_sweeps
 
+_KEEN = 0.2
 _FACTOR_SIZES = (64, 128, 256, 512, 1024)  # a larger face is left to conjugate gradients
 
 
@@ -74,15 +76,20 @@ class Gram(Quadratic):
     def _add_row(self, j: Array, scale: Array, vector: Array) -> Array:
         """`vector + scale · matrix[j]`, in blocks that vectorise."""
         capacity = len(self.matrix)
-        width = BLOCK if capacity % BLOCK == 0 else capacity
+        # XLA updates a part of a vector in place, but would copy the whole of it on every visit.
+        blocks = max(2, math.ceil(capacity / BLOCK))
+        width = min(4 * math.ceil(capacity / blocks / 4), capacity)
         cut = partial(lax.dynamic_slice, allow_negative_indices=False)
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, vector = carry
-            row = cut(self.matrix, (j, start), (1, width))[0]
-            block = cut(vector, (start,), (width,)) + scale * row
+            first, vector = carry
+            start = jnp.minimum(first, capacity - width)
+            change = scale * cut(self.matrix, (j, start), (1, width))[0]
+            if capacity % width:  # the last block overlaps the one before
+                change = jnp.where(jnp.arange(width, dtype=jnp.int32) < first - start, 0, change)
+            block = cut(vector, (start,), (width,)) + change
             vector = lax.dynamic_update_slice(vector, block, (start,), allow_negative_indices=False)
-            return start + width, vector
+            return first + width, vector
 
         stop = jnp.where(scale == 0, 0, self.size)
         return while_loop(lambda carry: carry[0] < stop, add, (jnp.int32(0), vector))[1]
@@ -90,8 +97,11 @@ class Gram(Quadratic):
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
     ) -> tuple[Array, Array]:
-        def scalar(gram: Gram, *inputs: Any) -> tuple[Array, Array]:
-            return _gram_sweeps(gram, gram.diagonal(), *inputs)
+        def scalar(gram: Gram, penalty: Separable, x: Array, slope: Array, *rest: Any) -> Any:
+            # Most weak violators would enter only to leave again, at the cost of two rows each.
+            violation = penalty.violation(slope)
+            keen = (x != 0) | (violation > _KEEN * violation.max())
+            return _gram_sweeps(gram, gram.diagonal(), keen, penalty, x, slope, *rest)
 
         return by_platform(self, penalty, x, slope, goal, budget, scalar=scalar, wide=wide_sweeps)
 
@@ -144,6 +154,7 @@ def _combine_rows(gram: Gram, v: Array) -> Array:
 def _gram_sweeps(
     gram: Gram,
     diagonal: Array,
+    keen: Array,
     penalty: Separable,
     x: Array,
     slope: Array,
@@ -155,5 +166,6 @@ def _gram_sweeps(
         Order(None, gram.size, seed=jnp.uint32(1)),
         slope=lambda j, current, slope: read(slope, j),
         move=gram._add_row,
+        first_focus=keen,
     )
     return coordinate_descent(model, penalty, x, slope, goal, budget)
