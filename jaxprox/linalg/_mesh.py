@@ -27,7 +27,12 @@ def with_automatic_sharding(function: Function) -> Callable[..., Any]:
                     function, axes=mesh.explicit_axes, out_sharding=whole
                 )
                 with jax.sharding.use_abstract_mesh(mesh):
-                    return inside(*args)
+                    return inside(*jax.tree.map(functools.partial(_on_mesh, whole), args))
         return function(*args)
 
     return wrapped
+
+
+def _on_mesh(whole: NamedSharding, leaf: Any) -> Any:
+    # The cotangent of a value on no mesh would come back with automatic axes, which JAX refuses.
+    return jax.sharding.reshard(leaf, whole) if jax.typeof(leaf).sharding.mesh.empty else leaf

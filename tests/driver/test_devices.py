@@ -73,7 +73,9 @@ def test_paths_folds_and_derivatives_on_sharded_rows(container):
         return np.r_[result.scores.ravel(), loss.intercept(result.solution.x), gradients]
 
     inputs = container(X), y, weights
-    assert_allclose(outcomes(*(shard_rows(a, mesh) for a in inputs)), outcomes(*inputs), rtol=1e-6)
+    with jax.set_mesh(mesh):  # as `jax.grad` demands of any function on explicit axes
+        sharded = outcomes(*(shard_rows(a, mesh) for a in inputs))
+    assert_allclose(sharded, outcomes(*inputs), rtol=1e-6)
 
 
 @each_solver

@@ -88,7 +88,7 @@ def test_cross_validation_agrees_with_scikit_learn(container):
 
 @each_solver
 def test_cross_validation_under_jit_in_float32(solver):
-    X, y = sample(60, 10, kind="Logistic")
+    X, y = sample(240, 10, kind="Logistic")
 
     @jax.jit
     def choose(X, y):

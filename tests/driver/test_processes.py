@@ -44,7 +44,8 @@ def work(address, process, target):
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
     mesh = jax.make_mesh((4,), ("rows",))
     own = slice(40 * process, 40 * process + 40)
-    np.save(target, outcomes(lambda rows: jp.linalg.shard_rows(rows[own], mesh)))
+    with jax.set_mesh(mesh):
+        np.save(target, outcomes(lambda rows: jp.linalg.shard_rows(rows[own], mesh)))
 
 
 def test_two_processes_agree_with_one(tmp_path):
