@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import inspectable, is_traced, require
 from jaxprox._control import scan
+from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.folds import Folds
 from jaxprox._driver.path import Grid, Path, check_grid, follow
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
 from jaxprox._pytree import Struct
-from jaxprox.linalg._mesh import with_automatic_sharding
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.prox._common import safe_sqrt
 from jaxprox.solvers import Solver
@@ -110,8 +110,7 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
                 raise ValueError(f"In the training rows of fold {number}: {error}") from None
 
 
-@jax.jit
-@with_automatic_sharding
+@compiled
 def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Array, Array]:
     task = task.settled(grid, folds)
     loss = task.problem.loss

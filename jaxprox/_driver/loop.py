@@ -28,10 +28,11 @@ class _Check(NamedTuple):
     last_estimate: Array
 
 
-def run(task: Task, state: Any) -> tuple[Solution, Any]:
-    """Step from `state` until a stopping rule holds. Returns the last state as well."""
+def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, Any]:
+    """Take `unchecked` steps, and more until a stopping rule holds. Returns the state as well."""
     problem, solver, valid = task.problem, task.chosen_solver(), task.valid()
     tol, max_steps = task.tol, task.max_steps
+    state = state._aiming_at(tol) if isinstance(state, State) else state
     objective = Objective.of(problem, state.x)
     x0 = objective.loss.layout.flatten(state.x)
     interval = solver._steps_per_check if task.recorded is None else 1
@@ -90,7 +91,7 @@ def run(task: Task, state: Any) -> tuple[Solution, Any]:
             )
         return state, new, history, jnp.int32(interval)
 
-    # The first turn takes no step, so that the check and the step are each compiled once.
+    # The first turn may take no step, so that the check and the step are each compiled once.
     worst, none = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
     unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
     first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), none, none, none)
@@ -98,7 +99,9 @@ def run(task: Task, state: Any) -> tuple[Solution, Any]:
     if (recorded := task.recorded) is not None:
         history = jax.tree.map(lambda nan: jnp.full(1 + recorded, nan), unknown)
     state, last, history, _ = while_loop(
-        lambda carry: carry[1].status == _RUNNING, advance, (state, first, history, none)
+        lambda carry: carry[1].status == _RUNNING,
+        advance,
+        (state, first, history, none + unchecked),
     )
     sound = last.status < Status.NON_FINITE
     solution = Solution(

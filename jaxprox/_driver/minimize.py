@@ -7,6 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxprox._driver.batching import batchable
+from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.least_squares import solve_many
@@ -14,7 +15,6 @@ from jaxprox._driver.loop import run
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
 from jaxprox._pytree import PyTree
-from jaxprox.linalg._mesh import with_automatic_sharding
 from jaxprox.solvers import Solver
 from jaxprox.solvers._problem import Problem
 
@@ -62,8 +62,7 @@ def minimize(
     return solution
 
 
-@jax.jit
-@with_automatic_sharding
+@compiled
 def _minimize(task: Task) -> Solution:
     task = task.settled()
     return differentiable(task.problem, batchable(_solve, solve_many)(lax.stop_gradient(task)))

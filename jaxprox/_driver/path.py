@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxprox._checks import as_reals, inspectable, is_traced, nonnegative, require
 from jaxprox._control import cond, scan
 from jaxprox._driver.batching import batchable
+from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.loop import point_of, run
@@ -20,7 +21,6 @@ from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.linalg._mesh import with_automatic_sharding
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.penalties._base import overwhelming
 from jaxprox.solvers._base import Solver, State
@@ -111,8 +111,7 @@ def check_grid(strengths: Array) -> None:
         )
 
 
-@jax.jit
-@with_automatic_sharding
+@compiled
 def _path(task: Task, grid: Grid) -> Path:
     return follow(task.settled(grid), grid)
 
@@ -141,22 +140,24 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
     x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
 
-    def advance(carry: tuple[Any, Array], entry: tuple[Array, Array]) -> tuple[Any, Solution]:
-        (state, top), (ratio, null) = carry, entry
+    def advance(carry: tuple[Any, ...], entry: tuple[Array, Array]) -> tuple[Any, Solution]:
+        (state, top, sound), (ratio, null) = carry, entry
         here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
         # The top of the grid depends on the null model's gradient, so that has to be exact.
         here = here._replace(tol=jnp.where(null, jnp.finfo(dtype).eps ** 0.75, task.tol))
         if not isinstance(state, State):  # a user's solver may have stored the old strength
             state = solver.init(here.problem, state.x)
-        solution, state = run(here, state)
+        # The last solution is rarely good enough, so a check before the first step is wasted.
+        solution, state = run(here, state, sound & (ratio < 1) if grid.relative else sound)
         if grid.relative:
             top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
-        return (state, top), solution
+        return (state, top, solution.converged), solution
 
     # The null model is the first turn of the same loop, so that the solver is compiled once.
     extra = int(grid.relative)
     entries = jnp.pad(ratios, (extra, 0)), jnp.arange(ratios.size + extra) < extra
-    (_, top), solutions = scan(advance, (solver.init(strongest, x0), top), entries)
+    start = solver.init(strongest, x0), top, jnp.bool_(False)
+    (_, top, _), solutions = scan(advance, start, entries)
     return jax.tree.map(lambda field: field[jnp.argsort(order) + extra], solutions), top
 
 

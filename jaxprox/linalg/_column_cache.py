@@ -13,12 +13,13 @@ from jax import Array, lax
 from jaxprox._control import fori_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._dense import DenseMatrix, constant_column_floor
-from jaxprox.linalg._kernel import matmul, read, write
+from jaxprox.linalg._kernel import by_platform, kernel, matmul, read, write
 from jaxprox.linalg._select import count, largest, positions
 
 BLOCK = 128
 _MAX_CAPACITY = 4096
 _SHARE_OF_DATA = 0.3
+_AT_ONCE = 4
 
 
 class ColumnCache(Struct):
@@ -72,14 +73,19 @@ class ColumnCache(Struct):
         The last block is filled up with the columns that score highest in `next_best`. If
         `compact`, unwanted columns are dropped when that frees a quarter of the blocks.
         """
-        fits = count(wanted) <= self.capacity
+        fits, slots = count(wanted) <= self.capacity, jnp.arange(self.capacity, dtype=jnp.int32)
         grown = self.size + count(wanted & ~self.held)
         wasteful = compact & (3 * _blocks(grown) >= 4 * _blocks(count(wanted)) + 1)
-        restart = fits & ((grown > self.capacity) | wasteful)
-        kept, held = jnp.where(restart, 0, self.size), self.held & ~restart
+        # The first blocks hold the oldest and surest columns, so room is made from the end.
+        idle = jnp.sum((self.used & ~wanted[self.indices]).reshape(-1, BLOCK), axis=1)
+        affordable = count(jnp.cumsum(idle) <= (self.capacity - count(wanted)) // 2)
+        kept = jnp.where(grown > self.capacity, BLOCK * affordable, self.size)
+        kept = jnp.where(fits, jnp.where(wasteful, 0, kept), self.size)
+        held = self.held.at[jnp.where(self.used & (slots >= kept), self.indices, wanted.size)].set(
+            False, mode="drop"
+        )
         added = wanted & ~held & fits
         size = kept + count(added)
-        slots = jnp.arange(self.capacity, dtype=jnp.int32)
         indices = jnp.where(
             slots < kept, self.indices, positions(added).at[slots - kept].get(mode="clip")
         )
@@ -122,12 +128,25 @@ class ColumnCache(Struct):
         return self._replace(gram=gram, weights=weights, ready=stop, rough=rough)
 
     def matvec(self, x: Array) -> Array:
-        """The held columns times `x`, which has one entry per slot."""
+        """The held columns times `x`, which has one entry per slot, zero in the unused ones."""
 
-        def add_block(block: Array, total: Array) -> Array:
-            return total + matmul(read(x.reshape(-1, BLOCK), block), read(self.columns, block))
+        def wide(columns: Array, x: Array, size: Array) -> Array:
+            return matmul(x, columns)
 
-        return fori_loop(0, _blocks(self.size), add_block, jnp.zeros_like(self.weights))
+        columns = self.columns.reshape(self.capacity, -1)
+        return by_platform(columns, x, self.size, scalar=_combine_columns, wide=wide)
+
+
+@kernel
+def _combine_columns(columns: Array, x: Array, size: Array) -> Array:
+    """A product with a slice would copy it first."""
+
+    def add(turn: Array, total: Array) -> Array:
+        slots = [_AT_ONCE * turn + k for k in range(_AT_ONCE)]
+        return total + sum(read(x, slot) * read(columns, slot) for slot in slots)
+
+    turns = (size + _AT_ONCE - 1) // _AT_ONCE
+    return fori_loop(jnp.int32(0), turns, add, jnp.zeros_like(columns[0]))
 
 
 def _blocks(size: Array) -> Array:

@@ -1,6 +1,7 @@
 """A dense design matrix."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -39,38 +40,52 @@ class DenseMatrix(Matrix):
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         if weights.ndim > 1:
             return lax.map(lambda column: self._square_sums(column, centre), weights.T).T
-        if not centre:
-            return jnp.sum(weights[:, None] * self.array**2, axis=0)
-        means = self.rmatvec(weights) / weights.sum()
-        sums = jnp.sum(weights[:, None] * (self.array - means) ** 2, axis=0)
-        return sums + constant_column_floor(sums, means, weights)
+        means = self._means(weights, centre)
+
+        def of_rows(rows: Array, weights: Array) -> Array:
+            return matmul(weights[:, None], (rows - means) ** 2)[:, 0]
+
+        sums = self._sum_over_tiles(of_rows, weights, 16)
+        return sums + constant_column_floor(sums, means, weights) if centre else sums
 
     def _gram_cost(self) -> float:
         return 2 + self.shape[1] / _COLUMNS_PER_PASS
 
     def _gram(self, weights: Array, centre: bool) -> Array:
-        means = self.rmatvec(weights) / weights.sum() if centre else jnp.zeros((), self.dtype)
+        means = self._means(weights, centre)
 
-        # Each device's rows get an axis of their own, so that a tile moves none of them.
+        def of_rows(rows: Array, weights: Array) -> Array:
+            scaled = (rows - means) * jnp.sqrt(weights)[..., None]
+            return matmul(scaled.mT, scaled)
+
+        gram = self._sum_over_tiles(of_rows, weights, max(256, self.shape[1] // 2))
+        if not centre:
+            return gram
+        return gram + jnp.diag(constant_column_floor(jnp.diag(gram), means, weights))
+
+    def _means(self, weights: Array, centre: bool) -> Array:
+        return self.rmatvec(weights) / weights.sum() if centre else jnp.zeros((), self.dtype)
+
+    def _sum_over_tiles(
+        self, of_rows: Callable[[Array, Array], Array], weights: Array, min_height: int
+    ) -> Array:
+        """A tile of rows at a time stays in the cache, and spares a copy of the matrix.
+
+        Each device's rows get a leading axis of their own, so that a tile moves none of them.
+        """
         n, p = self.shape
         parts = math.gcd(n, jax.device_count())
         arrays = self.array.reshape(parts, -1, p), weights.reshape(parts, -1)
 
-        def of_rows(start: Array | int, number: int) -> Array:
-            rows, weights = (lax.dynamic_slice_in_dim(a, start, number, axis=1) for a in arrays)
-            scaled = (rows - means) * jnp.sqrt(weights)[..., None]
-            return matmul(scaled.mT, scaled)
+        def of_tile(start: Array | int, number: int) -> Array:
+            return of_rows(*(lax.dynamic_slice_in_dim(a, start, number, axis=1) for a in arrays))
 
-        # A tile at a time stays in the cache, and spares a copy of the matrix.
-        height = max(_TILE_ENTRIES // p, 256, p // 2)
+        height = max(_TILE_ENTRIES // p, min_height)
         whole = (n // parts - 1) // height
-        gram = of_rows(whole * height, n // parts - whole * height)
+        total = of_tile(whole * height, n // parts - whole * height)
         if whole:
-            gram = fori_loop(0, whole, lambda k, total: total + of_rows(k * height, height), gram)
-        gram = gram.sum(axis=0)
-        if not centre:
-            return gram
-        return gram + jnp.diag(constant_column_floor(jnp.diag(gram), means, weights))
+            total = fori_loop(0, whole, lambda k, at: at + of_tile(k * height, height), total)
+        return total.sum(axis=0)
 
 
 def constant_column_floor(square_sums: Array, means: Array, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the losses of linear models have in common."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ class LinearLoss(Struct):
     y: Array
     sample_weight: Array | None
     fit_intercept: bool = static()
+    _is_quadratic: ClassVar[bool] = False
 
     def __init__(
         self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False

@@ -1,6 +1,6 @@
 """Losses for real-valued targets and counts."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +27,8 @@ class Squared(LinearLoss):
 
     Reference: Tibshirani, "Regression Shrinkage and Selection via the Lasso".
     """
+
+    _is_quadratic: ClassVar[bool] = True
 
     def _losses(self, z: Array) -> Array:
         return squared_modulus(z - self.y) / 2

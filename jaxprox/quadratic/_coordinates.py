@@ -84,9 +84,7 @@ def coordinate_descent(
     def advance(old: _Progress) -> _Progress:
         order = old.focus if focused else model.order
         x, memory, gain = _sweep(model, order, penalty, old)
-        # Gains fall about geometrically, which tells how much is left.
-        remaining = jnp.where(gain < old.gain, gain * (gain / (old.gain - gain)), jnp.inf)
-        met = ~(gain > 0) | goal.met(jnp.maximum(remaining, gain) / 2, old.total_gain)
+        met = ~(gain > 0) | goal.met(still_to_gain(gain, old.gain), old.total_gain)
         focus, sweeps = old.focus, old.sweeps + 1
         if focused:
             focus = _listed(model.order, x, met | (sweeps % _FOCUSED_SWEEPS == 3), focus)
@@ -102,6 +100,17 @@ def coordinate_descent(
     first = _Progress(x, memory, focus, whole, jnp.int32(0), zero, zero, jnp.bool_(False))
     last = while_loop(lambda at: ~at.done & (at.sweeps < budget), advance, first)
     return last.x, last.done
+
+
+def still_to_gain(gain: Array, previous: Array) -> Array:
+    """From twice the gains of the last two sweeps, which fall about geometrically."""
+    remaining = jnp.where(gain < previous, gain * (gain / (previous - gain)), jnp.inf)
+    return jnp.maximum(remaining, gain) / 2
+
+
+def sweep_softness(sweeps: Array, dtype: Any) -> Array:
+    """The factor on the curvature that makes a sweep overshoot."""
+    return jnp.where(sweeps < _PLAIN_SWEEPS, 1, 1 / _OVERSHOOT).astype(dtype)
 
 
 def _listed(order: Order, x: Array, with_zeros: Array, scratch: Order) -> Order:
@@ -120,7 +129,7 @@ def _sweep(
     """The point and the memory after one visit to each coordinate, and twice the gain."""
     eps, size = jnp.finfo(old.x.dtype).eps, order.size.astype(jnp.uint32)
     position, stride = order.start_and_stride(old.sweeps)
-    softness = jnp.where(old.sweeps < _PLAIN_SWEEPS, 1, 1 / _OVERSHOOT).astype(old.x.dtype)
+    softness = sweep_softness(old.sweeps, old.x.dtype)
 
     def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         step, position, current, x, memory, gain = carry

@@ -15,6 +15,7 @@ from jaxprox.linalg._sparse import SparseMatrix
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._blocks import DenseBlocks
 from jaxprox.quadratic._columns import SparseColumns
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.quadratic._gram import Gram
@@ -49,7 +50,8 @@ class Request(NamedTuple):
         return self.penalty.only(self.wanted)
 
     def solve_whole(self, model: Quadratic, penalty: Separable | FlatPenalty) -> Array:
-        return self.solve(Subproblem(model, penalty, self.point.x, self.point.gradient), False)[0]
+        point, complete = self.point, penalty is self.penalty
+        return self.solve(Subproblem(model, penalty, point.x, point.gradient, complete), False)[0]
 
     def weights(self, old: Array) -> tuple[Array, Array]:
         """The samples' curvature, and whether it has moved too far from `old`."""
@@ -115,11 +117,11 @@ class _OnCachedColumns(LocalHessian):
         loss, point, penalty, wanted = request[:4]
         assert isinstance(loss, FlatLinearLoss) and isinstance(loss.loss.X, DenseMatrix)
         assert isinstance(penalty, Separable) and wanted is not None
-        fits = count(wanted) <= self.cache.capacity
+        X, fits = loss.loss.X, count(wanted) <= self.cache.capacity
         rough = self.rough & (request.damping == 0)
         weights, stale = request.weights(self.cache.weights)
         next_best = penalty.pull_ratio(point.gradient) if penalty.groups is None else None
-        cache = self.cache.holding(loss.loss.X, wanted, next_best, compact=stale)
+        cache = self.cache.holding(X, wanted, next_best, compact=stale)
         cache = cache.with_gram(weights, stale & fits, loss.loss.fit_intercept, rough)
 
         def on_gram() -> tuple[Array, Array | None, Array]:
@@ -135,11 +137,13 @@ class _OnCachedColumns(LocalHessian):
             targets = jnp.where(used, indices, point.x.size)
             return point.x.at[targets].set(x, mode="drop"), cache.matvec(x), rough & easy & sound
 
-        def on_products() -> tuple[Array, Array | None, Array]:
-            return *LocalHessian().step(request)[:2], rough
+        def on_blocks() -> tuple[Array, Array | None, Array]:
+            curvature = loss.loss._curvature(loss.predictions(point), request.damping)
+            x = request.solve_whole(DenseBlocks.of(X, curvature), penalty)
+            return x, loss.products(x), rough
 
         always_fits = cache.capacity >= point.x.size
-        x, products, rough = on_gram() if always_fits else cond(fits, on_gram, on_products)
+        x, products, rough = on_gram() if always_fits else cond(fits, on_gram, on_blocks)
         return x, products, self._replace(cache=cache, rough=rough)
 
     def sweep_cost(self) -> Array:

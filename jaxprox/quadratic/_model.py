@@ -15,13 +15,19 @@ _MAX_CG_STEPS = 250
 
 
 class Goal(NamedTuple):
-    """Stop when the decrease still to be had is `accuracy` times what has been achieved."""
+    """Stop when the decrease still to be had is `accuracy` times what has been achieved.
+
+    It must also be below `at_most`, as far as one solve can bring it.
+    """
 
     accuracy: Array
     achieved: Array
+    at_most: Array | float = jnp.inf
 
     def met(self, remaining: Array, gained: Array | float) -> Array:
-        return remaining <= self.accuracy * (self.achieved + gained)
+        total = self.achieved + gained
+        reachable = jnp.finfo(total.dtype).eps ** 0.7 * total
+        return remaining <= jnp.minimum(self.accuracy * total, jnp.maximum(self.at_most, reachable))
 
 
 class Quadratic(Struct):
@@ -29,6 +35,7 @@ class Quadratic(Struct):
 
     # Whether `_sweep` exists. Otherwise proximal gradient steps take its place.
     _has_coordinates: ClassVar[bool] = False
+    _sweeps_groups: ClassVar[bool] = False
     # How many systems a Newton step may solve while it looks for the right face.
     _max_pivots: ClassVar[int] = 1
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import cond, while_loop
-from jaxprox._pytree import Struct
+from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
@@ -42,25 +42,32 @@ def _where(condition: Array, one: _Candidate, other: _Candidate) -> _Candidate:
 
 
 class Subproblem(Struct):
-    """`min_u gradientᵀ(u − centre) + ½ (u − centre)ᵀ H (u − centre) + penalty(u)`."""
+    """`min_u gradientᵀ(u − centre) + ½ (u − centre)ᵀ H (u − centre) + penalty(u)`.
+
+    Attributes:
+        complete: Whether every coordinate of the problem may move.
+    """
 
     model: Quadratic
     penalty: Separable | FlatPenalty
     centre: Array
     gradient: Array
+    complete: bool = static(default=False)
 
     def descend(self, x: Array, slope: Array, goal: Goal, budget: Array) -> tuple[Array, Array]:
         """First-order steps: along coordinates where model and penalty allow, else proximal."""
         penalty = self.penalty
         if (
             isinstance(penalty, Separable)
-            and penalty.groups is None
+            and (penalty.groups is None or self.model._sweeps_groups)
             and self.model._has_coordinates
         ):
             return self.model._sweep(penalty, x, slope, goal, budget)
         return proximal_descent(self.model, penalty, x, slope, goal, 2 * budget)
 
-    def minimize(self, accuracy: Array, rough: Array | bool = False) -> tuple[Array, Array]:
+    def minimize(
+        self, accuracy: Array, rough: Array | bool = False, at_most: Array | float = jnp.inf
+    ) -> tuple[Array, Array]:
         """A point that gets all but about `accuracy` of the possible decrease; and if it was easy.
 
         First-order steps find the face. Where they are slow, Newton steps on it finish the job,
@@ -69,14 +76,14 @@ class Subproblem(Struct):
         start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
         if not isinstance(self.penalty, Separable):
             budget = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
-            return self.descend(start.x, start.slope, Goal(accuracy, -start.value), budget)
+            return self.descend(start.x, start.slope, Goal(accuracy, -start.value, at_most), budget)
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
-            goal = Goal(accuracy, -old.value)
+            goal = Goal(accuracy, -old.value, at_most)
             x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
             stop = done | rough
-            new = cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, accuracy))
+            new = cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, goal))
             return new, stop | ~(new.value < old.value), jnp.where(done, turn, turn + 1)
 
         first = start, jnp.bool_(False), jnp.int32(0)
@@ -93,7 +100,7 @@ class Subproblem(Struct):
         convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
         return _where((other.value < best.value) & convex, other, best)
 
-    def _face_step(self, x: Array, accuracy: Array) -> _Candidate:
+    def _face_step(self, x: Array, goal: Goal) -> _Candidate:
         """Newton's step on the face of `x`.
 
         Coordinates that would leave the face stop at its edge, and the system is solved again
@@ -102,7 +109,7 @@ class Subproblem(Struct):
         penalty = self.penalty
         assert isinstance(penalty, Separable)
         start = self._candidate(x)
-        goal = Goal(accuracy, -start.value)
+        goal = goal._replace(achieved=-start.value)
 
         def pivot(old: _Pivoting) -> _Pivoting:
             face = Face.at(penalty, old.base.x)

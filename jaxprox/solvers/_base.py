@@ -1,6 +1,6 @@
 """What `minimize` asks of a solver."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
@@ -25,6 +25,10 @@ class State(Struct):
     def x(self) -> PyTree:
         """The current iterate."""
         return self.layout.unflatten(self.point.x)
+
+    def _aiming_at(self, tol: Array) -> Self:
+        """The state of a solve that will end at the relative accuracy `tol`."""
+        return self
 
 
 class Solver(Struct):

@@ -1,6 +1,6 @@
 """Proximal Newton with working sets."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,19 @@ from jax import Array
 
 from jaxprox._pytree import PyTree
 from jaxprox.linalg._select import count, largest
-from jaxprox.losses._flat import Point
+from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
+from jaxprox.quadratic._subproblem import Subproblem
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
 
 _MIN_NEWCOMERS = 128
 _DRIFT = 0.05
+_NEAR_VIOLATION = 1.02
+# A duality gap of `tol` takes an objective error of about this share of `tol²`.
+_ERROR_PER_SQUARED_GAP = 1e-3
 
 
 class ProxNewtonState(State):
@@ -24,6 +28,10 @@ class ProxNewtonState(State):
     damping: Array
     decrease: Array
     fast: Array
+    tol: Array
+
+    def _aiming_at(self, tol: Array) -> Self:
+        return self._replace(tol=tol)
 
 
 class ProxNewton(Solver):
@@ -54,26 +62,35 @@ class ProxNewton(Solver):
             damping=jnp.zeros_like(point.value),
             decrease=jnp.full_like(point.value, jnp.inf),
             fast=jnp.bool_(False),
+            tol=jnp.full_like(point.value, jnp.inf),
         )
 
     @jax.jit
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         objective, point = Objective.of(problem, state.x), state.point
         # Solving the model more accurately as the steps shrink keeps convergence superlinear.
-        progress = state.decrease / jnp.abs(objective.value(point))
-        accuracy = jnp.clip(jnp.nan_to_num(progress), 1e-4, 1e-2)
+        value = jnp.abs(objective.value(point))
+        accuracy = jnp.clip(jnp.nan_to_num(state.decrease / value), 1e-4, 1e-2)
         accuracy *= state.hessian.sweep_cost()
+        wanted, settled = _working_set(objective.separable, point)
+        linear = isinstance(objective.loss, FlatLinearLoss)
+        exact = linear and objective.loss.loss._is_quadratic
+
+        def solve(subproblem: Subproblem, rough: Array | bool) -> tuple[Array, Array]:
+            if not exact:
+                return subproblem.minimize(accuracy, rough)
+            # An exact model with every coordinate that matters can end the solve in this step.
+            error = jnp.maximum(_ERROR_PER_SQUARED_GAP * state.tol**2, jnp.finfo(value.dtype).eps)
+            last = (settled | subproblem.complete) & (value > 0)
+            return subproblem.minimize(accuracy, rough, jnp.where(last, error * value, jnp.inf))
+
+        drift = jnp.where(state.fast, _DRIFT, 0)
         request = Request(
-            loss=objective.loss,
-            point=point,
-            penalty=objective.inner_penalty,
-            wanted=_working_set(objective.separable, point),
-            damping=state.damping,
-            drift=jnp.where(state.fast, _DRIFT, 0),
-            solve=lambda subproblem, rough: subproblem.minimize(accuracy, rough),
+            objective.loss, point, objective.inner_penalty, wanted, state.damping, drift, solve
         )
         x, products, hessian = state.hessian.step(request)
-        outcome = armijo(objective, point, state.blocked, x, products)
+        stretch = linear and not exact and wanted is not None
+        outcome = armijo(objective, point, state.blocked, x, products, stretch)
         return state._replace(
             point=outcome.point,
             blocked=outcome.blocked,
@@ -84,9 +101,14 @@ class ProxNewton(Solver):
         )
 
 
-def _working_set(penalty: Separable | None, point: Point) -> Array | None:
+def _working_set(penalty: Separable | None, point: Point) -> tuple[Array | None, Array | bool]:
+    """The support and the worst violators; and whether those are so few that no others will follow.
+
+    Coordinates that nearly violate count too, as in the strong rule of Tibshirani and others.
+    """
     if penalty is None:
-        return None
+        return None, True
     support = penalty.support(point.x)
-    violation = jnp.where(support, 0, penalty.violation(point.gradient))
-    return support | largest(violation, jnp.maximum(count(support), _MIN_NEWCOMERS))
+    violation = jnp.where(support, 0, penalty.violation(_NEAR_VIOLATION * point.gradient))
+    room = jnp.maximum(count(support), _MIN_NEWCOMERS)
+    return support | largest(violation, room), 2 * count(violation > 0) <= room

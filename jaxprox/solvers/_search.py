@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
+from jaxprox._control import cond, while_loop
 from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import Point
+from jaxprox.losses._flat import FlatLinearLoss, Point
+from jaxprox.penalties._face import Face
 from jaxprox.solvers._problem import Objective
 
 SUFFICIENT_DECREASE = 0.01  # the default of Scheinberg and Tang, and of Chen
 NOISE = 8  # changes of the objective within this many rounding errors say nothing
 MAX_TRIALS = 120
+_WORTH_STRETCHING, _MAX_STRETCH = 0.01, 2
 
 
 class Proposal(NamedTuple):
@@ -35,9 +37,16 @@ class Outcome(NamedTuple):
 
 
 def backtrack(
-    objective: Objective, point: Point, blocked: Array, propose: Callable[[Array], Proposal]
+    objective: Objective,
+    point: Point,
+    blocked: Array,
+    propose: Callable[[Array], Proposal],
+    stretch: bool = False,
 ) -> Outcome:
-    """The first of `propose(0), propose(1), …` that gets its share of the predicted decrease."""
+    """The first of `propose(0), propose(1), …` that gets its share of the predicted decrease.
+
+    With `stretch`, a multiple of that point takes its place if it is lower.
+    """
     noise = NOISE * objective.rounding(point)
     old = point._replace(gradient=None, rounding=None)
 
@@ -58,7 +67,26 @@ def backtrack(
     new = jax.tree.map(lambda a, b: jnp.where(passed, a, b), trial, old)
     decrease = jnp.where(passed, decrease, 0)
     blocked = still_blocked(blocked, promised, decrease, noise)
+    if stretch:
+        large = (trials == 1) & (decrease > _WORTH_STRETCHING * jnp.abs(point.value))
+        new = cond(large, lambda: _stretched(objective, new), lambda: new)
     return Outcome(objective.loss.complete(new), trials, decrease, blocked)
+
+
+def _stretched(objective: Objective, point: Point) -> Point:
+    """One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
+
+    Newton's method falls short in that direction wherever the curvature fades as the fit improves.
+    """
+    loss, penalty, x, z = objective.loss, objective.separable, point.x, point.products
+    assert isinstance(loss, FlatLinearLoss) and penalty is not None
+    slope = inner(loss.slopes(point), z) + inner(Face.at(penalty, x).gradient, x)
+    curvature = inner(z, loss.loss._curvature(loss.predictions(point)).apply(z))
+    t = jnp.minimum(1 - slope / (curvature + inner(penalty.l2 * x, x)), _MAX_STRETCH)
+    trial = loss.at(t * x, t * z, point)
+    better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
+    better &= jnp.all((trial.x >= penalty.lower) & (trial.x <= penalty.upper))
+    return jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, point)
 
 
 def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array) -> Array:
@@ -69,7 +97,14 @@ def halved(times: Array, like: Array) -> Array:
     return jnp.ldexp(jnp.ones((), like.dtype), -times)
 
 
-def armijo(objective: Objective, point: Point, blocked: Array, x: Array, products: Any) -> Outcome:
+def armijo(
+    objective: Objective,
+    point: Point,
+    blocked: Array,
+    x: Array,
+    products: Any,
+    stretch: bool = False,
+) -> Outcome:
     """Halve the move from `point` to `x` until the objective falls enough."""
     slope = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
 
@@ -83,7 +118,7 @@ def armijo(objective: Objective, point: Point, blocked: Array, x: Array, product
         between_products = jax.tree.map(between, point.products, products)
         return Proposal(between(point.x, x), between_products, length * slope)
 
-    return backtrack(objective, point, blocked, propose)
+    return backtrack(objective, point, blocked, propose, stretch)
 
 
 def next_damping(objective: Objective, old: Point, outcome: Outcome, damping: Array) -> Array:

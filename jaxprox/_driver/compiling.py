@@ -1,0 +1,49 @@
+"""Shorter compilation for calls from outside any transformation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxprox._checks import is_traced
+from jaxprox._driver.task import Task
+from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.linalg._operator import LinearOperator
+from jaxprox.losses._linear import LinearLoss
+
+# A solver is hundreds of tiny operations in nested loops. XLA's older emitters compile those
+# faster, and hoisting invariants out of the loops costs seconds for no gain.
+_QUICK_ON_CPU = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
+_MEASURED_WITH = "0.10."  # another release may not know these options
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a function of a task. Only an outermost `jit` may have compiler options."""
+    function = with_automatic_sharding(function)
+    plain, quick = jax.jit(function), jax.jit(function, compiler_options=_QUICK_ON_CPU)
+
+    @functools.wraps(function)
+    def call(task: Task, *rest: Any) -> Any:
+        known = jax.__version__.startswith(_MEASURED_WITH) and jax.default_backend() == "cpu"
+        direct = _is_outermost() and not is_traced(task, rest)
+        return (quick if known and direct and _is_all_ours(task) else plain)(task, *rest)
+
+    return call
+
+
+def _is_all_ours(task: Task) -> bool:
+    """A user's function may well have invariants that are worth hoisting."""
+    loss = task.problem.loss
+    return isinstance(loss, LinearLoss) and not isinstance(loss.X, LinearOperator)
+
+
+def _is_outermost() -> bool:
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
