@@ -66,37 +66,30 @@ class ColumnCache(Struct):
         return jnp.arange(self.capacity) < self.size
 
     def holding(
-        self, X: DenseMatrix, wanted: Array, next_best: Array | None, compact: Array
+        self, X: DenseMatrix, wanted: Array, sure: Array, next_best: Array | None, compact: Array
     ) -> "ColumnCache":
         """The cache with the `wanted` columns added; unchanged if they exceed its capacity.
 
-        The last block is filled up with the columns that score highest in `next_best`. If
-        `compact`, unwanted columns are dropped when that frees a quarter of the blocks.
+        Those that are `sure` to stay come first, since room is made from the end. The last block
+        is filled up with the columns that score highest in `next_best`. If `compact`, unwanted
+        columns are dropped when that frees a quarter of the blocks.
         """
         fits, slots = count(wanted) <= self.capacity, jnp.arange(self.capacity, dtype=jnp.int32)
-        grown = self.size + count(wanted & ~self.held)
-        wasteful = compact & (3 * _blocks(grown) >= 4 * _blocks(count(wanted)) + 1)
-        # The first blocks hold the oldest and surest columns, so room is made from the end.
-        idle = jnp.sum((self.used & ~wanted[self.indices]).reshape(-1, BLOCK), axis=1)
-        affordable = count(jnp.cumsum(idle) <= (self.capacity - count(wanted)) // 2)
-        kept = jnp.where(grown > self.capacity, BLOCK * affordable, self.size)
-        kept = jnp.where(fits, jnp.where(wasteful, 0, kept), self.size)
-        held = self.held.at[jnp.where(self.used & (slots >= kept), self.indices, wanted.size)].set(
-            False, mode="drop"
-        )
+        kept = jnp.where(fits, self._slots_to_keep(wanted, compact), self.size)
+        dropped = jnp.where(self.used & (slots >= kept), self.indices, wanted.size)
+        held = self.held.at[dropped].set(False, mode="drop")
+
+        def append(indices: Array, size: Array, mask: Array) -> tuple[Array, Array]:
+            more = positions(mask).at[slots - size].get(mode="clip")
+            return jnp.where(slots < size, indices, more), size + count(mask)
+
         added = wanted & ~held & fits
-        size = kept + count(added)
-        indices = jnp.where(
-            slots < kept, self.indices, positions(added).at[slots - kept].get(mode="clip")
-        )
+        indices, size = append(*append(self.indices, kept, added & sure), added & ~sure)
         if next_best is not None:
             room = jnp.where(size > kept, -size % BLOCK, 0)
             scores = jnp.where(held | added | (room == 0), 0, next_best)
-            extra = largest(scores, room + room // 8 + 1)
-            indices = jnp.where(
-                slots < size, indices, positions(extra).at[slots - size].get(mode="clip")
-            )
-            size += jnp.minimum(room, count(extra))
+            indices, filled = append(indices, size, largest(scores, room + room // 8 + 1))
+            size = jnp.minimum(size + room, filled)
         held = held.at[jnp.where(slots < size, indices, held.size)].set(True, mode="drop")
         indices = jnp.where(slots < size, indices, 0)
 
@@ -108,6 +101,14 @@ class ColumnCache(Struct):
         columns = fori_loop(first_changed, _blocks(size), gather, self.columns)
         ready = jnp.minimum(self.ready, first_changed)
         return self._replace(columns=columns, indices=indices, size=size, held=held, ready=ready)
+
+    def _slots_to_keep(self, wanted: Array, compact: Array) -> Array:
+        grown = self.size + count(wanted & ~self.held)
+        wasteful = compact & (3 * _blocks(grown) >= 4 * _blocks(count(wanted)) + 1)
+        idle = jnp.sum((self.used & ~wanted[self.indices]).reshape(-1, BLOCK), axis=1)
+        affordable = count(jnp.cumsum(idle) <= (self.capacity - count(wanted)) // 2)
+        kept = jnp.where(grown > self.capacity, BLOCK * affordable, self.size)
+        return jnp.where(wasteful, 0, kept)
 
     def with_gram(
         self, weights: Array, reweigh: Array, centre: bool, rough: Array

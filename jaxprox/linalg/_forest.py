@@ -58,7 +58,7 @@ class Forest(Struct):
             lambda a: a - forest.over_children(gains * a),
             sources,
             solve=lambda _, b: _sum_up(forest, gains, b),
-            transpose_solve=lambda _, b: _pass_down(forest, gains, b),
+            transpose_solve=lambda _, b: pass_rows_down(forest, gains, b),
         )
 
     def pass_down(self, gains: Array, sources: Array) -> Array:
@@ -67,7 +67,7 @@ class Forest(Struct):
         return lax.custom_linear_solve(
             lambda a: a - gains * with_spare_slot(a)[forest.parents],
             sources,
-            solve=lambda _, b: _pass_down(forest, gains, b),
+            solve=lambda _, b: pass_rows_down(forest, gains, b),
             transpose_solve=lambda _, b: _sum_up(forest, gains, b),
         )
 
@@ -90,7 +90,7 @@ def _sum_up(forest: Forest, gains: Array, sources: Array) -> Array:
 
 
 @kernel
-def _pass_down(forest: Forest, gains: Array, sources: Array) -> Array:
+def pass_rows_down(forest: Forest, gains: Array, sources: Array) -> Array:
     def visit(k: Array, sums: Array) -> Array:
         node = read(forest.order, forest.size - 1 - k)
         inherited = read(gains, node) * read(sums, read(forest.parents, node))

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats
 from jaxprox._control import fori_loop
-from jaxprox.linalg._forest import Forest, with_spare_slot
+from jaxprox.linalg._forest import Forest, pass_rows_down, with_spare_slot
 from jaxprox.linalg._kernel import kernel, read, write
 from jaxprox.prox._common import (
     as_threshold,
@@ -19,6 +20,8 @@ from jaxprox.prox._common import (
     unit_of,
     weighted,
 )
+
+_LANES = 32
 
 
 def tree(x: ArrayLike, t: ArrayLike, parents: Any, weights: ArrayLike | None = None) -> Array:
@@ -62,13 +65,51 @@ def node_squares(x: Array, forest: Forest) -> Array:
     return squared_modulus(x).sum(axis=tuple(range(1, x.ndim)))
 
 
-@jax.jit
-def _shrink_subtrees(x: Array, t: Array, forest: Forest) -> Array:
+def _shrink(x: Array, t: Array, forest: Forest) -> Array:
     unit = unit_of(x)
     squares = _subtree_squares(forest, node_squares(x / unit, forest), t / unit)
     factors = shrink_factor(safe_sqrt(squares), t / unit)
     products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
     return x * lax.expand_dims(jnp.where(forest.valid, products, jnp.nan), range(1, x.ndim))
+
+
+_batchable = custom_vmap(_shrink)
+
+
+@_batchable.def_vmap
+def _in_lanes(size: int, batched: Any, x: Array, t: Array, forest: Forest) -> tuple[Array, bool]:
+    """Vectors over one forest share each visit to a node, a few at a time to stay in the cache."""
+    if size < _LANES or not batched[0] or x.ndim != 2 or any(jax.tree.leaves(batched[2])):
+        axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
+        return jax.vmap(_shrink, axes)(x, t, forest), True
+    roots = (forest.parents == forest.size)[:, None]
+
+    def shrink_lanes(turn: Array, result: Array) -> Array:
+        def cut(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, turn * _LANES, _LANES)  # the last may overlap
+
+        units = jax.vmap(unit_of)(cut(x))
+        limits = (cut(t).T if batched[1] else t[:, None]) / units
+        squares = _accumulate(forest, squared_modulus(cut(x).T / units), limits)
+        factors = shrink_factor(jnp.sqrt(squares), limits)
+        products = pass_rows_down(forest, factors, jnp.where(roots, factors, 0))
+        shrunk = cut(x) * jnp.where(forest.valid, products.T, jnp.nan)
+        return lax.dynamic_update_slice_in_dim(result, shrunk, turn * _LANES, 0)
+
+    return fori_loop(0, -(-size // _LANES), shrink_lanes, jnp.zeros_like(x)), True
+
+
+@jax.custom_jvp
+def _differentiable(x: Array, t: Array, forest: Forest) -> Array:
+    return _batchable(x, t, forest)
+
+
+_shrink_subtrees = jax.jit(_differentiable)
+
+
+@_differentiable.defjvp
+def _shrink_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda x, t: _shrink(x, t, primals[2]), primals[:2], tangents[:2])
 
 
 @kernel

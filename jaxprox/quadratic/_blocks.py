@@ -62,7 +62,7 @@ class DenseBlocks(Quadratic):
         return self.square_sums
 
     def _descent_budget(self) -> Array:
-        return jnp.int32(50)
+        return jnp.int32(40)
 
     @property
     def _width(self) -> int:

@@ -121,7 +121,7 @@ class _OnCachedColumns(LocalHessian):
         rough = self.rough & (request.damping == 0)
         weights, stale = request.weights(self.cache.weights)
         next_best = penalty.pull_ratio(point.gradient) if penalty.groups is None else None
-        cache = self.cache.holding(X, wanted, next_best, compact=stale)
+        cache = self.cache.holding(X, wanted, point.x != 0, next_best, compact=stale)
         cache = cache.with_gram(weights, stale & fits, loss.loss.fit_intercept, rough)
 
         def on_gram() -> tuple[Array, Array | None, Array]:

@@ -89,7 +89,7 @@ def test_the_column_cache_extends_and_restarts(rough):
 
     @jax.jit
     def add(cache, wanted):
-        cache = cache.holding(matrix, wanted, jnp.arange(700.0), jnp.bool_(False))
+        cache = cache.holding(matrix, wanted, wanted, jnp.arange(700.0), jnp.bool_(False))
         return cache.with_gram(w, jnp.bool_(False), True, jnp.bool_(rough))
 
     cache = ColumnCache.empty(matrix)

@@ -113,6 +113,17 @@ def test_tree_agrees_with_spams(seed):
     assert_allclose(prox.tree(x, 0.2, parents, weights), expected.ravel(), atol=1e-12)
 
 
+@pytest.mark.parametrize("own_threshold", [False, True])
+def test_a_large_batch_of_trees_equals_its_members(own_threshold):
+    rng = np.random.default_rng(0)
+    parents, units = random_forest(20, rng), np.geomspace(1e-200, 1e200, 70)
+    x = units[:, None] * rng.normal(size=(70, 20))
+    t = 0.5 * units if own_threshold else 0.5
+    shrink = jax.jit(lambda x, t: prox.tree(x, t, parents))
+    members = [shrink(*pair) for pair in zip(x, np.broadcast_to(t, 70), strict=True)]
+    assert_allclose(jax.vmap(shrink, (0, 0 if own_threshold else None))(x, t), members, rtol=1e-12)
+
+
 def test_a_deep_chain_compiles_like_a_star():
     size = 10_000
     x, chain = np.ones(size), np.append(np.arange(1, size), -1)

@@ -1,0 +1,99 @@
+"""The work that a solve does, counted and not timed."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxprox as jp
+from benchmarks.datasets import correlated
+from jaxprox.linalg._dense import DenseMatrix
+from jaxprox.losses import Logistic, Squared
+from jaxprox.penalties import L1, GroupL2
+
+PASSES = []
+
+
+class Counted(DenseMatrix):
+    def matvec(self, x):
+        jax.debug.callback(lambda: PASSES.append(1))
+        return super().matvec(x)
+
+    def rmatvec(self, r):
+        jax.debug.callback(lambda: PASSES.append(1))
+        return super().rmatvec(r)
+
+
+def passes_of(solve):
+    PASSES.clear()
+    assert solve().converged.all()
+    jax.effects_barrier()
+    return len(PASSES)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    X, y = correlated(200, 2000)
+    return Squared(Counted(jax.numpy.asarray(X)), y), np.abs(y @ X).max() / len(y)
+
+
+def test_a_wide_lasso_takes_a_few_passes(wide):
+    loss, top = wide
+    assert 0 < passes_of(lambda: jp.minimize(loss, L1(0.03 * top))) <= 8
+
+
+def test_a_path_takes_about_one_pass_per_strength(wide):
+    loss, top = wide
+    assert 50 <= passes_of(lambda: jp.path(loss, L1(1.0), top * np.geomspace(1, 0.1, 50))) <= 55
+
+
+def test_block_sweeps_spare_the_products_of_a_large_support():
+    X, y = correlated(500, 5000)
+    loss = Squared(Counted(jax.numpy.asarray(X)), y)
+    penalty = GroupL2(0.1 * np.abs(y @ X).max() / len(y), np.arange(5000) // 20)
+    assert np.count_nonzero(jp.minimize(loss, penalty, tol=1e-3).x) > 1024
+    assert passes_of(lambda: jp.minimize(loss, penalty, tol=1e-3)) <= 12
+
+
+def test_stretching_spares_newton_steps():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 10))
+    y = X @ np.arange(10) + 3 * rng.logistic(size=2000) > 0
+    values = jp.minimize(Logistic(X, y), L1(5e-4), history=True).history.value
+    assert values[5] / np.nanmin(values) - 1 < 1e-6
+
+
+def copies_in_loops(program):
+    """For each loop body: its nesting in a kernel (0 outside), and the shapes that it copies."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
+
+    def walk(name, in_loop, in_kernel, depth):
+        for line in bodies[name].splitlines():
+            if in_loop and (copy := re.search(r"= \w+\[([\d,]+)\]\S* copy\(", line)):
+                yield depth, tuple(map(int, copy[1].split(",")))
+            for callee in re.findall(r"body=%([\w.-]+)", line):
+                yield from walk(callee, True, in_kernel, depth + in_kernel)
+            for group in re.findall(r"to_apply=\S+|\w+_computations?=(?:\{.*?\}|\S+)", line):
+                for callee in re.findall(r"%([\w.-]+)", group):
+                    yield from walk(callee, in_loop, in_kernel or "small_call" in line, depth)
+
+    return list(walk(re.search(r"^ENTRY %(\S+)", program, re.M)[1], False, False, 0))
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("n", "p", "dense"), [(300, 3000, True), (300, 3000, False), (900, 90, False)]
+)
+def test_hot_loops_copy_no_array(n, p, dense):
+    X = scipy.sparse.random_array((n, p), density=0.1, rng=0)
+    loss = Logistic(X.toarray() if dense else X, np.arange(n) % 2)
+    program = jax.jit(jp.minimize).lower(loss, L1(0.01)).compile().as_text()
+    copies = copies_in_loops(program)
+    assert "xla_cpu_small_call" in program and copies
+    # A sweep may copy a vector, but a visit to a coordinate or an entry may not.
+    assert not [shape for depth, shape in copies if depth > 1 and np.prod(shape) > 16]
+    assert max(np.prod(shape) for _, shape in copies) < (
+        n * p / 4 if dense else max(X.nnz, p * p + 1)
+    )
