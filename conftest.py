@@ -9,10 +9,13 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
-# The tests spend their time compiling tiny problems. These two settings halve that time. Tests
-# marked `optimized` undo the second, and the examples run in processes that have neither.
+# The tests spend their time compiling tiny problems. These flags and the fixture below halve that
+# time. Tests marked `optimized` undo the fixture, and the examples run in processes without either.
 if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
+    )
 
 
 @pytest.fixture(autouse=True)

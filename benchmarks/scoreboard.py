@@ -82,6 +82,7 @@ def pass_seconds(work: Workload) -> float:
 
 
 def run(options: Any) -> dict[str, Any]:
+    options.output.mkdir(parents=True, exist_ok=True)
     results: dict[str, Any] = {}
     for title in options.workloads:
         try:
@@ -104,6 +105,7 @@ def run(options: Any) -> dict[str, Any]:
                     continue
                 results[title]["libraries"][name] = result
                 print(f"{title}: {name} {report.cell(result, 'warm')}", file=sys.stderr)
+        (options.output / "results.json").write_text(json.dumps(results, indent=1))
     return results
 
 
@@ -120,8 +122,6 @@ def main() -> None:
     results = run(options)
     tables = report.tables(results)
     print(tables)
-    options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "results.json").write_text(json.dumps(results, indent=1))
     (options.output / "tables.md").write_text(tables)
     if results:
         report.plot(results, options.output / "scoreboard.png")

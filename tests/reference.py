@@ -149,6 +149,18 @@ each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 each_container = pytest.mark.parametrize(
     "container", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"]
 )
+# Every pair of a container, a solver and a type, at half the compilations of every triple.
+each_setting = pytest.mark.parametrize(
+    ("container", "solver", "dtype"),
+    [
+        pytest.param(container, solver, dtype, id=f"{layout}-{name_of(solver)}-{dtype.__name__}")
+        for i, (layout, container) in enumerate(
+            [("dense", np.asarray), ("sparse", scipy.sparse.csr_array)]
+        )
+        for j, solver in enumerate(SOLVERS)
+        for dtype in [(np.float64, np.float32)[(i + j) % 2]]
+    ],
+)
 
 
 def lasso_optimum(X, y, strength, intercept=False):

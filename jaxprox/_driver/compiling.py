@@ -9,7 +9,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxprox._checks import is_traced
 from jaxprox._driver.task import Task
-from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.linalg._operator import LinearOperator
 from jaxprox.losses._linear import LinearLoss
 
@@ -25,8 +25,8 @@ _MEASURED_WITH = "0.10."  # another release may not know these options
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for a function of a task. Only an outermost `jit` may have compiler options."""
-    function = with_automatic_sharding(function)
-    plain, quick = jax.jit(function), jax.jit(function, compiler_options=_QUICK_ON_CPU)
+    plain = jit_on_any_mesh(function)
+    quick = jit_on_any_mesh(function, compiler_options=_QUICK_ON_CPU)
 
     @functools.wraps(function)
     def call(task: Task, *rest: Any) -> Any:

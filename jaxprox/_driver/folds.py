@@ -1,5 +1,6 @@
 """Cross-validation folds, as counts of how often each row is trained on and held out."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import Struct
-from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.losses._linear import LinearLoss
 
 
@@ -47,8 +48,8 @@ class Folds(Struct):
         return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
 
 
-@jax.jit(keep_unused=True)  # `y` may be all that ties the call to the devices of other hosts
-@with_automatic_sharding
+# `y` may be all that ties the call to the devices of other hosts.
+@partial(jit_on_any_mesh, keep_unused=True)
 def _deal(loss: LinearLoss, key: Array, folds: Array) -> Array:
     """Shuffle the rows, order them by class, and deal them out in turn."""
     n, classes = len(loss.y), loss._classes()

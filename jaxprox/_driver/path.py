@@ -144,7 +144,8 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
         (state, top, sound), (ratio, null) = carry, entry
         here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
         # The top of the grid depends on the null model's gradient, so that has to be exact.
-        here = here._replace(tol=jnp.where(null, jnp.finfo(dtype).eps ** 0.75, task.tol))
+        exact = jnp.minimum(jnp.finfo(dtype).eps ** 0.75, task.tol)
+        here = here._replace(tol=jnp.where(null, exact, task.tol))
         if not isinstance(state, State):  # a user's solver may have stored the old strength
             state = solver.init(here.problem, state.x)
         # The last solution is rarely good enough, so a check before the first step is wasted.

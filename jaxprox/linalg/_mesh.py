@@ -7,18 +7,19 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxprox.linalg._kernel import Function
+from jaxprox._checks import is_traced
 
 
-def with_automatic_sharding(function: Function) -> Callable[..., Any]:
-    """Treat explicit mesh axes as automatic inside `function`, and replicate its results.
+def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jit`, with explicit mesh axes treated as automatic inside, and the results replicated.
 
     On explicit axes, the default of `jax.make_mesh`, every sum over the rows would have to be told
     where its result goes.
     """
 
+    @functools.partial(jax.jit, **options)
     @functools.wraps(function)
-    def wrapped(*args: Any) -> Any:
+    def compiled(*args: Any) -> Any:
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
         for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
             if mesh.explicit_axes:
@@ -27,12 +28,18 @@ def with_automatic_sharding(function: Function) -> Callable[..., Any]:
                     function, axes=mesh.explicit_axes, out_sharding=whole
                 )
                 with jax.sharding.use_abstract_mesh(mesh):
-                    return inside(*jax.tree.map(functools.partial(_on_mesh, whole), args))
+                    return inside(*args)
         return function(*args)
 
-    return wrapped
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            args = jax.tree.map(_on_the_mesh, args)
+        return compiled(*args)
+
+    return call
 
 
-def _on_mesh(whole: NamedSharding, leaf: Any) -> Any:
-    # The cotangent of a value on no mesh would come back with automatic axes, which JAX refuses.
-    return jax.sharding.reshard(leaf, whole) if jax.typeof(leaf).sharding.mesh.empty else leaf
+def _on_the_mesh(leaf: Any) -> Any:
+    # Outside a `jit`, the cotangent would come back labelled with automatic axes, and be refused.
+    return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.spec) if is_traced(leaf) else leaf

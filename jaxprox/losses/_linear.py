@@ -21,7 +21,7 @@ from jaxprox._control import varying_axes
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._convert import as_matrix
 from jaxprox.linalg._matrix import Matrix
-from jaxprox.linalg._mesh import with_automatic_sharding
+from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._intercept import increasing_root
 
@@ -172,8 +172,7 @@ class LinearLoss(Struct):
         return self._replace(X=self.X._exposed(varying_axes(x)))
 
 
-@jax.jit
-@with_automatic_sharding
+@jit_on_any_mesh
 def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
     z = loss.X.matvec(x)
     intercept = loss._smooth_intercept(z)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxprox as jp
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, GroupL2
-from tests.reference import each_container, each_dtype, each_solver, lasso_optimum, sample
+from tests.reference import each_setting, each_solver, lasso_optimum, sample
 
 RNG = np.random.default_rng(0)
 
@@ -24,9 +24,7 @@ def assert_members_equal(fit, *inputs, atol=1e-9):
     return batch
 
 
-@each_dtype
-@each_solver
-@each_container
+@each_setting
 def test_strengths_weights_targets_and_bootstraps(container, solver, dtype):
     X = container(sample(30, 140)[0].astype(dtype))
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1, GroupL2, TreeNorm
-from tests.reference import each_container, each_dtype, each_solver, penalty_pair, sample
+from tests.reference import each_setting, penalty_pair, sample
 
 PARENTS = [-1, 0, 0, 1, 1, 2, 2, 6]
 
@@ -46,9 +46,7 @@ def tree_dot(one, other):
     return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, one, other)))
 
 
-@each_dtype
-@each_solver
-@each_container
+@each_setting
 def test_off_the_support_the_derivative_is_zero(container, solver, dtype):
     def fit(strength):
         loss = Squared(container(np.array([[1, 0.5]], dtype)), [3])

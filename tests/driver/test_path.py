@@ -13,12 +13,10 @@ import jaxprox as jp
 from jaxprox._driver.folds import Folds
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1
-from tests.reference import PROMISE, each_container, each_dtype, each_solver, penalty_pair, sample
+from tests.reference import PROMISE, each_container, each_setting, each_solver, penalty_pair, sample
 
 
-@each_dtype
-@each_solver
-@each_container
+@each_setting
 def test_the_lasso_path(container, solver, dtype):
     X, y = sample(40, 140)
     loss = Squared(container(X.astype(dtype)), y)

@@ -89,7 +89,8 @@ def copies_in_loops(program):
 def test_hot_loops_copy_no_array(n, p, dense):
     X = scipy.sparse.random_array((n, p), density=0.1, rng=0)
     loss = Logistic(X.toarray() if dense else X, np.arange(n) % 2)
-    program = jax.jit(jp.minimize).lower(loss, L1(0.01)).compile().as_text()
+    defaults = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
+    program = jax.jit(jp.minimize).lower(loss, L1(0.01)).compile(defaults).as_text()
     copies = copies_in_loops(program)
     assert "xla_cpu_small_call" in program and copies
     # A sweep may copy a vector, but a visit to a coordinate or an entry may not.
