@@ -139,7 +139,9 @@ def _sweep(
         best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
         best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
         change = best - current
-        gain += jnp.where(jnp.abs(change) > 4 * eps * jnp.abs(best), curvature * change**2, 0)
+        # A small `best` still has the rounding error of the threshold that was taken off it.
+        noise = 4 * eps * (curvature * jnp.abs(best) + jnp.where(best == 0, 0, l1))
+        gain += jnp.where(curvature * jnp.abs(change) > noise, curvature * change**2, 0)
         best, memory = lax.optimization_barrier((best, model.move(j, change, memory)))
         x = write(x, j, best)
         position = jnp.minimum(position + stride, position + stride - size)  # wraps around
