@@ -22,8 +22,9 @@ class Struct:
     user passed, never placeholders, and may convert and check it.
     """
 
-    def __init_subclass__(cls) -> None:
-        own_init = any("_custom_init" in vars(base) for base in cls.__mro__)
+    def __init_subclass__(cls, init: bool = True) -> None:
+        # Type checkers need `init=False` to see that a class inherits its parent's `__init__`.
+        own_init = not init or any("_custom_init" in vars(base) for base in cls.__mro__)
         if "__init__" in vars(cls):
             cls._custom_init = own_init = True  # type: ignore[attr-defined]
         dataclasses.dataclass(frozen=True, eq=False, init=not own_init)(cls)

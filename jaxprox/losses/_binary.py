@@ -9,7 +9,7 @@ from jaxprox._checks import Flag, inspectable, require
 from jaxprox.losses._linear import LinearLoss
 
 
-class _BinaryLoss(LinearLoss):
+class _BinaryLoss(LinearLoss, init=False):
     @property
     def _signs(self) -> Array:
         return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
@@ -46,7 +46,7 @@ def _softplus(t: Array) -> Array:
 _softplus.defjvps(lambda change, value, t: change * jax.nn.sigmoid(t))
 
 
-class Logistic(_BinaryLoss):
+class Logistic(_BinaryLoss, init=False):
     """The mean of `log(1 + exp(−y z))` for `z = Xx + b`.
 
     Labels are 0/1, ±1 or booleans; a matrix holds several labels per row. The other arguments
@@ -80,7 +80,7 @@ class Logistic(_BinaryLoss):
         return prior - z.max(axis=0), prior - z.min(axis=0)
 
 
-class SquaredHinge(_BinaryLoss):
+class SquaredHinge(_BinaryLoss, init=False):
     """The mean of `max(1 − y z, 0)²` for `z = Xx + b`. The arguments are those of `Logistic`.
 
     >>> float(SquaredHinge([[1.0], [1.0]], [1, -1])([1.0]))

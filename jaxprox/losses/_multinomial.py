@@ -58,10 +58,13 @@ class Multinomial(LinearLoss):
         self._set(y=self.y / self.y.sum(axis=1, keepdims=True))
 
     def _losses(self, z: Array) -> Array:
-        return -self.y * jax.nn.log_softmax(z)
+        _, behind, odds = _against_the_leader(z)
+        return self.y * (jnp.log1p(odds) - behind)
 
     def _slopes(self, z: Array) -> Array:
-        return jax.nn.softmax(z) - self.y
+        leader, behind, odds = _against_the_leader(z)
+        others = jnp.exp(behind) / (1 + odds) - self.y
+        return jnp.where(leader, (1 - self.y) - odds / (1 + odds), others)
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> SoftmaxCurvature:
         probabilities = jax.nn.softmax(z)
@@ -116,6 +119,16 @@ class Multinomial(LinearLoss):
                 "without gaps, for example with numpy.unique(y, return_inverse=True).",
             )
         return valid
+
+
+def _against_the_leader(z: Array) -> tuple[Array, Array, Array]:
+    """Each row's best class, the scores less that one's, and the odds against it.
+
+    Small odds keep their digits this way, where a probability near 1 would lose them.
+    """
+    leader = jnp.arange(z.shape[-1]) == z.argmax(axis=-1, keepdims=True)
+    behind = z - jnp.sum(z, axis=-1, where=leader, keepdims=True)
+    return leader, behind, jnp.sum(jnp.exp(behind), axis=-1, where=~leader, keepdims=True)
 
 
 def _one_hot(labels: Any, num_classes: int | None) -> Any:

@@ -12,7 +12,7 @@ from jaxprox.losses._linear import LinearLoss
 from jaxprox.prox._common import squared_modulus
 
 
-class Squared(LinearLoss):
+class Squared(LinearLoss, init=False):
     """Half the mean square, `½ mean |y − Xx − b|²`.
 
     Args:
@@ -99,7 +99,7 @@ class Huber(LinearLoss):
         return require(inspectable(self.delta)[1] > 0, "delta must be greater than 0.")
 
 
-class Poisson(LinearLoss):
+class Poisson(LinearLoss, init=False):
     """The mean of `exp(z) − y z` for `z = Xx + b` and counts `y ≥ 0`.
 
     The constant `log y!` is left out. The arguments are those of `Squared`.

@@ -115,3 +115,9 @@ X2 = [[1.0], [2.0]]
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_confident_multinomial_keeps_its_digits():
+    loss, x = losses.Multinomial([[1.0]], [1], num_classes=3), np.array([[0.0, 40.0, 0.0]])
+    assert_allclose(loss(x), 2 * np.exp(-40), rtol=1e-12)
+    assert_allclose(loss._slopes(x), np.exp(-40) * np.array([[1, -2, 1]]), rtol=1e-12)
