@@ -106,6 +106,16 @@ def penalty_pair(kind, v, rng, strength=0.1):
             return penalties.L1(s, np.append(w[:-1], np.inf)), s * l1(w), [v[-1] == 0]
         case "NonnegativeL1":
             return penalties.L1(s, w, nonnegative=True), s * l1(w), [v >= 0]
+        case "Bounded":
+            lower, upper = np.where(w > 1.6, 0.05, -0.3), np.where(w > 1, w / 4, np.inf)
+            penalty = penalties.Bounded(penalties.L1(s, w), lower, upper)
+            return penalty, s * l1(w), [v >= lower, v[w > 1] <= upper[w > 1]]
+        case "SLOPE":
+            w = -np.sort(-rng.uniform(0.5, 2, v.size))
+            return penalties.SLOPE(s, w), s * cp.dotsort(cp.abs(cp.vec(v, "C")), w), []
+        case "TotalVariation":
+            w[1] = 0
+            return penalties.TotalVariation(s, w[1:]), s * cp.sum(w[1:] @ cp.abs(cp.diff(v))), []
         case "SquaredL2":
             return penalties.SquaredL2(s, w), s / 2 * cp.sum(w @ cp.square(v)), []
         case "ElasticNet":
@@ -141,7 +151,7 @@ def penalty_pair(kind, v, rng, strength=0.1):
 
 VECTOR_PENALTIES = [
     "L1", "WeightedL1", "NonnegativeL1", "SquaredL2", "ElasticNet", "GroupL2", "GroupLinf",
-    "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball",
+    "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball", "Bounded", "SLOPE",
 ]  # fmt: skip
 
 each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=name_of)

@@ -58,7 +58,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
 
     objective = objective_at(moving)
-    conditions = _as_fixed_point if objective.separable is None else _on_the_face
+    has_faces = objective.separable is not None and problem.penalty._concavity() is None
+    conditions = _on_the_face if has_faces else _as_fixed_point
     forced, d_x = conditions(objective, vector, along)
 
     def total(moving: dict[int, Array], vector: Array) -> Array:
@@ -105,6 +106,9 @@ def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array
     """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
     fixed, at = lax.stop_gradient((objective, x))
     diagonal = batchable(sensitivity.hessian_diagonal)(fixed.loss, at)
+    if (concavity := fixed.penalty.penalty._concavity()) is not None:
+        # A stationary point is a fixed point only of steps short enough to keep the prox convex.
+        diagonal = jnp.maximum(diagonal, 2 * concavity.astype(x.dtype))
     length = 1 / diagonal.max()
 
     def step(moved: Objective, x: Array) -> Array:

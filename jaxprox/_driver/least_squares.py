@@ -37,7 +37,7 @@ def solve_many(batch: Batch) -> tuple[Solution, Array] | None:
     affordable = batch.size * _PASSES_PER_MEMBER / 4 if shared else _PASSES_PER_MEMBER
     if loss.X._gram_cost() > affordable or p > max(_MAX_GRAM_TO_DATA * n, 256):
         return None
-    if Objective.of(problem, x0).separable is None:
+    if Objective.of(problem, x0).separable is None or problem.penalty._concavity() is not None:
         return None
 
     def start(task: Task) -> tuple[Separable | None, Array, Array, Array]:

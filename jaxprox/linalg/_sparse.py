@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._checks import float_dtype, is_traced
@@ -59,6 +60,20 @@ class SparseMatrix(Matrix):
     @staticmethod
     def _of(columns: Compressed, rows: Compressed | None) -> "SparseMatrix":
         return object.__new__(SparseMatrix)._replace(_columns=columns, _rows=rows)
+
+    def _with_room(self, entries: int) -> "SparseMatrix":
+        """The same concrete matrix, in storage for at least so many entries."""
+
+        def widened(lines: Compressed | None) -> Any:
+            if lines is None or lines.values.size >= entries:
+                return lines
+            values, indices = (
+                jax.device_put(np.pad(array, (0, entries - array.size)))
+                for array in (lines.values, lines.indices)
+            )
+            return lines._replace(values=values, indices=indices)
+
+        return self._of(widened(self._columns), widened(self._rows))
 
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={self.shape}, dtype={self.dtype})"

@@ -1,15 +1,22 @@
 """Penalties and constraints on pytrees: a value `penalty(x)` and a `penalty.prox(x, step)`."""
 
 from jaxprox.penalties._base import Norm, Penalty
+from jaxprox.penalties._bounded import Bounded
+from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._constraints import L1Ball, L2Ball, Simplex
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, SquaredL2
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
 from jaxprox.penalties._nuclear import Nuclear
+from jaxprox.penalties._ordered import SLOPE, TotalVariation
 from jaxprox.penalties._per_leaf import PerLeaf
 from jaxprox.penalties._tree import TreeNorm
 
 __all__ = [
     "L1",
+    "MCP",
+    "SCAD",
+    "SLOPE",
+    "Bounded",
     "Box",
     "ElasticNet",
     "GroupL2",
@@ -23,5 +30,6 @@ __all__ = [
     "Simplex",
     "SparseGroup",
     "SquaredL2",
+    "TotalVariation",
     "TreeNorm",
 ]

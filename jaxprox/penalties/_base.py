@@ -57,7 +57,14 @@ class Penalty(Struct):
         return jnp.asarray(jnp.nan)
 
     def _separable(self, x: PyTree) -> Separable | None:
-        """The same function of `Layout.flatten(x)` in separable form, if it has one."""
+        """The same function of `Layout.flatten(x)` in separable form, if it has one.
+
+        A penalty that is not convex gives a convex bound from above, which touches it at `x`.
+        """
+        return None
+
+    def _concavity(self) -> Array | None:
+        """The least `c` that makes `h(x) + ½ c ‖x‖²` convex; None if `h` is convex itself."""
         return None
 
     def _with_strength(self, strength: Array) -> Self | None:

@@ -79,7 +79,7 @@ class L1(Norm):
                 return Separable.of(leaf.real, l1=weight, lower=0)
             return _modulus_form(leaf, weight, 0.0)
 
-        return _join(self._map(form, x))
+        return join_forms(self._map(form, x))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
@@ -130,7 +130,7 @@ class ElasticNet(Penalty):
         return self._separable(moduli).conjugate(Layout.of(moduli).flatten(moduli))
 
     def _separable(self, x: PyTree) -> Separable:
-        return _join(self._map(_modulus_form, x))
+        return join_forms(self._map(_modulus_form, x))
 
     def _vanishing_step(self, v: PyTree) -> Array:
         return L1(self.strength, self.weights)._vanishing_step(v) / scalar(self.l1_ratio, v)
@@ -192,7 +192,9 @@ class Box(Penalty):
         return self._separable(v).conjugate(Layout.of(v).flatten(v))
 
     def _separable(self, x: PyTree) -> Separable:
-        return _join(self._map(lambda a, low, high: Separable.of(a.real, lower=low, upper=high), x))
+        return join_forms(
+            self._map(lambda a, low, high: Separable.of(a.real, lower=low, upper=high), x)
+        )
 
     def _valid(self) -> Flag:
         lowers, uppers = (
@@ -249,5 +251,5 @@ def _modulus_form(leaf: Array, l1: Array, l2: Array | float) -> Separable:
     return Separable.of(jnp.stack([leaf.real, leaf.imag]), l2=l2, groups=pairs, group_weight=l1)
 
 
-def _join(forms: PyTree) -> Separable:
+def join_forms(forms: PyTree) -> Separable:
     return Separable.join(jax.tree.leaves(forms, is_leaf=lambda node: isinstance(node, Separable)))

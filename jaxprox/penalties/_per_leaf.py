@@ -60,6 +60,11 @@ class PerLeaf(Penalty):
         forms = self._each(lambda penalty, part: penalty._separable(part), x)
         return None if any(form is None for form in forms) else Separable.join(forms)
 
+    def _concavity(self) -> Array | None:
+        parts = [part._concavity() for part in jax.tree.leaves(self.penalties, is_leaf=_is_part)]
+        concave = jax.tree.leaves(parts)
+        return jnp.max(jnp.array(concave)) if concave else None
+
     def _with_strength(self, strength: Array) -> Self | None:
         parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
         changed = [part._with_strength(strength) for part in parts]

@@ -4,9 +4,11 @@ The result has the shape and type of `x`. A threshold of 0 frees a term, and `in
 zero. Derivatives are finite everywhere, in both modes.
 """
 
+from jaxprox.prox._concave import mcp, scad
 from jaxprox.prox._elementwise import box, elastic_net, l1, squared_l2
 from jaxprox.prox._group import group_l2, group_linf, sparse_group
 from jaxprox.prox._nuclear import nuclear
+from jaxprox.prox._ordered import slope, total_variation
 from jaxprox.prox._projections import l1_ball, l2_ball, simplex
 from jaxprox.prox._tree import tree
 
@@ -18,9 +20,13 @@ __all__ = [
     "l1",
     "l1_ball",
     "l2_ball",
+    "mcp",
     "nuclear",
+    "scad",
     "simplex",
+    "slope",
     "sparse_group",
     "squared_l2",
+    "total_variation",
     "tree",
 ]

@@ -1,4 +1,4 @@
-"""`converged` and `gap` keep their promises on badly scaled and collinear data."""
+"""`converged` and `gap` keep their promises on badly scaled, collinear and degenerate data."""
 
 import functools
 
@@ -22,6 +22,10 @@ def planted(seed, free):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(N, P)) + 10 ** rng.uniform(-1, 2) * rng.normal(size=(N, 1))
     units = 10 ** (rng.uniform(-3, 3) + rng.uniform(0, 3) * rng.uniform(-1, 1, P))
+    if seed % 3 == 2:  # a repeated, a constant and an empty column, and few distinct rows
+        one, other, constant, empty = rng.choice(P, 4, replace=False)
+        X[:, other], units[other], X[:, constant], X[:, empty] = X[:, one], units[one], 1, 0
+        X = X[np.arange(N) % rng.choice([1, 5, N])]
     X = (X * units).astype(np.float32).astype(float)
     unit_of_y = 10 ** rng.uniform(-4, 4)
     residual = unit_of_y * rng.normal(size=N)
@@ -48,7 +52,7 @@ def test_no_false_promise(proof, solver, dtype):
         return jp.minimize(loss, penalty, jnp.zeros_like(X[0]), args=args, solver=solver)
 
     converged = 0
-    for seed in range(40):
+    for seed in range(60):
         X, y, weights, best = planted(seed, 3 * (proof == "free-terms"))
         y, weights = (a.astype(dtype) for a in (y, weights))
         solution = fit(X.astype(dtype), y, weights)
@@ -60,4 +64,4 @@ def test_no_false_promise(proof, solver, dtype):
         assert not solution.converged or reached <= optimum * (1 + PROMISE[dtype]), seed
         converged += bool(solution.converged)
     exact = isinstance(solver, jp.solvers.ProxNewton) and dtype == np.float64
-    assert converged >= (40 if exact else 1)
+    assert converged >= (60 if exact else 1)

@@ -31,7 +31,7 @@ def test_the_lasso_path(container, solver, dtype):
 @pytest.mark.parametrize(
     "kind",
     ["WeightedL1", "NonnegativeL1", "ElasticNet", "GroupL2", "GroupLinf", "SparseGroup",
-     "TreeNorm", "Nuclear"],
+     "TreeNorm", "Nuclear", "SLOPE", "TotalVariation"],
 )  # fmt: skip
 def test_the_grid_starts_where_the_solution_vanishes(kind):
     X, y = sample(40, 8, kind="Logistic")
@@ -40,6 +40,8 @@ def test_the_grid_starts_where_the_solution_vanishes(kind):
     penalty = penalty_pair(kind, cp.Variable((8, *y.shape[1:])), np.random.default_rng(0))[0]
     fits = jp.path(loss, penalty, num_strengths=2, min_ratio=0.999, tol=1e-12)
     penalised = fits.x[:, 2:] if kind == "WeightedL1" else fits.x
+    if kind == "TotalVariation":
+        penalised = np.diff(fits.x)[:, 1:]
     assert not penalised[0].any() and penalised[1].any()
 
 

@@ -98,3 +98,12 @@ def test_hot_loops_copy_no_array(n, p, dense):
     assert max(np.prod(shape) for _, shape in copies) < (
         n * p / 4 if dense else max(X.nnz, p * p + 1)
     )
+
+
+def test_rounding_beside_a_threshold_does_not_cost_the_float32_gram_matrix():
+    X, y = np.random.default_rng(0).normal(size=(30, 140)), np.arange(30.0)
+    loss, solver, top = Squared(X, y), jp.solvers.ProxNewton(), abs(y @ X).max() / 30
+    state = solver.init(jp.Problem(loss, L1(top)))
+    for strength in top * np.geomspace(0.999, 0.8, 30):
+        state = solver.step(jp.Problem(loss, L1(strength)), state)
+    assert state.hessian.rough

@@ -43,7 +43,8 @@ def test_prox_value_and_conjugate_agree_with_cvxpy(kind, shape):
 
 
 @pytest.mark.parametrize(
-    "kind", ["L1", "NonnegativeL1", "GroupL2", "GroupLinf", "SparseGroup", "TreeNorm", "Nuclear"]
+    "kind",
+    ["L1", "NonnegativeL1", "GroupL2", "GroupLinf", "SparseGroup", "TreeNorm", "Nuclear", "SLOPE"],
 )
 def test_dual_norm_agrees_with_cvxpy(kind):
     rng, v = np.random.default_rng(0), cp.Variable((8, 2))
@@ -53,15 +54,28 @@ def test_dual_norm_agrees_with_cvxpy(kind):
     assert_allclose(jax.jit(penalty.dual_norm)(direction), largest, rtol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(9,), (9, 2)])
+def test_total_variation_agrees_with_cvxpy(shape):
+    rng, v = np.random.default_rng(0), cp.Variable(shape)
+    penalty, expression, _ = penalty_pair("TotalVariation", v, rng, strength=0.4)
+    x = rng.normal(size=shape)
+    optimum = solve(cp.sum_squares(v - x) / 2 + expression)
+    u, value = prox_and_value(penalty, x, 1.0)
+    assert_allclose(np.sum((u - x) ** 2) / 2 + value, optimum, atol=1e-7)
+
+
 def test_a_free_direction_has_an_infinite_dual_norm():
     for penalty in (penalties.L1(1, [0, 1]), penalties.TreeNorm(1, [-1, 0], [0, 1])):
         assert penalty.dual_norm(jnp.array([1.0, 1.0])) == np.inf
         assert_allclose(penalty.dual_norm(jnp.array([0.0, 2.0])), 2)
+    assert penalties.TotalVariation(1).dual_norm([1.0, 1.0]) == np.inf
+    assert penalties.TotalVariation(2).dual_norm([1.0, 2.0, -3.0]) == 1.5
 
 
 def test_separable_form_is_the_same_function():
     rng = np.random.default_rng(0)
     kinds = ["WeightedL1", "NonnegativeL1", "ElasticNet", "GroupL2", "SparseGroup", "Box", "None"]
+    kinds.append("Bounded")
     parts = {kind: penalty_pair(kind, cp.Variable(9), rng, 0.5)[0] for kind in kinds}
     x = {kind: rng.normal(size=9) for kind in kinds}
     parts["complex"], x["complex"] = penalties.ElasticNet(1, 0.8), x["Box"] + 1j * x["None"]
@@ -119,6 +133,14 @@ def test_constraints_are_infinite_outside():
         (lambda: penalties.GroupL2(1, [0, 0], [1, 1])([1, 2]), "one value per group"),
         (lambda: penalties.TreeNorm(1, [1, 0]), "cycle"),
         (lambda: penalties.Box([0, 2], 1), "exceed"),
+        (lambda: penalties.Bounded(penalties.L1(1), 2, 1), "exceed"),
+        (lambda: penalties.Bounded(penalties.MCP(1), 0), "takes L1, ElasticNet"),
+        (lambda: penalties.MCP(1, 1.0), "gamma must be finite and greater than 1"),
+        (lambda: penalties.SCAD(1, 2.0), "greater than 2"),
+        (lambda: penalties.SCAD(1)([1j]), "real x"),
+        (lambda: penalties.SLOPE(1, [1, 2]), "must not increase"),
+        (lambda: penalties.SLOPE(1, [2, 1])([1, 2, 3]), "3 entries"),
+        (lambda: penalties.TotalVariation(1, [1, 1])([1, 2]), "1 pairs"),
         (lambda: penalties.Simplex(-1), "total"),
         (lambda: penalties.Nuclear(1)([1, 2]), "matrices"),
         (lambda: penalties.PerLeaf({"a": 0.1}), "Penalty or None"),

@@ -100,3 +100,35 @@ def test_projections(x, size):
         assert gauge(u) <= size + 1e-10
         np.testing.assert_allclose((x - u) @ u, size * support(x - u), atol=1e-8)
     assert u.min() >= 0 and abs(u.sum() - size) < 1e-10
+
+
+@given(vectors, arrays(float, SIZE, elements=thresholds))
+def test_slope(x, t):
+    t = -np.sort(-t)
+    u = np.asarray(prox.slope(x, t))
+    assert np.all(np.cumsum(-np.sort(-abs(x - u)) - t) <= 1e-10)
+    np.testing.assert_allclose((x - u) @ u, t @ -np.sort(-abs(u)), atol=1e-8)
+
+
+@given(vectors, arrays(float, SIZE - 1, elements=thresholds))
+def test_total_variation(x, t):
+    u = np.asarray(prox.total_variation(x, t))
+    *pulls, balance = np.cumsum(u - x)
+    assert abs(balance) < 1e-10 and np.all(np.abs(pulls) <= t + 1e-10)
+    np.testing.assert_allclose(pulls * np.diff(u), t * abs(np.diff(u)), atol=1e-8)
+
+
+@given(vectors, thresholds, st.floats(2.1, 6), st.sampled_from([0.1, 1.0, 2.0, 3.0, 20.0]))
+def test_concave_operators_find_the_global_minimum(x, t, gamma, step):
+    def mcp(a):
+        return np.where(a < gamma * t, t * a - a**2 / (2 * gamma), gamma * t**2 / 2)
+
+    def scad(a):
+        middle = (2 * gamma * t * a - a**2 - t**2) / (2 * (gamma - 1))
+        return np.select([a < t, a < gamma * t], [t * a, middle], (gamma + 1) * t**2 / 2)
+
+    for operator, h in ((prox.mcp, mcp), (prox.scad, scad)):
+        u = np.asarray(operator(x, t, gamma, step=step))
+        tried = np.vstack([u, np.linspace(0, x, 2001)])
+        costs = (tried - x) ** 2 / 2 + step * h(abs(tried))
+        assert np.all(costs[0] <= costs.min(axis=0) + 1e-9)

@@ -22,6 +22,10 @@ OPERATORS = {
     "simplex": prox.simplex,
     "l1_ball": prox.l1_ball,
     "l2_ball": prox.l2_ball,
+    "mcp": prox.mcp,
+    "scad": prox.scad,
+    "slope": lambda x, t: prox.slope(x, t * jnp.linspace(2, 0.5, 6, dtype=x.dtype)),
+    "total_variation": prox.total_variation,
 }
 each_operator = pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 
@@ -82,6 +86,10 @@ def test_infinite_and_zero_weights():
     assert_array_equal(prox.l1(x, [np.inf, 0, 1]), [0, -2, 2])
     for operator in (prox.group_l2, prox.group_linf):
         assert_array_equal(operator(x, [np.inf, 0], [0, 1, 1]), [0, -2, 3])
+    for operator in (prox.mcp, prox.scad):
+        assert_array_equal(operator(x, [np.inf, 0, 0]), [0, -2, 3])
+    assert_array_equal(prox.total_variation(x, [np.inf, 0]), [-0.5, -0.5, 3])
+    assert_array_equal(prox.slope(x, [np.inf, 0, 0]), 0)
     assert_array_equal(prox.tree(x, 0, [-1, 0, 1], [0, np.inf, 0]), [1, 0, 0])
 
 

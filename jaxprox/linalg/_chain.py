@@ -1,0 +1,113 @@
+"""Where neighbours in a sequence merge, for two problems whose solutions are piecewise constant.
+
+Both take linear time and give only the pieces. Callers average over those, so that derivatives
+never pass through the loops.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._control import fori_loop, while_loop
+from jaxprox.linalg._kernel import kernel, read, write
+
+
+def piece_means(values: Array, starts: Array) -> Array:
+    """At each entry, the mean of its piece. `starts` is True where one begins."""
+    labels = jnp.cumsum(starts, dtype=jnp.int32) - 1
+    sums, sizes = (
+        jax.ops.segment_sum(terms, labels, values.size, indices_are_sorted=True)[labels]
+        for terms in (values, jnp.ones_like(values))
+    )
+    return sums / sizes
+
+
+def decreasing_pieces(values: Array) -> Array:
+    """Where the pieces of the closest non-increasing sequence start."""
+    firsts, depth = _pool_adjacent_violators(values)
+    stacked = jnp.where(jnp.arange(firsts.size) < depth, firsts, 0)
+    return jnp.zeros(values.size, bool).at[stacked].set(True)
+
+
+class _Piece(NamedTuple):
+    first: Array
+    total: Array
+
+
+@kernel
+def _pool_adjacent_violators(values: Array) -> tuple[Array, Array]:
+    """A stack of the finished pieces' first entries, and its depth."""
+
+    def turn(carry: tuple[_Piece, _Piece, _Piece, Array, Array]) -> tuple:
+        stack, top, piece, stop, depth = carry
+        own, before = (
+            n.astype(values.dtype) for n in (stop - piece.first, piece.first - top.first)
+        )
+        merge = (depth > 0) & (piece.total / own > top.total / before)
+        stack = _Piece(
+            write(stack.first, depth, piece.first), write(stack.total, depth, piece.total)
+        )
+        piece = _Piece(
+            jnp.where(merge, top.first, stop),
+            jnp.where(merge, top.total + piece.total, read(values, stop)),
+        )
+        depth += jnp.where(merge, -1, 1).astype(depth.dtype)
+        # The top is read after the write and carried, or XLA copies the stack.
+        top = _Piece(read(stack.first, depth - 1), read(stack.total, depth - 1))
+        return stack, top, piece, stop + ~merge, depth
+
+    first = _Piece(jnp.int32(0), values[0])
+    empty = _Piece(jnp.zeros(values.size, jnp.int32), jnp.zeros_like(values))
+    start = empty, first, first, jnp.int32(1), jnp.int32(0)
+    stack, _, _, _, depth = while_loop(lambda carry: carry[3] <= values.size, turn, start)
+    return stack.first, depth
+
+
+@kernel
+def fused_jumps(values: Array, t: Array) -> Array:
+    """The signs of the jumps in the minimiser of `½‖v − values‖² + Σ t_k |v[k + 1] − v[k]|`.
+
+    `t` is finite and ends with a zero. Johnson's dynamic program keeps the derivative of the cost
+    so far, which is piecewise linear, as a double-ended queue of knots and their changes of slope.
+    """
+    size = values.size
+
+    def visit(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        knots, bends, left, right, last_t, lows, highs = carry
+        value, limit = read(values, k), read(t, k)
+
+        def crossing(end: Array, other: Array, side: int) -> tuple[Array, Array, Array]:
+            """Drop knots from one end up to where the derivative is `side · limit`."""
+
+            def beyond(line: tuple[Array, ...]) -> Array:
+                at, slope, offset = line
+                reached = slope * read(knots, at) + offset
+                return (side * (at - other) >= 0) & (side * reached > limit)
+
+            def drop(line: tuple[Array, ...]) -> tuple[Array, ...]:
+                at, slope, offset = line
+                bend = side * read(bends, at)
+                return at - side, slope - bend, offset + bend * read(knots, at)
+
+            outermost: tuple[Array, ...] = end, jnp.ones_like(value), side * last_t - value
+            at, slope, offset = while_loop(beyond, drop, outermost)
+            return at, slope, (side * limit - offset) / slope
+
+        left, low_slope, low = crossing(left, right, -1)
+        right, high_slope, high = crossing(right, left, 1)
+        knots = write(write(knots, left - 1, low), right + 1, high)
+        bends = write(write(bends, left - 1, low_slope), right + 1, -high_slope)
+        return knots, bends, left - 1, right + 1, limit, write(lows, k, low), write(highs, k, high)
+
+    queue, bounds = jnp.zeros(2 * size + 2, values.dtype), jnp.zeros_like(values)
+    start = queue, queue, jnp.int32(size + 1), jnp.int32(size), bounds[0], bounds, bounds
+    lows, highs = fori_loop(jnp.int32(0), jnp.int32(size), visit, start)[-2:]
+
+    def trace_back(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (following, jumps), k = carry, size - 2 - turn
+        here = jnp.clip(following, read(lows, k), read(highs, k))
+        return here, write(jumps, k, jnp.sign(following - here))
+
+    return fori_loop(jnp.int32(0), jnp.int32(size - 1), trace_back, (lows[-1], bounds))[1]

@@ -1,0 +1,120 @@
+"""SLOPE and total variation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox import prox
+from jaxprox._checks import Flag, as_reals, nonnegative
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Norm
+from jaxprox.penalties._parameters import as_one_array, largest_ratio, scalar, times, valid_weights
+from jaxprox.prox._common import weighted
+from jaxprox.prox._ordered import non_increasing, per_pair, per_rank
+
+
+class SLOPE(Norm):
+    """The sorted l1 norm, `strength · Σ_k w_k |x|_(k)`, where `|x|_(1)` is the largest size.
+
+    Args:
+        weights: One per entry, from the largest down. For a false discovery rate `q` they are
+            `scipy.stats.norm.isf(q · k / (2 p))`, for `k = 1, …, p`.
+
+    >>> float(SLOPE(1.0, [2.0, 1.0])([1.0, -3.0]))
+    7.0
+
+    Reference: Bogdan, van den Berg, Sabatti, Su and Candès, "SLOPE: Adaptive Variable Selection
+    via Convex Optimization".
+    """
+
+    strength: ArrayLike
+    weights: Any
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        self._set(weights=as_reals(self.weights, "weights"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        array, _ = as_one_array(x)
+        return times(self._strengths(array), _sorted_sizes(array)).sum()
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        array, restore = as_one_array(x)
+        t = weighted(scalar(step, array, "step"), self._strengths(array))
+        return restore(prox.slope(array, t))
+
+    def dual_norm(self, v: PyTree) -> Array:
+        array, _ = as_one_array(v)
+        return largest_ratio(_sorted_sizes(array).cumsum(), self._strengths(array).cumsum())
+
+    def _valid(self) -> Flag:
+        valid = nonnegative(self.strength, "strength") & valid_weights(self.weights)
+        return valid & non_increasing(self.weights, "weights")
+
+    def _strengths(self, x: Array) -> Array:
+        strength = scalar(self.strength, x)
+        return weighted(strength, per_rank(jnp.asarray(self.weights, strength.dtype), x, "weights"))
+
+
+def _sorted_sizes(x: Array) -> Array:
+    return -jnp.sort(-jnp.abs(x).ravel())
+
+
+class TotalVariation(Norm):
+    """`strength · Σ_k w_k |x[k + 1] − x[k]|`, which favours piecewise constant `x`.
+
+    Each column of a matrix is a signal of its own. A constant costs nothing, so solves end by an
+    estimate and not by the gap.
+
+    Args:
+        weights: One per pair of neighbours; 0 allows a free jump and `inf` forbids one.
+
+    >>> float(TotalVariation(0.5)([1.0, 1.0, 4.0, 3.0]))
+    2.0
+
+    Reference: Tibshirani, Saunders, Rosset, Zhu and Knight, "Sparsity and Smoothness via the
+    Fused Lasso".
+    """
+
+    strength: ArrayLike
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        if self.weights is not None:
+            self._set(weights=as_reals(self.weights, "weights"))
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        array, _ = as_one_array(x)
+        return times(self._strengths(array), jnp.abs(jnp.diff(array, axis=0)).T).sum()
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        array, restore = as_one_array(x)
+        t = weighted(scalar(step, array, "step"), self._strengths(array))
+        return restore(prox.total_variation(array, t))
+
+    def dual_norm(self, v: PyTree) -> Array:
+        array, _ = as_one_array(v)
+        return largest_ratio(
+            jnp.abs(array.cumsum(axis=0)).T, jnp.pad(self._strengths(array), (0, 1))
+        )
+
+    def _vanishing_step(self, v: PyTree) -> Array:
+        array, _ = as_one_array(v)
+        strengths = self._strengths(array)
+        tied = strengths > 0
+        free = prox.total_variation(array, jnp.where(tied, jnp.inf, 0))
+        pulls = jnp.abs((array - free).cumsum(axis=0))[:-1].T
+        return largest_ratio(jnp.where(tied, pulls, 0), strengths)
+
+    def _valid(self) -> Flag:
+        return nonnegative(self.strength, "strength") & valid_weights(self.weights)
+
+    def _strengths(self, x: Array) -> Array:
+        strength = scalar(self.strength, x)
+        weights = jnp.asarray(1.0 if self.weights is None else self.weights, strength.dtype)
+        return weighted(strength, per_pair(weights, x, "weights"))

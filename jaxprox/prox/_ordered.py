@@ -1,0 +1,94 @@
+"""Operators that tie neighbours together: in size for SLOPE, in place for total variation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxprox._checks import Flag, as_floats, as_reals, inspectable, require
+from jaxprox.linalg._chain import decreasing_pieces, fused_jumps, piece_means
+from jaxprox.prox._common import as_threshold, unit_of
+
+
+def slope(x: ArrayLike, t: ArrayLike) -> Array:
+    """The prox of the sorted l1 norm, `Σ_k t_k |x|_(k)`, where `|x|_(1)` is the largest size.
+
+    Args:
+        t: One threshold per entry, from the largest down.
+
+    >>> slope([4.0, -4.5, 0.5], [2.0, 1.0, 1.0]).tolist()
+    [2.75, -2.75, 0.0]
+
+    Reference: Bogdan, van den Berg, Sabatti, Su and Candès, "SLOPE: Adaptive Variable Selection
+    via Convex Optimization".
+    """
+    x = as_floats(x)
+    non_increasing(as_reals(t, "t"), "t")
+    return _slope(x, per_rank(as_threshold(t, x), x, "t"))
+
+
+@jax.jit
+def _slope(x: Array, t: Array) -> Array:
+    if x.size == 0:
+        return x
+    sizes = jnp.abs(x).ravel()
+    order = jnp.argsort(-sizes)
+    excess = sizes[order] - t
+    means = piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
+    shrunk = jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means))
+    return jnp.sign(x) * shrunk.reshape(x.shape)
+
+
+def non_increasing(values: Any, name: str) -> Flag:
+    flat = inspectable(values)[1].ravel()
+    return require(~(flat[1:] > flat[:-1]), f"{name} must not increase. Put the largest first.")
+
+
+def per_rank(values: Array, x: Array, name: str) -> Array:
+    if values.shape not in ((), (x.size,)):
+        raise ValueError(f"{name} has shape {values.shape} but x has {x.size} entries.")
+    return jnp.broadcast_to(values, (x.size,))
+
+
+def total_variation(x: ArrayLike, t: ArrayLike) -> Array:
+    """The prox of `Σ_k t_k |x[k + 1] − x[k]|`, exactly and in linear time.
+
+    Args:
+        x: A vector, or an array with one signal per column.
+        t: A number, or one per pair of neighbours. `inf` makes a pair equal.
+
+    >>> total_variation([0.0, 1.0, 5.0, 5.0], 1.0).tolist()
+    [1.0, 1.0, 4.5, 4.5]
+
+    Reference: Johnson, "A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation".
+    """
+    x = as_floats(x)
+    t = per_pair(as_threshold(t, x), x, "t")
+    if x.ndim == 1:
+        return _denoise(x, t)
+    return jax.vmap(_denoise, (1, None), 1)(x.reshape(len(x), -1), t).reshape(x.shape)
+
+
+@jax.jit
+def _denoise(x: Array, t: Array) -> Array:
+    t = jnp.pad(t, (0, 1))
+    centred, limits = lax.stop_gradient((x - x.mean(), t))
+    unit = unit_of(centred)
+    # No pair is pulled apart harder than this, and a larger threshold would swamp the data.
+    limits = jnp.minimum(limits / unit, 2 * jnp.abs(centred / unit).sum() + 1)
+    jumps = fused_jumps(centred / unit, limits)
+    pulls = jumps * jnp.where(jumps == 0, 0, t)
+    starts = jnp.roll((jumps != 0) | (t == 0), 1)
+    return piece_means(x + pulls - jnp.roll(pulls, 1), starts)
+
+
+def per_pair(values: Array, x: Array, name: str) -> Array:
+    if jnp.iscomplexobj(x) or x.ndim == 0 or len(x) == 0:
+        raise TypeError("Total variation needs a real x with at least one row.")
+    if values.shape not in ((), (len(x) - 1,)):
+        raise ValueError(
+            f"{name} has shape {values.shape} but x has {len(x) - 1} pairs of neighbours."
+        )
+    return jnp.broadcast_to(values, (len(x) - 1,))
