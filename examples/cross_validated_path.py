@@ -11,21 +11,15 @@ data = load_diabetes()
 loss = jp.losses.Squared(data.data, data.target, fit_intercept=True)
 result = jp.cross_validate(loss, jp.penalties.L1(1.0), folds=10)
 
-figure = Figure(figsize=(11, 4), layout="constrained")
-left, right = figure.subplots(1, 2, sharex=True, subplot_kw={"xscale": "log", "xlabel": "strength"})
-left.plot(result.strengths, result.path.x, label=data.feature_names)
-left.set_ylabel("coefficient")
-left.legend(ncols=2, fontsize="small")
-right.errorbar(result.strengths, result.mean_scores, result.standard_errors, ecolor="lightgrey")
-right.set_ylabel("held-out loss")
-
-for name, strength, solution, style in (
-    ("lowest loss", result.best_strength, result.solution, "--"),
-    ("one standard error", result.one_se_strength, result.one_se_solution, ":"),
+for name, strength, solution in (
+    ("lowest loss", result.best_strength, result.solution),
+    ("one standard error", result.one_se_strength, result.one_se_solution),
 ):
     kept = [feature for feature, x in zip(data.feature_names, solution.x, strict=True) if x != 0]
     print(f"{name}: strength {strength:.3f} keeps {' '.join(kept)}")
-    for axes in (left, right):
-        axes.axvline(strength, color="black", linestyle=style, label=name)
-right.legend()
+
+figure = Figure(figsize=(11, 4), layout="constrained")
+left, right = figure.subplots(1, 2, sharex=True)
+jp.plot.path(result, names=data.feature_names, ax=left)
+jp.plot.cross_validation(result, ax=right)
 figure.savefig("path.png")

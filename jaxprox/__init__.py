@@ -1,5 +1,8 @@
 """Fast sparse and composite optimisation in pure JAX."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from jaxprox import linalg, losses, penalties, prox, quadratic, solvers
 from jaxprox._driver.cross_validate import CrossValidation, cross_validate
 from jaxprox._driver.minimize import minimize
@@ -27,3 +30,10 @@ __all__ = [
     "quadratic",
     "solvers",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    """The modules with optional dependencies load on first use."""
+    if name in ("io", "plot", "sklearn"):
+        return _importlib.import_module(f"jaxprox.{name}")
+    raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")

@@ -13,7 +13,9 @@ from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.folds import Folds
 from jaxprox._driver.path import Grid, Path, check_grid, follow
+from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
+from jaxprox._driver.summary import non_zeros, span, summary
 from jaxprox._driver.task import Task
 from jaxprox._pytree import Struct
 from jaxprox.losses._linear import LinearLoss
@@ -50,6 +52,22 @@ class CrossValidation(Struct):
     path: Path
     converged: Array
 
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        def choice(strength: Array, solution: Solution) -> str:
+            kept = non_zeros(solution.x, strength.shape)
+            return f"strength {span(strength, '.4g')}, with {kept} non-zero"
+
+        folds, strengths = self.scores.shape[-2:]
+        outcome = "all converged" if self.converged.all() else "not all converged"
+        return f"{folds} folds and {strengths} strengths, {outcome}", {
+            "held-out loss": span(self.mean_scores.min(axis=-1), ".6g"),
+            "best": choice(self.best_strength, self.solution),
+            "one standard error": choice(self.one_se_strength, self.one_se_solution),
+        }
+
 
 def cross_validate(
     loss: LinearLoss,
@@ -63,6 +81,7 @@ def cross_validate(
     max_steps: ArrayLike | None = None,
     num_strengths: int = 100,
     min_ratio: ArrayLike | None = None,
+    progress: bool = False,
 ) -> CrossValidation:
     """Choose the strength whose fits have the lowest mean loss on rows that they have not seen.
 
@@ -92,6 +111,8 @@ def cross_validate(
     folds = Folds.of(folds, loss, key)
     if not is_traced(folds, loss.y, loss.sample_weight):
         _check_folds(loss, folds)
+    solves = (len(folds.training) + 1) * grid.ratios.size
+    task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
     result, statuses, num_steps = _cross_validate(task, grid, folds)
     check_grid(result.strengths)
     explain("cross_validate", task.problem, statuses, num_steps)
@@ -117,14 +138,18 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     assert isinstance(loss, LinearLoss)
     weights = jnp.ones((), task.tol.dtype) if loss.sample_weight is None else loss.sample_weight
 
-    def fit(grid: Grid, training: Array) -> tuple[Path, LinearLoss]:
+    def fit(grid: Grid, turn: Array, training: Array) -> tuple[Path, LinearLoss]:
         weighted = loss._replace(sample_weight=weights * training)
-        return follow(task._replace(problem=task.problem._replace(loss=weighted)), grid), weighted
+        here = task._replace(problem=task.problem._replace(loss=weighted))
+        if task.progress is not None:
+            here = here._replace(progress=task.progress._replace(done=turn * grid.ratios.size))
+        return follow(here, grid), weighted
 
     def advance(whole: Path, entry: tuple[Array, Array, Array]) -> tuple[Path, tuple[Array, ...]]:
-        is_whole, training, held_out = entry
+        turn, training, held_out = entry
+        is_whole = turn == 0
         top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.top
-        fits, trained = fit(grid._replace(top=top), training)
+        fits, trained = fit(grid._replace(top=top), turn, training)
 
         def score(x: Array) -> Array:
             z = loss.X.matvec(x)
@@ -137,11 +162,10 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
 
     # All rows make the first turn of the same loop, so that the path is compiled once.
     counts = [jnp.pad(part, ((1, 0), (0, 0)), constant_values=1) for part in vars(folds).values()]
-    shapes = jax.eval_shape(fit, grid, counts[0][0])[0]
+    turns = jnp.arange(len(counts[0]))
+    shapes = jax.eval_shape(fit, grid, turns[0], counts[0][0])[0]
     empty = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    whole, (scores, statuses, num_steps) = scan(
-        advance, empty, (jnp.arange(len(counts[0])) == 0, *counts)
-    )
+    whole, (scores, statuses, num_steps) = scan(advance, empty, (turns, *counts))
     return _summary(whole, scores[1:], jnp.all(statuses == 0)), statuses, num_steps
 
 

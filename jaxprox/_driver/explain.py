@@ -1,6 +1,9 @@
 """Errors and warnings from the statuses of untraced solves."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 import numpy as np
@@ -10,6 +13,19 @@ from jaxprox._checks import is_finite, is_traced, require
 from jaxprox._driver.solution import ConvergenceWarning, Status
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.solvers._problem import Problem
+
+_collected: ContextVar[list[Status] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_failures() -> Iterator[list[Status]]:
+    """Gather statuses in place of warnings, for a caller that warns in its own terms."""
+    failures: list[Status] = []
+    token = _collected.set(failures)
+    try:
+        yield failures
+    finally:
+        _collected.reset(token)
 
 
 def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) -> None:
@@ -32,6 +48,9 @@ def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) ->
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."
         )
+    if (failures := _collected.get()) is not None:
+        failures.append(status)
+        return
     where = f"{steps} steps"
     if codes.size > 1:
         where = f"{np.count_nonzero(codes)} of {codes.size} solves"

@@ -65,8 +65,11 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         )
         due = ~has_dual & settled & (steps >= old.last_estimate + old.last_estimate // 8)
         estimate = (due | stalled | exhausted) & ~proven & finite & valid
+        # The separable form of a concave penalty holds only at the point where it was taken.
         estimated = cond(
-            estimate, lambda: seems_optimal(objective, point, tol, x0), lambda: estimate
+            estimate,
+            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, x0),
+            lambda: estimate,
         )
         blocked = state.blocked if isinstance(state, State) else False
         status = _first(
@@ -85,6 +88,8 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         number = jnp.minimum(number, max_steps - old.steps)
         state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
         new = check(state, old, old.steps + number)
+        if task.progress is not None:
+            task.progress.show(new.steps, new.report.value, new.report.gap, new.status != _RUNNING)
         if history is not None:
             history = jax.tree.map(
                 lambda log, entry: log.at[new.steps].set(entry), history, new.report

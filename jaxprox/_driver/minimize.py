@@ -12,6 +12,7 @@ from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.least_squares import solve_many
 from jaxprox._driver.loop import run
+from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
 from jaxprox._pytree import PyTree
@@ -29,6 +30,7 @@ def minimize(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Minimise `loss(x, *args) + penalty(x)`.
 
@@ -48,6 +50,7 @@ def minimize(
         tol: The allowed `(value − optimum) / |value|`: 1e-6 in float64 and 1e-4 in float32.
         max_steps: By default 500 for ProxNewton, 5000 for FaRSA, 10000 for LHAC, 50000 for FISTA.
         history: Record the value, optimality and gap of every step.
+        progress: Show a bar, under `jit` too. It needs tqdm. Off, it is not even compiled.
 
     >>> from jaxprox import losses, penalties
     >>> solution = minimize(losses.Squared([[1.0, 0.5]], [3.0]), penalties.L1(1.0))
@@ -57,7 +60,7 @@ def minimize(
     Reference: Fercoq, Gramfort and Salmon, "Mind the Duality Gap: Safer Rules for the Lasso".
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps, history)
-    solution = _minimize(task)
+    solution = _minimize(task._replace(progress=Progress.of(progress, "minimize")))
     explain("minimize", task.problem, solution.status, solution.num_steps)
     return solution
 

@@ -17,7 +17,9 @@ from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.loop import point_of, run
+from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
+from jaxprox._driver.summary import span, summary
 from jaxprox._driver.task import Task
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
@@ -32,6 +34,13 @@ class Path(Solution):
 
     _: KW_ONLY
     strengths: Array
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        headline, rows = super()._describe()
+        return headline, {"strengths": span(self.strengths, ".3g"), **rows}
 
 
 class Grid(Struct):
@@ -73,6 +82,7 @@ def path(
     min_ratio: ArrayLike | None = None,
     x0: PyTree = None,
     args: tuple[PyTree, ...] = (),
+    progress: bool = False,
 ) -> Path:
     """Minimise `loss(x) + penalty(x)` with each of `strengths` in place of the penalty's own.
 
@@ -97,7 +107,8 @@ def path(
     Models via Coordinate Descent".
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps)
-    fits = _path(task, Grid.of(task.problem, strengths, num_strengths, min_ratio))
+    grid = Grid.of(task.problem, strengths, num_strengths, min_ratio)
+    fits = _path(task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid)
     check_grid(fits.strengths)
     explain("path", task.problem, fits.status, fits.num_steps)
     return fits
@@ -141,22 +152,25 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
 
     def advance(carry: tuple[Any, ...], entry: tuple[Array, Array]) -> tuple[Any, Solution]:
-        (state, top, sound), (ratio, null) = carry, entry
+        (state, top, sound), (ratio, number) = carry, entry
+        null = number == 0
         here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
         # The top of the grid depends on the null model's gradient, so that has to be exact.
         exact = jnp.minimum(jnp.finfo(dtype).eps ** 0.75, task.tol)
-        here = here._replace(tol=jnp.where(null, exact, task.tol))
+        here = here._replace(tol=jnp.where(null, exact, task.tol), progress=None)
         if not isinstance(state, State):  # a user's solver may have stored the old strength
             state = solver.init(here.problem, state.x)
         # The last solution is rarely good enough, so a check before the first step is wasted.
         solution, state = run(here, state, sound & (ratio < 1) if grid.relative else sound)
         if grid.relative:
             top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
+        if task.progress is not None:
+            task.progress.show(number, solution.value, solution.gap)
         return (state, top, solution.converged), solution
 
     # The null model is the first turn of the same loop, so that the solver is compiled once.
     extra = int(grid.relative)
-    entries = jnp.pad(ratios, (extra, 0)), jnp.arange(ratios.size + extra) < extra
+    entries = jnp.pad(ratios, (extra, 0)), jnp.arange(1 - extra, ratios.size + 1)
     start = solver.init(strongest, x0), top, jnp.bool_(False)
     (_, top, _), solutions = scan(advance, start, entries)
     return jax.tree.map(lambda field: field[jnp.argsort(order) + extra], solutions), top

@@ -2,8 +2,10 @@
 
 import enum
 
+import numpy as np
 from jax import Array
 
+from jaxprox._driver.summary import non_zeros, span, summary
 from jaxprox._pytree import PyTree, Struct
 
 
@@ -69,3 +71,20 @@ class Solution(Struct):
     converged: Array
     num_steps: Array
     history: History | None = None
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        codes = np.asarray(self.status)
+        worst = Status(codes.max())
+        outcome = "converged" if worst == Status.CONVERGED else f"not converged ({worst.name})"
+        if codes.ndim:
+            outcome = f"{np.count_nonzero(codes == Status.CONVERGED)} of {codes.size} converged"
+        rows = {
+            "value": span(self.value, ".7g"),
+            "gap": "unknown" if np.isnan(np.asarray(self.gap)).all() else span(self.gap, ".1e"),
+            "non-zeros": non_zeros(self.x, codes.shape),
+            "steps": span(self.num_steps),
+        }
+        return outcome, rows if worst == Status.CONVERGED else {**rows, "why": worst.message}

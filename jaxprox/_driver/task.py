@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import as_numbers, as_reals, inspectable, is_traced, nonnegative, require
 from jaxprox._control import vary, varying_axes
+from jaxprox._driver.progress import Progress
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._convert import as_start
@@ -34,6 +35,7 @@ class Task(Struct):
     tol: Array
     max_steps: Array
     recorded: int | None = static()
+    progress: Progress | None = None
 
     @staticmethod
     def of(
