@@ -11,18 +11,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from sklearn.datasets import load_digits, load_svmlight_file
+from sklearn.datasets import load_digits
 
 import jaxprox as jp
 
 SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
 
 
-def load(path: str | None) -> tuple[Any, np.ndarray]:
+def load(path: str | None, zero_based: bool) -> tuple[Any, np.ndarray]:
     if path is None:
         pixels, digits = load_digits(return_X_y=True)
         return pixels / 16, digits % 2 == 1
-    X, labels = load_svmlight_file(path)
+    X, labels = jp.io.read_libsvm(path, zero_based=zero_based or None, multilabel=False)
     classes = np.unique(labels)
     if len(classes) != 2:
         raise ValueError(f"it has {len(classes)} classes, and this example needs two")
@@ -32,11 +32,12 @@ def load(path: str | None) -> tuple[Any, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="a LIBSVM file with two classes")
+    parser.add_argument("--zero-based", action="store_true", help="if its indices start at 0")
     parser.add_argument("--strength", type=float, help="of the l1 penalty; 1 / rows by default")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jp.ConvergenceWarning)  # the table shows the status
-    X, y = load(options.file)
+    X, y = load(options.file, options.zero_based)
     loss = jp.losses.Logistic(X, y)
     penalty = jp.penalties.L1(1 / len(y) if options.strength is None else options.strength)
 

@@ -1,0 +1,57 @@
+"""The labels of LIBSVM rows."""
+
+from array import array
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxprox.io._entries import finite_number
+from jaxprox.io._text import BadLine, quoted
+
+
+class Labels:
+    """Gathers the labels of each row, since only the whole file shows whether it is multi-label."""
+
+    def __init__(self) -> None:
+        self._values, self._counts, self._lines = array("d"), array("q"), array("q")
+        self.looks_multilabel = False
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def take(self, number: int, row: str) -> str:
+        """Record the labels of a row that is not blank, and return the rest of it."""
+        first, *rest = row.split(maxsplit=1)
+        tokens = [] if ":" in first else first.split(",")
+        for token in tokens:
+            self._values.append(finite_number(number, token, f"the label {quoted(token)}"))
+        self._counts.append(len(tokens))
+        self._lines.append(number)
+        # A row without labels starts with a space. Any other has lost its label.
+        self.looks_multilabel |= len(tokens) > 1 or (not tokens and row[0].isspace())
+        return "".join(rest) if tokens else row
+
+    def vector(self) -> np.ndarray:
+        for row in np.flatnonzero(np.array(self._counts) != 1)[:1]:
+            cause = "several labels" if self._counts[row] else "no label"
+            raise BadLine(
+                self._lines[row], f"it has {cause}. If that is right, pass multilabel=True."
+            )
+        return np.array(self._values)
+
+    def indicators(self, size: int | None, limit: int) -> Any:
+        """A CSR matrix with a one in column `k` for the label `k`."""
+        values, rows = np.array(self._values), np.repeat(np.arange(len(self)), self._counts)
+        stop = limit if size is None else size
+        for k in np.flatnonzero((values < 0) | (values >= stop) | (values % 1 != 0))[:1]:
+            raise BadLine(
+                self._lines[rows[k]],
+                f"the label {values[k]:.15g} is not a whole number from 0 to {stop - 1}, as it "
+                "must be in a file where some row has several labels or none.",
+            )
+        shape = len(self), int(values.max(initial=-1)) + 1 if size is None else size
+        places = rows.astype(np.int32), values.astype(np.int32)
+        Y = scipy.sparse.csr_array((np.ones(values.size), places), shape=shape)
+        Y.data[:] = 1  # a repeated label was summed
+        return Y
