@@ -1,0 +1,36 @@
+"""scikit-learn estimators. They take and give NumPy arrays, and compute in the type of `X`."""
+
+from jaxprox._extras import require_extra as _require_extra
+
+_require_extra("jaxprox.sklearn", "sklearn", "sklearn")
+
+from jaxprox.sklearn._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
+from jaxprox.sklearn._regression import (  # noqa: E402
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    SparseGroupLasso,
+    TreeLasso,
+)
+from jaxprox.sklearn._regression_cv import (  # noqa: E402
+    ElasticNetCV,
+    GroupLassoCV,
+    LassoCV,
+    SparseGroupLassoCV,
+    TreeLassoCV,
+)
+
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "GroupLassoCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "SparseGroupLasso",
+    "SparseGroupLassoCV",
+    "TreeLasso",
+    "TreeLassoCV",
+]

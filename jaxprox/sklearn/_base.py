@@ -1,0 +1,105 @@
+"""What all the estimators share."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Self
+
+import jax
+import numpy as np
+import sklearn.exceptions
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils import Tags, check_array, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import jaxprox
+from jaxprox._driver.explain import collected_failures
+from jaxprox.solvers import Solver
+
+_ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
+
+# Users read the coefficients, whose error can be the square root of the objective's.
+_FLOAT64_TOL = 1e-8
+
+
+class ConvergenceWarning(jaxprox.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """A filter for either library's warning catches this one."""
+
+
+# Subclasses list their parameters as fields, and scikit-learn supplies equality and printing.
+@dataclass(repr=False, eq=False, kw_only=True)
+class LinearModel(BaseEstimator):
+    """A model that predicts by `X @ coef_.T + intercept_`. Subclasses supply `_fit`."""
+
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    solver: Solver | None = None
+    verbose: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
+        check_switch(self, "fit_intercept")
+        if self.max_iter is not None:
+            check_scalar(self.max_iter, "max_iter", Integral, min_val=0)
+        several = self.__sklearn_tags__().target_tags.multi_output
+        X, y = validate_data(
+            self, X, y, multi_output=several, y_numeric=is_regressor(self), **_ACCEPTED
+        )
+        weights = _sample_weights(sample_weight, X.shape[0])
+        with jax.enable_x64(X.dtype == np.float64), collected_failures() as failures:
+            self._fit(X, y, weights)
+        if failures:
+            remedy = max(failures).message.replace("max_steps", "max_iter")
+            message = f"{type(self).__name__} did not converge. {remedy}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _solver_options(self) -> dict[str, Any]:
+        tol = _FLOAT64_TOL if self.tol is None and jax.enable_x64.value else self.tol
+        progress = bool(self.verbose)
+        return {"solver": self.solver, "tol": tol, "max_steps": self.max_iter, "progress": progress}
+
+    def _first_coefficients(self, shape: tuple[int, int]) -> np.ndarray:
+        """The last fit's `coef_` under `warm_start`, if it has this shape as a matrix."""
+        check_switch(self, "warm_start")
+        if self.warm_start and np.atleast_2d(getattr(self, "coef_", [])).shape == shape:
+            return np.atleast_2d(self.coef_)
+        return np.zeros(shape)
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _sample_weights(sample_weight: Any, n: int) -> np.ndarray:
+    if sample_weight is None or isinstance(sample_weight, Real):
+        sample_weight = np.full(n, 1 if sample_weight is None else sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (n,):
+        raise ValueError(f"sample_weight has shape {weights.shape} but X has {n} rows.")
+    if (weights < 0).any():
+        raise ValueError("sample_weight must be at least 0.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero everywhere. Some row has to count.")
+    return weights
+
+
+def check_switch(estimator: BaseEstimator, name: str) -> None:
+    check_scalar(getattr(estimator, name), name, (bool, np.bool_))
+
+
+def candidates(values: Any, name: str) -> np.ndarray:
+    """One number or several to choose from, as a vector."""
+    array = np.atleast_1d(values)
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a list of numbers, not {values!r}.")
+    return array.astype(float)

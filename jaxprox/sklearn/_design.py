@@ -1,0 +1,84 @@
+"""The matrix that an estimator solves on."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxprox._checks import as_reals
+from jaxprox.linalg._convert import as_matrix
+from jaxprox.linalg._replication import Replication
+from jaxprox.linalg._sparse import SparseMatrix
+
+_MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 256, 32, 2048
+_LARGE = 1 << 22  # stored entries, from which a padded copy costs real memory
+
+
+class Design:
+    """`X`, with the columns of overlapping groups repeated, and padded with zeros.
+
+    Every new shape takes seconds to compile, which is far longer than a fit to small data. Rounded
+    shapes let the folds of a search, and most small data sets, share one program. The added rows
+    have no weight, and the added columns stay zero.
+    """
+
+    def __init__(self, X: Any, copies: Replication | None = None) -> None:
+        self.copies = copies
+        self.num_features = X.shape[1]
+        X = X if copies is None else copies.expand(X)
+        self.num_rows, self.num_columns = n, p = X.shape
+        self.is_large = X.size > _LARGE
+        self.shape = X.shape if self.is_large else (_round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS))
+        self.matrix = as_matrix(X if self.shape == X.shape else _enlarged(X, self.shape))
+        if isinstance(self.matrix, SparseMatrix):
+            self.matrix = self.matrix._with_room(_MIN_ENTRIES)
+
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        """A target per row. The added rows repeat the last, so that they are valid."""
+        return np.pad(values, (0, self.shape[0] - self.num_rows), mode="edge")
+
+    def row_weights(self, weights: np.ndarray) -> np.ndarray | None:
+        padded = np.pad(weights, (0, self.shape[0] - self.num_rows))
+        return None if self.is_large and all_one(padded) else padded
+
+    def columns(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """`values` along the first axis, extended by `fill` to one per column."""
+        widths = [(0, self.shape[1] - len(values))] + [(0, 0)] * (values.ndim - 1)
+        return np.pad(values, widths, constant_values=fill)
+
+    def weights(self, weights: Any, size: int, each: str) -> np.ndarray:
+        """A penalty's weights, checked to be one for each of `size` things, and extended."""
+        weights = np.ones(size) if weights is None else np.asarray(as_reals(weights, "weights"))
+        if weights.shape != (size,):
+            raise ValueError(
+                f"weights has shape {weights.shape}, but needs one value for each of {size} {each}."
+            )
+        return self.columns(weights, 1)
+
+    def start(self, coefficients: np.ndarray) -> np.ndarray:
+        """The point that has these coefficients, one per feature along the first axis."""
+        if self.copies is not None:
+            coefficients = (coefficients / np.bincount(self.copies.features))[self.copies.features]
+        return self.columns(coefficients, 0).astype(self.matrix.dtype)
+
+    def coefficients(self, x: Any) -> np.ndarray:
+        x = np.array(x)[: self.num_columns]
+        return x if self.copies is None else np.array(self.copies.merge(x))
+
+
+def all_one(weights: np.ndarray) -> bool:
+    return bool((weights == 1).all())
+
+
+def _round(size: int, least: int) -> int:
+    """Up by at most an eighth."""
+    unit = 1 << max(size.bit_length() - 4, 0)
+    return max(-(-size // unit) * unit, least)
+
+
+def _enlarged(X: Any, shape: tuple[int, int]) -> Any:
+    if not scipy.sparse.issparse(X):
+        return np.pad(X, [(0, new - old) for new, old in zip(shape, X.shape, strict=True)])
+    X = X.copy()
+    X.resize(shape)
+    return X

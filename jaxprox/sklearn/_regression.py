@@ -1,0 +1,165 @@
+"""Penalised least squares at a given strength."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags, check_scalar
+
+from jaxprox import losses, minimize
+from jaxprox._driver.solution import Solution
+from jaxprox.sklearn._base import LinearModel
+from jaxprox.sklearn._design import Design
+from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
+
+
+@dataclass(repr=False, eq=False)
+class Regressor(RegressorMixin, Penalised, LinearModel):
+    def predict(self, X: Any) -> np.ndarray:
+        """`X @ coef_.T + intercept_`."""
+        return self._scores(X)
+
+    def _loss(self, design: Design, y: np.ndarray, weights: np.ndarray) -> losses.Squared:
+        return losses.Squared(
+            design.matrix,
+            design.rows(y),
+            sample_weight=design.row_weights(weights),
+            fit_intercept=self.fit_intercept,
+        )
+
+    def _keep(self, design: Design, fits: list[tuple[losses.Squared, Solution]]) -> None:
+        """Store the fit of each target; that of a single one without a first axis."""
+        columns = zip(
+            *(
+                (design.coefficients(fit.x), loss.intercept(fit.x), fit.gap, fit.num_steps)
+                for loss, fit in fits
+            ),
+            strict=True,
+        )
+        self.coef_, self.intercept_, self.dual_gap_, self.n_iter_ = (
+            np.array(column) if len(fits) > 1 else np.array(column)[0] for column in columns
+        )
+
+
+@dataclass(repr=False, eq=False)
+class _AtOneStrength(Regressor):
+    alpha: float = 1.0
+    _: KW_ONLY
+    warm_start: bool = False
+
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        if not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
+            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
+        if scipy.sparse.issparse(y):
+            raise TypeError("y must be dense. Pass y.toarray().")
+        design, targets = self._design(X), y.reshape(len(y), -1).T
+        l1_ratio = check_scalar(self._l1_ratio(), "l1_ratio", Real)
+        penalty = self._penalty(design, self.alpha, l1_ratio)
+        starts, fits = self._first_coefficients((len(targets), X.shape[1])), []
+        for target, start in zip(targets, starts, strict=True):
+            loss = self._loss(design, target, weights)
+            fits.append(
+                (loss, minimize(loss, penalty, design.start(start), **self._solver_options()))
+            )
+        self._keep(design, fits)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Lasso(_AtOneStrength, ByEntries):
+    """Minimises `½ mean (y − X coef − intercept)² + alpha · Σ_j w_j |coef_j|`.
+
+    Each column of a two-dimensional `y` gets a fit of its own.
+
+    Args:
+        alpha: The strength of the penalty.
+        weights: The `w_j`, 1 by default. 0 frees a feature and `inf` excludes it.
+        positive: Keep the coefficients at or above zero.
+        fit_intercept: Fit an unpenalised intercept.
+        max_iter: The `max_steps` of `minimize`.
+        tol: The allowed relative error of the objective: 1e-8 in float64 and 1e-4 in float32.
+        solver: One of `jaxprox.solvers`. By default the fastest that suits the problem.
+        warm_start: Start from the last fit's `coef_`.
+        verbose: Show a progress bar.
+
+    Attributes:
+        coef_: One per feature, with a row per target if there are several.
+        intercept_: Zero without `fit_intercept`.
+        dual_gap_: A bound on the objective's error.
+        n_iter_: The steps that the solver took.
+
+    >>> Lasso(alpha=0.25).fit([[0.0], [1.0]], [1.0, 4.0]).coef_.round(6).tolist()
+    [2.0]
+
+    Reference: Tibshirani, "Regression Shrinkage and Selection via the Lasso".
+    """
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class ElasticNet(_AtOneStrength, ByEntries):
+    """`Lasso` with the penalty `alpha · Σ_j w_j (l1_ratio |coef_j| + ½ (1 − l1_ratio) coef_j²)`.
+
+    >>> ElasticNet(alpha=0.5).fit([[0.0], [1.0]], [1.0, 4.0]).coef_.round(6).tolist()
+    [1.0]
+
+    Reference: Zou and Hastie, "Regularization and Variable Selection via the Elastic Net".
+    """
+
+    l1_ratio: float = 0.5
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class GroupLasso(_AtOneStrength, ByGroups):
+    """`Lasso` with the penalty `alpha · Σ_g w_g ‖coef_g‖₂`, which selects whole groups.
+
+    Args:
+        groups: A label per feature; or a size, for consecutive groups; or a list of lists of
+            feature numbers or column names. Those may overlap, which gives the latent group lasso
+            of `linalg.Replication`. By default each feature is a group.
+        weights: One per group, in the order of the lists or of the sorted labels. They default to
+            1, whatever a group's size.
+
+    >>> model = GroupLasso(2.5, groups=["a", "a"], fit_intercept=False)
+    >>> model.fit([[1.0, 0.0], [0.0, 1.0]], [6.0, 8.0]).coef_.round(4).tolist()
+    [3.0, 4.0]
+
+    Reference: Yuan and Lin, "Model Selection and Estimation in Regression with Grouped Variables".
+    """
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SparseGroupLasso(_AtOneStrength, ByGroups):
+    """`GroupLasso` penalised by `alpha · (l1_ratio ‖coef‖₁ + (1 − l1_ratio) Σ_g w_g ‖coef_g‖₂)`.
+
+    >>> model = SparseGroupLasso(1.0, groups=2, fit_intercept=False)
+    >>> model.fit([[1.0, 0.0], [0.0, 1.0]], [6.0, 0.5]).coef_.round(4).tolist()
+    [4.0, 0.0]
+
+    Reference: Simon, Friedman, Hastie and Tibshirani, "A Sparse-Group Lasso".
+    """
+
+    l1_ratio: float = 0.5
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class TreeLasso(_AtOneStrength, ByTree):
+    """`Lasso` with the penalty `alpha · Σ_j w_j ‖coef on the subtree of j‖₂`.
+
+    A feature is selected only if its ancestors are.
+
+    Args:
+        parents: The number of each feature's parent, or -1 for a root. By default all are roots.
+
+    >>> model = TreeLasso(0.5, parents=[-1, 0], fit_intercept=False)
+    >>> model.fit([[1.0, 0.0], [0.0, 1.0]], [3.0, 5.0]).coef_.round(4).tolist()
+    [2.4, 3.2]
+
+    Reference: Tang, "Big Data Optimization in Machine Learning", chapter 3.
+    """
