@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,7 @@ def test_the_main_job_agrees_with_liblinear(from_file, tmp_path):
     X, y, arguments = pixels / 16, digits % 2, []
     if from_file:
         X, y, arguments = X[:300], y[:300], [str(tmp_path / "digits")]
-        dump_svmlight_file(X, y + 1, *arguments)
+        dump_svmlight_file(X, y + 1, *arguments, zero_based=False)
     printed = output(ROOT / "examples/sparse_logistic.py", *arguments, folder=tmp_path)
     rows = [line.split() for line in printed.splitlines()[3:]]
     assert [row[-1] for row in rows] == ["converged"] * 4
@@ -96,3 +97,38 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 def test_the_code_of_the_manual_runs(page, tmp_path):
     process = run("-c", code_of(page), folder=tmp_path)
     assert process.returncode == 0, process.stderr
+
+
+def test_the_reference_is_what_the_docstrings_give(tmp_path):
+    built = output(ROOT / "docs/build_api.py", "-", folder=tmp_path)
+    assert built == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/build_api.py"
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(sklearn=None, matplotlib=None, tqdm=None)
+import jaxprox as jp
+loss = jp.losses.Squared([[1.0]], [1.0])
+for feature in (
+    lambda: jp.sklearn, lambda: jp.plot, lambda: jp.io.read_libsvm("a9a"),
+    lambda: jp.minimize(loss, progress=True),
+):
+    try:
+        feature()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_a_missing_extra_names_its_command(tmp_path):
+    printed = output("-c", WITHOUT_EXTRAS, folder=tmp_path)
+    extras = re.findall(r'pip install "jaxprox\[(\w+)]"', printed)
+    assert extras == ["sklearn", "plot", "io", "progress"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert set(extras) <= set(project["optional-dependencies"])
