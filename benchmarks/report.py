@@ -71,9 +71,10 @@ def plot(results: dict[str, Any], path: Path) -> None:
             if "warm" in result:
                 points[-1] = result["warm"], points[-1][1]
             if points:
-                color, width = f"C{list(LIBRARIES).index(name)}", 2.5 if name == "jaxprox" else 1
+                style = {"marker": "*", "ms": 11, "zorder": 3} if name == "jaxprox" else {}
                 xs, ys = zip(*points, strict=True)
-                (lines[name],) = axes.plot(xs, ys, ".-", color=color, linewidth=width)
+                color = f"C{list(LIBRARIES).index(name)}"
+                (lines[name],) = axes.plot(xs, ys, **{"marker": ".", "color": color, **style})
         axes.axhline(ACCURACY, color="grey", linestyle=":")
         axes.set_ylim(5e-10, 1)
         axes.xaxis.set_minor_formatter(NullFormatter())

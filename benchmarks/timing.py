@@ -14,7 +14,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def fastest(call: Callable[[], Any], budget: float = 2.0, most: int = 15) -> float:
+def fastest(call: Callable[[], Any], budget: float = 2.0, most: int = 200) -> float:
     """The best of as many runs as fit in `budget` seconds, and of at least one."""
     times = [timed(call)[0]]
     while sum(times) < budget and len(times) < most:

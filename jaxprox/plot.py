@@ -95,6 +95,8 @@ def convergence(solution: Solution, *, label: str | None = None, ax: Any = None)
     >>> convergence(solution, ax=Figure().subplots()).get_ylabel()
     'duality gap'
     """
+    from matplotlib.ticker import MaxNLocator
+
     _check(solution, Solution, "minimize", lambda: solution.value.ndim == 0)
     if solution.history is None:
         raise ValueError("This solution has no history. Call minimize with history=True.")
@@ -107,6 +109,7 @@ def convergence(solution: Solution, *, label: str | None = None, ax: Any = None)
     quantity = ax.get_ylabel() if ax.get_ylabel() in curves else quantity
     ax.plot(curves[quantity], label=label)
     ax.set(xlabel="step", ylabel=quantity, yscale="log")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     if label is not None:
         ax.legend()
     return ax
