@@ -4,7 +4,7 @@ Both take linear time and give only the pieces. Callers average over those, so t
 never pass through the loops.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,45 +65,53 @@ def _pool_adjacent_violators(values: Array) -> tuple[Array, Array]:
     return stack.first, depth
 
 
+class _End(NamedTuple):
+    """An end of the queue: its place, the knot there, and the line that lies beyond that."""
+
+    at: Array
+    knot: Array
+    bend: Array
+    slope: Array
+    offset: Array
+
+
 @kernel
 def fused_jumps(values: Array, t: Array) -> Array:
     """The signs of the jumps in the minimiser of `½‖v − values‖² + Σ t_k |v[k + 1] − v[k]|`.
 
     `t` is finite and ends with a zero. Johnson's dynamic program keeps the derivative of the cost
     so far, which is piecewise linear, as a double-ended queue of knots and their changes of slope.
+    A turn drops a knot where that lies beyond `±t_k`, or else adds the two crossings.
     """
     size = values.size
 
-    def visit(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        knots, bends, left, right, last_t, lows, highs = carry
-        value, limit = read(values, k), read(t, k)
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, left, right, knots, bends, lows, highs = carry
+        limit = read(t, k)
+        drop_left = (left.at <= right.at) & (left.slope * left.knot + left.offset < -limit)
+        drop_right = right.slope * right.knot + right.offset > limit
+        drop_right &= left.at + drop_left <= right.at
+        add = ~(drop_left | drop_right)
+        low, high = (-limit - left.offset) / left.slope, (limit - right.offset) / right.slope
+        knots = write(write(knots, left.at - 1, low), right.at + 1, high)
+        bends = write(write(bends, left.at - 1, left.slope), right.at + 1, -right.slope)
 
-        def crossing(end: Array, other: Array, side: int) -> tuple[Array, Array, Array]:
-            """Drop knots from one end up to where the derivative is `side · limit`."""
+        def moved(end: _End, drop: Array, side: int) -> _End:
+            at = end.at + side * (add.astype(jnp.int32) - drop)
+            bend = jnp.where(drop, side * end.bend, 0)
+            outermost = side * limit - read(values, k + 1)
+            offset = jnp.where(add, outermost, end.offset + bend * end.knot)
+            # The knot is read after the writes and carried, or XLA copies the queue.
+            slope = jnp.where(add, 1, end.slope - bend)
+            return _End(at, read(knots, at), read(bends, at), slope, offset)
 
-            def beyond(line: tuple[Array, ...]) -> Array:
-                at, slope, offset = line
-                reached = slope * read(knots, at) + offset
-                return (side * (at - other) >= 0) & (side * reached > limit)
-
-            def drop(line: tuple[Array, ...]) -> tuple[Array, ...]:
-                at, slope, offset = line
-                bend = side * read(bends, at)
-                return at - side, slope - bend, offset + bend * read(knots, at)
-
-            outermost: tuple[Array, ...] = end, jnp.ones_like(value), side * last_t - value
-            at, slope, offset = while_loop(beyond, drop, outermost)
-            return at, slope, (side * limit - offset) / slope
-
-        left, low_slope, low = crossing(left, right, -1)
-        right, high_slope, high = crossing(right, left, 1)
-        knots = write(write(knots, left - 1, low), right + 1, high)
-        bends = write(write(bends, left - 1, low_slope), right + 1, -high_slope)
-        return knots, bends, left - 1, right + 1, limit, write(lows, k, low), write(highs, k, high)
+        ends = moved(left, drop_left, -1), moved(right, drop_right, 1)
+        return k + add, *ends, knots, bends, write(lows, k, low), write(highs, k, high)
 
     queue, bounds = jnp.zeros(2 * size + 2, values.dtype), jnp.zeros_like(values)
-    start = queue, queue, jnp.int32(size + 1), jnp.int32(size), bounds[0], bounds, bounds
-    lows, highs = fori_loop(jnp.int32(0), jnp.int32(size), visit, start)[-2:]
+    end = _End(jnp.int32(size), bounds[0], bounds[0], 1 + bounds[0], -values[0])
+    start = jnp.int32(0), end._replace(at=end.at + 1), end, queue, queue, bounds, bounds
+    lows, highs = while_loop(lambda carry: carry[0] < size, turn, start)[-2:]
 
     def trace_back(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (following, jumps), k = carry, size - 2 - turn

@@ -13,6 +13,8 @@ from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, GroupL2
 
+XLA_DEFAULTS = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
+
 PASSES = []
 
 
@@ -89,8 +91,7 @@ def copies_in_loops(program):
 def test_hot_loops_copy_no_array(n, p, dense):
     X = scipy.sparse.random_array((n, p), density=0.1, rng=0)
     loss = Logistic(X.toarray() if dense else X, np.arange(n) % 2)
-    defaults = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
-    program = jax.jit(jp.minimize).lower(loss, L1(0.01)).compile(defaults).as_text()
+    program = jax.jit(jp.minimize).lower(loss, L1(0.01)).compile(XLA_DEFAULTS).as_text()
     copies = copies_in_loops(program)
     assert "xla_cpu_small_call" in program and copies
     # A sweep may copy a vector, but a visit to a coordinate or an entry may not.
@@ -107,3 +108,10 @@ def test_rounding_beside_a_threshold_does_not_cost_the_float32_gram_matrix():
     for strength in top * np.geomspace(0.999, 0.8, 30):
         state = solver.step(jp.Problem(loss, L1(strength)), state)
     assert state.hessian.rough
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("operator", [jp.prox.total_variation, jp.prox.slope])
+def test_loops_along_a_chain_copy_no_array(operator):
+    program = jax.jit(operator).lower(np.ones(5000), 1.0).compile(XLA_DEFAULTS).as_text()
+    assert not [shape for _, shape in copies_in_loops(program) if np.prod(shape) > 16]
