@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -9,11 +11,13 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
-# The tests spend their time compiling tiny problems. These flags and the fixture below halve that
-# time. Tests marked `optimized` undo the fixture, and the examples run in processes without either.
+# The tests spend their time compiling tiny problems. These settings and the fixture below halve
+# it. Tests marked `optimized` undo the fixture, and the examples run in processes without either.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
     )
 
@@ -24,10 +28,14 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", not optimized)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_programs():
+    """Linux allows a process 65530 memory mappings, and XLA crashes when live programs use them."""
     yield
-    jax.clear_caches()  # thousands of live programs exhaust a process's memory mappings
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 hypothesis.settings.register_profile(
