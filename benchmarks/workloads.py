@@ -66,6 +66,26 @@ def published(name: str) -> Workload:
     return Workload("logistic", X, y, np.array([1 / len(y)]))
 
 
+# The optima of `published`, from Tables 5.4 and 5.6 of Chen, "A Fast Reduced-Space Algorithmic
+# Framework for Sparse Optimization". Where they differ, the one that LIBLINEAR reproduces.
+PUBLISHED = {
+    "heart": 0.38025, "sonar": 0.47238, "ionosphere": 0.37042, "german": 0.48005,
+    "fourclass": 0.53305, "diabetes": 0.60913, "breast-cancer": 0.14626, "svmguide1": 0.32349,
+    "mushrooms": 0.01014, "a9a": 0.32428, "w8a": 0.12206, "colon-cancer": 0.20047,
+    "leu": 0.17995, "ijcnn1": 0.21391, "madelon": 0.51685,
+}  # fmt: skip
+SCALED = (
+    "heart",
+    "sonar",
+    "ionosphere",
+    "mushrooms",
+    "a9a",
+    "w8a",
+    "ijcnn1",
+    "colon-cancer",
+    "leu",
+)
+
 _PATH = np.geomspace(1, 0.01, 100)
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {

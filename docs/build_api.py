@@ -16,6 +16,7 @@ MODULES = [
     "solvers",
     "linalg",
     "quadratic",
+    "models.covariance",
     "sklearn",
     "io",
     "plot",

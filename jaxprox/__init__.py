@@ -3,7 +3,7 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxprox import linalg, losses, penalties, prox, quadratic, solvers
+from jaxprox import linalg, losses, models, penalties, prox, quadratic, solvers
 from jaxprox._driver.cross_validate import CrossValidation, cross_validate
 from jaxprox._driver.minimize import minimize
 from jaxprox._driver.path import Path, path
@@ -24,6 +24,7 @@ __all__ = [
     "linalg",
     "losses",
     "minimize",
+    "models",
     "path",
     "penalties",
     "prox",

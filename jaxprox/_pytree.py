@@ -35,6 +35,8 @@ class Struct:
 
         def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(self)
+            if len(values) < len(fields):  # pickled before its class gained a field with a default
+                values = {field.name: getattr(self, field.name) for field in fields}
             return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
         def flatten_with_keys(self: Struct) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

@@ -9,6 +9,17 @@ import jaxprox as jp
 from jaxprox import penalties
 
 SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
+TOOLKIT = [
+    jp.solvers.SpaRSA(),
+    jp.solvers.HeavyBall(),
+    jp.solvers.NonlinearCG(),
+    jp.solvers.Continuation(),
+    jp.solvers.CoordinateDescent(),
+    jp.solvers.OWLQN(),
+    jp.solvers.OBA(),
+    jp.solvers.ShrinkNewton(),
+    jp.solvers.InteriorPoint(),
+]
 PROMISE = {np.float64: 1e-6, np.float32: 1e-4}
 
 

@@ -79,6 +79,24 @@ def test_the_example_beats_the_plain_lasso(example, tmp_path):
 
 
 @pytest.mark.slow
+def test_compressed_sensing_recovers_the_spikes(tmp_path):
+    shrunk, refit = numbers_in(output(ROOT / "examples/compressed_sensing.py", folder=tmp_path))
+    assert refit < 0.02 < shrunk and (tmp_path / "spikes.png").exists()
+
+
+@pytest.mark.slow
+def test_the_completed_matrix_has_about_rank_three(tmp_path):
+    error, *singular = numbers_in(output(ROOT / "examples/matrix_completion.py", folder=tmp_path))
+    assert error < 0.1 and singular[3] < singular[2] / 20
+
+
+@pytest.mark.slow
+def test_the_covariance_graph_holds_the_grid(tmp_path):
+    recall, precision = numbers_in(output(ROOT / "examples/covariance_graph.py", folder=tmp_path))
+    assert recall > 0.95 and precision > 0.5
+
+
+@pytest.mark.slow
 def test_both_processes_find_the_true_support(tmp_path):
     printed = output(ROOT / "examples/two_processes.py", folder=tmp_path)
     first, second = re.findall(r"objective (\S+), support \[0 1 2 3]", printed)

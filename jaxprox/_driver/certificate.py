@@ -7,6 +7,7 @@ from jax import Array
 from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLinearLoss, Point
+from jaxprox.losses._log_det import FlatLogDet, LogDet
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.solvers._problem import Objective
 
@@ -25,6 +26,10 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
     It cannot if some direction is not penalised, since then only the zero point is feasible.
     """
     loss = objective.loss
+    if isinstance(loss, FlatLogDet):
+        assert objective.separable is not None
+        gap = jnp.maximum(objective.value(point) - loss.dual_value(point, objective.separable), 0)
+        return gap + 2 * objective.rounding(point), jnp.bool_(True)
     if not isinstance(loss, FlatLinearLoss):
         return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
     limit = jnp.ones_like(point.value)
@@ -41,16 +46,33 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
     return gap, scale > 0
 
 
+def unbounded(objective: Objective, point: Point, gap: Array) -> Array:
+    """Whether the objective seems to fall without end along the ray through `point`.
+
+    Newton's method cannot follow that ray further than half the digits.
+    """
+    loss = objective.loss.loss
+    if not isinstance(loss, LogDet):
+        return jnp.bool_(False)
+    slope = loss.trace(point.x) + objective.penalty(point.x)
+    flat = slope <= objective.rounding(point) / jnp.finfo(slope.dtype).eps ** 0.5
+    return flat & jnp.isinf(gap) & ~loss.bounded
+
+
 def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> Array:
     """Whether a Newton step would gain far less than `tol`, relatively.
 
     Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
     gain of a diagonal model plus the Newton decrement on the face that the prox selects.
     """
+    if isinstance(objective.loss, FlatLogDet):  # only a gap shows that it has a minimum at all
+        return jnp.bool_(False)
     x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
     eps = jnp.finfo(x.dtype).eps
     hessian = ExactHessian._at(objective.loss, point, 0.0)
     diagonal = hessian.diagonal()
+    if objective.separable is None:
+        diagonal = objective.penalty.preconditioner(diagonal)
     metric = penalty.metric(diagonal)
     value = jnp.abs(objective.value(point))
 

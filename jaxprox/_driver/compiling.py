@@ -11,6 +11,7 @@ from jaxprox._checks import is_traced
 from jaxprox._driver.task import Task
 from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.linalg._operator import LinearOperator
+from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss
 
 # A solver is hundreds of tiny operations in nested loops. XLA's older emitters compile those
@@ -40,7 +41,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def _is_all_ours(task: Task) -> bool:
     """A user's function may well have invariants that are worth hoisting."""
     loss = task.problem.loss
-    return isinstance(loss, LinearLoss) and not isinstance(loss.X, LinearOperator)
+    if isinstance(loss, LinearLoss):
+        return not isinstance(loss.X, LinearOperator)
+    return not isinstance(loss, FunctionLoss)
 
 
 def _is_outermost() -> bool:

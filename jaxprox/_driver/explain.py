@@ -30,12 +30,9 @@ def collected_failures() -> Iterator[list[Status]]:
 
 def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) -> None:
     """Raise for input that only a solve could show to be bad; warn if one did not converge."""
-    if is_traced(statuses):
+    if (failure := _worst(statuses, num_steps)) is None:
         return
-    codes = np.ravel(np.asarray(statuses))
-    if not codes.any():
-        return
-    status, steps = Status(codes.max()), np.ravel(np.asarray(num_steps))[codes.argmax()]
+    status, steps = failure
     if status == Status.INVALID_INPUT:
         problem.loss._valid()
         problem.penalty._valid()
@@ -48,11 +45,25 @@ def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) ->
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."
         )
+    warn(caller, statuses, num_steps, stacklevel=4)
+
+
+def warn(caller: str, statuses: Array, num_steps: Array, stacklevel: int = 3) -> None:
+    """Warn if an untraced solve did not converge."""
+    if (failure := _worst(statuses, num_steps)) is None:
+        return
+    status, steps = failure
     if (failures := _collected.get()) is not None:
         failures.append(status)
         return
     where = f"{steps} steps"
-    if codes.size > 1:
-        where = f"{np.count_nonzero(codes)} of {codes.size} solves"
+    if statuses.size > 1:
+        where = f"{np.count_nonzero(np.asarray(statuses))} of {statuses.size} solves"
     message = f"{caller} did not converge in {where}. {status.message}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _worst(statuses: Array, num_steps: Array) -> tuple[Status, int] | None:
+    if is_traced(statuses) or not (codes := np.ravel(np.asarray(statuses))).any():
+        return None
+    return Status(codes.max()), np.ravel(np.asarray(num_steps))[codes.argmax()]

@@ -106,6 +106,7 @@ def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array
     """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
     fixed, at = lax.stop_gradient((objective, x))
     diagonal = batchable(sensitivity.hessian_diagonal)(fixed.loss, at)
+    diagonal = fixed.penalty.preconditioner(diagonal)
     if (concavity := fixed.penalty.penalty._concavity()) is not None:
         # A stationary point is a fixed point only of steps short enough to keep the prox convex.
         diagonal = jnp.maximum(diagonal, 2 * concavity.astype(x.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import cond, fori_loop, while_loop
-from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal
+from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal, unbounded
 from jaxprox._driver.solution import History, Solution, Status
 from jaxprox._driver.task import Task
 from jaxprox.losses._flat import Point
@@ -74,7 +74,7 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         blocked = state.blocked if isinstance(state, State) else False
         status = _first(
             (~valid, Status.INVALID_INPUT),
-            (~finite, Status.NON_FINITE),
+            (~finite | unbounded(objective, point, gap), Status.NON_FINITE),
             (proven | estimated, Status.CONVERGED),
             (stalled & blocked, Status.LINE_SEARCH_FAILED),
             (stalled, Status.STALLED),

@@ -60,13 +60,13 @@ def minimize(
     Reference: Fercoq, Gramfort and Salmon, "Mind the Duality Gap: Safer Rules for the Lasso".
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps, history)
-    solution = _minimize(task._replace(progress=Progress.of(progress, "minimize")))
+    solution = solve_task(task._replace(progress=Progress.of(progress, "minimize")))
     explain("minimize", task.problem, solution.status, solution.num_steps)
     return solution
 
 
 @compiled
-def _minimize(task: Task) -> Solution:
+def solve_task(task: Task) -> Solution:
     task = task.settled()
     return differentiable(task.problem, batchable(_solve, solve_many)(lax.stop_gradient(task)))
 

@@ -108,7 +108,9 @@ def path(
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps)
     grid = Grid.of(task.problem, strengths, num_strengths, min_ratio)
-    fits = _path(task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid)
+    fits = follow_task(
+        task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid
+    )
     check_grid(fits.strengths)
     explain("path", task.problem, fits.status, fits.num_steps)
     return fits
@@ -123,7 +125,7 @@ def check_grid(strengths: Array) -> None:
 
 
 @compiled
-def _path(task: Task, grid: Grid) -> Path:
+def follow_task(task: Task, grid: Grid) -> Path:
     return follow(task.settled(grid), grid)
 
 

@@ -78,6 +78,7 @@ class Task(Struct):
 
     def valid(self) -> Array:
         valid = self.problem.loss._valid() & self.problem.penalty._valid()
+        valid &= self.solver is None or self.solver._valid()
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
         return valid & jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
 

@@ -32,13 +32,17 @@ class Iterate(NamedTuple):
 def conjugate_gradients(
     matvec: Callable[[Array], Array],
     rhs: Array,
-    diagonal: Array,
+    preconditioner: Array | Callable[[Array], Array],
     finished: Callable[[Iterate], Array],
 ) -> Iterate:
     """Solve `matvec(x) = rhs` from zero. `finished` is asked after each step, and must end it.
 
-    Without positive curvature in the very first direction, that direction is the result.
+    Without positive curvature in the very first direction, that direction is the result. The
+    preconditioner is a diagonal, or a function that applies an approximate inverse.
     """
+
+    def scaled(residual: Array) -> Array:
+        return preconditioner(residual) if callable(preconditioner) else residual / preconditioner
 
     def advance(old: Iterate) -> Iterate:
         product = matvec(old.direction)
@@ -46,12 +50,13 @@ def conjugate_gradients(
         positive = curvature > 0
         length = jnp.where(positive, old.size / curvature, old.steps == 0)
         residual = old.residual - length * product
-        size = inner(residual, residual / diagonal)
+        descent = scaled(residual)
+        size = inner(residual, descent)
         gain = length * old.size / 2
         return Iterate(
             x=old.x + length * old.direction,
             residual=residual,
-            direction=residual / diagonal + size / old.size * old.direction,
+            direction=descent + size / old.size * old.direction,
             size=size,
             gain=gain,
             total_gain=old.total_gain + gain,
@@ -63,9 +68,8 @@ def conjugate_gradients(
         able = (iterate.size > 0) & ~iterate.indefinite
         return able & ((iterate.steps == 0) | ~finished(iterate))
 
-    size = inner(rhs, rhs / diagonal)
+    descent = scaled(rhs)
+    size = inner(rhs, descent)
     zero = jnp.zeros_like(size)
-    first = Iterate(
-        jnp.zeros_like(rhs), rhs, rhs / diagonal, size, zero, zero, jnp.int32(0), size < 0
-    )
+    first = Iterate(jnp.zeros_like(rhs), rhs, descent, size, zero, zero, jnp.int32(0), size < 0)
     return while_loop(running, advance, first)

@@ -11,7 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import by_platform, kernel, read, write
+from jaxprox.linalg._kernel import by_platform, kernel, read, summed, write
+from jaxprox.linalg._matrix import Terms
+from jaxprox.linalg._select import positions
 
 Carry = TypeVar("Carry")
 
@@ -84,6 +86,17 @@ class Compressed(Struct):
 
         return self.fold(*self.span(line), visit, jnp.zeros(vector.shape[1:], vector.dtype))
 
+    def dot_terms(self, line: Array, terms: Terms) -> Array:
+        """The inner product with `terms`, which are worked out only where the line has entries."""
+
+        def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
+            found = terms(lambda whole: jnp.stack([read(whole, index) for index, _ in entries]))
+            values = jnp.stack([value for _, value in entries])
+            return total + summed(jnp.where(values == 0, 0, values * found.T).T)
+
+        like = jax.eval_shape(lambda: terms(lambda whole: whole))
+        return self.fold(*self.span(line), visit, jnp.zeros(like.shape[1:], like.dtype))
+
     def add(self, line: Array, scale: Array, vector: Array, weights: Array | None = None) -> Array:
         """`vector + scale · weights · line`, at no cost where `scale` is zero."""
 
@@ -95,6 +108,21 @@ class Compressed(Struct):
 
         start, stop = self.span(line)
         return self.fold(start, jnp.where(jnp.any(scale != 0), stop, start), visit, vector)
+
+    def take(self, indices: Array) -> "Compressed":
+        """Each line at some indices, which are distinct and in order. Storage stays as large."""
+        slots = jnp.arange(self.values.size, dtype=jnp.int32)
+        ranks = jnp.arange(indices.size, dtype=jnp.int32)
+        renamed = jnp.full(self.length, -1, jnp.int32).at[indices].set(ranks)[self.indices]
+        kept = (renamed >= 0) & (slots < self.starts[-1])
+        before = jnp.cumsum(kept, dtype=jnp.int32) - kept
+        sources, used = positions(kept), slots < before[-1]
+        return Compressed(
+            jnp.where(used, self.values[sources], 0),
+            jnp.where(used, renamed[sources], 0).astype(self.indices.dtype),
+            before[self.starts].astype(self.starts.dtype),
+            indices.size,
+        )
 
     def lines(self) -> Array:
         """The line of every stored entry."""

@@ -2,23 +2,40 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import matmul
-from jaxprox.linalg._matrix import Matrix
+from jaxprox._pytree import Struct
+from jaxprox.linalg._kernel import matmul, read, summed
+from jaxprox.linalg._matrix import Matrix, Terms
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
 _TILE_ENTRIES = 2**17
 
 
+class DenseLines(Struct):
+    """The rows of `array`, as `Lines`."""
+
+    array: Array
+
+    def dot_terms(self, line: Array, terms: Terms) -> Array:
+        return summed((read(self.array, line) * terms(lambda whole: whole).T).T)
+
+    def add(self, line: Array, scale: Array, vector: Array) -> Array:
+        def once(_: Array, vector: Array) -> Array:
+            return vector + scale * lax.expand_dims(read(self.array, line), range(1, vector.ndim))
+
+        return fori_loop(jnp.int32(0), jnp.any(scale != 0).astype(jnp.int32), once, vector)
+
+
 class DenseMatrix(Matrix):
     array: Array
+    _has_entries: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,6 +64,12 @@ class DenseMatrix(Matrix):
 
         sums = self._sum_over_tiles(of_rows, weights, 16)
         return sums + constant_column_floor(sums, means, weights) if centre else sums
+
+    def _take_rows(self, rows: Array) -> "DenseMatrix":
+        return DenseMatrix(self.array[rows])
+
+    def _by_columns(self) -> DenseLines:
+        return DenseLines(self.array.T)
 
     def _gram_cost(self) -> float:
         return 2 + self.shape[1] / _COLUMNS_PER_PASS

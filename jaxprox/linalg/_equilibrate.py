@@ -42,8 +42,12 @@ def scramble(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
+def random_bits(seed: Array, size: int) -> Array:
+    return scramble(jnp.arange(size, dtype=jnp.uint32) + scramble(seed))
+
+
 def _probe(number: Array, like: Array) -> Array:
     """Random signs on sizes near 1, which vary so that equal columns do not cancel."""
-    bits = scramble(jnp.arange(like.size, dtype=jnp.uint32) + scramble(jnp.uint32(number + 1)))
+    bits = random_bits(jnp.uint32(number + 1), like.size)
     sizes = 0.75 + (bits >> 8).astype(like.dtype) / 2**25
     return jnp.where(bits & 1 == 0, sizes, -sizes)

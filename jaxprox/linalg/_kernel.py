@@ -10,8 +10,11 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxprox._control import fori_loop
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_RUN = 32
 _WIDE_ON_CPU = False  # lets tests run the forms that an accelerator takes
 
 
@@ -20,7 +23,8 @@ def kernel(loop: Function) -> Function:
 
     XLA otherwise pays a dispatch per operation and, under `vmap`, copies every array each turn.
     The hint is undocumented and changes only speed. The loop takes every traced value as a
-    positional argument, and holds no factorisation, sort or scatter. It has no reverse derivative.
+    positional argument, and holds no factorisation, sort or scatter, and no reduction of 4096
+    floats or more (see `summed`). It has no reverse derivative.
     """
 
     @jax.jit
@@ -56,6 +60,21 @@ def write(array: Array, index: Array | int, value: Array) -> Array:
     """`array.at[index].set(value)` for an index known to be in range, without a scatter."""
     value = value.astype(array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def summed(terms: Array) -> Array:
+    """The sum along the first axis, in a form that a kernel can hold at any size."""
+    width = min(_RUN, 2 ** (len(terms) - 1).bit_length())
+    padding = [(0, -len(terms) % width)] + [(0, 0)] * (terms.ndim - 1)
+    runs = jnp.pad(terms, padding).reshape(-1, width, *terms.shape[1:])
+    total = runs[0]
+    if len(runs) > 1:
+        total = fori_loop(
+            jnp.int32(1), jnp.int32(len(runs)), lambda k, at: at + read(runs, k), total
+        )
+    while len(total) > 1:
+        total = jnp.add(*jnp.split(total, 2))
+    return total[0]
 
 
 def by_platform(*arrays: Any, scalar: Callable[..., Any], wide: Callable[..., Any]) -> Any:

@@ -1,15 +1,31 @@
 """What a loss may ask of its design matrix."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 from jax import Array
 
 from jaxprox._control import Axes
 from jaxprox._pytree import Struct
 
+# A function of arrays with one row per sample, which it reads through its argument.
+Terms = Callable[[Callable[[Array], Array]], Array]
+
+
+class Lines(Protocol):
+    """Columns, for use inside a kernel."""
+
+    def dot_terms(self, line: Array, terms: Terms) -> Array:
+        """The inner product with `terms`, which are worked out only where the line has entries."""
+
+    def add(self, line: Array, scale: Array, vector: Array) -> Array:
+        """`vector + scale · line`, at no cost where `scale` is zero."""
+
 
 class Matrix(Struct):
     """An n × p matrix. Products take a vector, or a matrix with one column per target."""
+
+    _has_entries: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,6 +57,14 @@ class Matrix(Struct):
         small positive value in place of rounding noise.
         """
         return None
+
+    def _take_rows(self, rows: Array) -> "Matrix":
+        """Some rows, whose numbers are distinct and in order. Only if `_has_entries`."""
+        raise NotImplementedError
+
+    def _by_columns(self) -> "Lines":
+        """The columns, for loops that visit one at a time. Only if `_has_entries`."""
+        raise NotImplementedError
 
     def _gram_cost(self) -> float:
         """The time of `_gram` in units of one product; infinite if it is not offered."""

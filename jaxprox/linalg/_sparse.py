@@ -1,6 +1,6 @@
 """A sparse design matrix."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class SparseMatrix(Matrix):
 
     _columns: Compressed
     _rows: Compressed | None  # a second copy, kept where the Gram matrix is small
+    _has_entries: ClassVar[bool] = True
 
     def __init__(self, X: Any, *, dtype: Any = None) -> None:
         if not (_packing.is_scipy_sparse(X) or _packing.is_jax_sparse(X)):
@@ -125,6 +126,12 @@ class SparseMatrix(Matrix):
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         sums = product(True, self._columns._replace(power=2), weights)
         return centred_square_sums(self, sums, weights) if centre else sums
+
+    def _take_rows(self, rows: Array) -> "SparseMatrix":
+        return self._of(self._columns.take(rows), None)
+
+    def _by_columns(self) -> Compressed:
+        return self._columns
 
     def _gram_cost(self) -> float:
         if self._rows is None:

@@ -1,5 +1,7 @@
 """Losses for two classes."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -58,6 +60,8 @@ class Logistic(_BinaryLoss, init=False):
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.2.
     """
 
+    _max_curvature: ClassVar[float] = 0.25
+
     def _losses(self, z: Array) -> Array:
         return _softplus(-self._signs * z)
 
@@ -89,6 +93,8 @@ class SquaredHinge(_BinaryLoss, init=False):
     Reference: Fan, Chang, Hsieh, Wang and Lin, "LIBLINEAR: A Library for Large Linear
     Classification".
     """
+
+    _max_curvature: ClassVar[float] = 2.0
 
     def _losses(self, z: Array) -> Array:
         return self._shortfalls(z) ** 2

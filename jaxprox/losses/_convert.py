@@ -6,23 +6,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import float_dtype, inspectable, require, to_device
-from jaxprox._layout import array_tree
+from jaxprox._layout import Layout, array_tree
 from jaxprox._pytree import PyTree
+from jaxprox.losses._flat import FlatLinearLoss, FlatLoss
 from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._log_det import FlatLogDet, LogDet
+
+Loss = LinearLoss | FunctionLoss | LogDet
 
 
-def as_loss(loss: Any, args: tuple[PyTree, ...]) -> LinearLoss | FunctionLoss:
+def as_loss(loss: Any, args: tuple[PyTree, ...]) -> Loss:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. Write args=(value,) for a single argument.")
-    if not isinstance(loss, LinearLoss | FunctionLoss):
+    if not isinstance(loss, Loss):
         return FunctionLoss.of(loss, tuple(args))
     if args:
         raise TypeError(f"{type(loss).__name__} takes no args; those are for a callable loss.")
     return loss
 
 
-def as_start(loss: LinearLoss | FunctionLoss, x0: PyTree) -> PyTree:
+def as_start(loss: Loss, x0: PyTree) -> PyTree:
     """`x0` as arrays of the type to compute in. A linear model starts from zero by default."""
     if x0 is None:
         if not isinstance(loss, LinearLoss):
@@ -42,3 +46,9 @@ def as_start(loss: LinearLoss | FunctionLoss, x0: PyTree) -> PyTree:
     if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(loss.y):
         raise TypeError("x0 is complex but X and y are real. Make y complex, or x0 real.")
     return to_device(x0, loss.X.dtype)
+
+
+def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
+    if isinstance(loss, LinearLoss) and not jnp.iscomplexobj(loss.y):
+        return FlatLinearLoss(loss, layout)
+    return (FlatLogDet if isinstance(loss, LogDet) else FlatLoss)(loss, layout)

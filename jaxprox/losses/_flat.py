@@ -66,6 +66,9 @@ class FlatLoss(Struct):
         """Products with the Hessian, to which `damping` adds curvature."""
         return Partial(_damped, jax.linearize(self.gradient, point.x)[1], damping)
 
+    def curvature_along(self, point: Point, direction: Array) -> Array:
+        return inner(direction, self.hessian(point)(direction))
+
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
         """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
         return None
@@ -127,6 +130,10 @@ class FlatLinearLoss(FlatLoss):
         sums = self.loss.X._square_sums(self.weights(point, damping), self.loss.fit_intercept)
         return None if sums is None else sums.ravel()
 
+    def curvature_along(self, point: Point, direction: Array) -> Array:
+        change = self.products(direction)
+        return inner(change, self.loss._curvature(self.predictions(point)).apply(change))
+
     def weights(self, point: Point, damping: Array | float = 0.0) -> Array:
         return self.loss._curvature(self.predictions(point), damping).weights
 
@@ -135,12 +142,6 @@ class FlatLinearLoss(FlatLoss):
         if self.loss.fit_intercept:
             change -= self.loss._weigh(change).sum(axis=0)
         return self.loss._mean(change**2)
-
-
-def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
-    if isinstance(loss, LinearLoss) and not jnp.iscomplexobj(loss.y):
-        return FlatLinearLoss(loss, layout)
-    return FlatLoss(loss, layout)
 
 
 def _completed(point: Point, gradient: Array, sensitivity: Array) -> Point:

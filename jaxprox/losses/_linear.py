@@ -37,6 +37,7 @@ class LinearLoss(Struct):
     sample_weight: Array | None
     fit_intercept: bool = static()
     _is_quadratic: ClassVar[bool] = False
+    _max_curvature: ClassVar[float | None] = None  # a bound on `ℓ″`, if there is one
 
     def __init__(
         self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False
@@ -166,6 +167,13 @@ class LinearLoss(Struct):
         if not self.fit_intercept:
             return jnp.zeros(self._output_shape, z.dtype)
         return _implicit_intercept(self._replace(X=None), z)
+
+    def _take_rows(self, rows: Array) -> Self:
+        """The mean over some rows, whose numbers are distinct and in order."""
+        weights = self.sample_weight
+        if weights is not None:  # they may all be zero
+            weights = weights[rows] + jnp.finfo(weights.dtype).eps ** 2 * weights.max()
+        return self._replace(X=self.X._take_rows(rows), y=self.y[rows], sample_weight=weights)
 
     def _exposed(self, x: Array) -> Self:
         """The same loss with every array that it uses as a leaf."""

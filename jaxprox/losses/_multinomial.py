@@ -1,6 +1,6 @@
 """The softmax loss."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Multinomial(LinearLoss):
     Reference: Friedman, Hastie and Tibshirani, "Regularization Paths for Generalized Linear
     Models via Coordinate Descent".
     """
+
+    _max_curvature: ClassVar[float] = 0.5
 
     def __init__(
         self,

@@ -29,6 +29,7 @@ class Squared(LinearLoss, init=False):
     """
 
     _is_quadratic: ClassVar[bool] = True
+    _max_curvature: ClassVar[float] = 1.0
 
     def _losses(self, z: Array) -> Array:
         return squared_modulus(z - self.y) / 2
@@ -62,6 +63,7 @@ class Huber(LinearLoss):
     """
 
     delta: Array
+    _max_curvature: ClassVar[float] = 1.0
 
     def __init__(
         self,

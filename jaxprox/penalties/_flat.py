@@ -20,6 +20,11 @@ class FlatPenalty(Struct):
     def metric(self, diagonal: Array) -> Array:
         return diagonal.max()
 
+    def preconditioner(self, diagonal: Array) -> Array:
+        """A coordinate that the loss ignores is curved by the penalty, as in matrix completion."""
+        ignored = diagonal <= jnp.finfo(diagonal.dtype).eps ** 3 * diagonal.max()
+        return jnp.where(ignored, diagonal.max(), diagonal)
+
     def prox(self, x: Array, step: Array) -> Array:
         return self.layout.flatten(self.penalty.prox(self.layout.unflatten(x), step))
 

@@ -93,4 +93,4 @@ def _column_sweeps(
     order = Order(model.indices, model.size, seed=jnp.uint32(1))
     coordinates = Coordinates(model.square_sums, order, slope_at, move)
     memory = jnp.zeros_like(weights), jnp.zeros_like(total_weight)
-    return coordinate_descent(coordinates, penalty, x, memory, goal, budget)
+    return coordinate_descent(coordinates, penalty, x, memory, goal, budget)[:2]

@@ -45,6 +45,15 @@ class Order(Struct):
         position = position.astype(jnp.int32)
         return position if self.indices is None else read(self.indices, position)
 
+    def loop(self, sweep: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
+        """`carry = visit(coordinate, carry)` for each coordinate of one sweep."""
+        size, (first, stride) = self.size.astype(jnp.uint32), self.start_and_stride(sweep)
+
+        def turn(_: Array, at: tuple[Array, Any]) -> tuple[Array, Any]:
+            return jnp.minimum(at[0] + stride, at[0] + stride - size), visit(self.at(at[0]), at[1])
+
+        return fori_loop(jnp.int32(0), self.size, turn, (first, carry))[1]
+
 
 class Coordinates(NamedTuple):
     """How a model serves one coordinate at a time, with the help of some `memory`.
@@ -76,9 +85,9 @@ class _Progress(NamedTuple):
 
 
 def coordinate_descent(
-    model: Coordinates, penalty: Separable, x: Array, memory: Any, goal: Goal, budget: Array
-) -> tuple[Array, Array]:
-    """At most `budget` sweeps. Returns the point, and whether a whole sweep met the goal."""
+    model: Coordinates, penalty: Separable, x: Array, memory: Any, goal: Goal, budget: Array | int
+) -> tuple[Array, Array, Any]:
+    """At most `budget` sweeps. Returns the point, whether a whole one met the goal, and memory."""
     focused = model.first_focus is not None
 
     def advance(old: _Progress) -> _Progress:
@@ -99,7 +108,22 @@ def coordinate_descent(
     whole = focus.size == model.order.size
     first = _Progress(x, memory, focus, whole, jnp.int32(0), zero, zero, jnp.bool_(False))
     last = while_loop(lambda at: ~at.done & (at.sweeps < budget), advance, first)
-    return last.x, last.done
+    return last.x, last.done, last.memory
+
+
+def coordinate_step(
+    penalty: Separable, j: Array, current: Array, slope: Array, curvature: Array
+) -> tuple[Array, Array]:
+    """The best value of coordinate `j`, and twice the gain unless that is only rounding."""
+    l1, pull = read(penalty.l1, j), curvature * current - slope
+    best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
+    best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
+    change = best - current
+    # A small `best` still has the rounding error of the threshold that was taken off it.
+    noise = (
+        4 * jnp.finfo(best.dtype).eps * (curvature * jnp.abs(best) + jnp.where(best == 0, 0, l1))
+    )
+    return best, jnp.where(curvature * jnp.abs(change) > noise, curvature * change**2, 0)
 
 
 def still_to_gain(gain: Array, previous: Array) -> Array:
@@ -127,21 +151,16 @@ def _sweep(
     model: Coordinates, order: Order, penalty: Separable, old: _Progress
 ) -> tuple[Array, Any, Array]:
     """The point and the memory after one visit to each coordinate, and twice the gain."""
-    eps, size = jnp.finfo(old.x.dtype).eps, order.size.astype(jnp.uint32)
+    size = order.size.astype(jnp.uint32)
     position, stride = order.start_and_stride(old.sweeps)
     softness = sweep_softness(old.sweeps, old.x.dtype)
 
     def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         step, position, current, x, memory, gain = carry
         j = order.at(position)
-        curvature, l1 = softness * read(model.diagonal, j), read(penalty.l1, j)
-        pull = curvature * current - model.slope(j, current, memory)
-        best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
-        best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
-        change = best - current
-        # A small `best` still has the rounding error of the threshold that was taken off it.
-        noise = 4 * eps * (curvature * jnp.abs(best) + jnp.where(best == 0, 0, l1))
-        gain += jnp.where(curvature * jnp.abs(change) > noise, curvature * change**2, 0)
+        slope, curvature = model.slope(j, current, memory), softness * read(model.diagonal, j)
+        best, gained = coordinate_step(penalty, j, current, slope, curvature)
+        change, gain = best - current, gain + gained
         best, memory = lax.optimization_barrier((best, model.move(j, change, memory)))
         x = write(x, j, best)
         position = jnp.minimum(position + stride, position + stride - size)  # wraps around

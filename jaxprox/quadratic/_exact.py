@@ -9,8 +9,8 @@ from jax import Array
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree
 from jaxprox.linalg._equilibrate import estimate_diagonal
-from jaxprox.losses._convert import as_loss, as_start
-from jaxprox.losses._flat import FlatLoss, Point, flatten_loss
+from jaxprox.losses._convert import as_loss, as_start, flatten_loss
+from jaxprox.losses._flat import FlatLoss, Point
 from jaxprox.quadratic._model import Quadratic, positive
 
 

@@ -168,4 +168,4 @@ def _gram_sweeps(
         move=gram._add_row,
         first_focus=keen,
     )
-    return coordinate_descent(model, penalty, x, slope, goal, budget)
+    return coordinate_descent(model, penalty, x, slope, goal, budget)[:2]

@@ -112,6 +112,13 @@ class LowRank(Quadratic):
         floor = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
         return jnp.maximum(self.scale + self.low_rank_diagonal, floor)
 
+    def solve_free(self, free: Array, extra: Array, rhs: Array) -> Array:
+        """Solve with this matrix plus `diag(extra)` on the `free` coordinates, by Woodbury."""
+        inverse = jnp.where(free, 1 / (self.scale + extra), 0)
+        scaled = inverse[:, None] * self.factor
+        middle = jnp.diag(self.signs) + matmul(self.factor.T, scaled)
+        return inverse * rhs - matmul(scaled, jnp.linalg.solve(middle, matmul(rhs, scaled)))
+
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
     ) -> tuple[Array, Array]:
@@ -142,4 +149,5 @@ def _low_rank_sweeps(
         return memory + change * model.signs * read(model.factor, j)
 
     coordinates = Coordinates(diagonal, model.order, slope_at, move)
-    return coordinate_descent(coordinates, penalty, x, jnp.zeros_like(model.signs), goal, budget)
+    memory = jnp.zeros_like(model.signs)
+    return coordinate_descent(coordinates, penalty, x, memory, goal, budget)[:2]

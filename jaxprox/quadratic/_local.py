@@ -13,12 +13,14 @@ from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._select import count
 from jaxprox.linalg._sparse import SparseMatrix
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
+from jaxprox.losses._log_det import FlatLogDet
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._blocks import DenseBlocks
 from jaxprox.quadratic._columns import SparseColumns
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.quadratic._gram import Gram
+from jaxprox.quadratic._kronecker import Kronecker
 from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._subproblem import Subproblem
 
@@ -26,6 +28,7 @@ from jaxprox.quadratic._subproblem import Subproblem
 _PRODUCTS_PER_STEP = 100
 _MAX_WHOLE_GRAM = 1024
 _CHEAPEST_SWEEP = 1e-3
+_MIN_NEWCOMERS = 128
 
 
 class Request(NamedTuple):
@@ -74,6 +77,10 @@ class LocalHessian(Struct):
         """Below 1 where inner iterations are so cheap that a model is worth solving further."""
         return 1.0
 
+    def min_newcomers(self, x: Array) -> int:
+        """How many coordinates a working set can gain at little cost beside that of a step."""
+        return _MIN_NEWCOMERS
+
 
 class _OnSparseColumns(LocalHessian):
     def step(self, request: Request) -> tuple[Array, Array | None, Self]:
@@ -84,6 +91,17 @@ class _OnSparseColumns(LocalHessian):
         model = SparseColumns.of(loss.loss.X, curvature, request.wanted)
         x = request.solve_whole(model, request.restricted_penalty())
         return x, model.X._matvec_of(x, model.indices, model.size), self
+
+
+class _OnKronecker(LocalHessian):
+    def step(self, request: Request) -> tuple[Array, Array | None, Self]:
+        loss, point = request.loss, request.point
+        assert isinstance(loss, FlatLogDet) and request.wanted is not None
+        model = Kronecker.of(point.x, loss.inverse(point), request.wanted)
+        return request.solve_whole(model, request.restricted_penalty()), None, self
+
+    def min_newcomers(self, x: Array) -> int:
+        return max(x.size // 32, _MIN_NEWCOMERS)  # about one factorisation for a few sweeps
 
 
 class _OnWholeGram(LocalHessian):
@@ -158,6 +176,8 @@ def local_hessian(
 
     `rough` allows a Gram matrix in float32 for as long as the subproblems stay easy.
     """
+    if isinstance(loss, FlatLogDet) and separable:
+        return _OnKronecker()
     if not isinstance(loss, FlatLinearLoss) or loss.loss.y.ndim > 1:
         return LocalHessian()
     X = loss.loss.X

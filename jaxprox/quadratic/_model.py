@@ -11,7 +11,7 @@ from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 
-_MAX_CG_STEPS = 250
+MAX_CG_STEPS = 250
 
 
 class Goal(NamedTuple):
@@ -38,6 +38,8 @@ class Quadratic(Struct):
     _sweeps_groups: ClassVar[bool] = False
     # How many systems a Newton step may solve while it looks for the right face.
     _max_pivots: ClassVar[int] = 1
+    # Whether sweeps tend to undo what a Newton step has found out about the face.
+    _zigzags: ClassVar[bool] = False
 
     def matvec(self, v: Array) -> Array:
         """`H @ v`."""
@@ -67,7 +69,7 @@ class Quadratic(Struct):
             remaining = iterate.steps * iterate.gain
             # The face may be the wrong one, so a first solve need not be exact.
             plenty = remaining <= 1e-3 * iterate.total_gain
-            return plenty | goal.met(remaining, 0.0) | (iterate.steps >= _MAX_CG_STEPS)
+            return plenty | goal.met(remaining, 0.0) | (iterate.steps >= MAX_CG_STEPS)
 
         return self._iterate(face, rhs, ridge, finished).x
 

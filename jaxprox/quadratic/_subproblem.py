@@ -83,14 +83,15 @@ class Subproblem(Struct):
             goal = Goal(accuracy, -old.value, at_most)
             x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
             stop = done | rough
-            new = cond(stop, lambda: old._replace(x=x), lambda: self._face_step(x, goal))
+            cautious = self.model._zigzags and turn % 4 == 3
+            new = cond(stop, lambda: old._replace(x=x), lambda: self.face_step(x, goal, cautious))
             return new, stop | ~(new.value < old.value), jnp.where(done, turn, turn + 1)
 
         first = start, jnp.bool_(False), jnp.int32(0)
         last, _, slow = while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)
         return last.x, slow == 0
 
-    def _candidate(self, x: Array) -> _Candidate:
+    def candidate(self, x: Array) -> _Candidate:
         slope = self.gradient + self.model.matvec(x - self.centre)
         smooth = inner(self.gradient + slope, x - self.centre) / 2
         return _Candidate(x, slope, smooth + self.penalty.change(self.centre, x))
@@ -100,15 +101,16 @@ class Subproblem(Struct):
         convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
         return _where((other.value < best.value) & convex, other, best)
 
-    def _face_step(self, x: Array, goal: Goal) -> _Candidate:
+    def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
         """Newton's step on the face of `x`.
 
         Coordinates that would leave the face stop at its edge, and the system is solved again
-        without them. If that finds nothing lower, the first step is cut back instead.
+        without them. If that finds nothing lower, the first step is cut back instead. A `cautious`
+        step ends at the first edge each time, which is slow but cannot go uphill.
         """
         penalty = self.penalty
         assert isinstance(penalty, Separable)
-        start = self._candidate(x)
+        start = self.candidate(x)
         goal = goal._replace(achieved=-start.value)
 
         def pivot(old: _Pivoting) -> _Pivoting:
@@ -121,8 +123,8 @@ class Subproblem(Struct):
             # Dependent columns leave a direction that only the ridge bounds. Following it to the
             # first edge costs nothing and removes one of them.
             on_ridge = old.ridge * inner(direction, self.model.diagonal() * direction)
-            flat = (on_ridge > inner(rhs, direction) / 16) & (edge < 1)
-            base = self._candidate(face.advance(direction, jnp.where(flat, edge, 1)))
+            flat = ((on_ridge > inner(rhs, direction) / 16) | cautious) & (edge < 1)
+            base = self.candidate(face.advance(direction, jnp.where(flat, edge, 1)))
             fresh = old.pivots == 0
             pivots = old.pivots + jnp.where(flat, 0, ~failed)
             crossed = (edge <= 1) & (pivots < self.model._max_pivots)
@@ -152,7 +154,7 @@ class Subproblem(Struct):
             # Up to the first edge the step is sure to help, unless the penalty is curved.
             shorter = jnp.where(length > edge, jnp.maximum(length / 3, edge), length / 3)
             shorter = jnp.where(turn == _MAX_CUTS - 3, jnp.minimum(shorter, edge), shorter)
-            other = self._candidate(face.advance(direction, shorter))
+            other = self.candidate(face.advance(direction, shorter))
             return self._better(best, other), shorter, turn + 1
 
         def unimproved(carry: tuple[_Candidate, Array, Array]) -> Array:

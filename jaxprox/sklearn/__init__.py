@@ -4,6 +4,7 @@ from jaxprox._extras import require_extra as _require_extra
 
 _require_extra("jaxprox.sklearn", "sklearn", "sklearn")
 
+from jaxprox.sklearn._covariance import GraphicalLasso  # noqa: E402
 from jaxprox.sklearn._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
 from jaxprox.sklearn._regression import (  # noqa: E402
     ElasticNet,
@@ -23,6 +24,7 @@ from jaxprox.sklearn._regression_cv import (  # noqa: E402
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GraphicalLasso",
     "GroupLasso",
     "GroupLassoCV",
     "Lasso",

@@ -1,6 +1,8 @@
 """What all the estimators share."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
@@ -26,6 +28,28 @@ class ConvergenceWarning(jaxprox.ConvergenceWarning, sklearn.exceptions.Converge
     """A filter for either library's warning catches this one."""
 
 
+@contextmanager
+def solving(estimator: Any, dtype: Any) -> Iterator[None]:
+    """Compute in `dtype`, and warn in the estimator's terms of any solve that fails."""
+    if estimator.max_iter is not None:
+        check_scalar(estimator.max_iter, "max_iter", Integral, min_val=0)
+    with jax.enable_x64(dtype == np.float64), collected_failures() as failures:
+        yield
+    if failures:
+        remedy = max(failures).message.replace("max_steps", "max_iter")
+        message = f"{type(estimator).__name__} did not converge. {remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def solver_options(estimator: Any) -> dict[str, Any]:
+    return {
+        "solver": estimator.solver,
+        "tol": _FLOAT64_TOL if estimator.tol is None and jax.enable_x64.value else estimator.tol,
+        "max_steps": estimator.max_iter,
+        "progress": bool(estimator.verbose),
+    }
+
+
 # Subclasses list their parameters as fields, and scikit-learn supplies equality and printing.
 @dataclass(repr=False, eq=False, kw_only=True)
 class LinearModel(BaseEstimator):
@@ -40,28 +64,17 @@ class LinearModel(BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
         check_switch(self, "fit_intercept")
-        if self.max_iter is not None:
-            check_scalar(self.max_iter, "max_iter", Integral, min_val=0)
         several = self.__sklearn_tags__().target_tags.multi_output
         X, y = validate_data(
             self, X, y, multi_output=several, y_numeric=is_regressor(self), **_ACCEPTED
         )
         weights = _sample_weights(sample_weight, X.shape[0])
-        with jax.enable_x64(X.dtype == np.float64), collected_failures() as failures:
+        with solving(self, X.dtype):
             self._fit(X, y, weights)
-        if failures:
-            remedy = max(failures).message.replace("max_steps", "max_iter")
-            message = f"{type(self).__name__} did not converge. {remedy}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         raise NotImplementedError
-
-    def _solver_options(self) -> dict[str, Any]:
-        tol = _FLOAT64_TOL if self.tol is None and jax.enable_x64.value else self.tol
-        progress = bool(self.verbose)
-        return {"solver": self.solver, "tol": tol, "max_steps": self.max_iter, "progress": progress}
 
     def _first_coefficients(self, shape: tuple[int, int]) -> np.ndarray:
         """The last fit's `coef_` under `warm_start`, if it has this shape as a matrix."""

@@ -16,7 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import Path, losses, minimize, path, penalties
 from jaxprox.losses._linear import LinearLoss
-from jaxprox.sklearn._base import LinearModel, candidates
+from jaxprox.sklearn._base import LinearModel, candidates, solver_options
 from jaxprox.sklearn._design import Design, all_one
 
 
@@ -119,7 +119,7 @@ class LogisticRegression(_Classifier):
         shape = 1 if len(self.classes_) == 2 else len(self.classes_), X.shape[1]
         x0 = design.start(self._first_coefficients(shape).T).reshape(loss._shape)
         penalty = penalties.ElasticNet(1 / (self.C * weights.sum()), self.l1_ratio)
-        fit = minimize(loss, penalty, x0, **self._solver_options())
+        fit = minimize(loss, penalty, x0, **solver_options(self))
         self._keep(design, loss, fit.x)
         self.n_iter_ = np.array([fit.num_steps])
 
@@ -182,7 +182,7 @@ class LogisticRegressionCV(_Classifier):
 
     def _path(self, loss: LinearLoss, inverse_strengths: np.ndarray, l1_ratio: float) -> Path:
         penalty = penalties.ElasticNet(1, l1_ratio)
-        return path(loss, penalty, 1 / inverse_strengths, **self._solver_options())
+        return path(loss, penalty, 1 / inverse_strengths, **solver_options(self))
 
     def _scorer(self) -> Any:
         if self.scoring != "neg_log_loss":

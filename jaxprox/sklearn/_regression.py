@@ -11,7 +11,7 @@ from sklearn.utils import Tags, check_scalar
 
 from jaxprox import losses, minimize
 from jaxprox._driver.solution import Solution
-from jaxprox.sklearn._base import LinearModel
+from jaxprox.sklearn._base import LinearModel, solver_options
 from jaxprox.sklearn._design import Design
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
 
@@ -62,7 +62,7 @@ class _AtOneStrength(Regressor):
         for target, start in zip(targets, starts, strict=True):
             loss = self._loss(design, target, weights)
             fits.append(
-                (loss, minimize(loss, penalty, design.start(start), **self._solver_options()))
+                (loss, minimize(loss, penalty, design.start(start), **solver_options(self)))
             )
         self._keep(design, fits)
 

@@ -9,7 +9,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import check_scalar
 
 from jaxprox import cross_validate
-from jaxprox.sklearn._base import candidates
+from jaxprox.sklearn._base import candidates, solver_options
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree
 from jaxprox.sklearn._regression import Regressor
 
@@ -24,7 +24,7 @@ class _CrossValidated(Regressor):
         design, ratios = self._design(X), candidates(self._l1_ratio(), "l1_ratio")
         loss, folds = self._loss(design, y, weights), list(check_cv(self.cv).split(X, y))
         folds = [[np.arange(len(y))[rows] for rows in pair] for pair in folds]
-        options = {"folds": folds, **self._grid(ratios), **self._solver_options()}
+        options = {"folds": folds, **self._grid(ratios), **solver_options(self)}
         results = [cross_validate(loss, self._penalty(design, 1, r), **options) for r in ratios]
         best = np.argmin([np.nanmin(np.asarray(result.mean_scores)) for result in results])
 

@@ -1,9 +1,35 @@
 """Algorithms as pure functions: `init(problem, x0)` and `step(problem, state)`."""
 
 from jaxprox.solvers._base import Solver
+from jaxprox.solvers._continuation import Continuation
+from jaxprox.solvers._coordinate_descent import CoordinateDescent
 from jaxprox.solvers._farsa import FaRSA
 from jaxprox.solvers._fista import FISTA
+from jaxprox.solvers._frank_wolfe import FrankWolfe
+from jaxprox.solvers._heavy_ball import HeavyBall
+from jaxprox.solvers._interior_point import InteriorPoint
 from jaxprox.solvers._lhac import LHAC
+from jaxprox.solvers._nonlinear_cg import NonlinearCG
+from jaxprox.solvers._oba import OBA
+from jaxprox.solvers._owlqn import OWLQN
 from jaxprox.solvers._prox_newton import ProxNewton
+from jaxprox.solvers._shrink_newton import ShrinkNewton
+from jaxprox.solvers._sparsa import SpaRSA
 
-__all__ = ["FISTA", "LHAC", "FaRSA", "ProxNewton", "Solver"]
+__all__ = [
+    "FISTA",
+    "LHAC",
+    "OBA",
+    "OWLQN",
+    "Continuation",
+    "CoordinateDescent",
+    "FaRSA",
+    "FrankWolfe",
+    "HeavyBall",
+    "InteriorPoint",
+    "NonlinearCG",
+    "ProxNewton",
+    "ShrinkNewton",
+    "Solver",
+    "SpaRSA",
+]

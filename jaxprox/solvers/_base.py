@@ -4,10 +4,11 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
+from jaxprox._checks import Flag
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.losses._flat import Point
-from jaxprox.solvers._problem import Problem
+from jaxprox.losses._flat import FlatLinearLoss, Point
+from jaxprox.solvers._problem import Objective, Problem
 
 
 class State(Struct):
@@ -49,7 +50,23 @@ class Solver(Struct):
         """The state after one iteration on the problem that it was made for."""
         raise TypeError(f"{type(self).__name__} must define step(problem, state).")
 
+    def _needs(self, condition: bool, what: str, given: Any) -> None:
+        if not condition:
+            raise TypeError(
+                f"{type(self).__name__} needs {what}, which this {type(given).__name__} is not. "
+                "Use ProxNewton, LHAC or FISTA, or leave the choice to solver=None."
+            )
 
-def check_choice(name: str, value: Any, *choices: Any) -> None:
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    def _needs_entrywise(self, problem: Problem, objective: Objective) -> None:
+        entrywise = objective.separable is not None and objective.separable.groups is None
+        self._needs(entrywise, "a penalty that is a sum over real entries", problem.penalty)
+
+    def _needs_entries(self, problem: Problem, objective: Objective) -> None:
+        linear = isinstance(objective.loss, FlatLinearLoss)
+        self._needs(linear, "the loss of a real linear model", problem.loss)
+        X = objective.loss.loss.X
+        self._needs(X._has_entries, "a dense or sparse X that is held in one piece", X)
+
+    def _valid(self) -> Flag:
+        """Whether the options are valid. Concrete bad values raise instead."""
+        return True

@@ -15,7 +15,8 @@ from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State, check_choice
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping
 
@@ -63,11 +64,7 @@ class FaRSA(Solver):
 
     def init(self, problem: Problem, x0: PyTree = None) -> FaRSAState:
         objective, point = Objective.start(problem, x0)
-        if objective.separable is None:
-            raise TypeError(
-                f"FaRSA needs a separable penalty, which this {type(problem.penalty).__name__} is "
-                "not. Use ProxNewton, LHAC or FISTA, or leave the choice to solver=None."
-            )
+        self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         return FaRSAState(
             point=point,
             blocked=jnp.bool_(False),

@@ -1,32 +1,28 @@
-"""FISTA and ISTA."""
+"""FISTA, ISTA and Nesterov's scheme for strongly convex losses."""
 
-from typing import ClassVar, NamedTuple
+from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxprox._control import while_loop
+from jaxprox._checks import Flag
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import Point
-from jaxprox.solvers._base import Solver, State, check_choice
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._options import as_constant, check_choice, valid_constants
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import MAX_TRIALS, NOISE, first_curvature, still_blocked
+from jaxprox.solvers._search import first_curvature
+from jaxprox.solvers._shrink import shrink
 
 
 class FISTAState(State):
     ahead: Point  # the extrapolated point, with its gradient
     lipschitz: Array
     weight: Array
-
-
-class _Trial(NamedTuple):
-    point: Point
-    lipschitz: Array
-    promised: Array
-    trials: Array
-    passed: Array
 
 
 class FISTA(Solver):
@@ -37,6 +33,9 @@ class FISTA(Solver):
     Args:
         accelerate: False gives ISTA, for which `y = x`.
         restart: Drop the momentum whenever it points uphill.
+        strong_convexity: A lower bound `μ` on the loss's curvature. It gives Nesterov's scheme,
+            whose error falls by `1 − √(μ / L)` a step without any restart.
+        lipschitz: An upper bound on the curvature. `L` then starts there and never falls below.
 
     >>> from jaxprox import losses, minimize, penalties
     >>> loss = losses.Squared([[1.0, 0.5]], [3.0])
@@ -44,79 +43,72 @@ class FISTA(Solver):
     [2.0, 0.0]
 
     References: Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear
-    Inverse Problems"; O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient Schemes".
+    Inverse Problems"; O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient Schemes";
+    Wright, "Optimization Algorithms in Machine Learning", part I.
     """
 
     accelerate: bool = static(default=True, kw_only=True)
     restart: bool = static(default=True, kw_only=True)
+    _: KW_ONLY
+    strong_convexity: ArrayLike | None = None
+    lipschitz: ArrayLike | None = None
     _default_max_steps: ClassVar[int] = 50_000
     _steps_per_check: ClassVar[int] = 10
 
     def __post_init__(self) -> None:
         check_choice("accelerate", self.accelerate, True, False)
         check_choice("restart", self.restart, True, False)
+        self._set(strong_convexity=as_constant(self.strong_convexity, "strong_convexity"))
+        self._set(lipschitz=as_constant(self.lipschitz, "lipschitz"))
+        self._valid()
 
     def init(self, problem: Problem, x0: PyTree = None) -> FISTAState:
         objective, point = Objective.start(problem, x0)
+        known = self.lipschitz
+        lipschitz = first_curvature(objective, point) if known is None else known
         return FISTAState(
             point=point._replace(gradient=None, rounding=None),
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
             ahead=point,
-            lipschitz=first_curvature(objective, point),
+            lipschitz=jnp.asarray(lipschitz, point.x.dtype),
             weight=jnp.ones_like(point.value),
         )
 
     @jax.jit
     def step(self, problem: Problem, state: FISTAState) -> FISTAState:
         objective, old = Objective.of(problem, state.x), state.point
-        trial = _proximal_step(objective, state.ahead, state.lipschitz)
-        new = jax.tree.map(lambda a, b: jnp.where(trial.passed, a, b), trial.point, old)
+        new, lipschitz, blocked, passed = shrink(
+            objective, state.ahead, state.lipschitz, state.blocked, old
+        )
+        if self.lipschitz is not None:
+            lipschitz = jnp.maximum(lipschitz, jnp.asarray(self.lipschitz, lipschitz.dtype))
 
-        reset = ~trial.passed | (not self.accelerate)
+        reset = ~passed | (not self.accelerate)
         if self.restart:
             reset |= inner(state.ahead.x - new.x, new.x - old.x) > 0
-        weight = jnp.where(reset, 1, (1 + jnp.sqrt(1 + 4 * state.weight**2)) / 2)
-        momentum = jnp.where(reset, 0, (state.weight - 1) / weight)
+        weight, momentum = self._momentum(state.weight, lipschitz)
+        momentum = jnp.where(reset, 0, momentum)
         x, products = jax.tree.map(
             lambda a, b: a + momentum * (a - b), (new.x, new.products), (old.x, old.products)
         )
-        achieved = jnp.where(trial.passed, _bound(state.ahead, new, trial.lipschitz), 0)
         return state._replace(
             point=new,
-            blocked=still_blocked(
-                state.blocked, trial.promised, achieved, NOISE * state.ahead.rounding
-            ),
+            blocked=blocked,
             ahead=objective.loss.complete(objective.loss.at(x, products, new)),
-            lipschitz=jnp.where(trial.passed, trial.lipschitz, state.lipschitz),
-            weight=weight,
+            lipschitz=lipschitz,
+            weight=jnp.where(reset, 1, weight),
         )
 
+    def _momentum(self, weight: Array, lipschitz: Array) -> tuple[Array, Array]:
+        """The next weight `t = 1 / α` of Nesterov's recursion, and his `β`."""
+        if self.strong_convexity is None:
+            following = (1 + jnp.sqrt(1 + 4 * weight**2)) / 2
+            return following, (weight - 1) / following
+        ratio = jnp.minimum(jnp.asarray(self.strong_convexity, weight.dtype) / lipschitz, 1)
+        rest = 1 - ratio * weight**2
+        following = (rest + jnp.sqrt(rest**2 + 4 * weight**2)) / 2
+        return following, (weight - 1) * following / (following + weight**2)
 
-def _bound(start: Point, end: Point, lipschitz: Array) -> Array:
-    return lipschitz / 2 * inner(end.x - start.x, end.x - start.x)
-
-
-def _proximal_step(objective: Objective, start: Point, lipschitz: Array) -> _Trial:
-    """Raise `L` until its quadratic bounds the loss; the result holds the `L` to try next."""
-    noise = NOISE * start.rounding
-
-    def attempt(old: _Trial) -> _Trial:
-        step = 1 / old.lipschitz
-        x = objective.penalty.prox(start.x - step * start.gradient, step)
-        point = objective.loss.at(x, objective.loss.products(x), start)
-        bound = _bound(start, point, old.lipschitz)
-        excess = point.value - start.value - inner(start.gradient, x - start.x)
-        passed = (excess <= bound + noise) & jnp.isfinite(bound)
-        # Only a measurement well above the noise may lengthen the step.
-        slack = (excess + noise < bound / 2) & (old.trials == 0)
-        growth = jnp.clip(jnp.nan_to_num(excess / bound, nan=jnp.inf), 2, 100)
-        factor = jnp.where(passed, jnp.where(slack, 0.9, jnp.ones_like(growth)), growth)
-        promised = jnp.where(old.trials == 0, bound, old.promised)
-        return _Trial(point, factor * old.lipschitz, promised, old.trials + 1, passed)
-
-    # Momentum may carry `start` out of the loss's domain; the caller then restarts.
-    usable = jnp.isfinite(start.value) & jnp.isfinite(noise)
-    bare = start._replace(gradient=None, rounding=None)
-    first = _Trial(bare, lipschitz, jnp.zeros_like(noise), jnp.int32(0), jnp.bool_(False))
-    return while_loop(lambda at: usable & ~at.passed & (at.trials < MAX_TRIALS), attempt, first)
+    def _valid(self) -> Flag:
+        return valid_constants(self.strong_convexity, self.lipschitz)

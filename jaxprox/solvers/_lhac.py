@@ -1,7 +1,6 @@
 """LHAC: proximal quasi-Newton by coordinate descent on a low-rank Hessian."""
 
 from dataclasses import KW_ONLY
-from numbers import Integral
 from typing import ClassVar, Literal
 
 import jax
@@ -18,7 +17,8 @@ from jaxprox.quadratic._coordinates import Order
 from jaxprox.quadratic._lbfgs import CompactLBFGS
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State, check_choice
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._options import check_choice, check_count, seed_of
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
 
@@ -68,8 +68,7 @@ class LHAC(Solver):
     _default_max_steps: ClassVar[int] = 10_000
 
     def __post_init__(self) -> None:
-        if not isinstance(self.memory, Integral) or self.memory < 1:
-            raise ValueError(f"memory must be a whole number of at least 1, not {self.memory!r}.")
+        check_count("memory", self.memory)
         check_choice("order", self.order, "random", "cyclic")
         check_choice("search", self.search, "prox", "armijo")
         check_choice("working_set", self.working_set, "standard", "greedy")
@@ -77,7 +76,6 @@ class LHAC(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> LHACState:
         objective, point = Objective.start(problem, x0)
         scale = first_curvature(objective, point)
-        seed = jnp.uint32(1) if self.key is None else jax.random.bits(self.key, dtype=jnp.uint32)
         return LHACState(
             point=point,
             blocked=jnp.bool_(False),
@@ -86,7 +84,7 @@ class LHAC(Solver):
                 point.x.size, self.memory, scale=scale, dtype=scale.dtype
             ),
             steps=jnp.int32(0),
-            seed=seed,
+            seed=seed_of(self.key),
         )
 
     @jax.jit

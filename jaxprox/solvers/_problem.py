@@ -9,14 +9,14 @@ from jax import Array
 from jaxprox._control import vary, varying_axes
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
-from jaxprox.losses._convert import as_loss, as_start
-from jaxprox.losses._flat import FlatLoss, Point, flatten_loss
-from jaxprox.losses._function import FunctionLoss
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
+from jaxprox.losses._flat import FlatLoss, Point
 from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._per_leaf import as_penalty
 from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._exact import ExactHessian
 
 
 class Problem(Struct):
@@ -30,7 +30,7 @@ class Problem(Struct):
     ([2.0], 2.5)
     """
 
-    loss: LinearLoss | FunctionLoss
+    loss: Loss
     penalty: Penalty
 
     def __init__(self, loss: Any, penalty: Any = None, *, args: tuple[PyTree, ...] = ()) -> None:
@@ -90,3 +90,12 @@ class Objective(Struct):
     def rounding(self, point: Point) -> Array:
         """About the rounding error of `value(point)`."""
         return point.rounding + jnp.finfo(point.x.dtype).eps * jnp.abs(self.penalty(point.x))
+
+    def snapped(self, point: Point) -> Point:
+        """With exact zeros and bounds wherever a Newton step in one block would put them."""
+        penalty = self.separable
+        assert penalty is not None
+        step = 1 / penalty.metric(ExactHessian._at(self.loss, point, 0.0).diagonal())
+        proximal = penalty.prox(point.x - step * point.gradient, step)
+        x = jnp.where(Face.at(penalty, proximal).free, point.x, proximal)
+        return self.loss.evaluate(x, point)

@@ -16,7 +16,6 @@ from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
 
-_MIN_NEWCOMERS = 128
 _DRIFT = 0.05
 _NEAR_VIOLATION = 1.02
 # A duality gap of `tol` takes an objective error of about this share of `tol²`.
@@ -72,7 +71,7 @@ class ProxNewton(Solver):
         value = jnp.abs(objective.value(point))
         accuracy = jnp.clip(jnp.nan_to_num(state.decrease / value), 1e-4, 1e-2)
         accuracy *= state.hessian.sweep_cost()
-        wanted, settled = _working_set(objective.separable, point)
+        wanted, settled = _working_set(objective.separable, point, state.hessian)
         linear = isinstance(objective.loss, FlatLinearLoss)
         exact = linear and objective.loss.loss._is_quadratic
 
@@ -101,7 +100,9 @@ class ProxNewton(Solver):
         )
 
 
-def _working_set(penalty: Separable | None, point: Point) -> tuple[Array | None, Array | bool]:
+def _working_set(
+    penalty: Separable | None, point: Point, hessian: LocalHessian
+) -> tuple[Array | None, Array | bool]:
     """The support and the worst violators; and whether those are so few that no others will follow.
 
     Coordinates that nearly violate count too, as in the strong rule of Tibshirani and others.
@@ -110,5 +111,5 @@ def _working_set(penalty: Separable | None, point: Point) -> tuple[Array | None,
         return None, True
     support = penalty.support(point.x)
     violation = jnp.where(support, 0, penalty.violation(_NEAR_VIOLATION * point.gradient))
-    room = jnp.maximum(count(support), _MIN_NEWCOMERS)
+    room = jnp.maximum(count(support), hessian.min_newcomers(point.x))
     return support | largest(violation, room), 2 * count(violation > 0) <= room

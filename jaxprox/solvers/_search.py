@@ -1,4 +1,4 @@
-"""Backtracking, shared by the second-order solvers."""
+"""Backtracking, shared by the solvers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from jaxprox._control import cond, while_loop
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.penalties._face import Face
+from jaxprox.penalties._orthant import Orthant
 from jaxprox.solvers._problem import Objective
 
 SUFFICIENT_DECREASE = 0.01  # the default of Scheinberg and Tang, and of Chen
@@ -42,10 +43,13 @@ def backtrack(
     blocked: Array,
     propose: Callable[[Array], Proposal],
     stretch: bool = False,
+    allowance: Array | float = 0.0,
+    max_trials: int = MAX_TRIALS,
 ) -> Outcome:
     """The first of `propose(0), propose(1), …` that gets its share of the predicted decrease.
 
-    With `stretch`, a multiple of that point takes its place if it is lower.
+    It may fall short by `allowance`. With `stretch`, a multiple of that point takes its place if
+    it is lower.
     """
     noise = NOISE * objective.rounding(point)
     old = point._replace(gradient=None, rounding=None)
@@ -55,18 +59,18 @@ def backtrack(
         x, products, predicted = propose(trials)
         trial = objective.loss.at(x, products, point)
         change = trial.value - point.value + objective.inner_penalty.change(point.x, x)
-        passed = change <= SUFFICIENT_DECREASE * jnp.minimum(predicted, 0) + noise
+        passed = change <= SUFFICIENT_DECREASE * jnp.minimum(predicted, 0) + noise + allowance
         promised = jnp.where(trials == 0, -predicted, promised)
         return trial, -change, promised, trials + 1, passed
 
     zero = jnp.zeros_like(noise)
     first = old, zero, zero, jnp.int32(0), jnp.bool_(False)
     trial, decrease, promised, trials, passed = while_loop(
-        lambda carry: ~carry[-1] & (carry[-2] < MAX_TRIALS), attempt, first
+        lambda carry: ~carry[-1] & (carry[-2] < max_trials), attempt, first
     )
     new = jax.tree.map(lambda a, b: jnp.where(passed, a, b), trial, old)
     decrease = jnp.where(passed, decrease, 0)
-    blocked = still_blocked(blocked, promised, decrease, noise)
+    blocked = still_blocked(blocked, promised, jnp.abs(decrease), noise)
     if stretch:
         large = (trials == 1) & (decrease > _WORTH_STRETCHING * jnp.abs(point.value))
         new = cond(large, lambda: _stretched(objective, new), lambda: new)
@@ -94,7 +98,8 @@ def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array
 
 
 def halved(times: Array, like: Array) -> Array:
-    return jnp.ldexp(jnp.ones((), like.dtype), -times)
+    """`2^−times`; later far less, since a loss that is flat makes a Newton step huge."""
+    return jnp.ldexp(jnp.ones((), like.dtype), -times - 3 * jnp.maximum(times - MAX_TRIALS // 2, 0))
 
 
 def armijo(
@@ -121,6 +126,18 @@ def armijo(
     return backtrack(objective, point, blocked, propose, stretch)
 
 
+def projected_search(
+    objective: Objective, point: Point, blocked: Array, orthant: Orthant, direction: Array
+) -> Outcome:
+    """Halve `direction` until its projection on the orthant lowers the objective enough."""
+
+    def propose(trial: Array) -> Proposal:
+        x = orthant.project(point.x + halved(trial, point.x) * direction)
+        return Proposal(x, objective.loss.products(x), inner(orthant.slope, x - point.x))
+
+    return backtrack(objective, point, blocked, propose)
+
+
 def next_damping(objective: Objective, old: Point, outcome: Outcome, damping: Array) -> Array:
     """Curvature to add to the next Hessian.
 
@@ -142,3 +159,12 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     product = objective.loss.hessian(point)(direction)
     curvature = jnp.abs(inner(direction, product)) / inner(direction, direction)
     return jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1)
+
+
+def newton_length(
+    objective: Objective, point: Point, direction: Array, slope: Array, extra: Array | float = 0.0
+) -> Array:
+    """Newton's step along `direction`, given the objective's slope and `extra` curvature."""
+    length = -slope / jnp.abs(objective.loss.curvature_along(point, direction) + extra)
+    as_long_as_x = jnp.maximum(jnp.abs(point.x).max(), 1) / jnp.abs(direction).max()
+    return jnp.where(slope < 0, jnp.where(jnp.isfinite(length), length, as_long_as_x), 0)

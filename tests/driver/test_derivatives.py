@@ -193,3 +193,16 @@ def test_an_unfinished_solve_gives_nan_and_memory_ignores_the_steps():
 
     (early, few), (late, many) = gradient(1), gradient(10**6)
     assert np.isnan(early) and np.isfinite(late) and many < 2 * few
+
+
+def test_matrix_completion_although_the_loss_ignores_most_entries():
+    rng = np.random.default_rng(0)
+    truth, seen = rng.normal(size=(6, 2)) @ rng.normal(size=(2, 7)), rng.random((6, 7)) < 0.6
+
+    def complete(values, strength):
+        def misfit(x):
+            return jnp.sum((x - values)[seen] ** 2) / 2
+
+        return jp.minimize(misfit, jp.penalties.Nuclear(strength), 0 * truth, tol=1e-12)
+
+    check_derivatives(complete, (truth, 0.5), rtol=1e-3, step=1e-3)

@@ -1,40 +1,13 @@
 """`converged` and `gap` keep their promises on badly scaled, collinear and degenerate data."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxprox as jp
+from tests.contract import planted
 from tests.reference import PROMISE, each_dtype, each_solver
-
-N, P = 40, 12
-
-
-@functools.cache
-def planted(seed, free):
-    """A weighted lasso built around its solution, so that the optimum is known exactly.
-
-    The entries of X are float32 numbers. The first `free` coordinates have no penalty.
-    """
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(N, P)) + 10 ** rng.uniform(-1, 2) * rng.normal(size=(N, 1))
-    units = 10 ** (rng.uniform(-3, 3) + rng.uniform(0, 3) * rng.uniform(-1, 1, P))
-    if seed % 3 == 2:  # a repeated, a constant and an empty column, and few distinct rows
-        one, other, constant, empty = rng.choice(P, 4, replace=False)
-        X[:, other], units[other], X[:, constant], X[:, empty] = X[:, one], units[one], 1, 0
-        X = X[np.arange(N) % rng.choice([1, 5, N])]
-    X = (X * units).astype(np.float32).astype(float)
-    unit_of_y = 10 ** rng.uniform(-4, 4)
-    residual = unit_of_y * rng.normal(size=N)
-    basis = np.linalg.qr(X[:, :free])[0]
-    residual -= basis @ (basis.T @ residual)
-    pull, active = X.T @ residual / N, (np.arange(P) < free) | (rng.random(P) < 0.5)
-    x = active * np.sign(pull) * rng.random(P) * unit_of_y / units
-    weights = abs(pull) * np.where(active, 1, 1 + rng.random(P)) * (np.arange(P) >= free)
-    return X, X @ x + residual, weights, x
 
 
 def squared(x, X, y):

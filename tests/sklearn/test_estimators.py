@@ -44,7 +44,8 @@ def test_the_checks_of_scikit_learn(name):
     options = {"expected_failed_checks": EXCEPTIONS.get(name), "on_skip": None, "on_fail": None}
     results = check_estimator(getattr(ours, name)(), **options)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
-    assert not failed and sum(r["status"] == "passed" for r in results) > 50
+    passed = sum(r["status"] == "passed" for r in results)
+    assert not failed and passed > (35 if name == "GraphicalLasso" else 50)  # it has no targets
 
 
 @each_container
@@ -57,7 +58,7 @@ def test_weights_act_as_repeated_rows_in_logistic_cross_validation(container):
     assert_same_fit(fit(np.arange(60), counts), fit(np.arange(60).repeat(counts), None), "scores_")
 
 
-@each_estimator
+@pytest.mark.parametrize("name", sorted(set(ours.__all__) - {"GraphicalLasso"}))
 def test_in_a_pipeline_and_a_search(name):
     model = getattr(ours, name)()
     target = LABELS if is_classifier(model) else y

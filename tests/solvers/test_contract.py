@@ -1,25 +1,20 @@
 """Every solver against every kind of loss, matrix and penalty, in both precisions."""
 
-import functools
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxprox as jp
+from tests.contract import check, problem
 from tests.reference import (
-    PROMISE,
     SOLVERS,
     each_dtype,
     each_solver,
     mean_loss,
     name_of,
-    penalty_pair,
     solve,
-    targets,
 )
 
 # loss, matrix, shape of X, targets, penalty, intercept
@@ -45,49 +40,6 @@ OTHERS = [
     ("Poisson", "dense", (40, 12), (), "L2Ball", False),
     ("Huber", "dense", (40, 12), (), "Custom", True),
 ]
-
-
-def times(x, X):
-    return X @ x
-
-
-@functools.cache
-def problem(kind, matrix, shape, outputs, penalty_kind, intercept):
-    """The optimum by cvxpy, and a function that builds the same problem for jaxprox."""
-    rng, (n, p) = np.random.default_rng(0), shape
-    X = rng.normal(0.2, size=shape) * (rng.random(shape) < (0.4 if matrix == "sparse" else 1))
-    y = targets(kind, X[:, :5] @ rng.normal(size=(5, *outputs)), rng)
-    weights, v = rng.uniform(0.5, 2, n), cp.Variable((p, *outputs))
-    penalty, expression, constraints = penalty_pair(penalty_kind, v, rng, strength=0.05)
-    z = X @ v + (np.ones((n, 1)) @ cp.Variable((1, *outputs)) if intercept else 0)
-    optimum = solve(mean_loss(kind, z, y, weights) + expression, constraints)
-
-    def make_loss(dtype):
-        data = scipy.sparse.csr_array(X.astype(dtype)) if matrix == "sparse" else X.astype(dtype)
-        if matrix == "operator":
-            data = jp.linalg.LinearOperator(times, shape, args=(data,), dtype=dtype)
-        return getattr(jp.losses, kind)(data, y, sample_weight=weights, fit_intercept=intercept)
-
-    return make_loss, penalty, optimum
-
-
-def check(loss, penalty, optimum, solver, dtype, x0=None, args=()):
-    slack = 2e-8 * abs(optimum)  # cvxpy's own error
-
-    def run(**options):
-        return jp.minimize(loss, penalty, x0, solver=solver, args=args, **options)
-
-    solution = run()
-    assert solution.converged and solution.status == jp.Status.CONVERGED
-    assert solution.value.dtype == dtype
-    assert all(np.finfo(leaf.dtype).dtype == dtype for leaf in jax.tree.leaves(solution.x))
-    assert abs(solution.value - optimum) <= PROMISE[dtype] * abs(optimum) + slack
-    for steps in (0, 1, 2, 3):
-        with pytest.warns(jp.ConvergenceWarning):
-            early = run(max_steps=steps, tol=0.0)
-        assert early.status == jp.Status.MAX_STEPS and early.num_steps == steps
-        assert not early.gap < early.value - optimum - slack
-    return solution
 
 
 @each_dtype

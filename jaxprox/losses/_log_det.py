@@ -1,0 +1,87 @@
+"""The Gaussian likelihood as a function of the precision matrix."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._checks import Flag
+from jaxprox._pytree import Struct
+from jaxprox.linalg._elimination import inverse, log_determinant
+from jaxprox.linalg._kernel import inner
+from jaxprox.linalg._triangle import multiplicity, order_of
+from jaxprox.losses._flat import FlatLoss, Point
+from jaxprox.penalties._separable import Separable
+
+
+class LogDet(Struct):
+    """`tr(S X) − log det X`, and infinite unless `X` is positive definite.
+
+    `S` and `X` are triangles, so that no solver can make `X` asymmetric.
+
+    Attributes:
+        bounded: Whether the problem that it is part of is known to have a minimum.
+    """
+
+    covariance: Array
+    multiplicity: Array
+    bounded: Array
+
+    def __init__(self, covariance: Array) -> None:
+        self._set(covariance=covariance, multiplicity=multiplicity(order_of(covariance)))
+        self._set(bounded=jnp.bool_(False))
+
+    def __call__(self, x: Array) -> Array:
+        value = self.trace(x) - log_determinant(x)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def trace(self, x: Array) -> Array:
+        return inner(self.multiplicity * self.covariance, x)
+
+    @property
+    def order(self) -> int:
+        return order_of(self.covariance)
+
+    def shrunk(self, reach: Array) -> Array:
+        """`S`, with its diagonal raised and the rest shrunk evenly, as far as `reach` allows."""
+        S, off = self.covariance, self.multiplicity == 2
+        share = jnp.where(off & (S != 0), reach / jnp.abs(S), 1).min()
+        return jnp.where(off, (1 - share) * S, S + reach)
+
+    def _exposed(self, x: Array) -> Self:
+        return self
+
+    def _valid(self) -> Flag:
+        return True
+
+
+class FlatLogDet(FlatLoss):
+    """Its gradient is `S − W` for `W = X⁻¹`, and its Hessian `W ⊗ W`."""
+
+    loss: LogDet
+
+    def complete(self, point: Point) -> Point:
+        terms = jnp.abs(self.loss.multiplicity * self.loss.covariance * point.x)
+        rounding = jnp.finfo(terms.dtype).eps * (jnp.abs(point.value) + 2 * terms.sum())
+        return point._replace(gradient=self.gradient(point.x), rounding=rounding)
+
+    def gradient(self, x: Array) -> Array:
+        return self.loss.multiplicity * (self.loss.covariance - inverse(x))
+
+    def inverse(self, point: Point) -> Array:
+        if point.rounding is None:  # not completed
+            return inverse(point.x)
+        return self.loss.covariance - point.gradient / self.loss.multiplicity
+
+    def reach(self, penalty: Separable) -> Array:
+        """How far `W` may lie from `S` in each entry, under a weighted l1 norm."""
+        return jnp.where(penalty.upper == 0, jnp.inf, penalty.l1 / self.loss.multiplicity)
+
+    def dual_value(self, point: Point, penalty: Separable) -> Array:
+        """`log det V + p` for the `V` within reach that is nearest to `W`: below the optimum."""
+        centre, reach = self.loss.covariance, self.reach(penalty)
+        shift = jnp.clip(self.inverse(point) - centre, -reach, reach)
+        # On the support the shift is the whole reach, and rounding errors there would add up.
+        almost = jnp.sign(point.x) * shift > (1 - jnp.finfo(shift.dtype).eps ** 0.4) * reach
+        log_det = log_determinant(centre + jnp.where(almost, jnp.sign(point.x) * reach, shift))
+        return jnp.where(jnp.isnan(log_det), -jnp.inf, log_det + self.loss.order)

@@ -1,0 +1,128 @@
+"""The graphical lasso as a problem for the core, and what is known of it before a solve."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._control import fori_loop
+from jaxprox._driver.solution import Solution, Status
+from jaxprox._pytree import Struct
+from jaxprox.linalg._elimination import log_determinant
+from jaxprox.linalg._kernel import kernel, read, write
+from jaxprox.linalg._triangle import rows_and_columns, unpack
+from jaxprox.losses._log_det import LogDet
+from jaxprox.prox._common import weighted
+
+
+class Outlook(NamedTuple):
+    """
+    Attributes:
+        floor: A lower bound on the optimum, which proves that there is one; or else `-inf`.
+        hopeless: Whether there is surely none.
+    """
+
+    floor: Array
+    hopeless: Array
+
+
+class Setup(Struct):
+    """The triangles of `S` and of the weights, with the variables in the order `variables`.
+
+    That order makes the solution block diagonal at every strength. Its blocks are the connected
+    components of the graph `|S_ij| > strength · w_ij`.
+
+    Reference: Mazumder and Hastie, "Exact Covariance Thresholding into Connected Components for
+    Large-Scale Graphical Lasso".
+    """
+
+    loss: LogDet
+    weights: Array
+    variables: Array
+
+    @staticmethod
+    @partial(jax.jit, static_argnums=2)
+    def of(S: Array, weights: Array, penalize_diagonal: bool) -> "Setup":
+        weights = jnp.broadcast_to(weights.astype(S.dtype), S.shape)
+        S, weights = (S + S.T) / 2, (weights + weights.T) / 2
+        if not penalize_diagonal:
+            weights = jnp.where(jnp.eye(len(S), dtype=bool), 0, weights)
+        ties = jnp.where(weights == 0, jnp.inf, jnp.abs(S) / weights)
+        variables = _spanning_order(lax.stop_gradient(ties))
+        return Setup(LogDet(_in_order(S, variables)), _in_order(weights, variables), variables)
+
+    @property
+    def on_diagonal(self) -> Array:
+        return self.loss.multiplicity == 1
+
+    def top_strength(self) -> Array:
+        """The least strength that leaves no penalised entry off the diagonal, given one without."""
+        counted = ~self.on_diagonal & (self.weights > 0)
+        top = jnp.max(jnp.abs(self.loss.covariance) / self.weights, where=counted, initial=0)
+        return lax.stop_gradient(top) * (1 + 4 * jnp.finfo(top.dtype).eps)
+
+    def penalty_weights(self) -> Array:
+        return self.loss.multiplicity * self.weights
+
+    def start(self, strength: Array, x0: Array | None) -> Array:
+        """By default the best diagonal matrix."""
+        if x0 is not None:
+            return _in_order(x0.astype(self.weights.dtype), self.variables)
+        variances = self.loss.covariance + self._reach(strength)
+        return jnp.where(self.on_diagonal, 1 / jnp.where(variances > 0, variances, 1), 0)
+
+    def outlook(self, strength: Array) -> Outlook:
+        """A solution exists exactly if some positive definite `V` has `|V − S| ≤ strength · w`.
+
+        This tries `S`, with its off-diagonal part shrunk evenly and its diagonal raised.
+        """
+        loss, reach = lax.stop_gradient((self.loss, self._reach(strength)))
+        V, off = loss.shrunk(reach), ~self.on_diagonal
+        margin = 4 * self.loss.order * jnp.finfo(V.dtype).eps  # rounding must not pass for proof
+        log_det = log_determinant(jnp.where(off, V, (1 - margin) * V))
+        found = jnp.isfinite(log_det)
+        only_candidate = jnp.all((reach == 0) | ~off)
+        hopeless = jnp.any(~off & (V <= 0)) | (only_candidate & ~found)
+        return Outlook(jnp.where(found, log_det + self.loss.order, -jnp.inf), hopeless)
+
+    def restore(self, solution: Solution, outlook: Outlook) -> Solution:
+        """The solution as a matrix in the caller's order. One that cannot exist is NON_FINITE."""
+        places = jnp.argsort(self.variables)
+        value = lax.stop_gradient(solution.value)
+        unproven = jnp.isinf(outlook.floor) & ~(solution.gap < 1)
+        stuck = (solution.status > Status.MAX_STEPS) & (solution.status < Status.INVALID_INPUT)
+        absent = outlook.hopeless | (unproven & stuck)
+        absent &= solution.status != Status.INVALID_INPUT
+        rounding = 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + self.loss.order)
+        gap = jnp.minimum(solution.gap, jnp.abs(value - outlook.floor) + rounding)
+        return solution._replace(
+            x=unpack(solution.x)[places][:, places],
+            gap=jnp.where(absent, jnp.nan, gap),
+            status=jnp.where(absent, jnp.int32(Status.NON_FINITE), solution.status),
+            converged=solution.converged & ~absent,
+        )
+
+    def _reach(self, strength: Array) -> Array:
+        return weighted(strength.astype(self.weights.dtype), self.weights)
+
+
+def _in_order(matrix: Array, variables: Array) -> Array:
+    rows, columns = rows_and_columns(len(matrix))
+    return matrix[variables[rows], variables[columns]]
+
+
+@kernel
+def _spanning_order(ties: Array) -> Array:
+    """Prim's order, which finishes a component of the ties above any level before it leaves."""
+    slots = jnp.arange(len(ties), dtype=jnp.int32)
+
+    def visit(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        variables, strongest = carry  # the strongest tie to a visited variable; −1 once visited
+        chosen = lax.argmax(strongest, 0, jnp.int32)
+        visited = (strongest < 0) | (slots == chosen)
+        strongest = jnp.where(visited, -1, jnp.fmax(strongest, read(ties, chosen)))
+        return write(variables, turn, chosen), strongest
+
+    return fori_loop(jnp.int32(0), slots[-1] + 1, visit, (slots, jnp.zeros_like(ties[0])))[0]

@@ -1,0 +1,121 @@
+"""OBA: Newton steps within an orthant that a corrective cycle has confirmed."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._control import while_loop
+from jaxprox._pytree import PyTree
+from jaxprox.linalg._select import count, largest
+from jaxprox.penalties._face import Face
+from jaxprox.penalties._orthant import Orthant
+from jaxprox.penalties._separable import Separable
+from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
+from jaxprox.quadratic._model import Goal
+from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.solvers._search import Proposal, backtrack, first_curvature, halved, next_damping
+from jaxprox.solvers._shrink import shrink
+
+_MIN_NEWCOMERS = 8
+_MAX_CYCLES, _MAX_CUTS = 20, 60
+
+
+class OBAState(State):
+    hessian: LocalHessian
+    damping: Array
+    lipschitz: Array
+
+
+class OBA(Solver):
+    """The orthant-based adaptive method, for entrywise penalties.
+
+    It solves the Newton system on the support and the worst violators, drops the violators that
+    come out with the wrong sign, and solves again until none does. The projected step then moves
+    toward a proximal gradient step until it is at least as good as that one.
+
+    >>> from jaxprox import losses, minimize, penalties
+    >>> loss = losses.Squared([[1.0, 0.5]], [3.0])
+    >>> minimize(loss, penalties.L1(1.0), solver=OBA()).x.round(4).tolist()
+    [2.0, 0.0]
+
+    Reference: Chen, "A Fast Reduced-Space Algorithmic Framework for Sparse Optimization", §3.2.2.
+    """
+
+    _default_max_steps: ClassVar[int] = 5_000
+    _patience: ClassVar[int] = 12
+
+    def init(self, problem: Problem, x0: PyTree = None) -> OBAState:
+        objective, point = Objective.start(problem, x0)
+        self._needs_entrywise(problem, objective)
+        return OBAState(
+            point=point,
+            blocked=jnp.bool_(False),
+            layout=objective.loss.layout,
+            hessian=local_hessian(objective.loss, True),
+            damping=jnp.zeros_like(point.value),
+            lipschitz=first_curvature(objective, point),
+        )
+
+    @jax.jit
+    def step(self, problem: Problem, state: OBAState) -> OBAState:
+        objective, point = Objective.of(problem, state.x), state.point
+        penalty = objective.separable
+        assert penalty is not None
+        orthant = Orthant.at(penalty, point.x, point.gradient)
+        staying = penalty.support(point.x) | (orthant.free & ~orthant.entering)
+        pull = jnp.where(staying, 0, jnp.abs(orthant.slope))
+        wanted = staying | largest(pull, jnp.maximum(count(staying) // 2, _MIN_NEWCOMERS))
+        request = Request(
+            objective.loss, point, penalty.only(wanted), wanted, state.damping, 0.0, _orthant_step
+        )
+        target, products, hessian = state.hessian.step(request)
+        safe, lipschitz, blocked, _ = shrink(
+            objective, point, state.lipschitz, state.blocked, point
+        )
+
+        def propose(trial: Array) -> Proposal:
+            def between(start: Array, end: Array) -> Array:
+                return jnp.where(trial == 0, end, start + halved(trial, end) * (end - start))
+
+            found = jax.tree.map(between, safe.products, products)
+            return Proposal(between(safe.x, target), found, jnp.zeros_like(point.value))
+
+        base = safe._replace(rounding=point.rounding)
+        outcome = backtrack(objective, base, blocked, propose, max_trials=8)
+        return state._replace(
+            point=outcome.point,
+            blocked=outcome.blocked,
+            hessian=hessian,
+            damping=next_damping(objective, point, outcome, state.damping),
+            lipschitz=lipschitz,
+        )
+
+
+def _orthant_step(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
+    """The corrective cycle, and a projected search on the model."""
+    assert isinstance(part.penalty, Separable)
+    x = part.centre
+    orthant, face = Orthant.at(part.penalty, x, part.gradient), Face.at(part.penalty, x)
+    goal = Goal(jnp.zeros_like(x[0]), jnp.zeros_like(x[0]))
+    ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.ones_like(x[0])
+
+    def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, free, _, cycles = carry
+        direction = part.model._solve(face._replace(free=free), -orthant.slope, goal, ridge)
+        direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
+        wrong = orthant.leaves(direction)
+        return direction, free & ~wrong, wrong.any(), cycles + 1
+
+    first: tuple[Array, ...] = jnp.zeros_like(x), orthant.free, jnp.bool_(True), jnp.int32(0)
+    direction = while_loop(lambda at: at[2] & (at[3] < _MAX_CYCLES), correct, first)[0]
+
+    def cut(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        trial = orthant.project(x + halved(carry[2], x) * direction)
+        return trial, part.candidate(trial).value <= 0, carry[2] + 1
+
+    first = x, jnp.bool_(False), jnp.int32(0)
+    return while_loop(lambda at: ~at[1] & (at[2] < _MAX_CUTS), cut, first)[:2]

@@ -1,0 +1,67 @@
+"""OWL-QN: L-BFGS within orthants."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._pytree import PyTree, static
+from jaxprox.linalg._kernel import inner
+from jaxprox.penalties._orthant import Orthant
+from jaxprox.quadratic._lbfgs import CompactLBFGS
+from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._options import check_count
+from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.solvers._search import first_curvature, projected_search
+
+
+class OWLQNState(State):
+    hessian: CompactLBFGS
+
+
+class OWLQN(Solver):
+    """Orthant-wise L-BFGS, for entrywise penalties: `x⁺ = project(x − α B⁻¹ g)`.
+
+    `g` is the subgradient of least norm, and the projection is on the orthant that it points
+    into. `B` and its pairs cover only the coordinates that can move. Without a penalty this is
+    L-BFGS.
+
+    Args:
+        memory: The number of L-BFGS pairs.
+
+    >>> from jaxprox import losses, minimize, penalties
+    >>> loss = losses.Squared([[1.0, 0.5]], [3.0])
+    >>> minimize(loss, penalties.L1(1.0), solver=OWLQN()).x.round(2).tolist()
+    [2.0, 0.0]
+
+    Reference: Chen, "A Fast Reduced-Space Algorithmic Framework for Sparse Optimization", §3.2.1.
+    """
+
+    memory: int = static(default=10, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory)
+
+    def init(self, problem: Problem, x0: PyTree = None) -> OWLQNState:
+        objective, point = Objective.start(problem, x0)
+        self._needs_entrywise(problem, objective)
+        scale = first_curvature(objective, point)
+        hessian = CompactLBFGS.identity(point.x.size, self.memory, scale=scale, dtype=scale.dtype)
+        return OWLQNState(point, jnp.bool_(False), objective.loss.layout, hessian)
+
+    @jax.jit
+    def step(self, problem: Problem, state: OWLQNState) -> OWLQNState:
+        objective, point = Objective.of(problem, state.x), state.point
+        penalty = objective.separable
+        assert penalty is not None
+        orthant, model = Orthant.at(penalty, point.x, point.gradient), state.hessian._factored()
+        direction = model.solve_free(orthant.free, penalty.l2, -orthant.slope)
+        # Rounding can leave the model indefinite.
+        plain = -orthant.slope / (model.scale + penalty.l2)
+        direction = jnp.where(inner(orthant.slope, direction) < 0, direction, plain)
+        outcome = projected_search(objective, point, state.blocked, orthant, direction)
+        new = outcome.point
+        change = jnp.where(orthant.free, new.gradient - point.gradient, 0)
+        return state._replace(
+            point=new,
+            blocked=outcome.blocked,
+            hessian=state.hessian.update(new.x - point.x, change),
+        )

@@ -1,0 +1,228 @@
+"""The graphical lasso, against cvxpy, closed forms and its optimality conditions."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+import sklearn.covariance
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV
+
+import jaxprox as jp
+from benchmarks.covariance import OPTIMA, STRENGTH, load, objective
+from benchmarks.datasets import MissingData
+from jaxprox.models.covariance import graphical_lasso, graphical_lasso_path
+from tests.reference import PROMISE, solve
+
+P = 8
+
+
+def covariance(n, p=P, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p)) @ (np.eye(p) + rng.normal(size=(p, p)) / p**0.5)
+    return X.T @ X / n
+
+
+def optimum(S, weights):
+    X, forced = cp.Variable(S.shape, PSD=True), np.isinf(weights)
+    penalty = cp.sum(cp.multiply(np.where(forced, 0, weights), cp.abs(X)))
+    return solve(cp.trace(S @ X) - cp.log_det(X) + penalty, [cp.multiply(forced, X) == 0])
+
+
+def assert_positive_definite(X):
+    assert_array_equal(X, X.T)
+    assert np.linalg.eigvalsh(np.asarray(X, float))[0] > 0
+
+
+def assert_optimal(S, weights, X, atol):
+    pull = np.linalg.inv(X) - S
+    assert_allclose(pull[X != 0], (weights * np.sign(X))[X != 0], atol=atol)
+    assert (abs(pull) <= weights + atol).all()
+
+
+OFF = 1 - np.eye(P)
+WEIGHTS = 0.1 + abs(covariance(20, seed=1)) / 4
+WEIGHTS[[0, 1, 2, 5], [1, 0, 5, 2]] = 0, 0, np.inf, np.inf
+
+
+def test_the_smallest_case():
+    solution = graphical_lasso([[6, 2], [2, 1]], 0.1)
+    assert_allclose(solution.x, np.linalg.inv([[6, 1.9], [1.9, 1]]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("solver", "dtype"),
+    [(None, np.float64), (None, np.float32), (jp.solvers.LHAC(), np.float64)],
+    ids=["QUIC", "QUIC-float32", "LHAC"],
+)
+def test_optima_and_early_gaps(solver, dtype):
+    for n, strength, diagonal in [
+        (30, 0.2, False),
+        (3, 0.1, False),
+        (3, 0.05, True),
+        (4, WEIGHTS, True),
+        (30, WEIGHTS, False),
+        (30, 0.0, False),
+    ]:
+        S = covariance(n).astype(dtype)
+        best = optimum(S.astype(float), np.where(OFF + diagonal, strength, 0))
+        options = {"penalize_diagonal": diagonal, "solver": solver}
+        solution = graphical_lasso(S, strength, **options)
+        assert solution.converged and solution.x.dtype == dtype
+        assert_allclose(solution.value, best, rtol=PROMISE[dtype])
+        for steps in (0, 1, 2, 3):
+            with pytest.warns(jp.ConvergenceWarning, match="graphical_lasso"):
+                early = graphical_lasso(S, strength, max_steps=steps, tol=0.0, **options)
+            assert early.gap >= early.value - best - 1e-7
+            assert np.isfinite(early.gap) or np.ndim(strength)
+            assert_positive_definite(early.x)
+
+
+def test_units_do_not_matter():
+    S, units = covariance(5), np.logspace(-6, 6, P)
+    plain = graphical_lasso(S, 0.1, tol=1e-10)
+    scaled = graphical_lasso(S * np.outer(units, units), 0.1 * np.outer(units, units), tol=1e-10)
+    assert_allclose(scaled.x * np.outer(units, units), plain.x, rtol=1e-4)
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1e-4, 1e-5])
+def test_a_singular_covariance_with_hardly_any_penalty(strength):
+    S = covariance(3)
+    assert_optimal(S, strength * OFF, np.array(graphical_lasso(S, strength).x), strength / 100)
+
+
+def test_shuffled_blocks_that_span_several_tiles(each_platform):
+    sizes = [1, 140, 3, 70, 1, 60, 2]
+    S = scipy.linalg.block_diag(*(covariance(60, p, seed=p) for p in sizes))
+    rng = np.random.default_rng(0)
+    noise, order = rng.uniform(-0.1, 0.1, S.shape), rng.permutation(len(S))
+    S = np.where(S == 0, noise + noise.T, S)[order][:, order]
+    weights = 0.3 * (1 - np.eye(len(S)))
+    X = np.array(graphical_lasso(S, 0.3, tol=1e-9).x)
+    assert_optimal(S, weights, X, 1e-5)
+    dense = np.eye(len(S)) + 0.001
+    assert_allclose(graphical_lasso(S, 0.3, tol=1e-9, x0=dense).x, X, atol=1e-4)
+
+
+def test_a_warm_start_at_the_optimum_takes_no_step():
+    S = covariance(30)
+    assert graphical_lasso(S, 0.2, x0=graphical_lasso(S, 0.2).x).num_steps == 0
+
+
+def test_a_path_and_its_default_grid():
+    S = covariance(5)
+    fits = graphical_lasso_path(pd.DataFrame(S), num_strengths=5)
+    assert_allclose(fits.strengths, abs(S * OFF).max() * np.geomspace(1, 0.1, 5))
+    assert_allclose(fits.x[0], np.diag(1 / np.diag(S)))
+    for strength, X in zip(np.array(fits.strengths), np.array(fits.x), strict=True):
+        assert_optimal(S, strength * OFF, X, 1e-4)
+    strengths = [0.5, 2.0, 1.0, 4.0, 3.0]
+    fits = graphical_lasso_path(S, strengths, weights=WEIGHTS, penalize_diagonal=True)
+    assert_allclose(fits.value, [optimum(S, s * WEIGHTS) for s in strengths], rtol=1e-6)
+
+
+def test_derivatives_in_both_modes():
+    rng = np.random.default_rng(0)
+    inputs = covariance(6), np.where(np.isinf(WEIGHTS), 2, WEIGHTS + 0.05)
+    direction = tuple(a + a.T for a in rng.normal(size=(2, P, P)))
+
+    def outcome(inputs):
+        fit = graphical_lasso(*inputs, penalize_diagonal=True, tol=1e-13)
+        return jnp.sum(jnp.cos(fit.x + np.arange(P))) + fit.value
+
+    @jax.jit
+    def both_modes(inputs):
+        value, linear = jax.linearize(outcome, inputs)
+        return value, linear(direction), jax.linear_transpose(linear, inputs)(1.0)[0]
+
+    def moved(length):
+        return both_modes(jax.tree.map(lambda a, d: a + length * d, inputs, direction))[0]
+
+    _, forward, gradient = both_modes(inputs)
+    backward = sum(map(np.vdot, gradient, direction))
+    assert_allclose([forward, backward], (moved(1e-5) - moved(-1e-5)) / 2e-5, rtol=1e-4)
+    assert_allclose(gradient[0], gradient[0].T, atol=1e-12)
+
+
+INDEFINITE = np.eye(P) + 2 * OFF
+FREE_CLIQUE = 0.1 * (np.arange(P)[:, None] + np.arange(P) > 6)  # none among variables 0 to 3
+UNSOLVABLE = {
+    "singular": (covariance(3), 0.0),
+    "barely-singular": (covariance(P - 1), 0.0),
+    "constant-variable": (covariance(30) * np.outer(np.arange(P), np.arange(P)), 0.1),
+    "indefinite": (INDEFINITE, 0.5),
+    "semidefinite-at-best": (INDEFINITE, 1.0),
+    "singular-where-free": (covariance(2), FREE_CLIQUE),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("case", UNSOLVABLE)
+def test_a_problem_without_a_solution_is_an_error(case, dtype):
+    S, strength = UNSOLVABLE[case]
+    with pytest.raises(ValueError, match="no solution"):
+        graphical_lasso(S.astype(dtype), strength)
+
+
+def test_an_indefinite_matrix_can_have_a_solution():
+    assert_optimal(INDEFINITE, 1.5 * OFF, np.array(graphical_lasso(INDEFINITE, 1.5).x), 1e-4)
+
+
+def test_bad_members_of_a_batch_get_a_status():
+    S = covariance(30)
+    members = [(S, 0.2), (S * np.nan, 0.2), (np.triu(S), 0.2), (S, -1), (S, np.inf)]
+    members += UNSOLVABLE["singular"], UNSOLVABLE["indefinite"]
+    fits = jax.jit(jax.vmap(graphical_lasso))(*map(np.array, zip(*members, strict=True)))
+    assert fits.status.tolist() == [0] + [jp.Status.INVALID_INPUT] * 4 + [jp.Status.NON_FINITE] * 2
+    assert fits.converged.tolist() == [True] + [False] * 6 and not fits.num_steps[1:6].any()
+    assert_allclose(fits.x[0], graphical_lasso(S, 0.2).x, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"S": np.triu(OFF) + np.eye(P)}, "S is not symmetric"),
+        ({"S": np.full((P, P), np.inf)}, "S holds NaN"),
+        ({"S": np.ones((3, P))}, "square"),
+        ({"strength": -1}, "strength must be"),
+        ({"strength": np.triu(OFF)}, "strength is not symmetric"),
+        ({"strength": [0.1, 0.2]}, "graphical_lasso_path"),
+        ({"strength": np.full((P, P), np.inf), "penalize_diagonal": True}, "diagonal"),
+        ({"x0": INDEFINITE}, "x0 must be positive definite"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        graphical_lasso(**{"S": np.eye(P), "strength": 0.1, **arguments})
+
+
+def test_new_values_compile_nothing(compilations):
+    graphical_lasso(covariance(30), 0.2)
+    compilations.clear()
+    graphical_lasso(covariance(4), np.float32(0.3), tol=1e-8, max_steps=99)
+    assert not compilations
+
+
+def test_the_estimator_agrees_with_scikit_learn():
+    X = np.random.default_rng(0).multivariate_normal(np.arange(P), covariance(30), 50)
+    ours = jp.sklearn.GraphicalLasso(0.1).fit(X)
+    theirs = sklearn.covariance.GraphicalLasso(0.1, tol=1e-10, enet_tol=1e-12).fit(X)
+    for name in ("location_", "covariance_", "precision_"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
+    assert_allclose(ours.score(X), theirs.score(X), rtol=1e-6)
+    assert GridSearchCV(ours, {"alpha": [50, 0.1]}, cv=2).fit(X).best_index_ == 1
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", OPTIMA)
+def test_known_optima_on_gene_expression(name):
+    try:
+        S = load(name)
+    except MissingData as reason:
+        pytest.skip(str(reason))
+    solution = graphical_lasso(S, STRENGTH, penalize_diagonal=True)
+    assert solution.converged and abs(objective(S, solution.x) / OPTIMA[name] - 1) <= 1e-6
