@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import hypothesis
@@ -20,6 +21,29 @@ if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
     )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run all of each sampled grid")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a test marked `sampled(k)`, keep every k-th diagonal of the grid of its parameters."""
+    if config.getoption("exhaustive"):
+        return
+    axes = defaultdict(dict)
+
+    def kept(item):
+        if (marker := item.get_closest_marker("sampled")) is None:
+            return True
+        total = 0
+        for name, value in item.callspec.params.items():
+            axis = axes[item.function, name]
+            total += axis.setdefault(id(value), len(axis))
+        return total % marker.args[0] == 0
+
+    config.hook.pytest_deselected(items=[item for item in items if not kept(item)])
+    items[:] = filter(kept, items)
 
 
 @pytest.fixture(autouse=True)

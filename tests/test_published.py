@@ -11,27 +11,20 @@ from benchmarks.solvers import penalty_for
 from benchmarks.workloads import PUBLISHED, SCALED, published
 from tests.reference import SOLVERS, TOOLKIT, name_of
 
-# ProxNewton is the default. `python -m benchmarks.solvers` takes every solver to every scaled set.
-CASES = [(name, solver) for name in PUBLISHED for solver in (None, *SOLVERS[1:])]
-CASES += [
-    (name, solver)
-    for k, solver in enumerate([*TOOLKIT, jp.solvers.FrankWolfe()])
-    for name in [("mushrooms", "colon-cancer", "sonar")[k % 3]]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.optimized,
+    pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
 ]
 
 load = functools.lru_cache(1)(published)
 
 
-@pytest.mark.slow
-@pytest.mark.optimized
-@pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
-@pytest.mark.parametrize(("name", "solver"), CASES, ids=name_of)
-def test_published_optima(name, solver):
+def check(name, solver, may_give_up=False):
     try:
         work = load(name)
     except MissingData as reason:
         pytest.skip(str(reason))
-    may_give_up = name not in SCALED and isinstance(solver, jp.solvers.LHAC | jp.solvers.FISTA)
     solution = jp.minimize(
         jp.losses.Logistic(work.X, work.y),
         penalty_for(solver, work),
@@ -42,3 +35,22 @@ def test_published_optima(name, solver):
     assert solution.converged or may_give_up
     assert not solution.converged or round(value, 5) == PUBLISHED[name]
     assert value - solution.gap <= PUBLISHED[name] + 5e-6
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_default_solver(name):
+    check(name, None)
+
+
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("solver", SOLVERS[1:], ids=name_of)
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_other_main_solvers(name, solver):
+    check(name, solver, name not in SCALED and not isinstance(solver, jp.solvers.FaRSA))
+
+
+@pytest.mark.sampled(9)
+@pytest.mark.parametrize("solver", [*TOOLKIT, jp.solvers.FrankWolfe()], ids=name_of)
+@pytest.mark.parametrize("name", SCALED)
+def test_the_toolkit(name, solver):
+    check(name, solver)

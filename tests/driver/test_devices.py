@@ -40,6 +40,7 @@ def collective_sizes(program):
     [(2000, 10, np.float32, AxisType.Auto), (400, 1100, np.float64, AxisType.Explicit)],
     ids=["tall", "wide"],
 )
+@pytest.mark.sampled(2)
 def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
     X, y = sample(n, p, kind="Logistic")
     X, mesh = container(X.astype(dtype)), mesh_of(kind)
@@ -98,6 +99,7 @@ def test_paths_folds_and_derivatives_on_sharded_rows(container):
 
 @each_solver
 @each_container
+@pytest.mark.sampled(2)
 def test_a_grid_of_classes_and_strengths_in_shard_map(container, solver):
     X, y = sample(30, 140)
     X, classes = container(X), np.digitize(y, [-1, 0, 1]) == np.arange(4)[:, None]

@@ -48,6 +48,7 @@ def test_sparse_data_is_never_made_dense(solver):
     [(Logistic, [1] * 7 + [0] * 3, np.log(7 / 3)), (Poisson, [0, 1, 2], 0)],
     ids=["Logistic", "Poisson"],
 )
+@pytest.mark.sampled(2)
 def test_a_strong_penalty_leaves_the_intercept(kind, y, intercept, container, solver):
     loss = kind(container(sample(len(y), 3)[0]), y, fit_intercept=True)
     solution = jp.minimize(loss, L1(1e6), solver=solver)
@@ -60,6 +61,7 @@ def test_a_strong_penalty_leaves_the_intercept(kind, y, intercept, container, so
 @pytest.mark.parametrize(
     ("shape", "intercept"), [((20, 8), True), ((20, 140), False), ((1, 8), False), ((20, 1), False)]
 )
+@pytest.mark.sampled(2)
 def test_degenerate_columns(shape, intercept, container, solver):
     X, y = sample(*shape)
     X[0] = np.arange(1, shape[1] + 1) ** 0.5

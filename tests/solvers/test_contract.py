@@ -45,6 +45,7 @@ OTHERS = [
 @each_dtype
 @each_solver
 @pytest.mark.parametrize("case", SEPARABLE + OTHERS, ids=lambda c: f"{c[0]}-{c[1]}-{c[4]}")
+@pytest.mark.sampled(2)
 def test_linear_models(case, solver, dtype):
     make_loss, penalty, optimum = problem(*case)
     if case in OTHERS and isinstance(solver, jp.solvers.FaRSA):
@@ -63,6 +64,7 @@ def two_part_loss(x, A, B, y):
 
 @each_dtype
 @each_solver
+@pytest.mark.sampled(2)
 def test_a_callable_on_a_pytree(solver, dtype):
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=(60, 5)), rng.normal(size=(60, 6))
