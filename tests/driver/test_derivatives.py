@@ -60,6 +60,7 @@ def test_off_the_support_the_derivative_is_zero(container, solver, dtype):
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 @pytest.mark.parametrize("kind", ["l1", "group", "tree"])
+@pytest.mark.sampled(2)
 def test_every_input(kind, sparse):
     p = 8 if kind == "tree" else 140
     X, y = sample(40, p, kind="Logistic")

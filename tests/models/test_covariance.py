@@ -94,7 +94,13 @@ def test_a_singular_covariance_with_hardly_any_penalty(strength):
     assert_optimal(S, strength * OFF, np.array(graphical_lasso(S, strength).x), strength / 100)
 
 
-def test_shuffled_blocks_that_span_several_tiles(each_platform):
+@pytest.mark.usefixtures("wide_kernels")
+def test_the_forms_that_accelerators_take():
+    S = covariance(5)
+    assert_optimal(S, 0.1 * OFF, np.array(graphical_lasso(S, 0.1).x), 1e-4)
+
+
+def test_shuffled_blocks_that_span_several_tiles():
     sizes = [1, 140, 3, 70, 1, 60, 2]
     S = scipy.linalg.block_diag(*(covariance(60, p, seed=p) for p in sizes))
     rng = np.random.default_rng(0)
@@ -104,7 +110,8 @@ def test_shuffled_blocks_that_span_several_tiles(each_platform):
     X = np.array(graphical_lasso(S, 0.3, tol=1e-9).x)
     assert_optimal(S, weights, X, 1e-5)
     dense = np.eye(len(S)) + 0.001
-    assert_allclose(graphical_lasso(S, 0.3, tol=1e-9, x0=dense).x, X, atol=1e-4)
+    newton = graphical_lasso(S, 0.3, tol=1e-9, x0=dense, solver=jp.solvers.ProxNewton())
+    assert_allclose(newton.x, X, atol=1e-4)
 
 
 def test_a_warm_start_at_the_optimum_takes_no_step():

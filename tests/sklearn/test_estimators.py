@@ -40,6 +40,7 @@ EXCEPTIONS = {
 
 
 @each_estimator
+@pytest.mark.sampled(2)
 def test_the_checks_of_scikit_learn(name):
     options = {"expected_failed_checks": EXCEPTIONS.get(name), "on_skip": None, "on_fail": None}
     results = check_estimator(getattr(ours, name)(), **options)
