@@ -48,7 +48,8 @@ def minimize(
         solver: One of `jaxprox.solvers`. By default the fastest that suits the problem.
         args: Further traced arguments of a callable loss.
         tol: The allowed `(value − optimum) / |value|`: 1e-6 in float64 and 1e-4 in float32.
-        max_steps: By default from 500 for ProxNewton to 50000 for FISTA: more for cheaper steps.
+        max_steps: By default 500 for ProxNewton, 5000 for FaRSA, 10000 for LHAC, 50000 for FISTA,
+            and from 500 to 200000 for the others.
         history: Record the value, optimality and gap of every step.
         progress: Show a bar, under `jit` too. It needs tqdm. Off, it is not even compiled.
 

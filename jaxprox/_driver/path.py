@@ -1,7 +1,6 @@
 """`path`."""
 
 from dataclasses import KW_ONLY
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.penalties._base import overwhelming
 from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._options import check_count
 from jaxprox.solvers._problem import Objective, Problem
 
 
@@ -60,8 +60,7 @@ class Grid(Struct):
                 raise ValueError(f"strengths must be a vector, not shape {strengths.shape}.")
             nonnegative(strengths, "strengths")
             return Grid(strengths, as_reals(1, "top"), False)
-        if not isinstance(number, Integral) or number < 1:
-            raise ValueError(f"num_strengths must be a whole number of at least 1, not {number!r}.")
+        check_count("num_strengths", number)
         if min_ratio is None:
             tall = isinstance(problem.loss, LinearLoss) and np.greater(*problem.loss.X.shape)
             min_ratio = 1e-3 if tall else 1e-2

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_numbers, as_reals, inspectable, is_traced, nonnegative, require
+from jaxprox._checks import as_numbers, inspectable, is_traced, nonnegative, require
 from jaxprox._control import vary, varying_axes
 from jaxprox._driver.progress import Progress
 from jaxprox._layout import Layout
@@ -16,6 +16,7 @@ from jaxprox.losses._convert import as_start
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.quadratic._local import local_hessian, uses_gram
 from jaxprox.solvers import FISTA, ProxNewton, Solver
+from jaxprox.solvers._options import as_constant
 from jaxprox.solvers._problem import Objective, Problem
 
 # Stands for None as a number, so that giving a value does not change the compiled program.
@@ -86,9 +87,7 @@ class Task(Struct):
 def _as_tolerance(tol: ArrayLike | None) -> Any:
     if tol is None:
         return np.array(_DEFAULT, float)
-    value = as_reals(tol, "tol")
-    if value.ndim != 0:
-        raise ValueError(f"tol must be one number, not shape {value.shape}.")
+    value = as_constant(tol, "tol")
     nonnegative(value, "tol")
     return value
 

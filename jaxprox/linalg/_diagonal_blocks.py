@@ -1,7 +1,6 @@
 """Rows of a block diagonal matrix, at a cost that follows their block."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -9,13 +8,10 @@ from jax import Array, lax
 
 from jaxprox._control import fori_loop
 from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import read, write
+from jaxprox.linalg._kernel import cut, paste, read, write
 from jaxprox.linalg._triangle import block_ranges, lower, order_of, tile_of
 
 Carry = TypeVar("Carry")
-
-cut = partial(lax.dynamic_slice, allow_negative_indices=False)
-paste = partial(lax.dynamic_update_slice, allow_negative_indices=False)
 
 
 class DiagonalBlocks(Struct):

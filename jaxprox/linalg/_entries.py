@@ -5,9 +5,9 @@ from jax import Array
 
 from jaxprox._control import cond, fori_loop
 from jaxprox._pytree import Struct
-from jaxprox.linalg._diagonal_blocks import DiagonalBlocks, cut, paste
+from jaxprox.linalg._diagonal_blocks import DiagonalBlocks
 from jaxprox.linalg._elimination import sandwich
-from jaxprox.linalg._kernel import by_platform, kernel, read, write
+from jaxprox.linalg._kernel import by_platform, cut, kernel, paste, read, write
 from jaxprox.linalg._select import positions
 from jaxprox.linalg._triangle import BAND, lower, order_of, row_start
 

@@ -62,6 +62,11 @@ def write(array: Array, index: Array | int, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+# Reading and writing a block, as `read` and `write` do a row.
+cut = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
+paste = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+
+
 def summed(terms: Array) -> Array:
     """The sum along the first axis, in a form that a kernel can hold at any size."""
     width = min(_RUN, 2 ** (len(terms) - 1).bit_length())

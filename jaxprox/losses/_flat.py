@@ -53,7 +53,7 @@ class FlatLoss(Struct):
     def complete(self, point: Point) -> Point:
         """`point` with its gradient."""
         gradient = self.gradient(point.x)
-        return _completed(point, gradient, inner(jnp.abs(gradient), jnp.abs(point.x)))
+        return completed(point, gradient, inner(jnp.abs(gradient), jnp.abs(point.x)))
 
     def gradient(self, x: Array) -> Array:
         """The gradient alone, in a form that can be differentiated again."""
@@ -109,7 +109,7 @@ class FlatLinearLoss(FlatLoss):
             sizes = jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
             slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))
         reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
-        return _completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
+        return completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
 
     def gradient(self, x: Array) -> Array:
         z = self.products(x)
@@ -144,7 +144,7 @@ class FlatLinearLoss(FlatLoss):
         return self.loss._mean(change**2)
 
 
-def _completed(point: Point, gradient: Array, sensitivity: Array) -> Point:
+def completed(point: Point, gradient: Array, sensitivity: Array) -> Point:
     rounding = jnp.finfo(gradient.dtype).eps * (jnp.abs(point.value) + sensitivity)
     return point._replace(gradient=gradient, rounding=rounding)
 

@@ -10,7 +10,7 @@ from jaxprox._pytree import Struct
 from jaxprox.linalg._elimination import inverse, log_determinant
 from jaxprox.linalg._kernel import inner
 from jaxprox.linalg._triangle import multiplicity, order_of
-from jaxprox.losses._flat import FlatLoss, Point
+from jaxprox.losses._flat import FlatLoss, Point, completed
 from jaxprox.penalties._separable import Separable
 
 
@@ -62,8 +62,7 @@ class FlatLogDet(FlatLoss):
 
     def complete(self, point: Point) -> Point:
         terms = jnp.abs(self.loss.multiplicity * self.loss.covariance * point.x)
-        rounding = jnp.finfo(terms.dtype).eps * (jnp.abs(point.value) + 2 * terms.sum())
-        return point._replace(gradient=self.gradient(point.x), rounding=rounding)
+        return completed(point, self.gradient(point.x), 2 * terms.sum())
 
     def gradient(self, x: Array) -> Array:
         return self.loss.multiplicity * (self.loss.covariance - inverse(x))

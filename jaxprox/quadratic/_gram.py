@@ -1,7 +1,6 @@
 """The Hessian of a linear model on a working set, as a matrix."""
 
 import math
-from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxprox._checks import as_numbers, inspectable, require
 from jaxprox._control import fori_loop, switch, while_loop
 from jaxprox.linalg._column_cache import BLOCK
-from jaxprox.linalg._kernel import by_platform, kernel, matmul, read
+from jaxprox.linalg._kernel import by_platform, cut, kernel, matmul, paste, read
 from jaxprox.linalg._select import count, positions, submatrix
 from jaxprox.losses._flat import FlatLinearLoss
 from jaxprox.penalties._face import Face
@@ -79,7 +78,6 @@ class Gram(Quadratic):
         # XLA updates a part of a vector in place, but would copy the whole of it on every visit.
         blocks = max(2, math.ceil(capacity / BLOCK))
         width = min(4 * math.ceil(capacity / blocks / 4), capacity)
-        cut = partial(lax.dynamic_slice, allow_negative_indices=False)
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first, vector = carry
@@ -88,7 +86,7 @@ class Gram(Quadratic):
             if capacity % width:  # the last block overlaps the one before
                 change = jnp.where(jnp.arange(width, dtype=jnp.int32) < first - start, 0, change)
             block = cut(vector, (start,), (width,)) + change
-            vector = lax.dynamic_update_slice(vector, block, (start,), allow_negative_indices=False)
+            vector = paste(vector, block, (start,))
             return first + width, vector
 
         stop = jnp.where(scale == 0, 0, self.size)

@@ -23,7 +23,7 @@ from jaxprox.linalg._triangle import (
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import Order, coordinate_step, still_to_gain, sweep_softness
-from jaxprox.quadratic._model import MAX_CG_STEPS, Goal, Quadratic
+from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
 
 _COLLINEAR = 10  # a variance inflation factor
@@ -60,13 +60,8 @@ class Kronecker(Quadratic):
     def diagonal(self) -> Array:
         return self.curvatures
 
-    def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
-        def finished(iterate: Iterate) -> Array:
-            at_most = iterate.size / 2  # of the gain that remains
-            plenty = at_most <= 1e-3 * iterate.total_gain
-            return plenty | goal.met(at_most, 0.0) | (iterate.steps >= MAX_CG_STEPS)
-
-        return self._iterate(face, rhs, ridge, finished).x
+    def _remaining(self, iterate: Iterate) -> Array:
+        return iterate.size / 2  # a bound, given this preconditioner
 
     def _iterate(
         self, face: Face, rhs: Array, ridge: Array, finished: Callable[[Iterate], Array]

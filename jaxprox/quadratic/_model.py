@@ -11,7 +11,7 @@ from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 
-MAX_CG_STEPS = 250
+_MAX_CG_STEPS = 250
 
 
 class Goal(NamedTuple):
@@ -66,12 +66,16 @@ class Quadratic(Struct):
         """
 
         def finished(iterate: Iterate) -> Array:
-            remaining = iterate.steps * iterate.gain
+            remaining = self._remaining(iterate)
             # The face may be the wrong one, so a first solve need not be exact.
             plenty = remaining <= 1e-3 * iterate.total_gain
-            return plenty | goal.met(remaining, 0.0) | (iterate.steps >= MAX_CG_STEPS)
+            return plenty | goal.met(remaining, 0.0) | (iterate.steps >= _MAX_CG_STEPS)
 
         return self._iterate(face, rhs, ridge, finished).x
+
+    def _remaining(self, iterate: Iterate) -> Array:
+        """About the gain that further steps of `_iterate` would bring."""
+        return iterate.steps * iterate.gain
 
     def _iterate(
         self, face: Face, rhs: Array, ridge: Array, finished: Callable[[Iterate], Array]

@@ -12,6 +12,7 @@ from jaxprox._checks import Flag, inspectable, require
 from jaxprox._control import cond
 from jaxprox._pytree import PyTree
 from jaxprox.losses._flat import Point
+from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._scaled import Scaled
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._options import as_constant
@@ -60,7 +61,7 @@ class Continuation(Solver):
 
     def init(self, problem: Problem, x0: PyTree = None) -> ContinuationState:
         penalty = problem.penalty
-        has_top = type(penalty)._vanishing_step is not Scaled._vanishing_step
+        has_top = type(penalty)._vanishing_step is not Penalty._vanishing_step
         suitable = has_top and penalty._concavity() is None
         self._needs(suitable, "a convex penalty that vanishes at some strength", penalty)
         inner = self.solver.init(problem, x0)

@@ -15,7 +15,7 @@ from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping
+from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping, partway
 
 _REDUCTION = 5
 _ACCURACY = 1e-4
@@ -113,7 +113,7 @@ class InteriorPoint(Solver):
         predicted = inner(point.gradient + slope + penalty.l2 * x, target - x)
 
         def propose(trial: Array) -> Proposal:
-            new = jnp.where(trial == 0, target, x + halved(trial, x) * (target - x))
+            new = partway(trial, x, target)
             return Proposal(new, objective.loss.products(new), halved(trial, x) * predicted)
 
         smoothed = objective._replace(separable=barrier)

@@ -17,7 +17,14 @@ from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import Proposal, backtrack, first_curvature, halved, next_damping
+from jaxprox.solvers._search import (
+    Proposal,
+    backtrack,
+    first_curvature,
+    halved,
+    next_damping,
+    partway,
+)
 from jaxprox.solvers._shrink import shrink
 
 _MIN_NEWCOMERS = 8
@@ -78,11 +85,8 @@ class OBA(Solver):
         )
 
         def propose(trial: Array) -> Proposal:
-            def between(start: Array, end: Array) -> Array:
-                return jnp.where(trial == 0, end, start + halved(trial, end) * (end - start))
-
-            found = jax.tree.map(between, safe.products, products)
-            return Proposal(between(safe.x, target), found, jnp.zeros_like(point.value))
+            x, found = partway(trial, (safe.x, safe.products), (target, products))
+            return Proposal(x, found, jnp.zeros_like(point.value))
 
         base = safe._replace(rounding=point.rounding)
         outcome = backtrack(objective, base, blocked, propose, max_trials=8)

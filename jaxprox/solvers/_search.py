@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import cond, while_loop
+from jaxprox._pytree import PyTree
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.penalties._face import Face
@@ -102,6 +103,13 @@ def halved(times: Array, like: Array) -> Array:
     return jnp.ldexp(jnp.ones((), like.dtype), -times - 3 * jnp.maximum(times - MAX_TRIALS // 2, 0))
 
 
+def partway(trial: Array, start: PyTree, end: PyTree) -> PyTree:
+    """The move to `end`, halved `trial` times. The whole move keeps its zeros and bounds exact."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(trial == 0, b, a + halved(trial, b) * (b - a)), start, end
+    )
+
+
 def armijo(
     objective: Objective,
     point: Point,
@@ -114,14 +122,8 @@ def armijo(
     slope = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
 
     def propose(trial: Array) -> Proposal:
-        length = halved(trial, x)
-
-        def between(start: Array, end: Array) -> Array:
-            # The full step is taken as it is, so that zeros and bounds stay exact.
-            return jnp.where(trial == 0, end, start + length * (end - start))
-
-        between_products = jax.tree.map(between, point.products, products)
-        return Proposal(between(point.x, x), between_products, length * slope)
+        found = partway(trial, (point.x, point.products), (x, products))
+        return Proposal(found[0], found[1], halved(trial, x) * slope)
 
     return backtrack(objective, point, blocked, propose, stretch)
 

@@ -49,7 +49,6 @@ class ShrinkNewton(Solver):
     subsample: float = static(default=1.0)
     key: Array | None = None
     _default_max_steps: ClassVar[int] = 5_000
-    _patience: ClassVar[int] = 30
 
     def __post_init__(self) -> None:
         if not isinstance(self.subsample, Real) or not 0 < float(self.subsample) <= 1:

@@ -97,13 +97,9 @@ def _sweeps(
             return blocks.add_row(j, change, W, k, slope)
 
         slope = blocks.each(j, lambda k, slope: move(k, read(beta, k), slope), -s)
-        order = Order(*blocks.listed(j, ((beta != 0) | (jnp.abs(slope) > l1)) & (slots != j)), None)
-        lasso = Coordinates(
-            variances,
-            order._replace(seed=jnp.uint32(1)),
-            lambda k, _, slope: read(slope, k),
-            move,
-        )
+        wanted = ((beta != 0) | (jnp.abs(slope) > l1)) & (slots != j)
+        order = Order(*blocks.listed(j, wanted), seed=jnp.uint32(1))
+        lasso = Coordinates(variances, order, lambda k, _, slope: read(slope, k), move)
         penalty = Separable(l1, zeros, zeros - jnp.inf, zeros + jnp.inf)
         beta, _, solved = coordinate_descent(lasso, penalty, beta, slope, goal, _MAX_PASSES)
         column = jnp.where(slots == j, variances, solved + s)

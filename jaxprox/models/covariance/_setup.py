@@ -58,7 +58,7 @@ class Setup(Struct):
         return self.loss.multiplicity == 1
 
     def top_strength(self) -> Array:
-        """The least strength that leaves no penalised entry off the diagonal, given one without."""
+        """The least strength that makes the solution diagonal, unless some entries are free."""
         counted = ~self.on_diagonal & (self.weights > 0)
         top = jnp.max(jnp.abs(self.loss.covariance) / self.weights, where=counted, initial=0)
         return lax.stop_gradient(top) * (1 + 4 * jnp.finfo(top.dtype).eps)
