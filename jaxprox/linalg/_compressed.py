@@ -78,11 +78,13 @@ class Compressed(Struct):
             (start, carry),
         )[1]
 
-    def dot(self, line: Array, vector: Array) -> Array:
-        """The inner product of one line with `vector`, or with each of its columns."""
+    def dot(
+        self, line: Array, vector: Array, each: Callable[[Array], Array] = lambda entry: entry
+    ) -> Array:
+        """The inner product of one line with `each(vector)`, or with each of its columns."""
 
         def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
-            return total + sum(value * read(vector, index) for index, value in entries)
+            return total + sum(value * each(read(vector, index)) for index, value in entries)
 
         return self.fold(*self.span(line), visit, jnp.zeros(vector.shape[1:], vector.dtype))
 

@@ -19,9 +19,13 @@ def as_matrix(X: Any) -> Matrix:
     if callable(X):
         raise TypeError("Wrap a matrix-free X, written in JAX, in jaxprox.linalg.LinearOperator.")
     array = as_numbers(X, "X")
-    if array.ndim != 2:
-        raise ValueError(
-            f"X must have shape (samples, features), not {array.shape}. "
-            "Use X.reshape(-1, 1) for a single feature."
-        )
+    check_matrix(array)
     return DenseMatrix(to_device(array, float_dtype(array.dtype)))
+
+
+def check_matrix(X: Any, name: str = "X") -> None:
+    if X.ndim != 2:
+        raise ValueError(
+            f"{name} must have shape (samples, features), not {X.shape}. "
+            f"Use {name}.reshape(-1, 1) for a single feature."
+        )

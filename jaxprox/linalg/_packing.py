@@ -81,6 +81,15 @@ def to_scipy(X: Any) -> Any:
     return scipy.sparse.coo_array((values[stored], (rows[stored], columns[stored])), X.shape)
 
 
+def as_scipy(lines: Compressed) -> Any:
+    """A CSR array with a row for each line."""
+    import scipy.sparse
+
+    values, indices, starts = map(np.asarray, (lines.values, lines.indices, lines.starts))
+    arrays = values[: starts[-1]], indices[: starts[-1]].astype(np.int32), starts.astype(np.int32)
+    return scipy.sparse.csr_array(arrays, (lines.num_lines, lines.length))
+
+
 def from_entries(
     values: Array, lines: Array, indices: Array, num_lines: int, length: int
 ) -> Compressed:
