@@ -81,3 +81,32 @@ def random_sparse(n: int, p: int, per_row: int, seed: int = 0) -> tuple[Any, np.
     X.sum_duplicates()
     clean = X @ np.pad(rng.standard_normal(200), (0, p - 200))
     return csc(X), clean + clean.std() / 3 * rng.standard_normal(n)
+
+
+def multilabel_set(name: str, part: str) -> tuple[Any, Any]:
+    """The "train" or "test" part, with rows scaled to unit length."""
+    from sklearn.preprocessing import normalize
+
+    from jaxprox.io import read_libsvm
+
+    X, Y = read_libsvm(data_file("multilabel", f"{name}-{part}"))
+    return normalize(X), Y
+
+
+def topics(n: int, p: int, classes: int, seed: int = 0) -> tuple[Any, np.ndarray]:
+    """Documents of unit length, with 50 words each, and the class of each.
+
+    Ten words come from the 20 of one of 10000 topics, and the rest from Zipf's law, weighted by
+    inverse document frequency. Fewer classes merge the topics, and leave the documents the same.
+    """
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    rng = np.random.default_rng(seed)
+    vocabularies, topic = rng.integers(0, p, (10_000, 20)), rng.integers(0, 10_000, n)
+    own = vocabularies[topic[:, None], rng.integers(0, 20, (n, 10))]
+    common = (p ** rng.random((n, 40))).astype(int) - 1
+    words = np.hstack([own, common]).ravel().astype(np.int32)
+    starts = 50 * np.arange(n + 1, dtype=np.int32)
+    counts = scipy.sparse.csr_matrix((np.ones(words.size), words, starts), (n, p))
+    counts.sum_duplicates()
+    return TfidfTransformer().fit_transform(counts), topic % classes

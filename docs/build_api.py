@@ -17,6 +17,8 @@ MODULES = [
     "linalg",
     "quadratic",
     "models.covariance",
+    "models.extreme",
+    "models.hierarchy",
     "sklearn",
     "io",
     "plot",

@@ -1,6 +1,7 @@
 """What `minimize` returns."""
 
 import enum
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -76,15 +77,20 @@ class Solution(Struct):
         return summary(self, self._describe)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
-        codes = np.asarray(self.status)
-        worst = Status(codes.max())
-        outcome = "converged" if worst == Status.CONVERGED else f"not converged ({worst.name})"
-        if codes.ndim:
-            outcome = f"{np.count_nonzero(codes == Status.CONVERGED)} of {codes.size} converged"
-        rows = {
-            "value": span(self.value, ".7g"),
-            "gap": "unknown" if np.isnan(np.asarray(self.gap)).all() else span(self.gap, ".1e"),
-            "non-zeros": non_zeros(self.x, codes.shape),
-            "steps": span(self.num_steps),
-        }
-        return outcome, rows if worst == Status.CONVERGED else {**rows, "why": worst.message}
+        return describe_solves(self, non_zeros(self.x, np.shape(self.status)))
+
+
+def describe_solves(result: Any, support: str) -> tuple[str, dict[str, str]]:
+    """For `summary`, of anything with a `status`, a `value`, a `gap` and `num_steps`."""
+    codes = np.asarray(result.status)
+    worst = Status(codes.max())
+    outcome = "converged" if worst == Status.CONVERGED else f"not converged ({worst.name})"
+    if codes.ndim:
+        outcome = f"{np.count_nonzero(codes == Status.CONVERGED)} of {codes.size} converged"
+    rows = {
+        "value": span(result.value, ".7g"),
+        "gap": "unknown" if np.isnan(np.asarray(result.gap)).all() else span(result.gap, ".1e"),
+        "non-zeros": support,
+        "steps": span(result.num_steps),
+    }
+    return outcome, rows if worst == Status.CONVERGED else {**rows, "why": worst.message}

@@ -61,7 +61,7 @@ class Task(Struct):
             problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
         )
         dtype, steps = Layout.of(x0).dtype, task.chosen_solver()._default_max_steps
-        tol = jnp.where(self.tol == _DEFAULT, 1e-6 if dtype == np.float64 else 1e-4, self.tol)
+        tol = jnp.where(self.tol == _DEFAULT, default_tolerance(dtype), self.tol)
         return task._replace(
             tol=tol.astype(dtype),
             max_steps=jnp.where(self.max_steps == _DEFAULT, steps, self.max_steps),
@@ -82,6 +82,10 @@ class Task(Struct):
         valid &= self.solver is None or self.solver._valid()
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
         return valid & jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-6 if dtype == np.float64 else 1e-4
 
 
 def _as_tolerance(tol: ArrayLike | None) -> Any:

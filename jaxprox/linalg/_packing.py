@@ -48,7 +48,7 @@ def from_scipy(X: Any, dtype: Any, entries: int) -> Compressed:
     """The lines of a canonical CSR or CSC matrix, on the host, with room for `entries`."""
 
     def padded(array: np.ndarray, dtype: Any) -> Any:
-        result = _aligned_zeros(padded_size(entries), dtype)
+        result = aligned_zeros(padded_size(entries), dtype)
         result[: X.nnz] = array[: X.nnz]
         return result
 
@@ -56,7 +56,7 @@ def from_scipy(X: Any, dtype: Any, entries: int) -> Compressed:
     return Compressed(*arrays, length=X.shape[X.format == "csr"])
 
 
-def _aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
     """JAX's CPU device takes over an array at such an address, where it would copy any other."""
     length = size * np.dtype(dtype).itemsize
     raw = np.zeros(length + _ALIGNMENT, np.uint8)

@@ -5,8 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import fori_loop, while_loop
+from jaxprox._control import fori_loop, scan, while_loop
 from jaxprox.linalg._kernel import by_platform, kernel, read, write
+
+_MAX_PASSES = 32
 
 
 def count(mask: Array) -> Array:
@@ -58,6 +60,22 @@ def largest(scores: Array, number: Array) -> Array:
 
     low = while_loop(undecided, bisect, (jnp.int32(0), ranks.max(), count(ranks > 0)))[0]
     return ranks > low
+
+
+def top_k(scores: Array, k: int) -> tuple[Array, Array]:
+    """`lax.top_k` of a vector. XLA would sort all of one in float64."""
+    if scores.dtype == jnp.float32 or k > _MAX_PASSES:
+        values, chosen = lax.top_k(scores, k)
+        return values, chosen
+    places = jnp.arange(scores.size, dtype=jnp.int32)
+
+    def take(left: Array, _: Array) -> tuple[Array, Array]:
+        best = lax.argmax(jnp.where(left, jnp.maximum(scores, lowest), -jnp.inf), 0, jnp.int32)
+        return left & (places != best), best
+
+    lowest = jnp.finfo(scores.dtype).min
+    chosen = scan(take, jnp.ones(scores.size, bool), jnp.zeros(k))[1]
+    return scores[chosen], chosen
 
 
 def submatrix(matrix: Array, indices: Array, number: Array) -> Array:

@@ -4,6 +4,7 @@ The result has the shape and type of `x`. A threshold of 0 frees a term, and `in
 zero. Derivatives are finite everywhere, in both modes.
 """
 
+from jaxprox.prox._bi_simplex import bi_simplex
 from jaxprox.prox._concave import mcp, scad
 from jaxprox.prox._elementwise import box, elastic_net, l1, squared_l2
 from jaxprox.prox._group import group_l2, group_linf, sparse_group
@@ -13,6 +14,7 @@ from jaxprox.prox._projections import l1_ball, l2_ball, simplex
 from jaxprox.prox._tree import tree
 
 __all__ = [
+    "bi_simplex",
     "box",
     "elastic_net",
     "group_l2",

@@ -1,7 +1,7 @@
 """Operators that act on each entry alone. Their parameters broadcast against `x`."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats, as_reals, inspectable, require
@@ -27,6 +27,11 @@ def l1(x: ArrayLike, t: ArrayLike, *, nonnegative: bool = False) -> Array:
     if nonnegative:
         return jnp.where(x <= t, 0, x - t)
     return jnp.where((jnp.abs(x) <= t) & (t > 0), 0, jnp.where(x < 0, x + t, x - t))
+
+
+def soft_threshold(x: Array, t: Array) -> Array:
+    """`l1` for real arrays, in the fewest operations and without checks, for an inner loop."""
+    return x - lax.clamp(-t, x, t)
 
 
 def squared_l2(x: ArrayLike, t: ArrayLike) -> Array:

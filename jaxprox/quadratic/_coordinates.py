@@ -12,6 +12,7 @@ from jaxprox._pytree import Struct
 from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import read, write
 from jaxprox.penalties._separable import Separable
+from jaxprox.prox._elementwise import soft_threshold
 from jaxprox.quadratic._model import Goal
 
 # Primes above any size, so that each is a stride that visits every position once.
@@ -47,12 +48,33 @@ class Order(Struct):
 
     def loop(self, sweep: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
         """`carry = visit(coordinate, carry)` for each coordinate of one sweep."""
-        size, (first, stride) = self.size.astype(jnp.uint32), self.start_and_stride(sweep)
+        first, stride = self.start_and_stride(sweep)
 
         def turn(_: Array, at: tuple[Array, Any]) -> tuple[Array, Any]:
-            return jnp.minimum(at[0] + stride, at[0] + stride - size), visit(self.at(at[0]), at[1])
+            return self.after(at[0], stride), visit(self.at(at[0]), at[1])
 
         return fori_loop(jnp.int32(0), self.size, turn, (first, carry))[1]
+
+    def rewrite(
+        self, sweep: Array, visit: Callable[[Array, Array, Any], Any], x: Array, carry: Any
+    ) -> tuple[Array, Any]:
+        """`x[j], carry = visit(j, x[j], carry)` for each coordinate `j` of one sweep."""
+        first, stride = self.start_and_stride(sweep)
+
+        def turn(_: Array, at: tuple[Any, ...]) -> tuple[Any, ...]:
+            position, current, x, carry = at
+            j, position = self.at(position), self.after(position, stride)
+            value, carry = lax.optimization_barrier(visit(j, current, carry))
+            x = write(x, j, value)
+            # The next value is read after the write and carried, or XLA copies `x` every turn.
+            return position, read(x, self.at(position)), x, carry
+
+        start = first, read(x, self.at(first)), x, carry
+        return fori_loop(jnp.int32(0), self.size, turn, start)[2:]
+
+    def after(self, position: Array, stride: Array) -> Array:
+        ahead = position + stride
+        return jnp.minimum(ahead, ahead - self.size.astype(jnp.uint32))  # wraps around
 
 
 class Coordinates(NamedTuple):
@@ -116,7 +138,7 @@ def coordinate_step(
 ) -> tuple[Array, Array]:
     """The best value of coordinate `j`, and twice the gain unless that is only rounding."""
     l1, pull = read(penalty.l1, j), curvature * current - slope
-    best = (pull - lax.clamp(-l1, pull, l1)) / (curvature + read(penalty.l2, j))
+    best = soft_threshold(pull, l1) / (curvature + read(penalty.l2, j))
     best = lax.clamp(read(penalty.lower, j), best, read(penalty.upper, j))
     change = best - current
     # A small `best` still has the rounding error of the threshold that was taken off it.

@@ -5,6 +5,7 @@ from jaxprox._extras import require_extra as _require_extra
 _require_extra("jaxprox.sklearn", "sklearn", "sklearn")
 
 from jaxprox.sklearn._covariance import GraphicalLasso  # noqa: E402
+from jaxprox.sklearn._extreme import PDSparse, PPDSparse  # noqa: E402
 from jaxprox.sklearn._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
 from jaxprox.sklearn._regression import (  # noqa: E402
     ElasticNet,
@@ -31,6 +32,8 @@ __all__ = [
     "LassoCV",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "PDSparse",
+    "PPDSparse",
     "SparseGroupLasso",
     "SparseGroupLassoCV",
     "TreeLasso",

@@ -13,6 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
+from jaxprox._driver.spread import spread
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1
 
@@ -37,6 +38,13 @@ def outcomes(place):
     return np.concatenate([np.ravel(np.asarray(result)) for result in results])
 
 
+def classifiers(mesh):
+    rng = np.random.default_rng(0)
+    X, classes = rng.normal(size=(40, 5)) / 2, rng.integers(0, 300, 40)
+    model = jp.models.extreme.ppd_sparse(X, classes, search_size=None, mesh=mesh)
+    return np.ravel(model.top_k(X, 2))
+
+
 def work(address, process, target):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
@@ -45,7 +53,10 @@ def work(address, process, target):
     mesh = jax.make_mesh((4,), ("rows",))
     own = slice(40 * process, 40 * process + 40)
     with jax.set_mesh(mesh):
-        np.save(target, outcomes(lambda rows: jp.linalg.shard_rows(rows[own], mesh)))
+        results = outcomes(lambda rows: jp.linalg.shard_rows(rows[own], mesh))
+        with pytest.raises(RuntimeError if process == 0 else ZeroDivisionError):
+            spread(lambda job, device: (np.ones(1 // (3 - job)),), 4, mesh)
+        np.save(target, np.r_[results, classifiers(mesh)])
 
 
 def test_two_processes_agree_with_one(tmp_path):
@@ -58,7 +69,7 @@ def test_two_processes_agree_with_one(tmp_path):
         for process, target in enumerate(targets)
     ]
     try:
-        alone = outcomes(lambda rows: rows)
+        alone = np.r_[outcomes(lambda rows: rows), classifiers(None)]
         assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
     finally:
         for worker in workers:

@@ -20,6 +20,9 @@ OPERATORS = {
     "nuclear": lambda x, t: prox.nuclear(x.reshape(2, 3), t).ravel(),
     "box": lambda x, t: prox.box(x, -t, t),
     "simplex": prox.simplex,
+    "bi_simplex": lambda x, t: prox.bi_simplex(
+        x, np.arange(np.size(x)).reshape(np.shape(x)) < 2, t
+    ),
     "l1_ball": prox.l1_ball,
     "l2_ball": prox.l2_ball,
     "mcp": prox.mcp,

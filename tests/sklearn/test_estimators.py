@@ -27,7 +27,10 @@ WEIGHTS = np.linspace(0, 2, 60)
 LABELS = np.array(["low", "middle", "high"])[np.digitize(y, [1.3, 2.7])]
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
 
-each_estimator = pytest.mark.parametrize("name", ours.__all__)
+# The classifiers of many labels have test files of their own.
+MANY_LABELS = {"PDSparse", "PPDSparse", "TopDownClassifier", "TreeMultilabelClassifier"}
+NAMES = [name for name in ours.__all__ if name not in MANY_LABELS]
+each_estimator = pytest.mark.parametrize("name", NAMES)
 
 
 EXCEPTIONS = {
@@ -59,7 +62,7 @@ def test_weights_act_as_repeated_rows_in_logistic_cross_validation(container):
     assert_same_fit(fit(np.arange(60), counts), fit(np.arange(60).repeat(counts), None), "scores_")
 
 
-@pytest.mark.parametrize("name", sorted(set(ours.__all__) - {"GraphicalLasso"}))
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"GraphicalLasso"}))
 def test_in_a_pipeline_and_a_search(name):
     model = getattr(ours, name)()
     target = LABELS if is_classifier(model) else y

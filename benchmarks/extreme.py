@@ -1,0 +1,128 @@
+"""Extreme classification beside LIBLINEAR and napkinXC: `python -m benchmarks.extreme --help`."""
+
+import argparse
+import importlib.util
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.model_selection import KFold
+from sklearn.svm import LinearSVC
+
+from benchmarks.datasets import MissingData, multilabel_set, topics
+from benchmarks.report import markdown
+from benchmarks.timing import peak_megabytes, timed
+from jaxprox.models.extreme import pd_sparse, ppd_sparse, precision_at_k
+
+ROUGH = 1e-2
+ROWS, FEATURES, HELD_OUT, SAMPLED_CLASSES = 50_000, 50_000, 2000, 30
+GENERATED = {"topics-1000": 1000, "topics-10000": 10_000}
+
+# A fit gives its seconds, and each test row's three best labels if it has them.
+Outcome = tuple[float, Any]
+
+
+def load(name: str) -> tuple[Any, Any, Any, Any]:
+    if name not in GENERATED:
+        return *multilabel_set(name, "train"), *multilabel_set(name, "test")
+    X, classes = topics(ROWS + HELD_OUT, FEATURES, GENERATED[name])
+    Y = scipy.sparse.eye_array(GENERATED[name], format="csr")[classes]
+    return X[:ROWS], Y[:ROWS], X[ROWS:], Y[ROWS:]
+
+
+def jaxprox(fit: partial, X: Any, Y: Any, X_test: Any) -> Outcome:
+    first = timed(partial(fit, X, Y if fit.func is pd_sparse else Y[:, :2]))[0]
+    found = []
+    peak = peak_megabytes(lambda: found.extend(timed(partial(fit, X, Y))))
+    seconds, model = found or timed(partial(fit, X, Y))
+    dense = 4 * X.shape[1] * Y.shape[1] / 2**20
+    print(
+        f"  first call {first:.1f} s, {model.weights.nse} weights, peak {peak or 0:.0f} MB, "
+        f"features × labels {dense:.0f} MB",
+        file=sys.stderr,
+    )
+    return seconds, model.top_k(X_test, 3)[1]
+
+
+def liblinear(dual: bool, X: Any, Y: Any, X_test: Any) -> Outcome:
+    """At LIBLINEAR's own tolerances, less what scikit-learn spends converting `X` each time."""
+    X, Y = scipy.sparse.csr_matrix((X.data, X.indices, X.indptr), X.shape), Y.tocsc()
+    usable = np.flatnonzero(np.diff(Y.indptr))
+    sampled = X.shape[0] == ROWS
+    labels = np.random.default_rng(0).choice(usable, SAMPLED_CLASSES) if sampled else usable
+    total, scores = 0.0, np.full((X_test.shape[0], Y.shape[1]), -np.inf)
+    for label in labels:
+        y = Y[:, [label]].toarray().ravel()
+        seconds, model = timed(partial(LinearSVC(dual=dual, tol=0.1 if dual else 0.01).fit, X, y))
+        with warnings.catch_warnings(action="ignore"):
+            total += seconds - timed(partial(LinearSVC(dual=True, max_iter=0).fit, X, y))[0]
+        scores[:, label] = model.decision_function(X_test)
+    return total * usable.size / labels.size, None if sampled else np.argsort(-scores)[:, :3]
+
+
+def napkinxc(X: Any, Y: Any, X_test: Any) -> Outcome:
+    from napkinxc.models import PLT
+
+    X, Y, X_test = (scipy.sparse.csr_matrix(matrix, dtype=np.float32) for matrix in (X, Y, X_test))
+    with tempfile.TemporaryDirectory() as folder:
+        model = PLT(folder, threads=1, seed=0)
+        seconds = timed(partial(model.fit, X, Y.tolil().rows.tolist()))[0]
+        return seconds, np.array(model.predict(X_test, top_k=3))
+
+
+def cross_validated_cost(X: Any, Y: Any) -> float:
+    def precision(C: float) -> float:
+        return sum(
+            precision_at_k(Y[b], pd_sparse(X[a], Y[a], C=C, tol=ROUGH).top_k(X[b], 1)[1])
+            for a, b in KFold(3, shuffle=True, random_state=0).split(X)
+        )
+
+    return max([0.5, 1, 2, 4, 8], key=precision)
+
+
+def libraries(name: str, X: Any, Y: Any) -> Iterator[tuple[str, Callable[..., Outcome]]]:
+    yield f"`ppd_sparse`, tol {ROUGH}", partial(jaxprox, partial(ppd_sparse, tol=ROUGH))
+    if name not in GENERATED:
+        yield "`ppd_sparse`", partial(jaxprox, partial(ppd_sparse))
+    if name == "bibtex":
+        for C in sorted({1, cross_validated_cost(X, Y)}):
+            yield f"`pd_sparse`, C = {C}", partial(jaxprox, partial(pd_sparse, C=C))
+    yield "LIBLINEAR, dual", partial(liblinear, True)
+    yield "LIBLINEAR, primal", partial(liblinear, False)
+    if importlib.util.find_spec("napkinxc"):
+        yield "napkinXC, label tree", napkinxc
+    else:
+        print("napkinXC: skipped, it is not installed", file=sys.stderr)
+
+
+def main() -> None:
+    names = ["bibtex", "delicious", *GENERATED]
+    parser = argparse.ArgumentParser(description="Training time and precision on the test rows.")
+    parser.add_argument("--workloads", nargs="+", choices=names, default=names)
+    rows = []
+    for name in parser.parse_args().workloads:
+        try:
+            X, Y, X_test, Y_test = load(name)
+        except MissingData as reason:
+            print(f"{name}: skipped, {reason}", file=sys.stderr)
+            continue
+        own = None
+        for title, fit in libraries(name, X, Y):
+            seconds, labels = fit(X, Y, X_test)
+            own = own or seconds
+            cells = [
+                "–" if labels is None else f"{100 * precision_at_k(Y_test, labels, k):.2f}"
+                for k in (1, 3)
+            ]
+            rows.append([name, title, f"{seconds:.3g}", f"{seconds / own:.1f}×", *cells])
+            print(*rows[-1], file=sys.stderr)
+    print(markdown(["Data", "Library", "Seconds", "Over the first", "P@1", "P@3"], rows))
+
+
+if __name__ == "__main__":
+    main()

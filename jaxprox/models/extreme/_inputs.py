@@ -1,0 +1,54 @@
+"""The checked arguments that both solvers take."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxprox._checks import is_traced, nonnegative, require
+from jaxprox._driver.task import default_tolerance
+from jaxprox._pytree import Struct
+from jaxprox.linalg._rows import on_host
+from jaxprox.models._labels import label_matrix
+from jaxprox.solvers._options import as_constant, check_count, seed_of
+
+
+class Settings(Struct):
+    l1: Any
+    C: Any
+    tol: Any
+    max_steps: Any
+    seed: Any
+
+    @staticmethod
+    def of(dtype: Any, l1: Any, C: Any, tol: Any, max_steps: Any, key: Array | None) -> "Settings":
+        if is_traced(l1, C, tol, max_steps, key):
+            raise TypeError(
+                "The settings must be concrete, since the size of a sparse model depends on them. "
+                "Loop over a grid in Python; it compiles once."
+            )
+        numbers = {"l1": l1, "C": C, "tol": default_tolerance(dtype) if tol is None else tol}
+        for name, value in numbers.items():
+            if value is None:
+                raise TypeError(f"{name} must be a number, not None.")
+            numbers[name] = np.asarray(as_constant(value, name), dtype)
+            nonnegative(numbers[name], name)
+        require(numbers["C"] > 0, "C must be above 0.")
+        max_steps = 1000 if max_steps is None else max_steps
+        check_count("max_steps", max_steps)
+        limit = np.int32(min(max_steps, 2**31 - 1))
+        return Settings(**numbers, max_steps=limit, seed=np.asarray(seed_of(key)))
+
+
+def training_data(X: Any, Y: Any, num_labels: int | None) -> tuple[Any, Any, np.ndarray]:
+    """`X` and `Y` as CSR arrays, and the squared length of each row of `X`."""
+    X = scipy.sparse.csr_array(on_host(X))
+    if 0 in X.shape:
+        raise ValueError(f"X must have at least one row and one column, not shape {X.shape}.")
+    if num_labels is not None:
+        check_count("num_labels", num_labels)
+    with np.errstate(over="ignore"):
+        squares = X.power(2).sum(axis=1)
+    require(np.isfinite(squares), f"The rows of X are too long for {X.dtype}. Scale them.")
+    return X, label_matrix(Y, X.shape[0], num_labels), squares

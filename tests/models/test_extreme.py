@@ -1,0 +1,178 @@
+import pickle
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxprox as jp
+from benchmarks.datasets import MissingData, multilabel_set
+from jaxprox.models.extreme import pd_sparse, ppd_sparse, precision_at_k
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(300, 12)) * (rng.random((300, 12)) < 0.4) / 2
+Y = X @ rng.normal(size=(12, 9)) + 0.3 * rng.normal(size=(300, 9)) > 1.8
+X[0], Y[0, 1] = 0, True  # an empty row
+Y[1], Y[:, 8] = False, False  # a row without labels, and a label without rows
+SPARSE = scipy.sparse.csr_array(X), scipy.sparse.csr_array(Y)
+
+each_fit = pytest.mark.parametrize("fit", [ppd_sparse, pd_sparse])
+
+
+def elastic_net(W, l1):
+    return l1 * cp.sum(cp.abs(W)) + cp.sum_squares(W) / 2
+
+
+def one_against_all(W, b, l1=0.01, C=1.0, loss="squared_hinge"):
+    slack = cp.pos(1 - cp.multiply(2 * Y - 1, X @ W + np.ones((len(X), 1)) @ b))
+    cost = cp.sum(slack) if loss == "hinge" else cp.sum_squares(slack)
+    return elastic_net(W, l1) + cp.sum_squares(b) / 2 + C * cost
+
+
+def ranking(W, b, l1=0.01, C=1.0):
+    wrong, true = cp.max(X @ W - 1e3 * Y, axis=1), cp.min(X @ W + 1e3 * ~Y, axis=1)
+    return elastic_net(W, l1) + C * cp.sum(cp.pos(1 + wrong - true))
+
+
+def optimum_and_value(fit, model, **options):
+    objective = ranking if fit is pd_sparse else one_against_all
+    free = objective(cp.Variable((12, 9)), cp.Variable((1, 9)), **options)
+    fitted = np.asarray(model.weights.todense(), float), np.asarray(model.intercept, float)[None]
+    return cp.Problem(cp.Minimize(free)).solve("CLARABEL"), objective(*fitted, **options).value
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [
+        (ppd_sparse, {}),
+        (ppd_sparse, {"l1": 2.0, "C": 3.0}),
+        (ppd_sparse, {"l1": 0.3, "C": 0.5, "loss": "hinge"}),
+        (pd_sparse, {"l1": 0.0}),
+        (pd_sparse, {"l1": 0.5, "C": 3.0}),
+    ],
+)
+def test_the_optimum_is_that_of_cvxpy(fit, options):
+    model = fit(*SPARSE, **options)
+    optimum, value = optimum_and_value(fit, model, **options)
+    assert model.converged.all() and 0 <= model.gap.sum() <= 1e-6 * value
+    assert_allclose([value, model.value.sum()], optimum, rtol=1.1e-6)
+    assert model.weights.nse == np.count_nonzero(model.weights.todense())
+
+
+@each_fit
+@pytest.mark.parametrize("max_steps", [1, 2])
+def test_the_gap_is_a_bound_when_stopped_early(fit, max_steps):
+    with pytest.warns(jp.ConvergenceWarning, match="step limit"):
+        model = fit(*SPARSE, max_steps=max_steps)
+    optimum, value = optimum_and_value(fit, model)
+    assert_allclose(model.value.sum(), value)
+    assert value - optimum <= model.gap.sum() and "why" in repr(model)
+
+
+@each_fit
+def test_float32_converges_and_stalls_at_its_limit(fit):
+    model = fit(X.astype(np.float32), Y)
+    assert model.weights.dtype == model.intercept.dtype == np.float32 and model.converged.all()
+    assert_allclose(*optimum_and_value(fit, model), rtol=1e-4)
+    with pytest.warns(jp.ConvergenceWarning, match="stalled"):
+        assert fit(X.astype(np.float32), Y, tol=1e-12).num_steps.max() < 200
+
+
+@each_fit
+def test_a_mesh_changes_nothing(fit):
+    many = np.hstack([Y, rng.random((300, 100 if fit is ppd_sparse else 0)) < 0.01])
+    alone = fit(X, many, tol=1e-3)
+    shared = fit(X, many, tol=1e-3, mesh=jax.make_mesh((2,), ("labels",)))
+    assert_allclose(shared.weights.todense(), alone.weights.todense(), atol=1e-9)
+    assert_allclose(np.ravel(alone.value)[:9], fit(X, Y).value, rtol=1e-3)
+
+
+def test_the_forms_for_accelerators_agree(wide_kernels):
+    assert_allclose(*optimum_and_value(ppd_sparse, ppd_sparse(X, Y, search_size=2)), rtol=1e-6)
+
+
+def test_ranking_many_labels_that_share_no_feature():
+    # Each row pushes its own label up by a, and the other 69 down by a / 69 = 1 − a.
+    model = pd_sparse(np.eye(70), np.arange(70), l1=0.0)
+    assert_allclose(model.weights.todense(), np.eye(70) - 1 / 70, atol=1e-3)
+
+
+def test_top_k_is_the_head_of_the_sorted_scores():
+    model = pickle.loads(pickle.dumps(ppd_sparse(*SPARSE)))
+    scores = X @ model.weights.todense() + model.intercept
+    jitted = jax.jit(lambda model, X: model.top_k(X, 3))
+    for top, labels in (
+        model.top_k(SPARSE[0], 3),
+        jitted(model, X),
+        jitted(model, BCOO.fromdense(X)),
+    ):
+        assert_array_equal(labels, np.argsort(-scores)[:, :3])
+        assert_allclose(top, -np.sort(-scores)[:, :3])
+    assert_array_equal(model.top_k(X, 50)[1], np.argsort(-scores))
+    with pytest.raises(ValueError, match="X has 3 features, but the model has 12"):
+        model.top_k(X[:, :3], 1)
+    with pytest.raises(ValueError, match="k must be"):
+        model.top_k(X, 0)
+
+
+def test_precision_counts_hits():
+    labels = np.argsort(rng.random(Y.shape))
+    for k in (1, 3, 20):
+        hits = np.take_along_axis(Y, labels[:, :k], 1).sum() / (300 * k)
+        assert_allclose([precision_at_k(truth, labels, k) for truth in (Y, SPARSE[1])], hits)
+    assert precision_at_k([0, 1], [[0], [7]]) == 0.5
+    with pytest.raises(ValueError, match="only 2 columns"):
+        precision_at_k(Y, labels[:, :2], 3)
+    with pytest.raises(TypeError, match="only the labels"):
+        precision_at_k(Y, (labels, labels))
+
+
+@each_fit
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"X": np.where(X > 1, np.nan, X)}, "X holds NaN"),
+        ({"X": X[:0], "Y": Y[:0]}, "at least one row"),
+        ({"X": 1e200 * X}, "too long"),
+        ({"Y": Y[1:]}, "Y must have shape"),
+        ({"Y": 2 * Y - 1}, "only 0 and 1, but row 0"),
+        ({"Y": SPARSE[1] * np.nan}, "only 0 and 1, but row 0 has nan"),
+        ({"Y": np.arange(300) - 1}, "row 0 has -1"),
+        ({"Y": np.arange(300), "num_labels": 7}, "row 7 has 7"),
+        ({"l1": -1}, "l1 must be"),
+        ({"C": 0}, "C must be above 0"),
+        ({"tol": np.nan}, "tol must be"),
+        ({"max_steps": 0}, "max_steps must be"),
+    ],
+)
+def test_bad_input_is_named(fit, change, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**{"X": X, "Y": Y} | change)
+
+
+@each_fit
+def test_a_traced_fit_is_refused(fit):
+    with pytest.raises(TypeError, match="must be concrete"):
+        jax.jit(lambda C: fit(X, Y, C=C))(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("name", "fit", "floors"),
+    [
+        ("bibtex", ppd_sparse, {1: 0.63, 3: 0.385}),
+        ("bibtex", pd_sparse, {1: 0.615}),
+        ("delicious", ppd_sparse, {1: 0.665}),
+    ],
+)
+def test_precision_on_real_data(name, fit, floors):
+    try:
+        (X, Y), (X_test, Y_test) = (multilabel_set(name, part) for part in ("train", "test"))
+    except MissingData as reason:
+        pytest.skip(str(reason))
+    labels = fit(X.astype(np.float32), Y).top_k(X_test, 3)[1]
+    assert all(precision_at_k(Y_test, labels, k) >= floor for k, floor in floors.items())
