@@ -1,0 +1,6 @@
+"""Classification into a tree of labels."""
+
+from jaxprox.models.hierarchy._multilabel import MultilabelModel, fit_multilabel
+from jaxprox.models.hierarchy._top_down import TopDownModel, fit_top_down
+
+__all__ = ["MultilabelModel", "TopDownModel", "fit_multilabel", "fit_top_down"]

@@ -1,0 +1,40 @@
+"""Subsets of the rows of a matrix, in few shapes, since each shape takes seconds to compile."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxprox.linalg._dense import DenseMatrix
+from jaxprox.linalg._matrix import Matrix
+from jaxprox.linalg._packing import padded_size
+from jaxprox.linalg._sparse import SparseMatrix
+
+_STEP = 8  # between one shape and the next
+_MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 128, 32, 2048
+_MAX_GRAM = 256
+
+
+def padded_rows(X: Any, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
+    """`X[rows]` followed by zeros, and the feature that each of its first columns holds.
+
+    It has room for all of `X`, or an eighth, or a sixty-fourth and so on: the least that suffices.
+    """
+    (height, width), part = X.shape, X[rows]
+    sparse = scipy.sparse.issparse(X)
+    entries, needed = (X.nnz, part.nnz) if sparse else (0, 0)
+    while height // _STEP >= max(rows.size, _MIN_ROWS) and entries // _STEP >= needed:
+        height, entries = height // _STEP, entries // _STEP
+    height, features = padded_size(height), np.arange(width)
+    if not sparse:
+        widths = (0, height - rows.size), (0, max(_MIN_COLUMNS - width, 0))
+        return DenseMatrix(jax.device_put(np.pad(part, widths))), features
+    entries = max(entries, _MIN_ENTRIES)
+    if entries < width:  # most columns are empty, and a solver's step would visit them all
+        features, columns = np.unique(part.indices, return_inverse=True)
+        part = scipy.sparse.csr_array((part.data, columns, part.indptr), (rows.size, entries))
+    part.resize((height, max(part.shape[1], _MIN_COLUMNS)))
+    matrix = SparseMatrix(part)._with_room(padded_size(entries))
+    # One label of many uses few features, so a Gram matrix of them all pays only if it is small.
+    return matrix if width <= _MAX_GRAM else SparseMatrix._of(matrix._columns, None), features

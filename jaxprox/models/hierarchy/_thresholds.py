@@ -1,0 +1,122 @@
+"""Learning a decoder's thresholds from held-out scores."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+from jax import Array
+
+from jaxprox._control import scan
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._forest import Forest
+from jaxprox.linalg._packing import padded_size
+from jaxprox.models.hierarchy._decoders import decode, relax
+
+_COMMON = np.log(np.geomspace(0.02, 0.98, 40))
+_STEPS, _RATE, _WIDTH = 60, 0.02, 0.1
+_FIRST_RADIUS, _LAST_RADIUS, _MODEL_STEPS = 0.3, 0.01, 200
+
+
+def _f1(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
+    return _ratio(2 * hits, predicted + true, predicted, true)
+
+
+def _jaccard(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
+    return _ratio(hits, predicted + true - hits, predicted, true)
+
+
+def _hamming(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
+    return 1 - (predicted + true - 2 * hits) / num_labels
+
+
+def _ratio(above: Array, below: Array, predicted: Array, true: Array) -> Array:
+    """A row without labels scores 1 if none is predicted."""
+    return jnp.where(true > 0, above / jnp.maximum(below, 1), jax.nn.relu(1 - predicted))
+
+
+METRICS = {"f1": _f1, "jaccard": _jaccard, "hamming": _hamming}
+
+
+class HeldOut(Struct):
+    """Scores and true labels, one column per sample, with each column's share of the metric."""
+
+    scores: Array
+    truth: Array
+    shares: Array
+    forest: Forest
+    decoder: str = static()
+    metric: str = static()
+
+    @staticmethod
+    def of(scores: np.ndarray, Y: np.ndarray, parents: Array, *names: str) -> "HeldOut":
+        """From one row per sample. Padding lets sets of about one size share their programs."""
+        widths = 0, padded_size(len(Y)) - len(Y)
+        arrays = scores.T, Y.T, np.full(len(Y), 1 / len(Y))
+        padded = (np.pad(a, [(0, 0)] * (a.ndim - 1) + [widths]) for a in arrays)
+        scores_, truth, shares = (jnp.asarray(array, scores.dtype) for array in padded)
+        return HeldOut(scores_, truth, shares, Forest.from_parents(parents), *names)
+
+    @jax.jit
+    def quality(self, logarithms: Array) -> Array:
+        """The mean metric, from 0 at worst to 1, of the thresholds with these logarithms."""
+        labels = decode(self.decoder, self.scores, jnp.exp(logarithms), self.forest)
+        return self._mean(labels.astype(self.scores.dtype))
+
+    def relaxed_quality(self, logarithms: Array) -> Array:
+        return self._mean(
+            relax(self.decoder, self.scores, jnp.exp(logarithms), self.forest, _WIDTH)
+        )
+
+    def _mean(self, predicted: Array) -> Array:
+        counts = (array.sum(axis=0) for array in (predicted * self.truth, predicted, self.truth))
+        return (self.shares * METRICS[self.metric](*counts, len(predicted))).sum()
+
+
+def learn_thresholds(held_out: HeldOut, search: str) -> Array:
+    """One threshold per label, no worse on these samples than the best common one."""
+    start = best_common(held_out)
+    found = SEARCHES[search](held_out, start)
+    return jnp.exp(max(start, found, key=lambda point: float(held_out.quality(point))))
+
+
+def best_common(held_out: HeldOut) -> Array:
+    """The logarithm of the best threshold for all labels, and the middle one if several tie."""
+    points = np.outer(_COMMON, np.ones(len(held_out.scores))).astype(held_out.scores.dtype)
+    qualities = np.array([held_out.quality(point) for point in points])
+    best = np.flatnonzero(qualities == qualities.max())
+    return jnp.asarray(points[best[best.size // 2]])
+
+
+@jax.jit
+def _by_gradient(held_out: HeldOut, start: Array) -> Array:
+    optimizer = optax.adam(_RATE)
+
+    def step(carry: tuple[Array, optax.OptState], _: Array) -> tuple[tuple, None]:
+        point, state = carry
+        updates, state = optimizer.update(-jax.grad(held_out.relaxed_quality)(point), state)
+        return (point + updates, state), None
+
+    return scan(step, (start, optimizer.init(start)), jnp.arange(_STEPS))[0][0]
+
+
+def _by_cobyqa(held_out: HeldOut, start: Array) -> Array:
+    result = scipy.optimize.minimize(
+        lambda point: -float(held_out.quality(point.astype(start.dtype))),
+        np.asarray(start, float),
+        method="COBYQA",
+        options={
+            "maxfev": 2 * start.size + 1 + _MODEL_STEPS,  # its first model takes 2n + 1 points
+            "initial_tr_radius": _FIRST_RADIUS,
+            "final_tr_radius": _LAST_RADIUS,
+        },
+    )
+    return jnp.asarray(result.x, start.dtype)
+
+
+SEARCHES: dict[str, Callable[[HeldOut, Array], Array]] = {
+    "gradient": _by_gradient,
+    "cobyqa": _by_cobyqa,
+}

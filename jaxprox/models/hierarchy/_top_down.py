@@ -1,0 +1,160 @@
+"""`fit_top_down` and its model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.sparse import BCSR
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxprox._control import while_loop
+from jaxprox._driver.explain import warn
+from jaxprox._pytree import Struct
+from jaxprox.linalg._rows import Rows, as_rows, map_products, on_host
+from jaxprox.models._classifiers import stack_sparse
+from jaxprox.models._labels import label_matrix
+from jaxprox.models.hierarchy._one_against_rest import (
+    Fits,
+    Group,
+    Options,
+    as_strength,
+    fit_groups,
+    is_large,
+    top_strength,
+)
+from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward, sibling_sets
+from jaxprox.solvers import Solver
+
+_DEFAULT_RATIO = 1e-3
+
+
+class TopDownModel(Struct):
+    """The result of `fit_top_down`, as a pytree.
+
+    Attributes:
+        weights: A sparse matrix of features × nodes.
+        intercept: One per node: `-inf` if no row lay under it, and `inf` if no sibling had any.
+        strength: The strength that was used.
+        quasi_newton: For each node, whether the hybrid gave it to OWL-QN.
+        converged: For each node, whether its solve did.
+        num_steps: For each node, the steps of its solve.
+    """
+
+    weights: BCSR
+    intercept: Array
+    parents: Array
+    strength: Array
+    quasi_newton: Array
+    converged: Array
+    num_steps: Array
+
+    def predict(self, X: Any) -> Array:
+        """For each row, the node reached by always moving to the child with the highest score.
+
+        That is a leaf, or a node none of whose children had training rows. Under a trace, a row
+        whose scores are NaN gets -1.
+        """
+        return _descend(self, as_rows(X, self.weights.shape[0]))
+
+
+def fit_top_down(
+    X: Any,
+    y: Any,
+    parents: Any,
+    strength: ArrayLike | None = None,
+    *,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> TopDownModel:
+    """Fit one sparse logistic classifier per node of a tree, which tells it from its siblings.
+
+    Node `j` minimises `Σ_i log(1 + exp(−s_i (x_i·w + b))) / n + strength ‖w‖₁`. The sum covers the
+    rows under `j`, with `s_i = 1`, and under its siblings, with `s_i = −1`. `n` counts all rows.
+
+    Args:
+        X: A dense or sparse matrix with one row per sample.
+        y: The node of each row, usually a leaf. A row at an inner node trains the path to it.
+        parents: Each node's parent, or -1 for a root. Any order, and any number of roots.
+        strength: By default a thousandth of the least strength that zeroes every weight.
+        solver: For all nodes. By default the hybrid: `OWLQN` where `X` is dense with at least 256
+            features and a node has at least 1024 rows and two per feature, and otherwise
+            `ProxNewton`, which also takes over after 100 steps of `OWLQN`.
+        mesh: The devices, on any number of hosts, among which batches of nodes are dealt. Every
+            host passes the same data and gets the whole model.
+
+    `tol` and `max_steps` are those of `minimize`, for each solve.
+
+    >>> X = [[1.0, 0.0], [2.0, 1.0], [2.0, -1.0]]
+    >>> fit_top_down(X, [0, 2, 3], parents=[-1, -1, 1, 1]).predict(X).tolist()
+    [0, 2, 3]
+
+    Reference: Tang, "Big Data Optimization in Machine Learning", §2.3.
+    """
+    X, parents = on_host(X), as_parents(parents)
+    n, p = X.shape
+    if np.shape(y) not in ((n,), (n, 1)):
+        raise ValueError(
+            f"y must hold one node for each of {n} rows, not have shape {np.shape(y)}. "
+            "Use fit_multilabel for several labels a row."
+        )
+    Y = closed_upward(label_matrix(np.ravel(y), n, parents.size), parents).tocsc()
+    groups, pairs, occurs = [], [], np.diff(Y.indptr) > 0
+    for siblings in sibling_sets(parents):
+        if (nodes := siblings[occurs[siblings]]).size:
+            # The second of two siblings is the first with its sign changed.
+            pairs += [nodes] if nodes.size == 2 else []
+            solved = nodes[:1] if nodes.size == 2 else nodes
+            groups.append(Group(np.sort(Y[:, nodes].indices), solved, 0.0))
+    if strength is None:
+        strength = _DEFAULT_RATIO * max(top_strength(X, Y, g) * g.rows.size / n for g in groups)
+    strength = as_strength(strength)
+    groups = [group._replace(strength=strength * n / group.rows.size) for group in groups]
+    fits = fit_groups(X, Y, groups, Options("logistic", solver, tol, max_steps, mesh))
+    warn("fit_top_down", fits.status, fits.num_steps)  # type: ignore[arg-type]
+
+    quasi_newton = np.zeros(parents.size, bool)
+    for group in groups:
+        quasi_newton[group.labels] = solver is None and is_large(X, group.rows)
+    source = np.arange(parents.size)
+    for first, second in pairs:
+        source[second] = first
+    return TopDownModel(
+        *_mirrored(fits, source, p),
+        parents=jnp.asarray(parents),
+        strength=jnp.asarray(strength, X.dtype),
+        quasi_newton=jnp.asarray((quasi_newton & (fits.num_steps > 0))[source]),
+        converged=jnp.asarray(fits.status[source] == 0),
+        num_steps=jnp.asarray(fits.num_steps[source]),
+    )
+
+
+def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, Array]:
+    """Weights and intercepts, where each node that is not its own source negates that one's."""
+    copies = source != np.arange(source.size)
+    target = np.full(source.size, -1)
+    target[source[copies]] = np.flatnonzero(copies)
+    nodes, features, values = fits.weights
+    kept = target[nodes] >= 0
+    parts = fits.weights, (target[nodes[kept]], features[kept], -values[kept])
+    intercept = np.where(copies, -fits.intercept[source], fits.intercept)
+    return stack_sparse(parts, num_features, source.size), jnp.asarray(intercept)
+
+
+@jax.jit
+def _descend(model: TopDownModel, rows: Rows) -> Array:
+    # Slot 0 stands above the roots, and node `j` has slot `j + 1`.
+    size, slots = model.parents.size, model.parents + 1
+
+    def of_row(scores: Array) -> Array:
+        best = jax.ops.segment_max(scores, slots, size + 1)
+        wins = (scores == best[slots]) & (scores > -jnp.inf)
+        child = jax.ops.segment_min(jnp.where(wins, jnp.arange(size), size), slots, size + 1)
+        node = while_loop(lambda j: child[j + 1] < size, lambda j: child[j + 1], jnp.array(-1, int))
+        return jnp.where(jnp.isnan(scores).any(), -1, node)
+
+    return map_products(of_row, rows, model.weights, model.intercept)
