@@ -29,14 +29,15 @@ from jaxprox.models.hierarchy._thresholds import HeldOut, best_common, learn_thr
 Table = Iterator[list[str]]  # the header, then the rows
 
 RATIOS = 0.4, 0.2, 0.1, 0.05, 0.025, 0.0125
-CS = 1, 10, 100, 1000
-# The file numbers the newsgroups from 1 in alphabetical order, and here they count from 0.
+CS = 3, 10, 30, 100
+# The file names no newsgroup. Its classes, from 0, come in runs whose mean rows are alike, and
+# these have the sizes of the collection's usual topics. Class 9 is left alone, as misc.forsale is.
 TOPICS = {
-    "computers": [1, 2, 3, 4, 5],
-    "recreation": [7, 8, 9, 10],
-    "science": [11, 12, 13, 14],
-    "politics": [16, 17, 18],
-    "religion": [0, 15, 19],
+    "computers": [0, 1, 2, 3, 4],
+    "science": [5, 6, 7, 8],
+    "recreation": [10, 11, 12, 13],
+    "politics": [14, 15, 16],
+    "religion": [17, 18, 19],
 }
 
 
@@ -116,11 +117,11 @@ def split(X: Any, y: np.ndarray) -> list[Any]:
     return train_test_split(X, y, test_size=0.25, stratify=y, random_state=0)
 
 
-def top_down(models: list[str], Cs: list[float]) -> Table:
+def top_down(models: list[str], Cs: list[float], tol: float) -> Table:
     X, y, X_test, y_test, parents = newsgroups()
 
     def ours(parents: np.ndarray, X: Any, y: np.ndarray, C: float) -> Any:
-        return jax.block_until_ready(fit_top_down(X, y, parents, 1 / (C * len(y))))
+        return jax.block_until_ready(fit_top_down(X, y, parents, 1 / (C * len(y)), tol=tol))
 
     def liblinear(X: Any, y: np.ndarray, C: float) -> Any:
         binary = LogisticRegression(C=C, l1_ratio=1, solver="liblinear", random_state=0)
@@ -131,7 +132,7 @@ def top_down(models: list[str], Cs: list[float]) -> Table:
 
     fits = {"top-down": partial(ours, parents), "flat": partial(ours, np.full(20, -1))}
     fits["liblinear"] = liblinear
-    yield ["Model", "C", "Accuracy", "First fit (s)", "Fit (s)", "Non-zero weights"]
+    yield ["Model", "C", "Accuracy", "Seconds", "Non-zero weights"]
     for title in models:
         fit, C = fits[title], Cs[0]
         if len(Cs) > 1:
@@ -139,10 +140,11 @@ def top_down(models: list[str], Cs: list[float]) -> Table:
             held = {C: accuracy(fit(X_fit, y_fit, C), X_held, y_held) for C in Cs}
             print(title, "on held-out training rows:", held, file=sys.stderr)
             C = max(held, key=held.__getitem__)
-        (first, model), seconds = timed(partial(fit, X, y, C)), fastest(partial(fit, X, y, C))
+        fit(X, y, 1e-3)  # to compile
+        seconds, model = timed(partial(fit, X, y, C))
         parts = getattr(model, "estimators_", None)
         size = sum(np.count_nonzero(part.coef_) for part in parts) if parts else model.weights.nse
-        figures = f"{accuracy(model, X_test, y_test):.1%}", f"{first:.1f}", f"{seconds:.1f}"
+        figures = f"{accuracy(model, X_test, y_test):.1%}", f"{seconds:.1f}"
         yield [title, f"{C:g}", *figures, str(size)]
 
 
@@ -173,6 +175,7 @@ def main() -> None:
     models = ["top-down", "flat", "liblinear"]
     command.add_argument("--models", nargs="+", choices=models, default=models)
     command.add_argument("--Cs", nargs="+", type=float, default=CS, help="to choose from")
+    command.add_argument("--tol", type=float, default=1e-2, help="of jaxprox's solves")
     command.set_defaults(table=top_down)
     commands.add_parser("hybrid", help="solvers by the size of a node").set_defaults(table=hybrid)
     options = vars(parser.parse_args())

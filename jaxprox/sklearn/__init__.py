@@ -6,6 +6,7 @@ _require_extra("jaxprox.sklearn", "sklearn", "sklearn")
 
 from jaxprox.sklearn._covariance import GraphicalLasso  # noqa: E402
 from jaxprox.sklearn._extreme import PDSparse, PPDSparse  # noqa: E402
+from jaxprox.sklearn._hierarchy import TopDownClassifier, TreeMultilabelClassifier  # noqa: E402
 from jaxprox.sklearn._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
 from jaxprox.sklearn._regression import (  # noqa: E402
     ElasticNet,
@@ -36,6 +37,8 @@ __all__ = [
     "PPDSparse",
     "SparseGroupLasso",
     "SparseGroupLassoCV",
+    "TopDownClassifier",
     "TreeLasso",
     "TreeLassoCV",
+    "TreeMultilabelClassifier",
 ]

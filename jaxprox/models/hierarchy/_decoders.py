@@ -51,7 +51,7 @@ def decode(decoder: str, scores: Array, thresholds: Array, forest: Forest) -> Ar
     return DECODERS[decoder](scores, thresholds[:, None], forest, step) > 0.5
 
 
-def relax(decoder: str, scores: Array, thresholds: Array, forest: Forest, width: Array) -> Array:
+def relax(decoder: str, scores: Array, thresholds: Array, forest: Forest, width: float) -> Array:
     """`decode` with values in [0, 1], which rise over about `width` times each threshold."""
 
     def smooth_step(values: Array, limits: Array) -> Array:

@@ -63,7 +63,10 @@ class MultilabelModel(Struct):
         return _scores(self, as_rows(X, self.weights.shape[0]))
 
     def predict(self, X: Any) -> Array:
-        """Rows × labels, as booleans. Only the flat decoder can give a child without its parent."""
+        """Rows × labels, as booleans. Only the flat decoder can give a child without its parent.
+
+        Under a trace `X` cannot be checked, and a label whose score is NaN fails its threshold.
+        """
         return _predict(self, as_rows(X, self.weights.shape[0]))
 
     def tuned(

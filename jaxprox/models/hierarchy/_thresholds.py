@@ -54,10 +54,12 @@ class HeldOut(Struct):
     def of(scores: np.ndarray, Y: np.ndarray, parents: Array, *names: str) -> "HeldOut":
         """From one row per sample. Padding lets sets of about one size share their programs."""
         widths = 0, padded_size(len(Y)) - len(Y)
-        arrays = scores.T, Y.T, np.full(len(Y), 1 / len(Y))
-        padded = (np.pad(a, [(0, 0)] * (a.ndim - 1) + [widths]) for a in arrays)
-        scores_, truth, shares = (jnp.asarray(array, scores.dtype) for array in padded)
-        return HeldOut(scores_, truth, shares, Forest.from_parents(parents), *names)
+
+        def padded(array: np.ndarray) -> Array:
+            return jnp.asarray(np.pad(array, (widths, (0, 0))).T, scores.dtype)
+
+        shares = padded(np.full((len(Y), 1), 1 / len(Y)))
+        return HeldOut(padded(scores), padded(Y), shares, Forest.from_parents(parents), *names)
 
     @jax.jit
     def quality(self, logarithms: Array) -> Array:
@@ -66,13 +68,13 @@ class HeldOut(Struct):
         return self._mean(labels.astype(self.scores.dtype))
 
     def relaxed_quality(self, logarithms: Array) -> Array:
-        return self._mean(
-            relax(self.decoder, self.scores, jnp.exp(logarithms), self.forest, _WIDTH)
-        )
+        labels = relax(self.decoder, self.scores, jnp.exp(logarithms), self.forest, _WIDTH)
+        return self._mean(labels)
 
     def _mean(self, predicted: Array) -> Array:
-        counts = (array.sum(axis=0) for array in (predicted * self.truth, predicted, self.truth))
-        return (self.shares * METRICS[self.metric](*counts, len(predicted))).sum()
+        hits = (predicted * self.truth).sum(axis=0)
+        chosen, true = predicted.sum(axis=0), self.truth.sum(axis=0)
+        return (self.shares * METRICS[self.metric](hits, chosen, true, len(predicted))).sum()
 
 
 def learn_thresholds(held_out: HeldOut, search: str) -> Array:
