@@ -110,3 +110,10 @@ def topics(n: int, p: int, classes: int, seed: int = 0) -> tuple[Any, np.ndarray
     counts = scipy.sparse.csr_matrix((np.ones(words.size), words, starts), (n, p))
     counts.sum_duplicates()
     return TfidfTransformer().fit_transform(counts), topic % classes
+
+
+def digits() -> tuple[np.ndarray, np.ndarray]:
+    """5000 MNIST images in [0, 1] and their labels, shuffled."""
+    rows = np.loadtxt(data_file("images", "mnist_5k"), np.float32, delimiter=",")
+    rows = np.random.default_rng(0).permutation(rows)
+    return rows[:, :-1] / 255, rows[:, -1].astype(np.int32)

@@ -34,7 +34,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    """The modules with optional dependencies load on first use."""
-    if name in ("io", "plot", "sklearn"):
+    """The modules with optional or slow dependencies load on first use."""
+    if name in ("io", "optim", "plot", "sklearn"):
         return _importlib.import_module(f"jaxprox.{name}")
     raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")

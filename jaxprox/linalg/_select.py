@@ -78,6 +78,34 @@ def top_k(scores: Array, k: int) -> tuple[Array, Array]:
     return scores[chosen], chosen
 
 
+def distinct(indices: Array) -> Array:
+    """The same indices in order, with -1 in place of each repeat."""
+    ordered = jnp.sort(indices, stable=False)
+    return jnp.where(jnp.diff(ordered, prepend=-1) == 0, -1, ordered)
+
+
+def grouped(labels: Array, num_groups: int) -> tuple[Array, Array]:
+    """The positions in order of their labels, and where each label starts among those."""
+    sizes = jnp.zeros(num_groups, jnp.int32).at[labels].add(1)
+    starts = jnp.pad(jnp.cumsum(sizes, dtype=jnp.int32), (1, 0))
+
+    def wide(labels: Array, starts: Array) -> Array:
+        return jnp.argsort(labels).astype(jnp.int32)
+
+    return by_platform(labels, starts, scalar=_dealt, wide=wide), starts
+
+
+@kernel
+def _dealt(labels: Array, starts: Array) -> Array:
+    def visit(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, free = carry
+        free = write(free, label := read(labels, j), read(free, label) + 1)
+        return write(order, read(free, label) - 1, j), free
+
+    start = jnp.zeros(labels.size, jnp.int32), starts
+    return fori_loop(jnp.int32(0), jnp.int32(labels.size), visit, start)[0]
+
+
 def submatrix(matrix: Array, indices: Array, number: Array) -> Array:
     """`matrix[indices][:, indices]`; only the upper triangle of `number` columns is sure."""
 

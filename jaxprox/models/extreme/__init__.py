@@ -1,7 +1,18 @@
-"""Linear classifiers for very many labels."""
+"""Classifiers and losses for very many labels."""
 
+from jaxprox.models.extreme._candidates import RowGradient, candidate_loss, candidate_loss_and_grads
+from jaxprox.models.extreme._index import InnerProductIndex
 from jaxprox.models.extreme._model import ExtremeModel, precision_at_k
 from jaxprox.models.extreme._pd_sparse import pd_sparse
 from jaxprox.models.extreme._ppd_sparse import ppd_sparse
 
-__all__ = ["ExtremeModel", "pd_sparse", "ppd_sparse", "precision_at_k"]
+__all__ = [
+    "ExtremeModel",
+    "InnerProductIndex",
+    "RowGradient",
+    "candidate_loss",
+    "candidate_loss_and_grads",
+    "pd_sparse",
+    "ppd_sparse",
+    "precision_at_k",
+]

@@ -1,0 +1,134 @@
+"""Losses over a few candidates out of very many classes."""
+
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._checks import as_numbers, inspectable, require
+from jaxprox._pytree import Struct
+from jaxprox.linalg._select import distinct
+from jaxprox.models.extreme._embedding import as_features, as_weights
+from jaxprox.prox._bi_simplex import balanced
+from jaxprox.solvers._options import as_constant, check_choice
+
+Kind = Literal["cross_entropy", "max_margin"]
+
+
+class RowGradient(Struct):
+    """A gradient that is `values[i]` in row `rows[i]` and zero elsewhere. Repeated rows add up."""
+
+    rows: Array
+    values: Array
+
+    def added_to(self, weights: Array, scale: ArrayLike = 1.0) -> Array:
+        """`weights + scale · gradient`; in place inside a `jit` to which `weights` is donated."""
+        weights = jnp.asarray(weights)
+        return weights.at[self.rows].add((scale * self.values).astype(weights.dtype))
+
+
+def candidate_loss(
+    weights: Any,
+    features: Any,
+    labels: Any,
+    candidates: Any,
+    *,
+    loss: Kind = "cross_entropy",
+    smoothing: ArrayLike = 1.0,
+) -> Array:
+    """The mean loss of the scores `z = features @ weights.T`, among the labels and candidates.
+
+    "cross_entropy" is `Σ_p (log Σ_k exp z_k − z_p)`. "max_margin" is `max(1 + z_n − z_p, 0)` for
+    the best wrong class and the worst true one, with `½ smoothing ‖α‖²` added to its conjugate.
+    Either is at most the exact loss, and equals it if the candidates hold every class.
+
+    Args:
+        labels: One class a row, or several, padded with -1. A row without any costs nothing.
+        candidates: Rows × some classes, such as those of `InnerProductIndex.search`. Repeats, true
+            labels and -1 are skipped. A traced class out of range gives NaN.
+
+    >>> round(float(candidate_loss([[1.0], [1.0], [9.0]], [[1.0]], [0], [[1]])), 4)  # log 2
+    0.6931
+
+    Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §3.3.
+    """
+    of_rows, _, *arguments = _prepared(weights, features, labels, candidates, loss, smoothing)
+    return of_rows(*arguments)
+
+
+def candidate_loss_and_grads(
+    weights: Any,
+    features: Any,
+    labels: Any,
+    candidates: Any,
+    *,
+    loss: Kind = "cross_entropy",
+    smoothing: ArrayLike = 1.0,
+) -> tuple[Array, tuple[RowGradient, Array]]:
+    """`candidate_loss`, with its gradients in `weights` and in `features`.
+
+    The first is a `RowGradient`, so nothing costs in proportion to the number of classes.
+
+    >>> weights = jnp.zeros((3, 1))
+    >>> value, (rows, _) = candidate_loss_and_grads(weights, [[1.0]], [0], [[1]])
+    >>> rows.added_to(weights, -1.0).tolist()
+    [[0.5], [-0.5], [0.0]]
+
+    Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §3.3.
+    """
+    of_rows, classes, *arguments = _prepared(weights, features, labels, candidates, loss, smoothing)
+    value, (by_row, by_feature) = jax.value_and_grad(of_rows, (0, 1))(*arguments)
+    return value, (RowGradient(classes.ravel(), by_row.reshape(classes.size, -1)), by_feature)
+
+
+def _prepared(
+    weights: Any, features: Any, labels: Any, candidates: Any, loss: Kind, smoothing: ArrayLike
+) -> tuple[Any, Array, Array, Array]:
+    """The loss as a function of some rows of the weights and the features; their classes; both."""
+    check_choice("loss", loss, "cross_entropy", "max_margin")
+    mu = inspectable(as_constant(smoothing, "smoothing"))[1]
+    valid = require(mu > 0, "smoothing must be above 0.")
+    weights = as_weights(weights)
+    features, parts = as_features(features, weights), []
+    for name, given in (("labels", labels), ("candidates", candidates)):
+        given = inspectable(as_numbers(given, name))[1]
+        if given.dtype.kind not in "iu" or given.ndim > 2 or given.shape[:1] != features.shape[:1]:
+            raise ValueError(
+                f"{name} must be integers with a row for each of {len(features)} samples, not "
+                f"{given.dtype} of shape {given.shape}."
+            )
+        part = given.reshape(len(features), -1).astype(jnp.int32)
+        within = (part >= -1) & (part < len(weights))
+        valid &= require(within, f"{name} must lie below {len(weights)}, or be -1 for none.")
+        parts.append(jax.vmap(distinct)(part))
+    true, others = parts
+    others = jnp.where(jnp.any(others[:, :, None] == true[:, None], axis=2), -1, others)
+    classes = jnp.concatenate([true, others], axis=1)
+    present, is_label = classes >= 0, jnp.arange(classes.shape[1]) < true.shape[1]
+    of_row = (
+        _cross_entropy
+        if loss == "cross_entropy"
+        else partial(_max_margin, mu.astype(features.dtype))
+    )
+
+    def of_rows(rows: Array, features: Array) -> Array:
+        scores = jnp.sum(rows * features[:, None], axis=2)
+        losses = jax.vmap(of_row)(scores, present & is_label, present & ~is_label)
+        return losses.mean() * jnp.where(valid, 1, jnp.nan).astype(scores.dtype)
+
+    classes = jnp.maximum(classes, 0)
+    return of_rows, classes, weights[classes].astype(features.dtype), features
+
+
+def _cross_entropy(scores: Array, true: Array, wrong: Array) -> Array:
+    normaliser = jax.nn.logsumexp(scores, where=true | wrong | ~true.any())
+    return jnp.sum(jnp.where(true, normaliser - scores, 0))
+
+
+def _max_margin(mu: Array, scores: Array, true: Array, wrong: Array) -> Array:
+    shifted = scores + wrong
+    alpha = balanced(shifted / mu, wrong, true, jnp.ones((), scores.dtype))
+    return jnp.sum(alpha * (shifted - mu / 2 * alpha))

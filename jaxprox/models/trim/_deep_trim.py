@@ -1,0 +1,216 @@
+"""Deep-Trim: the sparsest layers that keep the loss within an allowance."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._checks import as_numbers, is_finite, is_traced, require
+from jaxprox._driver.explain import collected_failures
+from jaxprox._driver.minimize import minimize
+from jaxprox._driver.summary import summary
+from jaxprox._pytree import PyTree, Struct
+from jaxprox.models.trim._layer_loss import LayerLoss, Network
+from jaxprox.penalties import L1, GroupL2
+from jaxprox.solvers import LHAC
+from jaxprox.solvers._options import as_constant, check_count
+
+_MAX_STRENGTHS = 10
+_LARGEST_JUMP = 8.0
+_NEAR, _ENOUGH = 0.4, 0.8  # of the allowance
+_LHAC = LHAC(order="cyclic")  # a layer outgrows the cache, so a random order is slow
+
+
+class Trimmed(Struct):
+    """A pruned network, as a pytree.
+
+    Attributes:
+        params: The parameters, with exact zeros.
+        non_zeros: For each leaf, its number of non-zero entries.
+        strengths: For each leaf, the strength that pruned it; 0 if it is as it was.
+        loss: The loss of `params`, at most `initial_loss + allowance`.
+    """
+
+    params: PyTree
+    non_zeros: PyTree
+    strengths: PyTree
+    loss: Array
+    initial_loss: Array
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        leaves, counts = jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.non_zeros)
+        rows = {
+            jax.tree_util.keystr(path, simple=True, separator="/"): f"{count} of {leaf.size}"
+            for (path, leaf), count in zip(leaves, counts, strict=True)
+        }
+        headline = f"{sum(counts)} of {sum(leaf.size for _, leaf in leaves)} non-zero"
+        return f"{headline}, loss {self.loss:.4g} from {self.initial_loss:.4g}", rows
+
+
+def deep_trim(
+    loss: Callable[[PyTree, PyTree], Array],
+    params: PyTree,
+    data: PyTree,
+    allowance: float,
+    *,
+    mask: PyTree = None,
+    group_axis: int | None = None,
+    chunk_size: int = 4096,
+    tol: float | None = None,
+    max_steps: int = 200,
+) -> Trimmed:
+    """Minimise `loss + strength · ‖W‖₁` by LHAC in each layer `W` in turn, the largest first.
+
+    Each layer's strength is raised until the loss has used up its share of the allowance, which is
+    in proportion to its size. The result never exceeds the allowance on `data`.
+
+    Args:
+        loss: `loss(params, batch)`, the mean over a batch's rows. It must be deterministic.
+        params: Any pytree of arrays.
+        data: A pytree of arrays with a row for each sample.
+        allowance: How far the loss may rise, in its own units.
+        mask: Booleans in the structure of `params`, or a prefix of it, true for the layers to
+            prune. By default every float leaf with two or more axes. The others stay as they are.
+        group_axis: Remove whole slices along this axis, by `Σ ‖slice‖₂` in place of `‖W‖₁`. In a
+            Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
+        chunk_size: The most rows that `loss` sees at once.
+        tol: As in `minimize`, for each strength.
+        max_steps: The most steps of LHAC for each strength. More give a sparser result.
+
+    >>> import jax.numpy as jnp
+    >>> def loss(params, batch):
+    ...     return jnp.mean((batch["x"] @ params["w"] - batch["y"]) ** 2)
+    >>> data = {"x": jnp.array([[0.6, 0.4]]), "y": jnp.array([[1.0]])}
+    >>> int(deep_trim(loss, {"w": jnp.ones((2, 1))}, data, 1e-3).non_zeros["w"])
+    1
+
+    Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.3.
+    """
+    if is_traced(params, data, allowance):
+        raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
+    check_count("chunk_size", chunk_size)
+    check_count("max_steps", max_steps)
+    if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
+        raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
+    network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size)
+    require(is_finite(initial := network()), "The loss is not finite. Check params and data.")
+    leaves, structure = jax.tree.flatten(network.params)
+    layers = sorted(_layers(network.params, mask, group_axis), key=lambda k: -leaves[k].size)
+    shares = np.cumsum([leaves[k].size for k in layers]) / sum(leaves[k].size for k in layers)
+
+    penalty = L1 if group_axis is None else lambda strength: GroupL2(strength, None)
+    strengths = np.zeros(len(leaves))
+    for leaf, share in zip(layers, shares, strict=True):
+        layer = LayerLoss(network, leaf, group_axis or 0)
+        limit = float(initial) + share * float(allowance)
+        rows, strengths[leaf] = _prune(layer, penalty, float(initial), limit, tol, max_steps)
+        network = layer.network_with(rows)
+    non_zeros = jax.tree.map(jnp.count_nonzero, network.params)
+    by_leaf = jax.tree.unflatten(structure, list(jnp.asarray(strengths)))
+    return Trimmed(network.params, non_zeros, by_leaf, network(), initial)
+
+
+class _Trial(NamedTuple):
+    strength: float
+    used: float  # the share of the allowance
+
+
+def _prune(
+    layer: LayerLoss,
+    penalty: Callable[..., Any],
+    initial: float,
+    limit: float,
+    tol: float | None,
+    max_steps: int,
+) -> tuple[Array, float]:
+    """The sparsest solution found whose loss is within `limit`, and its strength."""
+
+    def solve(strength: float, rows: Array, steps: int) -> tuple[Array, float]:
+        # The loss is checked here, so a solve that ends on a kink or a step limit is no failure.
+        with collected_failures():
+            rows = minimize(
+                layer, penalty(strength), rows, solver=_LHAC, tol=tol, max_steps=steps
+            ).x
+        return rows, (float(layer.network_with(rows)()) - initial) / (limit - initial)
+
+    best = rows = layer.rows()
+    if not rows.any():
+        return rows, 0.0
+    # Without the factor, any descent from the start would stay within the allowance.
+    strength, chosen = _LARGEST_JUMP * (limit - initial) / float(penalty(1.0)(rows)), 0.0
+    within: _Trial | None = None
+    beyond: _Trial | None = None
+    for _ in range(_MAX_STRENGTHS):
+        # Precision is dear at a small strength, so a short solve first shows if it is worthwhile.
+        rows, used = solve(strength, rows, max_steps // 8)
+        if beyond or used > _NEAR:
+            rows, used = solve(strength, rows, max_steps - max_steps // 8)
+        if used <= 1:
+            within = _Trial(strength, used)
+            if jnp.count_nonzero(rows) <= jnp.count_nonzero(best):
+                best, chosen = rows, strength
+            if used >= _ENOUGH or not rows.any():
+                break
+        else:  # a neuron that died would not come back
+            beyond, rows = _Trial(strength, used), best
+        strength = _next_strength(within, beyond)
+    return best, chosen
+
+
+def _next_strength(within: _Trial | None, beyond: _Trial | None) -> float:
+    """Aim just below the allowance, taking the rise in the loss for a power of the strength."""
+    aim = (1 + _ENOUGH) / 2
+    if within and beyond:
+        share = 0.5
+        if within.used > 0 and math.isfinite(beyond.used):
+            share = math.log(aim / within.used) / math.log(beyond.used / within.used)
+        return within.strength * (beyond.strength / within.strength) ** min(max(share, 0.1), 0.9)
+    last = within or beyond
+    assert last is not None
+    ratio = aim / last.used if last.used > 0 else _LARGEST_JUMP if within else 0
+    return last.strength * min(max(ratio, 1 / _LARGEST_JUMP), _LARGEST_JUMP)
+
+
+def _arrays(tree: PyTree, name: str) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(as_numbers(leaf, name)), tree)
+
+
+def _rows(data: PyTree) -> PyTree:
+    data = _arrays(data, "data")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = jax.tree.map(jnp.shape, data)
+        raise ValueError(f"The arrays of data must have one number of rows, not shapes {shapes}.")
+    return data
+
+
+def _layers(params: PyTree, mask: PyTree, group_axis: int | None) -> list[int]:
+    """The positions of the leaves to prune."""
+    leaves = jax.tree.leaves(params)
+    prunable = [jnp.issubdtype(a.dtype, jnp.floating) and a.size > 0 for a in leaves]
+    wanted = [ok and leaf.ndim >= 2 for ok, leaf in zip(prunable, leaves, strict=True)]
+    if mask is not None:
+        try:
+            wanted = jax.tree.leaves(jax.tree.broadcast(mask, params))
+        except ValueError as error:
+            raise ValueError(
+                "mask must have the structure of params, or a prefix of it."
+            ) from error
+        if len(wanted) != len(leaves) or not all(isinstance(w, bool | np.bool_) for w in wanted):
+            raise TypeError("mask must hold True or False for each leaf of params.")
+    if not (layers := [k for k in range(len(leaves)) if wanted[k]]):
+        raise ValueError("No layer is to be pruned. Choose some with mask.")
+    for k in layers:
+        if not prunable[k] or not -leaves[k].ndim <= (group_axis or 0) < leaves[k].ndim:
+            raise ValueError(
+                f"A layer needs floats and an axis {group_axis or 0}, which "
+                f"{jax.typeof(leaves[k])} lacks. Leave it out with mask."
+            )
+    return layers

@@ -1,0 +1,145 @@
+"""Methods that average their gradients, or their iterates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxprox._pytree import PyTree
+from jaxprox.optim._descent import prox_sgd
+from jaxprox.optim._transformation import (
+    Optimizer,
+    Rate,
+    Step,
+    as_schedule,
+    checked_penalty,
+    like,
+    proximal_step,
+    transformation,
+    widened,
+)
+
+
+def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
+    """`x_k = argmin_x ⟨ḡ_k, x⟩ + penalty(x) + ‖x − x₀‖² / (2 · rate · √k)`.
+
+    `ḡ_k` is the mean of all `k` gradients so far. Their noise averages out before the prox sees
+    it, so the iterates settle on the true support, where those of `prox_sgd` keep leaving it.
+
+    >>> import jax.numpy as jnp, optax
+    >>> from jaxprox.penalties import L1
+    >>> optimizer, x = dual_averaging(1.0, L1(1.0)), jnp.zeros(2)
+    >>> updates, _ = optimizer.update(jnp.array([-3.0, 0.5]), optimizer.init(x), x)
+    >>> optax.apply_updates(x, updates).tolist()
+    [2.0, 0.0]
+
+    Reference: Xiao, "Dual Averaging Methods for Regularized Stochastic Learning and Online
+    Optimization".
+    """
+    penalty = checked_penalty(penalty)
+
+    def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+        number = step.number.astype(step.rate.dtype)
+        x0, mean = memory[0], _towards(memory[1], step.gradient, 1 / number)
+        return proximal_step(penalty, x0, mean, step.rate * jnp.sqrt(number)), (x0, mean)
+
+    def start(x: PyTree) -> tuple[PyTree, PyTree]:
+        return _copy(x), optax.tree.zeros_like(x)
+
+    return transformation(learning_rate, penalty, rule, start)
+
+
+def robust_sa(learning_rate: Rate, penalty: Any) -> Optimizer:
+    """Robust stochastic approximation: `prox_sgd` with steps `rate / √k`, `averaged` by them.
+
+    The answer is `averaged_params(state)`. It needs no strong convexity, and forgives a poor rate.
+
+    >>> import jax.numpy as jnp
+    >>> optimizer, x = robust_sa(0.5, None), jnp.ones(1)
+    >>> _, state = optimizer.update(jnp.ones(1), optimizer.init(x), x)
+    >>> averaged_params(state).tolist()
+    [0.5]
+
+    Reference: Nemirovski, Juditsky, Lan and Shapiro, "Robust Stochastic Approximation Approach to
+    Stochastic Programming".
+    """
+    rate_at = as_schedule(learning_rate, "learning_rate")
+
+    def length(count: Any) -> Array:
+        return rate_at(count) / jnp.sqrt(count + 1.0)
+
+    return averaged(prox_sgd(length, penalty), length)
+
+
+class AveragedState(NamedTuple):
+    inner: optax.OptState
+    count: Array  # type: ignore[assignment]
+    total_weight: Array
+    average: PyTree
+
+
+def averaged(optimizer: optax.GradientTransformation, weight: Rate = 1.0) -> Optimizer:
+    """Any optimiser, with `Σ weight_k x_k / Σ weight_k` kept in its state.
+
+    The updates are unchanged. `weight` may be a schedule, and zero during a burn-in. An average is
+    zero only where all its iterates are.
+
+    >>> import jax.numpy as jnp, optax
+    >>> optimizer, x = averaged(optax.sgd(1.0)), jnp.zeros(1)
+    >>> state = optimizer.init(x)
+    >>> for _ in range(3):
+    ...     updates, state = optimizer.update(-jnp.ones(1), state, x)
+    ...     x = optax.apply_updates(x, updates)
+    >>> x.tolist(), averaged_params(state).tolist()
+    ([3.0], [2.0])
+
+    Reference: Wright, "Optimization Algorithms in Machine Learning", part II.
+    """
+    inner, weight_at = optax.with_extra_args_support(optimizer), as_schedule(weight, "weight")
+
+    def init(params: PyTree) -> AveragedState:
+        count = jnp.zeros((), jnp.int32)
+        return AveragedState(inner.init(params), count, jnp.zeros(()), _copy(widened(params)))
+
+    def update(
+        updates: PyTree, state: AveragedState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, AveragedState]:
+        if params is None:
+            raise ValueError("Averaging needs the parameters: update(grads, state, params).")
+        updates, inner_state = inner.update(updates, state.inner, params, **extra)
+        added = jnp.asarray(weight_at(state.count), state.total_weight.dtype)
+        total = state.total_weight + added
+        share = jnp.where(total > 0, added / jnp.where(total > 0, total, 1), 1)
+        average = _towards(state.average, optax.apply_updates(params, updates), share)
+        return updates, AveragedState(
+            inner_state, optax.safe_increment(state.count), total, average
+        )
+
+    return Optimizer(init, update)
+
+
+def averaged_params(state: optax.OptState) -> PyTree:
+    """The average that `averaged` or `robust_sa` keeps, from anywhere inside an optax state.
+
+    >>> import jax.numpy as jnp, optax
+    >>> optimizer = optax.chain(optax.clip(1.0), averaged(optax.sgd(1.0)))
+    >>> averaged_params(optimizer.init(jnp.ones(1))).tolist()
+    [1.0]
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AveragedState))
+    if len(found := [node for node in nodes if isinstance(node, AveragedState)]) != 1:
+        raise ValueError(
+            f"The state holds {len(found)} averages. Wrap the whole optimiser in `averaged`, once."
+        )
+    return found[0].average
+
+
+def _towards(mean: PyTree, new: PyTree, share: Array) -> PyTree:
+    return like(jax.tree.map(lambda m, a: m + share * (a - m), mean, new), mean)
+
+
+def _copy(x: PyTree) -> PyTree:
+    """A state that shared the parameters' buffers could not be donated along with them."""
+    return jax.tree.map(jnp.copy, x)

@@ -1,0 +1,118 @@
+"""Proximal forms of stochastic gradient descent and of Adam."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._checks import as_reals, inspectable, require
+from jaxprox._pytree import PyTree
+from jaxprox.optim._transformation import (
+    Optimizer,
+    Rate,
+    Step,
+    by_part,
+    check_decay,
+    checked_penalty,
+    parts_of,
+    proximal_step,
+    transformation,
+)
+from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._metric import WITH_METRIC, step_in_metric
+from jaxprox.prox._common import squared_modulus
+
+
+def prox_sgd(learning_rate: Rate, penalty: Any, momentum: ArrayLike | None = None) -> Optimizer:
+    """`m ← momentum · m + g`, then `x ← prox(x − rate · m, rate · Σ_i momentumⁱ)`.
+
+    Momentum adds up past gradients, so the prox takes as many times the penalty. Without a penalty
+    it is `optax.sgd`.
+
+    >>> import jax.numpy as jnp, optax
+    >>> from jaxprox.penalties import L1
+    >>> optimizer, x = prox_sgd(0.5, L1(1.0)), jnp.array([3.0, 0.25])
+    >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(x), x)
+    >>> optax.apply_updates(x, updates).tolist()
+    [2.0, 0.0]
+
+    Reference: Wright, "Optimization Algorithms in Machine Learning", parts II and III.
+    """
+    penalty = checked_penalty(penalty)
+    if momentum is None:
+
+        def plain(step: Step, _: None) -> tuple[PyTree, None]:
+            return proximal_step(penalty, step.x, step.gradient, step.rate), None
+
+        return transformation(learning_rate, penalty, plain)
+    check_decay("momentum", momentum)
+
+    def rule(step: Step, memory: tuple[PyTree, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
+        mean, weight = memory[0], momentum * memory[1] + 1
+        mean = jax.tree.map(lambda m, g: m + (g - m) / weight.astype(m.dtype), mean, step.gradient)
+        return proximal_step(penalty, step.x, mean, step.rate * weight), (mean, weight)
+
+    def start(x: PyTree) -> tuple[PyTree, Array]:
+        return optax.tree.zeros_like(x), jnp.zeros(())
+
+    return transformation(learning_rate, penalty, rule, start)
+
+
+def prox_adam(
+    learning_rate: Rate,
+    penalty: Any,
+    b1: ArrayLike = 0.9,
+    b2: ArrayLike = 0.999,
+    eps: ArrayLike = 1e-8,
+) -> Optimizer:
+    """`x ← argmin_v ⟨m, v⟩ + Σ_j (√s_j + eps) (v_j − x_j)² / (2 · rate) + penalty(v)`.
+
+    `m` and `s` are Adam's averages of the gradient and of its square. The prox is taken in that
+    metric, so a fixed point is an optimum. Without a penalty it is `optax.adam`.
+
+    It takes the separable penalties: `L1`, `ElasticNet`, `SquaredL2`, `Box`, `Bounded`, `MCP`,
+    `SCAD`, `GroupL2` and `SparseGroup`. The entries of a group share its largest `s`. A penalised
+    entry that has had no gradient yet has a very long step, and goes straight to zero.
+
+    >>> import jax.numpy as jnp, optax
+    >>> from jaxprox.penalties import L1
+    >>> optimizer, x = prox_adam(1.0, L1(1.0)), jnp.array([3.0, 3.0])
+    >>> updates, _ = optimizer.update(jnp.array([2.0, 0.25]), optimizer.init(x), x)
+    >>> optax.apply_updates(x, updates).round(3).tolist()
+    [1.5, 0.0]
+
+    Reference: Kingma and Ba, "Adam: A Method for Stochastic Optimization".
+    """
+    penalty = checked_penalty(penalty)
+    for part in parts_of(penalty):
+        if not isinstance(part, WITH_METRIC):
+            raise TypeError(
+                f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
+                "lead to another optimum. Use prox_sgd for that part, with optax.partition."
+            )
+    check_decay("b1", b1)
+    check_decay("b2", b2)
+    require(inspectable(as_reals(eps, "eps"))[1] > 0, "eps must be above 0.")
+
+    def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+        first = optax.tree.update_moment(step.gradient, memory[0], b1, 1)
+        second = optax.tree.update_moment_per_elem_norm(step.gradient, memory[1], b2, 2)
+        steps = jax.tree.map(
+            lambda s: (step.rate / (jnp.sqrt(s) + eps)).astype(s.dtype),
+            optax.tree.bias_correction(second, b2, step.number),
+        )
+        mean = optax.tree.bias_correction(first, b1, step.number)
+        return _step_in_metric(penalty, step.x, mean, steps), (first, second)
+
+    def start(x: PyTree) -> tuple[PyTree, PyTree]:
+        return optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
+
+    return transformation(learning_rate, penalty, rule, start)
+
+
+@jax.jit
+def _step_in_metric(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree) -> PyTree:
+    return by_part(step_in_metric, penalty, x, gradient, steps)

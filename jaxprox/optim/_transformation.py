@@ -1,0 +1,147 @@
+"""From a rule that gives the next parameters to an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxprox._checks import as_reals, inspectable, nonnegative, require
+from jaxprox._pytree import PyTree
+from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._bounded import Bounded
+from jaxprox.penalties._elementwise import Box
+from jaxprox.penalties._per_leaf import PerLeaf, as_penalty
+
+Rate: TypeAlias = optax.ScalarOrSchedule
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
+
+
+class ProximalState(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    memory: PyTree
+
+
+class Step(NamedTuple):
+    """What a rule sees. Arrays have at least single precision, and `number` starts at 1."""
+
+    x: PyTree
+    gradient: PyTree
+    rate: Array
+    number: Array
+    extra: dict[str, Any]
+
+
+def transformation(
+    learning_rate: Rate,
+    penalty: Penalty,
+    rule: Callable[[Step, PyTree], tuple[PyTree, PyTree]],
+    start: Callable[[PyTree], PyTree] = lambda x: None,
+) -> Optimizer:
+    """`x, memory = rule(step, memory)`, from `memory = start(x)`."""
+    rate_at = as_schedule(learning_rate, "learning_rate")
+    bounded = any(isinstance(part, Box | Bounded) for part in parts_of(penalty))
+
+    def init(params: PyTree) -> ProximalState:
+        return ProximalState(jnp.zeros((), jnp.int32), start(widened(params)))
+
+    def update(
+        updates: PyTree, state: ProximalState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, ProximalState]:
+        if params is None:
+            raise ValueError("A proximal step needs the parameters: update(grads, state, params).")
+        x, count = widened(params), optax.safe_increment(state.count)
+        if not (leaves := jax.tree.leaves(x)):  # all are masked
+            return updates, state
+        rate = jnp.asarray(rate_at(state.count), jnp.finfo(jnp.result_type(*leaves)).dtype)
+        new, memory = rule(Step(x, like(updates, x), rate, count, extra), state.memory)
+        updates = jax.tree.map(_within if bounded else _difference, new, params)
+        return updates, ProximalState(count, like(memory, state.memory))
+
+    return Optimizer(init, update)
+
+
+def checked_penalty(penalty: Any) -> Penalty:
+    if isinstance(penalty, jax.Array):
+        raise TypeError(
+            "penalty must be one of jaxprox.penalties, not an array. optax.inject_hyperparams "
+            'takes a penalty for a schedule unless it is given static_args="penalty".'
+        )
+    return as_penalty(penalty)
+
+
+def as_schedule(rate: Rate, name: str) -> Callable[[Array], Any]:
+    if callable(rate):
+        return rate
+    if (number := as_reals(rate, name)).ndim:
+        raise ValueError(f"{name} must be one number or a schedule, not shape {number.shape}.")
+    nonnegative(number, name)
+    return lambda count: number
+
+
+def check_decay(name: str, value: Any) -> None:
+    value = inspectable(as_reals(value, name))[1]
+    require((value >= 0) & (value < 1), f"{name} must be at least 0 and below 1.")
+
+
+def parts_of(penalty: Penalty) -> list[Penalty]:
+    if not isinstance(penalty, PerLeaf):
+        return [penalty]
+    parts = jax.tree.leaves(penalty.penalties, is_leaf=lambda node: isinstance(node, Penalty))
+    return [inner for part in parts for inner in parts_of(part)]
+
+
+def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest: PyTree) -> PyTree:
+    """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
+    if not jax.tree.leaves(x):
+        return x
+    if not isinstance(penalty, PerLeaf):
+        return function(penalty, x, *rest)
+    penalty._each(lambda *_: None, x)  # explains a structure that does not match
+    return jax.tree.map(
+        lambda *part: by_part(function, *part),
+        penalty.penalties,
+        x,
+        *rest,
+        is_leaf=lambda node: isinstance(node, Penalty),
+    )
+
+
+@jax.jit
+def proximal_step(penalty: Penalty, x: PyTree, direction: PyTree, step: Array) -> PyTree:
+    """`prox(x − step · direction, step)`."""
+    moved = jax.tree.map(lambda a, d: a - step.astype(a.real.dtype) * d, x, direction)
+    return by_part(lambda part, values: part.prox(values, step), penalty, moved)
+
+
+def widened(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a, jnp.float32)), tree)
+
+
+def like(tree: PyTree, model: PyTree) -> PyTree:
+    """`tree` in the types of `model`, and masked where that is."""
+
+    def cast(wanted: Any, given: Any) -> Any:
+        return wanted if _is_masked(wanted) else jnp.asarray(given, wanted.dtype)
+
+    return jax.tree.map(cast, model, tree, is_leaf=_is_masked)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _difference(new: Array, old: Array) -> Array:
+    # `old + (0 − old)` is exactly zero at any precision.
+    return (new - old).astype(jnp.result_type(old, 1.0))
+
+
+def _within(new: Array, old: Array) -> Array:
+    """A difference whose rounding does not carry `old` past `new`, which may lie on a bound."""
+    change = _difference(new, old)
+    if jnp.iscomplexobj(change):
+        return change
+    beyond = jnp.sign(change) * (old + change - new) > 0
+    return jnp.where(beyond, change * (1 - jnp.finfo(change.dtype).eps), change)
