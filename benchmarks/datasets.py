@@ -117,3 +117,15 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
     rows = np.loadtxt(data_file("images", "mnist_5k"), np.float32, delimiter=",")
     rows = np.random.default_rng(0).permutation(rows)
     return rows[:, :-1] / 255, rows[:, -1].astype(np.int32)
+
+
+def words(folds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pixels and letters of the OCR words in some of the ten folds, and each word's length."""
+    letter = {1: lambda text: ord(text) - ord("a")}
+    rows = np.loadtxt(data_file("sequence", "letter"), int, converters=letter)
+    rows = rows[np.isin(rows[:, 5], folds)]
+    return (
+        rows[:, 6:].astype(float),
+        rows[:, 1],
+        np.diff(np.flatnonzero(rows[:, 2] < 0), prepend=-1),
+    )

@@ -158,7 +158,12 @@ def hybrid() -> Table:
     for title, (X, y) in nodes.items():
         fit, cells = partial(fit_top_down, X, (y > 0).astype(int), [-1, -1]), []
         for solver in solvers.values():
-            fit(solver=solver)
+            print(
+                title,
+                solver,
+                f"first fit: {timed(partial(fit, solver=solver))[0]:.1f} s",
+                file=sys.stderr,
+            )
             cells.append(f"{fastest(partial(fit, solver=solver)):.2g}")
         yield [title, *cells]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxprox._text import BadLine, quoted
 from jaxprox.io._entries import finite_number
-from jaxprox.io._text import BadLine, quoted
 
 
 class Labels:

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxprox._extras import require_extra
+from jaxprox._text import BadLine, numbered_lines
 from jaxprox.io._entries import Columns, parse_entries
 from jaxprox.io._labels import Labels
-from jaxprox.io._text import BadLine, numbered_lines
 
 _LIMIT = 2**28
 _BATCH_CHARACTERS = 1 << 20

@@ -1,0 +1,20 @@
+"""MAP inference in factor graphs, and structural SVMs, by the greedy direction method."""
+
+from jaxprox.models.structured._chain import ChainModel, fit_chain
+from jaxprox.models.structured._graph import FactorGraph, Factors
+from jaxprox.models.structured._map import MapResult, MapStatus, map_inference
+from jaxprox.models.structured._pairwise import PairwiseModel, fit_pairwise
+from jaxprox.models.structured._uai import read_uai
+
+__all__ = [
+    "ChainModel",
+    "FactorGraph",
+    "Factors",
+    "MapResult",
+    "MapStatus",
+    "PairwiseModel",
+    "fit_chain",
+    "fit_pairwise",
+    "map_inference",
+    "read_uai",
+]

@@ -1,0 +1,149 @@
+"""The beliefs of some factors, each held on a few active states."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._control import fori_loop
+from jaxprox._pytree import Struct
+from jaxprox.models.structured._graph import Factors
+from jaxprox.models.structured._oracle import Oracle
+
+_TRANSFERS = 2
+
+
+class Block(Struct):
+    """
+    Attributes:
+        states: Order × slots × factors. Factors come last, so that the arithmetic is wide.
+        mass: Slots × factors. A slot without any is free.
+        marginals: For each axis, factors × states: the mass by the state of that variable.
+        multipliers: Likewise, of the constraint that those equal the variable's own beliefs.
+    """
+
+    scopes: Array
+    table_of: Array
+    states: Array
+    mass: Array
+    marginals: tuple[Array, ...]
+    multipliers: tuple[Array, ...]
+
+    @staticmethod
+    def start(factors: Factors, members: Array, assignment: Array, slots: int) -> "Block":
+        """All mass on the assignment, or on the table's best state where that is forbidden."""
+        scopes, table_of, shape = (
+            factors.scopes[members],
+            factors.table_of[members],
+            _shape(factors),
+        )
+        wanted = jnp.minimum(assignment[scopes], np.int32(shape) - 1).T
+        best = factors.tables.reshape(len(factors.tables), -1).argmin(axis=1)[table_of]
+        allowed = factors._at(table_of, list(wanted)) < jnp.inf
+        chosen = jnp.where(allowed, wanted, jnp.stack(jnp.unravel_index(best, shape)))[:, None]
+        if slots == math.prod(shape):
+            states = jnp.asarray(np.indices(shape).reshape(len(shape), -1, 1))
+            mass = jnp.all(states == chosen, axis=0)
+        else:
+            states, mass = chosen, jnp.arange(slots)[:, None] == jnp.zeros_like(members)
+        states = jnp.broadcast_to(states, (len(shape), *mass.shape)).astype(jnp.int32)
+        mass = mass.astype(factors.tables.dtype)
+        marginals = marginalised(states, mass, shape)
+        return Block(scopes, table_of, states, mass, marginals, tuple(0 * m for m in marginals))
+
+    def beliefs_of(self, x: Array) -> list[Array]:
+        """The variables' own beliefs, shaped like the marginals."""
+        return [
+            x[:, : marginal.shape[1]].at[scope].get(mode="clip")
+            for scope, marginal in zip(self.scopes.T, self.marginals, strict=True)
+        ]
+
+    def residuals(self, x: Array) -> list[Array]:
+        return [m - own for m, own in zip(self.marginals, self.beliefs_of(x), strict=True)]
+
+    def moved(self, x: Array, rho: Array) -> tuple[Array, ...]:
+        """The multipliers after a step of dual ascent."""
+        return tuple(m + rho * r for m, r in zip(self.multipliers, self.residuals(x), strict=True))
+
+    def advanced(
+        self, factors: Factors, oracle: Oracle | None, x: Array, rho: Array, damping: Array
+    ) -> "Block":
+        """Move the multipliers, admit the oracle's state, and lower the augmented Lagrangian."""
+        block = self._replace(multipliers=self.moved(x, rho))
+        messages = block.moved(x, rho)
+        if oracle is not None and len(self.mass) < math.prod(_shape(factors)):
+            block = block._admitting(oracle(self.table_of, messages)[1])
+        slopes = factors._at(self.table_of, list(block.states)) + sum(
+            at_slots(message, states)
+            for message, states in zip(messages, block.states, strict=True)
+        )
+        mass = _transferred(block.states, block.mass, slopes, rho, damping)
+        return block._replace(
+            mass=mass, marginals=marginalised(block.states, mass, _shape(factors))
+        )
+
+    def _admitting(self, new: Array) -> "Block":
+        known = jnp.all(self.states == new[:, None], axis=0).any(axis=0)
+        # Slots take turns, so that a state which is about to gain mass is not thrown out at once.
+        free = self.mass == 0
+        slots = jnp.arange(len(free), dtype=jnp.int32)[:, None]
+        last = jnp.max(jnp.where(free & ~known, slots, -1), axis=0)
+
+        def shifted(array: Array, first: Array) -> Array:
+            before = jnp.concatenate([first[..., None, :], array[..., :-1, :]], axis=-2)
+            return jnp.where(slots <= last, before, array)
+
+        return self._replace(
+            states=shifted(self.states, new), mass=shifted(self.mass, jnp.zeros_like(self.mass[0]))
+        )
+
+
+def at_slots(values: Array, states: Array) -> Array:
+    """From factors × states to slots × factors."""
+    places = jnp.arange(len(values), dtype=jnp.uint32) * values.shape[1] + states.astype(jnp.uint32)
+    return values.ravel().at[places].get(mode="promise_in_bounds")
+
+
+def marginalised(states: Array, mass: Array, shape: Sequence[int]) -> tuple[Array, ...]:
+    return tuple(
+        sum(
+            jnp.where(state[:, None] == jnp.arange(size, dtype=jnp.int32), share[:, None], 0)
+            for state, share in zip(axis, mass, strict=True)
+        )
+        for axis, size in zip(states, shape, strict=True)
+    )  # type: ignore[return-value]
+
+
+def _shape(factors: Factors) -> tuple[int, ...]:
+    return factors.tables.shape[1:]
+
+
+def _transferred(states: Array, mass: Array, slopes: Array, rho: Array, damping: Array) -> Array:
+    """Frank-Wolfe steps from the away state to the best one, each with its exact length."""
+
+    def least(values: Array) -> tuple[Array, Array, list[Array]]:
+        value, slot, state = values[0], jnp.zeros(values.shape[1], jnp.int32), list(states[:, 0])
+        for k in range(1, len(values)):
+            lower = values[k] < value
+            value, slot = jnp.where(lower, values[k], value), jnp.where(lower, k, slot)
+            state = [
+                jnp.where(lower, axis[k], old) for axis, old in zip(states, state, strict=True)
+            ]
+        return value, jnp.arange(len(values), dtype=jnp.int32)[:, None] == slot, state
+
+    def transfer(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        mass, slopes = carry
+        low, gains, toward = least(slopes)
+        high, loses, away = least(jnp.where(mass > 0, -slopes, jnp.inf))
+        direction = gains.astype(mass.dtype) - loses
+        change, curvature = damping * direction, 2 * damping
+        for axis, to, off in zip(states, toward, away, strict=True):
+            change += rho * ((axis == to).astype(mass.dtype) - (axis == off))
+            curvature += 2 * rho * (to != off)
+        length = jnp.where(curvature > 0, (-high - low) / curvature, 0)
+        length = jnp.minimum(length, sum(jnp.where(loses, mass, 0)))
+        return mass + length * direction, slopes + length * change
+
+    return fori_loop(0, _TRANSFERS, transfer, (mass, slopes))[0]

@@ -1,0 +1,157 @@
+"""The greedy direction method of multipliers, on the LP relaxation of a factor graph."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._control import cond, while_loop
+from jaxprox._pytree import Struct
+from jaxprox.models.structured._block import Block
+from jaxprox.models.structured._family import Family
+from jaxprox.models.structured._graph import FactorGraph, Factors
+from jaxprox.models.structured._oracle import Oracle
+
+_SETTLING = 200
+
+
+class Relaxation(Struct):
+    """Beliefs of the variables, `x`, and of the factors, with the multipliers that join them.
+
+    A block's multipliers lag half a step: `block.moved(x, rho)` are the current ones.
+    """
+
+    x: Array
+    families: tuple[Family, ...]
+    degrees: Array
+    rho: Array
+
+    @staticmethod
+    def start(graph: FactorGraph, rho: Array, max_active: int) -> "Relaxation":
+        x = _corner(graph.unary)
+        families = tuple(Family.start(f, x.argmax(1), max_active) for f in graph.factors)
+        return Relaxation(x, families, x[:, :1], rho).grown(graph)
+
+    def grown(self, graph: FactorGraph) -> "Relaxation":
+        pairs = zip(self.families, graph.factors, strict=True)
+        new = self._replace(families=tuple(family.grown(f, self.x) for family, f in pairs))
+        ones = new.by_variable(lambda block: [jnp.ones_like(m[:, :1]) for m in block.marginals], 1)
+        return new._replace(degrees=ones)
+
+    def step(
+        self, graph: FactorGraph, oracles: Sequence[Oracle | None], damping: Array
+    ) -> "Relaxation":
+        """Update the multipliers, the factors and the variables, each given the others.
+
+        `damping` is the weight of a proximal term on all beliefs.
+        """
+        advance = partial(Block.advanced, x=self.x, rho=self.rho, damping=damping)
+        families = tuple(
+            family.mapped(partial(advance, factors=factors, oracle=oracle))
+            for family, factors, oracle in zip(self.families, graph.factors, oracles, strict=True)
+        )
+        new = self._replace(families=families)
+        pull = new.by_variable(
+            lambda b: [m + self.rho * y for m, y in zip(b.multipliers, b.marginals, strict=True)]
+        )
+        weight = self.rho * self.degrees + damping
+        x = _onto_simplices(
+            (pull + damping * self.x - graph.unary) / jnp.where(weight > 0, weight, 1)
+        )
+        return new._replace(
+            x=cond(weight.all(), lambda: x, lambda: jnp.where(weight > 0, x, _corner(graph.unary)))
+        )
+
+    def with_rho(self, rho: Array) -> "Relaxation":
+        def rebased(block: Block) -> Block:
+            return block._replace(multipliers=block.moved(self.x, self.rho - rho))
+
+        return self._replace(families=tuple(f.mapped(rebased) for f in self.families), rho=rho)
+
+    def bound(self, graph: FactorGraph, oracles: Sequence[Oracle]) -> tuple[Array, Array]:
+        """The Lagrangian dual, which no energy is below, and the size of the numbers in it."""
+
+        def add(oracle: Oracle, block: Block, live: Array, sums: Array) -> Array:
+            messages = block.moved(self.x, self.rho)
+            least = oracle(block.table_of, messages)[0]
+            size = abs(least) + sum(abs(message).max(axis=1) for message in messages)
+            return sums + jnp.where(live, jnp.stack([least, size]), 0).sum(axis=1)
+
+        incoming = self.by_variable(lambda block: block.moved(self.x, self.rho))
+        terms = [jnp.min(graph.unary - incoming, axis=1)]
+        sums = jnp.zeros(2, self.x.dtype)
+        for family, factors, oracle in zip(self.families, graph.factors, oracles, strict=True):
+            sums = family.fold(partial(add, oracle), sums)
+            terms.append(family.inactive_minima(factors))
+        return sums[0] + sum(t.sum() for t in terms), sums[1] + sum(abs(t).sum() for t in terms)
+
+    def by_variable(self, terms: Callable[[Block], Sequence[Array]], width: int = 0) -> Array:
+        """The sum over each variable's active factors of `terms`, which has one array an axis."""
+
+        def add(block: Block, live: Array, total: Array) -> Array:
+            for scope, term in zip(block.scopes.T, terms(block), strict=True):
+                term = jnp.where(live[:, None], term, 0)
+                total = total.at[scope, : term.shape[1]].add(term, mode="promise_in_bounds")
+            return total
+
+        total = jnp.zeros_like(self.x[:, : width or None])
+        for family in self.families:
+            total = family.fold(add, total)
+        return total
+
+    def value(self, graph: FactorGraph) -> Array:
+        """The expected energy. It is the relaxation's optimum once the beliefs agree."""
+
+        def add(factors: Factors, block: Block, live: Array, total: Array) -> Array:
+            energies = factors._at(block.table_of, list(block.states))
+            return total + jnp.where(live & (block.mass > 0), block.mass * energies, 0).sum()
+
+        total = jnp.where(self.x > 0, self.x * graph.unary, 0).sum()
+        for family, factors in zip(self.families, graph.factors, strict=True):
+            total = (
+                family.fold(partial(add, factors), total) + family.inactive_minima(factors).sum()
+            )
+        return total
+
+    def disagreement(self) -> Array:
+        """The squared distance between the factors' marginals and the variables' beliefs."""
+
+        def add(block: Block, live: Array, total: Array) -> Array:
+            return total + sum(
+                jnp.where(live[:, None], r**2, 0).sum() for r in block.residuals(self.x)
+            )
+
+        total = jnp.zeros((), self.x.dtype)
+        for family in self.families:
+            total = family.fold(add, total)
+        return total
+
+
+def rebalanced(penalty: Array, dual: Array, primal: Array, steps: Array) -> Array:
+    """A penalty parameter nearer to where two squared speeds are equal. It changes ever less."""
+    still = jnp.finfo(penalty.dtype).eps
+    ratio = jnp.clip(((dual + still) / (primal + still)) ** 0.25, 0.5, 2)
+    return penalty * ratio ** (1 / (1 + steps.astype(penalty.dtype) / _SETTLING))
+
+
+def _corner(energies: Array) -> Array:
+    return (jnp.arange(energies.shape[1]) == energies.argmin(1)[:, None]).astype(energies.dtype)
+
+
+def _onto_simplices(values: Array) -> Array:
+    """Michelot's iteration for each row, from the level that only its top entry would give."""
+    if values.shape[1] == 2:
+        second = jnp.clip((1 + values[:, 1] - values[:, 0]) / 2, 0, 1)
+        return jnp.stack([1 - second, second], axis=1)
+    values = values.T  # so that the arithmetic is wide
+    depths = values - values.max(axis=0)
+
+    def rise(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = depths > carry[0]
+        sums, sizes = (jnp.where(above, a, 0).sum(axis=0) for a in (depths, 1.0))
+        level = jnp.maximum((sums - 1) / sizes.astype(sums.dtype), carry[0])
+        return level, jnp.any(above & (depths <= level))
+
+    start = jnp.full_like(depths[0], -1), jnp.bool_(True)
+    return jnp.maximum(depths - while_loop(lambda carry: carry[1], rise, start)[0], 0).T

@@ -1,0 +1,223 @@
+"""`map_inference` and its result."""
+
+import enum
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
+
+from jaxprox._checks import is_traced, nonnegative
+from jaxprox._control import fori_loop, while_loop
+from jaxprox._driver.solution import ConvergenceWarning
+from jaxprox._driver.summary import span, summary
+from jaxprox._pytree import Struct
+from jaxprox.models.structured._family import check_slots
+from jaxprox.models.structured._gdmm import Relaxation, rebalanced
+from jaxprox.models.structured._graph import FactorGraph
+from jaxprox.models.structured._oracle import Oracle
+from jaxprox.models.structured._rounding import fixing, is_undecided, polished
+from jaxprox.solvers._options import as_constant, check_count
+
+_ROUND = 10  # steps between checks
+_ROUNDING = 4  # units in the last place, of the numbers that make up a bound
+_SOLVED = 1e-4
+
+
+class MapStatus(enum.IntEnum):
+    """Why `map_inference` ended. `MapStatus(int(result.status)).message` says more."""
+
+    OPTIMAL = 0
+    MAX_STEPS = 1
+    FRACTIONAL = 2
+    INFEASIBLE = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    MapStatus.OPTIMAL: "The bound proves that no assignment has a lower energy.",
+    MapStatus.MAX_STEPS: "It reached the step limit. Raise max_steps or max_active.",
+    MapStatus.FRACTIONAL: "The relaxation is solved, but no assignment that meets its bound was "
+    "found. The least energy lies between bound and energy.",
+    MapStatus.INFEASIBLE: "Every assignment has a forbidden state.",
+    MapStatus.INVALID_INPUT: "A traced input is invalid. Call without jit or vmap to see which.",
+}
+
+
+class MapResult(Struct):
+    """The result of `map_inference`, as a pytree.
+
+    Attributes:
+        assignment: A state for each variable.
+        energy: Its energy; `inf` if none without a forbidden state was found.
+        bound: No assignment has a lower energy. That holds whatever the status.
+        status: A `MapStatus`, as an integer array.
+        converged: Whether the bound proves the assignment optimal.
+    """
+
+    assignment: Array
+    energy: Array
+    bound: Array
+    status: Array
+    converged: Array
+    num_steps: Array
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        rows = {"energy": span(self.energy, ".9g"), "bound": span(self.bound, ".9g")}
+        names = (MapStatus(code).name.lower() for code in np.unique(self.status))
+        return ", ".join(names), {**rows, "steps": span(self.num_steps)}
+
+
+def map_inference(
+    graph: FactorGraph,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_active: int = 8,
+) -> MapResult:
+    """The assignment of least energy, by GDMM on the LP relaxation, with a bound that certifies it.
+
+    It minimises the expected energy over beliefs of the variables and of the factors that agree
+    where they meet. If those end fractional, variables are fixed one after another to reach an
+    assignment. An untraced call warns unless it proves optimality. There is no derivative.
+
+    Args:
+        tol: It stops when `energy − bound` is at most this share of what the energy has above the
+            sum of all tables' minima. By default 1e-7, and 1e-5 in float32.
+        max_active: The most states of a factor that hold belief at once. Raise it if large domains
+            with very fractional beliefs reach the step limit.
+
+    >>> from jaxprox.models.structured import Factors
+    >>> graph = FactorGraph([[0, 3], [1, 0], [1, 0]], Factors([[0, 1], [1, 2]], [[0, 4], [4, 0]]))
+    >>> result = map_inference(graph)
+    >>> result.assignment.tolist(), float(result.energy), bool(result.converged)
+    ([0, 0, 0], 2.0, True)
+
+    Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §3.2.
+    """
+    if not isinstance(graph, FactorGraph):
+        raise TypeError(f"graph must be a FactorGraph, not {type(graph).__name__}.")
+    check_count("max_steps", max_steps)
+    check_slots(max_active)
+    dtype = jnp.result_type(graph.unary, *(factors.tables for factors in graph.factors))
+    tol = as_constant((1e-7 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
+    valid = graph._valid() & nonnegative(tol, "tol")
+    result = _compiled(graph, valid, tol, np.int32(min(max_steps, 2**30)), max_active)
+    if not is_traced(result) and not result.converged:
+        message = f"map_inference did not prove optimality. {MapStatus(int(result.status)).message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@partial(jax.jit, static_argnums=4)
+def _compiled(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int) -> MapResult:
+    dtype = jnp.result_type(graph.unary, *(factors.tables for factors in graph.factors))
+    graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)
+    # Members of a batch end at different times, and each has its own active sets.
+    solve = sequential_vmap(partial(_solve, slots=slots))
+    return solve(*jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit)))
+
+
+class _Search(Struct):
+    """The state of a solve. Once the relaxation is solved it dives: it fixes variables in turn."""
+
+    relaxation: Relaxation
+    unary: Array  # with the states forbidden that the dive has ruled out
+    diving: Array
+    assignment: Array
+    energy: Array
+    bound: Array
+    slack: Array  # the allowance for rounding in the bound
+    steps: Array
+    ended: Array
+
+
+def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int) -> MapResult:
+    oracles = [Oracle.of(factors.tables) for factors in graph.factors]
+    floor, ceiling, spread = _extremes(graph)
+    eps, zero = _ROUNDING * jnp.finfo(floor.dtype).eps, jnp.zeros_like(floor)
+
+    def is_infeasible(at: _Search) -> Array:
+        return (floor == jnp.inf) | (at.bound > ceiling + eps * abs(ceiling))
+
+    def is_optimal(at: _Search) -> Array:
+        allowed = tol * (at.energy - floor) + 2 * at.slack
+        return (at.energy < jnp.inf) & (at.energy - at.bound <= allowed)
+
+    def running(at: _Search) -> Array:
+        return valid & ~(is_infeasible(at) | is_optimal(at) | at.ended) & (at.steps < limit)
+
+    def advance(at: _Search) -> _Search:
+        steps, working = jnp.minimum(_ROUND, limit - at.steps), graph._replace(unary=at.unary)
+        new = fori_loop(0, steps, lambda _, old: old.step(working, oracles, zero), at.relaxation)
+        at = _offered(at._replace(steps=at.steps + steps), graph, new.x.argmax(axis=1))
+        dual, size = new.bound(graph, oracles)
+        slack = jnp.where(dual < jnp.inf, eps * size, 0)
+        higher = dual - slack > at.bound
+        bound, slack = jnp.where(higher, dual - slack, at.bound), jnp.where(higher, slack, at.slack)
+
+        apart, grown = new.disagreement(), new.grown(graph)
+        distance = jnp.maximum(jnp.sqrt(apart) - eps * jnp.sqrt(new.degrees.sum()), 0)
+        error = abs(new.value(graph) - bound) + spread * distance - 4 * slack
+        solved = error <= jnp.minimum(_SOLVED * (bound - floor), (at.energy - bound) / 100)
+        undecided = is_undecided(new.x).any()
+        diving = at.diving | (solved & undecided & (grown.degrees == new.degrees).all())
+        moved = jnp.sum(new.degrees * (new.x - at.relaxation.x) ** 2)
+        rho = jnp.where(diving, new.rho, rebalanced(new.rho, 30 * apart, moved, at.steps))
+        unary = jnp.where(diving, fixing(at.unary, new.x, (limit - at.steps) // _ROUND), at.unary)
+        at = at._replace(relaxation=grown.with_rho(rho), unary=unary, bound=bound, slack=slack)
+        return at._replace(diving=diving, ended=diving & ~undecided)
+
+    relaxation, no, worst = (
+        Relaxation.start(graph, spread / 10, slots),
+        jnp.bool_(0),
+        zero + jnp.inf,
+    )
+    first = relaxation.x.argmax(axis=1).astype(jnp.int32)
+    start = _Search(relaxation, graph.unary, no, first, worst, -worst, zero, jnp.int32(0), no)
+    at = while_loop(running, advance, start)
+    open_ = valid & ~is_optimal(at) & ~is_infeasible(at)
+    at = _offered(at, graph, polished(graph, at.assignment, 2 * (ceiling - floor) + 1, open_))
+    cases = {
+        MapStatus.INVALID_INPUT: ~valid,
+        MapStatus.INFEASIBLE: is_infeasible(at),
+        MapStatus.OPTIMAL: is_optimal(at),
+        MapStatus.FRACTIONAL: at.diving,
+    }
+    status = jnp.select(list(cases.values()), list(cases), MapStatus.MAX_STEPS).astype(jnp.int32)
+    bound = jnp.where(is_infeasible(at), jnp.inf, jnp.minimum(at.bound, at.energy))
+    energy, bound = (jnp.where(valid, value, jnp.nan) for value in (at.energy, bound))
+    return MapResult(at.assignment, energy, bound, status, status == MapStatus.OPTIMAL, at.steps)
+
+
+def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
+    energy = sum(part.sum() for part in graph._terms(assignment))
+    better = jnp.where(energy <= at.energy, assignment.astype(jnp.int32), at.assignment)
+    return at._replace(assignment=better, energy=jnp.minimum(energy, at.energy))
+
+
+def _extremes(graph: FactorGraph) -> tuple[Array, Array, Array]:
+    """The sums of all tables' least and greatest finite entries, and a typical difference in one."""
+    parts = [(graph.unary, slice(None))]
+    parts += [(f.tables.reshape(len(f.tables), -1), f.table_of) for f in graph.factors]
+    lows, highs = [], []
+    for tables, used in parts:
+        lows.append(tables.min(axis=1)[used])
+        highs.append(jnp.where(tables < jnp.inf, tables, -jnp.inf).max(axis=1)[used])
+    low, high = jnp.concatenate(lows), jnp.concatenate(highs)
+    varied = high > low
+    typical = jnp.exp(
+        jnp.where(varied, jnp.log(high - low), 0).sum() / jnp.maximum(varied.sum(), 1)
+    )
+    return low.sum(), high.sum(), typical.astype(low.dtype)

@@ -1,0 +1,41 @@
+"""What the fitted models share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._checks import is_finite, require
+from jaxprox._driver.solution import describe_solves
+from jaxprox._driver.summary import non_zeros, summary
+from jaxprox._pytree import Struct
+from jaxprox.linalg._convert import as_matrix
+
+
+class StructuralSVM(Struct):
+    weights: Array
+    intercept: Array
+    value: Array
+    gap: Array
+    status: Array
+    converged: Array
+    num_steps: Array
+
+    def scores(self, X: Any) -> Array:
+        """`X @ weights + intercept`, before the pairwise terms."""
+        X = as_matrix(X)
+        if X.shape[1] != len(self.weights):
+            raise ValueError(f"X has {X.shape[1]} features, and the model {len(self.weights)}.")
+        for leaf in jax.tree.leaves(X):
+            require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
+        dtype = jnp.result_type(X.dtype, self.weights)
+        return X._astype(dtype).matvec(jnp.asarray(self.weights, dtype)) + self.intercept
+
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = lambda self: summary(self, self._describe)  # type: ignore[method-assign]
+        super().__init_subclass__()
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        return describe_solves(self, non_zeros(self.weights, np.shape(self.status)))
