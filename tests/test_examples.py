@@ -103,6 +103,18 @@ def test_both_processes_find_the_true_support(tmp_path):
     assert first == second
 
 
+@pytest.mark.slow
+def test_the_network_is_sparse_and_accurate(tmp_path):
+    accuracy, zeros = numbers_in(output(ROOT / "examples/sparse_network.py", folder=tmp_path))
+    assert accuracy > 0.93 and zeros > 0.8
+
+
+@pytest.mark.slow
+def test_joint_predictions_beat_independent_ones(tmp_path):
+    errors = numbers_in(output(ROOT / "examples/structured_prediction.py", folder=tmp_path))
+    assert len(errors) == 6 and np.less(errors[1::2], errors[::2]).all()
+
+
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 

@@ -3,7 +3,7 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-__all__ = ["covariance", "extreme", "hierarchy", "structured", "trim"]
+__all__ = ["covariance", "extreme", "forecast", "hierarchy", "latent", "structured", "trim"]
 
 
 def __getattr__(name: str) -> _Any:

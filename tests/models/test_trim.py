@@ -21,7 +21,7 @@ def squares(params, batch):
 
 def test_one_layer_in_chunks_is_the_lasso():
     trimmed = deep_trim(squares, LINEAR, DATA, 0.01, chunk_size=30, tol=1e-12)
-    peer = Lasso(float(trimmed.strengths["w"]), fit_intercept=False, tol=1e-12).fit(*DATA)
+    peer = Lasso(float(trimmed.strength), fit_intercept=False, tol=1e-12).fit(*DATA)
     assert_allclose(trimmed.params["w"][:, 0], peer.coef_, atol=1e-5)
     assert_allclose(trimmed.loss, np.mean((peer.predict(X) - DATA[1][:, 0]) ** 2) / 2, rtol=1e-4)
     assert 0.008 <= trimmed.loss - trimmed.initial_loss <= 0.01
@@ -40,7 +40,7 @@ def test_whole_neurons_go():
     data = inputs, np.tanh(inputs @ params[0] + params[1]) @ params[2]
     trimmed = deep_trim(loss, params, data, 1e-3, group_axis=-2, mask=[False, False, True])
     W, hidden = cp.Variable((20, 3)), np.tanh(inputs @ params[0] + params[1])
-    penalty = float(trimmed.strengths[2]) * cp.sum(cp.norm(W, axis=1))
+    penalty = float(trimmed.strength) * cp.sum(cp.norm(W, axis=1))
     cp.Problem(cp.Minimize(cp.sum_squares(hidden @ W - data[1]) / 300 + penalty)).solve()
     kept = np.linalg.norm(W.value, axis=1) > 1e-5
     assert_array_equal(np.count_nonzero(trimmed.params[2], axis=1), 3 * kept)

@@ -68,12 +68,12 @@ class Block(Struct):
         return tuple(m + rho * r for m, r in zip(self.multipliers, self.residuals(x), strict=True))
 
     def advanced(
-        self, factors: Factors, oracle: Oracle | None, x: Array, rho: Array, damping: Array
+        self, factors: Factors, oracle: Oracle, x: Array, rho: Array, damping: Array
     ) -> "Block":
         """Move the multipliers, admit the oracle's state, and lower the augmented Lagrangian."""
         block = self._replace(multipliers=self.moved(x, rho))
         messages = block.moved(x, rho)
-        if oracle is not None and len(self.mass) < math.prod(_shape(factors)):
+        if len(self.mass) < math.prod(_shape(factors)):
             block = block._admitting(oracle(self.table_of, messages)[1])
         slopes = factors._at(self.table_of, list(block.states)) + sum(
             at_slots(message, states)

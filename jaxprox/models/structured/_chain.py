@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxprox._checks import Flag, inspectable, is_traced, require
 from jaxprox._control import scan
 from jaxprox._driver.explain import warn
+from jaxprox._driver.summary import summary
 from jaxprox.linalg._kernel import matmul
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
 from jaxprox.models.structured._model import StructuralSVM
@@ -28,6 +29,9 @@ class ChainModel(StructuralSVM):
     """
 
     transitions: Array
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
 
     def predict(self, X: Any, lengths: Any = None) -> Array:
         """The class of each row in the best labelling of its sequence, by Viterbi's algorithm.

@@ -39,9 +39,7 @@ class Relaxation(Struct):
         ones = new.by_variable(lambda block: [jnp.ones_like(m[:, :1]) for m in block.marginals], 1)
         return new._replace(degrees=ones)
 
-    def step(
-        self, graph: FactorGraph, oracles: Sequence[Oracle | None], damping: Array
-    ) -> "Relaxation":
+    def step(self, graph: FactorGraph, oracles: Sequence[Oracle], damping: Array) -> "Relaxation":
         """Update the multipliers, the factors and the variables, each given the others.
 
         `damping` is the weight of a proximal term on all beliefs.

@@ -67,7 +67,7 @@ class FactorGraph(Struct):
         factors: A `Factors`, or several. A table may be narrower than `unary`, as long as it
             covers every state that its variables allow.
 
-    >>> graph = FactorGraph([[0.0, 1.0], [2.0, 0.0, 5.0]], Factors([[0, 1]], [[0, 3, 0], [1, 0, 0]]))
+    >>> graph = FactorGraph([[0, 1], [2, 0, 5]], Factors([[0, 1]], [[0, 3, 0], [1, 0, 0]]))
     >>> float(graph.energy([0, 1]))
     3.0
 
@@ -113,9 +113,7 @@ class FactorGraph(Struct):
                 valid &= require(apart, "A scope names one variable twice.")
                 if size < states:
                     covered = xp.all(unary[:, size:] == xp.inf, axis=1)[scopes[:, axis]]
-                    message = (
-                        f"A table has {size} states on axis {axis}, but its variable has more."
-                    )
+                    message = f"A table has {size} states on axis {axis}, and its variable more."
                     valid &= require(covered, message)
         return valid
 

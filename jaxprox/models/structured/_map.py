@@ -170,7 +170,7 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
         apart, grown = new.disagreement(), new.grown(graph)
         distance = jnp.maximum(jnp.sqrt(apart) - eps * jnp.sqrt(new.degrees.sum()), 0)
         error = abs(new.value(graph) - bound) + spread * distance - 4 * slack
-        solved = error <= jnp.minimum(_SOLVED * (bound - floor), (at.energy - bound) / 100)
+        solved = error <= jnp.minimum(_SOLVED * (bound - floor + spread), (at.energy - bound) / 100)
         undecided = is_undecided(new.x).any()
         diving = at.diving | (solved & undecided & (grown.degrees == new.degrees).all())
         moved = jnp.sum(new.degrees * (new.x - at.relaxation.x) ** 2)
@@ -208,7 +208,7 @@ def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
 
 
 def _extremes(graph: FactorGraph) -> tuple[Array, Array, Array]:
-    """The sums of all tables' least and greatest finite entries, and a typical difference in one."""
+    """The sums of all least and of all greatest finite entries, and a table's typical range."""
     parts = [(graph.unary, slice(None))]
     parts += [(f.tables.reshape(len(f.tables), -1), f.table_of) for f in graph.factors]
     lows, highs = [], []

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox._checks import is_finite, require
 from jaxprox._driver.solution import describe_solves
-from jaxprox._driver.summary import non_zeros, summary
+from jaxprox._driver.summary import non_zeros
 from jaxprox._pytree import Struct
 from jaxprox.linalg._convert import as_matrix
 
@@ -32,10 +32,6 @@ class StructuralSVM(Struct):
             require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
         dtype = jnp.result_type(X.dtype, self.weights)
         return X._astype(dtype).matvec(jnp.asarray(self.weights, dtype)) + self.intercept
-
-    def __init_subclass__(cls) -> None:
-        cls.__repr__ = lambda self: summary(self, self._describe)  # type: ignore[method-assign]
-        super().__init_subclass__()
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         return describe_solves(self, non_zeros(self.weights, np.shape(self.status)))

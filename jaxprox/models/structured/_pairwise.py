@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import is_traced
 from jaxprox._driver.explain import warn
+from jaxprox._driver.summary import summary
 from jaxprox._pytree import static
 from jaxprox.linalg._kernel import matmul
 from jaxprox.models._labels import label_matrix
@@ -32,6 +33,9 @@ class PairwiseModel(StructuralSVM):
 
     pairs: Array
     interactions: Array
+
+    def __repr__(self) -> str:
+        return summary(self, self._describe)
 
     def predict(self, X: Any, *, max_steps: int = 1000) -> Array:
         """Rows × labels, as booleans, by `map_inference` on each row.

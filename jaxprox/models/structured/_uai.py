@@ -78,9 +78,7 @@ class _Words:
         while len(found) < size:
             for word in self.take(size - len(found), f"entry {len(found) + 1} of {size} of {what}"):
                 if (energy := _energy(word)) is None:
-                    cause = (
-                        f"{what} holds {quoted(word)}, but a potential is finite and at least 0."
-                    )
+                    cause = f"{what} holds {quoted(word)}, not a finite number of at least 0."
                     raise BadLine(self.line, cause)
                 found.append(energy)
         return np.array(found)

@@ -22,6 +22,7 @@ from jaxprox.solvers._options import as_constant, check_count
 _MAX_STRENGTHS = 10
 _LARGEST_JUMP = 8.0
 _NEAR, _ENOUGH = 0.4, 0.8  # of the allowance
+_SETTLED = 0.85  # of the non-zeros before a sweep
 _LHAC = LHAC(order="cyclic")  # a layer outgrows the cache, so a random order is slow
 
 
@@ -31,13 +32,13 @@ class Trimmed(Struct):
     Attributes:
         params: The parameters, with exact zeros.
         non_zeros: For each leaf, its number of non-zero entries.
-        strengths: For each leaf, the strength that pruned it; 0 if it is as it was.
+        strength: The one that gave `params`; 0 if they are as they were.
         loss: The loss of `params`, at most `initial_loss + allowance`.
     """
 
     params: PyTree
     non_zeros: PyTree
-    strengths: PyTree
+    strength: Array
     loss: Array
     initial_loss: Array
 
@@ -64,12 +65,12 @@ def deep_trim(
     group_axis: int | None = None,
     chunk_size: int = 4096,
     tol: float | None = None,
-    max_steps: int = 200,
+    max_steps: int = 100,
 ) -> Trimmed:
     """Minimise `loss + strength · ‖W‖₁` by LHAC in each layer `W` in turn, the largest first.
 
-    Each layer's strength is raised until the loss has used up its share of the allowance, which is
-    in proportion to its size. The result never exceeds the allowance on `data`.
+    The sweep is repeated, ten times at most, with the strength adjusted until the loss has nearly
+    used up the allowance. The result never exceeds the allowance on `data`.
 
     Args:
         loss: `loss(params, batch)`, the mean over a batch's rows. It must be deterministic.
@@ -81,8 +82,8 @@ def deep_trim(
         group_axis: Remove whole slices along this axis, by `Σ ‖slice‖₂` in place of `‖W‖₁`. In a
             Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
         chunk_size: The most rows that `loss` sees at once.
-        tol: As in `minimize`, for each strength.
-        max_steps: The most steps of LHAC for each strength. More give a sparser result.
+        tol: As in `minimize`, for each solve.
+        max_steps: The most steps of LHAC for a layer at one strength. More give a sparser result.
 
     >>> import jax.numpy as jnp
     >>> def loss(params, batch):
@@ -101,20 +102,26 @@ def deep_trim(
         raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
     network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size)
     require(is_finite(initial := network()), "The loss is not finite. Check params and data.")
-    leaves, structure = jax.tree.flatten(network.params)
+    leaves = jax.tree.leaves(network.params)
     layers = sorted(_layers(network.params, mask, group_axis), key=lambda k: -leaves[k].size)
-    shares = np.cumsum([leaves[k].size for k in layers]) / sum(leaves[k].size for k in layers)
-
     penalty = L1 if group_axis is None else lambda strength: GroupL2(strength, None)
-    strengths = np.zeros(len(leaves))
-    for leaf, share in zip(layers, shares, strict=True):
-        layer = LayerLoss(network, leaf, group_axis or 0)
-        limit = float(initial) + share * float(allowance)
-        rows, strengths[leaf] = _prune(layer, penalty, float(initial), limit, tol, max_steps)
-        network = layer.network_with(rows)
+
+    def sweep(network: Network, strength: float, steps: int) -> Network:
+        # The loss is checked later, so a solve that ends on a kink or a step limit is no failure.
+        with collected_failures():
+            for leaf in layers:
+                layer = LayerLoss(network, leaf, group_axis or 0)
+                options: dict[str, Any] = {"solver": _LHAC, "tol": tol, "max_steps": steps}
+                fit = minimize(layer, penalty(strength), layer.rows(), **options)
+                network = layer.network_with(fit.x)
+        return network
+
+    norm = sum(float(penalty(1.0)(LayerLoss(network, k, group_axis or 0).rows())) for k in layers)
+    strength = 0.0
+    if norm > 0:
+        network, strength = _search(network, sweep, float(allowance), norm, max_steps)
     non_zeros = jax.tree.map(jnp.count_nonzero, network.params)
-    by_leaf = jax.tree.unflatten(structure, list(jnp.asarray(strengths)))
-    return Trimmed(network.params, non_zeros, by_leaf, network(), initial)
+    return Trimmed(network.params, non_zeros, jnp.asarray(strength), network(), initial)
 
 
 class _Trial(NamedTuple):
@@ -122,44 +129,37 @@ class _Trial(NamedTuple):
     used: float  # the share of the allowance
 
 
-def _prune(
-    layer: LayerLoss,
-    penalty: Callable[..., Any],
-    initial: float,
-    limit: float,
-    tol: float | None,
+def _search(
+    network: Network,
+    sweep: Callable[[Network, float, int], Network],
+    allowance: float,
+    norm: float,
     max_steps: int,
-) -> tuple[Array, float]:
-    """The sparsest solution found whose loss is within `limit`, and its strength."""
+) -> tuple[Network, float]:
+    """The sparsest network found whose loss is within the allowance, and its strength."""
 
-    def solve(strength: float, rows: Array, steps: int) -> tuple[Array, float]:
-        # The loss is checked here, so a solve that ends on a kink or a step limit is no failure.
-        with collected_failures():
-            rows = minimize(
-                layer, penalty(strength), rows, solver=_LHAC, tol=tol, max_steps=steps
-            ).x
-        return rows, (float(layer.network_with(rows)()) - initial) / (limit - initial)
+    def size(network: Network) -> int:
+        return sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(network.params))
 
-    best = rows = layer.rows()
-    if not rows.any():
-        return rows, 0.0
+    best, chosen, initial = network, 0.0, float(network())
     # Without the factor, any descent from the start would stay within the allowance.
-    strength, chosen = _LARGEST_JUMP * (limit - initial) / float(penalty(1.0)(rows)), 0.0
+    strength = _LARGEST_JUMP * allowance / norm
     within: _Trial | None = None
     beyond: _Trial | None = None
     for _ in range(_MAX_STRENGTHS):
-        # Precision is dear at a small strength, so a short solve first shows if it is worthwhile.
-        rows, used = solve(strength, rows, max_steps // 8)
-        if beyond or used > _NEAR:
-            rows, used = solve(strength, rows, max_steps - max_steps // 8)
-        if used <= 1:
-            within = _Trial(strength, used)
-            if jnp.count_nonzero(rows) <= jnp.count_nonzero(best):
-                best, chosen = rows, strength
-            if used >= _ENOUGH or not rows.any():
+        # Precision is dear at a small strength, so a short sweep first shows if it is worthwhile.
+        network = sweep(network, strength, max_steps // 8)
+        if beyond or float(network()) > initial + _NEAR * allowance:
+            network = sweep(network, strength, max_steps - max_steps // 8)
+        trial = _Trial(strength, (float(network()) - initial) / allowance)
+        if trial.used <= 1:
+            within, settled = trial, size(network) >= _SETTLED * size(best)
+            if size(network) <= size(best):
+                best, chosen = network, strength
+            if settled and trial.used >= _ENOUGH:
                 break
         else:  # a neuron that died would not come back
-            beyond, rows = _Trial(strength, used), best
+            beyond, network = trial, best
         strength = _next_strength(within, beyond)
     return best, chosen
 

@@ -1,0 +1,86 @@
+"""From a series to the inputs of a regression."""
+
+from numbers import Integral
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._pytree import Struct, static
+from jaxprox.linalg._kernel import matmul
+from jaxprox.models._arrays import dense_floats
+
+_COVARIATE_WEIGHT = 0.5
+
+
+class Embedding(Struct):
+    """The standardised past values at some lags, and the covariates of the steps to come."""
+
+    mean: Array
+    scale: Array
+    covariate_mean: Array
+    covariate_scale: Array
+    lags: tuple[int, ...] = static()
+    horizon: int = static()
+
+    @staticmethod
+    def of(series: Array, covariates: Array, lags: tuple[int, ...], horizon: int) -> "Embedding":
+        moments = (m for a in (series, covariates) for m in (a.mean(axis=0), _spread(a)))
+        return Embedding(*moments, lags=lags, horizon=horizon)  # type: ignore[misc]
+
+    def inputs(self, series: Array, origins: Array, ahead: Array) -> tuple[Array, Array]:
+        """A row for each origin, and its level: the mean of the latest `horizon` lags.
+
+        `ahead` is origins × horizon × covariates. Forecasts are of the change from the level, so
+        that they follow a trend beyond what was seen.
+        """
+        past = (series[origins[:, None] - np.array(self.lags)] - self.mean) / self.scale
+        ahead = ((ahead - self.covariate_mean) / self.covariate_scale).reshape(len(past), -1)
+        level = past[:, : self.horizon].mean(axis=1, keepdims=True)
+        parts = (
+            (past - level) / len(self.lags) ** 0.5,
+            LW * level,
+            _COVARIATE_WEIGHT * ahead / max(ahead.shape[1], 1) ** 0.5,
+        )
+        return jnp.hstack(parts), level
+
+
+LW = 0.5
+
+
+def squared_distances(A: Array, B: Array) -> Array:
+    return jnp.maximum(jnp.sum(A**2, 1)[:, None] + jnp.sum(B**2, 1) - 2 * matmul(A, B.T), 0)
+
+
+def as_series(series: Any, name: str) -> Array:
+    times = getattr(series, "index", None)
+    if getattr(getattr(times, "dtype", None), "kind", None) == "M" and not getattr(
+        times, "freq", None
+    ):
+        steps = np.diff(times.values)  # type: ignore[union-attr]
+        if (uneven := np.flatnonzero(steps != steps[:1])).size and not times.inferred_freq:  # type: ignore[union-attr]
+            raise ValueError(
+                f"{name} has gaps: its times are uneven after {times[uneven[0]]}. Resample it."
+            )  # type: ignore[index]
+    return dense_floats(series, name, "steps")
+
+
+def as_covariates(covariates: Any, steps: int, dtype: Any) -> Array:
+    if covariates is None:
+        return jnp.zeros((steps, 0), dtype)
+    axes = ("steps",) if np.ndim(covariates) == 1 else ("steps", "covariates")
+    if len(covariates := dense_floats(covariates, "covariates", *axes)) != steps:
+        raise ValueError(f"covariates must have {steps} rows, not {len(covariates)}.")
+    return covariates.reshape(steps, -1).astype(dtype)
+
+
+def as_lags(lags: Any) -> tuple[int, ...]:
+    listed = np.arange(1, int(lags) + 1) if isinstance(lags, Integral) else np.asarray(lags)
+    if listed.ndim != 1 or listed.dtype.kind not in "iu" or not listed.size or listed.min() < 1:
+        raise ValueError(f"lags must be a count, or whole numbers from 1, not {lags!r}.")
+    return tuple(np.unique(listed).tolist())
+
+
+def _spread(values: Array) -> Array:
+    return jnp.where(values.max(axis=0) > values.min(axis=0), values.std(axis=0), 1)

@@ -1,0 +1,221 @@
+"""`fit` and its model."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._checks import as_reals, inspectable, is_finite, nonnegative, require
+from jaxprox._driver.explain import warn
+from jaxprox._driver.minimize import minimize
+from jaxprox._driver.solution import Status
+from jaxprox._pytree import Struct
+from jaxprox.linalg._kernel import matmul
+from jaxprox.losses import Multinomial
+from jaxprox.models.forecast._clusters import Method, kernel_kmeans
+from jaxprox.models.forecast._embedding import (
+    Embedding,
+    as_covariates,
+    as_lags,
+    as_series,
+    squared_distances,
+)
+from jaxprox.models.forecast._svr import svr
+from jaxprox.penalties import SquaredL2
+from jaxprox.solvers import FISTA
+from jaxprox.solvers._options import as_constant, check_count
+
+_MAX_CLUSTERED = 1024
+_GATE_RIDGE, _OVERLAP = 3e-3, 0.02
+
+
+class Gate(Struct):
+    """A logistic classifier of clusters, in the features of a Gaussian kernel."""
+
+    points: Array
+    weights: Array
+    intercept: Array
+    gamma: Array
+
+    def __call__(self, inputs: Array) -> Array:
+        similarities = jnp.exp(-self.gamma * squared_distances(inputs, self.points))
+        return jax.nn.softmax(matmul(similarities, self.weights) + self.intercept)
+
+
+class Forecaster(Struct):
+    """The result of `fit`, as a pytree.
+
+    Attributes:
+        support: Clusters × windows × inputs.
+        weights: Clusters × windows × horizon.
+        status: A `Status` for each cluster's solve.
+        converged: Whether all of those did.
+    """
+
+    embedding: Embedding
+    gate: Gate
+    gamma: Array
+    support: Array
+    weights: Array
+    intercept: Array
+    status: Array
+    converged: Array
+    num_steps: Array
+
+    def predict(self, history: Any, covariates: Any = None) -> Array:
+        """The `horizon` values that follow `history`. `covariates` has a row for each of those."""
+        return _predict(self, *self._checked(history, covariates))[0]
+
+    def probabilities(self, history: Any, covariates: Any = None) -> Array:
+        """The share of each cluster in that forecast."""
+        return _predict(self, *self._checked(history, covariates))[1]
+
+    def _checked(self, history: Any, covariates: Any) -> tuple[Array, Array]:
+        history, needed = as_series(history, "history"), self.embedding.lags[-1]
+        if history.size < needed:
+            raise ValueError(f"history is too short: it has {history.size} steps of {needed}.")
+        ahead = as_covariates(covariates, self.embedding.horizon, self.weights.dtype)
+        if ahead.shape[1] != (wanted := self.embedding.covariate_mean.size):
+            raise ValueError(f"The model has {wanted} covariates, and {ahead.shape[1]} are given.")
+        return history[-needed:].astype(self.weights.dtype), ahead
+
+
+class _Settings(NamedTuple):
+    C: Array
+    epsilon: Array
+    shift: Array
+    gamma: Array
+    tol: Array
+
+
+def fit(
+    series: Any,
+    horizon: int,
+    *,
+    key: Array,
+    covariates: Any = None,
+    lags: Any = None,
+    stride: int = 1,
+    num_clusters: int = 4,
+    method: Method = "lloyd",
+    C: ArrayLike = 1.0,
+    epsilon: ArrayLike = 0.05,
+    shift: ArrayLike = 0.0,
+    gamma: ArrayLike = 0.5,
+    max_windows: int = 1024,
+    tol: ArrayLike = 1e-3,
+    max_steps: int = 5000,
+) -> Forecaster:
+    """Learn to forecast `horizon` steps from the latest ones, as `Σ_c p_c(x) f_c(x)`.
+
+    Windows `x` of the past are clustered by kernel k-means, and a classifier gives `p_c`. Each
+    cluster's `f_c` minimises `½‖f‖² + C Σ max(|y + shift − f(x)| − epsilon, 0)` for every step.
+
+    Args:
+        series: Values at even times, without gaps.
+        covariates: Steps × covariates that are known in advance, such as the day of the week.
+        lags: How many of the latest values to use, or which, from 1. By default seven horizons.
+        stride: The steps between training windows, which are counted back from the end. With a
+            day's steps, the model serves only forecasts made at that time of day, and is sharper.
+        method: As in `kernel_kmeans`.
+        epsilon: In standard deviations of the series.
+        shift: Likewise. A positive one makes forecasts that are too low rarer.
+        gamma: The kernel is `exp(−gamma · d² / the mean of d²)`, for distances `d` of windows.
+        max_windows: A cluster with more learns from a random sample. Memory goes as its square.
+
+    `tol` and `max_steps` are those of `minimize`, for each cluster's dual.
+
+    >>> import jax, numpy as np
+    >>> series = np.tile([0.0, 10.0, 30.0], 40)
+    >>> model = fit(series, 2, key=jax.random.key(0), num_clusters=2, epsilon=0.01)
+    >>> model.predict(series[:-2]).round().tolist()
+    [10.0, 30.0]
+
+    Reference: Tang, "Big Data Optimization in Machine Learning", §2.4.
+    """
+    series = as_series(series, "series")
+    counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
+    for name, count in (counts | {"max_windows": max_windows, "max_steps": max_steps}).items():
+        check_count(name, count)
+    lags = as_lags(7 * horizon if lags is None else lags)
+    if series.size < (needed := lags[-1] + horizon + stride * (2 * num_clusters - 1)):
+        raise ValueError(
+            f"series is too short: it has {series.size} steps, and these lags, horizon, stride and "
+            f"clusters need {needed}."
+        )
+    covariates, valid, numbers = as_covariates(covariates, series.size, series.dtype), True, []
+    for name, number in zip(_Settings._fields, (C, epsilon, shift, gamma, tol), strict=True):
+        numbers.append(number := inspectable(as_constant(as_reals(number, name), name))[1])
+        valid &= require(is_finite(number), f"{name} must be finite.")
+        valid &= name == "shift" or nonnegative(number, name)
+    settings = _Settings(*(jnp.where(valid, a, jnp.nan).astype(series.dtype) for a in numbers))
+    embedding = Embedding.of(series, covariates, lags, horizon)
+    sizes = stride, num_clusters, method, max_windows
+    model = _fit(series, covariates, embedding, settings, max_steps, key, *sizes)
+    warn("forecast.fit", model.status, model.num_steps)
+    return model
+
+
+@partial(jax.jit, static_argnums=(6, 7, 8, 9))
+def _fit(
+    series: Array,
+    covariates: Array,
+    embedding: Embedding,
+    settings: _Settings,
+    max_steps: Array,
+    key: Array,
+    stride: int,
+    num_clusters: int,
+    method: Method,
+    max_windows: int,
+) -> Forecaster:
+    horizon, keys = embedding.horizon, jax.random.split(key)
+    origins = jnp.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
+    origins = jax.random.permutation(keys[0], origins)[: 2 * num_clusters * max_windows]
+    steps = origins[:, None] + jnp.arange(horizon)
+    inputs, levels = embedding.inputs(series, origins, covariates[steps])
+    targets = (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
+    spread = 2 * inputs.var(axis=0).sum()
+    unit = 1 / jnp.where(spread > jnp.finfo(spread.dtype).eps, spread, 1)
+    gate = _gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
+
+    def of_cluster(shares: Array) -> tuple[Array, ...]:
+        # A cluster also learns the windows near it, since it will have a part in their forecasts.
+        belongs = shares >= jnp.minimum(_OVERLAP, shares.max())
+        chosen = jnp.argsort(~belongs)[:max_windows]
+        support = inputs[chosen]
+        K = jnp.exp(-settings.gamma * unit * squared_distances(support, support))
+        options = settings.C, settings.epsilon, settings.tol, max_steps
+        return support, *svr(K, targets[chosen], belongs[chosen], *options)
+
+    shares = jax.lax.map(lambda row: gate(row[None])[0], inputs, batch_size=_MAX_CLUSTERED)
+    *fits, status, num_steps = jax.lax.map(of_cluster, shares.T)
+    converged = jnp.all(status == Status.CONVERGED)
+    return Forecaster(embedding, gate, settings.gamma * unit, *fits, status, converged, num_steps)  # type: ignore[call-arg]
+
+
+def _gate(points: Array, gamma: Array, size: int, method: Method, key: Array) -> Gate:
+    """Its features are the mean similarity to each cluster, in which Lloyd's rule is linear."""
+    K = jnp.exp(-gamma * squared_distances(points, points))
+    labels = kernel_kmeans(K, min(size, len(K)), key=key, method=method)
+    members = jax.nn.one_hot(labels, size, dtype=K.dtype)
+    means = members / jnp.maximum(members.sum(axis=0), 1)
+    # A little doubt keeps the intercept of an empty cluster finite.
+    loss = Multinomial(matmul(K, means), members + 1e-4, fit_intercept=True)
+    x = minimize(loss, SquaredL2(_GATE_RIDGE), solver=FISTA(), max_steps=300).x
+    return Gate(points, matmul(means, x), loss.intercept(x), gamma)
+
+
+@jax.jit
+def _predict(model: Forecaster, history: Array, ahead: Array) -> tuple[Array, Array]:
+    inputs, level = model.embedding.inputs(history, jnp.array([history.size]), ahead[None])
+
+    def of_cluster(support: Array, weights: Array) -> Array:
+        return matmul(jnp.exp(-model.gamma * squared_distances(inputs, support)), weights)[0]
+
+    shares = model.gate(inputs)[0]
+    change = matmul(shares, jax.vmap(of_cluster)(model.support, model.weights) + model.intercept)
+    return model.embedding.mean + model.embedding.scale * (level[0] + change), shares

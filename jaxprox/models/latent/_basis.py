@@ -1,0 +1,48 @@
+"""Coordinates in which a mixture's functions are linear and its inputs are white."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._control import fori_loop
+from jaxprox.linalg._kernel import matmul
+
+Kernel = Callable[[Array, Array], Array]
+
+
+def whitening(X: Array) -> Array:
+    """`B` such that `X @ B` has orthogonal columns of mean square 1, or zeros beyond its rank."""
+    norms = jnp.linalg.norm(X, axis=0)
+    norms = jnp.where(norms > 0, norms, 1)
+    _, values, right = jnp.linalg.svd(X / norms, full_matrices=False)
+    kept = values > 100 * jnp.finfo(X.dtype).eps * values[0]
+    return right.T / norms[:, None] * jnp.where(kept, len(X) ** 0.5 / values, 0)
+
+
+def landmarks(kernel: Kernel, X: Array, rank: int) -> tuple[Array, Array]:
+    """The rows that a pivoted Cholesky factorisation of the kernel picks, and which add anything."""
+    diagonal = jax.vmap(lambda x: kernel(x[None], x[None])[0, 0])(X)
+    noise = 100 * jnp.finfo(X.dtype).eps * diagonal.max()
+
+    def pivot(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        factor, left, chosen, useful = carry
+        new = left[j := left.argmax()] > noise
+        column = kernel(X, X[j][None])[:, 0] - matmul(factor[:, j], factor)
+        column = jnp.where(new, column / jnp.sqrt(left[j]), 0)
+        return (
+            factor.at[k].set(column),
+            left - column**2,
+            chosen.at[k].set(j),
+            useful.at[k].set(new),
+        )
+
+    start = (
+        jnp.zeros((rank, len(X)), diagonal.dtype),
+        diagonal,
+        jnp.zeros(rank, int),
+        jnp.zeros(rank, bool),
+    )
+    _, _, chosen, useful = fori_loop(0, rank, pivot, start)
+    return X[chosen], useful

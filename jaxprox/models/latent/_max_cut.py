@@ -1,0 +1,35 @@
+"""The binary vector that best follows a low-rank quadratic form."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._control import fori_loop
+from jaxprox.linalg._kernel import matmul
+
+_RANK, _RELAXED_STEPS = 8, 20
+_HYPERPLANES, _BINARY_STEPS = 16, 6
+
+
+def best_subset(A: Array, key: Array) -> Array:
+    """About `argmax ‖Aᵀz‖` over `z` in {0, 1}ᴺ, by products with `A` alone.
+
+    With `v = 2z − 1` and one more sign for the linear term, this is MAX-CUT. Its semidefinite
+    relaxation gives each sign a unit vector, and random hyperplanes round those.
+    """
+    signed, keys = jnp.vstack([A.sum(axis=0), A]), jax.random.split(key)
+
+    # The form is convex, so all vectors can turn to their gradients at once and it still rises.
+    def turn(_: Array, vectors: Array) -> Array:
+        pull = matmul(matmul(vectors, signed), signed.T)
+        norms = jnp.linalg.norm(pull, axis=0)
+        return jnp.where(norms > 0, pull / norms, vectors)
+
+    def climb(_: Array, subsets: Array) -> Array:
+        return (matmul(matmul(subsets, A), A.T) > 0).astype(A.dtype)
+
+    start = jax.random.normal(keys[0], (_RANK, len(signed)), A.dtype)
+    vectors = fori_loop(0, _RELAXED_STEPS, turn, start / jnp.linalg.norm(start, axis=0))
+    sides = matmul(jax.random.normal(keys[1], (_HYPERPLANES, _RANK), A.dtype), vectors) > 0
+    subsets = fori_loop(0, _BINARY_STEPS, climb, (sides[:, 1:] == sides[:, :1]).astype(A.dtype))
+    return subsets[jnp.sum(matmul(subsets, A) ** 2, axis=1).argmax()]

@@ -1,0 +1,132 @@
+import itertools
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.svm import LinearSVC
+
+import jaxprox as jp
+from benchmarks.datasets import MissingData, words
+from jaxprox.models.structured import _family, _scores, fit_chain, fit_pairwise
+
+rng = np.random.default_rng(0)
+X, LENGTHS, y = rng.normal(size=(10, 2)), [3, 1, 2, 3, 1], np.array([0, 1, 2, 3, 1, 2, 0, 1, 3, 0])
+Y, SEQUENCES = rng.random((10, 3)) < 0.5, np.split(np.arange(10), np.cumsum(LENGTHS)[:-1])
+
+
+def chain_score(scores, transitions, labels):
+    steps = sum(transitions[a, b] for a, b in itertools.pairwise(labels))
+    return sum(scores[t, label] for t, label in enumerate(labels)) + steps
+
+
+def labellings(rows):
+    return [np.array(labels) for labels in itertools.product(range(4), repeat=len(rows))]
+
+
+def test_a_chain_matches_cvxpy_and_predicts_the_best_labelling():
+    W, T, losses = cp.Variable((3, 4)), cp.Variable((4, 4)), []
+    for rows in SEQUENCES:
+        scores = np.c_[X[rows], np.ones(len(rows))] @ W
+        found = [chain_score(scores, T, z) + np.sum(z != y[rows]) for z in labellings(rows)]
+        losses.append(cp.max(cp.hstack(found)) - chain_score(scores, T, y[rows]))
+    optimum = cp.Problem(
+        cp.Minimize((cp.sum_squares(W) + cp.sum_squares(T)) / 2 + 2 * sum(losses))
+    ).solve("CLARABEL")
+    model = fit_chain(X, y, LENGTHS, 2.0, tol=1e-7)
+    assert_allclose(model.value, optimum, rtol=1e-6)
+    assert_allclose(np.vstack([model.weights, model.intercept]), W.value, atol=1e-3)
+    assert_allclose(model.transitions, T.value, atol=1e-3)
+    assert "converged" in repr(model)
+    for tol in (0.3, 0.01):
+        rough = fit_chain(X, y, LENGTHS, 2.0, tol=tol)
+        assert rough.value - rough.gap <= optimum <= rough.value <= (1 + tol) * optimum
+    with pytest.warns(jp.ConvergenceWarning, match="fit_chain"):
+        fit_chain(X, y, LENGTHS, max_steps=3)
+
+    new = rng.normal(size=X.shape)
+    predicted, scores = (
+        jax.jit(model.predict)(new, np.array(LENGTHS)),
+        np.asarray(model.scores(new)),
+    )
+    for rows in SEQUENCES:
+        best = max(labellings(rows), key=lambda z: chain_score(scores[rows], T.value, z))
+        assert_array_equal(predicted[rows], best)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_pairwise_labels_match_cvxpy(large, monkeypatch):
+    pairs = np.column_stack(np.triu_indices(3, 1))
+    W, v, loss = cp.Variable((3, 3)), cp.Variable(3), 0
+    # The vertices of the relaxation are half-integral.
+    points = [
+        (np.array(x), np.array(both))
+        for x in itertools.product([0, 0.5, 1], repeat=3)
+        for both in itertools.product(
+            *({max(x[j] + x[k] - 1, 0), min(x[j], x[k])} for j, k in pairs)
+        )
+    ]
+    singles, doubles = map(np.array, zip(*points, strict=True))
+    for row, true in zip(np.c_[X, np.ones(10)], Y, strict=True):
+        margins = (singles - true) @ (row @ W) + (doubles - true[pairs].all(axis=1)) @ v
+        loss += cp.max(margins + abs(singles - true).sum(axis=1))
+    optimum = cp.Problem(cp.Minimize((cp.sum_squares(W) + cp.sum_squares(v)) / 2 + loss)).solve(
+        "CLARABEL"
+    )
+    if large:  # active sets of factors, and conjugate gradients
+        monkeypatch.setattr(_family, "_BLOCK", 8)
+        monkeypatch.setattr(_scores, "_MAX_FACTORISED", 0)
+    model = fit_pairwise(scipy.sparse.csr_array(X) if large else X, Y, tol=1e-7)
+    assert_allclose(model.value, optimum, rtol=1e-6)
+    assert_allclose(model.interactions, v.value, atol=1e-3)
+    if not large:
+        new, every = rng.normal(size=(20, 2)), np.array(list(itertools.product([0, 1], repeat=3)))
+        totals = model.scores(new) @ every.T + every[:, pairs].all(axis=2) @ model.interactions
+        assert_array_equal(model.predict(new), every[totals.argmax(axis=1)])
+
+
+def test_without_pairs_a_vmapped_grid_is_liblinear():
+    fit = jax.jit(
+        jax.vmap(
+            lambda C, Y: fit_pairwise(X.astype("float32"), Y, C, pairs=[], tol=1e-4), (0, None)
+        )
+    )
+    models = fit(np.array([0.5, -1.0]), Y)
+    svm = LinearSVC(C=0.5, loss="hinge", tol=1e-9, max_iter=10**5).fit(X, Y[:, 0])
+    assert_allclose(models.weights[0, :, 0], svm.coef_[0], atol=1e-2)
+    assert (
+        models.status.tolist() == [0, jp.Status.INVALID_INPUT] and models.weights.dtype == "float32"
+    )
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (lambda: fit_chain(X, y, [3, 3]), "add up to the 10 rows"),
+        (lambda: fit_chain(X, y, [10, 0]), "at least 1"),
+        (lambda: fit_chain(X, y[1:], [10]), "9 classes"),
+        (lambda: fit_chain(X, y - 1, [10]), "y must lie"),
+        (lambda: fit_chain(X, y, [10], 0), "C must be above 0"),
+        (lambda: fit_chain(X * np.nan, y, [10]), "X holds NaN"),
+        (lambda: fit_pairwise(X, 2 * Y), "only 0 and 1"),
+        (lambda: fit_pairwise(X, Y, pairs=[[0, 3]]), "pairs must lie"),
+        (lambda: fit_pairwise(X, Y, pairs=[[1, 1]]), "twice"),
+    ],
+)
+def test_mistakes_are_named(fit, message):
+    with pytest.raises(ValueError, match=message):
+        fit()
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_neighbouring_letters_help():
+    try:
+        (X, y, lengths), (X_test, y_test, test_lengths) = words([0]), words([1, 2])
+    except MissingData as reason:
+        pytest.skip(str(reason))
+    chain = fit_chain(X, y, lengths, 0.1).predict(X_test, test_lengths)
+    alone = LinearSVC(C=0.1, multi_class="crammer_singer", tol=0.1).fit(X, y).predict(X_test)
+    assert np.mean(chain != y_test) < np.mean(alone != y_test) - 0.06
