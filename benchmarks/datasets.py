@@ -129,3 +129,9 @@ def words(folds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows[:, 1],
         np.diff(np.flatnonzero(rows[:, 2] < 0), prepend=-1),
     )
+
+
+def load() -> np.ndarray:
+    """Half-hourly electric load, a day to a row: 1997, 1998 and January 1999."""
+    files = (data_file("load", f"EUNITE.Loads.{part}") for part in ("csv", "cont"))
+    return np.vstack([np.loadtxt(file, delimiter=",", skiprows=1) for file in files])

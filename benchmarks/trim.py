@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import sys
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,10 @@ import optax
 
 from benchmarks.datasets import MissingData, digits
 from benchmarks.report import markdown
-from benchmarks.timing import timed
 from jaxprox.models.trim import deep_trim
 
 WIDTHS, TRAINING_ROWS, BATCH = (784, 300, 100, 10), 4000, 100
+STEPWISE, AT_ONCE = "Magnitude, halved in steps", "Magnitude, at once"
 
 
 def logits(layers: Any, x: Any) -> jax.Array:
@@ -53,9 +54,21 @@ def by_magnitude(layers: Any, data: Any, size: int) -> Any:
     return train(layers, data, 10, [{"w": abs(layer["w"]) >= cut, "b": True} for layer in layers])
 
 
+def draw(baseline: float, curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
+    axes = plt.figure(figsize=(6, 3.6), layout="constrained").subplots()
+    axes.axhline(baseline, color="grey", linestyle=":", label="Dense")
+    for marker, (title, points) in zip("os^", curves.items(), strict=True):
+        axes.semilogx(*zip(*points, strict=True), marker=marker, label=title)
+    axes.set(xlabel="times fewer non-zeros", ylabel="held-out accuracy, %", ylim=(85, 96))
+    axes.set_xticks([16, 32, 64, 128], ["16", "32", "64", "128"])
+    axes.minorticks_off()
+    axes.legend()
+    plt.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Held-out accuracy against non-zeros, on MNIST.")
-    parser.add_argument("--allowances", nargs="+", type=float, default=[0.003, 0.01, 0.03, 0.1])
+    parser.add_argument("--allowances", nargs="+", type=float, default=[0.005, 0.02, 0.08])
     parser.add_argument("--plot", type=Path, default=Path("trim.png"))
     options = parser.parse_args()
     try:
@@ -70,39 +83,26 @@ def main() -> None:
     dense = train(start, data, 20, [{"w": True, "b": True}] * len(start))
     whole, rows = optax.tree.size(dense), []
 
-    def measure(title: str, layers: Any, seconds: float | None = None) -> tuple[float, float]:
+    def measure(title: str, layers: Any) -> tuple[float, float]:
         size = int(sum(map(np.count_nonzero, jax.tree.leaves(layers))))
         accuracy = 100 * np.mean(logits(layers, X[TRAINING_ROWS:]).argmax(1) == y[TRAINING_ROWS:])
         counts = ", ".join(str(np.count_nonzero(layer["w"])) for layer in layers)
-        took = "–" if seconds is None else f"{seconds:.0f}"
-        rows.append([title, counts, f"{whole / size:.0f}×", f"{accuracy:.1f}", took])
+        rows.append([title, counts, f"{whole / size:.0f}×", f"{accuracy:.1f}"])
         print(*rows[-1], file=sys.stderr)
         return whole / size, accuracy
 
-    axes = plt.figure(figsize=(6, 3.6), layout="constrained").subplots()
-    axes.axhline(measure("Dense", dense)[1], color="grey", linestyle=":", label="dense")
-    points = []
+    baseline, curves, layers = measure("Dense", dense)[1], defaultdict(list), dense
     for allowance in options.allowances:
-        seconds, trimmed = timed(partial(deep_trim, loss, dense, data, allowance))
-        points.append(measure(f"Deep-Trim, allowance {allowance}", trimmed.params, seconds))
-    axes.plot(*zip(*points, strict=True), "o-", label="Deep-Trim")
-    layers, points = dense, []
-    for factor in 2 ** np.arange(1, 9):
+        trimmed = deep_trim(loss, dense, data, allowance)
+        curves["Deep-Trim"].append(measure(f"Deep-Trim, allowance {allowance}", trimmed.params))
+    for factor in 2 ** np.arange(1, 8):
         layers = by_magnitude(layers, data, whole // factor)
         if factor >= 16:
-            points.append(measure("Magnitude, halved in steps", layers))
-    axes.plot(*zip(*points, strict=True), "s-", label="magnitude, halved in steps")
-    points = [
-        measure("Magnitude, at once", by_magnitude(dense, data, whole // 2**k))
-        for k in (4, 5, 6, 7)
-    ]
-    axes.plot(*zip(*points, strict=True), "^-", label="magnitude, at once")
-    axes.set(
-        xscale="log", xlabel="times fewer non-zeros", ylabel="held-out accuracy, %", ylim=(85, 96)
-    )
-    axes.legend()
-    plt.savefig(options.plot, dpi=110)
-    print(markdown(["Method", "Weights by layer", "Smaller by", "Accuracy", "Seconds"], rows))
+            curves[STEPWISE].append(measure(STEPWISE, layers))
+    for factor in 2 ** np.arange(4, 8):
+        curves[AT_ONCE].append(measure(AT_ONCE, by_magnitude(dense, data, whole // factor)))
+    draw(baseline, curves, options.plot)
+    print(markdown(["Method", "Weights by layer", "Smaller by", "Accuracy"], rows))
 
 
 if __name__ == "__main__":

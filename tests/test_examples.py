@@ -115,6 +115,23 @@ def test_joint_predictions_beat_independent_ones(tmp_path):
     assert len(errors) == 6 and np.less(errors[1::2], errors[::2]).all()
 
 
+@pytest.mark.slow
+def test_the_shapes_are_found(tmp_path):
+    assert numbers_in(output(ROOT / "examples/latent_features.py", folder=tmp_path)) > [0.99]
+
+
+@pytest.mark.slow
+def test_the_polynomials_are_untangled(tmp_path):
+    (error,) = numbers_in(output(ROOT / "examples/mixed_regression.py", folder=tmp_path))
+    assert error < 0.1
+
+
+@pytest.mark.slow
+def test_the_forecast_beats_the_day_before(tmp_path):
+    found, naive = numbers_in(output(ROOT / "examples/load_forecast.py", folder=tmp_path))
+    assert found < 0.8 * naive
+
+
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 

@@ -1,7 +1,7 @@
 """Kernel k-means."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxprox.solvers import FISTA
 from jaxprox.solvers._options import check_choice, check_count
 
 Method = Literal["lloyd", "factorization"]
+METHODS = get_args(Method)
 
 _MAX_STEPS, _INNER_STEPS, _SETTLED = 300, 20, 1e-4
 
@@ -39,7 +40,7 @@ def kernel_kmeans(K: Any, num_clusters: int, *, key: Array, method: Method = "ll
     """
     K = dense_floats(K, "K", "points", "points")
     check_count("num_clusters", num_clusters)
-    check_choice("method", method, "lloyd", "factorization")
+    check_choice("method", method, *METHODS)
     if K.shape[0] != K.shape[1] or num_clusters > len(K):
         raise ValueError(f"K must be square, with {num_clusters} points or more, not {K.shape}.")
     return _labels(K, key, num_clusters, method)

@@ -11,7 +11,7 @@ from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import matmul
 from jaxprox.models._arrays import dense_floats
 
-_COVARIATE_WEIGHT = 0.5
+_LEVEL_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
 
 
 class Embedding(Struct):
@@ -40,13 +40,10 @@ class Embedding(Struct):
         level = past[:, : self.horizon].mean(axis=1, keepdims=True)
         parts = (
             (past - level) / len(self.lags) ** 0.5,
-            LW * level,
+            _LEVEL_WEIGHT * level,
             _COVARIATE_WEIGHT * ahead / max(ahead.shape[1], 1) ** 0.5,
         )
         return jnp.hstack(parts), level
-
-
-LW = 0.5
 
 
 def squared_distances(A: Array, B: Array) -> Array:

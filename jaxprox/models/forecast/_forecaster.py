@@ -15,7 +15,7 @@ from jaxprox._driver.solution import Status
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import matmul
 from jaxprox.losses import Multinomial
-from jaxprox.models.forecast._clusters import Method, kernel_kmeans
+from jaxprox.models.forecast._clusters import METHODS, Method, kernel_kmeans
 from jaxprox.models.forecast._embedding import (
     Embedding,
     as_covariates,
@@ -26,10 +26,10 @@ from jaxprox.models.forecast._embedding import (
 from jaxprox.models.forecast._svr import svr
 from jaxprox.penalties import SquaredL2
 from jaxprox.solvers import FISTA
-from jaxprox.solvers._options import as_constant, check_count
+from jaxprox.solvers._options import as_constant, check_choice, check_count
 
 _MAX_CLUSTERED = 1024
-_GATE_RIDGE, _OVERLAP = 3e-3, 0.02
+_GATE_RIDGE, _OVERLAP = 3e-4, 0.02
 
 
 class Gate(Struct):
@@ -104,7 +104,7 @@ def fit(
     C: ArrayLike = 1.0,
     epsilon: ArrayLike = 0.05,
     shift: ArrayLike = 0.0,
-    gamma: ArrayLike = 0.5,
+    gamma: ArrayLike = 0.2,
     max_windows: int = 1024,
     tol: ArrayLike = 1e-3,
     max_steps: int = 5000,
@@ -140,6 +140,7 @@ def fit(
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
     for name, count in (counts | {"max_windows": max_windows, "max_steps": max_steps}).items():
         check_count(name, count)
+    check_choice("method", method, *METHODS)
     lags = as_lags(7 * horizon if lags is None else lags)
     if series.size < (needed := lags[-1] + horizon + stride * (2 * num_clusters - 1)):
         raise ValueError(
@@ -203,6 +204,8 @@ def _gate(points: Array, gamma: Array, size: int, method: Method, key: Array) ->
     labels = kernel_kmeans(K, min(size, len(K)), key=key, method=method)
     members = jax.nn.one_hot(labels, size, dtype=K.dtype)
     means = members / jnp.maximum(members.sum(axis=0), 1)
+    if size == 1:
+        return Gate(points, means, jnp.zeros(1, K.dtype), gamma)
     # A little doubt keeps the intercept of an empty cluster finite.
     loss = Multinomial(matmul(K, means), members + 1e-4, fit_intercept=True)
     x = minimize(loss, SquaredL2(_GATE_RIDGE), solver=FISTA(), max_steps=300).x

@@ -155,7 +155,9 @@ def _fit(
         jnp.mean(y**2) / X.shape[1]
     )
     mixture = Mixture(X, y, size, additive)
-    W = mixture.refined(jnp.where(starts.any(2, keepdims=True), starts, noise), 2 * size, keys[3])
+    W = mixture.refined(
+        jnp.where(starts.any(2, keepdims=True), starts, noise), 10 + 2 * size, keys[3]
+    )
     errors = mixture.errors(W := W + 0 * ratio)  # a bad traced ratio is NaN
     Z, error = mixture.patterns[errors.argmin(0)] > 0, unit * jnp.sqrt(errors.min(axis=0).mean())
     return MixedRegression(unit * matmul(W, basis.T), Z, error, chosen, kernel, additive)

@@ -20,7 +20,7 @@ from jaxprox.solvers import LHAC
 from jaxprox.solvers._options import as_constant, check_count
 
 _MAX_STRENGTHS = 10
-_LARGEST_JUMP = 8.0
+_LARGEST_JUMP, _STALE = 8.0, 1.3
 _NEAR, _ENOUGH = 0.4, 0.8  # of the allowance
 _SETTLED = 0.85  # of the non-zeros before a sweep
 _LHAC = LHAC(order="cyclic")  # a layer outgrows the cache, so a random order is slow
@@ -158,6 +158,8 @@ def _search(
                 best, chosen = network, strength
             if settled and trial.used >= _ENOUGH:
                 break
+            if beyond and trial.used < _ENOUGH and _STALE * strength > beyond.strength:
+                beyond = None  # the layers have adapted to each other since
         else:  # a neuron that died would not come back
             beyond, network = trial, best
         strength = _next_strength(within, beyond)
