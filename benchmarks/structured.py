@@ -96,10 +96,10 @@ def inference() -> Table:
 
 
 def step_seconds(graph: FactorGraph) -> float:
-    """The time of steps 21 to 60, each with its share of the checks."""
-    runs = [partial(map_inference, graph, tol=0, max_steps=steps) for steps in (20, 60)]
-    assert runs[1]().num_steps == 60
-    return (fastest(runs[1]) - fastest(runs[0])) / 40
+    """The time of steps 11 to 60, each with its share of the checks."""
+    runs = [partial(map_inference, graph, tol=0, max_steps=steps) for steps in (10, 60)]
+    few, more = (int(run().num_steps) for run in runs)
+    return (fastest(runs[1]) - fastest(runs[0])) / (more - few)
 
 
 def growth() -> Table:
@@ -116,10 +116,10 @@ def growth() -> Table:
         ]
         last = seconds
     pairs = np.column_stack(np.triu_indices(2000, 1))
-    for share, title in ((0.001, "few"), (1, "all")):
+    for share, title in ((0.001, "0.1%"), (0.5, "half")):
         tables, unary = np.zeros((len(pairs), 2, 2)), np.zeros((2000, 2))
         tables[:, 1, 1] = rng.random(len(pairs)) * np.where(rng.random(len(pairs)) < share, -1, 1)
-        unary[:, 1] = rng.normal(2 + share * 500, 1, 2000)
+        unary[:, 1] = rng.normal(1, 1, 2000)
         seconds = step_seconds(FactorGraph(unary, Factors(pairs, tables)))
         yield [f"2 million binary pairs, {title} attract", f"{1e3 * seconds:.3g}", "–"]
 

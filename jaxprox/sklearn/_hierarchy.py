@@ -172,7 +172,7 @@ class TreeMultilabelClassifier(_TreeClassifier):
         # The model's own scores would tie wherever they reach 0 or 1.
         X, W = validate_data(self, X, reset=False, **_ACCEPTED), self.model_.weights
         products = X @ scipy.sparse.csr_array((W.data, W.indices, W.indptr), W.shape)
-        return self.classes_[np.argmax(products + self.model_.intercept, axis=1)]
+        return self.classes_[np.asarray(products + self.model_.intercept).argmax(axis=1)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

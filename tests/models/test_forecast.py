@@ -72,7 +72,8 @@ def test_forecasts_follow_season_trend_and_covariates_and_a_shift_lifts_them():
         return model, found - SERIES[starts + np.arange(2)]
 
     (model, plain), lifted = errors(0.0), errors(0.1)[1]
-    assert abs(plain).mean() < 1 and np.mean(lifted < 0) < np.mean(plain < 0) - 0.15
+    assert abs(plain).mean() < abs(SERIES[700:] - SERIES[688:-12]).mean() / 2  # a season ago
+    assert np.mean(lifted < 0) < np.mean(plain < 0) - 0.15
     shares = np.array(
         [model.probabilities(SERIES[:t], PROMOTED[t : t + 2]) for t in range(600, 612)]
     )

@@ -11,7 +11,7 @@ from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import matmul
 from jaxprox.models._arrays import dense_floats
 
-_LEVEL_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
+_HEIGHT_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
 
 
 class Embedding(Struct):
@@ -23,11 +23,12 @@ class Embedding(Struct):
     covariate_scale: Array
     lags: tuple[int, ...] = static()
     horizon: int = static()
+    heights: tuple[Any, Any] = (None, None)
 
     @staticmethod
     def of(series: Array, covariates: Array, lags: tuple[int, ...], horizon: int) -> "Embedding":
-        moments = (m for a in (series, covariates) for m in (a.mean(axis=0), _spread(a)))
-        return Embedding(*moments, lags=lags, horizon=horizon)  # type: ignore[misc]
+        moments = series.mean(), _spread(series), covariates.mean(axis=0), _spread(covariates)
+        return Embedding(*moments, lags, horizon)
 
     def inputs(self, series: Array, origins: Array, ahead: Array) -> tuple[Array, Array]:
         """A row for each origin, and its level: the mean of the latest `horizon` lags.
@@ -37,13 +38,16 @@ class Embedding(Struct):
         """
         past = (series[origins[:, None] - np.array(self.lags)] - self.mean) / self.scale
         ahead = ((ahead - self.covariate_mean) / self.covariate_scale).reshape(len(past), -1)
-        level = past[:, : self.horizon].mean(axis=1, keepdims=True)
-        parts = (
-            (past - level) / len(self.lags) ** 0.5,
-            _LEVEL_WEIGHT * level,
-            _COVARIATE_WEIGHT * ahead / max(ahead.shape[1], 1) ** 0.5,
-        )
-        return jnp.hstack(parts), level
+        middle = past.mean(axis=1, keepdims=True)
+        # Beyond the heights that were seen, the nearest of them is the best guide.
+        height = _HEIGHT_WEIGHT * jnp.clip(middle, *self.heights)
+        ahead *= _COVARIATE_WEIGHT / max(ahead.shape[1], 1) ** 0.5
+        inputs = jnp.hstack([height, (past - middle) / len(self.lags) ** 0.5, ahead])
+        return inputs, past[:, : self.horizon].mean(axis=1, keepdims=True)
+
+    def limited_to(self, inputs: Array) -> "Embedding":
+        heights = inputs[:, 0] / _HEIGHT_WEIGHT
+        return self._replace(heights=(heights.min(), heights.max()))
 
 
 def squared_distances(A: Array, B: Array) -> Array:
@@ -51,15 +55,15 @@ def squared_distances(A: Array, B: Array) -> Array:
 
 
 def as_series(series: Any, name: str) -> Array:
-    times = getattr(series, "index", None)
+    times: Any = getattr(series, "index", None)
     if getattr(getattr(times, "dtype", None), "kind", None) == "M" and not getattr(
         times, "freq", None
     ):
-        steps = np.diff(times.values)  # type: ignore[union-attr]
-        if (uneven := np.flatnonzero(steps != steps[:1])).size and not times.inferred_freq:  # type: ignore[union-attr]
+        steps = np.diff(times.values)
+        if (uneven := np.flatnonzero(steps != steps[:1])).size and not times.inferred_freq:
             raise ValueError(
                 f"{name} has gaps: its times are uneven after {times[uneven[0]]}. Resample it."
-            )  # type: ignore[index]
+            )
     return dense_floats(series, name, "steps")
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_reals, inspectable, is_finite, nonnegative, require
+from jaxprox._checks import Flag, as_reals, inspectable, is_finite, nonnegative, require
 from jaxprox._driver.explain import warn
 from jaxprox._driver.minimize import minimize
 from jaxprox._driver.solution import Status
@@ -147,7 +147,8 @@ def fit(
             f"series is too short: it has {series.size} steps, and these lags, horizon, stride and "
             f"clusters need {needed}."
         )
-    covariates, valid, numbers = as_covariates(covariates, series.size, series.dtype), True, []
+    covariates, numbers = as_covariates(covariates, series.size, series.dtype), []
+    valid: Flag = True
     for name, number in zip(_Settings._fields, (C, epsilon, shift, gamma, tol), strict=True):
         numbers.append(number := inspectable(as_constant(as_reals(number, name), name))[1])
         valid &= require(is_finite(number), f"{name} must be finite.")
@@ -179,7 +180,7 @@ def _fit(
     steps = origins[:, None] + jnp.arange(horizon)
     inputs, levels = embedding.inputs(series, origins, covariates[steps])
     targets = (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
-    spread = 2 * inputs.var(axis=0).sum()
+    embedding, spread = embedding.limited_to(inputs), 2 * inputs.var(axis=0).sum()
     unit = 1 / jnp.where(spread > jnp.finfo(spread.dtype).eps, spread, 1)
     gate = _gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
 

@@ -22,7 +22,7 @@ def whitening(X: Array) -> Array:
 
 
 def landmarks(kernel: Kernel, X: Array, rank: int) -> tuple[Array, Array]:
-    """The rows that a pivoted Cholesky factorisation of the kernel picks, and which add anything."""
+    """The pivots of a Cholesky factorisation of the kernel, and which of them add anything."""
     diagonal = jax.vmap(lambda x: kernel(x[None], x[None])[0, 0])(X)
     noise = 100 * jnp.finfo(X.dtype).eps * diagonal.max()
 

@@ -83,7 +83,7 @@ class Mixture(Struct):
         return (100 * info.eps) ** 2 * jnp.mean(self.y**2) + info.tiny
 
     def refined(self, starts: Array, num_moves: int, key: Array) -> Array:
-        """EM from each start; then from the best so far, with a weak component moved to a bad one."""
+        """EM from each start; then from the best, with a weak component moved near a bad one."""
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best, least, turn = carry

@@ -164,7 +164,7 @@ def _fit(
 
 
 def _typical(atoms: Atoms, size: int, key: Array) -> Array:
-    """The functions of the most common patterns of atoms. Few repeat exactly, so they are clustered."""
+    """The functions of the commonest patterns of atoms. Few repeat, so they are clustered."""
     own = matmul(atoms.Z.T, atoms.W)
     labels = lloyd(lambda M: matmul(own, matmul(own.T, M)), jnp.sum(own**2, axis=1), size, key)
     members = jax.nn.one_hot(labels, size, dtype=own.dtype, axis=0)

@@ -1,5 +1,6 @@
 """The beliefs of some factors, each held on a few active states."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -39,7 +40,7 @@ class Block(Struct):
             factors.table_of[members],
             _shape(factors),
         )
-        wanted = jnp.minimum(assignment[scopes], np.int32(shape) - 1).T
+        wanted = jnp.minimum(assignment[scopes], np.array(shape, np.int32) - 1).T
         best = factors.tables.reshape(len(factors.tables), -1).argmin(axis=1)[table_of]
         allowed = factors._at(table_of, list(wanted)) < jnp.inf
         chosen = jnp.where(allowed, wanted, jnp.stack(jnp.unravel_index(best, shape)))[:, None]
@@ -107,13 +108,14 @@ def at_slots(values: Array, states: Array) -> Array:
 
 
 def marginalised(states: Array, mass: Array, shape: Sequence[int]) -> tuple[Array, ...]:
-    return tuple(
-        sum(
-            jnp.where(state[:, None] == jnp.arange(size, dtype=jnp.int32), share[:, None], 0)
-            for state, share in zip(axis, mass, strict=True)
+    def of_axis(axis: Array, size: int) -> Array:
+        places = jnp.arange(size, dtype=jnp.int32)
+        terms = (
+            jnp.where(s[:, None] == places, m[:, None], 0) for s, m in zip(axis, mass, strict=True)
         )
-        for axis, size in zip(states, shape, strict=True)
-    )  # type: ignore[return-value]
+        return functools.reduce(jnp.add, terms)
+
+    return tuple(map(of_axis, states, shape))
 
 
 def _shape(factors: Factors) -> tuple[int, ...]:

@@ -88,7 +88,7 @@ def fit_chain(
     layout = _Chains(y, jnp.stack([links - 1, links], axis=1))
     fit = train(X, layout, settings, ((p + 1, size), (size, size)), max_active)
     warn("fit_chain", fit.status, fit.num_steps)
-    return ChainModel(*fit.fields(), fit.weights.pairwise)
+    return ChainModel(**fit.fields(), transitions=fit.weights.pairwise)
 
 
 class _Chains(Layout):

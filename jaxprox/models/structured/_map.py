@@ -209,7 +209,7 @@ def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
 
 def _extremes(graph: FactorGraph) -> tuple[Array, Array, Array]:
     """The sums of all least and of all greatest finite entries, and a table's typical range."""
-    parts = [(graph.unary, slice(None))]
+    parts: list[tuple[Array, Array | slice]] = [(graph.unary, slice(None))]
     parts += [(f.tables.reshape(len(f.tables), -1), f.table_of) for f in graph.factors]
     lows, highs = [], []
     for tables, used in parts:

@@ -87,7 +87,7 @@ def fit_pairwise(
     settings = settings._replace(valid=settings.valid & valid)
     fit = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4)
     warn("fit_pairwise", fit.status, fit.num_steps)
-    return PairwiseModel(*fit.fields(), pairs, fit.weights.pairwise)
+    return PairwiseModel(**fit.fields(), pairs=pairs, interactions=fit.weights.pairwise)
 
 
 class _Pairs(Layout):

@@ -72,9 +72,10 @@ class Fit(NamedTuple):
     converged: Array
     num_steps: Array
 
-    def fields(self) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    def fields(self) -> dict[str, Array]:
         """Those of a `StructuralSVM`."""
-        return self.weights.linear[:-1], self.weights.linear[-1], *self[1:]
+        linear = self.weights.linear
+        return self._asdict() | {"weights": linear[:-1], "intercept": linear[-1]}
 
 
 def prepared(X: Any, C: Any, tol: Any, max_steps: int, max_active: int) -> tuple[Matrix, Settings]:

@@ -162,5 +162,5 @@ def _stacked(shape: Shape, factors: list[tuple[Shape, np.ndarray]]) -> Factors:
     table_of = [places.setdefault((t.shape, t.tobytes()), len(places)) for _, t in factors]
     tables = np.full((len(places), *shape), np.inf)
     for place, (_, table) in zip(table_of, factors, strict=True):
-        tables[place, *map(slice, table.shape)] = table
+        tables[place][tuple(map(slice, table.shape))] = table
     return Factors([scope for scope, _ in factors], tables, table_of)

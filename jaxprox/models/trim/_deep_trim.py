@@ -139,7 +139,7 @@ def _search(
     """The sparsest network found whose loss is within the allowance, and its strength."""
 
     def size(network: Network) -> int:
-        return sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(network.params))
+        return sum(int(np.count_nonzero(leaf)) for leaf in jax.tree.leaves(network.params))
 
     best, chosen, initial = network, 0.0, float(network())
     # Without the factor, any descent from the start would stay within the allowance.
