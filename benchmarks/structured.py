@@ -102,26 +102,30 @@ def step_seconds(graph: FactorGraph) -> float:
     return (fastest(runs[1]) - fastest(runs[0])) / (more - few)
 
 
-def growth() -> Table:
+def states() -> Table:
     rng, places, last = np.random.default_rng(0), np.arange(400).reshape(20, 20), None
     edges = np.vstack([np.c_[a[:-1].ravel(), a[1:].ravel()] for a in (places, places.T)])
     yield ["Graph", "ms a step", "Over the row above"]
-    for states in (10, 100, 1000):
-        factors = Factors(edges, rng.normal(size=(states, states)))
-        seconds = step_seconds(FactorGraph(rng.normal(size=(400, states)), factors))
+    for size in (10, 100, 1000):
+        grid = Factors(edges, rng.normal(size=(size, size)))
+        seconds = step_seconds(FactorGraph(rng.normal(size=(400, size)), grid))
         yield [
-            f"Grid, {states} states",
+            f"Grid, {size} states",
             f"{1e3 * seconds:.3g}",
             f"{seconds / last:.1f}×" if last else "–",
         ]
         last = seconds
-    pairs = np.column_stack(np.triu_indices(2000, 1))
+
+
+def factors() -> Table:
+    rng, pairs = np.random.default_rng(0), np.column_stack(np.triu_indices(2000, 1))
+    yield ["Graph", "ms a step"]
     for share, title in ((0.001, "0.1%"), (0.5, "half")):
         tables, unary = np.zeros((len(pairs), 2, 2)), np.zeros((2000, 2))
         tables[:, 1, 1] = rng.random(len(pairs)) * np.where(rng.random(len(pairs)) < share, -1, 1)
         unary[:, 1] = rng.normal(1, 1, 2000)
         seconds = step_seconds(FactorGraph(unary, Factors(pairs, tables)))
-        yield [f"2 million binary pairs, {title} attract", f"{1e3 * seconds:.3g}", "–"]
+        yield [f"2 million binary pairs, {title} attract", f"{1e3 * seconds:.3g}"]
 
 
 def letters() -> Table:
@@ -172,7 +176,7 @@ def yeast() -> Table:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (inference, growth, letters, yeast)}
+    tables = {table.__name__: table for table in (inference, states, factors, letters, yeast)}
     parser = argparse.ArgumentParser(description="Times in seconds, in float64.")
     parser.add_argument("tables", nargs="+", choices=tables)
     jax.config.update("jax_enable_x64", True)

@@ -66,7 +66,7 @@ def blocks() -> Iterator[str]:
             if inspect.ismodule(value := getattr(module, name)):
                 continue
             yield f"### {name}"
-            if name not in ("ConvergenceWarning", "Status"):
+            if name not in ("ConvergenceWarning", "Status", "MapStatus"):
                 yield f"`{signature(name, value)}`"
             yield markdown(value.__doc__)
             if inspect.isclass(value) and (listed := list(methods(value, shown))):

@@ -30,3 +30,24 @@ def excess_over_level(values: Array, totals: Array, partition: Partition) -> Arr
     above = while_loop(lambda carry: carry[1], drop, start)[0]
     excess = jnp.where(above, depths - level(depths, totals, above), 0)
     return jnp.where(jnp.isnan(depths), jnp.nan, excess)
+
+
+def onto_simplices(values: Array) -> Array:
+    """Each row onto the unit simplex, where few entries stay. It has no derivative.
+
+    The iteration starts from the level that the top entry alone would give.
+    """
+    if values.shape[1] == 2:
+        second = jnp.clip((1 + values[:, 1] - values[:, 0]) / 2, 0, 1)
+        return jnp.stack([1 - second, second], axis=1)
+    values = values.T  # so that the arithmetic is wide
+    depths = values - values.max(axis=0)
+
+    def rise(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = depths > carry[0]
+        sums, sizes = (jnp.where(above, a, 0).sum(axis=0) for a in (depths, 1.0))
+        level = jnp.maximum((sums - 1) / sizes.astype(sums.dtype), carry[0])
+        return level, jnp.any(above & (depths <= level))
+
+    start = jnp.full_like(depths[0], -1), jnp.bool_(True)
+    return jnp.maximum(depths - while_loop(lambda carry: carry[1], rise, start)[0], 0).T

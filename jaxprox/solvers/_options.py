@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._checks import Flag, as_reals, inspectable, nonnegative, require
@@ -18,6 +19,11 @@ def check_choice(name: str, value: Any, *choices: Any) -> None:
 def check_count(name: str, value: Any) -> None:
     if not isinstance(value, Integral) or value < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+
+def step_limit(max_steps: Any, default: int) -> np.int32:
+    check_count("max_steps", max_steps := default if max_steps is None else max_steps)
+    return np.int32(min(max_steps, 2**30))
 
 
 def as_constant(value: Any, name: str) -> Any:

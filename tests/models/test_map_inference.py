@@ -97,12 +97,14 @@ def test_without_factors_each_variable_takes_its_best():
 
 
 @pytest.mark.parametrize("shape", [(60, 50), (14, 13, 15)])
-def test_the_search_of_a_large_table_is_exact(shape):
+def test_the_search_of_a_large_table_is_exact(shape, each_platform):
     rng = np.random.default_rng(0)
     tables, table_of = rng.normal(size=(3, *shape)), rng.integers(3, size=40)
     tables[rng.random(tables.shape) < 0.3] = np.inf
     messages = [rng.normal(size=(40, size)) * rng.integers(3, size=(40, 1)) for size in shape]
-    least, states = jax.jit(lambda *a: Oracle.of(a[0])(*a[1:]))(tables, table_of, messages)
+    least, states = jax.jit(lambda *a: Oracle.of(a[0])(*a[1:]))(
+        tables, np.int32(table_of), messages
+    )
     for k in range(40):
         whole = tables[table_of[k]] + sum(np.ix_(*(message[k] for message in messages)))
         assert_allclose([least[k], whole[*states[:, k]]], whole.min())

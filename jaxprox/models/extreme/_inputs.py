@@ -11,7 +11,7 @@ from jaxprox._driver.task import default_tolerance
 from jaxprox._pytree import Struct
 from jaxprox.linalg._rows import on_host
 from jaxprox.models._labels import label_matrix
-from jaxprox.solvers._options import as_constant, check_count, seed_of
+from jaxprox.solvers._options import as_constant, check_count, seed_of, step_limit
 
 
 class Settings(Struct):
@@ -35,9 +35,7 @@ class Settings(Struct):
             numbers[name] = np.asarray(as_constant(value, name), dtype)
             nonnegative(numbers[name], name)
         require(numbers["C"] > 0, "C must be above 0.")
-        max_steps = 1000 if max_steps is None else max_steps
-        check_count("max_steps", max_steps)
-        limit = np.int32(min(max_steps, 2**31 - 1))
+        limit = step_limit(max_steps, 1000)
         return Settings(**numbers, max_steps=limit, seed=np.asarray(seed_of(key)))
 
 

@@ -26,7 +26,7 @@ from jaxprox.models.forecast._embedding import (
 from jaxprox.models.forecast._svr import svr
 from jaxprox.penalties import SquaredL2
 from jaxprox.solvers import FISTA
-from jaxprox.solvers._options import as_constant, check_choice, check_count
+from jaxprox.solvers._options import as_constant, check_choice, check_count, step_limit
 
 _MAX_CLUSTERED = 1024
 _GATE_RIDGE, _OVERLAP = 3e-4, 0.02
@@ -55,9 +55,9 @@ class Forecaster(Struct):
         converged: Whether all of those did.
     """
 
-    embedding: Embedding
-    gate: Gate
-    gamma: Array
+    _embedding: Embedding
+    _gate: Gate
+    _gamma: Array
     support: Array
     weights: Array
     intercept: Array
@@ -74,11 +74,11 @@ class Forecaster(Struct):
         return _predict(self, *self._checked(history, covariates))[1]
 
     def _checked(self, history: Any, covariates: Any) -> tuple[Array, Array]:
-        history, needed = as_series(history, "history"), self.embedding.lags[-1]
+        history, needed = as_series(history, "history"), self._embedding.lags[-1]
         if history.size < needed:
             raise ValueError(f"history is too short: it has {history.size} steps of {needed}.")
-        ahead = as_covariates(covariates, self.embedding.horizon, self.weights.dtype)
-        if ahead.shape[1] != (wanted := self.embedding.covariate_mean.size):
+        ahead = as_covariates(covariates, self._embedding.horizon, self.weights.dtype)
+        if ahead.shape[1] != (wanted := self._embedding.covariate_mean.size):
             raise ValueError(f"The model has {wanted} covariates, and {ahead.shape[1]} are given.")
         return history[-needed:].astype(self.weights.dtype), ahead
 
@@ -106,8 +106,8 @@ def fit(
     shift: ArrayLike = 0.0,
     gamma: ArrayLike = 0.2,
     max_windows: int = 1024,
-    tol: ArrayLike = 1e-3,
-    max_steps: int = 5000,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
 ) -> Forecaster:
     """Learn to forecast `horizon` steps from the latest ones, as `Σ_c p_c(x) f_c(x)`.
 
@@ -126,7 +126,7 @@ def fit(
         gamma: The kernel is `exp(−gamma · d² / the mean of d²)`, for distances `d` of windows.
         max_windows: A cluster with more learns from a random sample. Memory goes as its square.
 
-    `tol` and `max_steps` are those of `minimize`, for each cluster's dual.
+    `tol` and `max_steps` are those of `minimize`, for each cluster's dual: 1e-3 and 5000.
 
     >>> import jax, numpy as np
     >>> series = np.tile([0.0, 10.0, 30.0], 40)
@@ -138,9 +138,10 @@ def fit(
     """
     series = as_series(series, "series")
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
-    for name, count in (counts | {"max_windows": max_windows, "max_steps": max_steps}).items():
+    for name, count in (counts | {"max_windows": max_windows}).items():
         check_count(name, count)
     check_choice("method", method, *METHODS)
+    tol, limit = 1e-3 if tol is None else tol, step_limit(max_steps, 5000)
     lags = as_lags(7 * horizon if lags is None else lags)
     if series.size < (needed := lags[-1] + horizon + stride * (2 * num_clusters - 1)):
         raise ValueError(
@@ -156,7 +157,7 @@ def fit(
     settings = _Settings(*(jnp.where(valid, a, jnp.nan).astype(series.dtype) for a in numbers))
     embedding = Embedding.of(series, covariates, lags, horizon)
     sizes = stride, num_clusters, method, max_windows
-    model = _fit(series, covariates, embedding, settings, max_steps, key, *sizes)
+    model = _fit(series, covariates, embedding, settings, limit, key, *sizes)
     warn("forecast.fit", model.status, model.num_steps)
     return model
 
@@ -215,11 +216,11 @@ def _gate(points: Array, gamma: Array, size: int, method: Method, key: Array) ->
 
 @jax.jit
 def _predict(model: Forecaster, history: Array, ahead: Array) -> tuple[Array, Array]:
-    inputs, level = model.embedding.inputs(history, jnp.array([history.size]), ahead[None])
+    inputs, level = model._embedding.inputs(history, jnp.array([history.size]), ahead[None])
 
     def of_cluster(support: Array, weights: Array) -> Array:
-        return matmul(jnp.exp(-model.gamma * squared_distances(inputs, support)), weights)[0]
+        return matmul(jnp.exp(-model._gamma * squared_distances(inputs, support)), weights)[0]
 
-    shares = model.gate(inputs)[0]
+    shares = model._gate(inputs)[0]
     change = matmul(shares, jax.vmap(of_cluster)(model.support, model.weights) + model.intercept)
-    return model.embedding.mean + model.embedding.scale * (level[0] + change), shares
+    return model._embedding.mean + model._embedding.scale * (level[0] + change), shares

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._checks import as_reals, inspectable, require
-from jaxprox._control import fori_loop
+from jaxprox._control import fori_loop, scan
 from jaxprox._driver.minimize import minimize
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import matmul
@@ -18,7 +18,8 @@ from jaxprox.solvers import FISTA
 from jaxprox.solvers._options import as_constant
 
 _CORRECTIVE_STEPS = 30
-_DESCENT = 0.5  # the share of the steps over which the strength falls to its value
+_NEW = 1e-3  # a squared distance from a span that is more than rounding
+_DESCENT = 0.1  # the share of the steps over which the strength falls to its value
 
 
 class Additive(Struct):
@@ -44,8 +45,20 @@ class Atoms(NamedTuple):
         return Atoms(*(jnp.zeros((room, size), like.dtype) for size in like.shape))
 
     def strongest(self, number: int) -> "Atoms":
-        chosen = jnp.argsort(-jnp.sum(self.W**2, axis=1))[:number]
-        return Atoms(self.Z[chosen], self.W[chosen])
+        """In turn, the atom with most weight outside the span of those chosen.
+
+        Near copies of one atom share its weight, and only one of them is wanted.
+        """
+        weights = jnp.sum(self.W**2, axis=1)
+
+        def choose(rest: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+            squares = jnp.sum(rest**2, axis=1)
+            scores = jnp.where(squares > _NEW, weights * squares, 0)
+            k = scores.argmax()
+            along = matmul(rest, rest[k]) / jnp.maximum(squares[k], _NEW)
+            return rest - along[:, None] * rest[k], (self.Z[k], self.W[k] * (scores[k] > 0))
+
+        return Atoms(*scan(choose, self.Z, jnp.zeros(number))[1])
 
 
 def checked_ratio(strength_ratio: Any) -> Array:

@@ -46,7 +46,7 @@ def latent_feature_lasso(
     num_features: int,
     *,
     key: Array,
-    strength_ratio: ArrayLike = 0.02,
+    strength_ratio: ArrayLike = 0.03,
     num_steps: int | None = None,
 ) -> LatentFeatures:
     """Explain each row as a sum of some of a few features: `X ≈ Z @ W` with binary `Z`.

@@ -63,7 +63,7 @@ def mix_lasso(
     key: Array,
     generalized: bool = False,
     kernel: Kernel | None = None,
-    rank: int = 16,
+    max_rank: int = 16,
     strength_ratio: ArrayLike = 0.05,
     num_steps: int | None = None,
 ) -> MixedRegression:
@@ -77,7 +77,7 @@ def mix_lasso(
         generalized: Let a row add up any subset of the functions, of which there are at most ten.
         kernel: `kernel(A, B)` gives the matrix between the rows of two matrices. By default the
             functions are linear.
-        rank: With a kernel, each function combines at most this many of its columns. That is exact
+        max_rank: With a kernel, a function combines at most this many of its columns. That is exact
             if the kernel has no higher rank, and otherwise keeps the functions smooth.
         strength_ratio: `μ`, over the value at which no atom would be used.
         num_steps: Of the convex stage, each of which adds an atom. By default 40 and ten a
@@ -94,14 +94,16 @@ def mix_lasso(
     X = dense_floats(X, "X", "rows", "features")
     y = _as_targets(y, X)
     check_count("num_components", num_components)
-    check_count("rank", rank)
+    check_count("max_rank", max_rank)
     check_choice("generalized", generalized, False, True)
     if num_components > (most := min(_MAX_ADDITIVE if generalized else len(X), len(X))):
         raise ValueError(f"num_components must be at most {most} here.")
     if kernel is not None and not (callable(kernel) and jnp.shape(kernel(X[:1], X)) == (1, len(X))):
         raise TypeError("kernel(A, B) must give a matrix, of the rows of A by those of B.")
     steps, ratio = checked_steps(num_steps, 40 + 10 * num_components), checked_ratio(strength_ratio)
-    return _fit(X, y, ratio.astype(X.dtype), steps, key, num_components, generalized, kernel, rank)
+    return _fit(
+        X, y, ratio.astype(X.dtype), steps, key, num_components, generalized, kernel, max_rank
+    )
 
 
 def _as_targets(y: Any, X: Array) -> Array:

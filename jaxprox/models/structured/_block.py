@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._control import fori_loop
+from jaxprox._control import cond, fori_loop
 from jaxprox._pytree import Struct
 from jaxprox.models.structured._graph import Factors
 from jaxprox.models.structured._oracle import Oracle
 
 _TRANSFERS = 2
+_SEARCH_EVERY = 3  # steps, for a large table, whose search costs several times the rest of a step
 
 
 class Block(Struct):
@@ -69,13 +70,16 @@ class Block(Struct):
         return tuple(m + rho * r for m, r in zip(self.multipliers, self.residuals(x), strict=True))
 
     def advanced(
-        self, factors: Factors, oracle: Oracle, x: Array, rho: Array, damping: Array
+        self, factors: Factors, oracle: Oracle, x: Array, rho: Array, damping: Array, number: Array
     ) -> "Block":
         """Move the multipliers, admit the oracle's state, and lower the augmented Lagrangian."""
         block = self._replace(multipliers=self.moved(x, rho))
         messages = block.moved(x, rho)
         if len(self.mass) < math.prod(_shape(factors)):
-            block = block._admitting(oracle(self.table_of, messages)[1])
+            due = oracle.columns is None or number % _SEARCH_EVERY == 0
+            block = block._admitting(
+                cond(due, lambda: oracle(self.table_of, messages)[1], lambda: self.states[:, 0])
+            )
         slopes = factors._at(self.table_of, list(block.states)) + sum(
             at_slots(message, states)
             for message, states in zip(messages, block.states, strict=True)

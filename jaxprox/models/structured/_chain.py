@@ -51,8 +51,8 @@ def fit_chain(
     C: ArrayLike = 1.0,
     *,
     num_classes: int | None = None,
-    tol: ArrayLike = 1e-2,
-    max_steps: int = 5000,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
     max_active: int = 12,
 ) -> ChainModel:
     """Fit a structural SVM that scores a labelling by `Σ_t x_t·w[y_t] + b[y_t] + T[y_t, y_t+1]`.
@@ -65,7 +65,8 @@ def fit_chain(
         y: The class of each row, from 0.
         lengths: The number of rows of each sequence.
         num_classes: By default one more than the largest class. It is needed under `jit`.
-        tol: It stops when the duality gap is at most this share of the objective.
+        tol: The allowed duality gap, as a share of the objective. By default 0.01.
+        max_steps: By default 5000.
         max_active: As in `map_inference`.
 
     >>> X, y = [[1.0], [0.0], [0.0], [-1.0], [0.0]], [1, 1, 1, 0, 0]

@@ -6,12 +6,13 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond, while_loop
+from jaxprox._control import cond
 from jaxprox._pytree import Struct
 from jaxprox.models.structured._block import Block
 from jaxprox.models.structured._family import Family
 from jaxprox.models.structured._graph import FactorGraph, Factors
 from jaxprox.models.structured._oracle import Oracle
+from jaxprox.prox._level import onto_simplices
 
 _SETTLING = 200
 
@@ -26,12 +27,13 @@ class Relaxation(Struct):
     families: tuple[Family, ...]
     degrees: Array
     rho: Array
+    steps: Array
 
     @staticmethod
     def start(graph: FactorGraph, rho: Array, max_active: int) -> "Relaxation":
         x = _corner(graph.unary)
         families = tuple(Family.start(f, x.argmax(1), max_active) for f in graph.factors)
-        return Relaxation(x, families, x[:, :1], rho).grown(graph)
+        return Relaxation(x, families, x[:, :1], rho, jnp.int32(0)).grown(graph)
 
     def grown(self, graph: FactorGraph) -> "Relaxation":
         pairs = zip(self.families, graph.factors, strict=True)
@@ -44,17 +46,19 @@ class Relaxation(Struct):
 
         `damping` is the weight of a proximal term on all beliefs.
         """
-        advance = partial(Block.advanced, x=self.x, rho=self.rho, damping=damping)
+        advance = partial(
+            Block.advanced, x=self.x, rho=self.rho, damping=damping, number=self.steps
+        )
         families = tuple(
             family.mapped(partial(advance, factors=factors, oracle=oracle))
             for family, factors, oracle in zip(self.families, graph.factors, oracles, strict=True)
         )
-        new = self._replace(families=families)
+        new = self._replace(families=families, steps=self.steps + 1)
         pull = new.by_variable(
             lambda b: [m + self.rho * y for m, y in zip(b.multipliers, b.marginals, strict=True)]
         )
         weight = self.rho * self.degrees + damping
-        x = _onto_simplices(
+        x = onto_simplices(
             (pull + damping * self.x - graph.unary) / jnp.where(weight > 0, weight, 1)
         )
         return new._replace(
@@ -135,21 +139,3 @@ def rebalanced(penalty: Array, dual: Array, primal: Array, steps: Array) -> Arra
 
 def _corner(energies: Array) -> Array:
     return (jnp.arange(energies.shape[1]) == energies.argmin(1)[:, None]).astype(energies.dtype)
-
-
-def _onto_simplices(values: Array) -> Array:
-    """Michelot's iteration for each row, from the level that only its top entry would give."""
-    if values.shape[1] == 2:
-        second = jnp.clip((1 + values[:, 1] - values[:, 0]) / 2, 0, 1)
-        return jnp.stack([1 - second, second], axis=1)
-    values = values.T  # so that the arithmetic is wide
-    depths = values - values.max(axis=0)
-
-    def rise(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        above = depths > carry[0]
-        sums, sizes = (jnp.where(above, a, 0).sum(axis=0) for a in (depths, 1.0))
-        level = jnp.maximum((sums - 1) / sizes.astype(sums.dtype), carry[0])
-        return level, jnp.any(above & (depths <= level))
-
-    start = jnp.full_like(depths[0], -1), jnp.bool_(True)
-    return jnp.maximum(depths - while_loop(lambda carry: carry[1], rise, start)[0], 0).T

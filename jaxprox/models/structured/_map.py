@@ -21,7 +21,7 @@ from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._rounding import fixing, is_undecided, polished
-from jaxprox.solvers._options import as_constant, check_count
+from jaxprox.solvers._options import as_constant, step_limit
 
 _ROUND = 10  # steps between checks
 _ROUNDING = 4  # units in the last place, of the numbers that make up a bound
@@ -35,7 +35,7 @@ class MapStatus(enum.IntEnum):
     MAX_STEPS = 1
     FRACTIONAL = 2
     INFEASIBLE = 3
-    INVALID_INPUT = 4
+    INVALID_INPUT = 5  # as in `Status`
 
     @property
     def message(self) -> str:
@@ -83,7 +83,7 @@ def map_inference(
     graph: FactorGraph,
     *,
     tol: ArrayLike | None = None,
-    max_steps: int = 10_000,
+    max_steps: int | None = None,
     max_active: int = 8,
 ) -> MapResult:
     """The assignment of least energy, by GDMM on the LP relaxation, with a bound that certifies it.
@@ -95,6 +95,7 @@ def map_inference(
     Args:
         tol: It stops when `energy − bound` is at most this share of what the energy has above the
             sum of all tables' minima. By default 1e-7, and 1e-5 in float32.
+        max_steps: By default 10000.
         max_active: The most states of a factor that hold belief at once. Raise it if large domains
             with very fractional beliefs reach the step limit.
 
@@ -108,12 +109,12 @@ def map_inference(
     """
     if not isinstance(graph, FactorGraph):
         raise TypeError(f"graph must be a FactorGraph, not {type(graph).__name__}.")
-    check_count("max_steps", max_steps)
+    limit = step_limit(max_steps, 10_000)
     check_slots(max_active)
     dtype = jnp.result_type(graph.unary, *(factors.tables for factors in graph.factors))
     tol = as_constant((1e-7 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
     valid = graph._valid() & nonnegative(tol, "tol")
-    result = _compiled(graph, valid, tol, np.int32(min(max_steps, 2**30)), max_active)
+    result = _compiled(graph, valid, tol, limit, max_active)
     if not is_traced(result) and not result.converged:
         message = f"map_inference did not prove optimality. {MapStatus(int(result.status)).message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

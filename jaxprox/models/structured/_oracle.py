@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import while_loop
+from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct
+from jaxprox.linalg._kernel import by_platform, cut, kernel, read, write
 
 _MAX_SCANNED = 2**11
 
@@ -47,30 +50,51 @@ class Oracle(Struct):
         return lax.argmin(jnp.min(tables + across[:, None], axis=2) + down, 1, jnp.int32)
 
     def _search(self, table_of: Array, down: Array, across: Array) -> Array:
-        columns = self.columns
-        assert columns is not None
+        wide = jax.vmap(_best_row, (None, 0, 0, 0))
+        return by_platform(self, table_of, down, across, scalar=_best_rows, wide=wide)
 
-        def read(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            best, chosen, hopes, unread = carry
-            i, j = (lax.argmin(values, 1, jnp.int32) for values in (hopes, unread))
-            line = columns[table_of, j] + down
-            in_row = jnp.min(self.rows[table_of, i] + across, axis=1) + _pick(down, i)
-            other = lax.argmin(line, 1, jnp.int32)
-            for value, row in ((in_row, i), (_pick(line, other) + _pick(across, j), other)):
-                best, chosen = jnp.minimum(value, best), jnp.where(value < best, row, chosen)
-            return best, chosen, _struck(hopes, i), _struck(unread, j)
 
-        def running(carry: tuple[Array, ...]) -> Array:
-            best, _, hopes, unread = carry
-            return jnp.any(hopes.min(axis=1) + unread.min(axis=1) < best)
+@kernel
+def _best_rows(oracle: Oracle, *factors: Array) -> Array:
+    """One factor after another, so that each takes only the turns that it needs."""
 
-        nothing = jnp.full_like(down[:, 0], jnp.inf), jnp.zeros_like(table_of)
-        return while_loop(running, read, (*nothing, down + self.row_minima[table_of], across))[1]
+    def visit(k: Array, found: Array) -> Array:
+        return write(found, k, _best_row(oracle, *(read(array, k) for array in factors)))
+
+    return fori_loop(jnp.int32(0), jnp.int32(len(factors[0])), visit, jnp.zeros_like(factors[0]))
+
+
+def _best_row(oracle: Oracle, table: Array, down: Array, across: Array) -> Array:
+    def line(lines: Any, k: Array) -> Array:
+        return cut(lines, (table, k, jnp.int32(0)), (1, 1, lines.shape[2])).ravel()
+
+    def least(values: Array) -> tuple[Array, Array]:
+        return read(values, place := lax.argmin(values, 0, jnp.int32)), place
+
+    def turn(at: _Reading) -> _Reading:
+        best, chosen, i, j = at.best, at.chosen, at.row[1], at.column[1]
+        in_row = least(line(oracle.rows, i) + across)[0] + read(down, i)
+        in_column, other = least(line(oracle.columns, j) + down)
+        for value, row in ((in_row, i), (in_column + read(across, j), other)):
+            best, chosen = jnp.minimum(value, best), jnp.where(value < best, row, chosen)
+        hopes, unread = write(at.hopes, i, never), write(at.unread, j, never)
+        return _Reading(best, chosen, hopes, unread, least(hopes), least(unread))
+
+    hopes, never = down + read(oracle.row_minima, table), jnp.full((), jnp.inf, down.dtype)
+    start = _Reading(never, jnp.int32(0), hopes, across, least(hopes), least(across))
+    return while_loop(lambda at: at.row[0] + at.column[0] < at.best, turn, start).chosen
+
+
+class _Reading(NamedTuple):
+    """An unread entry is at least its row's hope plus its column's message."""
+
+    best: Array
+    chosen: Array
+    hopes: Array
+    unread: Array
+    row: tuple[Array, Array]  # the least hope, and its place
+    column: tuple[Array, Array]
 
 
 def _pick(values: Array, places: Array) -> Array:
     return jnp.take_along_axis(values, places[:, None], 1, mode="clip")[:, 0]
-
-
-def _struck(values: Array, places: Array) -> Array:
-    return jnp.where(jnp.arange(values.shape[1]) == places[:, None], jnp.inf, values)

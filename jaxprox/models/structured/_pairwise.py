@@ -19,6 +19,7 @@ from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, i
 from jaxprox.models.structured._map import map_inference
 from jaxprox.models.structured._model import StructuralSVM
 from jaxprox.models.structured._training import Layout, prepared, train
+from jaxprox.solvers._options import step_limit
 
 
 class PairwiseModel(StructuralSVM):
@@ -37,12 +38,14 @@ class PairwiseModel(StructuralSVM):
     def __repr__(self) -> str:
         return summary(self, self._describe)
 
-    def predict(self, X: Any, *, max_steps: int = 1000) -> Array:
+    def predict(self, X: Any, *, max_steps: int | None = None) -> Array:
         """Rows × labels, as booleans, by `map_inference` on each row.
 
         Where the relaxation is fractional, the labels are good but may not be the best.
         """
-        return _decode(self.scores(X), self.pairs, self.interactions, max_steps)
+        return _decode(
+            self.scores(X), self.pairs, self.interactions, int(step_limit(max_steps, 1000))
+        )
 
 
 def fit_pairwise(
@@ -51,8 +54,8 @@ def fit_pairwise(
     C: ArrayLike = 1.0,
     *,
     pairs: Any = None,
-    tol: ArrayLike = 1e-2,
-    max_steps: int = 5000,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
 ) -> PairwiseModel:
     """Fit a structural SVM that scores labels by `Σ_j y_j (x·w_j + b_j) + Σ_jk v_jk y_j y_k`.
 
@@ -63,7 +66,8 @@ def fit_pairwise(
         X: A dense or sparse matrix with one row per sample.
         Y: 0/1 indicators, rows × labels.
         pairs: The pairs of labels that interact, as rows of two. By default all.
-        tol: It stops when the duality gap is at most this share of the objective.
+        tol: The allowed duality gap, as a share of the objective. By default 0.01.
+        max_steps: By default 5000.
 
     >>> X, Y = [[1.0], [-1.0], [2.0], [-2.0]], [[1, 1, 0], [0, 0, 1]] * 2
     >>> fit_pairwise(X, Y).predict([[3.0]]).tolist()

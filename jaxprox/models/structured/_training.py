@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import Flag, inspectable, is_finite, nonnegative, require
+from jaxprox._checks import Flag, as_reals, inspectable, is_finite, nonnegative, require
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._driver.solution import Status
 from jaxprox._pytree import Struct
@@ -20,7 +20,7 @@ from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._moments import counts, holders
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._scores import adjoint, ridge_solver, scores_of
-from jaxprox.solvers._options import as_constant, check_count
+from jaxprox.solvers._options import as_constant, step_limit
 
 _RUNNING, _ROUND = -1, 20
 _RHO = 0.25  # over the damping
@@ -78,21 +78,18 @@ class Fit(NamedTuple):
         return self._asdict() | {"weights": linear[:-1], "intercept": linear[-1]}
 
 
-def prepared(X: Any, C: Any, tol: Any, max_steps: int, max_active: int) -> tuple[Matrix, Settings]:
+def prepared(X: Any, C: Any, tol: Any, max_steps: Any, max_active: int) -> tuple[Matrix, Settings]:
     X = as_matrix(X)
     if 0 in X.shape or np.dtype(X.dtype).kind == "c":
         raise ValueError(f"X must be real, with rows and columns, not {X.dtype} of {X.shape}.")
-    check_count("max_steps", max_steps)
     check_slots(max_active)
-    if C is None or tol is None:
-        raise TypeError("C and tol must be numbers, not None.")
-    C, tol = as_constant(C, "C"), as_constant(tol, "tol")
+    C, tol = as_constant(as_reals(C, "C"), "C"), as_constant(1e-2 if tol is None else tol, "tol")
     valid = nonnegative(tol, "tol") & nonnegative(C, "C")
     valid &= require(inspectable(C)[1] > 0, "C must be above 0.")
     for leaf in jax.tree.leaves(X):
         valid &= require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
     numbers = (jnp.asarray(number, X.dtype) for number in (C, tol))
-    return X, Settings(*numbers, jnp.int32(min(max_steps, 2**30)), valid)  # type: ignore[call-arg]
+    return X, Settings(*numbers, step_limit(max_steps, 5000), valid)  # type: ignore[call-arg]
 
 
 class _State(NamedTuple):

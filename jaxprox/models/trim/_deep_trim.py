@@ -17,7 +17,7 @@ from jaxprox._pytree import PyTree, Struct
 from jaxprox.models.trim._layer_loss import LayerLoss, Network
 from jaxprox.penalties import L1, GroupL2
 from jaxprox.solvers import LHAC
-from jaxprox.solvers._options import as_constant, check_count
+from jaxprox.solvers._options import as_constant, check_count, step_limit
 
 _MAX_STRENGTHS = 10
 _LARGEST_JUMP, _STALE = 8.0, 1.3
@@ -65,7 +65,7 @@ def deep_trim(
     group_axis: int | None = None,
     chunk_size: int = 4096,
     tol: float | None = None,
-    max_steps: int = 100,
+    max_steps: int | None = None,
 ) -> Trimmed:
     """Minimise `loss + strength · ‖W‖₁` by LHAC in each layer `W` in turn, the largest first.
 
@@ -83,7 +83,7 @@ def deep_trim(
             Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
         chunk_size: The most rows that `loss` sees at once.
         tol: As in `minimize`, for each solve.
-        max_steps: The most steps of LHAC for a layer at one strength. More give a sparser result.
+        max_steps: Of LHAC, for a layer at one strength. More than the default 100 prune further.
 
     >>> import jax.numpy as jnp
     >>> def loss(params, batch):
@@ -97,7 +97,7 @@ def deep_trim(
     if is_traced(params, data, allowance):
         raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
     check_count("chunk_size", chunk_size)
-    check_count("max_steps", max_steps)
+    max_steps = int(step_limit(max_steps, 100))
     if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
         raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
     network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size)
