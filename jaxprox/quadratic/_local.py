@@ -81,6 +81,10 @@ class LocalHessian(Struct):
         """How many coordinates a working set can gain at little cost beside that of a step."""
         return _MIN_NEWCOMERS
 
+    def affordable(self, newcomers: Array, support: Array) -> Array:
+        """As many of that number as can join a support of that size without a jump in the cost."""
+        return newcomers
+
 
 class _OnSparseColumns(LocalHessian):
     def step(self, request: Request) -> tuple[Array, Array | None, Self]:
@@ -163,6 +167,11 @@ class _OnCachedColumns(LocalHessian):
         always_fits = cache.capacity >= point.x.size
         x, products, rough = on_gram() if always_fits else cond(fits, on_gram, on_blocks)
         return x, products, self._replace(cache=cache, rough=rough)
+
+    def affordable(self, newcomers: Array, support: Array) -> Array:
+        free = self.cache.capacity - support
+        limited = (free >= _MIN_NEWCOMERS) & (self.cache.capacity < self.cache.held.size)
+        return jnp.where(limited, jnp.minimum(newcomers, free), newcomers)
 
     def sweep_cost(self) -> Array:
         share = self.cache.size.astype(self.cache.gram.dtype) ** 2 / self.cache.held.size

@@ -112,4 +112,6 @@ def _working_set(
     support = penalty.support(point.x)
     violation = jnp.where(support, 0, penalty.violation(_NEAR_VIOLATION * point.gradient))
     room = jnp.maximum(count(support), hessian.min_newcomers(point.x))
+    if penalty.groups is None:  # whole groups are swept quickly outside a cache too
+        room = hessian.affordable(room, count(support))
     return support | largest(violation, room), 2 * count(violation > 0) <= room

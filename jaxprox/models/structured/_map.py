@@ -25,7 +25,7 @@ from jaxprox.solvers._options import as_constant, step_limit
 
 _ROUND = 10  # steps between checks
 _ROUNDING = 4  # units in the last place, of the numbers that make up a bound
-_SOLVED = 1e-4
+_SOLVED, _CROWDED = 1e-4, 1e-4
 
 
 class MapStatus(enum.IntEnum):
@@ -84,7 +84,7 @@ def map_inference(
     *,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
-    max_active: int = 8,
+    max_active: int = 16,
 ) -> MapResult:
     """The assignment of least energy, by GDMM on the LP relaxation, with a bound that certifies it.
 
@@ -170,12 +170,15 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
 
         apart, grown = new.disagreement(), new.grown(graph)
         distance = jnp.maximum(jnp.sqrt(apart) - eps * jnp.sqrt(new.degrees.sum()), 0)
-        error = abs(new.value(graph) - bound) + spread * distance - 4 * slack
+        error = abs((value := new.value(graph)) - bound) + spread * distance - 4 * slack
         solved = error <= jnp.minimum(_SOLVED * (bound - floor + spread), (at.energy - bound) / 100)
         undecided = is_undecided(new.x).any()
         diving = at.diving | (solved & undecided & (grown.degrees == new.degrees).all())
         moved = jnp.sum(new.degrees * (new.x - at.relaxation.x) ** 2)
-        rho = jnp.where(diving, new.rho, rebalanced(new.rho, 30 * apart, moved, at.steps))
+        # Full active sets disagree at any penalty, and raising it then only spoils the bound.
+        rho = rebalanced(new.rho, 30 * apart, moved, at.steps)
+        crowded = (rho > new.rho) & (value > dual) & (apart > _CROWDED * new.degrees.sum())
+        rho = jnp.where(diving | crowded, new.rho, rho)
         unary = jnp.where(diving, fixing(at.unary, new.x, (limit - at.steps) // _ROUND), at.unary)
         at = at._replace(relaxation=grown.with_rho(rho), unary=unary, bound=bound, slack=slack)
         return at._replace(diving=diving, ended=diving & ~undecided)
