@@ -170,7 +170,7 @@ class _OnCachedColumns(LocalHessian):
 
     def affordable(self, newcomers: Array, support: Array) -> Array:
         free = self.cache.capacity - support
-        limited = (free >= _MIN_NEWCOMERS) & (self.cache.capacity < self.cache.held.size)
+        limited = (free >= _MIN_NEWCOMERS // 2) & (self.cache.capacity < self.cache.held.size)
         return jnp.where(limited, jnp.minimum(newcomers, free), newcomers)
 
     def sweep_cost(self) -> Array:

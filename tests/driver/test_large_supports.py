@@ -68,3 +68,11 @@ def test_units_beyond_float32_and_derivatives():
     assert_allclose(slope, (fit(1.0, 0.0501)[0][0] - fit(1.0, 0.0499)[0][0]) / 2e-4, rtol=1e-3)
     for unit in (1e-50, 1e50):
         assert_allclose(fit(unit, 0.05)[0][0], total, rtol=1e-6)
+
+
+def test_newcomers_do_not_push_a_support_out_of_the_cache():
+    loss, solver = Squared(*sample(N, P)), jp.solvers.ProxNewton()
+    problem, capacity = jp.Problem(loss, jp.penalties.L1(1e-3)), ColumnCache.empty(loss.X).capacity
+    x0 = np.arange(P) < capacity * 5 // 8
+    state = solver.step(problem, solver.init(problem, 1.0 * x0))
+    assert state.hessian.cache.held[x0].all() and state.hessian.cache.size > x0.sum()
