@@ -61,6 +61,22 @@ def test_a_step_limit_leaves_a_true_bound():
     assert result.bound <= min(energy(np.array(x)) for x in itertools.product(*map(range, DOMAINS)))
 
 
+@quiet
+def test_a_huge_energy_in_place_of_inf_brings_no_false_proof():
+    proved = 0
+    for seed in range(2, 60, 3):
+        graph, energy = random_graph(seed)
+        pairs, triples = graph.factors
+        pairs = Factors(pairs.scopes, np.minimum(pairs.tables, 1e10), pairs.table_of)
+        rough = FactorGraph(graph.unary, [pairs, triples])
+        result = map_inference(jax.tree.map(lambda a: a.astype(f"{a.dtype.kind}4"), rough))
+        best = min(energy(np.array(x)) for x in itertools.product(*map(range, DOMAINS)))
+        if result.converged and best < np.inf:
+            proved += 1
+            assert_allclose(energy(np.asarray(result.assignment)), best)
+    assert proved >= 5
+
+
 RING = np.c_[np.arange(9), (np.arange(9) + 1) % 9]
 
 

@@ -101,6 +101,12 @@ def test_without_pairs_a_vmapped_grid_is_liblinear():
     )
 
 
+def test_rounding_does_not_pass_for_convergence():
+    with pytest.warns(jp.ConvergenceWarning):
+        model = fit_chain(np.eye(4, dtype="float32"), np.arange(4), [1] * 4, 1e9, max_steps=500)
+    assert not model.converged
+
+
 @pytest.mark.parametrize(
     ("fit", "message"),
     [

@@ -146,14 +146,17 @@ class _Search(Struct):
 
 def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int) -> MapResult:
     oracles = [Oracle.of(factors.tables) for factors in graph.factors]
-    floor, ceiling, spread = _extremes(graph)
+    floor, ceiling, magnitude, spread = _scales(graph)
     eps, zero = _ROUNDING * jnp.finfo(floor.dtype).eps, jnp.zeros_like(floor)
 
     def is_infeasible(at: _Search) -> Array:
         return (floor == jnp.inf) | (at.bound > ceiling + eps * abs(ceiling))
 
     def is_optimal(at: _Search) -> Array:
-        allowed = tol * (at.energy - floor) + 2 * at.slack
+        excess = at.energy - floor
+        # Huge multipliers make a bound rough, which must not pass for the energy's own rounding.
+        rounding = jnp.minimum(2 * at.slack, 16 * eps * (magnitude + excess) + 100 * tol * excess)
+        allowed = tol * excess + rounding
         return (at.energy < jnp.inf) & (at.energy - at.bound <= allowed)
 
     def running(at: _Search) -> Array:
@@ -183,13 +186,12 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
         at = at._replace(relaxation=grown.with_rho(rho), unary=unary, bound=bound, slack=slack)
         return at._replace(diving=diving, ended=diving & ~undecided)
 
-    relaxation, no, worst = (
-        Relaxation.start(graph, spread / 10, slots),
-        jnp.bool_(0),
-        zero + jnp.inf,
-    )
+    relaxation, no, worst = Relaxation.start(graph, spread / 4, slots), jnp.bool_(0), zero + jnp.inf
     first = relaxation.x.argmax(axis=1).astype(jnp.int32)
-    start = _Search(relaxation, graph.unary, no, first, worst, -worst, zero, jnp.int32(0), no)
+    slack = jnp.where(floor < jnp.inf, eps * magnitude, 0)
+    start = _Search(
+        relaxation, graph.unary, no, first, worst, floor - slack, slack, jnp.int32(0), no
+    )
     at = while_loop(running, advance, start)
     open_ = valid & ~is_optimal(at) & ~is_infeasible(at)
     at = _offered(at, graph, polished(graph, at.assignment, 2 * (ceiling - floor) + 1, open_))
@@ -211,17 +213,21 @@ def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
     return at._replace(assignment=better, energy=jnp.minimum(energy, at.energy))
 
 
-def _extremes(graph: FactorGraph) -> tuple[Array, Array, Array]:
-    """The sums of all least and of all greatest finite entries, and a table's typical range."""
+def _scales(graph: FactorGraph) -> tuple[Array, Array, Array, Array]:
+    """The sums of all tables' least and greatest finite entries, and of the least in absolute
+    value; and a typical difference within a table.
+
+    That is a harmonic mean, and of the finest kind of table, since users often write a huge number
+    for a forbidden state.
+    """
     parts: list[tuple[Array, Array | slice]] = [(graph.unary, slice(None))]
     parts += [(f.tables.reshape(len(f.tables), -1), f.table_of) for f in graph.factors]
-    lows, highs = [], []
+    sums, spread = jnp.zeros(3, graph.unary.dtype), jnp.full((), jnp.inf, graph.unary.dtype)
     for tables, used in parts:
-        lows.append(tables.min(axis=1)[used])
-        highs.append(jnp.where(tables < jnp.inf, tables, -jnp.inf).max(axis=1)[used])
-    low, high = jnp.concatenate(lows), jnp.concatenate(highs)
-    varied = high > low
-    typical = jnp.exp(
-        jnp.where(varied, jnp.log(high - low), 0).sum() / jnp.maximum(varied.sum(), 1)
-    )
-    return low.sum(), high.sum(), typical.astype(low.dtype)
+        low, high = tables.min(axis=1), jnp.where(tables < jnp.inf, tables, -jnp.inf).max(axis=1)
+        sums += jnp.stack([part[used].sum() for part in (low, high, abs(low))])
+        above = (tables > low[:, None]) & (tables < jnp.inf)
+        inverses = jnp.where(above, 1 / (tables - low[:, None]), 0).sum(axis=1)
+        logarithms = jnp.log(above.sum(axis=1, dtype=low.dtype) / inverses)
+        spread = jnp.fmin(spread, jnp.exp(jnp.mean(logarithms, where=high > low)))
+    return sums[0], sums[1], sums[2], jnp.where((spread > 0) & (spread < jnp.inf), spread, 1)

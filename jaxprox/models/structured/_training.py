@@ -153,10 +153,12 @@ def train(
         value = _half_square(state.weights) + C * (truth - bound)
         implied = Weights(adjoint(X, layout.by_row(true - at.x)), observed - counted(at, True))
         dual = C * jnp.sum(at.x * (1 - true)) - C**2 * _half_square(implied)
-        gap, steps = value - dual + C * jnp.finfo(X.dtype).eps * size, steps + fit.num_steps
+        rounding = C * jnp.finfo(X.dtype).eps * size
+        gap, steps = value - dual + rounding, steps + fit.num_steps
         cases = {
             Status.NON_FINITE: ~jnp.isfinite(gap),
-            Status.CONVERGED: gap <= settings.tol * dual + 8 * jnp.finfo(X.dtype).eps * C * size,
+            Status.CONVERGED: gap <= settings.tol * dual,
+            Status.STALLED: gap <= 2 * rounding,
             Status.MAX_STEPS: steps >= settings.max_steps,
         }
         status = jnp.select(list(cases.values()), list(cases), _RUNNING).astype(jnp.int32)
