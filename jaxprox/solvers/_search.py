@@ -158,8 +158,9 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     """The loss's curvature along its gradient: a first guess that has the right units."""
     size = jnp.abs(point.gradient).max()
     direction = jnp.where(size > 0, point.gradient / size, 1)
-    product = objective.loss.hessian(point)(direction)
-    curvature = jnp.abs(inner(direction, product)) / inner(direction, direction)
+    curvature = jnp.abs(objective.loss.curvature_along(point, direction)) / inner(
+        direction, direction
+    )
     return jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1)
 
 

@@ -10,12 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, as_reals, inspectable, is_finite, nonnegative, require
 from jaxprox._driver.explain import warn
-from jaxprox._driver.minimize import minimize
 from jaxprox._driver.solution import Status
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import matmul
-from jaxprox.losses import Multinomial
-from jaxprox.models.forecast._clusters import METHODS, Method, kernel_kmeans
+from jaxprox.models.forecast._clusters import METHODS, Method
 from jaxprox.models.forecast._embedding import (
     Embedding,
     as_covariates,
@@ -23,26 +21,12 @@ from jaxprox.models.forecast._embedding import (
     as_series,
     squared_distances,
 )
+from jaxprox.models.forecast._gate import Gate, fit_gate
 from jaxprox.models.forecast._svr import svr
-from jaxprox.penalties import SquaredL2
-from jaxprox.solvers import FISTA
 from jaxprox.solvers._options import as_constant, check_choice, check_count, step_limit
 
 _MAX_CLUSTERED = 1024
-_GATE_RIDGE, _OVERLAP = 3e-4, 0.02
-
-
-class Gate(Struct):
-    """A logistic classifier of clusters, in the features of a Gaussian kernel."""
-
-    points: Array
-    weights: Array
-    intercept: Array
-    gamma: Array
-
-    def __call__(self, inputs: Array) -> Array:
-        similarities = jnp.exp(-self.gamma * squared_distances(inputs, self.points))
-        return jax.nn.softmax(matmul(similarities, self.weights) + self.intercept)
+_OVERLAP = 0.02
 
 
 class Forecaster(Struct):
@@ -183,7 +167,7 @@ def _fit(
     targets = (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
     embedding, spread = embedding.limited_to(inputs), 2 * inputs.var(axis=0).sum()
     unit = 1 / jnp.where(spread > jnp.finfo(spread.dtype).eps, spread, 1)
-    gate = _gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
+    gate = fit_gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
 
     def of_cluster(shares: Array) -> tuple[Array, ...]:
         # A cluster also learns the windows near it, since it will have a part in their forecasts.
@@ -198,20 +182,6 @@ def _fit(
     *fits, status, num_steps = jax.lax.map(of_cluster, shares.T)
     converged = jnp.all(status == Status.CONVERGED)
     return Forecaster(embedding, gate, settings.gamma * unit, *fits, status, converged, num_steps)  # type: ignore[call-arg]
-
-
-def _gate(points: Array, gamma: Array, size: int, method: Method, key: Array) -> Gate:
-    """Its features are the mean similarity to each cluster, in which Lloyd's rule is linear."""
-    K = jnp.exp(-gamma * squared_distances(points, points))
-    labels = kernel_kmeans(K, min(size, len(K)), key=key, method=method)
-    members = jax.nn.one_hot(labels, size, dtype=K.dtype)
-    means = members / jnp.maximum(members.sum(axis=0), 1)
-    if size == 1:
-        return Gate(points, means, jnp.zeros(1, K.dtype), gamma)
-    # A little doubt keeps the intercept of an empty cluster finite.
-    loss = Multinomial(matmul(K, means), members + 1e-4, fit_intercept=True)
-    x = minimize(loss, SquaredL2(_GATE_RIDGE), solver=FISTA(), max_steps=300).x
-    return Gate(points, matmul(means, x), loss.intercept(x), gamma)
 
 
 @jax.jit

@@ -2,8 +2,9 @@
 
 from jaxprox.models.structured._chain import ChainModel, fit_chain
 from jaxprox.models.structured._graph import FactorGraph, Factors
-from jaxprox.models.structured._map import MapResult, MapStatus, map_inference
+from jaxprox.models.structured._map import map_inference
 from jaxprox.models.structured._pairwise import PairwiseModel, fit_pairwise
+from jaxprox.models.structured._result import MapResult, MapStatus
 from jaxprox.models.structured._uai import read_uai
 
 __all__ = [

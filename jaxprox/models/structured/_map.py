@@ -1,6 +1,5 @@
-"""`map_inference` and its result."""
+"""`map_inference`."""
 
-import enum
 import warnings
 from functools import partial
 
@@ -14,69 +13,18 @@ from jax.typing import ArrayLike
 from jaxprox._checks import is_traced, nonnegative
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._driver.solution import ConvergenceWarning
-from jaxprox._driver.summary import span, summary
 from jaxprox._pytree import Struct
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._oracle import Oracle
+from jaxprox.models.structured._result import MapResult, MapStatus
 from jaxprox.models.structured._rounding import fixing, is_undecided, polished
 from jaxprox.solvers._options import as_constant, step_limit
 
 _ROUND = 10  # steps between checks
 _ROUNDING = 4  # units in the last place, of the numbers that make up a bound
 _SOLVED, _CROWDED = 1e-4, 1e-4
-
-
-class MapStatus(enum.IntEnum):
-    """Why `map_inference` ended. `MapStatus(int(result.status)).message` says more."""
-
-    OPTIMAL = 0
-    MAX_STEPS = 1
-    FRACTIONAL = 2
-    INFEASIBLE = 3
-    INVALID_INPUT = 5  # as in `Status`
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    MapStatus.OPTIMAL: "The bound proves that no assignment has a lower energy.",
-    MapStatus.MAX_STEPS: "It reached the step limit. Raise max_steps or max_active.",
-    MapStatus.FRACTIONAL: "The relaxation is solved, but no assignment that meets its bound was "
-    "found. The least energy lies between bound and energy.",
-    MapStatus.INFEASIBLE: "Every assignment has a forbidden state.",
-    MapStatus.INVALID_INPUT: "A traced input is invalid. Call without jit or vmap to see which.",
-}
-
-
-class MapResult(Struct):
-    """The result of `map_inference`, as a pytree.
-
-    Attributes:
-        assignment: A state for each variable.
-        energy: Its energy; `inf` if none without a forbidden state was found.
-        bound: No assignment has a lower energy. That holds whatever the status.
-        status: A `MapStatus`, as an integer array.
-        converged: Whether the bound proves the assignment optimal.
-    """
-
-    assignment: Array
-    energy: Array
-    bound: Array
-    status: Array
-    converged: Array
-    num_steps: Array
-
-    def __repr__(self) -> str:
-        return summary(self, self._describe)
-
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        rows = {"energy": span(self.energy, ".9g"), "bound": span(self.bound, ".9g")}
-        names = (MapStatus(code).name.lower() for code in np.unique(self.status))
-        return ", ".join(names), {**rows, "steps": span(self.num_steps)}
 
 
 def map_inference(
