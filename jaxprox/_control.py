@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._pytree import PyTree
@@ -75,6 +76,11 @@ def scan(body: Callable[[Any, Any], Any], start: Carry, inputs: PyTree) -> tuple
         return lax.scan(lambda at, entry: cast(body(at, entry)), cast(start), inputs)
 
     return _agreeing(build, start, inputs)
+
+
+def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._checks import inspectable, is_traced, require
-from jaxprox._control import scan
+from jaxprox._control import choose, scan
 from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.folds import Folds
@@ -157,7 +157,7 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
             return tested._mean(loss._losses(z + trained._smooth_intercept(z)))
 
         scores = lax.map(score, fits.x, batch_size=_SCORED_AT_ONCE)
-        whole = jax.tree.map(lambda new, old: jnp.where(is_whole, new, old), fits, whole)
+        whole = choose(is_whole, fits, whole)
         return whole, (scores, fits.status, fits.num_steps)
 
     # All rows make the first turn of the same loop, so that the path is compiled once.

@@ -28,6 +28,8 @@ from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._options import check_count
 from jaxprox.solvers._problem import Objective, Problem
 
+_LONGEST_STRIDE = 2
+
 
 class Path(Solution):
     """The fields of a `Solution`, stacked along a first axis with one entry per strength."""
@@ -152,29 +154,41 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
     x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
 
-    def advance(carry: tuple[Any, ...], entry: tuple[Array, Array]) -> tuple[Any, Solution]:
-        (state, top, sound), (ratio, number) = carry, entry
+    def advance(carry: tuple[Any, ...], entry: tuple[Array, ...]) -> tuple[Any, Solution]:
+        (state, earlier, top, sound), (ratio, number, stride) = carry, entry
         null = number == 0
         here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
         # The top of the grid depends on the null model's gradient, so that has to be exact.
         exact = jnp.minimum(jnp.finfo(dtype).eps ** 0.75, task.tol)
         here = here._replace(tol=jnp.where(null, exact, task.tol), progress=None)
-        if not isinstance(state, State):  # a user's solver may have stored the old strength
-            state = solver.init(here.problem, state.x)
         # The last solution is rarely good enough, so a check before the first step is wasted.
-        solution, state = run(here, state, sound & (ratio < 1) if grid.relative else sound)
+        unchecked = sound & (ratio < 1) if grid.relative else sound
+        if isinstance(state, State):
+            stride = jnp.where(unchecked, stride, 0)
+            state, earlier = state._carried_on(here.problem, earlier, stride), state.point
+        else:  # a user's solver may have stored the old strength
+            state = solver.init(here.problem, state.x)
+        solution, state = run(here, state, unchecked)
         if grid.relative:
             top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
         if task.progress is not None:
             task.progress.show(number, solution.value, solution.gap)
-        return (state, top, solution.converged), solution
+        return (state, earlier, top, solution.converged), solution
 
     # The null model is the first turn of the same loop, so that the solver is compiled once.
     extra = int(grid.relative)
-    entries = jnp.pad(ratios, (extra, 0)), jnp.arange(1 - extra, ratios.size + 1)
-    start = solver.init(strongest, x0), top, jnp.bool_(False)
-    (_, top, _), solutions = scan(advance, start, entries)
+    numbers, first = jnp.arange(1 - extra, ratios.size + 1), solver.init(strongest, x0)
+    entries = jnp.pad(ratios, (extra, 0)), numbers, jnp.pad(_strides(ratios), (extra, 0))
+    start = first, first.point if isinstance(first, State) else None, top, jnp.bool_(False)
+    (_, _, top, _), solutions = scan(advance, start, entries)
     return jax.tree.map(lambda field: field[jnp.argsort(order) + extra], solutions), top
+
+
+def _strides(ratios: Array) -> Array:
+    """Each fall in strength over the one before, where that is short enough to predict from."""
+    falls = jnp.abs(jnp.diff(ratios, prepend=ratios[:1]))
+    strides = falls / jnp.roll(falls, 1)
+    return jnp.where(strides <= _LONGEST_STRIDE, strides, 0)
 
 
 def _top_strength(task: Task, null_model: Any) -> Array:

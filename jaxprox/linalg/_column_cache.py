@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import fori_loop
+from jaxprox._control import cond, fori_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._dense import DenseMatrix, constant_column_floor
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read, write
@@ -74,24 +74,13 @@ class ColumnCache(Struct):
         is filled up with the columns that score highest in `next_best`. If `compact`, unwanted
         columns are dropped when that frees a quarter of the blocks.
         """
-        fits, slots = count(wanted) <= self.capacity, jnp.arange(self.capacity, dtype=jnp.int32)
+        fits = count(wanted) <= self.capacity
         kept = jnp.where(fits, self._slots_to_keep(wanted, compact), self.size)
-        dropped = jnp.where(self.used & (slots >= kept), self.indices, wanted.size)
-        held = self.held.at[dropped].set(False, mode="drop")
-
-        def append(indices: Array, size: Array, mask: Array) -> tuple[Array, Array]:
-            more = positions(mask).at[slots - size].get(mode="clip")
-            return jnp.where(slots < size, indices, more), size + count(mask)
-
-        added = wanted & ~held & fits
-        indices, size = append(*append(self.indices, kept, added & sure), added & ~sure)
-        if next_best is not None:
-            room = jnp.where(size > kept, -size % BLOCK, 0)
-            scores = jnp.where(held | added | (room == 0), 0, next_best)
-            indices, filled = append(indices, size, largest(scores, room + room // 8 + 1))
-            size = jnp.minimum(size + room, filled)
-        held = held.at[jnp.where(slots < size, indices, held.size)].set(True, mode="drop")
-        indices = jnp.where(slots < size, indices, 0)
+        indices, size, held = cond(
+            (kept < self.size) | (fits & jnp.any(wanted & ~self.held)),
+            lambda: self._assign(kept, wanted, sure, next_best),
+            lambda: (self.indices, self.size, self.held),
+        )
 
         def gather(block: Array, columns: Array) -> Array:
             chosen = read(indices.reshape(-1, BLOCK), block)
@@ -101,6 +90,28 @@ class ColumnCache(Struct):
         columns = fori_loop(first_changed, _blocks(size), gather, self.columns)
         ready = jnp.minimum(self.ready, first_changed)
         return self._replace(columns=columns, indices=indices, size=size, held=held, ready=ready)
+
+    def _assign(
+        self, kept: Array, wanted: Array, sure: Array, next_best: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """`indices`, `size` and `held` once the slots from `kept` on have been dealt anew."""
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        dropped = jnp.where(self.used & (slots >= kept), self.indices, wanted.size)
+        held = self.held.at[dropped].set(False, mode="drop")
+
+        def append(indices: Array, size: Array, mask: Array) -> tuple[Array, Array]:
+            more = positions(mask).at[slots - size].get(mode="clip")
+            return jnp.where(slots < size, indices, more), size + count(mask)
+
+        added = wanted & ~held
+        indices, size = append(*append(self.indices, kept, added & sure), added & ~sure)
+        if next_best is not None:
+            room = jnp.where(size > kept, -size % BLOCK, 0)
+            scores = jnp.where(held | added | (room == 0), 0, next_best)
+            indices, filled = append(indices, size, largest(scores, room + room // 8 + 1))
+            size = jnp.minimum(size + room, filled)
+        held = held.at[jnp.where(slots < size, indices, held.size)].set(True, mode="drop")
+        return jnp.where(slots < size, indices, 0), size, held
 
     def _slots_to_keep(self, wanted: Array, compact: Array) -> Array:
         grown = self.size + count(wanted & ~self.held)

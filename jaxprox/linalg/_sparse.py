@@ -14,6 +14,7 @@ from jaxprox.linalg._kernel import by_platform
 from jaxprox.linalg._matrix import Matrix
 
 _MAX_GRAM_COLUMNS = 1024
+_ENTRIES_PER_VISIT = 4
 
 
 class SparseMatrix(Matrix):
@@ -132,6 +133,10 @@ class SparseMatrix(Matrix):
 
     def _by_columns(self) -> Compressed:
         return self._columns
+
+    def _column_costs(self) -> Array:
+        """The time of a visit to each column, in units of one entry."""
+        return jnp.diff(self._columns.starts).astype(jnp.float32) + _ENTRIES_PER_VISIT
 
     def _gram_cost(self) -> float:
         if self._rows is None:

@@ -111,6 +111,18 @@ class FlatLinearLoss(FlatLoss):
         reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
         return completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
 
+    def beyond(self, earlier: Point, point: Point, stride: Array) -> Point:
+        """The complete point `point + stride · (point − earlier)`."""
+
+        def along(field: str) -> Array:
+            old, new = getattr(earlier, field), getattr(point, field)
+            return new + stride * (new - old)
+
+        ahead = self.at(along("x"), along("products"), point)
+        if self.loss._is_quadratic:  # the gradient is linear too, which spares a pass
+            return ahead._replace(gradient=along("gradient"), rounding=point.rounding)
+        return self.complete(ahead)
+
     def gradient(self, x: Array) -> Array:
         z = self.products(x)
         slopes = self.loss._weigh(self.loss._slopes(z + self.loss._smooth_intercept(z)))

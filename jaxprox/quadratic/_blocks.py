@@ -19,7 +19,7 @@ from jaxprox.quadratic._model import Goal, Quadratic, positive
 from jaxprox.quadratic._proximal import proximal_descent
 from jaxprox.quadratic._subproblem import Subproblem
 
-_BLOCK_ACCURACY, _BLOCK_BUDGET = 1e-2, 6
+_BLOCK_ACCURACY, _BLOCK_BUDGET = 1e-2, 3
 
 
 class _Progress(NamedTuple):

@@ -104,7 +104,7 @@ class Gram(Quadratic):
         return by_platform(self, penalty, x, slope, goal, budget, scalar=scalar, wide=wide_sweeps)
 
     def _descent_budget(self) -> Array:
-        return 60 + self.size // 16  # about the time of a Newton step on the face
+        return 24 + self.size // 10  # about the time of a Newton step on the face
 
     def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
         capacity = len(self.matrix)
@@ -136,8 +136,7 @@ class Gram(Quadratic):
 
 
 def _diagonal(matrix: Array) -> Array:
-    slots = jnp.arange(len(matrix), dtype=jnp.int32)
-    return matrix.at[slots, slots].get(mode="promise_in_bounds")
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 @kernel

@@ -29,6 +29,7 @@ _PRODUCTS_PER_STEP = 100
 _MAX_WHOLE_GRAM = 1024
 _CHEAPEST_SWEEP = 1e-3
 _MIN_NEWCOMERS = 128
+_SWEEPS_PER_STEP = 16
 
 
 class Request(NamedTuple):
@@ -77,7 +78,7 @@ class LocalHessian(Struct):
         """Below 1 where inner iterations are so cheap that a model is worth solving further."""
         return 1.0
 
-    def min_newcomers(self, x: Array) -> int:
+    def min_newcomers(self, x: Array) -> Array | int:
         """How many coordinates a working set can gain at little cost beside that of a step."""
         return _MIN_NEWCOMERS
 
@@ -87,6 +88,10 @@ class LocalHessian(Struct):
 
 
 class _OnSparseColumns(LocalHessian):
+    """`room` is how many columns like those of the last working set are cheap beside a pass."""
+
+    room: Array
+
     def step(self, request: Request) -> tuple[Array, Array | None, Self]:
         loss, point = request.loss, request.point
         assert isinstance(loss, FlatLinearLoss) and isinstance(loss.loss.X, SparseMatrix)
@@ -94,7 +99,14 @@ class _OnSparseColumns(LocalHessian):
         curvature = loss.loss._curvature(loss.predictions(point), request.damping)
         model = SparseColumns.of(loss.loss.X, curvature, request.wanted)
         x = request.solve_whole(model, request.restricted_penalty())
-        return x, model.X._matvec_of(x, model.indices, model.size), self
+        costs = model.X._column_costs()
+        typical = jnp.where(request.wanted, costs, 0).sum() / jnp.maximum(model.size, 1)
+        room = jnp.where(typical > 0, costs.sum() / (_SWEEPS_PER_STEP * typical), 0)
+        kept = self._replace(room=room.astype(jnp.int32))
+        return x, model.X._matvec_of(x, model.indices, model.size), kept
+
+    def min_newcomers(self, x: Array) -> Array:
+        return jnp.maximum(self.room, _MIN_NEWCOMERS)
 
 
 class _OnKronecker(LocalHessian):
@@ -199,7 +211,9 @@ def local_hessian(
         limit = float("inf") if gram else _PRODUCTS_PER_STEP
         if p <= min(_MAX_WHOLE_GRAM, max(2 * n, BLOCK)) and X._gram_cost() < limit:
             return _OnWholeGram(jnp.zeros((p, p), X.dtype), jnp.zeros(n, X.dtype))
-    return _OnSparseColumns() if separable and isinstance(X, SparseMatrix) else LocalHessian()
+    if separable and isinstance(X, SparseMatrix):
+        return _OnSparseColumns(jnp.int32(0))
+    return LocalHessian()
 
 
 def uses_gram(hessian: LocalHessian) -> bool:

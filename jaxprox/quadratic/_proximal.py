@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
+from jaxprox._control import choose, while_loop
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
@@ -74,7 +74,7 @@ def proximal_descent(
         retry = old._replace(
             lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * curvature / length), done=~overshot
         )
-        return _Progress(*map(lambda a, b: jnp.where(rejected, a, b), retry, accepted))
+        return choose(rejected, retry, accepted)
 
     zero, none = jnp.zeros_like(start), jnp.int32(0)
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond, while_loop
+from jaxprox._control import choose, cond, while_loop
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._face import Face
@@ -37,10 +36,6 @@ class _Pivoting(NamedTuple):
     again: Array
 
 
-def _where(condition: Array, one: _Candidate, other: _Candidate) -> _Candidate:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
-
-
 class Subproblem(Struct):
     """`min_u gradientᵀ(u − centre) + ½ (u − centre)ᵀ H (u − centre) + penalty(u)`.
 
@@ -66,21 +61,27 @@ class Subproblem(Struct):
         return proximal_descent(self.model, penalty, x, slope, goal, 2 * budget)
 
     def minimize(
-        self, accuracy: Array, rough: Array | bool = False, at_most: Array | float = jnp.inf
+        self,
+        accuracy: Array,
+        rough: Array | bool = False,
+        at_most: Array | float = jnp.inf,
+        head_start: Array | float = 0.0,
     ) -> tuple[Array, Array]:
         """A point that gets all but about `accuracy` of the possible decrease; and if it was easy.
 
         First-order steps find the face. Where they are slow, Newton steps on it finish the job,
-        unless the model is too `rough` for them.
+        unless the model is too `rough` for them. A `head_start` counts as decrease already made.
         """
         start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
         if not isinstance(self.penalty, Separable):
             budget = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
-            return self.descend(start.x, start.slope, Goal(accuracy, -start.value, at_most), budget)
+            return self.descend(
+                start.x, start.slope, Goal(accuracy, head_start - start.value, at_most), budget
+            )
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
-            goal = Goal(accuracy, -old.value, at_most)
+            goal = Goal(accuracy, head_start - old.value, at_most)
             x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
             stop = done | rough
             cautious = self.model._zigzags and turn % 4 == 3
@@ -99,7 +100,7 @@ class Subproblem(Struct):
     def _better(self, best: _Candidate, other: _Candidate) -> _Candidate:
         # Without positive curvature a lower model value need not be a descent direction.
         convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
-        return _where((other.value < best.value) & convex, other, best)
+        return choose((other.value < best.value) & convex, other, best)
 
     def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
         """Newton's step on the face of `x`.
@@ -131,7 +132,7 @@ class Subproblem(Struct):
             return _Pivoting(
                 base=base,
                 best=self._better(old.best, base),
-                first_base=_where(fresh, old.base, old.first_base),
+                first_base=choose(fresh, old.base, old.first_base),
                 first_direction=jnp.where(fresh, direction, old.first_direction),
                 ridge=jnp.where(failed, 32 * old.ridge, old.ridge),
                 pivots=pivots,

@@ -31,6 +31,10 @@ class State(Struct):
         """The state of a solve that will end at the relative accuracy `tol`."""
         return self
 
+    def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
+        """Further along the move from `earlier`, by `stride` times it, if that helps `problem`."""
+        return self
+
 
 class Solver(Struct):
     """An algorithm as two pure functions. It never stops by itself; `minimize` adds that.

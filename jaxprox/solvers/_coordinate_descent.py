@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._control import choose
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._equilibrate import random_bits
 from jaxprox.linalg._kernel import inner
@@ -120,7 +121,7 @@ class CoordinateDescent(Solver):
         new = loss.evaluate(jnp.clip(sequences.iterate(), penalty.lower, penalty.upper), old)
         change = new.value - old.value + penalty.change(old.x, new.x)
         kept = change <= NOISE * objective.rounding(old)
-        new = jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, old)
+        new = choose(kept, new, old)
 
         # Momentum averages over all sweeps since the restart, and that soon holds `x` back.
         move = penalty.prox(new.x - new.gradient / curvatures, 1 / curvatures) - new.x
@@ -131,7 +132,7 @@ class CoordinateDescent(Solver):
         restarted = self._started(new, blocks)
         return state._replace(
             point=objective.snapped(new) if self.accelerate else new,
-            sequences=jax.tree.map(lambda a, b: jnp.where(onward, a, b), sequences, restarted),
+            sequences=choose(onward, sequences, restarted),
             iterate=new,
             sweeps=jnp.where(onward, state.sweeps + 1, 0),
             residual=jnp.where(onward, state.residual, residual),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._control import choose
 from jaxprox._pytree import PyTree
 from jaxprox.linalg._select import count, largest
 from jaxprox.losses._flat import FlatLinearLoss, Point
@@ -28,9 +29,23 @@ class ProxNewtonState(State):
     decrease: Array
     fast: Array
     tol: Array
+    head_start: Array
 
     def _aiming_at(self, tol: Array) -> Self:
         return self._replace(tol=tol)
+
+    def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
+        objective, point = Objective.of(problem, self.x), self.point
+        # A concave penalty has several minima, and a jump could leave the one being followed.
+        if (
+            not isinstance(objective.loss, FlatLinearLoss)
+            or problem.penalty._concavity() is not None
+        ):
+            return self
+        ahead = objective.loss.beyond(earlier, point, stride)
+        gain = objective.value(point) - objective.value(ahead)
+        point, gain = choose(gain > 0, (ahead, gain), (point, self.head_start))
+        return self._replace(point=point, head_start=gain)
 
 
 class ProxNewton(Solver):
@@ -62,6 +77,7 @@ class ProxNewton(Solver):
             decrease=jnp.full_like(point.value, jnp.inf),
             fast=jnp.bool_(False),
             tol=jnp.full_like(point.value, jnp.inf),
+            head_start=jnp.zeros_like(point.value),
         )
 
     @jax.jit
@@ -77,11 +93,12 @@ class ProxNewton(Solver):
 
         def solve(subproblem: Subproblem, rough: Array | bool) -> tuple[Array, Array]:
             if not exact:
-                return subproblem.minimize(accuracy, rough)
+                return subproblem.minimize(accuracy, rough, head_start=state.head_start)
             # An exact model with every coordinate that matters can end the solve in this step.
             error = jnp.maximum(_ERROR_PER_SQUARED_GAP * state.tol**2, jnp.finfo(value.dtype).eps)
             last = (settled | subproblem.complete) & (value > 0)
-            return subproblem.minimize(accuracy, rough, jnp.where(last, error * value, jnp.inf))
+            at_most = jnp.where(last, error * value, jnp.inf)
+            return subproblem.minimize(accuracy, rough, at_most, state.head_start)
 
         drift = jnp.where(state.fast, _DRIFT, 0)
         request = Request(
@@ -95,7 +112,8 @@ class ProxNewton(Solver):
             blocked=outcome.blocked,
             hessian=hessian,
             damping=next_damping(objective, point, outcome, state.damping),
-            decrease=outcome.decrease,
+            decrease=outcome.decrease + state.head_start,
+            head_start=jnp.zeros_like(value),
             fast=(outcome.trials == 1) & (outcome.decrease < state.decrease / 10),
         )
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond, while_loop
+from jaxprox._control import choose, cond, while_loop
 from jaxprox._pytree import PyTree
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLinearLoss, Point
@@ -69,7 +69,7 @@ def backtrack(
     trial, decrease, promised, trials, passed = while_loop(
         lambda carry: ~carry[-1] & (carry[-2] < max_trials), attempt, first
     )
-    new = jax.tree.map(lambda a, b: jnp.where(passed, a, b), trial, old)
+    new = choose(passed, trial, old)
     decrease = jnp.where(passed, decrease, 0)
     blocked = still_blocked(blocked, promised, jnp.abs(decrease), noise)
     if stretch:
@@ -91,7 +91,7 @@ def _stretched(objective: Objective, point: Point) -> Point:
     trial = loss.at(t * x, t * z, point)
     better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
     better &= jnp.all((trial.x >= penalty.lower) & (trial.x <= penalty.upper))
-    return jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, point)
+    return choose(better, trial, point)
 
 
 def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array) -> Array:

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
+from jaxprox._control import choose, while_loop
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import Point
 from jaxprox.solvers._problem import Objective
@@ -36,7 +35,7 @@ def shrink(
     """`prox(start − ∇f / L, 1 / L)`, or `fallback` if no `L` gives a bound on the loss."""
     trial = _search(objective, start, lipschitz)
     fallback = fallback._replace(gradient=None, rounding=None)
-    new = jax.tree.map(lambda a, b: jnp.where(trial.passed, a, b), trial.point, fallback)
+    new = choose(trial.passed, trial.point, fallback)
     achieved = jnp.where(trial.passed, _bound(start, new, trial.lipschitz), 0)
     return Shrunk(
         point=new,

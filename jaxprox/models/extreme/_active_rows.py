@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import while_loop
+from jaxprox._control import choose, while_loop
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, wide_product
 from jaxprox.linalg._equilibrate import random_bits
@@ -93,7 +93,7 @@ def solve_batch(
         new = verdict.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
         # A sampled search proves nothing.
         only_a_guess = verdict._replace(value=new.value, gap=new.gap, steps=new.steps)
-        verdict = jax.tree.map(partial(jnp.where, exact), new, only_a_guess)
+        verdict = choose(exact, new, only_a_guess)
         return dual, _next_active(dual.alpha, slack), verdict
 
     shapes = positive.shape, (data.rows.length, LANES), (LANES,)
