@@ -15,7 +15,7 @@ from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss
 
 # A solver is hundreds of tiny operations in nested loops. XLA's older emitters and simpler
-# scheduler compile those faster, and hoisting invariants out of the loops costs seconds for no gain.
+# scheduler compile those faster. Hoisting invariants out of the loops costs seconds for no gain.
 _QUICK_ON_CPU = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

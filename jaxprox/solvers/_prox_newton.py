@@ -24,6 +24,8 @@ _ERROR_PER_SQUARED_GAP = 1e-3
 
 
 class ProxNewtonState(State):
+    """`head_start` is what a prediction along a path has gained since the last step."""
+
     hessian: LocalHessian
     damping: Array
     decrease: Array
@@ -37,10 +39,8 @@ class ProxNewtonState(State):
     def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         objective, point = Objective.of(problem, self.x), self.point
         # A concave penalty has several minima, and a jump could leave the one being followed.
-        if (
-            not isinstance(objective.loss, FlatLinearLoss)
-            or problem.penalty._concavity() is not None
-        ):
+        convex = problem.penalty._concavity() is None
+        if not convex or not isinstance(objective.loss, FlatLinearLoss):
             return self
         ahead = objective.loss.beyond(earlier, point, stride)
         gain = objective.value(point) - objective.value(ahead)
