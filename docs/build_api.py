@@ -47,8 +47,9 @@ def markdown(docstring: str) -> str:
 
 def methods(cls: type, shown: set[Any]) -> Iterator[str]:
     """Each documented public method, the first time that it occurs."""
-    for name, method in inspect.getmembers(cls, inspect.isfunction):
-        ours = method.__module__.startswith("jaxprox")
+    for name, member in inspect.getmembers(cls, callable):
+        method = inspect.unwrap(member)  # it may be jitted
+        ours = inspect.isfunction(method) and method.__module__.startswith("jaxprox")
         if ours and method.__doc__ and not name.startswith("_") and method not in shown:
             shown.add(method)
             yield f"- `.{signature(name, method)}`: {' '.join(method.__doc__.split())}"

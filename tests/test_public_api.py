@@ -24,14 +24,11 @@ def members(name, cls):
     else:
         yield name
     for attribute, value in inspect.getmembers(cls):
-        function = value.fget if isinstance(value, property) else value
+        held = isinstance(value, property)
+        function = value.fget if held else inspect.unwrap(value)  # a method may be jitted
         ours = inspect.isfunction(function) and function.__module__.startswith("jaxprox")
         if ours and not attribute.startswith("_"):
-            yield (
-                signature(f"{name}.{attribute}", value)
-                if value is function
-                else f"{name}.{attribute}"
-            )
+            yield f"{name}.{attribute}" if held else signature(f"{name}.{attribute}", value)
 
 
 def public_api():

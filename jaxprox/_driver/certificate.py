@@ -7,7 +7,6 @@ from jax import Array
 from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.losses._log_det import FlatLogDet, LogDet
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.solvers._problem import Objective
 
@@ -26,9 +25,8 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
     It cannot if some direction is not penalised, since then only the zero point is feasible.
     """
     loss = objective.loss
-    if isinstance(loss, FlatLogDet):
-        assert objective.separable is not None
-        gap = jnp.maximum(objective.value(point) - loss.dual_value(point, objective.separable), 0)
+    if (bound := loss.dual_value(point, objective.separable)) is not None:
+        gap = jnp.maximum(objective.value(point) - bound, 0)
         return gap + 2 * objective.rounding(point), jnp.bool_(True)
     if not isinstance(loss, FlatLinearLoss):
         return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
@@ -47,16 +45,8 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
 
 
 def unbounded(objective: Objective, point: Point, gap: Array) -> Array:
-    """Whether the objective seems to fall without end along the ray through `point`.
-
-    Newton's method cannot follow that ray further than half the digits.
-    """
-    loss = objective.loss.loss
-    if not isinstance(loss, LogDet):
-        return jnp.bool_(False)
-    slope = loss.trace(point.x) + objective.penalty(point.x)
-    flat = slope <= objective.rounding(point) / jnp.finfo(slope.dtype).eps ** 0.5
-    return flat & jnp.isinf(gap) & ~loss.bounded
+    value, rounding = objective.penalty(point.x), objective.rounding(point)
+    return objective.loss.seems_unbounded(point, value, rounding) & jnp.isinf(gap)
 
 
 def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> Array:
@@ -65,7 +55,7 @@ def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> 
     Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
     gain of a diagonal model plus the Newton decrement on the face that the prox selects.
     """
-    if isinstance(objective.loss, FlatLogDet):  # only a gap shows that it has a minimum at all
+    if objective.loss.needs_proof:
         return jnp.bool_(False)
     x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
     eps = jnp.finfo(x.dtype).eps

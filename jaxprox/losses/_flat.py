@@ -1,7 +1,7 @@
 """A loss as a function of one real vector, which is how solvers see it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ class FlatLoss(Struct):
 
     loss: Any
     layout: Layout = static()
+    # Whether only a duality gap can show that there is a minimum at all.
+    needs_proof: ClassVar[bool] = False
 
     def products(self, x: Array) -> Any:
         return None
@@ -76,6 +78,14 @@ class FlatLoss(Struct):
     def damping_norm(self, old: Point, x: Array, products: Any) -> Array:
         """The curvature that unit damping adds along the move from `old` to `x`."""
         return inner(x - old.x, x - old.x)
+
+    def dual_value(self, point: Point, penalty: Any) -> Array | None:
+        """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
+        return None
+
+    def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
+        """Whether the sum with a norm seems to fall without end along the ray through `point`."""
+        return jnp.bool_(False)
 
     def _value(self, x: Array) -> Array:
         return self.loss(self.layout.unflatten(x)).astype(x.dtype)

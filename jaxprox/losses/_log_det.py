@@ -1,6 +1,6 @@
 """The Gaussian likelihood as a function of the precision matrix."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,6 +59,7 @@ class FlatLogDet(FlatLoss):
     """Its gradient is `S − W` for `W = X⁻¹`, and its Hessian `W ⊗ W`."""
 
     loss: LogDet
+    needs_proof: ClassVar[bool] = True
 
     def complete(self, point: Point) -> Point:
         terms = jnp.abs(self.loss.multiplicity * self.loss.covariance * point.x)
@@ -84,3 +85,8 @@ class FlatLogDet(FlatLoss):
         almost = jnp.sign(point.x) * shift > (1 - jnp.finfo(shift.dtype).eps ** 0.4) * reach
         log_det = log_determinant(centre + jnp.where(almost, jnp.sign(point.x) * reach, shift))
         return jnp.where(jnp.isnan(log_det), -jnp.inf, log_det + self.loss.order)
+
+    def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
+        # Newton's method cannot follow the ray further than half the digits.
+        slope = self.loss.trace(point.x) + penalty_value
+        return (slope <= rounding / jnp.finfo(slope.dtype).eps ** 0.5) & ~self.loss.bounded

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg._kernel import by_platform, kernel, read
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._select import count, positions
 from jaxprox.linalg._sparse import SparseMatrix, above_cancellation
 from jaxprox.losses._curvature import Curvature
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic, positive
 from jaxprox.quadratic._proximal import wide_sweeps
 

@@ -4,77 +4,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox._control import fori_loop, while_loop
-from jaxprox._pytree import Struct
-from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import read, write
+from jaxprox.linalg._order import Order
 from jaxprox.penalties._separable import Separable
 from jaxprox.prox._elementwise import soft_threshold
 from jaxprox.quadratic._model import Goal
 
-# Primes above any size, so that each is a stride that visits every position once.
-_STRIDES = np.array([
-    2272212871, 2286894551, 2446049929, 2776532053, 2850562469, 2869660691, 2962882037, 3005787401,
-    3304030187, 3319642237, 3426867649, 3738866393, 3927423407, 3960419417, 4001430089, 4213800203,
-], np.uint32)  # fmt: skip
 # Overshooting speeds up slow convergence and slows down fast, so it starts after a few sweeps.
 _OVERSHOOT, _PLAIN_SWEEPS = 1.3, 2
 _FOCUSED_SWEEPS = 8
-
-
-class Order(Struct):
-    """The first `size` of `indices`, or of all coordinates; shuffled each sweep if there is a seed.
-
-    A fixed order is several times slower where all columns share a component, as word counts do.
-    """
-
-    indices: Array | None
-    size: Array
-    seed: Array | None
-
-    def start_and_stride(self, sweep: Array) -> tuple[Array, Array]:
-        if self.seed is None:
-            return jnp.uint32(0), jnp.uint32(1)
-        bits = scramble(self.seed + sweep.astype(jnp.uint32))
-        size = jnp.maximum(self.size, 1).astype(jnp.uint32)
-        return (bits >> 8) % size, read(jnp.asarray(_STRIDES), bits % len(_STRIDES)) % size
-
-    def at(self, position: Array) -> Array:
-        position = position.astype(jnp.int32)
-        return position if self.indices is None else read(self.indices, position)
-
-    def loop(self, sweep: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
-        """`carry = visit(coordinate, carry)` for each coordinate of one sweep."""
-        first, stride = self.start_and_stride(sweep)
-
-        def turn(_: Array, at: tuple[Array, Any]) -> tuple[Array, Any]:
-            return self.after(at[0], stride), visit(self.at(at[0]), at[1])
-
-        return fori_loop(jnp.int32(0), self.size, turn, (first, carry))[1]
-
-    def rewrite(
-        self, sweep: Array, visit: Callable[[Array, Array, Any], Any], x: Array, carry: Any
-    ) -> tuple[Array, Any]:
-        """`x[j], carry = visit(j, x[j], carry)` for each coordinate `j` of one sweep."""
-        first, stride = self.start_and_stride(sweep)
-
-        def turn(_: Array, at: tuple[Any, ...]) -> tuple[Any, ...]:
-            position, current, x, carry = at
-            j, position = self.at(position), self.after(position, stride)
-            value, carry = lax.optimization_barrier(visit(j, current, carry))
-            x = write(x, j, value)
-            # The next value is read after the write and carried, or XLA copies `x` every turn.
-            return position, read(x, self.at(position)), x, carry
-
-        start = first, read(x, self.at(first)), x, carry
-        return fori_loop(jnp.int32(0), self.size, turn, start)[2:]
-
-    def after(self, position: Array, stride: Array) -> Array:
-        ahead = position + stride
-        return jnp.minimum(ahead, ahead - self.size.astype(jnp.uint32))  # wraps around
 
 
 class Coordinates(NamedTuple):
@@ -173,22 +114,15 @@ def _sweep(
     model: Coordinates, order: Order, penalty: Separable, old: _Progress
 ) -> tuple[Array, Any, Array]:
     """The point and the memory after one visit to each coordinate, and twice the gain."""
-    size = order.size.astype(jnp.uint32)
-    position, stride = order.start_and_stride(old.sweeps)
     softness = sweep_softness(old.sweeps, old.x.dtype)
 
-    def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, position, current, x, memory, gain = carry
-        j = order.at(position)
+    def visit(j: Array, current: Array, carry: tuple[Any, Array]) -> tuple[Array, Any]:
+        memory, gain = carry
         slope, curvature = model.slope(j, current, memory), softness * read(model.diagonal, j)
         best, gained = coordinate_step(penalty, j, current, slope, curvature)
-        change, gain = best - current, gain + gained
-        best, memory = lax.optimization_barrier((best, model.move(j, change, memory)))
-        x = write(x, j, best)
-        position = jnp.minimum(position + stride, position + stride - size)  # wraps around
-        # The next value is read after the write and carried, or XLA copies `x` every turn.
-        return step + 1, position, read(x, order.at(position)), x, memory, gain
+        return best, (model.move(j, best - current, memory), gain + gained)
 
-    current, no_gain = read(old.x, order.at(position)), jnp.zeros_like(old.gain)
-    start = jnp.uint32(0), position, current, old.x, old.memory, no_gain
-    return while_loop(lambda carry: carry[0] < size, visit, start)[3:]
+    x, (memory, gain) = order.rewrite(
+        old.sweeps, visit, old.x, (old.memory, jnp.zeros_like(old.gain))
+    )
+    return x, memory, gain

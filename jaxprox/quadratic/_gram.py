@@ -11,11 +11,12 @@ from jaxprox._checks import as_numbers, inspectable, require
 from jaxprox._control import fori_loop, switch, while_loop
 from jaxprox.linalg._column_cache import BLOCK
 from jaxprox.linalg._kernel import by_platform, cut, kernel, matmul, paste, read
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._select import count, positions, submatrix
 from jaxprox.losses._flat import FlatLinearLoss
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
 from jaxprox.quadratic._exact import evaluated
 from jaxprox.quadratic._model import Goal, Quadratic, positive
 from jaxprox.quadratic._proximal import wide_sweeps

@@ -11,6 +11,7 @@ from jaxprox._control import cond, while_loop
 from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.linalg._entries import Entries
 from jaxprox.linalg._kernel import by_platform, inner, kernel, read, write
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._triangle import (
     BAND,
     multiplicity,
@@ -22,7 +23,7 @@ from jaxprox.linalg._triangle import (
 )
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Order, coordinate_step, still_to_gain, sweep_softness
+from jaxprox.quadratic._coordinates import coordinate_step, still_to_gain, sweep_softness
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxprox._checks import float_dtype
 from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, write
+from jaxprox.linalg._order import Order
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
 

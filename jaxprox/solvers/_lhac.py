@@ -10,10 +10,10 @@ from jax import Array
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._equilibrate import scramble
 from jaxprox.linalg._kernel import inner
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._select import count, largest, positions
 from jaxprox.losses._flat import Point
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Order
 from jaxprox.quadratic._lbfgs import CompactLBFGS
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem

@@ -13,7 +13,15 @@ import jaxprox as jp
 from jaxprox._driver.folds import Folds
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1
-from tests.reference import PROMISE, each_container, each_setting, each_solver, penalty_pair, sample
+from tests.reference import (
+    PROMISE,
+    each_container,
+    each_dtype,
+    each_setting,
+    each_solver,
+    penalty_pair,
+    sample,
+)
 
 
 @each_setting
@@ -65,6 +73,23 @@ def test_given_strengths_keep_their_order_under_vmap():
     solo = np.array([jp.minimize(Squared(X, y), L1(strength)).x for strength in strengths])
     assert_array_equal(fits.strengths[0], strengths)
     assert_allclose(fits.x, [solo, -solo], atol=1e-5)
+
+
+@each_dtype
+def test_a_predicted_start_never_spoils_a_certificate(dtype):
+    X, y = sample(30, 140)
+    loss, options = Squared(X.astype(dtype), y + 3, fit_intercept=True), {"max_iter": 10**6}
+    for seed in range(5):  # uneven grids, with repeats and falls of any length
+        strengths = np.random.default_rng(seed).choice(np.geomspace(3, 0.03, 60), 50)
+        fits = jp.path(loss, L1(1.0), strengths)
+        centred, order = (X - X.mean(axis=0), y - y.mean()), np.argsort(-strengths)
+        best = lasso_path(*centred, alphas=strengths, tol=1e-12, **options)[1].T
+        found, optima = (
+            np.mean((x @ centred[0].T - centred[1]) ** 2, axis=1) / 2
+            + strengths[order] * abs(x).sum(axis=1)
+            for x in (np.asarray(fits.x, float)[order], best)
+        )
+        assert fits.converged.all() and np.all(found - optima <= fits.gap[order] + 1e-11)
 
 
 @each_container

@@ -51,6 +51,27 @@ def test_a_path_takes_about_one_pass_per_strength(wide):
     assert 50 <= passes_of(lambda: jp.path(loss, L1(1.0), top * np.geomspace(1, 0.1, 50))) <= 55
 
 
+def test_a_logistic_path_predicts_its_next_point():
+    X, y = correlated(300, 1000)
+    loss, strengths = (
+        Logistic(X[:, :20], y + X[:, :20].sum(axis=1) > 0),
+        np.geomspace(0.02, 1e-3, 40),
+    )
+    solve = jax.jit(lambda strength, x0: jp.minimize(loss, L1(strength), x0).num_steps)
+    fits = jp.path(loss, L1(1.0), strengths)
+    warm = sum(map(solve, strengths[1:], fits.x))
+    assert fits.converged.all() and fits.num_steps[1:].sum() < 0.85 * warm
+
+
+def test_short_sparse_columns_join_the_working_set_in_large_numbers():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((10_000, 40_000), density=5e-4, rng=rng)
+    y = X @ (rng.normal(size=40_000) * (rng.random(40_000) < 0.05))
+    solution = jp.minimize(Squared(X, y), L1(0.05 * abs(y @ X).max() / len(y)), tol=1e-2)
+    doublings = np.log2(np.count_nonzero(solution.x) / 128)
+    assert solution.converged and solution.num_steps <= doublings + 2
+
+
 def test_block_sweeps_spare_the_products_of_a_large_support():
     X, y = correlated(500, 5000)
     loss = Squared(Counted(jax.numpy.asarray(X)), y)

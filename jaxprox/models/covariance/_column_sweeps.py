@@ -10,11 +10,12 @@ from jaxprox._control import cond, fori_loop, while_loop
 from jaxprox._pytree import PyTree
 from jaxprox.linalg._diagonal_blocks import DiagonalBlocks
 from jaxprox.linalg._kernel import kernel, read, summed, write
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._triangle import order_of, pack, padded, unpack
 from jaxprox.losses._log_det import FlatLogDet
 from jaxprox.penalties import L1
 from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, Order, coordinate_descent
+from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
 from jaxprox.quadratic._model import Goal
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._prox_newton import ProxNewton, ProxNewtonState

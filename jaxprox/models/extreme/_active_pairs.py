@@ -12,11 +12,11 @@ from jax import Array
 from jaxprox._control import fori_loop, while_loop
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines
 from jaxprox.linalg._kernel import cut, kernel, read, summed, write
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._rows import lines_of
 from jaxprox.models.extreme._inputs import Settings
 from jaxprox.prox._bi_simplex import balanced
 from jaxprox.prox._elementwise import soft_threshold
-from jaxprox.quadratic._coordinates import Order
 
 _MAX_SWEEPS = 50
 

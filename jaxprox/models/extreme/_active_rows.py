@@ -16,11 +16,11 @@ from jaxprox._pytree import Struct, static
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, wide_product
 from jaxprox.linalg._equilibrate import random_bits
 from jaxprox.linalg._kernel import by_platform, kernel, read
+from jaxprox.linalg._order import Order
 from jaxprox.linalg._select import count, largest, positions
 from jaxprox.models.extreme._inputs import Settings
 from jaxprox.models.extreme._verdict import RUNNING, Verdict
 from jaxprox.prox._elementwise import soft_threshold
-from jaxprox.quadratic._coordinates import Order
 
 LANES = 96  # inside a kernel, XLA copies up to 64 numbers one by one
 
