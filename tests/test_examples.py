@@ -15,10 +15,12 @@ from sklearn.linear_model import LogisticRegression
 ROOT = Path(__file__).parents[1]
 
 
-def run(*arguments, folder):
+def run(*arguments, folder, **settings):
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command = [sys.executable, "-W", "error::UserWarning", *map(str, arguments)]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        command, cwd=folder, env=environment | settings, capture_output=True, text=True
+    )
 
 
 def output(*arguments, folder):
@@ -142,7 +144,8 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_the_manual_runs(page, tmp_path):
-    process = run("-c", code_of(page), folder=tmp_path)
+    quickly = str(page.name != "README.md")  # the examples cover the compiler's full effort
+    process = run("-c", code_of(page), folder=tmp_path, JAX_DISABLE_MOST_OPTIMIZATIONS=quickly)
     assert process.returncode == 0, process.stderr
 
 

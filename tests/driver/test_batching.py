@@ -25,6 +25,7 @@ def assert_members_equal(fit, *inputs, atol=1e-9):
 
 
 @each_setting
+@pytest.mark.slow
 def test_strengths_weights_targets_and_bootstraps(container, solver, dtype):
     X = container(sample(30, 140)[0].astype(dtype))
 
@@ -89,6 +90,7 @@ def test_batched_values_in_a_closure(kind):
 
 
 @pytest.mark.parametrize("kind", ["targets", "sparse", "problems", "groups", "float32"])
+@pytest.mark.slow
 def test_large_batches_of_least_squares(kind):
     X, y = map(np.array, zip(*(sample(20, 30, seed) for seed in range(64)), strict=True))
     X, tol = (X.astype(np.float32), 1e-4) if kind == "float32" else (X, 1e-6)

@@ -147,6 +147,7 @@ def test_a_path():
 
 
 @pytest.mark.parametrize("kind", ["l1", "group", "tree"])
+@pytest.mark.slow
 def test_batched_and_second_derivatives(kind):
     X, y = sample(40, 8, kind="Logistic")
     loss = Logistic(scipy.sparse.csr_array(X), y, fit_intercept=True)

@@ -77,6 +77,7 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
 
 
 @each_container
+@pytest.mark.slow
 def test_paths_folds_and_derivatives_on_sharded_rows(container):
     X, y = sample(40, 8)
     mesh, weights = mesh_of(), np.linspace(1, 2, 40)
@@ -100,6 +101,7 @@ def test_paths_folds_and_derivatives_on_sharded_rows(container):
 @each_solver
 @each_container
 @pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_a_grid_of_classes_and_strengths_in_shard_map(container, solver):
     X, y = sample(30, 140)
     X, classes = container(X), np.digitize(y, [-1, 0, 1]) == np.arange(4)[:, None]
@@ -116,6 +118,7 @@ def test_a_grid_of_classes_and_strengths_in_shard_map(container, solver):
 
 
 @pytest.mark.parametrize("kind", ["tree", "callable", "operator", "path"])
+@pytest.mark.slow
 def test_other_problems_and_their_gradients_in_shard_map(kind):
     X, y = sample(30, 4)
 
@@ -153,6 +156,7 @@ def test_a_loss_that_averages_over_devices_itself():
 
 
 @each_solver
+@pytest.mark.slow
 def test_pmap(solver):
     X, y = sample(30, 8)
     loss, strengths = Squared(scipy.sparse.csr_array(X), y), np.array([0.3, 0.1, 0.03, 0.01])

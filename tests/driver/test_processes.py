@@ -59,6 +59,7 @@ def work(address, process, target):
         np.save(target, np.r_[results, classifiers(mesh)])
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

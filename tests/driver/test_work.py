@@ -109,6 +109,7 @@ def copies_in_loops(program):
 @pytest.mark.parametrize(
     ("n", "p", "dense"), [(300, 3000, True), (300, 3000, False), (900, 90, False)]
 )
+@pytest.mark.slow
 def test_hot_loops_copy_no_array(n, p, dense):
     X = scipy.sparse.random_array((n, p), density=0.1, rng=0)
     loss = Logistic(X.toarray() if dense else X, np.arange(n) % 2)

@@ -30,7 +30,6 @@ EXACT = {"tol": 1e-12, "max_iter": 100_000}
 # The classifiers of many labels have test files of their own.
 MANY_LABELS = {"PDSparse", "PPDSparse", "TopDownClassifier", "TreeMultilabelClassifier"}
 NAMES = [name for name in ours.__all__ if name not in MANY_LABELS]
-each_estimator = pytest.mark.parametrize("name", NAMES)
 
 
 EXCEPTIONS = {
@@ -42,8 +41,10 @@ EXCEPTIONS = {
 }
 
 
-@each_estimator
+# In this order a sample holds one estimator of each pair, and only one of the costly `CV` kind.
+@pytest.mark.parametrize("name", sorted(NAMES, key=lambda name: name + "~"))
 @pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_the_checks_of_scikit_learn(name):
     options = {"expected_failed_checks": EXCEPTIONS.get(name), "on_skip": None, "on_fail": None}
     results = check_estimator(getattr(ours, name)(), **options)

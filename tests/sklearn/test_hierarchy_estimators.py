@@ -20,6 +20,7 @@ Y = np.column_stack([NODES > 1, NODES == 1, NODES == 2, NODES == 3]).astype(np.i
 
 
 @pytest.mark.parametrize("estimator", [TopDownClassifier, TreeMultilabelClassifier])
+@pytest.mark.slow
 def test_the_checks_of_scikit_learn(estimator):
     results = check_estimator(estimator(), on_skip=None, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
