@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._control import cond
 from jaxprox.linalg._cg import Iterate, conjugate_gradients
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import FlatLoss
@@ -18,6 +19,7 @@ from jaxprox.solvers._problem import Objective
 
 # Relative residuals, as powers of the machine epsilon.
 _AIM, _REQUIRED = 0.7, 0.4
+_QUICK_STEPS = 200
 
 
 def solve_on_face(objective: Objective, x: Array, rhs: Array) -> Array:
@@ -74,10 +76,38 @@ def solve_fixed_point(
         on_face = J(w)
         return J(w - on_face + length * hessian(on_face))
 
-    b = J(rhs / unit if transpose else M(rhs / unit))
-    w = conjugate_gradients(system, b, diagonal, _precise(b, diagonal, jnp.asarray(x.size))).x
-    w = _checked(w, b - system(w), b, diagonal)
+    def by_the_diagonal() -> Array:
+        w = conjugate_gradients(system, b, diagonal, _precise(b, diagonal, jnp.asarray(x.size))).x
+        return _checked(w, b - system(w), b, diagonal)
+
+    pull = rhs / unit if transpose else M(rhs / unit)
+    b, quick = J(pull), _by_the_prox(J, M, pull)
+    residual = b - system(quick)
+    accurate = _within(_AIM, inner(residual, residual / diagonal), b, diagonal)
+    w = cond(accurate, lambda: quick, by_the_diagonal)
     return jnp.where(jnp.isnan(w).any(), jnp.nan, rhs + unit * (M(J(w)) if transpose else J(w)))
+
+
+def _by_the_prox(J: Callable[[Array], Array], M: Callable[[Array], Array], pull: Array) -> Array:
+    """Try for `w` by solving `(J⁻¹ − M) J w = pull` with the preconditioner `J`.
+
+    That does not square the condition of `J`, but takes no account of the columns' units. Each
+    direction comes with its image under `J⁻¹`, as a second row.
+    """
+
+    def padded(v: Array) -> Array:
+        return jnp.stack([v, jnp.zeros_like(v)])
+
+    def finished(at: Iterate) -> Array:
+        return (at.size <= aim) | (at.steps >= _QUICK_STEPS)
+
+    aim = jnp.finfo(pull.dtype).eps ** (2 * _AIM) * inner(J(pull), J(pull)) / 16
+    return conjugate_gradients(
+        lambda pair: padded(pair[1] - M(pair[0])),
+        padded(pull),
+        lambda residual: jnp.stack([J(residual[0]), residual[0]]),
+        finished,
+    ).x[1]
 
 
 def _unit_of(rhs: Array) -> Array:

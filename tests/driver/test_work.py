@@ -11,7 +11,7 @@ import jaxprox as jp
 from benchmarks.datasets import correlated
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.losses import Logistic, Squared
-from jaxprox.penalties import L1, GroupL2
+from jaxprox.penalties import L1, GroupL2, TreeNorm
 
 XLA_DEFAULTS = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
 
@@ -78,6 +78,20 @@ def test_block_sweeps_spare_the_products_of_a_large_support():
     penalty = GroupL2(0.1 * np.abs(y @ X).max() / len(y), np.arange(5000) // 20)
     assert np.count_nonzero(jp.minimize(loss, penalty, tol=1e-3).x) > 1024
     assert passes_of(lambda: jp.minimize(loss, penalty, tol=1e-3)) <= 12
+
+
+def test_a_gradient_through_a_tree_takes_about_the_passes_of_its_solve():
+    X, y = correlated(250, 1000)
+    loss, parents = Squared(Counted(jax.numpy.asarray(X)), y), (np.arange(1000) - 1) // 10
+    strength = 0.025 * np.abs(y @ X).max() / len(y)
+
+    def fit(strength):
+        solution = jp.minimize(loss, TreeNorm(strength, parents))
+        return solution.x.sum(), solution
+
+    solve = passes_of(lambda: fit(strength)[1])
+    both = passes_of(lambda: jax.grad(fit, has_aux=True)(strength)[1])
+    assert solve < both < 2.5 * solve
 
 
 def test_stretching_spares_newton_steps():
