@@ -98,8 +98,9 @@ def inference() -> Table:
 def step_seconds(graph: FactorGraph) -> float:
     """The time of steps 11 to 60, each with its share of the checks."""
     runs = [partial(map_inference, graph, tol=0, max_steps=steps) for steps in (10, 60)]
-    few, more = (int(run().num_steps) for run in runs)
-    return (fastest(runs[1]) - fastest(runs[0])) / (more - few)
+    if [int(run().num_steps) for run in runs] != [10, 60]:
+        raise RuntimeError("The solve ends too early for its steps to be timed.")
+    return (fastest(runs[1]) - fastest(runs[0])) / 50
 
 
 def states() -> Table:
@@ -119,13 +120,15 @@ def states() -> Table:
 
 def factors() -> Table:
     rng, pairs = np.random.default_rng(0), np.column_stack(np.triu_indices(2000, 1))
-    yield ["Graph", "ms a step"]
+    yield ["Graph", "Status", "Steps", "Seconds"]
     for share, title in ((0.001, "0.1%"), (0.5, "half")):
         tables, unary = np.zeros((len(pairs), 2, 2)), np.zeros((2000, 2))
         tables[:, 1, 1] = rng.random(len(pairs)) * np.where(rng.random(len(pairs)) < share, -1, 1)
         unary[:, 1] = rng.normal(1, 1, 2000)
-        seconds = step_seconds(FactorGraph(unary, Factors(pairs, tables)))
-        yield [f"2 million binary pairs, {title} attract", f"{1e3 * seconds:.3g}"]
+        solve = partial(map_inference, FactorGraph(unary, Factors(pairs, tables)), max_steps=60)
+        result = solve()
+        found = MapStatus(int(result.status)).name.lower(), str(result.num_steps)
+        yield [f"2 million binary pairs, {title} attract", *found, f"{fastest(solve):.2g}"]
 
 
 def letters() -> Table:
