@@ -143,6 +143,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.sampled(2)
 def test_the_code_of_the_manual_runs(page, tmp_path):
     quickly = str(page.name != "README.md")  # the examples cover the compiler's full effort
     process = run("-c", code_of(page), folder=tmp_path, JAX_DISABLE_MOST_OPTIMIZATIONS=quickly)

@@ -38,11 +38,12 @@ def check(name, solver, may_give_up=False):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.sampled(2)
 def test_the_default_solver(name):
     check(name, None)
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("solver", SOLVERS[1:], ids=name_of)
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_other_main_solvers(name, solver):

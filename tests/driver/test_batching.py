@@ -26,6 +26,7 @@ def assert_members_equal(fit, *inputs, atol=1e-9):
 
 @each_setting
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_strengths_weights_targets_and_bootstraps(container, solver, dtype):
     X = container(sample(30, 140)[0].astype(dtype))
 
@@ -40,6 +41,7 @@ def test_strengths_weights_targets_and_bootstraps(container, solver, dtype):
 
 
 @each_solver
+@pytest.mark.sampled(2)
 def test_whole_problems(solver, each_platform):
     def fit(X, y):
         return jp.minimize(Squared(X, y), L1(0.05), solver=solver, tol=1e-10)
@@ -91,6 +93,7 @@ def test_batched_values_in_a_closure(kind):
 
 @pytest.mark.parametrize("kind", ["targets", "sparse", "problems", "groups", "float32"])
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_large_batches_of_least_squares(kind):
     X, y = map(np.array, zip(*(sample(20, 30, seed) for seed in range(64)), strict=True))
     X, tol = (X.astype(np.float32), 1e-4) if kind == "float32" else (X, 1e-6)

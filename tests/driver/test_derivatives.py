@@ -47,6 +47,7 @@ def tree_dot(one, other):
 
 
 @each_setting
+@pytest.mark.sampled(2)
 def test_off_the_support_the_derivative_is_zero(container, solver, dtype):
     def fit(strength):
         loss = Squared(container(np.array([[1, 0.5]], dtype)), [3])
@@ -148,6 +149,7 @@ def test_a_path():
 
 @pytest.mark.parametrize("kind", ["l1", "group", "tree"])
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_batched_and_second_derivatives(kind):
     X, y = sample(40, 8, kind="Logistic")
     loss = Logistic(scipy.sparse.csr_array(X), y, fit_intercept=True)

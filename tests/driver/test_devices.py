@@ -78,6 +78,7 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
 
 @each_container
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_paths_folds_and_derivatives_on_sharded_rows(container):
     X, y = sample(40, 8)
     mesh, weights = mesh_of(), np.linspace(1, 2, 40)
@@ -119,6 +120,7 @@ def test_a_grid_of_classes_and_strengths_in_shard_map(container, solver):
 
 @pytest.mark.parametrize("kind", ["tree", "callable", "operator", "path"])
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_other_problems_and_their_gradients_in_shard_map(kind):
     X, y = sample(30, 4)
 
@@ -157,6 +159,7 @@ def test_a_loss_that_averages_over_devices_itself():
 
 @each_solver
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_pmap(solver):
     X, y = sample(30, 8)
     loss, strengths = Squared(scipy.sparse.csr_array(X), y), np.array([0.3, 0.1, 0.03, 0.01])

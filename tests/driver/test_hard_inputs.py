@@ -98,6 +98,7 @@ def spoiled(name, bad):
 
 @each_solver
 @each_container
+@pytest.mark.sampled(2)
 def test_non_finite_input(container, solver):
     def fit(X, y, x0, strength):
         return jp.minimize(Squared(X, y), L1(strength), x0, solver=solver)

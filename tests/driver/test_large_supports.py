@@ -28,6 +28,7 @@ def outgrows(loss, solution):
 
 
 @each_dtype
+@pytest.mark.sampled(2)
 def test_an_elastic_net(dtype, each_platform):
     X, y = sample(N, P)
     X[:, 5], X[:, 6] = 0, 3

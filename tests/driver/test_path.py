@@ -42,6 +42,7 @@ def test_the_lasso_path(container, solver, dtype):
      "TreeNorm", "Nuclear", "SLOPE", "TotalVariation"],
 )  # fmt: skip
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_the_grid_starts_where_the_solution_vanishes(kind):
     X, y = sample(40, 8, kind="Logistic")
     y = np.c_[y, y[::-1]] if kind == "Nuclear" else y

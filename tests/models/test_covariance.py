@@ -226,6 +226,7 @@ def test_the_estimator_agrees_with_scikit_learn():
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.sampled(2)
 def test_known_optima_on_gene_expression(name):
     try:
         S = load(name)

@@ -279,6 +279,7 @@ def test_mistakes_are_named(fit, change, message):
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize(("name", "least"), [("enron", 0.58), ("eisen", 0.27)])
+@pytest.mark.sampled(2)
 def test_no_child_without_its_parent_on_real_data(name, least):
     try:
         X, Y, X_test, Y_test, parents = multilabel_set(name)

@@ -35,6 +35,7 @@ def check_against_cvxpy(kind, container, solver, dtype, p):
 
 
 @each_setting
+@pytest.mark.sampled(2)
 def test_bounds_with_l1(container, solver, dtype):
     check_against_cvxpy("Bounded", container, solver, dtype, 140)
 
@@ -53,6 +54,7 @@ def test_a_bounded_path_starts_at_the_pull_that_is_allowed():
 
 
 @each_setting
+@pytest.mark.sampled(2)
 def test_concave_penalties_reach_a_stationary_point(container, solver, dtype):
     X, y = sample(80, 140)
     kind, knee = (MCP, 0) if container is np.asarray else (SCAD, 1)

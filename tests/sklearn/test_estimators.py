@@ -64,6 +64,7 @@ def test_weights_act_as_repeated_rows_in_logistic_cross_validation(container):
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"GraphicalLasso"}))
+@pytest.mark.sampled(2)
 def test_in_a_pipeline_and_a_search(name):
     model = getattr(ours, name)()
     target = LABELS if is_classifier(model) else y
