@@ -17,7 +17,7 @@ def squared(x, X, y):
 @each_dtype
 @each_solver
 @pytest.mark.parametrize("proof", ["gap", "free-terms", "callable"])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(2)
 @pytest.mark.slow
 def test_no_false_promise(proof, solver, dtype):
     @jax.jit

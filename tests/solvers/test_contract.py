@@ -45,7 +45,7 @@ OTHERS = [
 @each_dtype
 @each_solver
 @pytest.mark.parametrize("case", SEPARABLE + OTHERS, ids=lambda c: f"{c[0]}-{c[1]}-{c[4]}")
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_linear_models(case, solver, dtype):
     make_loss, penalty, optimum = problem(*case)
     if case in OTHERS and isinstance(solver, jp.solvers.FaRSA):
