@@ -81,15 +81,18 @@ def solve_fixed_point(
         return _checked(w, b - system(w), b, diagonal)
 
     pull = rhs / unit if transpose else M(rhs / unit)
-    b, quick = J(pull), _by_the_prox(J, M, pull)
+    b = J(pull)
+    quick = _by_the_prox(J, M, pull, b)
     residual = b - system(quick)
     accurate = _within(_AIM, inner(residual, residual / diagonal), b, diagonal)
     w = cond(accurate, lambda: quick, by_the_diagonal)
     return jnp.where(jnp.isnan(w).any(), jnp.nan, rhs + unit * (M(J(w)) if transpose else J(w)))
 
 
-def _by_the_prox(J: Callable[[Array], Array], M: Callable[[Array], Array], pull: Array) -> Array:
-    """Try for `w` by solving `(J⁻¹ − M) J w = pull` with the preconditioner `J`.
+def _by_the_prox(
+    J: Callable[[Array], Array], M: Callable[[Array], Array], pull: Array, b: Array
+) -> Array:
+    """Try for `w` by solving `(J⁻¹ − M) J w = pull` with the preconditioner `J`; `b = J pull`.
 
     That does not square the condition of `J`, but takes no account of the columns' units. Each
     direction comes with its image under `J⁻¹`, as a second row.
@@ -101,7 +104,7 @@ def _by_the_prox(J: Callable[[Array], Array], M: Callable[[Array], Array], pull:
     def finished(at: Iterate) -> Array:
         return (at.size <= aim) | (at.steps >= _QUICK_STEPS)
 
-    aim = jnp.finfo(pull.dtype).eps ** (2 * _AIM) * inner(J(pull), J(pull)) / 16
+    aim = jnp.finfo(pull.dtype).eps ** (2 * _AIM) * inner(b, b) / 16
     return conjugate_gradients(
         lambda pair: padded(pair[1] - M(pair[0])),
         padded(pull),
