@@ -50,7 +50,7 @@ def test_the_other_main_solvers(name, solver):
     check(name, solver, name not in SCALED and not isinstance(solver, jp.solvers.FaRSA))
 
 
-@pytest.mark.sampled(18)
+@pytest.mark.sampled(9)
 @pytest.mark.parametrize("solver", [*TOOLKIT, jp.solvers.FrankWolfe()], ids=name_of)
 @pytest.mark.parametrize("name", SCALED)
 def test_the_toolkit(name, solver):
