@@ -48,7 +48,7 @@ def conjugate_gradients(
         product = matvec(old.direction)
         curvature = inner(old.direction, product)
         positive = curvature > 0
-        length = jnp.where(positive, old.size / curvature, old.steps == 0)
+        length = jnp.where(positive, old.size / curvature, jnp.where(old.steps == 0, 1, 0))
         residual = old.residual - length * product
         descent = scaled(residual)
         size = inner(residual, descent)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import fori_loop, while_loop
-from jaxprox.linalg._kernel import kernel, read, write
+from jaxprox.linalg._kernel import kernel, plus, read, write
 
 
 def piece_means(values: Array, starts: Array) -> Array:
@@ -27,7 +27,7 @@ def piece_means(values: Array, starts: Array) -> Array:
 def decreasing_pieces(values: Array) -> Array:
     """Where the pieces of the closest non-increasing sequence start."""
     firsts, depth = _pool_adjacent_violators(values)
-    stacked = jnp.where(jnp.arange(firsts.size) < depth, firsts, 0)
+    stacked = jnp.where(jnp.arange(firsts.size, dtype=depth.dtype) < depth, firsts, 0)
     return jnp.zeros(values.size, bool).at[stacked].set(True)
 
 
@@ -56,7 +56,7 @@ def _pool_adjacent_violators(values: Array) -> tuple[Array, Array]:
         depth += jnp.where(merge, -1, 1).astype(depth.dtype)
         # The top is read after the write and carried, or XLA copies the stack.
         top = _Piece(read(stack.first, depth - 1), read(stack.total, depth - 1))
-        return stack, top, piece, stop + ~merge, depth
+        return stack, top, piece, plus(stop, ~merge), depth
 
     first = _Piece(jnp.int32(0), values[0])
     empty = _Piece(jnp.zeros(values.size, jnp.int32), jnp.zeros_like(values))
@@ -90,14 +90,14 @@ def fused_jumps(values: Array, t: Array) -> Array:
         limit = read(t, k)
         drop_left = (left.at <= right.at) & (left.slope * left.knot + left.offset < -limit)
         drop_right = right.slope * right.knot + right.offset > limit
-        drop_right &= left.at + drop_left <= right.at
+        drop_right &= plus(left.at, drop_left) <= right.at
         add = ~(drop_left | drop_right)
         low, high = (-limit - left.offset) / left.slope, (limit - right.offset) / right.slope
         knots = write(write(knots, left.at - 1, low), right.at + 1, high)
         bends = write(write(bends, left.at - 1, left.slope), right.at + 1, -right.slope)
 
         def moved(end: _End, drop: Array, side: int) -> _End:
-            at = end.at + side * (add.astype(jnp.int32) - drop)
+            at = end.at + side * (add.astype(jnp.int32) - drop.astype(jnp.int32))
             bend = jnp.where(drop, side * end.bend, 0)
             outermost = side * limit - read(values, k + 1)
             offset = jnp.where(add, outermost, end.offset + bend * end.knot)
@@ -106,7 +106,7 @@ def fused_jumps(values: Array, t: Array) -> Array:
             return _End(at, read(knots, at), read(bends, at), slope, offset)
 
         ends = moved(left, drop_left, -1), moved(right, drop_right, 1)
-        return k + add, *ends, knots, bends, write(lows, k, low), write(highs, k, high)
+        return plus(k, add), *ends, knots, bends, write(lows, k, low), write(highs, k, high)
 
     queue, bounds = jnp.zeros(2 * size + 2, values.dtype), jnp.zeros_like(values)
     end = _End(jnp.int32(size), bounds[0], bounds[0], 1 + bounds[0], -values[0])

@@ -63,7 +63,7 @@ class ColumnCache(Struct):
 
     @property
     def used(self) -> Array:
-        return jnp.arange(self.capacity) < self.size
+        return jnp.arange(self.capacity, dtype=jnp.int32) < self.size
 
     def holding(
         self, X: DenseMatrix, wanted: Array, sure: Array, next_best: Array | None, compact: Array
@@ -116,7 +116,9 @@ class ColumnCache(Struct):
     def _slots_to_keep(self, wanted: Array, compact: Array) -> Array:
         grown = self.size + count(wanted & ~self.held)
         wasteful = compact & (3 * _blocks(grown) >= 4 * _blocks(count(wanted)) + 1)
-        idle = jnp.sum((self.used & ~wanted[self.indices]).reshape(-1, BLOCK), axis=1)
+        idle = jnp.sum(
+            (self.used & ~wanted[self.indices]).reshape(-1, BLOCK), axis=1, dtype=jnp.int32
+        )
         affordable = count(jnp.cumsum(idle) <= (self.capacity - count(wanted)) // 2)
         kept = jnp.where(grown > self.capacity, BLOCK * affordable, self.size)
         return jnp.where(wasteful, 0, kept)
@@ -174,7 +176,7 @@ def _fill_gram(
     def scaled(block: Array) -> tuple[Array, Array]:
         raw = read(columns, block)
         means = matmul(raw, weights) / weights.sum() if centre else jnp.zeros_like(raw[:, 0])
-        return ((raw - means[:, None] if centre else raw) * roots).astype(dtype), means
+        return ((raw - means[:, None] if centre else raw) * roots[None]).astype(dtype), means
 
     def fill_row(row: Array, gram: Array) -> Array:
         left, means = scaled(row)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import by_platform, kernel, read, summed, write
+from jaxprox.linalg._kernel import by_platform, by_rows, kernel, read, summed, write
 from jaxprox.linalg._matrix import Terms
 from jaxprox.linalg._select import positions
 
@@ -84,7 +84,9 @@ class Compressed(Struct):
         """The inner product of one line with `each(vector)`, or with each of its columns."""
 
         def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
-            return total + sum(value * each(read(vector, index)) for index, value in entries)
+            return total + sum(
+                value.astype(total.dtype) * each(read(vector, index)) for index, value in entries
+            )
 
         return self.fold(*self.span(line), visit, jnp.zeros(vector.shape[1:], vector.dtype))
 
@@ -94,7 +96,7 @@ class Compressed(Struct):
         def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
             found = terms(lambda whole: jnp.stack([read(whole, index) for index, _ in entries]))
             values = jnp.stack([value for _, value in entries])
-            return total + summed(jnp.where(values == 0, 0, values * found.T).T)
+            return total + summed(jnp.where(values == 0, 0, by_rows(values, found).T).T)
 
         like = jax.eval_shape(lambda: terms(lambda whole: whole))
         return self.fold(*self.span(line), visit, jnp.zeros(like.shape[1:], like.dtype))
@@ -105,7 +107,8 @@ class Compressed(Struct):
         def visit(vector: Array, entries: list[tuple[Array, Array]]) -> Array:
             for index, value in entries:
                 weighted = value if weights is None else value * read(weights, index)
-                vector = write(vector, index, read(vector, index) + scale * weighted)
+                change = scale * weighted.astype(vector.dtype)
+                vector = write(vector, index, read(vector, index) + change)
             return vector
 
         start, stop = self.span(line)
@@ -116,8 +119,8 @@ class Compressed(Struct):
         slots = jnp.arange(self.values.size, dtype=jnp.int32)
         ranks = jnp.arange(indices.size, dtype=jnp.int32)
         renamed = jnp.full(self.length, -1, jnp.int32).at[indices].set(ranks)[self.indices]
-        kept = (renamed >= 0) & (slots < self.starts[-1])
-        before = jnp.cumsum(kept, dtype=jnp.int32) - kept
+        kept = (renamed >= 0) & (slots < self.starts[-1].astype(jnp.int32))
+        before = jnp.cumsum(kept, dtype=jnp.int32) - kept.astype(jnp.int32)
         sources, used = positions(kept), slots < before[-1]
         return Compressed(
             jnp.where(used, self.values[sources], 0),
@@ -161,7 +164,7 @@ def wide_product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
     if transpose:
         source, target, size = target, source, matrix.num_lines
     values = matrix.values if matrix.power == 1 else matrix.values**matrix.power
-    terms = (values * operand[source].T).T
+    terms = by_rows(values, operand[source])
     return jax.ops.segment_sum(terms, target, size, indices_are_sorted=transpose)
 
 

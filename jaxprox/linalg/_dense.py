@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox._control import fori_loop
 from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import matmul, read, summed
+from jaxprox.linalg._kernel import by_rows, matmul, read, summed
 from jaxprox.linalg._matrix import Matrix, Terms
 
 # Columns that a matrix product handles in the time of one pass over memory.
@@ -24,11 +24,12 @@ class DenseLines(Struct):
     array: Array
 
     def dot_terms(self, line: Array, terms: Terms) -> Array:
-        return summed((read(self.array, line) * terms(lambda whole: whole).T).T)
+        return summed(by_rows(read(self.array, line), terms(lambda whole: whole)))
 
     def add(self, line: Array, scale: Array, vector: Array) -> Array:
         def once(_: Array, vector: Array) -> Array:
-            return vector + scale * lax.expand_dims(read(self.array, line), range(1, vector.ndim))
+            column = lax.expand_dims(read(self.array, line), range(1, vector.ndim))
+            return vector + scale[None] * column
 
         return fori_loop(jnp.int32(0), jnp.any(scale != 0).astype(jnp.int32), once, vector)
 
@@ -60,7 +61,7 @@ class DenseMatrix(Matrix):
         means = self._means(weights, centre)
 
         def of_rows(rows: Array, weights: Array) -> Array:
-            return matmul(weights[:, None], (rows - means) ** 2)[:, 0]
+            return matmul(weights[:, None], (rows - lax.broadcast_to_rank(means, 3)) ** 2)[:, 0]
 
         sums = self._sum_over_tiles(of_rows, weights, 16)
         return sums + constant_column_floor(sums, means, weights) if centre else sums
@@ -78,7 +79,7 @@ class DenseMatrix(Matrix):
         means = self._means(weights, centre)
 
         def of_rows(rows: Array, weights: Array) -> Array:
-            scaled = (rows - means) * jnp.sqrt(weights)[..., None]
+            scaled = (rows - lax.broadcast_to_rank(means, 3)) * jnp.sqrt(weights)[..., None]
             return matmul(scaled.mT, scaled)
 
         gram = self._sum_over_tiles(of_rows, weights, max(256, self.shape[1] // 2))

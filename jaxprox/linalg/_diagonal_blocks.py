@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprox._control import fori_loop
 from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import cut, paste, read, write
+from jaxprox.linalg._kernel import cut, paste, plus, read, write
 from jaxprox.linalg._triangle import block_ranges, lower, order_of, tile_of
 
 Carry = TypeVar("Carry")
@@ -40,7 +40,7 @@ class DiagonalBlocks(Struct):
         starts, stops = (
             jnp.pad(a, (0, len(matrix) - self.order)) for a in (self.starts, self.stops)
         )
-        columns = jnp.arange(len(matrix), dtype=jnp.int32)
+        columns = jnp.arange(len(matrix), dtype=jnp.int32)[None]
         return jnp.where((columns >= starts[:, None]) & (columns < stops[:, None]), matrix, 0)
 
     def each(self, i: Array, visit: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
@@ -61,7 +61,7 @@ class DiagonalBlocks(Struct):
         """The indices in the block of `i` where `mask` holds, and their number."""
 
         def visit(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return write(carry[0], carry[1], k), carry[1] + read(mask, k)
+            return write(carry[0], carry[1], k), plus(carry[1], read(mask, k))
 
         return self.each(i, visit, (jnp.zeros(mask.size, jnp.int32), jnp.int32(0)))
 

@@ -12,7 +12,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, write
+from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, plus, read, write
 from jaxprox.linalg._triangle import (
     block_ranges,
     lower,
@@ -32,7 +32,8 @@ def log_determinant(triangle: Array) -> Array:
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    gradient = multiplicity(order_of(primals[0])) * inverse(*primals)
+    (triangle,) = primals
+    gradient = multiplicity(order_of(triangle)).astype(triangle.dtype) * inverse(triangle)
     return log_determinant(*primals), inner(gradient, *tangents)
 
 
@@ -108,7 +109,7 @@ def _by_tiles(triangle: Array, invert: bool) -> Array:
     order = order_of(triangle)
     size, width = padded(order), tile_of(order)
     number = size // width
-    matrix = lower(triangle, size) + jnp.diag(jnp.arange(size) >= order)
+    matrix = lower(triangle, size) + jnp.diag(jnp.arange(size) >= order).astype(triangle.dtype)
     starts, stops = block_ranges(matrix)
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -156,5 +157,8 @@ def _by_tiles(triangle: Array, invert: bool) -> Array:
 def _each_but(skipped: Array, first: Array, stop: Array, body: Any, start: Array) -> Array:
     within = (first <= skipped) & (skipped < stop)
     return fori_loop(
-        first, stop - within, lambda i, at: body(i + (within & (i >= skipped)), at), start
+        first,
+        stop - within.astype(stop.dtype),
+        lambda i, at: body(plus(i, within & (i >= skipped)), at),
+        start,
     )

@@ -35,7 +35,7 @@ class Entries(Struct):
 
         def scalar(entries: Entries, outer: Array, triangle: Array) -> Array:
             return cond(
-                entries.starts[-1] > _DENSE_SHARE * triangle.size,
+                entries.starts[-1] > int(_DENSE_SHARE * triangle.size),
                 lambda: sandwich(outer, triangle),
                 lambda: _sandwich(entries, outer, triangle),
             )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxprox._checks import as_numbers, inspectable, is_traced, require
 from jaxprox._control import fori_loop, vary_alike, while_loop
 from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import kernel, read, write
+from jaxprox.linalg._kernel import kernel, plus, read, write
 from jaxprox.linalg._select import count, positions
 
 
@@ -114,7 +114,7 @@ def _drain_queue(parents: Array, waiting: Array, queue: Array, tail: Array) -> t
         head, tail, parent, waiting, queue = carry
         waiting = write(waiting, parent, read(waiting, parent) - 1)
         queue = write(queue, tail, parent)
-        tail += read(waiting, parent) == 0
+        tail = plus(tail, read(waiting, parent) == 0)
         return head + 1, tail, read(parents, read(queue, head + 1)), waiting, queue
 
     start: tuple[Array, ...] = jnp.int32(0), tail, read(parents, queue[0]), waiting, queue

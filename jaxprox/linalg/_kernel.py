@@ -67,6 +67,16 @@ cut = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
 paste = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
 
 
+def plus(number: Array, flag: Array) -> Array:
+    """`number`, and one more where `flag` holds."""
+    return number + flag.astype(number.dtype)
+
+
+def by_rows(factors: Array, array: Array) -> Array:
+    """`array` with each of its rows, or entries, times its own factor."""
+    return lax.expand_dims(factors, range(1, array.ndim)).astype(array.dtype) * array
+
+
 def summed(terms: Array) -> Array:
     """The sum along the first axis, in a form that a kernel can hold at any size."""
     width = min(_RUN, 2 ** (len(terms) - 1).bit_length())

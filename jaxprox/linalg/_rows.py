@@ -13,6 +13,7 @@ from jaxprox._control import fori_loop
 from jaxprox.linalg import _packing
 from jaxprox.linalg._compressed import PADDING, Compressed, product
 from jaxprox.linalg._convert import as_matrix, check_matrix
+from jaxprox.linalg._dtypes import common_dtype
 from jaxprox.linalg._kernel import by_platform, kernel, matmul, read, write
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._sparse import SparseMatrix
@@ -87,14 +88,14 @@ def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: 
     if _packing.is_jax_sparse(W):
         values, indices = (jnp.pad(array, (0, PADDING)) for array in (W.data, W.indices))
         W = Compressed(values, indices.astype(jnp.uint32), W.indptr.astype(jnp.uint32), W.shape[1])
-    dtype = jnp.result_type(intercept, *(jax.tree.leaves(part)[0] for part in (rows, W)))
+    dtype = common_dtype(*(jax.tree.leaves(part)[0].dtype for part in (intercept, rows, W)))
     rows, W = (_astype(part, dtype) for part in (rows, W))
     n = rows.num_lines if isinstance(rows, Compressed) else len(rows)
     height = max(1, min(n, _BLOCK_ENTRIES // intercept.size))
 
     def of_block(first: Array) -> Any:
         chosen = jnp.minimum(first + jnp.arange(height, dtype=jnp.int32), n - 1)
-        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept)
+        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept.astype(dtype)[None])
 
     if n == 0:
         return jax.vmap(reduce)(jnp.zeros((0, intercept.size), dtype))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._control import fori_loop, scan, while_loop
-from jaxprox.linalg._kernel import by_platform, kernel, read, write
+from jaxprox.linalg._kernel import by_platform, kernel, plus, read, write
 
 _MAX_PASSES = 32
 
@@ -28,7 +28,7 @@ def positions(mask: Array) -> Array:
 def _positions(mask: Array) -> Array:
     def visit(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, size = carry
-        return write(found, size, j), size + read(mask, j)
+        return write(found, size, j), plus(size, read(mask, j))
 
     start = jnp.zeros(mask.size, jnp.int32), jnp.int32(0)
     return fori_loop(jnp.int32(0), jnp.int32(mask.size), visit, start)[0]

@@ -10,6 +10,7 @@ from jax import Array
 from jaxprox._checks import float_dtype, is_traced
 from jaxprox.linalg import _packing, _sparse_gram
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, product, wide_product
+from jaxprox.linalg._dtypes import common_dtype
 from jaxprox.linalg._kernel import by_platform
 from jaxprox.linalg._matrix import Matrix
 
@@ -116,7 +117,7 @@ class SparseMatrix(Matrix):
         operand = jnp.asarray(operand)
         if operand.shape[:1] != (length,):
             raise ValueError(f"The product needs {length} rows, not shape {operand.shape}.")
-        return operand.astype(jnp.result_type(operand, self.dtype))
+        return operand.astype(common_dtype(operand.dtype, self.dtype))
 
     def _astype(self, dtype: Any) -> "SparseMatrix":
         def cast(leaf: Array) -> Array:
@@ -154,7 +155,7 @@ def keeps_rows(n: int, p: int) -> bool:
 
 
 def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
-    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0))
+    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
 
 
 def centred_gram(X: Matrix, gram: Array, weights: Array) -> Array:

@@ -94,10 +94,10 @@ def _dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
 
 
 def _wide_dense_tile(rows: Compressed, first: Array, scales: Array) -> Array:
-    lines = first + jnp.arange(scales.size)
+    lines = first + jnp.arange(scales.size, dtype=first.dtype)
     starts, stops = (rows.starts.at[lines + k].get(mode="clip") for k in (0, 1))
-    entries = starts + jnp.arange(rows.length, dtype=jnp.uint32)[:, None]
-    values = jnp.where(entries < stops, rows.values[entries] * scales, 0)
+    entries = starts[None] + jnp.arange(rows.length, dtype=jnp.uint32)[:, None]
+    values = jnp.where(entries < stops[None], rows.values[entries] * scales[None], 0)
     return (
         jnp.zeros_like(values)
         .at[rows.indices[entries].astype(jnp.int32), lines - first]

@@ -31,7 +31,7 @@ def row_start(row: Array) -> Array:
 def rows_and_columns(order: int) -> tuple[Array, Array]:
     slots = jnp.arange(order * (order + 1) // 2, dtype=jnp.int32)
     rows = jnp.sqrt(2 * slots.astype(jnp.float32)).astype(jnp.int32)  # one too many at most
-    rows -= row_start(rows) > slots
+    rows -= (row_start(rows) > slots).astype(jnp.int32)
     return rows, slots - row_start(rows)
 
 
@@ -63,7 +63,7 @@ def unpack(triangle: Array, size: int | None = None) -> Array:
 def block_ranges(lower: Array) -> tuple[Array, Array]:
     """For each row, the start and the stop of the diagonal block that it lies in."""
     rows = jnp.arange(len(lower), dtype=jnp.int32)
-    leftmost = jnp.minimum(jnp.where(lower != 0, rows, len(lower)).min(axis=1), rows)
+    leftmost = jnp.minimum(jnp.where(lower.astype(bool), rows, len(lower)).min(axis=1), rows)
     opens = lax.cummin(leftmost, reverse=True) == rows
     stops = lax.cummin(jnp.where(jnp.roll(opens, -1), rows + 1, len(lower)), reverse=True)
     return lax.cummax(jnp.where(opens, rows, 0)), stops

@@ -11,6 +11,7 @@ from jaxprox._checks import Flag
 from jaxprox._control import while_loop
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
+from jaxprox.linalg._dtypes import common_dtype
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._separable import Separable
 
@@ -137,4 +138,6 @@ def overwhelming(dtype: Any) -> Array:
 
 def total(terms: PyTree) -> Array:
     """The sum of all entries of a pytree."""
-    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(terms)))
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(terms)]
+    dtype = common_dtype(*(part.dtype for part in sums))
+    return jnp.asarray(sum(part.astype(dtype) for part in sums), dtype)

@@ -12,6 +12,7 @@ from jaxprox import prox
 from jaxprox._checks import Flag, as_reals, inspectable, nonnegative, require
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, static
+from jaxprox.linalg._dtypes import stacked
 from jaxprox.penalties._base import Norm, Penalty, total
 from jaxprox.penalties._parameters import (
     entry_strengths,
@@ -71,7 +72,7 @@ class L1(Norm):
                 jnp.maximum(leaf, 0) if self.nonnegative else jnp.abs(leaf), weight
             )
 
-        return jnp.max(jnp.array(jax.tree.leaves(self._map(ratio, v))))
+        return stacked(jax.tree.leaves(self._map(ratio, v))).max()
 
     def _separable(self, x: PyTree) -> Separable:
         def form(leaf: Array, weight: Array) -> Separable:

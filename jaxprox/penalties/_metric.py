@@ -14,7 +14,7 @@ from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
 from jaxprox.penalties._group import GroupL2, SparseGroup
 from jaxprox.penalties._parameters import as_one_array
-from jaxprox.prox._common import weighted
+from jaxprox.prox._common import scaled, weighted
 
 WITH_METRIC = L1, ElasticNet, Box, Bounded, GroupL2, SparseGroup, MCP, SCAD, Zero
 
@@ -29,7 +29,7 @@ def step_in_metric(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree)
         return _group_step(penalty, x, gradient, steps)
     if isinstance(penalty, Bounded):
         return penalty.box.prox(step_in_metric(penalty.penalty, x, gradient, steps))
-    moved = jax.tree.map(lambda a, g, step: a - step * g, x, gradient, steps)
+    moved = jax.tree.map(lambda a, g, step: a - scaled(g, step), x, gradient, steps)
     if isinstance(penalty, Box | Zero):
         return penalty.prox(moved)
     if isinstance(penalty, MCP | SCAD):

@@ -11,7 +11,7 @@ from jaxprox._checks import Flag, as_reals, nonnegative
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import as_one_array, largest_ratio, scalar, times, valid_weights
-from jaxprox.prox._common import weighted
+from jaxprox.prox._common import of_one_rank, weighted
 from jaxprox.prox._ordered import non_increasing, per_pair, per_rank
 
 
@@ -90,7 +90,7 @@ class TotalVariation(Norm):
 
     def __call__(self, x: PyTree) -> Array:
         array, _ = as_one_array(x)
-        return times(self._strengths(array), jnp.abs(jnp.diff(array, axis=0)).T).sum()
+        return times(*of_one_rank(self._strengths(array), jnp.abs(jnp.diff(array, axis=0)).T)).sum()
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         array, restore = as_one_array(x)
@@ -99,9 +99,8 @@ class TotalVariation(Norm):
 
     def dual_norm(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
-        return largest_ratio(
-            jnp.abs(array.cumsum(axis=0)).T, jnp.pad(self._strengths(array), (0, 1))
-        )
+        pulls, strengths = jnp.abs(array.cumsum(axis=0)).T, jnp.pad(self._strengths(array), (0, 1))
+        return largest_ratio(*of_one_rank(pulls, strengths))
 
     def _vanishing_step(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
@@ -109,7 +108,7 @@ class TotalVariation(Norm):
         tied = strengths > 0
         free = prox.total_variation(array, jnp.where(tied, jnp.inf, 0))
         pulls = jnp.abs((array - free).cumsum(axis=0))[:-1].T
-        return largest_ratio(jnp.where(tied, pulls, 0), strengths)
+        return largest_ratio(*of_one_rank(jnp.where(tied, pulls, 0), strengths))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)

@@ -12,7 +12,7 @@ from jaxprox._pytree import PyTree
 from jaxprox.linalg._forest import Forest
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import as_one_array, scalar, times, valid_weights
-from jaxprox.prox._common import safe_sqrt, unit_of, weighted
+from jaxprox.prox._common import in_units, safe_sqrt, unit_of, weighted
 from jaxprox.prox._tree import node_squares, per_node
 
 
@@ -46,7 +46,7 @@ class TreeNorm(Norm):
     def __call__(self, x: PyTree) -> Array:
         array, _ = as_one_array(x)
         unit = unit_of(array)
-        squares = node_squares(array / unit, self.parents)
+        squares = node_squares(in_units(array, unit), self.parents)
         norms = unit * safe_sqrt(self.parents.sum_up(jnp.ones_like(squares), squares))
         return jnp.where(self.parents.valid, times(self._strengths(array), norms).sum(), jnp.nan)
 

@@ -15,8 +15,25 @@ def as_threshold(t: Any, x: Array, name: str = "t") -> Array:
     return jnp.asarray(t, jnp.finfo(x.dtype).dtype)
 
 
+def of_one_rank(*arrays: Array) -> list[Array]:
+    """The arrays with the leading axes that broadcasting them together would add."""
+    rank = max(array.ndim for array in arrays)
+    return [lax.broadcast_to_rank(array, rank) if array.ndim else array for array in arrays]
+
+
+def scaled(x: Array, factor: Array) -> Array:
+    """`x`, which may be complex, times a real factor."""
+    return x * factor.astype(x.dtype)
+
+
+def in_units(x: Array, unit: Array) -> Array:
+    """`x`, which may be complex, over a real unit."""
+    return x / unit.astype(x.dtype)
+
+
 def weighted(scale: Array, weights: Array) -> Array:
     """`scale · weights`, where an infinite weight stays infinite and a zero one stays zero."""
+    scale, weights = of_one_rank(scale, weights)
     fixed = jnp.isinf(weights) | ((weights == 0) & jnp.isinf(scale))
     return jnp.where(fixed, weights, jnp.where(fixed, 0, scale) * jnp.where(fixed, 0, weights))
 

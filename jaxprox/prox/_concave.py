@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, as_floats, as_reals, inspectable, require
-from jaxprox.prox._common import as_threshold
+from jaxprox.prox._common import as_threshold, of_one_rank
 
 # How far the slope stays at `t`, in units of `t`.
 MCP_KNEE, SCAD_KNEE = 0, 1
@@ -93,5 +93,7 @@ def _prox(x: ArrayLike, t: ArrayLike, gamma: ArrayLike, step: ArrayLike, knee: i
     if jnp.iscomplexobj(x):
         raise TypeError("MCP and SCAD need a real x.")
     valid_gamma(gamma, knee)
-    folded = Folded(as_threshold(t, x), jnp.asarray(gamma, x.dtype), knee)
-    return folded.prox(x, as_threshold(step, x, "step"))
+    x, t, gamma, step = of_one_rank(
+        x, as_threshold(t, x), jnp.asarray(gamma, x.dtype), as_threshold(step, x, "step")
+    )
+    return Folded(t, gamma, knee).prox(x, step)

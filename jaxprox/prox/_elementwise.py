@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats, as_reals, inspectable, require
-from jaxprox.prox._common import as_threshold, shrink_factor
+from jaxprox._checks import as_floats, as_reals, inspectable, is_traced, require
+from jaxprox.prox._common import as_threshold, of_one_rank, scaled, shrink_factor
 
 
 def l1(x: ArrayLike, t: ArrayLike, *, nonnegative: bool = False) -> Array:
@@ -19,11 +19,11 @@ def l1(x: ArrayLike, t: ArrayLike, *, nonnegative: bool = False) -> Array:
     Reference: Wright, "Optimization Algorithms in Machine Learning".
     """
     x = as_floats(x)
-    t = as_threshold(t, x)
+    x, t = of_one_rank(x, as_threshold(t, x))
     if jnp.iscomplexobj(x):
         if nonnegative:
             raise TypeError("nonnegative=True needs a real x.")
-        return x * shrink_factor(jnp.abs(x), t)
+        return scaled(x, shrink_factor(jnp.abs(x), t))
     if nonnegative:
         return jnp.where(x <= t, 0, x - t)
     return jnp.where((jnp.abs(x) <= t) & (t > 0), 0, jnp.where(x < 0, x + t, x - t))
@@ -43,7 +43,8 @@ def squared_l2(x: ArrayLike, t: ArrayLike) -> Array:
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
     x = as_floats(x)
-    return x * (1 / (1 + as_threshold(t, x)))
+    x, t = of_one_rank(x, as_threshold(t, x))
+    return scaled(x, 1 / (1 + t))
 
 
 def elastic_net(x: ArrayLike, t_l1: ArrayLike, t_l2: ArrayLike) -> Array:
@@ -69,6 +70,7 @@ def box(x: ArrayLike, lower: ArrayLike = -jnp.inf, upper: ArrayLike = jnp.inf) -
     if jnp.iscomplexobj(x):
         raise TypeError("A box needs a real x.")
     lower, upper = as_reals(lower, "lower"), as_reals(upper, "upper")
-    require(inspectable(lower)[1] <= inspectable(upper)[1], "lower must not exceed upper.")
-    lower, upper = jnp.asarray(lower, x.dtype), jnp.asarray(upper, x.dtype)
+    if not is_traced(lower, upper):
+        require(inspectable(lower)[1] <= inspectable(upper)[1], "lower must not exceed upper.")
+    x, lower, upper = of_one_rank(x, jnp.asarray(lower, x.dtype), jnp.asarray(upper, x.dtype))
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

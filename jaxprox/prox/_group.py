@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats
-from jaxprox.prox._common import as_threshold, shrink_factor
+from jaxprox.prox._common import as_threshold, scaled, shrink_factor
 from jaxprox.prox._elementwise import l1
 from jaxprox.prox._level import excess_over_level
 from jaxprox.prox._partition import Partition
@@ -32,7 +32,7 @@ def group_l2(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
     x = as_floats(x)
     partition = Partition.of(x, groups)
     t = partition.per_group(as_threshold(t, x), "t")
-    return x * partition.spread(shrink_factor(partition.norms(x), t), x)
+    return scaled(x, partition.spread(shrink_factor(partition.norms(x), t), x))
 
 
 def group_linf(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
@@ -48,7 +48,7 @@ def group_linf(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
     t = partition.per_group(as_threshold(t, x), "t")
     vanishes = (partition.sum(jnp.abs(x)) <= t) & (t > 0)
     excess = excess_over_level(jnp.abs(x), jnp.where(vanishes, 0, t), partition)
-    return jnp.where(partition.spread(vanishes, x), 0, x - jnp.sign(x) * excess)
+    return jnp.where(partition.spread(vanishes, x), 0, x - scaled(jnp.sign(x), excess))
 
 
 def sparse_group(x: ArrayLike, t_l1: ArrayLike, t_group: ArrayLike, groups: Any) -> Array:

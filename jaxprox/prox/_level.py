@@ -41,13 +41,13 @@ def onto_simplices(values: Array) -> Array:
         second = jnp.clip((1 + values[:, 1] - values[:, 0]) / 2, 0, 1)
         return jnp.stack([1 - second, second], axis=1)
     values = values.T  # so that the arithmetic is wide
-    depths = values - values.max(axis=0)
+    depths = values - values.max(axis=0, keepdims=True)
 
     def rise(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         above = depths > carry[0]
-        sums, sizes = (jnp.where(above, a, 0).sum(axis=0) for a in (depths, 1.0))
+        sums, sizes = (jnp.where(above, a, 0).sum(axis=0, keepdims=True) for a in (depths, 1.0))
         level = jnp.maximum((sums - 1) / sizes.astype(sums.dtype), carry[0])
         return level, jnp.any(above & (depths <= level))
 
-    start = jnp.full_like(depths[0], -1), jnp.bool_(True)
+    start = jnp.full_like(depths[:1], -1), jnp.bool_(True)
     return jnp.maximum(depths - while_loop(lambda carry: carry[1], rise, start)[0], 0).T

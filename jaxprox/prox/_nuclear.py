@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats
 from jaxprox.linalg._kernel import matmul
-from jaxprox.prox._common import as_threshold
+from jaxprox.prox._common import as_threshold, scaled
 
 
 def nuclear(x: ArrayLike, t: ArrayLike) -> Array:
@@ -35,7 +35,7 @@ def nuclear(x: ArrayLike, t: ArrayLike) -> Array:
 @jax.custom_jvp
 def _threshold(tall: Array, t: Array) -> Array:
     left, values, right = jnp.linalg.svd(tall, full_matrices=False)
-    return matmul(left * jnp.maximum(values - t, 0), right)
+    return matmul(scaled(left, jnp.maximum(values - t, 0)[None]), right)
 
 
 @_threshold.defjvp
@@ -47,16 +47,21 @@ def _threshold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     kept = (values > t) | (t == 0)
 
     def ratio(top: Array, bottom: Array, use_limit: Array, limit: Array) -> Array:
-        return jnp.where(use_limit, limit, top / jnp.where(use_limit, 1, bottom))
+        return jnp.where(use_limit, limit.astype(top.dtype), top / jnp.where(use_limit, 1, bottom))
 
     rotated = matmul(d_tall, right.conj().T)
     core = matmul(left.conj().T, rotated)
-    sums = values[:, None] + values
+    sums = values[:, None] + values[None]
     symmetric = ratio(
-        shrunk[:, None] - shrunk, values[:, None] - values, kept[:, None] == kept, kept
+        shrunk[:, None] - shrunk[None],
+        values[:, None] - values[None],
+        kept[:, None] == kept[None],
+        kept,
     )
-    skew = ratio(shrunk[:, None] + shrunk, sums, sums == 0, kept)
-    inside = (symmetric * (core + core.conj().T) + skew * (core - core.conj().T)) / 2
-    outside = (rotated - matmul(left, core)) * ratio(shrunk, values, values == 0, kept)
-    tangent = matmul(left, inside - jnp.diag(kept * d_t)) + outside
-    return matmul(left * shrunk, right), matmul(tangent, right)
+    skew = ratio(shrunk[:, None] + shrunk[None], sums, sums == 0, kept)
+    inside = (scaled(core + core.conj().T, symmetric) + scaled(core - core.conj().T, skew)) / 2
+    outside = scaled(rotated - matmul(left, core), ratio(shrunk, values, values == 0, kept)[None])
+    tangent = (
+        matmul(left, inside - jnp.diag(jnp.where(kept, d_t, 0)).astype(inside.dtype)) + outside
+    )
+    return matmul(scaled(left, shrunk[None]), right), matmul(tangent, right)

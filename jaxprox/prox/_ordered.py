@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, as_floats, as_reals, inspectable, require
 from jaxprox.linalg._chain import decreasing_pieces, fused_jumps, piece_means
-from jaxprox.prox._common import as_threshold, unit_of
+from jaxprox.prox._common import as_threshold, scaled, unit_of
 
 
 def slope(x: ArrayLike, t: ArrayLike) -> Array:
@@ -38,7 +38,7 @@ def _slope(x: Array, t: Array) -> Array:
     excess = sizes[order] - t
     means = piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
     shrunk = jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means))
-    return jnp.sign(x) * shrunk.reshape(x.shape)
+    return scaled(jnp.sign(x), shrunk.reshape(x.shape))
 
 
 def non_increasing(values: Any, name: str) -> Flag:

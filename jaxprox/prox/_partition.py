@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxprox._checks import as_numbers, is_traced
 from jaxprox._pytree import Struct, static
-from jaxprox.prox._common import safe_sqrt, squared_modulus, unit_of
+from jaxprox.prox._common import in_units, safe_sqrt, squared_modulus, unit_of
 
 
 class Partition(Struct):
@@ -55,7 +55,7 @@ class Partition(Struct):
             return jnp.broadcast_to(values, (self.size,))
         if values.ndim == 1 and not self.size_is_exact and values.size < self.size:
             # Traced labels cannot be counted, so too few values show as NaN.
-            used = jnp.arange(self.size) <= jnp.max(jnp.asarray(self.labels))
+            used = jnp.arange(self.size, dtype=jnp.int32) <= jnp.max(jnp.asarray(self.labels))
             padded = jnp.pad(values, (0, self.size - values.size), constant_values=jnp.nan)
             return jnp.where(used, padded, 0)
         raise ValueError(
@@ -73,7 +73,7 @@ class Partition(Struct):
 
     def norms(self, x: Array) -> Array:
         unit = unit_of(x)
-        return unit * safe_sqrt(self.sum(squared_modulus(x / unit)))
+        return unit * safe_sqrt(self.sum(squared_modulus(in_units(x, unit))))
 
     def spread(self, values: Array, x: Array) -> Array:
         """Each group's value at its entries, in a shape that broadcasts against `x`."""

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_floats, nonnegative
-from jaxprox.prox._common import as_threshold
+from jaxprox.prox._common import as_threshold, scaled
 from jaxprox.prox._level import excess_over_level
 from jaxprox.prox._partition import Partition
 
@@ -39,7 +39,8 @@ def l1_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
     x = as_floats(x)
     radius = as_threshold(radius, x, "radius")
     inside = jnp.abs(x).sum() <= radius
-    return jnp.where(inside, x, jnp.sign(x) * simplex(jnp.abs(x), jnp.where(inside, 0, radius)))
+    sizes = simplex(jnp.abs(x), jnp.where(inside, 0, radius))
+    return jnp.where(inside, x, scaled(jnp.sign(x), sizes))
 
 
 def l2_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
@@ -54,4 +55,4 @@ def l2_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
     radius = as_threshold(radius, x, "radius")
     norm = _ONE_ROW.norms(x.reshape(1, -1))[0]
     inside = norm <= radius
-    return x * (jnp.where(inside, 1, radius) / jnp.where(inside, 1, norm))
+    return scaled(x, jnp.where(inside, 1, radius) / jnp.where(inside, 1, norm))

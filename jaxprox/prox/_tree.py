@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 from jaxprox._checks import as_floats
 from jaxprox._control import fori_loop
 from jaxprox.linalg._forest import Forest, pass_rows_down, with_spare_slot
-from jaxprox.linalg._kernel import kernel, read, write
+from jaxprox.linalg._kernel import by_rows, kernel, read, write
 from jaxprox.prox._common import (
     as_threshold,
+    in_units,
     safe_sqrt,
+    scaled,
     shrink_factor,
     squared_modulus,
     unit_of,
@@ -67,10 +69,10 @@ def node_squares(x: Array, forest: Forest) -> Array:
 
 def _shrink(x: Array, t: Array, forest: Forest) -> Array:
     unit = unit_of(x)
-    squares = _subtree_squares(forest, node_squares(x / unit, forest), t / unit)
+    squares = _subtree_squares(forest, node_squares(in_units(x, unit), forest), t / unit)
     factors = shrink_factor(safe_sqrt(squares), t / unit)
     products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
-    return x * lax.expand_dims(jnp.where(forest.valid, products, jnp.nan), range(1, x.ndim))
+    return by_rows(jnp.where(forest.valid, products, jnp.nan), x)
 
 
 _batchable = custom_vmap(_shrink)
@@ -88,12 +90,12 @@ def _in_lanes(size: int, batched: Any, x: Array, t: Array, forest: Forest) -> tu
         def cut(array: Array) -> Array:
             return lax.dynamic_slice_in_dim(array, turn * _LANES, _LANES)  # the last may overlap
 
-        units = jax.vmap(unit_of)(cut(x))
+        units = jax.vmap(unit_of)(cut(x))[None]
         limits = (cut(t).T if batched[1] else t[:, None]) / units
-        squares = _accumulate(forest, squared_modulus(cut(x).T / units), limits)
+        squares = _accumulate(forest, squared_modulus(in_units(cut(x).T, units)), limits)
         factors = shrink_factor(jnp.sqrt(squares), limits)
         products = pass_rows_down(forest, factors, jnp.where(roots, factors, 0))
-        shrunk = cut(x) * jnp.where(forest.valid, products.T, jnp.nan)
+        shrunk = scaled(cut(x), jnp.where(forest.valid, products.T, jnp.nan))
         return lax.dynamic_update_slice_in_dim(result, shrunk, turn * _LANES, 0)
 
     return fori_loop(0, -(-size // _LANES), shrink_lanes, jnp.zeros_like(x)), True

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxprox._control import cond, while_loop
 from jaxprox.linalg._column_cache import BLOCK
 from jaxprox.linalg._dense import DenseMatrix
-from jaxprox.linalg._kernel import inner, matmul, read, write
+from jaxprox.linalg._kernel import inner, matmul, plus, read, write
 from jaxprox.losses._curvature import Curvature
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import still_to_gain, sweep_softness
@@ -104,23 +104,23 @@ class DenseBlocks(Quadratic):
             if part.groups is not None:
                 part = part._replace(groups=jnp.where(own, part.groups - offset, slots))
 
-            columns = (cut(self.X.array) - cut(means)) * roots[:, None] * cut(1 / norms)
+            columns = (cut(self.X.array) - cut(means)[None]) * roots[:, None] * cut(1 / norms)[None]
             columns = columns.astype(jnp.float32)
             tile = cond(
                 old.sweeps == 0,
-                lambda: jnp.where(slots[:, None] == slots, 1, matmul(columns.T, columns)),
+                lambda: jnp.where(slots[:, None] == slots[None], 1, matmul(columns.T, columns)),
                 lambda: read(old.tiles, old.block),
             )
-            pull = cut(slope) + unit * cut(norms) * matmul(old.change, columns)
+            pull = cut(slope) + unit * cut(norms) * matmul(old.change, columns).astype(x.dtype)
             centre, pull = jnp.where(own, cut(old.x), 0), jnp.where(own, pull, 0)
             scales = cut(norms) * jnp.sqrt(sweep_softness(old.sweeps, x.dtype))
-            model = Gram(scales[:, None] * tile * scales, jnp.int32(width))
+            model = Gram(scales[:, None] * tile.astype(x.dtype) * scales[None], jnp.int32(width))
             best = Subproblem(model, part, centre, pull).descend(
                 centre, pull, Goal(zero + _BLOCK_ACCURACY, zero), jnp.int32(_BLOCK_BUDGET)
             )[0]
 
             move = cut(norms) * (best - centre)
-            gain = old.gain + inner(move, matmul(move, tile))
+            gain = old.gain + inner(move, matmul(move, tile.astype(x.dtype)))
             x_new = jnp.where(own, best, cut(old.x))
             met = ~(gain > 0) | goal.met(still_to_gain(gain, old.last_gain), old.total_gain)
             last = stop >= p
@@ -130,7 +130,7 @@ class DenseBlocks(Quadratic):
                 tiles=write(old.tiles, old.block, tile),
                 block=jnp.where(last, 0, old.block + 1),
                 start=jnp.where(last, 0, stop),
-                sweeps=old.sweeps + last,
+                sweeps=plus(old.sweeps, last),
                 gain=jnp.where(last, 0, gain),
                 last_gain=jnp.where(last, gain, old.last_gain),
                 total_gain=old.total_gain + jnp.where(last, gain / 2, 0),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._control import fori_loop, while_loop
-from jaxprox.linalg._kernel import read, write
+from jaxprox.linalg._kernel import plus, read, write
 from jaxprox.linalg._order import Order
 from jaxprox.penalties._separable import Separable
 from jaxprox.prox._elementwise import soft_threshold
@@ -104,7 +104,7 @@ def _listed(order: Order, x: Array, with_zeros: Array, scratch: Order) -> Order:
     def visit(position: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         indices, size = carry
         j = order.at(position)
-        return write(indices, size, j), size + (with_zeros | (read(x, j) != 0))
+        return write(indices, size, j), plus(size, with_zeros | read(x, j).astype(bool))
 
     indices, size = fori_loop(jnp.int32(0), order.size, visit, (scratch.indices, jnp.int32(0)))
     return Order(indices, size, order.seed)

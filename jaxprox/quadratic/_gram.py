@@ -114,15 +114,15 @@ class Gram(Quadratic):
         scale = lax.rsqrt(self.diagonal() + face.diagonal)
 
         def factorise(size: int) -> Array:
-            used = jnp.arange(size) < number
+            used = jnp.arange(size, dtype=jnp.int32) < number
             chosen = jnp.where(used, slots[:size], 0)
             block = submatrix(self.matrix, chosen, number)
             if face.radial is not None and face.penalty.groups is not None:
                 groups, radial = face.penalty.groups[chosen], face.radial[chosen]
-                block -= jnp.where(groups[:, None] == groups, jnp.outer(radial, radial), 0)
+                block -= jnp.where(groups[:, None] == groups[None], jnp.outer(radial, radial), 0)
             units = jnp.where(used, scale[chosen], 0)
             extra = jnp.where(used, face.diagonal[chosen] * units**2 + ridge, 1)
-            block = units[:, None] * block * units + jnp.diag(extra)
+            block = units[:, None] * block * units[None] + jnp.diag(extra)
             factor = lax.linalg.cholesky(block.T, symmetrize_input=False)
             solution = units * jax.scipy.linalg.cho_solve((factor, True), units * rhs[chosen])
             return jnp.pad(solution, (0, capacity - size))
@@ -133,7 +133,7 @@ class Gram(Quadratic):
         ]
         if capacity > sizes[-1]:
             branches.append(lambda: Quadratic._solve(self, face, rhs, goal, ridge))
-        return switch(count(number > jnp.array(sizes)), branches)
+        return switch(count(number > jnp.array(sizes, jnp.int32)), branches)
 
 
 def _diagonal(matrix: Array) -> Array:

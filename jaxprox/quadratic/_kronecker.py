@@ -56,7 +56,7 @@ class Kronecker(Quadratic):
         )
 
     def matvec(self, v: Array) -> Array:
-        return multiplicity(order_of(v)) * self.entries.sandwich(self.inverse, v)
+        return multiplicity(order_of(v)).astype(v.dtype) * self.entries.sandwich(self.inverse, v)
 
     def diagonal(self) -> Array:
         return self.curvatures
@@ -76,7 +76,9 @@ class Kronecker(Quadratic):
     def _preconditioner(self, face: Face) -> Callable[[Array], Array]:
         """`X ⊗ X`: the inverse if every entry is free, and else a bound on it from above."""
         matrix, counts = unpack(self.x, len(self.inverse)), multiplicity(order_of(self.x))
-        return lambda r: jnp.where(face.free, self.entries.sandwich(matrix, r / counts), 0)
+        return lambda r: jnp.where(
+            face.free, self.entries.sandwich(matrix, r / counts.astype(r.dtype)), 0
+        )
 
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array

@@ -83,12 +83,13 @@ class CompactLBFGS(Quadratic):
         memory, scale, used = self._ages.size, self._scale, self._ages > 0
         step_step, step_change = jnp.split(self._step_products, 2, axis=1)
         curvatures = jnp.where(used, jnp.diag(step_change), 1)
-        later = jnp.where((self._ages[:, None] > self._ages) & used, step_change, 0)
-        schur = scale * step_step + matmul(later / curvatures, later.T) + jnp.diag(scale * ~used)
+        later = jnp.where((self._ages[:, None] > self._ages[None]) & used[None], step_change, 0)
+        ratios, unused = later / curvatures[None], jnp.diag(jnp.where(used, 0, scale))
+        schur = scale * step_step + matmul(ratios, later.T) + unused
         eye = jnp.eye(memory, dtype=scale.dtype)
-        mixed = jnp.hstack([scale * eye, later / curvatures])
+        mixed = jnp.hstack([scale * eye, ratios])
         removed = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(schur), mixed, lower=True)
-        mixing = jnp.vstack([jnp.hstack([0 * eye, eye * lax.rsqrt(curvatures)]), removed])
+        mixing = jnp.vstack([jnp.hstack([0 * eye, jnp.diag(lax.rsqrt(curvatures))]), removed])
         # Nearly dependent steps can break the factorisation; then only `γ I` is left.
         mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
         signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)

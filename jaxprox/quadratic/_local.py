@@ -100,7 +100,8 @@ class _OnSparseColumns(LocalHessian):
         model = SparseColumns.of(loss.loss.X, curvature, request.wanted)
         x = request.solve_whole(model, request.restricted_penalty())
         costs = model.X._column_costs()
-        typical = jnp.where(request.wanted, costs, 0).sum() / jnp.maximum(model.size, 1)
+        number = jnp.maximum(model.size, 1).astype(costs.dtype)
+        typical = jnp.where(request.wanted, costs, 0).sum() / number
         room = jnp.where(typical > 0, costs.sum() / (_SWEEPS_PER_STEP * typical), 0)
         kept = self._replace(room=room.astype(jnp.int32))
         return x, model.X._matvec_of(x, model.indices, model.size), kept

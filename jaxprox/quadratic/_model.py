@@ -75,7 +75,7 @@ class Quadratic(Struct):
 
     def _remaining(self, iterate: Iterate) -> Array:
         """About the gain that further steps of `_iterate` would bring."""
-        return iterate.steps * iterate.gain
+        return iterate.steps.astype(iterate.gain.dtype) * iterate.gain
 
     def _iterate(
         self, face: Face, rhs: Array, ridge: Array, finished: Callable[[Iterate], Array]

@@ -44,7 +44,8 @@ def proximal_descent(
     eps = jnp.finfo(start.dtype).eps
 
     def advance(old: _Progress) -> _Progress:
-        momentum = (jnp.maximum(old.streak - 1, 0) / (old.streak + 2)).astype(start.dtype)
+        streak = old.streak.astype(start.dtype)
+        momentum = jnp.maximum(streak - 1, 0) / (streak + 2)
         move = old.x - start
         ahead = move + momentum * (move - old.last_move)
         ahead_product = old.product + momentum * (old.product - old.last_product)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox._control import choose, cond, while_loop
 from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import inner
+from jaxprox.linalg._kernel import inner, plus
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._separable import Separable
@@ -127,7 +127,7 @@ class Subproblem(Struct):
             flat = ((on_ridge > inner(rhs, direction) / 16) | cautious) & (edge < 1)
             base = self.candidate(face.advance(direction, jnp.where(flat, edge, 1)))
             fresh = old.pivots == 0
-            pivots = old.pivots + jnp.where(flat, 0, ~failed)
+            pivots = plus(old.pivots, ~flat & ~failed)
             crossed = (edge <= 1) & (pivots < self.model._max_pivots)
             return _Pivoting(
                 base=base,

@@ -1,7 +1,10 @@
 """What `minimize` asks of a solver."""
 
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, cast
 
+import jax
 from jax import Array
 
 from jaxprox._checks import Flag
@@ -9,6 +12,8 @@ from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.solvers._problem import Objective, Problem
+
+Init = TypeVar("Init", bound=Callable[..., Any])
 
 
 class State(Struct):
@@ -34,6 +39,21 @@ class State(Struct):
     def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         """Further along the move from `earlier`, by `stride` times it, if that helps `problem`."""
         return self
+
+
+def compiled_start(init: Init) -> Init:
+    """Run a solver's `init` as one program, as its `step` is.
+
+    `jax.debug_nans` and `jax.debug_infs` then see the state alone, and not the infinite bounds or
+    the discarded quotients on the way to it.
+    """
+    compiled = jax.jit(init, inline=True)
+
+    @functools.wraps(init)
+    def start(self: Any, problem: Problem, x0: PyTree = None) -> Any:
+        return compiled(self, problem, problem._start(x0))
+
+    return cast(Init, start)
 
 
 class Solver(Struct):

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import prox
 from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import kernel, read, write
+from jaxprox.linalg._kernel import by_rows, kernel, read, write
 from jaxprox.linalg._matrix import Lines
 from jaxprox.linalg._select import count, positions
 from jaxprox.losses._linear import LinearLoss
@@ -79,14 +80,15 @@ def sweep(
         (at, scratch), block = carry, read(visits, turn)
         first, stop = read(blocks.starts, block), read(blocks.starts, block + 1)
         leader = read(blocks.members, first)
-        softness = 1 if at.lag is None else blocks.number * at.weight
+        softness = 1 if at.lag is None else blocks.number.astype(at.weight.dtype) * at.weight
         step = 1 / (softness * read(curvatures, leader))
 
         def slopes(take: Callable[[Array], Array]) -> Array:
-            z = take(at.lead_products) + intercept
+            z = take(at.lead_products)
+            z += lax.broadcast_to_rank(intercept, z.ndim)
             if at.lag is not None:
                 z += at.weight**2 * take(at.lag_products)
-            return (take(shares) * loss._replace(y=take(loss.y))._slopes(z).T).T
+            return by_rows(take(shares), loss._replace(y=take(loss.y))._slopes(z))
 
         # Reading and writing in separate loops keeps XLA from copying the coefficients.
         def aim(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,7 +107,9 @@ def sweep(
         def move(k: Array, at: Sequences) -> Sequences:
             j = read(blocks.members, k)
             column, (old, new) = j // outputs, read(scratch, k)
-            target = (jnp.arange(outputs) == j % outputs).reshape(loss._output_shape)
+            target = jax.nn.one_hot(j % outputs, outputs, dtype=new.dtype).reshape(
+                loss._output_shape
+            )
             new *= kept / (1 + step * read(penalty.l2, j))
             new = lax.clamp(read(penalty.lower, j), new, read(penalty.upper, j))
             products = columns.add(column, (new - old) * target, at.lead_products)

@@ -14,7 +14,7 @@ from jaxprox._pytree import PyTree
 from jaxprox.losses._flat import Point
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._scaled import Scaled
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import as_constant
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._sparsa import SpaRSA
@@ -59,6 +59,7 @@ class Continuation(Solver):
         self._set(factor=as_constant(self.factor, "factor"))
         self._valid()
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ContinuationState:
         penalty = problem.penalty
         has_top = type(penalty)._vanishing_step is not Penalty._vanishing_step

@@ -14,7 +14,7 @@ from jaxprox.linalg._kernel import inner
 from jaxprox.linalg._matrix import Lines
 from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.quadratic._model import positive
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._block_sweep import Blocks, Sequences, sweep
 from jaxprox.solvers._options import check_choice, seed_of
 from jaxprox.solvers._problem import Objective, Problem
@@ -77,6 +77,7 @@ class CoordinateDescent(Solver):
         if self.accelerate and self.order != "random":
             raise ValueError('accelerate=True needs order="random".')
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> CoordinateDescentState:
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
@@ -95,7 +96,7 @@ class CoordinateDescent(Solver):
             sequences=self._started(point, blocks),
             iterate=point,
             sweeps=jnp.int32(0),
-            residual=jnp.full_like(point.value, jnp.inf),
+            residual=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
             stiffness=jnp.ones_like(point.value),
             seed=seed_of(self.key),
         )

@@ -15,7 +15,7 @@ from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping
@@ -62,6 +62,7 @@ class FaRSA(Solver):
     def __post_init__(self) -> None:
         check_choice("gram", self.gram, None, True, False)
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> FaRSAState:
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
@@ -72,7 +73,7 @@ class FaRSA(Solver):
             hessian=local_hessian(objective.loss, True, self.gram),
             damping=jnp.zeros_like(point.value),
             radius=jnp.full_like(point.value, _MAX_RADIUS),
-            last_beta=jnp.full_like(point.value, jnp.inf),
+            last_beta=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
             shrinking=jnp.bool_(False),
         )
 
@@ -140,7 +141,7 @@ class FaRSA(Solver):
 
 def _largest_part(penalty: Separable, beta: Array) -> Array:
     sizes = penalty.group_norms(beta)
-    number = jnp.ceil(_SHARE_FREED * count(sizes > 0)).astype(jnp.int32)
+    number = jnp.ceil(_SHARE_FREED * count(sizes > 0).astype(float)).astype(jnp.int32)
     return jnp.where(largest(sizes, number), beta, 0)
 
 
@@ -157,7 +158,7 @@ def _newton_step(subproblem: Subproblem, state: FaRSAState) -> Array:
         residual = jnp.linalg.norm(iterate.residual)
         far = (crossing > 0) | (state.last_beta > _SMALL_BETA)
         return (
-            (crossing >= _SHARE_CROSSING * size)
+            (crossing.astype(float) >= _SHARE_CROSSING * size.astype(float))
             | (jnp.linalg.norm(iterate.x) >= state.radius)
             | (residual <= 0.1 * first * jnp.clip(first, eps**0.5, 1))
             | ((residual <= 0.1 * first) & far)

@@ -12,7 +12,7 @@ from jaxprox._checks import Flag
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.losses._flat import Point
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import as_constant, check_choice, valid_constants
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature
@@ -62,6 +62,7 @@ class FISTA(Solver):
         self._set(lipschitz=as_constant(self.lipschitz, "lipschitz"))
         self._valid()
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> FISTAState:
         objective, point = Objective.start(problem, x0)
         known = self.lipschitz

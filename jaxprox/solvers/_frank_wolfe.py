@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._constraints import L1Ball, Simplex
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, newton_length
@@ -42,6 +42,7 @@ class FrankWolfe(Solver):
     def __post_init__(self) -> None:
         check_choice("away", self.away, True, False)
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> State:
         objective, point = Objective.start(problem, x0)
         layout = objective.loss.layout

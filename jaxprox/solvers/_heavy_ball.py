@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, inspectable, require
 from jaxprox._pytree import PyTree
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import as_constant, valid_constants
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, first_curvature, halved
@@ -58,6 +58,7 @@ class HeavyBall(Solver):
         self._set(lipschitz=as_constant(self.lipschitz, "lipschitz"))
         self._valid()
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> HeavyBallState:
         objective, point = Objective.start(problem, x0)
         return HeavyBallState(

@@ -17,7 +17,7 @@ from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._lbfgs import CompactLBFGS
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_choice, check_count, seed_of
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
@@ -73,6 +73,7 @@ class LHAC(Solver):
         check_choice("search", self.search, "prox", "armijo")
         check_choice("working_set", self.working_set, "standard", "greedy")
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> LHACState:
         objective, point = Objective.start(problem, x0)
         scale = first_curvature(objective, point)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._orthant import Orthant
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import newton_length, projected_search
@@ -50,6 +50,7 @@ class NonlinearCG(Solver):
     def __post_init__(self) -> None:
         check_choice("formula", self.formula, "polak-ribiere", "fletcher-reeves")
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> NonlinearCGState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)

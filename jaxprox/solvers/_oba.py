@@ -15,7 +15,7 @@ from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import (
     Proposal,
@@ -55,6 +55,7 @@ class OBA(Solver):
     _default_max_steps: ClassVar[int] = 5_000
     _patience: ClassVar[int] = 12
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> OBAState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)

@@ -7,7 +7,7 @@ from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._orthant import Orthant
 from jaxprox.quadratic._lbfgs import CompactLBFGS
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_count
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature, projected_search
@@ -40,6 +40,7 @@ class OWLQN(Solver):
     def __post_init__(self) -> None:
         check_count("memory", self.memory)
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> OWLQNState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)

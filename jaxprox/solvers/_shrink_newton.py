@@ -14,7 +14,7 @@ from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.quadratic._model import Goal
 from jaxprox.quadratic._subproblem import Subproblem
 from jaxprox.quadratic._subsampled import SubsampledHessian
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import seed_of
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, first_curvature, next_damping
@@ -54,6 +54,7 @@ class ShrinkNewton(Solver):
         if not isinstance(self.subsample, Real) or not 0 < float(self.subsample) <= 1:
             raise ValueError(f"subsample must be a number in (0, 1], not {self.subsample!r}.")
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ShrinkNewtonState:
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._kernel import inner
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._options import check_choice, check_count
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import backtrack, first_curvature, halved
@@ -51,6 +51,7 @@ class SpaRSA(Solver):
         check_choice("rule", self.rule, "long", "short", "alternate")
         check_count("memory", self.memory)
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> SpaRSAState:
         objective, point = Objective.start(problem, x0)
         return SpaRSAState(
