@@ -1,4 +1,4 @@
-"""Text files, whatever their compression, encoding and line ends."""
+"""Text from a path or an open file, whatever its compression, encoding and line ends."""
 
 import bz2
 import codecs
@@ -7,9 +7,12 @@ import io
 import lzma
 import os
 import zlib
-from collections.abc import Callable, Generator
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import IO, Any
+
+Source = str | os.PathLike[str] | IO[str] | IO[bytes] | io.IOBase
+Lines = Iterator[tuple[int, str]]
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -29,15 +32,60 @@ class BadLine(ValueError):
         super().__init__(f"line {number}: {cause}")
 
 
-def numbered_lines(path: str | os.PathLike[str]) -> Generator[tuple[int, str], None, None]:
+@contextmanager
+def reading(source: Source) -> Iterator[Lines]:
+    """The numbered lines of `source`. A `ValueError` inside the block gains the file's name."""
+    if not (isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")):
+        raise TypeError(f"path must be a file name or an open file, not {type(source).__name__}.")
+    try:
+        with closing(_numbered_lines(source)) as lines:
+            yield lines
+    except ValueError as error:
+        raise ValueError(f"Cannot read {name_of(source) or 'the open file'}: {error}") from None
+
+
+def name_of(source: Any) -> str | None:
+    """The path of `source`, if it has one."""
+    if source is None:
+        return None
+    for name in (source, getattr(source, "name", None)):
+        if isinstance(name, str | bytes | os.PathLike) and os.fspath(name):
+            return os.fsdecode(name)
+    # Before Python 3.13, a bzip2 or xz stream leaves its name with the file that it wraps.
+    return name_of(getattr(source, "buffer", getattr(source, "_fp", None)))
+
+
+class _Borrowed(io.RawIOBase):
+    """The rest of a caller's text or binary file, as bytes. Closing it leaves that file open."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._pending = file, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = len(buffer)
+        # A pipe may give less than was asked for, and `peek` must see a whole signature.
+        while len(self._pending) < size and (part := self._file.read(size)):
+            self._pending += part.encode(errors="replace") if isinstance(part, str) else part
+        taken, self._pending = self._pending[:size], self._pending[size:]
+        buffer[: len(taken)] = taken
+        return len(taken)
+
+
+def _numbered_lines(source: Any) -> Generator[tuple[int, str], None, None]:
     """Each line, without its end. The content decides how to read it, not the name."""
     with ExitStack() as stack:
-        stream: Any = stack.enter_context(open(path, "rb"))
-        start = stream.peek(8)
-        if start.startswith(b"PK\x03\x04"):
-            raise ValueError("it is a zip archive. Unpack it first.")
+        # A path comes first, since some path classes also have a `read` method.
+        is_path = isinstance(source, str | bytes | os.PathLike)
+        file = stack.enter_context(open(source, "rb")) if is_path else source
+        stream: Any = stack.enter_context(io.BufferedReader(_Borrowed(file)))
         number = 0
         try:
+            start = stream.peek(8)
+            if start.startswith(b"PK\x03\x04"):
+                raise ValueError("it is a zip archive. Unpack it first.")
             for magic, decompressed in _DECOMPRESSORS.items():
                 if start.startswith(magic):
                     stream = stack.enter_context(decompressed(stream))
@@ -46,6 +94,10 @@ def numbered_lines(path: str | os.PathLike[str]) -> Generator[tuple[int, str], N
             for number, line in enumerate(stack.enter_context(text), 1):
                 # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
                 yield number, line.strip("\ufeff\x1a\n")
+        except UnicodeError as error:
+            raise ValueError('it is not text in the encoding given. Open it with "rb".') from error
+        except io.UnsupportedOperation as error:
+            raise ValueError('it is not open for reading. Open it with "rb".') from error
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             raise ValueError(f"it is cut short or damaged after line {number}: {error}") from error
 

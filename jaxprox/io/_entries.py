@@ -15,15 +15,15 @@ _ENTRY = re.compile(r"([+-]?[0-9]+):(.*)")
 
 
 class Columns(NamedTuple):
-    """The indices from `base` on stand for `size` columns at most, because of `bound`."""
+    """The indices may run from `first` to `last`, which `bound` sets."""
 
-    base: int
-    size: int
+    first: int
+    last: int
     bound: str
 
 
 def parse_entries(rows: Sequence[tuple[int, str]], columns: Columns) -> Any:
-    """A CSR matrix of `columns.size` columns, from numbered lines without their labels."""
+    """A CSR matrix with the index `j` in column `j`, from numbered lines without labels."""
     try:
         return _parse([text for _, text in rows], columns)
     except (ValueError, OverflowError):
@@ -35,12 +35,11 @@ def _parse(rows: list[str], columns: Columns) -> Any:
 
     text = ("0 " + "\n0 ".join(rows)).encode("ascii")
     X, _ = load_svmlight_file(io.BytesIO(text), zero_based=True)
-    indices = X.indices - columns.base
-    in_range = (indices >= 0) & (indices < columns.size)
+    in_range = (X.indices >= columns.first) & (X.indices <= columns.last)
     if b"_" in text or not (in_range & np.isfinite(X.data)).all():  # Python reads 1_0 as 10
         raise ValueError("An entry is out of range.")
-    parts = X.data, indices.astype(np.int32), X.indptr.astype(np.int32)
-    return scipy.sparse.csr_array(parts, shape=(len(rows), columns.size))
+    parts = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return scipy.sparse.csr_array(parts, shape=(len(rows), columns.last + 1))
 
 
 def _tidied(number: int, text: str, columns: Columns) -> str:
@@ -53,13 +52,13 @@ def _tidied(number: int, text: str, columns: Columns) -> str:
             raise BadLine(number, f"{quoted(token)} is not of the form index:value.")
         if (index := float(match[1])) < 0:
             raise BadLine(number, f"the index in {quoted(token)} is negative.")
-        if index < columns.base:
+        if index < columns.first:
             raise BadLine(
                 number,
-                "it has the index 0, but LIBSVM indices start at 1. Pass zero_based=True, for the "
-                "training file and the test file alike.",
+                "it has the index 0, but its indices are said to start at 1. Pass zero_based=True, "
+                "for the training file and the test file alike.",
             )
-        if index - columns.base >= columns.size:
+        if index > columns.last:
             raise BadLine(number, f"the index {quoted(match[1])} is beyond {columns.bound}.")
         if index in entries:
             raise BadLine(number, f"the index {match[1]} occurs twice.")

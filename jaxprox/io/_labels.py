@@ -1,5 +1,6 @@
 """The labels of LIBSVM rows."""
 
+import re
 from array import array
 from typing import Any
 
@@ -9,6 +10,9 @@ import scipy.sparse
 from jaxprox._text import BadLine, quoted
 from jaxprox.io._entries import finite_number
 
+# Commas join labels, with or without spaces, and may also end the list.
+_LIST = re.compile(r"\s*([^\s:,]+(?:\s*,\s*[^\s:,]+)*(?:\s*,)?)(?!\S)")
+
 
 class Labels:
     """Gathers the labels of each row, since only the whole file shows whether it is multi-label."""
@@ -16,21 +20,27 @@ class Labels:
     def __init__(self) -> None:
         self._values, self._counts, self._lines = array("d"), array("q"), array("q")
         self.looks_multilabel = False
+        self.are_digits = True
 
     def __len__(self) -> int:
         return len(self._counts)
 
+    def line_of(self, row: int) -> int:
+        return self._lines[row]
+
     def take(self, number: int, row: str) -> str:
         """Record the labels of a row that is not blank, and return the rest of it."""
-        first, *rest = row.split(maxsplit=1)
-        tokens = [] if ":" in first else first.split(",")
+        match = _LIST.match(row)
+        listed, rest = (match[1], row[match.end() :]) if match else ("", row)
+        tokens = listed.replace(",", " ").split()
         for token in tokens:
             self._values.append(finite_number(number, token, f"the label {quoted(token)}"))
+            self.are_digits &= token.isdigit()
         self._counts.append(len(tokens))
         self._lines.append(number)
         # A row without labels starts with a space. Any other has lost its label.
-        self.looks_multilabel |= len(tokens) > 1 or (not tokens and row[0].isspace())
-        return "".join(rest) if tokens else row
+        self.looks_multilabel |= "," in listed or (not tokens and row[0].isspace())
+        return rest
 
     def vector(self) -> np.ndarray:
         for row in np.flatnonzero(np.array(self._counts) != 1)[:1]:

@@ -1,10 +1,8 @@
 """`read_libsvm`."""
 
 import itertools
-import os
 import re
-from collections.abc import Iterator
-from contextlib import closing
+import warnings
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxprox._extras import require_extra
-from jaxprox._text import BadLine, numbered_lines
+from jaxprox._text import BadLine, Lines, Source, reading
 from jaxprox.io._entries import Columns, parse_entries
 from jaxprox.io._labels import Labels
 
@@ -20,8 +18,7 @@ _LIMIT = 2**28
 _BATCH_CHARACTERS = 1 << 20
 _HEADER = re.compile(r"\s*([0-9]+)\s+([0-9]+)\s+([0-9]+)\s*")
 _DECLARED_BASE = re.compile(r"Column indices are (zero|one)-based")  # scikit-learn writes this
-
-Lines = Iterator[tuple[int, str]]
+_EMPTY_ROW = " "  # how scikit-learn writes a row with neither labels nor features
 
 
 class _Header(NamedTuple):
@@ -30,8 +27,15 @@ class _Header(NamedTuple):
     labels: int
 
 
+class _Rows(NamedTuple):
+    entries: Any  # with the index `j` in column `j`, whatever the base
+    labels: Labels
+    empty: list[int]  # the number of other rows before each `_EMPTY_ROW`
+    has_blank_lines: bool
+
+
 def read_libsvm(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     num_features: int | None = None,
     num_labels: int | None = None,
@@ -47,14 +51,17 @@ def read_libsvm(
     A bad line raises `ValueError` with its number. So does an index or a header beyond 2²⁸.
 
     Args:
+        path: A path, or a text or binary file, which is read from its position and left open.
         num_features: The columns of `X`. By default the header's, or else up to the largest index.
             For a test file, pass those of the training file.
         num_labels: The same for the columns of a multi-label `y`.
-        zero_based: Whether the first feature has the index 0. By default only if the file says so,
-            by a header or by scikit-learn's comment. It is never guessed from the indices.
+        zero_based: Whether the first feature has the index 0. By default it has if a header or
+            scikit-learn's comment says so, or, with a warning, if the index 0 occurs. A zero-based
+            file whose first column is empty looks one-based, so pass True for such files.
         multilabel: Whether `y` is a CSR array with a one in column `k` for the label `k`, and not
             a vector. By default it is if there is a header or `num_labels`, or if some row has
-            labels joined by commas, or starts with a space in place of a label.
+            labels joined by commas, or a space in place of a label. In a multi-label file, a line
+            of one space is a row with neither labels nor features.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -75,11 +82,8 @@ def read_libsvm(
             raise ValueError(f"{name} must be True, False or None, not {switch!r}.")
     if multilabel is None and num_labels is not None:
         multilabel = True
-    try:
-        with closing(numbered_lines(os.fspath(path))) as lines:
-            return _read(lines, num_features, num_labels, zero_based, multilabel)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from None
+    with reading(path) as lines:
+        return _read(lines, num_features, num_labels, zero_based, multilabel)
 
 
 def _read(
@@ -90,70 +94,105 @@ def _read(
     multilabel: bool | None,
 ) -> tuple[Any, Any]:
     header, declared_zero_based, lines = _preamble(lines)
-    base = 0 if (declared_zero_based if zero_based is None else zero_based) else 1
+    if zero_based is None:
+        zero_based = declared_zero_based
     if num_features is not None:
-        columns = Columns(base, num_features, f"num_features={num_features}")
+        size, bound = num_features, f"num_features={num_features}"
     elif header is not None:
-        columns = Columns(base, header.features, f"the header's {header.features} features")
+        size, bound = header.features, f"the header's {header.features} features"
     else:
-        columns = Columns(base, _LIMIT, f"the limit of {_LIMIT} features")
+        size, bound = _LIMIT, f"the limit of {_LIMIT} features"
+    first, last = (0, size) if zero_based is None else (0, size - 1) if zero_based else (1, size)
+    rows = _rows(lines, Columns(first, last, bound))
+    X, labels = rows.entries, rows.labels
 
-    X, labels, spaces = _rows(lines, columns)
-    if header is None and num_features is None:
-        X.resize(X.shape[0], int(X.indices.max(initial=-1)) + 1)
     if multilabel is None:
-        multilabel = header is not None or labels.looks_multilabel
+        # A space alone is a row only in a file that scikit-learn could have written.
+        has_empty_rows = bool(rows.empty) and labels.are_digits and not rows.has_blank_lines
+        multilabel = header is not None or labels.looks_multilabel or has_empty_rows
+    keeps_empty = multilabel and (header is None or header.rows != len(labels))
+    empty = rows.empty if keeps_empty else []
+    if not (len(labels) or empty):
+        raise ValueError("it has no rows.")
+    if header is not None and header.rows != len(labels) + len(empty):
+        raise ValueError(f"its header promises {header.rows} rows, but it has {len(labels)}.")
     if multilabel:
         y = labels.indicators(num_labels or (header.labels if header else None), _LIMIT)
+        y = _with_empty_rows(y, empty)
     else:
         y = labels.vector()
-    if header is None or header.rows == len(labels):
-        return X, y
-    # A row with neither labels nor features is a single space. Only the header tells it from a
-    # blank line.
-    if multilabel and header.rows == len(labels) + len(spaces):
-        return _with_empty_rows(X, spaces), _with_empty_rows(y, spaces)
-    raise ValueError(f"its header promises {header.rows} rows, but it has {len(labels)}.")
+
+    if zero_based is None:
+        zero_based = _shows_index_zero(rows, size, bound)
+    indices = X.indices if zero_based else X.indices - 1
+    if header is None and num_features is None:
+        size = int(indices.max(initial=-1)) + 1
+    X = scipy.sparse.csr_array((X.data, indices, X.indptr), shape=(X.shape[0], size))
+    return _with_empty_rows(X, empty), y
 
 
-def _preamble(lines: Lines) -> tuple[_Header | None, bool, Lines]:
+def _preamble(lines: Lines) -> tuple[_Header | None, bool | None, Lines]:
     """The header, whether the file declares indices from zero, and the remaining lines."""
-    zero_based = False
+    zero_based, seen = None, []
     for number, line in lines:
         content, _, comment = line.partition("#")
-        if declaration := _DECLARED_BASE.search(comment):
+        if zero_based is None and (declaration := _DECLARED_BASE.search(comment)):
             zero_based = declaration[1] == "zero"
         if match := _HEADER.fullmatch(content):
             if max(map(float, match.groups())) > _LIMIT:
                 raise BadLine(number, f"the header has a size beyond the limit of {_LIMIT}.")
             return _Header(*map(int, match.groups())), True, lines
+        seen.append((number, line))
         if content.strip():
-            return None, zero_based, itertools.chain([(number, line)], lines)
-    return None, zero_based, lines
+            break
+    return None, zero_based, itertools.chain(seen, lines)
 
 
-def _rows(lines: Lines, columns: Columns) -> tuple[Any, Labels, list[int]]:
-    """The features, the labels, and the number of rows before each line of a single space."""
-    labels, spaces, blocks, characters = Labels(), [], [], 0
+def _rows(lines: Lines, columns: Columns) -> _Rows:
+    labels, empty, has_blank_lines, characters = Labels(), [], False, 0
+    blocks = [scipy.sparse.csr_array((0, columns.last + 1))]
     batch: list[tuple[int, str]] = []
     for number, line in lines:
         content = line.partition("#")[0]
-        if line == " ":
-            spaces.append(len(labels))
         if content and not content.isspace():
             batch.append((number, labels.take(number, content)))
             characters += len(content)
+        elif line == _EMPTY_ROW:
+            empty.append(len(labels))
+        elif line == content:
+            has_blank_lines = True
         if characters >= _BATCH_CHARACTERS:
             blocks.append(parse_entries(batch, columns))
             batch, characters = [], 0
     if batch:
         blocks.append(parse_entries(batch, columns))
-    if not blocks:
-        raise ValueError("it has no rows.")
-    return scipy.sparse.vstack(blocks, format="csr"), labels, spaces
+    return _Rows(scipy.sparse.vstack(blocks, format="csr"), labels, empty, has_blank_lines)
+
+
+def _shows_index_zero(rows: _Rows, size: int, bound: str) -> bool:
+    """Whether the index 0 occurs. It warns, since a file of the same data may not show it."""
+
+    def line_with(index: int) -> int | None:
+        for place in np.flatnonzero(rows.entries.indices == index)[:1]:
+            return rows.labels.line_of(int(rows.entries.indptr.searchsorted(place, "right")) - 1)
+        return None
+
+    if (line := line_with(0)) is None:
+        return False
+    if (beyond := line_with(size)) is not None:
+        raise BadLine(beyond, f"the index {size} is beyond {bound}, as line {line} counts from 0.")
+    warnings.warn(
+        f"Line {line} has the index 0, so the file is read as zero-based. A file of the same data "
+        "without that index would be read as one-based, and its columns would not line up. Pass "
+        "zero_based=True, for the training file and the test file alike.",
+        stacklevel=4,
+    )
+    return True
 
 
 def _with_empty_rows(matrix: Any, places: list[int]) -> Any:
+    if not places:
+        return matrix
     starts = np.insert(matrix.indptr, places, matrix.indptr[places])
     shape = len(starts) - 1, matrix.shape[1]
     return scipy.sparse.csr_array((matrix.data, matrix.indices, starts), shape=shape)

@@ -1,8 +1,11 @@
 import bz2
 import gzip
+import io
+import itertools
 import lzma
 import os
 import tracemalloc
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -96,6 +99,121 @@ def test_what_scikit_learn_writes_comes_back(seed, tmp_path, monkeypatch):
     np.testing.assert_allclose(y.toarray() if seed > 1 else y, labels, rtol=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("zero_based", "multilabel", "comment", "query"),
+    list(itertools.product([False, True], repeat=4)),
+)
+@pytest.mark.filterwarnings("error")
+def test_every_file_of_scikit_learn_keeps_its_rows(zero_based, multilabel, comment, query):
+    rng = np.random.default_rng([zero_based, multilabel, comment, query])
+    for _ in range(60):
+        n, p, k = rng.integers(1, 6), rng.integers(1, 5), rng.integers(2, 4)
+        features = rng.integers(-9, 9, (n, p)) * (rng.random((n, p)) < rng.choice([0, 0.3, 0.9]))
+        features = features / 8 if rng.random() < 0.5 else features
+        labels = 1 * (rng.random((n, k)) < 0.3) if multilabel else rng.integers(-1, 3, n)
+        file = io.BytesIO()
+        dump_svmlight_file(
+            scipy.sparse.csr_matrix(features) if rng.random() < 0.5 else features,
+            labels,
+            file,
+            zero_based=zero_based,
+            multilabel=multilabel,
+            comment="é 1:2\n\n3 4 5\nColumn indices are one-based" if comment else None,
+            query_id=rng.integers(-5, 2**40, n) if query else None,
+        )
+
+        file.seek(0)
+        sizes = {"num_features": p, "num_labels": k if multilabel else None}
+        X, y = read_libsvm(file, zero_based=zero_based, **sizes)
+        assert_array_equal(X.toarray(), features)
+        assert_array_equal(y.toarray() if multilabel else y, labels)
+
+        file.seek(0)
+        undeclared, shows_zero = zero_based and not comment, features[:, 0].any()
+        with pytest.warns(match="zero_based=True") if undeclared and shows_zero else nullcontext():
+            X, y = read_libsvm(file)
+        expected = features[:, 1:] if undeclared and not shows_zero else features
+        assert_same_but_for_empty_last_columns(X, expected)
+        if not multilabel:
+            assert_array_equal(y, labels)
+        elif (labels.sum(axis=1) == 1).all():  # nothing shows that a row could have several
+            assert_array_equal(y, labels.argmax(axis=1))
+        else:
+            assert_same_but_for_empty_last_columns(y, labels)
+
+
+def assert_same_but_for_empty_last_columns(matrix, expected):
+    assert_array_equal(matrix.toarray(), expected[:, : matrix.shape[1]])
+    assert not expected[:, matrix.shape[1] :].any()
+
+
+def test_the_index_zero_never_passes_in_silence(read):
+    with pytest.warns(UserWarning, match="Line 2 has the index 0.*zero_based=True") as caught:
+        assert_array_equal(read("1 1:1\n1 0:2")[0], [[0, 1], [2, 0]])
+    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match=r"line 2: it has the index 0.*zero_based=True"):
+        read("1 1:1\n1 0:1", zero_based=False)
+    with pytest.raises(ValueError, match="line 3: the index 2 is beyond num_features=2, as line 1"):
+        read("1 0:1\n1\n1 2:1", num_features=2)
+
+
+@pytest.mark.parametrize("listed", ["1, 2", "1,2,", "1 ,2", "1 , 2 ,", "1,\t2, ", "2,1,2"])
+def test_label_lists_in_any_spacing(listed, read):
+    features, labels = read(f"{listed} 12:5\n{listed}\n0, 1:3\n")
+    assert_array_equal(features[:, [0, 11]], [[0, 5], [0, 0], [3, 0]])
+    assert_array_equal(labels, [[0, 1, 1], [0, 1, 1], [1, 0, 0]])
+
+
+def test_a_line_of_one_space_is_a_row_only_among_several_labels(read):
+    assert_array_equal(read(" \n1 1:1\n \n")[1], [[0, 0], [0, 1], [0, 0]])
+    assert_array_equal(read(" \n1 1:1\n \n", multilabel=False)[1], [1])
+    assert_array_equal(read("+1 1:1\n \n")[1], [1])
+    assert_array_equal(read("1 1:1\n \n\n")[1], [1])
+
+
+class Trickle(io.BytesIO):
+    def read(self, size):
+        return super().read(1)
+
+
+@pytest.mark.parametrize("form", ["clean", "cr", "crlf", "utf-8-sig", "utf-16", "gzip", "xz-utf16"])
+def test_open_files_are_read_and_left_open(form, tmp_path):
+    content = FORMS[form]
+    raw = content.encode() if isinstance(content, str) else content
+    (path := tmp_path / "data").write_bytes(raw)
+    files = [io.BytesIO(raw), Trickle(raw), path.open("rb"), path.open("rb", buffering=0)]
+    if isinstance(content, str):
+        files += [io.StringIO(content), path.open(), path.open(newline="")]
+    elif form.startswith("utf"):
+        files.append(path.open(encoding=form.removesuffix("-sig")))
+    elif form == "gzip":
+        files += [gzip.open(path), gzip.open(path, "rt")]  # noqa: SIM115
+    for file in files:
+        with file:
+            features, labels = read_libsvm(file)
+            assert not file.closed
+        assert_array_equal(features.toarray(), X)
+        assert_array_equal(labels, Y)
+
+
+def test_an_open_file_is_read_from_its_position():
+    file = io.StringIO("a title\n" + CLEAN)
+    with pytest.raises(ValueError, match="Cannot read the open file: line 1"):
+        read_libsvm(file)
+    file.seek(0)
+    file.readline()
+    assert_array_equal(read_libsvm(file)[1], Y)
+
+
+def test_a_file_opened_wrongly_names_the_remedy(tmp_path):
+    (path := tmp_path / "data").write_bytes(FORMS["gzip"])
+    for mode in "ra":
+        with path.open(mode, encoding="utf-8") as file, pytest.raises(ValueError, match='"rb"'):
+            read_libsvm(file)
+    with pytest.raises(TypeError, match="path must be a file name or an open file, not list"):
+        read_libsvm(["1 1:1"])
+
+
 BAD = {
     "line 3: 'x' is not of the form index:value": "1 1:1\n\n1 x",
     "line 2: the value in '2:' is not a finite number": "1 1:1\n1 2:",
@@ -105,7 +223,9 @@ BAD = {
     "line 1: the label 'yes'": "yes 1:1",
     "line 1: the index 2 occurs twice": "1 2:1 1:1 2:3",
     "line 1: the index in '-1:1' is negative": "1 -1:1",
-    "line 2: it has the index 0.*zero_based=True": "1 1:1\n1 0:1",
+    "line 2: it has the index 0.*zero_based=True": "# Column indices are one-based\n1 0:1",
+    "line 1: '1,,2' is not of the form": "1,,2 1:1",
+    "line 1: '2' is not of the form": "1 2 1:1",
     "line 2: it has no label.*multilabel=True": "1 1:1\n1:1 2:1",
     "line 1: the label -1 is not a whole number": "-1 1:1\n1,2 1:1",
     "line 2: the label 3 is not a whole number from 0 to 2": "1 2 3\n3 0:1",

@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import io
 import itertools
 import lzma
 
@@ -50,14 +51,68 @@ def read(folder, content, **options):
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
         *(module.compress(TEXT.encode("utf-8-sig")) for module in (gzip, bz2, lzma)),
+        "c\nc MARKOV 1 2\n" + TEXT.replace("\n\n", "\n c tables\ncomment\n") + "c solution 0 1 0",
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_every_layout_gives_the_same_energies(content, tmp_path):
     graph = read(tmp_path, content)
     for x in itertools.product(range(2), range(3), range(2)):
         assert_allclose(np.exp(-graph.energy(x)), potential(*x))
     assert sorted(len(factors.tables) for factors in graph.factors) == [1, 2]
+
+
+def assert_same_energies(graph):
+    for x in itertools.product(range(2), range(3), range(2)):
+        assert_allclose(np.exp(-graph.energy(x)), potential(*x))
+
+
+def in_logarithms(text):
+    preamble, tables = text.split("\n\n")
+    for size, *entries in map(str.split, tables.splitlines()):
+        with np.errstate(divide="ignore"):
+            preamble += f"\n{size} " + " ".join(map(str, np.log(np.array(entries, float))))
+    return preamble
+
+
+@pytest.mark.parametrize(
+    ("suffix", "opened"), [("", open), (".gz", gzip.open), (".bz2", bz2.open), (".xz", lzma.open)]
+)
+@pytest.mark.parametrize("name", ["graph.uai", "graph.LG", "graph.lg", "graph.LG.uai"])
+def test_the_name_tells_logarithms_from_potentials(name, suffix, opened, tmp_path):
+    path = tmp_path / (name + suffix)
+    with opened(path, "wt") as file:
+        file.write(TEXT if name.endswith("uai") else in_logarithms(TEXT))
+    assert_same_energies(read_uai(path))
+    for opener, mode in ((open, "rb"), (opened, "rb"), (opened, "rt")):
+        with opener(path, mode) as file:
+            assert_same_energies(read_uai(file))
+            assert not file.closed
+
+
+def test_a_keyword_settles_logarithms(tmp_path):
+    assert_same_energies(read_uai(io.StringIO(TEXT)))
+    assert_same_energies(read_uai(io.BytesIO(in_logarithms(TEXT).encode()), log_potentials=True))
+    (path := tmp_path / "graph.LG").write_text(TEXT)
+    assert_same_energies(read_uai(path, log_potentials=False))
+    with pytest.raises(ValueError, match=r"the open file: line 11: .*pass log_potentials=True"):
+        read_uai(io.StringIO(in_logarithms(TEXT)))
+    with pytest.raises(ValueError, match="log_potentials must be True, False or None"):
+        read_uai(path, log_potentials="yes")
+    for word in ("inf", "nan", "1_0"):
+        with pytest.raises(ValueError, match=f"'{word}', not a finite number or -inf"):
+            read_uai(io.StringIO(f"MARKOV 1 2 1 1 0 2 0 {word}"), log_potentials=True)
+
+
+def test_sparse_tables_have_a_default_and_exceptions():
+    text = "SPARSEMARKOV 2  2 3  2  2 0 1  1 1   4.5 2  0 1 3  1 2 0   2 0"
+    graph = read_uai(io.StringIO(text))
+    found = [[np.exp(-graph.energy([a, b])) for b in range(3)] for a in range(2)]
+    assert_allclose(found, [[9, 6, 9], [9, 9, 0]])
+    with pytest.raises(ValueError, match="a state in table 0 must be a whole number from 0 to 2"):
+        read_uai(io.StringIO(text.replace("1 2 0", "1 3 0")))
+    with pytest.raises(ValueError, match="its sparse tables need 9 entries"):
+        read_uai(io.StringIO(text), max_entries=8)
 
 
 def test_a_potential_beyond_the_floats_keeps_its_logarithm(tmp_path):

@@ -1,15 +1,13 @@
 """Factor graphs in the format of the UAI inference competitions."""
 
 import math
-import os
+import re
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import closing
 from decimal import Decimal
 
 import numpy as np
 
-from jaxprox._text import BadLine, numbered_lines, quoted
+from jaxprox._text import BadLine, Lines, Source, name_of, quoted, reading
 from jaxprox.models.structured._graph import FactorGraph, Factors
 from jaxprox.solvers._options import check_count
 
@@ -17,18 +15,27 @@ Shape = tuple[int, ...]
 
 _MAX_ORDER = 16
 _FREE_PADDING = 2**20
+_KINDS = "MARKOV", "BAYES", "SPARSEMARKOV", "SPARSEBAYES"
+_LOGARITHMIC_NAME = re.compile(r"\.lg(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
-def read_uai(path: str | os.PathLike[str], *, max_entries: int = 2**26) -> FactorGraph:
+def read_uai(
+    path: Source, *, max_entries: int = 2**26, log_potentials: bool | None = None
+) -> FactorGraph:
     """Read a MARKOV or BAYES file, with `−log potential` as the energy. Zeros are forbidden states.
 
     The file may be compressed by gzip, bzip2 or xz, start with a byte-order mark, and have any
-    white space between its numbers. Equal tables are stored once. Tables of unequal shapes are
-    padded to a few common ones, since each shape is compiled.
+    white space between its numbers. Lines that start with `c` are comments. The sparse tables of a
+    SPARSEMARKOV or SPARSEBAYES file are read too. Equal tables are stored once. Tables of unequal
+    shapes are padded to a few common ones, since each shape is compiled.
 
     Args:
+        path: A path, or a text or binary file, which is read from its position and left open.
         max_entries: A larger table is refused before it is read. So is a graph whose variables,
-            times the states of the largest, exceed it.
+            times the states of the largest, exceed it, or whose sparse tables do so together.
+        log_potentials: Whether the tables hold the natural logarithms of the potentials, with
+            `-inf` for a forbidden state. By default they do if the name ends in `.LG`, before any
+            suffix of compression. The content does not tell, so set it for a file without a name.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -39,15 +46,17 @@ def read_uai(path: str | os.PathLike[str], *, max_entries: int = 2**26) -> Facto
     [0.0, 0.693, inf]
     """
     check_count("max_entries", max_entries)
-    try:
-        with closing(numbered_lines(os.fspath(path))) as lines:
-            return _read(_Words(lines), max_entries)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from None
+    if log_potentials not in (None, True, False):
+        raise ValueError(f"log_potentials must be True, False or None, not {log_potentials!r}.")
+    with reading(path) as lines:
+        if log_potentials is None:
+            log_potentials = bool(_LOGARITHMIC_NAME.search(name_of(path) or ""))
+        return _read(_Words(lines, log_potentials), max_entries)
 
 
 class _Words:
-    def __init__(self, lines: Iterator[tuple[int, str]]) -> None:
+    def __init__(self, lines: Lines, log_potentials: bool) -> None:
+        self._log_potentials = log_potentials
         self._lines, self._used, self.line = lines, 0, 0
         self._words: list[str] = []
 
@@ -55,7 +64,9 @@ class _Words:
         while self._used == len(self._words):
             if (numbered := next(self._lines, None)) is None:
                 return False
-            self.line, self._words, self._used = numbered[0], numbered[1].split("#")[0].split(), 0
+            self.line, text = numbered
+            is_comment = text.lstrip().startswith(("c", "C"))
+            self._words, self._used = [] if is_comment else text.split("#")[0].split(), 0
         return True
 
     def take(self, most: int, what: str) -> list[str]:
@@ -77,14 +88,27 @@ class _Words:
         found: list[float] = []
         while len(found) < size:
             for word in self.take(size - len(found), f"entry {len(found) + 1} of {size} of {what}"):
-                if (energy := _energy(word)) is None:
-                    cause = f"{what} holds {quoted(word)}, not a finite number of at least 0."
-                    raise BadLine(self.line, cause)
-                found.append(energy)
+                found.append(self._energy(word, what))
         return np.array(found)
 
+    def _energy(self, word: str, what: str) -> float:
+        if (energy := (_negated if self._log_potentials else _negated_log)(word)) is not None:
+            return energy
+        wanted = "or -inf" if self._log_potentials else "of at least 0"
+        cause = f"{what} holds {quoted(word)}, not a finite number {wanted}."
+        if _negated(word) is not None:
+            cause += " If the tables hold logarithms, pass log_potentials=True."
+        raise BadLine(self.line, cause)
 
-def _energy(word: str) -> float | None:
+
+def _negated(word: str) -> float | None:
+    try:
+        return 0 - float(word) if "_" not in word and float(word) < math.inf else None
+    except ValueError:
+        return None
+
+
+def _negated_log(word: str) -> float | None:
     try:
         if "_" in word:
             return None
@@ -97,7 +121,7 @@ def _energy(word: str) -> float | None:
 
 
 def _read(words: _Words, limit: int) -> FactorGraph:
-    if (kind := words.take(1, "MARKOV or BAYES")[0]).upper() not in ("MARKOV", "BAYES"):
+    if (kind := words.take(1, "MARKOV or BAYES")[0]).upper() not in _KINDS:
         raise BadLine(words.line, f"it must start with MARKOV or BAYES, not {quoted(kind)}.")
     number = words.integer("the number of variables", 1)
     domains = [words.integer(f"the number of states of variable {i}", 1) for i in range(number)]
@@ -106,18 +130,20 @@ def _read(words: _Words, limit: int) -> FactorGraph:
         _scope(words, k, domains, limit) for k in range(words.integer("the number of factors", 0))
     ]
 
+    is_sparse = kind.upper().startswith("SPARSE")
+    if is_sparse:  # a few words can stand for a table of any size
+        total = sum(math.prod(domains[i] for i in scope) for scope in scopes)
+        _check_size("its sparse tables", total, limit)
+
     unary = np.where(np.arange(max(domains)) < np.array(domains)[:, None], 0, np.inf)
     by_shape: dict[Shape, list[tuple[Shape, np.ndarray]]] = defaultdict(list)
     for k, scope in enumerate(scopes):
         shape = tuple(domains[i] for i in scope)
-        if (size := words.integer(f"the size of table {k}", 0)) != math.prod(shape):
-            cause = f"table {k} claims {size} entries, but its variables give {math.prod(shape)}."
-            raise BadLine(words.line, cause)
-        table = words.energies(size, f"table {k}").reshape(shape)
+        table = (_sparse_table if is_sparse else _table)(words, shape, f"table {k}")
         if len(scope) > 1:
             by_shape[shape].append((scope, table))
         elif scope:
-            unary[scope[0], :size] += table
+            unary[scope[0], : table.size] += table
         else:
             unary[0] += table
     if words.are_left():
@@ -135,6 +161,22 @@ def _scope(words: _Words, k: int, domains: list[int], limit: int) -> Shape:
         raise BadLine(words.line, f"factor {k} names a variable twice.")
     _check_size(f"the variables of factor {k}", math.prod(domains[i] for i in scope), limit)
     return scope
+
+
+def _table(words: _Words, shape: Shape, what: str) -> np.ndarray:
+    if (size := words.integer(f"the size of {what}", 0)) != math.prod(shape):
+        cause = f"{what} claims {size} entries, but its variables give {math.prod(shape)}."
+        raise BadLine(words.line, cause)
+    return words.energies(size, what).reshape(shape)
+
+
+def _sparse_table(words: _Words, shape: Shape, what: str) -> np.ndarray:
+    """A default, the number of exceptions, and then the states and the value of each."""
+    table = np.full(shape, words.energies(1, what)[0])
+    for _ in range(words.integer(f"the number of entries of {what}", 0, table.size)):
+        states = tuple(words.integer(f"a state in {what}", 0, size - 1) for size in shape)
+        table[states] = words.energies(1, what)[0]
+    return table
 
 
 def _check_size(what: str, size: int, limit: int) -> None:
