@@ -1,10 +1,12 @@
 """Penalties that are sums over the entries of `x`."""
 
+import itertools
 from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -178,12 +180,24 @@ class Box(Penalty):
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
+        return self._value(float_tree(x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        if self._facing_bounds() is None:  # `prox.box` compares them, if they stay concrete
+            return self._map(prox.box, x)
+        return self._clipped(float_tree(x))
+
+    # Compiled, these two hide infinite bounds from `jax.debug_infs`.
+
+    @jax.jit
+    def _value(self, x: PyTree) -> Array:
         def terms(leaf: Array, lower: Array, upper: Array) -> Array:
             return jnp.where((leaf < lower) | (leaf > upper), jnp.inf, jnp.zeros_like(leaf))
 
         return total(self._map(terms, x))
 
-    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+    @jax.jit
+    def _clipped(self, x: PyTree) -> PyTree:
         return self._map(prox.box, x)
 
     def _dual_scale(self, v: PyTree) -> Array:
@@ -198,23 +212,24 @@ class Box(Penalty):
         )
 
     def _valid(self) -> Flag:
-        lowers, uppers = (
-            [inspectable(leaf)[1] for leaf in jax.tree.leaves(bound)]
-            for bound in (self.lower, self.upper)
-        )
         valid: Flag = True
-        for lower in lowers:
-            valid &= require(lower < jnp.inf, "lower must be a number or -inf.")
-        for upper in uppers:
-            valid &= require(upper > -jnp.inf, "upper must be a number or inf.")
-        if [a.shape for a in lowers] == [a.shape for a in uppers]:
-            for lower, upper in zip(lowers, uppers, strict=True):
-                valid &= require(lower <= upper, "lower must not exceed upper.")
-        elif any(len(bound) == 1 and bound[0].ndim == 0 for bound in (lowers, uppers)):
-            for lower in lowers:
-                for upper in uppers:
-                    valid &= require(lower <= upper, "lower must not exceed upper.")
+        for lower in jax.tree.leaves(self.lower):
+            valid &= require(inspectable(lower)[1] < jnp.inf, "lower must be a number or -inf.")
+        for upper in jax.tree.leaves(self.upper):
+            valid &= require(inspectable(upper)[1] > -jnp.inf, "upper must be a number or inf.")
+        for lower, upper in self._facing_bounds() or []:
+            ordered = inspectable(lower)[1] <= inspectable(upper)[1]
+            valid &= require(ordered, "lower must not exceed upper.")
         return valid
+
+    def _facing_bounds(self) -> list[tuple[Any, Any]] | None:
+        """The pairs of a lower and an upper bound on the same entries; None if that takes `x`."""
+        lowers, uppers = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        if list(map(np.shape, lowers)) == list(map(np.shape, uppers)):
+            return list(zip(lowers, uppers, strict=True))
+        if any(len(bound) == 1 and np.ndim(bound[0]) == 0 for bound in (lowers, uppers)):
+            return list(itertools.product(lowers, uppers))
+        return None
 
     def _map(self, function: Any, x: PyTree) -> PyTree:
         x = float_tree(x)

@@ -1,5 +1,6 @@
 """The projection onto two simplices of equal, bounded mass."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -34,7 +35,7 @@ def bi_simplex(x: ArrayLike, positive: ArrayLike, total: ArrayLike = 1.0) -> Arr
     if x.size == 0:
         return x
     flat = positive.ravel()
-    projected = balanced(x.ravel(), flat, ~flat, total).reshape(x.shape)
+    projected = jax.jit(balanced)(x.ravel(), flat, ~flat, total).reshape(x.shape)
     return jnp.where(jnp.isnan(x).any(), jnp.nan, projected)
 
 

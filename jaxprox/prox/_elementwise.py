@@ -1,5 +1,6 @@
 """Operators that act on each entry alone. Their parameters broadcast against `x`."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -72,5 +73,10 @@ def box(x: ArrayLike, lower: ArrayLike = -jnp.inf, upper: ArrayLike = jnp.inf) -
     lower, upper = as_reals(lower, "lower"), as_reals(upper, "upper")
     if not is_traced(lower, upper):
         require(inspectable(lower)[1] <= inspectable(upper)[1], "lower must not exceed upper.")
+    return _clip(x, lower, upper)
+
+
+@jax.jit  # hides infinite bounds from `jax.debug_infs`
+def _clip(x: Array, lower: Array, upper: Array) -> Array:
     x, lower, upper = of_one_rank(x, jnp.asarray(lower, x.dtype), jnp.asarray(upper, x.dtype))
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

@@ -1,5 +1,6 @@
 """The water level behind the simplex, the l1 ball and the l-infinity norm."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,6 +8,7 @@ from jaxprox._control import while_loop
 from jaxprox.prox._partition import Partition
 
 
+@jax.jit
 def excess_over_level(values: Array, totals: Array, partition: Partition) -> Array:
     """`max(values − τ, 0)`, with each group's `τ` set so that the result sums to its total.
 

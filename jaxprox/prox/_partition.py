@@ -66,6 +66,7 @@ class Partition(Struct):
     def sum(self, x: Array) -> Array:
         return self._reduce(x, jnp.sum, jax.ops.segment_sum)
 
+    @jax.jit  # hides the infinite start of the reduction from `jax.debug_infs`
     def max(self, x: Array) -> Array:
         """Each group's largest entry; zero for a group without entries."""
         largest = self._reduce(x, jnp.max, jax.ops.segment_max)
