@@ -8,6 +8,8 @@ from jaxprox._driver.cross_validate import CrossValidation, cross_validate
 from jaxprox._driver.minimize import minimize
 from jaxprox._driver.path import Path, path
 from jaxprox._driver.solution import ConvergenceWarning, History, Solution, Status
+from jaxprox._stored import keep_pickles as _keep_pickles
+from jaxprox._stored import restore
 from jaxprox.solvers._problem import Problem
 
 __version__ = "0.1.0"
@@ -29,8 +31,11 @@ __all__ = [
     "penalties",
     "prox",
     "quadratic",
+    "restore",
     "solvers",
 ]
+
+_keep_pickles(__name__)
 
 
 def __getattr__(name: str) -> _Any:

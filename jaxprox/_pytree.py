@@ -6,6 +6,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from jaxprox._stored import by_stable_name
+
 PyTree = Any
 
 
@@ -49,6 +51,13 @@ class Struct:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: by_stable_name(value) for name, value in vars(self).items()}
+
+    def __copy__(self) -> Self:
+        """Not through `__getstate__`, whose stand-ins a shallow copy would keep."""
+        return self._replace()
 
     def _set(self, **fields: Any) -> None:
         """Fill fields during construction."""

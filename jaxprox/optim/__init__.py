@@ -5,6 +5,7 @@ it needs `params` and comes last in a chain; zeros are then exact after `optax.a
 penalty is whatever `minimize` takes, and a learning rate is a number or a schedule.
 """
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.optim._averaging import averaged, averaged_params, dual_averaging, robust_sa
 from jaxprox.optim._descent import prox_adam, prox_sgd
 from jaxprox.optim._finite_sums import prox_svrg, saga
@@ -21,3 +22,5 @@ __all__ = [
     "robust_sa",
     "saga",
 ]
+
+_keep_pickles(__name__)

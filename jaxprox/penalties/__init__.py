@@ -1,5 +1,6 @@
 """Penalties and constraints on pytrees: a value `penalty(x)` and a `penalty.prox(x, step)`."""
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.penalties._base import Norm, Penalty
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
@@ -33,3 +34,5 @@ __all__ = [
     "TotalVariation",
     "TreeNorm",
 ]
+
+_keep_pickles(__name__)

@@ -4,6 +4,7 @@ The result has the shape and type of `x`. A threshold of 0 frees a term, and `in
 zero. Derivatives are finite everywhere, in both modes.
 """
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.prox._bi_simplex import bi_simplex
 from jaxprox.prox._concave import mcp, scad
 from jaxprox.prox._elementwise import box, elastic_net, l1, squared_l2
@@ -32,3 +33,5 @@ __all__ = [
     "total_variation",
     "tree",
 ]
+
+_keep_pickles(__name__)

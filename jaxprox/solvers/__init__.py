@@ -1,5 +1,6 @@
 """Algorithms as pure functions: `init(problem, x0)` and `step(problem, state)`."""
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.solvers._base import Solver
 from jaxprox.solvers._continuation import Continuation
 from jaxprox.solvers._coordinate_descent import CoordinateDescent
@@ -33,3 +34,5 @@ __all__ = [
     "Solver",
     "SpaRSA",
 ]
+
+_keep_pickles(__name__)

@@ -1,5 +1,6 @@
 """Classifiers and losses for very many labels."""
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.models.extreme._candidates import RowGradient, candidate_loss, candidate_loss_and_grads
 from jaxprox.models.extreme._index import InnerProductIndex
 from jaxprox.models.extreme._model import ExtremeModel, precision_at_k
@@ -16,3 +17,5 @@ __all__ = [
     "ppd_sparse",
     "precision_at_k",
 ]
+
+_keep_pickles(__name__)

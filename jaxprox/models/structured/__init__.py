@@ -1,5 +1,6 @@
 """MAP inference in factor graphs, and structural SVMs, by the greedy direction method."""
 
+from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.models.structured._chain import ChainModel, fit_chain
 from jaxprox.models.structured._graph import FactorGraph, Factors
 from jaxprox.models.structured._map import map_inference
@@ -19,3 +20,5 @@ __all__ = [
     "map_inference",
     "read_uai",
 ]
+
+_keep_pickles(__name__)
