@@ -8,21 +8,68 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import check_scoring, log_loss, make_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_scalar
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxprox import Path, losses, minimize, path, penalties
-from jaxprox.losses._linear import LinearLoss
+from jaxprox import losses, minimize, path, penalties
 from jaxprox.sklearn._base import LinearModel, candidates, solver_options
 from jaxprox.sklearn._design import Design, all_one
+from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes
+
+# The best intercept of a class without weight is −∞, which scorers refuse. This one also gives the
+# probability 0, in either precision.
+_RULED_OUT = -1000.0
+
+
+class _Task:
+    """The loss over the classes that can be fitted, and the way back to all classes.
+
+    An intercept rules out a class without weight at no cost, so that class keeps zero coefficients
+    and the others are fitted among themselves. `loss` is None if only one of them is left.
+    """
+
+    def __init__(
+        self, design: Design, numbers: np.ndarray, weights: np.ndarray, fit_intercept: bool
+    ) -> None:
+        self.design, self.total_weight = design, weights.sum()
+        self.fitted = (np.bincount(numbers, weights) > 0) | (not fit_intercept)
+        self.is_binary = len(self.fitted) == 2
+        # Two classes out of more keep a column each, since the penalty is on both.
+        kind = losses.Logistic if self.is_binary else losses.Multinomial
+        renumbered = np.maximum(np.cumsum(self.fitted) - 1, 0)[numbers]
+        options = {"sample_weight": design.row_weights(weights), "fit_intercept": fit_intercept}
+        self.loss: Any = None
+        if self.fitted.sum() > 1:
+            self.loss = kind(design.matrix, design.rows(renumbered), **options)
+
+    def start(self, coef: np.ndarray) -> np.ndarray:
+        return self.design.start(coef[0] if self.is_binary else coef[self.fitted].T)
+
+    def model(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """`coef_` and `intercept_` at the point `x` of the loss, if there is one."""
+        dtype = self.design.matrix.dtype
+        coef = np.zeros((len(self.fitted), self.design.num_features), dtype)
+        intercept = np.where(self.fitted, 0, _RULED_OUT).astype(dtype)
+        if self.loss is not None:
+            rows = [1] if self.is_binary else self.fitted
+            coef[rows], intercept[rows] = self.design.coefficients(x).T, self.loss.intercept(x)
+        return (coef[1:], np.diff(intercept)) if self.is_binary else (coef, intercept)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class _Classifier(ClassifierMixin, LinearModel):
     class_weight: Any = None
+
+    @property
+    def penalty(self) -> str:
+        """The penalty's name in scikit-learn, by which `SelectFromModel` sets its threshold."""
+        ratios = np.asarray(self._l1_ratios())
+        return "l1" if np.allclose(ratios, 1) else "elasticnet" if ratios.any() else "l2"
+
+    def _l1_ratios(self) -> Any:
+        raise NotImplementedError
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score per class; with two classes, the log-odds of the second."""
@@ -52,34 +99,23 @@ class _Classifier(ClassifierMixin, LinearModel):
         classes, numbers = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes[0]}. Give rows of at least two.")
-        with np.errstate(divide="ignore", invalid="ignore"):  # `_loss` names a class without weight
+        with np.errstate(
+            divide="ignore", invalid="ignore"
+        ):  # "balanced" divides by a class's weight
             by_class = compute_class_weight(
                 self.class_weight, classes=classes, y=y, sample_weight=weights
             )
+            if isinstance(self.class_weight, str):  # balance only the classes that have weight
+                by_class /= np.isfinite(by_class).mean()
             weights = np.where(weights > 0, weights * by_class[numbers], 0)
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise ValueError("class_weight must be finite and at least 0.")
+        if not weights.any():
+            raise ValueError(
+                "class_weight is zero for every row with weight. Some row has to count."
+            )
         self.classes_ = classes
         return numbers, weights
-
-    def _loss(
-        self, design: Design, numbers: np.ndarray, weights: np.ndarray, where: str = ""
-    ) -> LinearLoss:
-        for absent in self.classes_[np.bincount(numbers, weights) == 0]:
-            raise ValueError(
-                f"The class {absent} has no row with weight{where}. Drop it, or give it more rows."
-            )
-        kind = losses.Logistic if len(self.classes_) == 2 else losses.Multinomial
-        return kind(
-            design.matrix,
-            design.rows(numbers),
-            sample_weight=design.row_weights(weights),
-            fit_intercept=self.fit_intercept,
-        )
-
-    def _keep(self, design: Design, loss: LinearLoss, x: Any) -> None:
-        self.coef_ = np.atleast_2d(design.coefficients(x).T)
-        self.intercept_ = np.array(loss.intercept(x), ndmin=1)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -88,6 +124,8 @@ class LogisticRegression(_Classifier):
 
     The loss is logistic for two classes and multinomial for more, and `s_i` is a row's sample
     weight times its class weight. Labels may be of any type. The other arguments are as in `Lasso`.
+
+    With an intercept, a class whose rows have no weight stays in `classes_` at the probability 0.
 
     Args:
         C: The inverse strength of the penalty; `inf` gives none.
@@ -115,13 +153,18 @@ class LogisticRegression(_Classifier):
             raise ValueError(f"C must be greater than 0, not {self.C}.")
         check_scalar(self.l1_ratio, "l1_ratio", Real)
         design, (numbers, weights) = Design(X), self._encode(y, weights)
-        loss = self._loss(design, numbers, weights)
-        shape = 1 if len(self.classes_) == 2 else len(self.classes_), X.shape[1]
-        x0 = design.start(self._first_coefficients(shape).T).reshape(loss._shape)
-        penalty = penalties.ElasticNet(1 / (self.C * weights.sum()), self.l1_ratio)
-        fit = minimize(loss, penalty, x0, **solver_options(self))
-        self._keep(design, loss, fit.x)
-        self.n_iter_ = np.array([fit.num_steps])
+        task = _Task(design, numbers, weights, self.fit_intercept)
+        start = self._first_coefficients((1 if task.is_binary else len(self.classes_), X.shape[1]))
+        penalty = penalties.ElasticNet(1 / (self.C * task.total_weight), self.l1_ratio)
+        x, num_steps = None, np.int32(0)
+        if task.loss is not None:
+            fit = minimize(task.loss, penalty, task.start(start), **solver_options(self))
+            x, num_steps = fit.x, np.asarray(fit.num_steps)[()]
+        self.coef_, self.intercept_ = task.model(x)
+        self.n_iter_ = np.array([num_steps])
+
+    def _l1_ratios(self) -> Any:
+        return self.l1_ratio
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -132,7 +175,8 @@ class LogisticRegressionCV(_Classifier):
         Cs: A list, or the size of a geometric grid from 1e-4 to 1e4.
         l1_ratios: The values of `l1_ratio` to try.
         cv: A number of stratified folds, 5 by default; a splitter; or `(train, test)` pairs.
-        scoring: A scikit-learn scorer or its name; None is accuracy.
+        scoring: A scikit-learn scorer or its name; None is accuracy. A fold on which it is
+            undefined for every candidate does not count.
 
     Attributes:
         C_: The choice, with `l1_ratio_`. Among equal scores the smallest `C` wins.
@@ -152,44 +196,44 @@ class LogisticRegressionCV(_Classifier):
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         Cs, ratios = self._grid(), candidates(self.l1_ratios, "l1_ratios")
         design, (numbers, weighted) = Design(X), self._encode(y, weights)
-        whole, scorer = self._loss(design, numbers, weighted), self._scorer()
-        trial = copy.copy(self)
+        scorer, trial = scorer_of_all_classes(self), copy.copy(self)
         trial.__dict__.pop("feature_names_in_", None)  # it scores plain arrays
 
         def scores(train: np.ndarray, test: np.ndarray, l1_ratio: float) -> list[float]:
             # A fixed C is another strength on each fold, so `cross_validate` does not serve.
             kept = weighted * np.bincount(np.arange(len(y))[train], minlength=len(y))
-            loss = self._loss(design, numbers, kept, " in a training fold")
+            if not (kept.any() and weights[test].any()):
+                return [np.nan] * len(Cs)
+            task = _Task(design, numbers, kept, self.fit_intercept)
             held_out, results = (X[test], y[test]), []
             options = {} if all_one(weights) else {"sample_weight": weights[test]}
-            for x in np.asarray(self._path(loss, Cs * kept.sum(), l1_ratio).x):
-                trial._keep(design, loss, x)
+            for x in self._path(task, Cs, l1_ratio)[0]:
+                trial.coef_, trial.intercept_ = task.model(x)
                 results.append(scorer(trial, *held_out, **options))
             return results
 
         folds = check_cv(self.cv, y, classifier=True).split(X, y)
         table = np.array([[scores(train, test, r) for r in ratios] for train, test in folds])
-        if table.size == 0 or np.isnan(means := table.mean(axis=0)).all():
-            raise ValueError("No candidate has a score on every fold. Check cv and scoring.")
-        best_ratios, best_Cs = np.nonzero(means == np.nanmax(means))
+        best_ratios, best_Cs = np.nonzero(best_candidates(table))
         k = Cs[best_Cs].argmin()
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, table
         self.C_, self.l1_ratio_ = float(Cs[best_Cs[k]]), float(ratios[best_ratios[k]])
         # A path that stops at the choice, to reuse the folds' compiled program.
-        fits = self._path(whole, np.minimum(Cs, self.C_) * weighted.sum(), self.l1_ratio_)
-        self._keep(design, whole, np.asarray(fits.x)[best_Cs[k]])
-        self.n_iter_ = np.array([np.sum(np.asarray(fits.num_steps))])
+        whole = _Task(design, numbers, weighted, self.fit_intercept)
+        points, num_steps = self._path(whole, np.minimum(Cs, self.C_), self.l1_ratio_)
+        self.coef_, self.intercept_ = whole.model(points[best_Cs[k]])
+        self.n_iter_ = np.array([num_steps])
 
-    def _path(self, loss: LinearLoss, inverse_strengths: np.ndarray, l1_ratio: float) -> Path:
-        penalty = penalties.ElasticNet(1, l1_ratio)
-        return path(loss, penalty, 1 / inverse_strengths, **solver_options(self))
+    def _path(self, task: _Task, Cs: np.ndarray, l1_ratio: float) -> tuple[Any, int]:
+        """The solution at each of `Cs`, and the steps that all of them took."""
+        penalty, strengths = penalties.ElasticNet(1, l1_ratio), 1 / (Cs * task.total_weight)
+        if task.loss is None:
+            return [None] * len(Cs), 0
+        fits = path(task.loss, penalty, strengths, **solver_options(self))
+        return np.asarray(fits.x), int(np.sum(np.asarray(fits.num_steps)))
 
-    def _scorer(self) -> Any:
-        if self.scoring != "neg_log_loss":
-            return check_scoring(self, self.scoring)
-        # Told the labels, it also scores a fold that holds out no row of some class.
-        options = {"response_method": "predict_proba", "labels": self.classes_}
-        return make_scorer(log_loss, greater_is_better=False, **options)
+    def _l1_ratios(self) -> Any:
+        return getattr(self, "l1_ratio_", self.l1_ratios)
 
     def _grid(self) -> np.ndarray:
         if isinstance(self.Cs, Integral):

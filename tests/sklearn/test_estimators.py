@@ -206,7 +206,8 @@ MISTAKES = {
     "alphas must be finite": ours.LassoCV(alphas=[-1]),
     "eps must lie": ours.LassoCV(eps=0),
     "C must be greater than 0": ours.LogisticRegression(C=0),
-    "class low has no row with weight": ours.LogisticRegression(class_weight={"low": 0}),
+    "class_weight is zero": ours.LogisticRegression(class_weight=dict.fromkeys(LABELS, 0)),
+    "cv gives no folds": ours.LogisticRegressionCV(cv=[]),
     "Cs must be greater": ours.LogisticRegressionCV(Cs=[0]),
 }
 
