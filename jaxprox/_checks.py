@@ -65,7 +65,7 @@ def float_dtype(dtype: Any) -> Any:
     """The type to compute in: integers become the default float, half precision float32."""
     if not jnp.issubdtype(dtype, jnp.inexact):
         dtype = float
-    return jax.dtypes.canonicalize_dtype(jnp.promote_types(np.dtype(dtype), np.float32))
+    return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
 
 
 def to_device(array: Any, dtype: Any) -> jax.Array:

@@ -49,7 +49,9 @@ def unbounded(objective: Objective, point: Point, gap: Array) -> Array:
     return objective.loss.seems_unbounded(point, value, rounding) & jnp.isinf(gap)
 
 
-def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> Array:
+def seems_optimal(
+    objective: Objective, point: Point, tol: Array, x0: Array, stalled: Array
+) -> Array:
     """Whether a Newton step would gain far less than `tol`, relatively.
 
     Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
@@ -64,11 +66,16 @@ def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> 
     if objective.separable is None:
         diagonal = objective.penalty.preconditioner(diagonal)
     metric = penalty.metric(diagonal)
-    value = jnp.abs(objective.value(point))
+    value = objective.scale(point)
 
     # No relative accuracy exists at an optimum of zero, so there rounding has the last word.
     zero = (64 * eps) ** 2 * inner(diagonal, x**2 + (eps * x0) ** 2)
     allowed = jnp.where(value <= zero, zero, (tol * value - objective.rounding(point)) / _SAFETY)
+    if objective.loss.may_hide_a_constant:
+        sure = _without_constant(
+            objective, point, tol, inner(diagonal, x**2 + tol * x0**2), stalled
+        )
+        allowed = jnp.minimum(allowed, jnp.maximum(sure, zero))
 
     proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
@@ -93,3 +100,18 @@ def seems_optimal(objective: Objective, point: Point, tol: Array, x0: Array) -> 
 
     last = conjugate_gradients(newton_system, jacobian(residual), diagonal, finished)
     return (last.total_gain <= allowed) & jnp.isfinite(last.size)
+
+
+def _without_constant(
+    objective: Objective, point: Point, tol: Array, size: Array, stalled: Array
+) -> Array:
+    """A gain that is small whatever constant the loss holds. `size` is `xᵀ diag(H) x`.
+
+    It is small beside the penalty, or it moves `x` by no more than `tol`, relatively. A solve that
+    can go no further needs less: a value too small to hide much, or a gain below all rounding.
+    """
+    penalty, value = jnp.abs(objective.penalty(point.x)), objective.scale(point)
+    sure = jnp.maximum(tol * penalty, tol**2 * size) / _SAFETY
+    noise = jnp.finfo(value.dtype).eps ** 2 * value
+    at_the_limit = jnp.where(value <= size + penalty, jnp.inf, jnp.maximum(sure, noise))
+    return jnp.where(stalled, at_the_limit, sure)

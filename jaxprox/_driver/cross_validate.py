@@ -115,7 +115,12 @@ def cross_validate(
     task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
     result, statuses, num_steps = _cross_validate(task, grid, folds)
     check_grid(result.strengths)
-    explain("cross_validate", task.problem, statuses, num_steps)
+    explain(
+        "cross_validate",
+        task.problem,
+        result.path._replace(status=statuses, num_steps=num_steps),
+        result.strengths,
+    )
     return result
 
 
@@ -139,22 +144,23 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     weights = jnp.ones((), task.tol.dtype) if loss.sample_weight is None else loss.sample_weight
 
     def fit(grid: Grid, turn: Array, training: Array) -> tuple[Path, LinearLoss]:
-        weighted = loss._replace(sample_weight=weights * training)
+        weighted = loss._replace(sample_weight=weights * training.astype(weights.dtype))
         here = task._replace(problem=task.problem._replace(loss=weighted))
         if task.progress is not None:
             here = here._replace(progress=task.progress._replace(done=turn * grid.ratios.size))
         return follow(here, grid), weighted
 
-    def advance(whole: Path, entry: tuple[Array, Array, Array]) -> tuple[Path, tuple[Array, ...]]:
+    def advance(whole: Path, entry: tuple[Array, Array, Array]) -> tuple[Path, tuple[Any, ...]]:
         turn, training, held_out = entry
         is_whole = turn == 0
         top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.top
         fits, trained = fit(grid._replace(top=top), turn, training)
 
-        def score(x: Array) -> Array:
+        def score(x: Array) -> tuple[Array, Array]:
             z = loss.X.matvec(x)
-            tested = loss._replace(sample_weight=weights * held_out)
-            return tested._mean(loss._losses(z + trained._smooth_intercept(z)))
+            z += trained._smooth_intercept(z)[None]
+            tested = loss._replace(sample_weight=weights * held_out.astype(weights.dtype))
+            return tested._mean(loss._losses(z)), tested._mean(loss._deviances(z))
 
         scores = lax.map(score, fits.x, batch_size=_SCORED_AT_ONCE)
         whole = choose(is_whole, fits, whole)
@@ -162,15 +168,16 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
 
     # All rows make the first turn of the same loop, so that the path is compiled once.
     counts = [jnp.pad(part, ((1, 0), (0, 0)), constant_values=1) for part in vars(folds).values()]
-    turns = jnp.arange(len(counts[0]))
+    turns = jnp.arange(len(counts[0]), dtype=jnp.int32)
     shapes = jax.eval_shape(fit, grid, turns[0], counts[0][0])[0]
     empty = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    whole, (scores, statuses, num_steps) = scan(advance, empty, (turns, *counts))
-    return _summary(whole, scores[1:], jnp.all(statuses == 0)), statuses, num_steps
+    whole, ((scores, deviances), statuses, num_steps) = scan(advance, empty, (turns, *counts))
+    return _summary(whole, scores[1:], deviances[1:], jnp.all(statuses == 0)), statuses, num_steps
 
 
-def _summary(whole: Path, scores: Array, converged: Array) -> CrossValidation:
-    strengths, means = whole.strengths, scores.mean(axis=0)
+def _summary(whole: Path, scores: Array, deviances: Array, converged: Array) -> CrossValidation:
+    # The deviances rank the strengths as the scores do, without a constant to round them off.
+    strengths, means = whole.strengths, deviances.mean(axis=0)
     errors = safe_sqrt(scores.var(axis=0) / max(len(scores) - 1, 1))
 
     def strongest(mask: Array) -> tuple[Array, Solution]:
@@ -184,7 +191,7 @@ def _summary(whole: Path, scores: Array, converged: Array) -> CrossValidation:
     return CrossValidation(
         strengths=strengths,
         scores=scores,
-        mean_scores=means,
+        mean_scores=scores.mean(axis=0),
         standard_errors=errors,
         best_strength=best_strength,
         one_se_strength=one_se_strength,

@@ -4,23 +4,39 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxprox._checks import is_finite, is_traced, require
-from jaxprox._driver.solution import ConvergenceWarning, Status
+from jaxprox._driver.separation import is_separated
+from jaxprox._driver.solution import ConvergenceWarning, Solution, Status
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.solvers._problem import Problem
 
-_collected: ContextVar[list[Status] | None] = ContextVar("collected", default=None)
+
+class Failure(NamedTuple):
+    """Why a solve ended badly. The larger of two is the one to tell."""
+
+    rank: int
+    message: str
+
+
+_NO_MINIMUM = Failure(
+    len(Status),
+    "The problem has no minimum because of separation: some unpenalised combination of the "
+    "features predicts part of y perfectly, so the coefficients grow without bound and their size "
+    "means nothing. Add a penalty on those features, such as a small ridge penalty.",
+)
+_collected: ContextVar[list[Failure] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
-def collected_failures() -> Iterator[list[Status]]:
-    """Gather statuses in place of warnings, for a caller that warns in its own terms."""
-    failures: list[Status] = []
+def collected_failures() -> Iterator[list[Failure]]:
+    """Gather failures in place of warnings, for a caller that warns in its own terms."""
+    failures: list[Failure] = []
     token = _collected.set(failures)
     try:
         yield failures
@@ -28,11 +44,9 @@ def collected_failures() -> Iterator[list[Status]]:
         _collected.reset(token)
 
 
-def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) -> None:
+def explain(caller: str, problem: Problem, fits: Solution, strengths: Array | None = None) -> None:
     """Raise for input that only a solve could show to be bad; warn if one did not converge."""
-    if (failure := _worst(statuses, num_steps)) is None:
-        return
-    status, steps = failure
+    status, steps = _worst(fits.status, fits.num_steps) or (Status.CONVERGED, 0)
     if status == Status.INVALID_INPUT:
         problem.loss._valid()
         problem.penalty._valid()
@@ -45,7 +59,10 @@ def explain(caller: str, problem: Problem, statuses: Array, num_steps: Array) ->
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."
         )
-    warn(caller, statuses, num_steps, stacklevel=4)
+    if status < Status.NON_FINITE and is_separated(problem, fits, strengths):
+        _report(f"{caller} did not converge.", _NO_MINIMUM, stacklevel=4)
+    else:
+        warn(caller, fits.status, fits.num_steps, stacklevel=4)
 
 
 def warn(caller: str, statuses: Array, num_steps: Array, stacklevel: int = 3) -> None:
@@ -53,14 +70,18 @@ def warn(caller: str, statuses: Array, num_steps: Array, stacklevel: int = 3) ->
     if (failure := _worst(statuses, num_steps)) is None:
         return
     status, steps = failure
-    if (failures := _collected.get()) is not None:
-        failures.append(status)
-        return
     where = f"{steps} steps"
     if statuses.size > 1:
         where = f"{np.count_nonzero(np.asarray(statuses))} of {statuses.size} solves"
-    message = f"{caller} did not converge in {where}. {status.message}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+    headline = f"{caller} did not converge in {where}."
+    _report(headline, Failure(status, status.message), stacklevel + 1)
+
+
+def _report(headline: str, failure: Failure, stacklevel: int) -> None:
+    if (failures := _collected.get()) is None:
+        warnings.warn(f"{headline} {failure.message}", ConvergenceWarning, stacklevel=stacklevel)
+    else:
+        failures.append(failure)
 
 
 def _worst(statuses: Array, num_steps: Array) -> tuple[Status, int] | None:

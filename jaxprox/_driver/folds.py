@@ -57,7 +57,7 @@ def _deal(loss: LinearLoss, key: Array, folds: Array) -> Array:
     if loss.sample_weight is not None:
         strata = jnp.where(loss.sample_weight > 0, strata, -1)
     order = jnp.lexsort((jax.random.bits(key, (n,), jnp.uint32), strata))
-    return jnp.argsort(order) % folds.size == folds[:, None]
+    return (jnp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
 
 
 def _pairs(labels: np.ndarray, n: int) -> list[tuple[np.ndarray, np.ndarray]]:

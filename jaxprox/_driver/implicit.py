@@ -28,9 +28,14 @@ _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still h
 def differentiable(problem: Problem, solution: Solution) -> Solution:
     """A solution of `stop_gradient(problem)`, whose `x` and `value` now follow `problem`."""
     trusted = solution.converged | (solution.status == Status.STALLED)
-    trusted |= solution.gap <= _CLOSE_ENOUGH * jnp.abs(solution.value)
+    trusted |= solution.gap <= _CLOSE_ENOUGH * _scale(lax.stop_gradient(problem), solution)
     x, value = _attach(problem, solution.x, solution.value, trusted)
     return solution._replace(x=x, value=value)
+
+
+def _scale(problem: Problem, solution: Solution) -> Array:
+    loss = Objective.of(problem, solution.x).loss
+    return loss.scale_of_value(solution.value - loss.constant())
 
 
 @jax.custom_jvp

@@ -41,7 +41,7 @@ def solve_many(batch: Batch) -> tuple[Solution, Array] | None:
         return None
 
     def start(task: Task) -> tuple[Separable | None, Array, Array, Array]:
-        objective = Objective.of(task.problem, task.x0)
+        objective = Objective.of(task.problem._centred(), task.x0)
         point = objective.loss.evaluate(objective.feasible(task.x0))
         return objective.separable, point.x, point.gradient, task.tol
 
@@ -63,10 +63,10 @@ def solve_many(batch: Batch) -> tuple[Solution, Array] | None:
 
 
 def _certified(task: Task, x: Array) -> Solution:
-    objective = Objective.of(task.problem, x)
+    objective = Objective.of(task.problem._centred(), x)
     point = objective.loss.evaluate(x)
     value, gap = objective.value(point), duality_gap(objective, point)[0]
-    proven = (gap <= task.tol * jnp.abs(value)) & jnp.isfinite(value)
+    proven = (gap <= task.tol * objective.scale(point)) & jnp.isfinite(value)
     return Solution(
         x=x,
         value=value,

@@ -37,13 +37,14 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
     x0 = objective.loss.layout.flatten(state.x)
     interval = solver._steps_per_check if task.recorded is None else 1
     patience = solver._patience * solver._steps_per_check
+    constant = objective.loss.constant()
 
     def check(state: Any, old: _Check, steps: Array) -> _Check:
         point = point_of(objective, state)
         value, rounding = objective.value(point), objective.rounding(point)
         gap, has_dual = duality_gap(objective, point)
         report = History(value, optimality(objective, point), gap)
-        allowed = tol * jnp.abs(value)
+        allowed = tol * objective.scale(point)
         proven = gap <= allowed
         finite = jnp.isfinite(value) & jnp.isfinite(point.gradient).all()
 
@@ -68,7 +69,7 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         # The separable form of a concave penalty holds only at the point where it was taken.
         estimated = cond(
             estimate,
-            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, x0),
+            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, x0, stalled),
             lambda: estimate,
         )
         blocked = state.blocked if isinstance(state, State) else False
@@ -88,12 +89,11 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         number = jnp.minimum(number, max_steps - old.steps)
         state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
         new = check(state, old, old.steps + number)
+        shown = new.report._raised(constant)
         if task.progress is not None:
-            task.progress.show(new.steps, new.report.value, new.report.gap, new.status != _RUNNING)
+            task.progress.show(new.steps, shown.value, shown.gap, new.status != _RUNNING)
         if history is not None:
-            history = jax.tree.map(
-                lambda log, entry: log.at[new.steps].set(entry), history, new.report
-            )
+            history = jax.tree.map(lambda log, entry: log.at[new.steps].set(entry), history, shown)
         return state, new, history, jnp.int32(interval)
 
     # The first turn may take no step, so that the check and the step are each compiled once.
@@ -106,14 +106,14 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
     state, last, history, _ = while_loop(
         lambda carry: carry[1].status == _RUNNING,
         advance,
-        (state, first, history, none + unchecked),
+        (state, first, history, none + jnp.int32(unchecked)),
     )
-    sound = last.status < Status.NON_FINITE
+    sound, report = last.status < Status.NON_FINITE, last.report._raised(constant)
     solution = Solution(
         x=state.x,
-        value=last.report.value,
-        optimality=last.report.optimality,
-        gap=jnp.where(sound, last.report.gap, jnp.nan),
+        value=report.value,
+        optimality=report.optimality,
+        gap=jnp.where(sound, report.gap, jnp.nan),
         status=last.status,
         converged=last.status == Status.CONVERGED,
         num_steps=last.steps,

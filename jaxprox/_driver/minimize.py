@@ -47,7 +47,8 @@ def minimize(
         x0: The starting point. A linear model starts from zero by default.
         solver: One of `jaxprox.solvers`. By default the fastest that suits the problem.
         args: Further traced arguments of a callable loss.
-        tol: The allowed `(value − optimum) / |value|`: 1e-6 in float64 and 1e-4 in float32.
+        tol: The allowed `(value − optimum) / scale`: 1e-6 in float64 and 1e-4 in float32. The
+            scale is the value less any constant in it, such as the deviance plus the penalty.
         max_steps: By default 500 for ProxNewton, 5000 for FaRSA, 10000 for LHAC, 50000 for FISTA,
             and from 500 to 200000 for the others.
         history: Record the value, optimality and gap of every step.
@@ -62,16 +63,18 @@ def minimize(
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps, history)
     solution = solve_task(task._replace(progress=Progress.of(progress, "minimize")))
-    explain("minimize", task.problem, solution.status, solution.num_steps)
+    explain("minimize", task.problem, solution)
     return solution
 
 
 @compiled
 def solve_task(task: Task) -> Solution:
     task = task.settled()
-    return differentiable(task.problem, batchable(_solve, solve_many)(lax.stop_gradient(task)))
+    solution = batchable(_solve, solve_many)(lax.stop_gradient(task))
+    return differentiable(task.problem, task.debuggable(solution))
 
 
 @jax.jit
 def _solve(task: Task) -> Solution:
+    task = task.centred()
     return run(task, task.chosen_solver().init(task.problem, task.x0))[0]

@@ -113,7 +113,7 @@ def path(
         task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid
     )
     check_grid(fits.strengths)
-    explain("path", task.problem, fits.status, fits.num_steps)
+    explain("path", task.problem, fits, fits.strengths)
     return fits
 
 
@@ -138,7 +138,9 @@ def follow(task: Task, grid: Grid) -> Path:
     def attach(strength: Array, solution: Solution) -> Solution:
         return differentiable(at_strength(task, strength).problem, solution)
 
-    return Path(**vars(jax.vmap(attach)(strengths, solutions)), strengths=strengths)
+    return Path(
+        **vars(jax.vmap(attach)(strengths, task.debuggable(solutions))), strengths=strengths
+    )
 
 
 def at_strength(task: Task, strength: Array) -> Task:
@@ -148,6 +150,7 @@ def at_strength(task: Task, strength: Array) -> Task:
 
 @jax.jit
 def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
+    task = task.centred()
     dtype, solver = Layout.of(task.x0).dtype, task.chosen_solver()
     order = jnp.argsort(-grid.ratios)
     ratios, top = grid.ratios[order].astype(dtype), grid.top.astype(dtype)

@@ -124,7 +124,7 @@ def _within(power: float, size: Array, rhs: Array, diagonal: Array) -> Array:
 
 
 def _precise(rhs: Array, diagonal: Array, unknowns: Array) -> Callable[[Iterate], Array]:
-    limit = jnp.minimum(20 * unknowns + 100, 50_000)
+    limit = jnp.minimum(20 * unknowns + 100, 50_000).astype(jnp.int32)
     return lambda at: _within(_AIM, at.size, rhs, diagonal) | (at.steps >= limit)
 
 

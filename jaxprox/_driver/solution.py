@@ -50,6 +50,11 @@ class History(Struct):
     optimality: Array
     gap: Array
 
+    def _raised(self, constant: Array | float) -> "History":
+        """With a constant added to the value, and the rounding of that sum to the gap."""
+        rounding = 4 * float(np.finfo(self.value.dtype).eps) * abs(constant)
+        return self._replace(value=self.value + constant, gap=self.gap + rounding)
+
 
 class Solution(Struct):
     """The result of `minimize`, as a pytree.
@@ -60,7 +65,8 @@ class Solution(Struct):
         optimality: `‖x − prox(x − ∇loss(x))‖∞`, which is zero exactly at a solution.
         gap: An upper bound on `value − optimum`, or NaN where no dual is known.
         status: A `Status`, as an integer array.
-        converged: Whether `value` is within `tol` of the optimum, relatively.
+        converged: Whether `value` is within `tol` of the optimum, relative to the scale that
+            `minimize` describes.
         history: A `History` if one was asked for.
     """
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxprox._checks import as_numbers, inspectable, is_traced, nonnegative, require
 from jaxprox._control import vary, varying_axes
 from jaxprox._driver.progress import Progress
+from jaxprox._driver.solution import Solution
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._convert import as_start
@@ -28,6 +30,7 @@ class Task(Struct):
 
     Attributes:
         recorded: The step limit if a history is kept, else None.
+        unknown: What stands for an unknown figure while JAX takes NaN for an error, else None.
     """
 
     problem: Problem
@@ -37,6 +40,7 @@ class Task(Struct):
     max_steps: Array
     recorded: int | None = static()
     progress: Progress | None = None
+    unknown: float | None = static(default=None)
 
     @staticmethod
     def of(
@@ -51,7 +55,8 @@ class Task(Struct):
         if history and is_traced(max_steps):
             raise ValueError("history=True needs a concrete max_steps, which sets its length.")
         steps = _as_step_limit(max_steps)
-        return Task(problem, solver, x0, _as_tolerance(tol), steps, int(steps) if history else None)
+        recorded = int(steps) if history else None
+        return Task(problem, solver, x0, _as_tolerance(tol), steps, recorded, None, _unknown())
 
     def settled(self, *other_inputs: PyTree) -> "Task":
         """With every default but the solver filled in, and every array that it uses a leaf."""
@@ -67,6 +72,19 @@ class Task(Struct):
             max_steps=jnp.where(self.max_steps == _DEFAULT, steps, self.max_steps),
             recorded=steps if self.recorded == _DEFAULT else self.recorded,
         )
+
+    def centred(self) -> "Task":
+        return self._replace(problem=self.problem._centred())
+
+    def debuggable(self, solution: Solution) -> Solution:
+        """Without the NaNs that mean "unknown", if `jax.debug_nans` would stop at them."""
+        if (unknown := self.unknown) is None:
+            return solution
+        gap, history = jax.tree.map(
+            lambda a: jnp.nan_to_num(a, nan=unknown, posinf=unknown),
+            (solution.gap, solution.history),
+        )
+        return solution._replace(gap=gap, history=history)
 
     def chosen_solver(self) -> Solver:
         """Newton steps, unless each would need as many proxes and products as a whole FISTA."""
@@ -86,6 +104,12 @@ class Task(Struct):
 
 def default_tolerance(dtype: Any) -> float:
     return 1e-6 if dtype == np.float64 else 1e-4
+
+
+def _unknown() -> float | None:
+    if jax.debug_infs.value:
+        return float(np.finfo(np.float32).max)
+    return np.inf if jax.debug_nans.value else None
 
 
 def _as_tolerance(tol: ArrayLike | None) -> Any:

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
 from jaxprox._checks import Flag, inspectable, require
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._linear import LinearLoss, Margins
 
 
 class _BinaryLoss(LinearLoss, init=False):
@@ -17,7 +18,7 @@ class _BinaryLoss(LinearLoss, init=False):
         return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
 
     def _classes(self) -> Array | None:
-        return (self.y > 0).astype(int) if self.y.ndim == 1 else None
+        return (self.y > 0).astype(jnp.int32) if self.y.ndim == 1 else None
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
@@ -77,6 +78,10 @@ class Logistic(_BinaryLoss, init=False):
         error = jax.nn.sigmoid(-margins)
         log_ratio = _softplus(jnp.log1p(-scale) - margins)
         return error * xlogy(scale, scale) + (1 - scale * error) * log_ratio
+
+    def _margins(self) -> Margins:
+        signs = np.where(np.asarray(self.y) > 0, 1, -1)
+        return Margins(signs.__mul__, signs.__mul__, np.ones(signs.shape, bool))
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         positive = (self.y > 0).astype(z.dtype)

@@ -15,7 +15,7 @@ class Curvature(Struct):
 
     def apply(self, change: Array) -> Array:
         if self.centred:
-            change = change - self.intercept_step(self._product(change).sum(axis=0))
+            change = change - self.intercept_step(self._product(change).sum(axis=0))[None]
         return self._product(change)
 
     def intercept_step(self, slope: Array) -> Array:

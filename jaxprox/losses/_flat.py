@@ -20,6 +20,7 @@ class Point(Struct):
     """What is known about a loss at `x`.
 
     Attributes:
+        value: The loss, less its `constant`.
         gradient: None until `complete` adds it.
         rounding: About the rounding error of `value`; also added by `complete`.
         products: `X @ x` for a linear model. It is linear in `x`, so line searches interpolate it.
@@ -79,6 +80,23 @@ class FlatLoss(Struct):
         """The curvature that unit damping adds along the move from `old` to `x`."""
         return inner(x - old.x, x - old.x)
 
+    def constant(self) -> Array | float:
+        """What the loss that a user sees has beyond the `value` of a point."""
+        return 0.0
+
+    def scale(self, point: Point, penalty_value: Array) -> Array:
+        """What `tol` is relative to."""
+        return self.scale_of_value(point.value + penalty_value)
+
+    def scale_of_value(self, value: Array) -> Array:
+        """`scale`, as far as the objective less the `constant` tells it."""
+        return jnp.abs(value)
+
+    @property
+    def may_hide_a_constant(self) -> bool:
+        """Whether `scale` can be far too large, since the least value of the loss is unknown."""
+        return not isinstance(self.loss, LinearLoss)
+
     def dual_value(self, point: Point, penalty: Any) -> Array | None:
         """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
         return None
@@ -110,14 +128,20 @@ class FlatLinearLoss(FlatLoss):
                 start = near.intercept - self.loss._weigh(products - near.products).sum(axis=0)
             intercept = self.loss._best_intercept(products, start)
         point = Point(x, jnp.zeros(()), None, products, intercept)
-        return point._replace(value=self.loss._mean(self.loss._losses(self.predictions(point))))
+        return point._replace(value=self.loss._mean(self.loss._deviances(self.predictions(point))))
+
+    def constant(self) -> Array:
+        return jnp.asarray(self.loss._constant(), self.layout.dtype)
+
+    def scale(self, point: Point, penalty_value: Array) -> Array:
+        return jnp.abs(self.loss._scale(self.predictions(point), point.value) + penalty_value)
 
     def complete(self, point: Point) -> Point:
         slopes = self.slopes(point)
         if self.loss.fit_intercept:
             # They sum to zero but for rounding, which a column's mean would amplify.
             sizes = jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
-            slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))
+            slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))[None]
         reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
         return completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
 
@@ -135,11 +159,11 @@ class FlatLinearLoss(FlatLoss):
 
     def gradient(self, x: Array) -> Array:
         z = self.products(x)
-        slopes = self.loss._weigh(self.loss._slopes(z + self.loss._smooth_intercept(z)))
+        slopes = self.loss._weigh(self.loss._slopes(z + self.loss._smooth_intercept(z)[None]))
         return self.loss.X.rmatvec(slopes).ravel()
 
     def predictions(self, point: Point) -> Array:
-        return point.products if point.intercept is None else point.products + point.intercept
+        return point.products if point.intercept is None else point.products + point.intercept[None]
 
     def slopes(self, point: Point) -> Array:
         return self.loss._weigh(self.loss._slopes(self.predictions(point)))
@@ -162,7 +186,7 @@ class FlatLinearLoss(FlatLoss):
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products
         if self.loss.fit_intercept:
-            change -= self.loss._weigh(change).sum(axis=0)
+            change -= self.loss._weigh(change).sum(axis=0, keepdims=True)
         return self.loss._mean(change**2)
 
 

@@ -1,9 +1,11 @@
 """What the losses of linear models have in common."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._checks import (
@@ -24,6 +26,21 @@ from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._intercept import increasing_root
+
+
+class Margins(NamedTuple):
+    """In NumPy: a loss falls for ever along predictions whose margins grow and never shrink.
+
+    Attributes:
+        of: The linear map from predictions to margins, with its transpose `back`.
+        may_grow: Where a margin may grow. Any other has to stay as it is.
+        start: The margins at which the fit is no better than a constant.
+    """
+
+    of: Callable[[np.ndarray], np.ndarray]
+    back: Callable[[np.ndarray], np.ndarray]
+    may_grow: np.ndarray
+    start: Any = 0.0
 
 
 class LinearLoss(Struct):
@@ -50,8 +67,10 @@ class LinearLoss(Struct):
             raise ValueError(f"y has shape {y.shape} but X has {n} rows. Give one target per row.")
         if y.ndim == 2 and y.shape[1] == 1:
             y = y[:, 0]
+        if isinstance(y, jax.Array) and y.dtype == bool:  # strict promotion compares none with 0
+            y = y.astype(np.int8)
         if y.dtype.kind == "c":
-            X = X._astype(jnp.promote_types(X.dtype, jnp.complex64))
+            X = X._astype(np.promote_types(X.dtype, np.complex64))
         if jnp.issubdtype(X.dtype, jnp.complexfloating) and not self._takes_complex():
             raise TypeError(
                 f"{type(self).__name__} needs real X and y. Squared takes complex data."
@@ -79,6 +98,26 @@ class LinearLoss(Struct):
 
     def _losses(self, z: Array) -> Array:
         raise NotImplementedError
+
+    def _deviances(self, z: Array) -> Array:
+        """`ℓ` less the least value that it can take, which is what solvers minimise."""
+        return self._losses(z)
+
+    def _constant(self) -> Any:
+        """The mean of those least values. It is a NumPy number if the targets are concrete."""
+        return 0.0
+
+    def _scale(self, z: Array, deviance: Array) -> Array:
+        """The loss's share of what `tol` is relative to, given the mean `deviance` at `z`."""
+        return deviance
+
+    def _centred(self) -> "LinearLoss":
+        """The same function of `x` with an intercept near zero, which spares the digits of `z`."""
+        return self
+
+    def _margins(self) -> Margins | None:
+        """Where the loss falls for ever, if it can."""
+        return None
 
     def _slopes(self, z: Array) -> Array:
         raise NotImplementedError
@@ -116,7 +155,8 @@ class LinearLoss(Struct):
     def _occurs(self, condition: Any) -> Any:
         """For each target, whether `condition` holds on some row that has weight."""
         if self.sample_weight is not None:
-            condition = (condition.T & (inspectable(self.sample_weight)[1] > 0)).T
+            counted = inspectable(self.sample_weight)[1] > 0
+            condition = condition & counted.reshape(-1, *[1] * (condition.ndim - 1))
         return condition.any(axis=0)
 
     @property
@@ -131,7 +171,7 @@ class LinearLoss(Struct):
         x = as_floats(x)
         if x.shape != self._shape:
             raise ValueError(f"The coefficients must have shape {self._shape}, not {x.shape}.")
-        return x.astype(jnp.result_type(x, self.X.dtype))
+        return x.astype(np.promote_types(x.dtype, self.X.dtype))
 
     def _weigh(self, terms: Array) -> Array:
         """Each row's terms times its share of the weight."""
@@ -140,10 +180,26 @@ class LinearLoss(Struct):
         shares = self.sample_weight / self.sample_weight.sum()
         shares = lax.expand_dims(shares, range(1, terms.ndim))
         # A row without weight may overflow, and must not turn the sum into NaN.
-        return shares * jnp.where((shares == 0) & jnp.isinf(terms), 0, terms)
+        return shares.astype(terms.dtype) * jnp.where((shares == 0) & jnp.isinf(terms), 0, terms)
 
     def _mean(self, terms: Array) -> Array:
         return self._weigh(terms).sum()
+
+    def _mean_of_data(self, terms: Any) -> Any:
+        """`_mean`, which compiles nothing if the terms and the weights are concrete."""
+        xp, terms = inspectable(terms)
+        terms = terms.reshape(len(terms), -1).sum(axis=1)
+        if self.sample_weight is None:
+            return terms.mean()
+        other, weights = inspectable(self.sample_weight)
+        xp = xp if other is np else other
+        return xp.sum(xp.where(weights > 0, terms, 0) * (weights / weights.sum()))
+
+    def _null_intercept(self) -> Array:
+        """The best intercept at `x = 0`, as a constant shaped like one row of `y`."""
+        fixed = lax.stop_gradient(self._replace(X=None))
+        zeros = jnp.zeros_like(fixed.y)
+        return fixed._best_intercept(zeros, zeros.sum(axis=0))[None]
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
         """The Hessian in `z`, with `damping` added to each sample's second derivative."""
@@ -154,9 +210,9 @@ class LinearLoss(Struct):
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         def derivatives(intercept: Array) -> tuple[Array, Array, Array]:
-            shifted = z + intercept
+            shifted = z + intercept[None]
             slopes, second = self._slopes(shifted), self._curvatures(shifted)
-            rounding = jnp.abs(slopes) + second * (jnp.abs(z) + jnp.abs(intercept))
+            rounding = jnp.abs(slopes) + second * (jnp.abs(z) + jnp.abs(intercept[None]))
             sums = [self._weigh(terms).sum(axis=0) for terms in (slopes, second, rounding)]
             return sums[0], sums[1], jnp.finfo(z.dtype).eps * sums[2]
 
@@ -183,8 +239,9 @@ class LinearLoss(Struct):
 @jit_on_any_mesh
 def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
     z = loss.X.matvec(x)
+    loss = loss._replace(y=loss.y.astype(z.dtype))
     intercept = loss._smooth_intercept(z)
-    return loss._mean(loss._losses(z + intercept)), intercept
+    return loss._mean(loss._losses(z + intercept[None])), intercept
 
 
 @jax.custom_jvp
@@ -198,6 +255,7 @@ def _implicit_intercept_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     best = _implicit_intercept(loss, z)
 
     def slope(loss: LinearLoss, z: Array) -> Array:
-        return loss._weigh(loss._slopes(z + best)).sum(axis=0)
+        return loss._weigh(loss._slopes(z + best[None])).sum(axis=0)
 
-    return best, -loss._curvature(z + best).intercept_step(jax.jvp(slope, primals, tangents)[1])
+    change = jax.jvp(slope, primals, tangents)[1]
+    return best, -loss._curvature(z + best[None]).intercept_step(change)

@@ -35,8 +35,13 @@ class LogDet(Struct):
         value = self.trace(x) - log_determinant(x)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
+    @property
+    def counts(self) -> Array:
+        """How often each entry of the triangle stands in the matrix."""
+        return self.multiplicity.astype(self.covariance.dtype)
+
     def trace(self, x: Array) -> Array:
-        return inner(self.multiplicity * self.covariance, x)
+        return inner(self.counts * self.covariance, x)
 
     @property
     def order(self) -> int:
@@ -62,20 +67,24 @@ class FlatLogDet(FlatLoss):
     needs_proof: ClassVar[bool] = True
 
     def complete(self, point: Point) -> Point:
-        terms = jnp.abs(self.loss.multiplicity * self.loss.covariance * point.x)
+        terms = jnp.abs(self.loss.counts * self.loss.covariance * point.x)
         return completed(point, self.gradient(point.x), 2 * terms.sum())
 
+    def scale_of_value(self, value: Array) -> Array:
+        """The optimum's `tr(S X)` plus its penalty, which the units of `S` do not move."""
+        return jnp.full_like(value, self.loss.order)
+
     def gradient(self, x: Array) -> Array:
-        return self.loss.multiplicity * (self.loss.covariance - inverse(x))
+        return self.loss.counts * (self.loss.covariance - inverse(x))
 
     def inverse(self, point: Point) -> Array:
         if point.rounding is None:  # not completed
             return inverse(point.x)
-        return self.loss.covariance - point.gradient / self.loss.multiplicity
+        return self.loss.covariance - point.gradient / self.loss.counts
 
     def reach(self, penalty: Separable) -> Array:
         """How far `W` may lie from `S` in each entry, under a weighted l1 norm."""
-        return jnp.where(penalty.upper == 0, jnp.inf, penalty.l1 / self.loss.multiplicity)
+        return jnp.where(penalty.upper == 0, jnp.inf, penalty.l1 / self.loss.counts)
 
     def dual_value(self, point: Point, penalty: Separable) -> Array:
         """`log det V + p` for the `V` within reach that is nearest to `W`: below the optimum."""

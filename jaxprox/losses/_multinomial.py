@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import xlogy
+from jax import Array, lax
 
 from jaxprox._checks import Flag, as_numbers, inspectable, is_finite, is_traced, require
 from jaxprox._control import while_loop
 from jaxprox.losses._curvature import SoftmaxCurvature
+from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
 from jaxprox.losses._intercept import MAX_STEPS
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._linear import LinearLoss, Margins
 
 
 class _Search(NamedTuple):
@@ -63,6 +63,20 @@ class Multinomial(LinearLoss):
         _, behind, odds = _against_the_leader(z)
         return self.y * (jnp.log1p(odds) - behind)
 
+    def _deviances(self, z: Array) -> Array:
+        _, behind, odds = _against_the_leader(z)
+        logs = behind - jnp.log1p(odds)
+        return divergence(self.y, jnp.exp(logs), logs - log_where_positive(self.y))
+
+    def _constant(self) -> Any:
+        xp, y = inspectable(self.y)
+        return self._mean_of_data(-y * xp.log(xp.where(y > 0, y, 1)))
+
+    def _margins(self) -> Margins:
+        y = np.asarray(self.y)
+        own = np.arange(y.shape[1]) == y.argmax(axis=1, keepdims=True)
+        return Margins(lambda z: z[own][:, None] - z, lambda m: own * m.sum(1)[:, None] - m, y == 0)
+
     def _slopes(self, z: Array) -> Array:
         leader, behind, odds = _against_the_leader(z)
         others = jnp.exp(behind) / (1 + odds) - self.y
@@ -75,8 +89,8 @@ class Multinomial(LinearLoss):
         return SoftmaxCurvature(weights, self.fit_intercept, jnp.sqrt(shares) * probabilities)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        mixed = scale * jax.nn.softmax(z) + (1 - scale) * self.y
-        gaps = xlogy(mixed, mixed) - mixed * jax.nn.log_softmax(z)
+        logs = jax.nn.log_softmax(z)
+        gaps = mixed_divergence(jnp.exp(logs), logs, (1 - scale) * self._slopes(z))
         return jnp.maximum(gaps.sum(axis=1), 0)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
@@ -85,11 +99,11 @@ class Multinomial(LinearLoss):
         size = self._mean(jnp.abs(z).max(axis=1))
 
         def advance(search: _Search) -> _Search:
-            shifted = z + search.intercept
+            shifted = z + search.intercept[None]
             slope = self._weigh(self._slopes(shifted)).sum(axis=0)
             steepest = jnp.abs(slope).max()
             step = self._curvature(shifted, search.damping * steepest).intercept_step(slope)
-            value = self._mean(self._losses(shifted - step))
+            value = self._mean(self._losses(shifted - step[None]))
             rounding = 4 * eps * (1 + size + jnp.abs(search.intercept).max())
             better = value <= search.value + rounding
             return _Search(
@@ -100,7 +114,7 @@ class Multinomial(LinearLoss):
                 turn=search.turn + 1,
             )
 
-        value = self._mean(self._losses(z + start))
+        value = self._mean(self._losses(z + start[None]))
         first = _Search(start, value, jnp.ones_like(value), jnp.bool_(False), jnp.int32(0))
         last = while_loop(lambda s: ~s.done & (s.turn < MAX_STEPS), advance, first)
         return last.intercept - last.intercept.mean()
@@ -110,6 +124,7 @@ class Multinomial(LinearLoss):
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
+        y = y if y.dtype.kind == "f" else y.astype(np.float32)
         valid = require(
             (y >= 0).all(axis=1) & (abs(y.sum(axis=1) - 1) < 1e-4),
             "Each row of y must hold probabilities that sum to 1.",
@@ -128,7 +143,7 @@ def _against_the_leader(z: Array) -> tuple[Array, Array, Array]:
 
     Small odds keep their digits this way, where a probability near 1 would lose them.
     """
-    leader = jnp.arange(z.shape[-1]) == z.argmax(axis=-1, keepdims=True)
+    leader = jnp.arange(z.shape[1], dtype=jnp.int32)[None] == lax.argmax(z, 1, jnp.int32)[:, None]
     behind = z - jnp.sum(z, axis=-1, where=leader, keepdims=True)
     return leader, behind, jnp.sum(jnp.exp(behind), axis=-1, where=~leader, keepdims=True)
 
@@ -137,11 +152,12 @@ def _one_hot(labels: Any, num_classes: int | None) -> Any:
     if num_classes is None and is_traced(labels):
         raise ValueError("Multinomial cannot count traced labels. Pass num_classes.")
     xp, labels = inspectable(labels)
+    labels = labels.astype(np.int32) if labels.dtype == bool else labels
     message = "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1."
-    require(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels * 1.0)), message)
+    require(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels)), message)
     if num_classes is None:
         num_classes = max(int(labels.max(initial=0)) + 1, 2)
     if num_classes < 2:
         raise ValueError(f"num_classes must be at least 2, not {num_classes}.")
     require(labels < num_classes, message)
-    return labels[:, None] == np.arange(num_classes)
+    return labels[:, None].astype(np.int32) == np.arange(num_classes, dtype=np.int32)[None]

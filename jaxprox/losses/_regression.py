@@ -3,16 +3,24 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, as_reals, inspectable, require
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
+from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.prox._common import squared_modulus
 
+_TYPICAL_LOSSES = 10
 
-class Squared(LinearLoss, init=False):
+
+class _OfResiduals(LinearLoss, init=False):
+    def _centred(self) -> LinearLoss:
+        return self._replace(y=self.y - self._null_intercept()) if self.fit_intercept else self
+
+
+class Squared(_OfResiduals, init=False):
     """Half the mean square, `½ mean |y − Xx − b|²`.
 
     Args:
@@ -45,13 +53,13 @@ class Squared(LinearLoss, init=False):
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         rough = self._weigh(self.y - z).sum(axis=0)
-        return rough + self._weigh(self.y - z - rough).sum(axis=0)
+        return rough + self._weigh(self.y - z - rough[None]).sum(axis=0)
 
     def _takes_complex(self) -> bool:
         return True
 
 
-class Huber(LinearLoss):
+class Huber(_OfResiduals):
     """The mean of `½ r²` where `|r| ≤ δ` and `δ (|r| − ½ δ)` beyond, for `r = y − Xx − b`.
 
     `delta` is in the units of `y`. The other arguments are those of `Squared`.
@@ -85,10 +93,16 @@ class Huber(LinearLoss):
         return slopes * (z - self.y - slopes / 2)
 
     def _slopes(self, z: Array) -> Array:
-        return jnp.clip(z - self.y, -self.delta, self.delta)
+        delta = self.delta.astype(z.dtype)
+        return jnp.clip(z - self.y, -delta, delta)
+
+    def _scale(self, z: Array, deviance: Array) -> Array:
+        """An outlier's distance is a constant in the loss, which a geometric mean hardly sees."""
+        logs = self._weigh(jnp.log(self._losses(z) + self.delta**2)).sum(axis=0)
+        return jnp.fmin(deviance, _TYPICAL_LOSSES * jnp.exp(logs).sum())
 
     def _curvatures(self, z: Array) -> Array:
-        return (jnp.abs(z - self.y) <= self.delta).astype(z.dtype)
+        return (jnp.abs(z - self.y) <= self.delta.astype(z.dtype)).astype(z.dtype)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         slopes = self._slopes(z)
@@ -104,7 +118,8 @@ class Huber(LinearLoss):
 class Poisson(LinearLoss, init=False):
     """The mean of `exp(z) − y z` for `z = Xx + b` and counts `y ≥ 0`.
 
-    The constant `log y!` is left out. The arguments are those of `Squared`.
+    The constant `log y!` is left out. `tol` is relative to the half deviance, the mean of
+    `y log y − y z + exp(z) − y`, plus the penalty. The arguments are those of `Squared`.
 
     >>> float(Poisson([[1.0]], [2.0])([0.0]))
     1.0
@@ -115,23 +130,47 @@ class Poisson(LinearLoss, init=False):
     def _losses(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
 
+    def _deviances(self, z: Array) -> Array:
+        return divergence(self.y, self._rates(z), z - self._log_counts())
+
+    def _constant(self) -> Any:
+        xp, y = inspectable(self.y)
+        return self._mean_of_data(y - y * xp.log(xp.where(y > 0, y, 1)))
+
+    def _centred(self) -> LinearLoss:
+        if not self.fit_intercept:
+            return self
+        level = jnp.exp(self._null_intercept()).max()
+        return object.__new__(_RelativePoisson)._replace(**vars(self), level=level)
+
+    def _rates(self, z: Array) -> Array:
+        return jnp.exp(z)
+
+    def _log_counts(self) -> Array:
+        """The predictions that fit each count above zero exactly."""
+        return log_where_positive(self.y)
+
     def _slopes(self, z: Array) -> Array:
         return jnp.exp(z) - self.y
 
     def _curvatures(self, z: Array) -> Array:
-        return jnp.exp(z)
+        return self._rates(z)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        rate = jnp.exp(z)
-        mixed = scale * rate + (1 - scale) * self.y
-        gaps = xlogy(mixed, mixed) - mixed * z + (1 - scale) * (rate - self.y)
-        return jnp.where(jnp.isinf(rate), rate, jnp.maximum(gaps, 0))
+        rates = self._rates(z)
+        log_rates = z + jnp.log(self._rates(jnp.zeros_like(scale)))
+        gaps = mixed_divergence(rates, log_rates, (1 - scale) * self._slopes(z))
+        return jnp.where(jnp.isinf(rates), rates, jnp.maximum(gaps, 0))
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         counted = self._weigh(jnp.ones_like(z)) > 0
-        top = jnp.max(z, axis=0, where=counted, initial=-jnp.inf)
-        ratio = self._weigh(self.y).sum(axis=0) / self._weigh(jnp.exp(z - top)).sum(axis=0)
-        return jnp.log(ratio) - top
+        top = jnp.max(z, axis=0, where=counted, initial=-jnp.inf, keepdims=True)
+        ratio = self._weigh(self.y).sum(axis=0) / self._weigh(self._rates(z - top)).sum(axis=0)
+        return jnp.log(ratio) - top[0]
+
+    def _margins(self) -> Margins | None:
+        y = np.asarray(self.y)
+        return None if y.all() else Margins(np.negative, np.negative, y == 0, -np.log(y.mean()))
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
@@ -139,3 +178,30 @@ class Poisson(LinearLoss, init=False):
         if self.fit_intercept:
             valid &= require(self._occurs(y > 0), "y is zero everywhere, so no intercept fits it.")
         return valid
+
+
+class _RelativePoisson(Poisson, init=False):
+    """`Poisson` with predictions of `log(rate / level)`, in which large counts lose no digits."""
+
+    level: Array
+
+    def _losses(self, z: Array) -> Array:
+        return super()._losses(z + jnp.log(self.level))
+
+    def _rates(self, z: Array) -> Array:
+        return self.level * jnp.exp(z)
+
+    def _log_counts(self) -> Array:
+        change = (self.y - self.level) / self.level
+        near = jnp.abs(change) < 0.5
+        far = log_where_positive(self.y / self.level)
+        return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), far)
+
+    def _slopes(self, z: Array) -> Array:
+        near = self.level * jnp.expm1(z) - (self.y - self.level)
+        return jnp.where(jnp.abs(z) < 0.5, near, self._rates(z) - self.y)
+
+    def _best_intercept(self, z: Array, start: Array) -> Array:
+        rough = super()._best_intercept(z, start)
+        slope = self._weigh(self._slopes(z + rough[None])).sum(axis=0)
+        return rough - slope / self._weigh(self.y).sum(axis=0)

@@ -37,6 +37,7 @@ def solving(estimator: Any, dtype: Any) -> Iterator[None]:
         yield
     if failures:
         remedy = max(failures).message.replace("max_steps", "max_iter")
+        remedy = remedy.replace("a small ridge penalty", "a finite C")
         message = f"{type(estimator).__name__} did not converge. {remedy}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 

@@ -91,7 +91,7 @@ class InteriorPoint(Solver):
         assert penalty is not None
         # On the central path the duality gap is about `μ` for each penalised entry.
         terms, l1 = jnp.maximum(count(penalty.l1 > 0), 1), penalty.l1
-        scale = (jnp.abs(point.value) + objective.penalty(x)) / terms
+        scale = objective.scale(point) / terms.astype(x.dtype)
         scale = jnp.where(scale > 0, scale, 1)
         mu = jnp.where(l1.sum() == state.strength, state.barrier, scale / 10)
         barrier = _Barrier(**vars(penalty), mu=mu)

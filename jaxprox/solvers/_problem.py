@@ -11,6 +11,7 @@ from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
 from jaxprox.losses._flat import FlatLoss, Point
+from jaxprox.losses._linear import LinearLoss
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
@@ -39,6 +40,12 @@ class Problem(Struct):
     def __call__(self, x: PyTree) -> Array:
         """The objective at `x`."""
         return self.loss(x) + self.penalty(x)
+
+    def _centred(self) -> "Problem":
+        """The same function of `x`, in the form that loses the fewest digits."""
+        if not isinstance(self.loss, LinearLoss):
+            return self
+        return self._replace(loss=self.loss._centred())
 
     def _start(self, x0: PyTree) -> PyTree:
         """`x0` in the type of the iterates."""
@@ -86,6 +93,10 @@ class Objective(Struct):
 
     def value(self, point: Point) -> Array:
         return point.value + self.penalty(point.x)
+
+    def scale(self, point: Point) -> Array:
+        """What `tol` is relative to."""
+        return self.loss.scale(point, self.penalty(point.x))
 
     def rounding(self, point: Point) -> Array:
         """About the rounding error of `value(point)`."""

@@ -84,7 +84,7 @@ class ProxNewton(Solver):
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         objective, point = Objective.of(problem, state.x), state.point
         # Solving the model more accurately as the steps shrink keeps convergence superlinear.
-        value = jnp.abs(objective.value(point))
+        value = objective.scale(point)
         accuracy = jnp.clip(jnp.nan_to_num(state.decrease / value), 1e-4, 1e-2)
         accuracy *= state.hessian.sweep_cost()
         wanted, settled = _working_set(objective.separable, point, state.hessian)

@@ -62,7 +62,7 @@ def _swept(objective: Objective, state: SweptState) -> SweptState:
     blocks = DiagonalBlocks.of((jnp.abs(S) > reach) | (reach == 0))
     inverse = unpack(loss.loss.shrunk(reach), size)
     rows = _Rows(blocks.within(inverse), blocks.within(unpack(point.x, size)))
-    allowed = _MARGIN * state.tol * jnp.minimum(jnp.abs(point.value), loss.loss.order)
+    allowed = _MARGIN * state.tol * objective.scale(point)
     X = _sweeps(
         blocks, unpack(S, size), unpack(reach, size), jnp.diag(inverse), rows, allowed
     ).precision

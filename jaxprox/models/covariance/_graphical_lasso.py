@@ -115,7 +115,8 @@ def graphical_lasso_path(
     setup = Setup.of(S, weights, bool(penalize_diagonal))
     grid = Grid.of(Problem(setup.loss, L1(1.0)), strengths, num_strengths, min_ratio)
     if grid.relative:
-        grid = Grid(_top_strength(setup) * grid.ratios, as_reals(1, "top"), False)
+        top = _top_strength(setup)
+        grid = Grid(top.astype(float) * grid.ratios, as_reals(1, "top"), False)
     problem, start, outlook = _pose(setup, grid.ratios, None, valid & valid_weights)
     task = _task(problem, start, outlook, solver, tol, max_steps, False)
     bar = Progress.of(progress, "graphical_lasso_path", grid.ratios.size)

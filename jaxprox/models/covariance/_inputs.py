@@ -36,7 +36,7 @@ def as_symmetric(matrix: Any, name: str) -> tuple[Array, Flag]:
     values = values.astype(dtype, copy=False)
     valid = require(xp.isfinite(values), f"{name} holds NaN or inf. Drop or impute missing data.")
     units = xp.sqrt(xp.abs(xp.diagonal(values)))
-    allowed = (1e-6 if dtype == np.float64 else 1e-4) * units[:, None] * units
+    allowed = (1e-6 if dtype == np.float64 else 1e-4) * units[:, None] * units[None]
     valid &= require(xp.abs(values - values.T) <= allowed, _not_symmetric(name))
     return to_device(matrix, dtype), valid
 

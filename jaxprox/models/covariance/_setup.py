@@ -64,7 +64,7 @@ class Setup(Struct):
         return lax.stop_gradient(top) * (1 + 4 * jnp.finfo(top.dtype).eps)
 
     def penalty_weights(self) -> Array:
-        return self.loss.multiplicity * self.weights
+        return self.loss.counts * self.weights
 
     def start(self, strength: Array, x0: Array | None) -> Array:
         """By default the best diagonal matrix."""
