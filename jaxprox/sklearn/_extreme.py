@@ -51,7 +51,9 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
         arrays = tuple(map(np.array, (W.data, W.indices, W.indptr)))
         self.coef_ = scipy.sparse.csr_array(arrays, W.shape).T
         self.intercept_ = np.array(model.intercept)
-        self.dual_gap_, self.n_iter_ = float(np.sum(model.gap)), int(np.max(model.num_steps))
+        # In NumPy, since JAX may be back in float32 here.
+        self.dual_gap_ = float(np.asarray(model.gap).sum())
+        self.n_iter_ = int(np.asarray(model.num_steps).max())
         return self
 
     def _fit(self, X: Any, y: Any, **options: Any) -> ExtremeModel:
