@@ -7,9 +7,12 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 
-jax.config.update("jax_enable_x64", True)
+_MAPPINGS = Path("/proc/self/maps")
+_MAX_MAPPINGS, _MAX_PROGRAMS = 30_000, 200
+
 jax.config.update("jax_num_cpu_devices", 4)
 
 # The tests spend their time compiling tiny problems. These settings and the fixture below halve
@@ -25,22 +28,49 @@ if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="run all of each sampled grid")
+    parser.addoption(
+        "--strict-jax", action="store_true", help="refuse implicit promotion of ranks and types"
+    )
+    parser.addoption(
+        "--float32",
+        action="store_true",
+        help="JAX's default precision, with --strict-jax and warnings as errors",
+    )
+
+
+def pytest_configure(config):
+    jax.config.update("jax_enable_x64", not config.getoption("float32"))
+    if config.getoption("float32"):
+        config.addinivalue_line("filterwarnings", "error")
+        config.addinivalue_line("filterwarnings", "ignore:Solution may be inaccurate")  # cvxpy's
+    if config.getoption("float32") or config.getoption("strict_jax"):
+        jax.config.update("jax_numpy_rank_promotion", "raise")
+        jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Of a test marked `sampled(k)`, keep every k-th diagonal of the grid of its parameters."""
-    if config.getoption("exhaustive"):
-        return
+    """Of a test marked `sampled(k)`, keep every k-th diagonal of the grid of its parameters.
+
+    Under `--float32`, leave out the cases whose `dtype` is float64.
+    """
     axes = defaultdict(dict)
 
-    def kept(item):
-        if (marker := item.get_closest_marker("sampled")) is None:
+    def sampled(item):
+        marker = item.get_closest_marker("sampled")
+        if marker is None or config.getoption("exhaustive"):
             return True
         total = 0
         for name, value in item.callspec.params.items():
             axis = axes[item.function, name]
             total += axis.setdefault(id(value), len(axis))
         return total % marker.args[0] == 0
+
+    def possible(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return not (config.getoption("float32") and parameters.get("dtype") is np.float64)
+
+    def kept(item):
+        return sampled(item) and possible(item)
 
     config.hook.pytest_deselected(items=[item for item in items if not kept(item)])
     items[:] = filter(kept, items)
@@ -52,12 +82,20 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", not optimized)
 
 
+def _too_many_programs():
+    """Linux allows a process 65530 memory mappings, and XLA crashes when live programs use them.
+
+    Other systems do not list the mappings, so there the programs themselves are counted.
+    """
+    if _MAPPINGS.exists():
+        return _MAPPINGS.read_bytes().count(b"\n") > _MAX_MAPPINGS
+    return len(jax.devices()[0].client.live_executables()) > _MAX_PROGRAMS
+
+
 @pytest.fixture(autouse=True)
 def _release_programs():
-    """Linux allows a process 65530 memory mappings, and XLA crashes when live programs use them."""
     yield
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+    if _too_many_programs():
         jax.clear_caches()
         gc.collect()
 

@@ -17,9 +17,9 @@ ROOT = Path(__file__).parents[1]
 
 def run(*arguments, folder, **settings):
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    command = [sys.executable, "-W", "error::UserWarning", *map(str, arguments)]
+    command = [sys.executable, "-X", "utf8", "-W", "error::UserWarning", *map(str, arguments)]
     return subprocess.run(
-        command, cwd=folder, env=environment | settings, capture_output=True, text=True
+        command, cwd=folder, env=environment | settings, capture_output=True, encoding="utf-8"
     )
 
 
@@ -135,7 +135,7 @@ def test_the_forecast_beats_the_day_before(tmp_path):
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]

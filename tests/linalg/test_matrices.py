@@ -100,7 +100,7 @@ def test_the_column_cache_extends_and_restarts(rough):
         assert set(range(start, stop)) <= set(held) or stop - start > cache.capacity
         gram = centred[:, held].T @ (w[:, None] * centred[:, held])
         assert_allclose(cache.gram[:size, :size], gram, atol=1e-4 if rough else 1e-11)
-        assert_allclose(cache.matvec(1.0 * cache.used), X[:, held].sum(axis=1))
+        assert_allclose(cache.matvec(cache.used.astype(float)), X[:, held].sum(axis=1))
 
 
 @pytest.mark.usefixtures("each_platform")

@@ -133,6 +133,7 @@ def test_constraints_are_infinite_outside():
         (lambda: penalties.GroupL2(1, [0, 0], [1, 1])([1, 2]), "one value per group"),
         (lambda: penalties.TreeNorm(1, [1, 0]), "cycle"),
         (lambda: penalties.Box([0, 2], 1), "exceed"),
+        (lambda: penalties.Box([0, 2], [[1], [1]]).prox([[1], [1]]), "exceed"),
         (lambda: penalties.Bounded(penalties.L1(1), 2, 1), "exceed"),
         (lambda: penalties.Bounded(penalties.MCP(1), 0), "takes L1, ElasticNet"),
         (lambda: penalties.MCP(1, 1.0), "gamma must be finite and greater than 1"),
