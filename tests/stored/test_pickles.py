@@ -30,6 +30,7 @@ FOLDER = Path(__file__).with_name("4cd73a7")
 KEPT = objects.catalogue()
 NAMES = sorted(file.stem for file in FOLDER.glob("*.pkl"))
 FITTED = ("estimator", "model", "result")
+WITH_ARRAYS = ("model", "loss", "result.Solution", "result.Path", "result.CrossValidation")
 
 
 def of_kind(*kinds):
@@ -150,9 +151,7 @@ def test_an_estimator_predicts_the_same_without_x64(name):
             assert_answers_as_recorded(name, pickle.loads(stored))
 
 
-@pytest.mark.parametrize(
-    "name", [*of_kind("model", "loss", "result.S", "result.P", "result.C"), "optimizer.prox_adam"]
-)
+@pytest.mark.parametrize("name", [*of_kind(*WITH_ARRAYS), "optimizer.prox_adam"])
 def test_loading_without_x64_warns_exactly_if_it_rounds(name):
     stored = pickle.dumps(load(name))
     with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as caught:
@@ -160,10 +159,10 @@ def test_loading_without_x64_warns_exactly_if_it_rounds(name):
     pairs = zip(jax.tree.leaves(load(name)), jax.tree.leaves(loaded), strict=True)
     rounded = any(np.asarray(a).dtype == float != np.asarray(b).dtype for a, b in pairs)
     assert {"jax_enable_x64" in str(w.message) for w in caught} == ({True} if rounded else set())
-    assert rounded == (name not in ("result.Status", "model.InnerProductIndex"))  # no float64
+    assert rounded == (name != "model.InnerProductIndex")  # which is float32 in any case
 
 
-@pytest.mark.parametrize("name", of_kind("model", "result", "loss", "penalty", "optimizer"))
+@pytest.mark.parametrize("name", of_kind(*WITH_ARRAYS, "penalty", "optimizer"))
 def test_archived_as_numpy_arrays_it_needs_no_private_name_of_jax(name):
     archived = pickle.dumps(jax.device_get(load(name)))
     assert b"jax._src" not in archived
