@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import float_dtype, inspectable, require, to_device
-from jaxprox._layout import Layout, array_tree
+from jaxprox._layout import SET_APART, Layout, integers_among_floats, parameter_tree
 from jaxprox._pytree import PyTree
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss
 from jaxprox.losses._function import FunctionLoss
@@ -32,13 +32,13 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
         if not isinstance(loss, LinearLoss):
             raise ValueError("A callable loss needs x0, which gives the shape of the solution.")
         return jnp.zeros(loss._shape, loss.X.dtype)
-    x0 = array_tree(x0, "x0")
+    x0 = parameter_tree(x0, "x0")
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError("x0 has no entries.")
     for xp, leaf in map(inspectable, jax.tree.leaves(x0)):
         require(xp.isfinite(leaf), "x0 holds NaN or inf. Start from finite values.")
     if not isinstance(loss, LinearLoss):
-        return jax.tree.map(lambda leaf: to_device(leaf, float_dtype(leaf.dtype)), x0)
+        return _as_floats_for(loss, x0)
     if getattr(x0, "shape", None) != loss._shape:
         raise ValueError(
             f"x0 must be an array of shape {loss._shape}, not {jax.tree.map(jnp.shape, x0)}."
@@ -46,6 +46,20 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
     if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(loss.y):
         raise TypeError("x0 is complex but X and y are real. Make y complex, or x0 real.")
     return to_device(x0, loss.X.dtype)
+
+
+def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
+    """An integer is a starting value like any other, unless the loss cannot do with a float."""
+    x = jax.tree.map(lambda leaf: to_device(leaf, float_dtype(leaf.dtype)), x0)
+    if integers := integers_among_floats(x0, "x0"):
+        try:
+            jax.eval_shape(lambda x: loss(x), x)
+        except (TypeError, IndexError) as error:
+            raise TypeError(
+                f"Every leaf of x0 is optimised as floats, even the integers {', '.join(integers)}"
+                f". {SET_APART} With floats the loss failed: {error}"
+            ) from error
+    return x
 
 
 def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:

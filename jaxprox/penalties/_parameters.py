@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._checks import Flag, as_floats, as_reals, nonnegative
-from jaxprox._layout import array_tree, concatenate
+from jaxprox._layout import array_tree, concatenate, parameter_tree, real_dtype, some_leaves
 from jaxprox._pytree import PyTree
 from jaxprox.prox._common import weighted
 
 
 def float_tree(x: PyTree) -> PyTree:
-    return jax.tree.map(as_floats, array_tree(x, "x"))
+    return jax.tree.map(as_floats, parameter_tree(x, "x"))
 
 
 def real_tree(values: PyTree, name: str) -> PyTree:
@@ -36,7 +37,7 @@ def scalar(value: Any, x: PyTree, name: str = "strength") -> Array:
             f"{name} must be one number, not shape {jnp.shape(value)}. Use weights for one value "
             "per coordinate, or jax.vmap for several problems."
         )
-    return jnp.asarray(value, jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype)
+    return jnp.asarray(value, real_dtype(x))
 
 
 def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
@@ -64,9 +65,16 @@ def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
             )
         return lax.expand_dims(value, range(value.ndim, leaf.ndim))
 
-    return jax.tree.map(
-        lambda value, part: jax.tree.map(lambda a: align(value, a), part), values, x
-    )
+    prefix: Any
+    given, prefix = jax.tree.flatten(values, is_leaf=lambda node: node is None)
+    message = f"{name} must have the structure of x, with None only where x has None."
+    try:
+        pairs = list(zip(given, prefix.flatten_up_to(x), strict=True))
+    except ValueError as error:
+        raise ValueError(message) from error
+    if any(value is None and jax.tree.leaves(part) for value, part in pairs):
+        raise ValueError(message)
+    return prefix.unflatten(jax.tree.map(partial(align, value), part) for value, part in pairs)
 
 
 def entry_strengths(strength: Array, weights: PyTree, x: PyTree) -> PyTree:
@@ -87,7 +95,8 @@ def largest_ratio(sizes: Array, weights: Array) -> Array:
 
 def as_one_array(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """A single leaf as it is, or several joined into a vector; and the way back."""
-    leaves, structure = jax.tree.flatten(float_tree(x))
+    x = float_tree(x)
+    leaves, structure = some_leaves(x), jax.tree.structure(x)
     if len(leaves) == 1:
         return leaves[0], lambda array: jax.tree.unflatten(structure, [array])
 

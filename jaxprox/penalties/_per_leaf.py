@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag
+from jaxprox._layout import concatenate, some_leaves
 from jaxprox._pytree import PyTree
-from jaxprox.penalties._base import Penalty, total
+from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import Zero
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
@@ -19,7 +20,8 @@ from jaxprox.penalties._separable import Separable
 class PerLeaf(Penalty):
     """`Σ_k h_k(x_k)`: a pytree of penalties, each on the part of `x` at its place.
 
-    None leaves a part free. `minimize` takes such a pytree directly, too.
+    None leaves a part free, and a part of `x` that is None or empty costs nothing. `minimize` takes
+    such a pytree directly, too.
 
     >>> from jaxprox.penalties import L1
     >>> penalty = PerLeaf({"weight": L1(1.0), "bias": None})
@@ -37,24 +39,28 @@ class PerLeaf(Penalty):
             if not _is_part(node):
                 raise TypeError(
                     f"A penalty must be a jaxprox.penalties.Penalty or None, not {type(node)}. "
-                    "Use L1(strength), for example, or subclass Penalty."
+                    "Use L1(strength), for example, or subclass Penalty. For a model, make the "
+                    "penalties from its arrays alone, as equinox.partition gives them."
                 )
             return Zero() if node is None else node
 
         self._set(penalties=jax.tree.map(checked, self.penalties, is_leaf=_is_part))
 
     def __call__(self, x: PyTree) -> Array:
-        return total(self._each(lambda penalty, part: penalty(part), x))
+        return concatenate(self._each(lambda penalty, part: penalty(part), x)).sum()
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        parts = self._each(lambda penalty, part: penalty.prox(part, step), x)
+        parts = [
+            penalty.prox(part, step) if jax.tree.leaves(part) else part
+            for penalty, part in self._paired(x)
+        ]
         return jax.tree.unflatten(jax.tree.structure(self.penalties, is_leaf=_is_part), parts)
 
     def _dual_scale(self, v: PyTree) -> Array:
-        return jnp.min(jnp.array(self._each(lambda penalty, part: penalty._dual_scale(part), v)))
+        return concatenate(self._each(lambda penalty, part: penalty._dual_scale(part), v)).min()
 
     def _conjugate(self, v: PyTree) -> Array:
-        return total(self._each(lambda penalty, part: penalty._conjugate(part), v))
+        return concatenate(self._each(lambda penalty, part: penalty._conjugate(part), v)).sum()
 
     def _separable(self, x: PyTree) -> Separable | None:
         forms = self._each(lambda penalty, part: penalty._separable(part), x)
@@ -63,7 +69,7 @@ class PerLeaf(Penalty):
     def _concavity(self) -> Array | None:
         parts = [part._concavity() for part in jax.tree.leaves(self.penalties, is_leaf=_is_part)]
         concave = jax.tree.leaves(parts)
-        return jnp.max(jnp.array(concave)) if concave else None
+        return concatenate(concave).max() if concave else None
 
     def _with_strength(self, strength: Array) -> Self | None:
         parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
@@ -78,7 +84,7 @@ class PerLeaf(Penalty):
             fixed = penalty._with_strength(jnp.ones(())) is None
             return 0.0 if fixed else penalty._vanishing_step(part)
 
-        return jnp.max(jnp.array(self._each(step, v)))
+        return concatenate(self._each(step, v)).max()
 
     def _valid(self) -> Flag:
         valid: Flag = True
@@ -87,15 +93,21 @@ class PerLeaf(Penalty):
         return valid
 
     def _each(self, function: Callable[[Penalty, PyTree], Any], x: PyTree) -> list[Any]:
+        """`function(penalty, part)` for each part of `x` that holds arrays."""
+        some_leaves(x)
+        return [function(*pair) for pair in self._paired(x) if jax.tree.leaves(pair[1])]
+
+    def _paired(self, x: PyTree) -> list[tuple[Penalty, PyTree]]:
         structure: Any
+        x = float_tree(x)
         penalties, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
         try:
-            parts = structure.flatten_up_to(float_tree(x))
+            parts = structure.flatten_up_to(x)
         except ValueError as error:
             raise ValueError(
                 "The penalties must have the structure of x, with None for a free part."
             ) from error
-        return list(map(function, penalties, parts))
+        return list(zip(penalties, parts, strict=True))
 
 
 def as_penalty(penalty: Any) -> Penalty:

@@ -13,6 +13,7 @@ from jaxprox._checks import as_numbers, is_finite, is_traced, require
 from jaxprox._driver.explain import collected_failures
 from jaxprox._driver.minimize import minimize
 from jaxprox._driver.summary import summary
+from jaxprox._layout import check_numeric, is_key
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.models.trim._layer_loss import LayerLoss, Network
 from jaxprox.penalties import L1, GroupL2
@@ -74,7 +75,7 @@ def deep_trim(
 
     Args:
         loss: `loss(params, batch)`, the mean over a batch's rows. It must be deterministic.
-        params: Any pytree of arrays.
+        params: Any pytree of arrays. None, integers and random keys stay as they are.
         data: A pytree of arrays with a row for each sample.
         allowance: How far the loss may rise, in its own units.
         mask: Booleans in the structure of `params`, or a prefix of it, true for the layers to
@@ -120,7 +121,7 @@ def deep_trim(
     strength = 0.0
     if norm > 0:
         network, strength = _search(network, sweep, float(allowance), norm, max_steps)
-    non_zeros = jax.tree.map(jnp.count_nonzero, network.params)
+    non_zeros = jax.tree.map(_count_non_zeros, network.params)
     return Trimmed(network.params, non_zeros, jnp.asarray(strength), network(), initial)
 
 
@@ -139,7 +140,7 @@ def _search(
     """The sparsest network found whose loss is within the allowance, and its strength."""
 
     def size(network: Network) -> int:
-        return sum(int(np.count_nonzero(leaf)) for leaf in jax.tree.leaves(network.params))
+        return sum(int(_count_non_zeros(leaf)) for leaf in jax.tree.leaves(network.params))
 
     best, chosen, initial = network, 0.0, float(network())
     # Without the factor, any descent from the start would stay within the allowance.
@@ -181,7 +182,16 @@ def _next_strength(within: _Trial | None, beyond: _Trial | None) -> float:
 
 
 def _arrays(tree: PyTree, name: str) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(as_numbers(leaf, name)), tree)
+    def converted(path: Any, leaf: Any) -> Array:
+        if not is_key(leaf):
+            check_numeric(leaf, name, path)
+        return jnp.asarray(as_numbers(leaf, name))
+
+    return jax.tree.map_with_path(converted, tree)
+
+
+def _count_non_zeros(leaf: Array) -> Array:
+    return jnp.asarray(leaf.size if is_key(leaf) else np.count_nonzero(leaf), int)
 
 
 def _rows(data: PyTree) -> PyTree:
