@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxprox._control import fori_loop
+from jaxprox._layout import common_dtype, real_dtype
 from jaxprox._pytree import PyTree
 from jaxprox.optim._descent import prox_sgd
+from jaxprox.optim._tally import Tally
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
@@ -28,6 +31,9 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
     `ḡ_k` is the mean of all `k` gradients so far. Their noise averages out before the prox sees
     it, so the iterates settle on the true support, where those of `prox_sgd` keep leaving it.
 
+    With a schedule the rates `a_i` weight that mean, and `rate · √k` becomes `Σ a_i / √t`, where
+    `t = Σ (a_i / max_{j ≤ i} a_j)²`. So a step with a rate of zero changes nothing.
+
     >>> import jax.numpy as jnp, optax
     >>> from jaxprox.penalties import L1
     >>> optimizer, x = dual_averaging(1.0, L1(1.0)), jnp.zeros(2)
@@ -40,15 +46,37 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
     """
     penalty = checked_penalty(penalty)
 
-    def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        number = step.number.astype(step.rate.dtype)
-        x0, mean = memory[0], _towards(memory[1], step.gradient, 1 / number)
-        return proximal_step(penalty, x0, mean, step.rate * jnp.sqrt(number)), (x0, mean)
+    def rule(step: Step, memory: tuple[PyTree, ...]) -> tuple[PyTree, tuple[PyTree, ...]]:
+        x0, mean, *sums = memory
+        if sums:
+            tally = Tally(*(a.astype(step.rate.dtype) for a in sums)).after(step.rate, step.number)
+        else:
+            tally = _recounted(learning_rate, step)
+        mean = _towards(mean, step.gradient, tally.share(step.rate))
+        x = proximal_step(penalty, x0, mean, tally.step_length())
+        return x, (x0, mean, *(tally if sums else ()))
 
-    def start(x: PyTree) -> tuple[PyTree, PyTree]:
-        return _copy(x), optax.tree.zeros_like(x)
+    def start(x: PyTree) -> tuple[PyTree, ...]:
+        # `optax.inject_hyperparams` hands over the rate as an array, which may change.
+        varies = jax.tree.leaves(x) and (
+            callable(learning_rate) or isinstance(learning_rate, Array)
+        )
+        sums = [jnp.zeros((), real_dtype(x)) for _ in Tally._fields] if varies else []
+        return _copy(x), optax.tree.zeros_like(x), *sums
 
     return transformation(learning_rate, penalty, rule, start)
+
+
+def _recounted(learning_rate: Rate, step: Step) -> Tally:
+    """The tally for a state that holds none, and must keep its structure inside a loop."""
+    if not callable(learning_rate):
+        return Tally.constant(step.rate, step.number)
+
+    def add(count: Array, tally: Tally) -> Tally:
+        return tally.after(jnp.asarray(learning_rate(count), step.rate.dtype), count + 1)
+
+    none = jnp.zeros_like(step.number)
+    return fori_loop(none, step.number, add, Tally.constant(jnp.zeros_like(step.rate), none))
 
 
 def robust_sa(learning_rate: Rate, penalty: Any) -> Optimizer:
@@ -68,7 +96,7 @@ def robust_sa(learning_rate: Rate, penalty: Any) -> Optimizer:
     rate_at = as_schedule(learning_rate, "learning_rate")
 
     def length(count: Any) -> Array:
-        return rate_at(count) / jnp.sqrt(count + 1.0)
+        return jnp.asarray(rate_at(count), float) / jnp.sqrt(count.astype(float) + 1)
 
     return averaged(prox_sgd(length, penalty), length)
 
@@ -108,6 +136,7 @@ def averaged(optimizer: optax.GradientTransformation, weight: Rate = 1.0) -> Opt
     ) -> tuple[PyTree, AveragedState]:
         if params is None:
             raise ValueError("Averaging needs the parameters: update(grads, state, params).")
+        widened(params)  # explains leaves that cannot be averaged
         updates, inner_state = inner.update(updates, state.inner, params, **extra)
         added = jnp.asarray(weight_at(state.count), state.total_weight.dtype)
         total = state.total_weight + added
@@ -137,7 +166,12 @@ def averaged_params(state: optax.OptState) -> PyTree:
 
 
 def _towards(mean: PyTree, new: PyTree, share: Array) -> PyTree:
-    return like(jax.tree.map(lambda m, a: m + share * (a - m), mean, new), mean)
+    def moved(old: Array, target: Array) -> Array:
+        dtype = common_dtype(old, target, share)
+        old, target, part = (jnp.asarray(a, dtype) for a in (old, target, share))
+        return old + part * (target - old)
+
+    return like(jax.tree.map(moved, mean, new), mean)
 
 
 def _copy(x: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import as_reals, inspectable, require
+from jaxprox._layout import common_dtype
 from jaxprox._pytree import PyTree
 from jaxprox.optim._transformation import (
     Optimizer,
@@ -51,9 +52,10 @@ def prox_sgd(learning_rate: Rate, penalty: Any, momentum: ArrayLike | None = Non
     check_decay("momentum", momentum)
 
     def rule(step: Step, memory: tuple[PyTree, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
-        mean, weight = memory[0], momentum * memory[1] + 1
+        mean, weight = memory[0], _beside(memory[1], momentum) * memory[1] + 1
         mean = jax.tree.map(lambda m, g: m + (g - m) / weight.astype(m.dtype), mean, step.gradient)
-        return proximal_step(penalty, step.x, mean, step.rate * weight), (mean, weight)
+        length = step.rate.astype(weight.dtype) * weight
+        return proximal_step(penalty, step.x, mean, length), (mean, weight)
 
     def start(x: PyTree) -> tuple[PyTree, Array]:
         return optax.tree.zeros_like(x), jnp.zeros(())
@@ -98,19 +100,32 @@ def prox_adam(
     require(inspectable(as_reals(eps, "eps"))[1] > 0, "eps must be above 0.")
 
     def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        first = optax.tree.update_moment(step.gradient, memory[0], b1, 1)
-        second = optax.tree.update_moment_per_elem_norm(step.gradient, memory[1], b2, 2)
+        first = _decayed(memory[0], step.gradient, b1)
+        second = _decayed(memory[1], jax.tree.map(squared_modulus, step.gradient), b2)
         steps = jax.tree.map(
-            lambda s: (step.rate / (jnp.sqrt(s) + eps)).astype(s.dtype),
-            optax.tree.bias_correction(second, b2, step.number),
+            lambda s: step.rate.astype(s.dtype) / (jnp.sqrt(s) + _beside(s, eps)),
+            _unbiased(second, b2, step.number),
         )
-        mean = optax.tree.bias_correction(first, b1, step.number)
+        mean = _unbiased(first, b1, step.number)
         return _step_in_metric(penalty, step.x, mean, steps), (first, second)
 
     def start(x: PyTree) -> tuple[PyTree, PyTree]:
         return optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
 
     return transformation(learning_rate, penalty, rule, start)
+
+
+def _decayed(mean: PyTree, new: PyTree, decay: Any) -> PyTree:
+    return jax.tree.map(lambda m, a: _beside(m, 1 - decay) * a + _beside(m, decay) * m, mean, new)
+
+
+def _unbiased(mean: PyTree, decay: ArrayLike, number: Array) -> PyTree:
+    decay = jnp.asarray(decay, common_dtype(decay, 1.0))
+    return optax.tree.bias_correction(mean, decay, number.astype(decay.dtype))
+
+
+def _beside(array: Array, number: ArrayLike) -> Array:
+    return jnp.asarray(number, array.dtype)
 
 
 @jax.jit

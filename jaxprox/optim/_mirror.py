@@ -71,7 +71,9 @@ def _mirror_step(
 ) -> PyTree:
     if not isinstance(penalty, Simplex):
         return proximal_step(penalty, x, gradient, rate)
-    moved, restore = as_one_array(jax.tree.map(lambda a, g: a - rate * g, logs, gradient))
+    moved, restore = as_one_array(
+        jax.tree.map(lambda a, g: a - rate.astype(a.dtype) * g, logs, gradient)
+    )
     return restore(moved - jax.nn.logsumexp(moved))
 
 

@@ -9,6 +9,13 @@ import optax
 from jax import Array
 
 from jaxprox._checks import as_reals, inspectable, nonnegative, require
+from jaxprox._layout import (
+    SET_APART,
+    check_numeric,
+    common_dtype,
+    integers_among_floats,
+    real_dtype,
+)
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._bounded import Bounded
@@ -53,9 +60,9 @@ def transformation(
         if params is None:
             raise ValueError("A proximal step needs the parameters: update(grads, state, params).")
         x, count = widened(params), optax.safe_increment(state.count)
-        if not (leaves := jax.tree.leaves(x)):  # all are masked
+        if not jax.tree.leaves(x):  # all are masked
             return updates, state
-        rate = jnp.asarray(rate_at(state.count), jnp.finfo(jnp.result_type(*leaves)).dtype)
+        rate = jnp.asarray(rate_at(state.count), real_dtype(x))
         new, memory = rule(Step(x, like(updates, x), rate, count, extra), state.memory)
         updates = jax.tree.map(_within if bounded else _difference, new, params)
         return updates, ProximalState(count, like(memory, state.memory))
@@ -99,7 +106,7 @@ def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest:
         return x
     if not isinstance(penalty, PerLeaf):
         return function(penalty, x, *rest)
-    penalty._each(lambda *_: None, x)  # explains a structure that does not match
+    penalty._paired(x)  # explains a structure that does not match
     return jax.tree.map(
         lambda *part: by_part(function, *part),
         penalty.penalties,
@@ -112,19 +119,31 @@ def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest:
 @jax.jit
 def proximal_step(penalty: Penalty, x: PyTree, direction: PyTree, step: Array) -> PyTree:
     """`prox(x − step · direction, step)`."""
-    moved = jax.tree.map(lambda a, d: a - step.astype(a.real.dtype) * d, x, direction)
+    moved = jax.tree.map(lambda a, d: a - step.astype(a.dtype) * d, x, direction)
     return by_part(lambda part, values: part.prox(values, step), penalty, moved)
 
 
-def widened(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a, jnp.float32)), tree)
+def widened(params: PyTree) -> PyTree:
+    """The parameters, checked, and in at least single precision."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        check_numeric(leaf, "params", path)
+    if integers := integers_among_floats(params, "params"):
+        raise TypeError(
+            f"{', '.join(integers)} must be floats, since an update of integers or booleans is "
+            f"lost in rounding. {SET_APART}"
+        )
+    return jax.tree.map(lambda a: jnp.asarray(a, common_dtype(a, jnp.float32)), params)
 
 
 def like(tree: PyTree, model: PyTree) -> PyTree:
     """`tree` in the types of `model`, and masked where that is."""
 
     def cast(wanted: Any, given: Any) -> Any:
-        return wanted if _is_masked(wanted) else jnp.asarray(given, wanted.dtype)
+        if _is_masked(wanted):
+            return wanted
+        if given is None:
+            raise ValueError(f"A gradient is None where params has an array. {SET_APART}")
+        return jnp.asarray(given, wanted.dtype)
 
     return jax.tree.map(cast, model, tree, is_leaf=_is_masked)
 
@@ -135,7 +154,7 @@ def _is_masked(node: Any) -> bool:
 
 def _difference(new: Array, old: Array) -> Array:
     # `old + (0 − old)` is exactly zero at any precision.
-    return (new - old).astype(jnp.result_type(old, 1.0))
+    return (new - jnp.asarray(old, new.dtype)).astype(common_dtype(old, 1.0))
 
 
 def _within(new: Array, old: Array) -> Array:
@@ -143,5 +162,6 @@ def _within(new: Array, old: Array) -> Array:
     change = _difference(new, old)
     if jnp.iscomplexobj(change):
         return change
-    beyond = jnp.sign(change) * (old + change - new) > 0
-    return jnp.where(beyond, change * (1 - jnp.finfo(change.dtype).eps), change)
+    reached = (jnp.asarray(old, change.dtype) + change).astype(new.dtype)
+    beyond = jnp.sign(change).astype(new.dtype) * (reached - new) > 0
+    return jnp.where(beyond, change * (1 - float(jnp.finfo(change.dtype).eps)), change)
