@@ -198,6 +198,7 @@ class LogisticRegressionCV(_Classifier):
         design, (numbers, weighted) = Design(X), self._encode(y, weights)
         scorer, trial = scorer_of_all_classes(self), copy.copy(self)
         trial.__dict__.pop("feature_names_in_", None)  # it scores plain arrays
+        refusals: list[ValueError] = []
 
         def scores(train: np.ndarray, test: np.ndarray, l1_ratio: float) -> list[float]:
             # A fixed C is another strength on each fold, so `cross_validate` does not serve.
@@ -209,11 +210,19 @@ class LogisticRegressionCV(_Classifier):
             options = {} if all_one(weights) else {"sample_weight": weights[test]}
             for x in self._path(task, Cs, l1_ratio)[0]:
                 trial.coef_, trial.intercept_ = task.model(x)
-                results.append(scorer(trial, *held_out, **options))
+                try:
+                    results.append(scorer(trial, *held_out, **options))
+                except ValueError as error:
+                    if np.isin(self.classes_, y[test][weights[test] > 0]).all():
+                        raise
+                    refusals.append(error)  # the metric may just need the missing class
+                    results.append(np.nan)
             return results
 
         folds = check_cv(self.cv, y, classifier=True).split(X, y)
         table = np.array([[scores(train, test, r) for r in ratios] for train, test in folds])
+        if refusals and np.isnan(table).all():
+            raise refusals[0]
         best_ratios, best_Cs = np.nonzero(best_candidates(table))
         k = Cs[best_Cs].argmin()
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, table

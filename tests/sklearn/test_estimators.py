@@ -26,6 +26,7 @@ y = y - X[:, 4] + 2
 WEIGHTS = np.linspace(0, 2, 60)
 LABELS = np.array(["low", "middle", "high"])[np.digitize(y, [1.3, 2.7])]
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
+IS_1_7 = sklearn.__version__.startswith("1.7.")
 
 # The classifiers of many labels have test files of their own.
 MANY_LABELS = {"PDSparse", "PPDSparse", "TopDownClassifier", "TreeMultilabelClassifier"}
@@ -111,6 +112,8 @@ def test_regressors_agree_with_scikit_learn(name, options, target, container):
 def test_logistic_regression_agrees_with_scikit_learn(options, labels, container):
     model = ours.LogisticRegression(**options, tol=1e-12).fit(container(X), labels, WEIGHTS)
     expected = linear_model.LogisticRegression(**options, **EXACT, solver="saga", random_state=0)
+    if IS_1_7 and "l1_ratio" in options:
+        expected.set_params(penalty="elasticnet")
     expected.fit(X, labels, WEIGHTS)
     assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=1e-5)
     assert_array_equal(model.predict(X), expected.predict(X))
@@ -118,6 +121,7 @@ def test_logistic_regression_agrees_with_scikit_learn(options, labels, container
         assert_same_fit(model, expected)
 
 
+@pytest.mark.skipif(IS_1_7, reason="the reference has these attributes from scikit-learn 1.8")
 def test_logistic_cross_validation_agrees_with_scikit_learn():
     options = {"l1_ratios": (0.0,), "scoring": "neg_log_loss", "class_weight": {"low": 2}, **EXACT}
     model = ours.LogisticRegressionCV(**options).fit(X, LABELS, WEIGHTS + 1)

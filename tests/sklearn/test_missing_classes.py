@@ -4,15 +4,17 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn import linear_model
+from sklearn import linear_model, metrics
 from sklearn.exceptions import UndefinedMetricWarning
-from sklearn.metrics import f1_score, make_scorer
 from sklearn.model_selection import LeaveOneOut, StratifiedKFold
 
 from jaxprox import sklearn as ours
 from tests.reference import solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:The least populated class")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The least populated class"),
+    pytest.mark.filterwarnings("ignore:scipy.optimize:DeprecationWarning"),  # scikit-learn 1.7.0
+]
 
 Cs = [0.1, 1.0, 10.0]
 EXACT = {"tol": 1e-10, "max_iter": 10_000}
@@ -56,27 +58,45 @@ def test_balancing_and_l1_leave_out_a_class_without_weight():
     assert not model.coef_[1].any() and not model.predict_proba(X)[:, 1].any()
 
 
-SCORERS = [None, "neg_log_loss", "neg_brier_score", "balanced_accuracy", "roc_auc_ovr"]
+def scorer(metric, method="predict", higher=True, **options):
+    return metrics.make_scorer(metric, response_method=method, greater_is_better=higher, **options)
+
+
+def reference_scorer(name, labels):
+    told = {"method": "predict_proba", "labels": labels}
+    return {
+        None: metrics.get_scorer("accuracy"),
+        "neg_log_loss": scorer(metrics.log_loss, higher=False, **told),
+        "neg_brier_score": scorer(metrics.brier_score_loss, higher=False, pos_label="b", **told),
+        "roc_auc_ovr": scorer(metrics.roc_auc_score, multi_class="ovr", **told),
+        "roc_auc_ovo": scorer(metrics.roc_auc_score, multi_class="ovo", **told),
+        "top_k_accuracy": scorer(metrics.top_k_accuracy_score, **told),
+        "f1_macro": scorer(metrics.f1_score, average="macro", pos_label=None, labels=labels),
+        "f1": scorer(metrics.f1_score, pos_label="b"),
+    }.get(name) or metrics.get_scorer(name)
+
+
+SCORERS = [None, "neg_log_loss", "neg_brier_score", "balanced_accuracy", "f1_macro", "roc_auc_ovr"]
 
 
 @pytest.mark.parametrize(
     ("counts", "scoring"),
-    [((10, 9, 1), name) for name in [*SCORERS, "f1_macro", "top_k_accuracy", "roc_auc_ovo"]]
+    [((10, 9, 1), name) for name in [*SCORERS, "top_k_accuracy", "roc_auc_ovo"]]
     + [((19, 1), name) for name in [*SCORERS, "f1", "roc_auc"]],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_rare_class_is_scored_as_by_scikit_learn(counts, scoring):
     X, y = data(*counts)
-    options = {"Cs": Cs, "cv": 3, "scoring": scoring, "l1_ratios": (0.0,)}
-    model = ours.LogisticRegressionCV(**options).fit(X, y)
-    expected = linear_model.LogisticRegressionCV(**options, **EXACT, use_legacy_attributes=False)
-    expected.fit(X, y)
-    # Untrained, the rare class has the probability 0 here, and there what `tol` leaves of it.
-    by_probability = scoring is not None and scoring.startswith(("neg_log", "roc_auc"))
-    splits = StratifiedKFold(3).split(X, y)
-    same = [not by_probability or y[-1] in y[train] for train, _ in splits]
-    assert_allclose(model.scores_[same], expected.scores_[same], atol=1e-4)
-    assert_array_equal(np.isnan(model.scores_), np.isnan(expected.scores_))
+    model = ours.LogisticRegressionCV(Cs=Cs, cv=3, scoring=scoring).fit(X, y)
+    score = reference_scorer(scoring, np.unique(y))
+    for found, (train, test) in zip(model.scores_, StratifiedKFold(3).split(X, y), strict=True):
+        # Untrained, the rare class has the probability 0 here, and there what `tol` leaves of it.
+        if y[-1] not in y[train] and str(scoring).startswith(("neg_log", "roc_auc")):
+            assert np.isfinite(found).all()
+            continue
+        weights = np.bincount(train, minlength=len(y))
+        fits = [linear_model.LogisticRegression(C=C, **EXACT).fit(X, y, weights) for C in Cs]
+        assert_allclose(found[0], [score(fit, X[test], y[test]) for fit in fits], atol=1e-4)
     assert Cs[np.nanmean(model.scores_, axis=0).argmax()] == model.C_
     refit = linear_model.LogisticRegression(C=model.C_, **EXACT).fit(X, y)
     assert_allclose(model.predict_proba(X), refit.predict_proba(X), atol=1e-4)
@@ -84,12 +104,28 @@ def test_a_rare_class_is_scored_as_by_scikit_learn(counts, scoring):
 
 def test_a_scorer_keeps_its_own_arguments():
     X, y = data(10, 10)
-    scorer = make_scorer(f1_score, pos_label="a")
-    model = ours.LogisticRegressionCV(Cs=Cs, cv=2, scoring=scorer).fit(X, y)
+    own = scorer(metrics.f1_score, pos_label="a")
+    model = ours.LogisticRegressionCV(Cs=Cs, cv=2, scoring=own).fit(X, y)
     for scores, (train, test) in zip(model.scores_, StratifiedKFold(2).split(X, y), strict=True):
         fits = [linear_model.LogisticRegression(C=C).fit(X[train], y[train]) for C in Cs]
-        assert_allclose(scores[0], [scorer(fit, X[test], y[test]) for fit in fits])
-    assert "labels" not in repr(scorer)
+        assert_allclose(scores[0], [own(fit, X[test], y[test]) for fit in fits])
+    assert "labels" not in repr(own)
+
+
+def test_a_metric_may_refuse_a_fold_that_lacks_a_class():
+    def picky(model, X, y):
+        if len(set(y)) < 3:
+            raise ValueError("A class is missing.")
+        return model.score(X, y)
+
+    X, y = data(10, 9, 2)
+    model = ours.LogisticRegressionCV(Cs=Cs, cv=3, scoring=picky).fit(X, y)
+    complete = [len(set(y[test])) == 3 for _, test in StratifiedKFold(3).split(X, y)]
+    assert_array_equal(np.isfinite(model.scores_).all(axis=(1, 2)), complete)
+    with pytest.raises(ValueError, match="A class is missing"):
+        model.set_params(cv=[(range(21), range(19))]).fit(X, y)
+    with pytest.raises(ValueError, match="Target is multiclass"):
+        model.set_params(cv=3, scoring="f1").fit(X, y)
 
 
 def test_folds_without_weight_do_not_count():
