@@ -73,9 +73,9 @@ def integers_among_floats(tree: PyTree, name: str) -> list[str]:
 
 def common_dtype(*values: Any) -> Any:
     """The type that holds all these arrays or types. JAX's own rule fails when set to strict."""
-    strong = [a for a in values if isinstance(a, np.dtype | type) or not jax.typeof(a).weak_type]
-    every = {jnp.result_type(a) for a in values}
-    floats = {dtype for dtype in map(jnp.result_type, strong) if _is_inexact(dtype)}
+    typed = [_dtype_and_weakness(value) for value in values]
+    every = {dtype for dtype, _ in typed}
+    floats = {dtype for dtype, weak in typed if _is_inexact(dtype) and not weak}
     if not (floats := floats or set(filter(_is_inexact, every))):
         return jax.dtypes.canonicalize_dtype(np.result_type(*every))
     least = np.complex64 if any(map(_is_complex, every)) else np.float32
@@ -134,6 +134,12 @@ class Layout:
 def concatenate(arrays: Sequence[Array]) -> Array:
     dtype = common_dtype(*arrays)
     return jnp.concatenate([jnp.ravel(array).astype(dtype) for array in arrays])
+
+
+def _dtype_and_weakness(value: Any) -> tuple[np.dtype, bool]:
+    if isinstance(value, np.dtype | type):
+        return jax.dtypes.canonicalize_dtype(value), False
+    return (kind := jax.typeof(value)).dtype, kind.weak_type
 
 
 def _is_array_like(leaf: Any) -> bool:

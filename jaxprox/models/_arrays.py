@@ -7,7 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxprox._checks import as_numbers, float_dtype, is_finite, require, to_device
+from jaxprox._layout import common_dtype
 from jaxprox.linalg._packing import is_jax_sparse, is_scipy_sparse
+
+
+def alike(*arrays: Any) -> list[Array]:
+    """All in one type, as when a model meets data of another precision."""
+    dtype = common_dtype(*arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
 
 
 def dense_floats(value: Any, name: str, *axes: str) -> Array:

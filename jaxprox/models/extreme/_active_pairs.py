@@ -130,7 +130,14 @@ def _number_slots(
             slot = jnp.where(new, used, known)
             latest, slots = write(latest, feature, slot), write(slots, entry, slot)
             features, labels = write(features, slot, feature), write(labels, slot, label)
-            return known_slot(latest, entry + 1), latest, slots, features, labels, used + new
+            return (
+                known_slot(latest, entry + 1),
+                latest,
+                slots,
+                features,
+                labels,
+                used + new.astype(used.dtype),
+            )
 
         start, stop = lines.span(pair)
         return label, first, *fori_loop(start, stop, visit, (known_slot(rest[0], start), *rest))[1:]
@@ -159,12 +166,16 @@ def _descend(
         scores = fori_loop(
             zero, size, lambda k, at: write(at, k, lines.dot(first + k, sums, shrink)), blank
         )
-        own, true = jnp.arange(width) < size, cut(pairs.positive, (first,), (width,))
+        own, true = (
+            jnp.arange(width, dtype=size.dtype) < size,
+            cut(pairs.positive, (first,), (width,)),
+        )
         positive, negative = own & true, own & ~true
         alpha = jnp.where(own, cut(old, (first,), (width,)), 0)
         # An empty row has no curvature, and any long step takes it to its bound.
         curvature = jnp.maximum(read(squares, i), 1e-12 / settings.C)
-        best = balanced(alpha - (scores - true) / curvature, positive, negative, settings.C)
+        slopes = scores - true.astype(scores.dtype)
+        best = balanced(alpha - slopes / curvature, positive, negative, settings.C)
         change = best - alpha
 
         def move(k: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -175,7 +186,7 @@ def _descend(
         worst_true = read(scores, jnp.argmin(jnp.where(positive, scores, jnp.inf)))
         wrong = jnp.where(negative, scores, -jnp.inf)
         loss = settings.C * jnp.maximum(1 + read(wrong, jnp.argmax(wrong)) - worst_true, 0)
-        gap += loss + summed(alpha * (scores - true))
+        gap += loss + summed(alpha * slopes)
         return *fori_loop(zero, size, move, (new, sums)), gap
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:

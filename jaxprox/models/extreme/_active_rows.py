@@ -87,7 +87,7 @@ def solve_batch(
         searched = weights
         if search_size is not None:
             searched = lax.cond(exact, lambda: weights, lambda: _sample(weights, search_size, seed))
-        slack = 1 - signs * (_scores(data, searched) + dual.bias)
+        slack = 1 - signs.astype(dtype) * (_scores(data, searched) + dual.bias[None])
         penalty = jnp.abs(weights) * (settings.l1 + jnp.abs(weights) / 2)
         value = penalty.sum(axis=0) + dual.bias**2 / 2 + hinge(slack).sum(axis=0)
         new = verdict.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
@@ -114,7 +114,7 @@ def solve_batch(
 
 def _sample(weights: Array, size: int, seed: Array) -> Array:
     """An unbiased estimate that keeps about `size` features a label, the large ones more likely."""
-    norms = jnp.abs(weights).sum(axis=0)
+    norms = jnp.abs(weights).sum(axis=0, keepdims=True)
     chance = jnp.minimum(size * jnp.max(jnp.abs(weights) / jnp.where(norms > 0, norms, 1), 1), 1)
     kept = (random_bits(seed, len(weights)) >> 8).astype(weights.dtype) < chance * 2**24
     return jnp.where(kept[:, None], weights / chance[:, None], 0)
@@ -126,7 +126,7 @@ def _scores(data: Data, weights: Array) -> Array:
         entries = jnp.sum(jnp.where(used, jnp.diff(data.columns.starts), 0))
         # By columns it skips the unused features, but pays more for each entry.
         return lax.cond(
-            entries < data.columns.starts[-1] // 2,
+            entries < data.columns.starts[-1].astype(entries.dtype) // 2,
             lambda: combine_lines(data.columns, weights, positions(used), count(used)),
             lambda: dot_lines(data.rows, weights, None, jnp.int32(data.rows.num_lines)),
         )

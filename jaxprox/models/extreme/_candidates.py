@@ -107,7 +107,7 @@ def _prepared(
     true, others = parts
     others = jnp.where(jnp.any(others[:, :, None] == true[:, None], axis=2), -1, others)
     classes = jnp.concatenate([true, others], axis=1)
-    present, is_label = classes >= 0, jnp.arange(classes.shape[1]) < true.shape[1]
+    present, is_label = classes >= 0, jnp.arange(classes.shape[1])[None] < true.shape[1]
     of_row = (
         _cross_entropy
         if loss == "cross_entropy"
@@ -129,6 +129,6 @@ def _cross_entropy(scores: Array, true: Array, wrong: Array) -> Array:
 
 
 def _max_margin(mu: Array, scores: Array, true: Array, wrong: Array) -> Array:
-    shifted = scores + wrong
+    shifted = scores + wrong.astype(scores.dtype)
     alpha = balanced(shifted / mu, wrong, true, jnp.ones((), scores.dtype))
     return jnp.sum(alpha * (shifted - mu / 2 * alpha))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._checks import as_floats, float_dtype
+from jaxprox._layout import common_dtype
 
 
 def as_weights(weights: Any) -> Array:
@@ -22,4 +23,4 @@ def as_features(features: Any, weights: Array) -> Array:
         raise ValueError(
             f"features must be real, of rows × {weights.shape[1]} dimensions, not {features.shape}."
         )
-    return features.astype(float_dtype(jnp.result_type(features, weights)))
+    return features.astype(float_dtype(common_dtype(features, weights)))

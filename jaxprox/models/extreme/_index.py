@@ -137,7 +137,7 @@ def _paged(nearest: Array, clusters: int) -> tuple[Array, Array]:
     """Each cluster's first page, and the classes on every page."""
     order, first = grouped(nearest, clusters)
     starts = jnp.pad(jnp.cumsum(-(-jnp.diff(first) // _PAGE), dtype=jnp.int32), (1, 0))
-    places = jnp.arange(order.size) + (_PAGE * starts - first)[nearest[order]]
+    places = jnp.arange(order.size, dtype=jnp.int32) + (_PAGE * starts - first)[nearest[order]]
     blank = jnp.full((order.size // _PAGE + clusters) * _PAGE, -1, jnp.int32)
     return starts, blank.at[places].set(order).reshape(-1, _PAGE)
 
@@ -183,7 +183,7 @@ def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) ->
     nearest = top_k(similarities, min(clusters, 2 + 3 * size * clusters // total))[1]
     first, sizes = starts[nearest], jnp.diff(starts)[nearest]
     ends, places = jnp.cumsum(sizes), jnp.arange(size, dtype=jnp.int32)
-    probe = jnp.minimum(jnp.sum(places[:, None] >= ends, axis=1), nearest.size - 1)
+    probe = jnp.minimum(jnp.sum(places[:, None] >= ends[None], axis=1), nearest.size - 1)
     # A cluster that does not fit is entered at random, or its last pages could never be found.
     turn = (scramble(lax.bitcast_convert_type(similarities[0], jnp.uint32)) >> 2).astype(jnp.int32)
     offsets = turn % jnp.maximum(sizes, 1) - (ends - sizes)
@@ -202,13 +202,14 @@ def _pass_messages(
         best, places = jax.vmap(partial(top_k, k=min(k, classes.shape[1])))(beliefs)
         named = jnp.where(best == -jnp.inf, -1, jnp.take_along_axis(classes, places, 1))
         active = distinct(jnp.concatenate([kept, named.ravel()]))
-        scores = jnp.where(active >= 0, jnp.sum(weights[active] * x, axis=1), -jnp.inf)
+        products = weights[active].astype(x.dtype) * x[None]
+        scores = jnp.where(active >= 0, products.sum(axis=1), -jnp.inf)
         scores, chosen = top_k(scores, k)
         beliefs = jnp.put_along_axis(beliefs, places, -jnp.inf, 1, inplace=False)
         return number + 1, beliefs, scores, active[chosen]
 
     def running(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < rounds) & ~(carry[1].max() <= carry[2][-1])
+        return (carry[0] < rounds) & ~(carry[1].max().astype(x.dtype) <= carry[2][-1])
 
     start = jnp.int32(0), beliefs, jnp.full(k, -jnp.inf, x.dtype), jnp.full(k, -1, jnp.int32)
     _, _, scores, kept = advance(start) if rounds == 1 else while_loop(running, advance, start)

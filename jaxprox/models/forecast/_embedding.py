@@ -27,8 +27,7 @@ class Embedding(Struct):
 
     @staticmethod
     def of(series: Array, covariates: Array, lags: tuple[int, ...], horizon: int) -> "Embedding":
-        moments = series.mean(), _spread(series), covariates.mean(axis=0), _spread(covariates)
-        return Embedding(*moments, lags, horizon)
+        return Embedding(*_moments(series), *_moments(covariates), lags, horizon)
 
     def inputs(self, series: Array, origins: Array, ahead: Array) -> tuple[Array, Array]:
         """A row for each origin, and its level: the mean of the latest `horizon` lags.
@@ -36,8 +35,11 @@ class Embedding(Struct):
         `ahead` is origins × horizon × covariates. Forecasts are of the change from the level, so
         that they follow a trend beyond what was seen.
         """
-        past = (series[origins[:, None] - np.array(self.lags)] - self.mean) / self.scale
-        ahead = ((ahead - self.covariate_mean) / self.covariate_scale).reshape(len(past), -1)
+        past = (
+            series[origins[:, None] - jnp.array([self.lags], origins.dtype)] - self.mean
+        ) / self.scale
+        ahead = (ahead - self.covariate_mean[None, None]) / self.covariate_scale[None, None]
+        ahead = ahead.reshape(len(past), -1)
         middle = past.mean(axis=1, keepdims=True)
         # Beyond the heights that were seen, the nearest of them is the best guide.
         height = _HEIGHT_WEIGHT * jnp.clip(middle, *self.heights)
@@ -51,7 +53,8 @@ class Embedding(Struct):
 
 
 def squared_distances(A: Array, B: Array) -> Array:
-    return jnp.maximum(jnp.sum(A**2, 1)[:, None] + jnp.sum(B**2, 1) - 2 * matmul(A, B.T), 0)
+    squares = jnp.sum(A**2, 1)[:, None] + jnp.sum(B**2, 1)[None]
+    return jnp.maximum(squares - 2 * matmul(A, B.T), 0)
 
 
 def as_series(series: Any, name: str) -> Array:
@@ -83,5 +86,7 @@ def as_lags(lags: Any) -> tuple[int, ...]:
     return tuple(np.unique(listed).tolist())
 
 
-def _spread(values: Array) -> Array:
-    return jnp.where(values.max(axis=0) > values.min(axis=0), values.std(axis=0), 1)
+def _moments(values: Array) -> tuple[Array, Array]:
+    """The mean and the spread, from changes, since a long sum far from zero is rough."""
+    changes = values - values[:1]
+    return values[0] + changes.mean(axis=0), jnp.where(changes.any(axis=0), changes.std(axis=0), 1)

@@ -162,7 +162,7 @@ def _fit(
     horizon, keys = embedding.horizon, jax.random.split(key)
     origins = jnp.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
     origins = jax.random.permutation(keys[0], origins)[: 2 * num_clusters * max_windows]
-    steps = origins[:, None] + jnp.arange(horizon)
+    steps = origins[:, None] + jnp.arange(horizon)[None]
     inputs, levels = embedding.inputs(series, origins, covariates[steps])
     targets = (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
     embedding, spread = embedding.limited_to(inputs), 2 * inputs.var(axis=0).sum()

@@ -28,7 +28,7 @@ class Gate(Struct):
 
     def __call__(self, inputs: Array) -> Array:
         similarities = jnp.exp(-self.gamma * squared_distances(inputs, self.points))
-        return jax.nn.softmax(matmul(similarities, self.weights) + self.intercept)
+        return jax.nn.softmax(matmul(similarities, self.weights) + self.intercept[None])
 
 
 def fit_gate(points: Array, gamma: Array, size: int, method: Method, key: Array) -> Gate:
@@ -36,7 +36,7 @@ def fit_gate(points: Array, gamma: Array, size: int, method: Method, key: Array)
     K = jnp.exp(-gamma * squared_distances(points, points))
     labels = kernel_kmeans(K, min(size, len(K)), key=key, method=method)
     members = jax.nn.one_hot(labels, size, dtype=K.dtype)
-    means = members / jnp.maximum(members.sum(axis=0), 1)
+    means = members / jnp.maximum(members.sum(axis=0, keepdims=True), 1)
     if size == 1:
         return Gate(points, means, jnp.zeros(1, K.dtype), gamma)
     # A little doubt keeps the intercept of an empty cluster finite.

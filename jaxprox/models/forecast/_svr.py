@@ -19,15 +19,16 @@ def svr(
     `f` minimises `½‖f‖² + C Σ max(|y − f| − ε, 0)` among the functions that have the mean of `y`
     on those rows. Fixing the mean takes the largest eigenvalue out of `K`, and the dual's equality.
     """
-    shares = live / jnp.maximum(live.sum(), 1).astype(K.dtype)
+    live = live.astype(K.dtype)
+    shares = live / jnp.maximum(live.sum(), 1)
     means, offsets = matmul(shares, K), matmul(shares, Y)
-    K = (K - means - means[:, None] + matmul(means, shares)) * live * live[:, None]
-    Y = (Y - offsets) * live[:, None]
+    K = (K - means[None] - means[:, None] + matmul(means, shares)) * live[None] * live[:, None]
+    Y = (Y - offsets[None]) * live[:, None]
     penalty = Bounded(L1(epsilon), -C, C)
     fit = minimize(
         _dual, penalty, jnp.zeros_like(Y), args=(K, Y), solver=FISTA(), tol=tol, max_steps=max_steps
     )
-    A = fit.x - shares[:, None] * fit.x.sum(axis=0)
+    A = fit.x - shares[:, None] * fit.x.sum(axis=0, keepdims=True)
     return A, offsets - matmul(means, A), fit.status, fit.num_steps
 
 

@@ -23,7 +23,7 @@ def _flat(scores: Array, thresholds: Array, forest: Forest, exceeds: Step) -> Ar
 
 def _root_map(scores: Array, thresholds: Array, forest: Forest, exceeds: Step) -> Array:
     passes, roots = exceeds(scores, thresholds), forest.parents == forest.size
-    return forest.pass_down(passes, passes * roots[:, None])
+    return forest.pass_down(passes, passes * roots[:, None].astype(passes.dtype))
 
 
 def _leaf_reduce(scores: Array, thresholds: Array, forest: Forest, exceeds: Step) -> Array:

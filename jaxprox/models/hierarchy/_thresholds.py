@@ -14,6 +14,7 @@ from jaxprox._pytree import Struct, static
 from jaxprox.linalg._forest import Forest
 from jaxprox.linalg._packing import padded_size
 from jaxprox.models.hierarchy._decoders import decode, relax
+from jaxprox.optim import prox_adam
 
 _COMMON = np.log(np.geomspace(0.02, 0.98, 40))
 _STEPS, _RATE, _WIDTH = 60, 0.02, 0.1
@@ -74,7 +75,7 @@ class HeldOut(Struct):
     def _mean(self, predicted: Array) -> Array:
         hits = (predicted * self.truth).sum(axis=0)
         chosen, true = predicted.sum(axis=0), self.truth.sum(axis=0)
-        return (self.shares * METRICS[self.metric](hits, chosen, true, len(predicted))).sum()
+        return (self.shares[0] * METRICS[self.metric](hits, chosen, true, len(predicted))).sum()
 
 
 def learn_thresholds(held_out: HeldOut, search: str) -> Array:
@@ -94,11 +95,11 @@ def best_common(held_out: HeldOut) -> Array:
 
 @jax.jit
 def _by_gradient(held_out: HeldOut, start: Array) -> Array:
-    optimizer = optax.adam(_RATE)
+    optimizer = prox_adam(_RATE, None)  # optax.adam fails under strict promotion
 
     def step(carry: tuple[Array, optax.OptState], _: Array) -> tuple[tuple, None]:
         point, state = carry
-        updates, state = optimizer.update(-jax.grad(held_out.relaxed_quality)(point), state)
+        updates, state = optimizer.update(-jax.grad(held_out.relaxed_quality)(point), state, point)
         return (point + updates, state), None
 
     return scan(step, (start, optimizer.init(start)), jnp.arange(_STEPS))[0][0]

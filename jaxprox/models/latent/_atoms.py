@@ -56,7 +56,8 @@ class Atoms(NamedTuple):
             scores = jnp.where(squares > _NEW, weights * squares, 0)
             k = scores.argmax()
             along = matmul(rest, rest[k]) / jnp.maximum(squares[k], _NEW)
-            return rest - along[:, None] * rest[k], (self.Z[k], self.W[k] * (scores[k] > 0))
+            chosen = self.Z[k], jnp.where(scores[k] > 0, self.W[k], 0)
+            return rest - jnp.outer(along, rest[k]), chosen
 
         return Atoms(*scan(choose, self.Z, jnp.zeros(number))[1])
 
@@ -89,13 +90,14 @@ def greedy_atoms(
     def step(number: Array, atoms: Atoms) -> Atoms:
         z = best_subset(data.pulls(*atoms), jax.random.fold_in(key, number))
         weakest = jnp.sum(atoms.W**2, axis=1).argmin()
-        known = jnp.all(z == atoms.Z, axis=1).any()
+        known = jnp.all(z[None] == atoms.Z, axis=1).any()
         # Free rows are cleared, or they would stiffen the problem.
         Z = jnp.where(atoms.W.any(axis=1, keepdims=True), atoms.Z, 0).at[weakest].set(z)
         Z, W = jnp.where(known, atoms.Z, Z), jnp.where(known, atoms.W, atoms.W.at[weakest].set(0))
-        penalty = GroupL2(
-            top * ratio ** jnp.minimum((number + 1) / (_DESCENT * num_steps), 1), None
+        elapsed = jnp.asarray(number + 1, top.dtype) / (
+            _DESCENT * jnp.asarray(num_steps, top.dtype)
         )
+        penalty = GroupL2(top * ratio ** jnp.minimum(elapsed, 1), None)
         fit = minimize(data.restricted(Z), penalty, W, solver=FISTA(), max_steps=_CORRECTIVE_STEPS)
         return Atoms(Z, fit.x)
 

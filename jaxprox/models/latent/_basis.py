@@ -16,9 +16,9 @@ def whitening(X: Array) -> Array:
     """`B` such that `X @ B` has orthogonal columns of mean square 1, or zeros beyond its rank."""
     norms = jnp.linalg.norm(X, axis=0)
     norms = jnp.where(norms > 0, norms, 1)
-    _, values, right = jnp.linalg.svd(X / norms, full_matrices=False)
+    _, values, right = jnp.linalg.svd(X / norms[None], full_matrices=False)
     kept = values > 100 * jnp.finfo(X.dtype).eps * values[0]
-    return right.T / norms[:, None] * jnp.where(kept, len(X) ** 0.5 / values, 0)
+    return right.T / norms[:, None] * jnp.where(kept, len(X) ** 0.5 / values, 0)[None]
 
 
 def landmarks(kernel: Kernel, X: Array, rank: int) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class Mixture(Struct):
     def errors(self, W: Array) -> Array:
         """Patterns × rows, squared."""
         outputs = matmul(W, self.X.T)
-        return (self.y - (matmul(self.patterns, outputs) if self.additive else outputs)) ** 2
+        return (self.y[None] - (matmul(self.patterns, outputs) if self.additive else outputs)) ** 2
 
     def fitted(self, shares: Array, W: Array) -> Array:
         """Weighted least squares, damped towards `W` so that a starved component stays finite."""
@@ -35,19 +35,20 @@ class Mixture(Struct):
         damping = 10 * jnp.finfo(X.dtype).eps * (jnp.sum(X**2) + 1)
 
         def gram(weights: Array) -> Array:
-            return matmul(X.T * weights, X)
+            return matmul(X.T * weights[None], X)
 
         def solve(matrix: Array, rhs: Array) -> Array:
             return jnp.linalg.solve(matrix + damping * jnp.eye(rhs.size, dtype=X.dtype), rhs)
 
         outputs = matmul(W, X.T)
         if not self.additive:
-            slopes = matmul(weights * (self.y - outputs), X)
+            slopes = matmul(weights * (self.y[None] - outputs), X)
             return W + jax.lax.map(lambda a: solve(gram(a[0]), a[1]), (weights, slopes))
         pairs = (self.patterns[:, :, None] * self.patterns[:, None]).reshape(len(shares), -1)
         both = matmul(pairs.T, shares)
         blocks = jax.lax.map(gram, both).reshape(self.size, self.size, *2 * X.shape[1:])
-        slopes = weights * self.y - jnp.sum(both.reshape(self.size, self.size, -1) * outputs, 1)
+        explained = jnp.sum(both.reshape(self.size, self.size, -1) * outputs[None], 1)
+        slopes = weights * self.y[None] - explained
         matrix = blocks.swapaxes(1, 2).reshape(W.size, W.size)
         return W + solve(matrix, matmul(slopes, X).ravel()).reshape(W.shape)
 
@@ -61,8 +62,8 @@ class Mixture(Struct):
                 shares = jax.nn.one_hot(errors.argmin(0), len(errors), dtype=W.dtype, axis=0)
                 new = jnp.log(least.mean() + self.floor)
             else:
-                odds = jnp.exp((least - errors) / (2 * variance))
-                shares = odds / (total := odds.sum(axis=0))
+                odds = jnp.exp((least[None] - errors) / (2 * variance))
+                shares = odds / (total := odds.sum(axis=0))[None]
                 new = jnp.mean(least / (2 * variance) - jnp.log(total)) + jnp.log(variance) / 2
             W = self.fitted(shares, W)
             variance = jnp.sum(shares * self.errors(W)) / self.y.size + self.floor

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import dense_floats
+from jaxprox.models._arrays import alike, dense_floats
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.prox._common import unit_of
 from jaxprox.solvers._options import check_count
@@ -37,8 +37,9 @@ class LatentFeatures(Struct):
         X = dense_floats(X, "X", "rows", "columns")
         if X.shape[1] != self.W.shape[1]:
             raise ValueError(f"X has {X.shape[1]} columns, and the model {self.W.shape[1]}.")
-        unit = unit_of(self.W)
-        return _encoded(X / unit, self.W / unit).T > 0
+        X, W = alike(X, self.W)
+        unit = unit_of(W)
+        return _encoded(X / unit, W / unit).T > 0
 
 
 def latent_feature_lasso(
@@ -101,7 +102,8 @@ def _fit(X: Array, ratio: Array, steps: Array, key: Array, size: int) -> LatentF
     reduced = _leading(X, 2 * size + 4, keys[0])
     atoms = greedy_atoms(_Sums(reduced), Atoms.empty(4 * size + 4, reduced), ratio, steps, keys[1])
     Z, W = atoms.strongest(size)
-    Z = jnp.where(W.any(axis=1, keepdims=True), Z, jax.random.bernoulli(keys[2], shape=Z.shape))
+    guess = jax.random.bernoulli(keys[2], shape=Z.shape).astype(Z.dtype)
+    Z = jnp.where(W.any(axis=1, keepdims=True), Z, guess)
 
     def alternate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         Z = _encoded(X, _weights(X, carry[0]), carry[0])

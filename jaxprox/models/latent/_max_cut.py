@@ -22,14 +22,14 @@ def best_subset(A: Array, key: Array) -> Array:
     # The form is convex, so all vectors can turn to their gradients at once and it still rises.
     def turn(_: Array, vectors: Array) -> Array:
         pull = matmul(matmul(vectors, signed), signed.T)
-        norms = jnp.linalg.norm(pull, axis=0)
+        norms = jnp.linalg.norm(pull, axis=0, keepdims=True)
         return jnp.where(norms > 0, pull / norms, vectors)
 
     def climb(_: Array, subsets: Array) -> Array:
         return (matmul(matmul(subsets, A), A.T) > 0).astype(A.dtype)
 
     start = jax.random.normal(keys[0], (_RANK, len(signed)), A.dtype)
-    vectors = fori_loop(0, _RELAXED_STEPS, turn, start / jnp.linalg.norm(start, axis=0))
+    vectors = fori_loop(0, _RELAXED_STEPS, turn, start / jnp.linalg.norm(start, axis=0)[None])
     sides = matmul(jax.random.normal(keys[1], (_HYPERPLANES, _RANK), A.dtype), vectors) > 0
     subsets = fori_loop(0, _BINARY_STEPS, climb, (sides[:, 1:] == sides[:, :1]).astype(A.dtype))
     return subsets[jnp.sum(matmul(subsets, A) ** 2, axis=1).argmax()]

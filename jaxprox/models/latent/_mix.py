@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._pytree import Struct, static
 from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import dense_floats
+from jaxprox.models._arrays import alike, dense_floats
 from jaxprox.models._kmeans import lloyd
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.models.latent._basis import Kernel, landmarks, whitening
@@ -45,8 +45,8 @@ class MixedRegression(Struct):
         if X.shape[1] != width:
             raise ValueError(f"X has {X.shape[1]} features, and the model {width}.")
         if self.kernel is not None and self.landmarks is not None:
-            X = self.kernel(X, self.landmarks)
-        return matmul(X, self.W.T)
+            X = self.kernel(*alike(X, self.landmarks))
+        return matmul(*alike(X, self.W.T))
 
     def assign(self, X: Any, y: Any) -> Array:
         """Rows × components, as booleans: those that best explain each `y`."""
@@ -145,8 +145,8 @@ def _fit(
     (X, y), chosen, keys = jax.lax.stop_gradient((X, y)), None, jax.random.split(key, 4)
     if kernel is not None:
         chosen, useful = landmarks(kernel, X, min(rank, len(X)))
-        X = (kernel(X, chosen) * useful).astype(y.dtype)
-    basis = whitening(X) * X.any(axis=0)[:, None]
+        X = jnp.where(useful[None], kernel(X, chosen), 0).astype(y.dtype)
+    basis = jnp.where(X.any(axis=0)[:, None], whitening(X), 0)
     X, y = matmul(X, basis), y / (unit := unit_of(y))
     atoms = greedy_atoms(_Regressions(X, y), Atoms.empty(3 * size + 20, X), ratio, steps, keys[0])
     starts = atoms.strongest(size).W[None]

@@ -41,15 +41,16 @@ class Block(Struct):
             factors.table_of[members],
             _shape(factors),
         )
-        wanted = jnp.minimum(assignment[scopes], np.array(shape, np.int32) - 1).T
+        wanted = jnp.minimum(assignment[scopes], np.array([shape], assignment.dtype) - 1).T
         best = factors.tables.reshape(len(factors.tables), -1).argmin(axis=1)[table_of]
         allowed = factors._at(table_of, list(wanted)) < jnp.inf
-        chosen = jnp.where(allowed, wanted, jnp.stack(jnp.unravel_index(best, shape)))[:, None]
+        fallback = jnp.stack(jnp.unravel_index(best, shape)).astype(wanted.dtype)
+        chosen = jnp.where(allowed[None], wanted, fallback)[:, None]
         if slots == math.prod(shape):
-            states = jnp.asarray(np.indices(shape).reshape(len(shape), -1, 1))
+            states = jnp.asarray(np.indices(shape).reshape(len(shape), -1, 1), chosen.dtype)
             mass = jnp.all(states == chosen, axis=0)
         else:
-            states, mass = chosen, jnp.arange(slots)[:, None] == jnp.zeros_like(members)
+            states, mass = chosen, jnp.zeros((slots, members.size), bool).at[0].set(True)
         states = jnp.broadcast_to(states, (len(shape), *mass.shape)).astype(jnp.int32)
         mass = mass.astype(factors.tables.dtype)
         marginals = marginalised(states, mass, shape)
@@ -94,7 +95,7 @@ class Block(Struct):
         # Slots take turns, so that a state which is about to gain mass is not thrown out at once.
         free = self.mass == 0
         slots = jnp.arange(len(free), dtype=jnp.int32)[:, None]
-        last = jnp.max(jnp.where(free & ~known, slots, -1), axis=0)
+        last = jnp.max(jnp.where(free & ~known[None], slots, -1), axis=0, keepdims=True)
 
         def shifted(array: Array, first: Array) -> Array:
             before = jnp.concatenate([first[..., None, :], array[..., :-1, :]], axis=-2)
@@ -107,13 +108,14 @@ class Block(Struct):
 
 def at_slots(values: Array, states: Array) -> Array:
     """From factors × states to slots × factors."""
-    places = jnp.arange(len(values), dtype=jnp.uint32) * values.shape[1] + states.astype(jnp.uint32)
+    starts = jnp.arange(len(values), dtype=jnp.uint32) * values.shape[1]
+    places = starts[None] + states.astype(jnp.uint32)
     return values.ravel().at[places].get(mode="promise_in_bounds")
 
 
 def marginalised(states: Array, mass: Array, shape: Sequence[int]) -> tuple[Array, ...]:
     def of_axis(axis: Array, size: int) -> Array:
-        places = jnp.arange(size, dtype=jnp.int32)
+        places = jnp.arange(size, dtype=jnp.int32)[None]
         terms = (
             jnp.where(s[:, None] == places, m[:, None], 0) for s, m in zip(axis, mass, strict=True)
         )
@@ -137,19 +139,20 @@ def _transferred(states: Array, mass: Array, slopes: Array, rho: Array, damping:
             state = [
                 jnp.where(lower, axis[k], old) for axis, old in zip(states, state, strict=True)
             ]
-        return value, jnp.arange(len(values), dtype=jnp.int32)[:, None] == slot, state
+        return value, jnp.arange(len(values), dtype=jnp.int32)[:, None] == slot[None], state
 
     def transfer(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         mass, slopes = carry
         low, gains, toward = least(slopes)
         high, loses, away = least(jnp.where(mass > 0, -slopes, jnp.inf))
-        direction = gains.astype(mass.dtype) - loses
+        direction = gains.astype(mass.dtype) - loses.astype(mass.dtype)
         change, curvature = damping * direction, 2 * damping
         for axis, to, off in zip(states, toward, away, strict=True):
-            change += rho * ((axis == to).astype(mass.dtype) - (axis == off))
-            curvature += 2 * rho * (to != off)
+            joins, leaves = ((axis == end[None]).astype(mass.dtype) for end in (to, off))
+            change += rho * (joins - leaves)
+            curvature += 2 * rho * (to != off).astype(mass.dtype)
         length = jnp.where(curvature > 0, (-high - low) / curvature, 0)
-        length = jnp.minimum(length, sum(jnp.where(loses, mass, 0)))
+        length = jnp.minimum(length, sum(jnp.where(loses, mass, 0)))[None]
         return mass + length * direction, slopes + length * change
 
     return fori_loop(0, _TRANSFERS, transfer, (mass, slopes))[0]

@@ -84,7 +84,9 @@ class Family(Struct):
 
     def _live(self, k: Array | int) -> Array:
         width = self.blocks.mass.shape[-1]
-        return k * width + jnp.arange(width) < self.size if self.is_lazy else jnp.ones(width, bool)
+        if not self.is_lazy:
+            return jnp.ones(width, bool)
+        return k * width + jnp.arange(width, dtype=jnp.int32) < self.size
 
     def _loop(self, first: Array | int, body: Callable[..., Carry], carry: Carry) -> Carry:
         if not self.is_lazy:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -107,7 +108,7 @@ class Relaxation(Struct):
 
         def add(factors: Factors, block: Block, live: Array, total: Array) -> Array:
             energies = factors._at(block.table_of, list(block.states))
-            return total + jnp.where(live & (block.mass > 0), block.mass * energies, 0).sum()
+            return total + jnp.where(live[None] & (block.mass > 0), block.mass * energies, 0).sum()
 
         total = jnp.where(self.x > 0, self.x * graph.unary, 0).sum()
         for family, factors in zip(self.families, graph.factors, strict=True):
@@ -138,4 +139,4 @@ def rebalanced(penalty: Array, dual: Array, primal: Array, steps: Array) -> Arra
 
 
 def _corner(energies: Array) -> Array:
-    return (jnp.arange(energies.shape[1]) == energies.argmin(1)[:, None]).astype(energies.dtype)
+    return jax.nn.one_hot(energies.argmin(1), energies.shape[1], dtype=energies.dtype)

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxprox._checks import Flag, as_numbers, float_dtype, inspectable, require, to_device
+from jaxprox._layout import common_dtype
 from jaxprox._pytree import Struct
+from jaxprox.models._arrays import alike
 
 
 class Factors(Struct):
@@ -50,9 +52,10 @@ class Factors(Struct):
 
     def _at(self, table_of: Array, states: Sequence[Array]) -> Array:
         """The entries of some tables, given a state for each axis."""
-        place = table_of
+        shape = np.broadcast_shapes(table_of.shape, *(state.shape for state in states))
+        place = jnp.broadcast_to(table_of, shape)
         for size, state in zip(self.tables.shape[1:], states, strict=True):
-            place = place * size + state
+            place = place * size + jnp.broadcast_to(state, shape).astype(place.dtype)
         return self.tables.ravel().at[place].get(mode="clip")
 
 
@@ -100,7 +103,7 @@ class FactorGraph(Struct):
 
     def _terms(self, assignment: Array) -> list[Array]:
         own = jnp.take_along_axis(self.unary, assignment[:, None], 1)[:, 0]
-        return [own, *(f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors)]
+        return alike(own, *(f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors))
 
     def _valid(self) -> Flag:
         valid, (number, states) = _is_energy(self.unary, "unary"), self.unary.shape
@@ -144,7 +147,9 @@ def _padded(unary: Any) -> Any:
     if not rows or any(row.ndim != 1 or row.size == 0 for row in rows):
         raise ValueError("unary must have a vector of energies for each variable.")
     (xp, rows), width = _alike(*rows), max(map(len, rows))
-    return xp.stack([xp.append(a, xp.full(width - a.size, np.inf, np.float32)) for a in rows])
+    dtype = float_dtype(common_dtype(*(row.dtype for row in rows)))
+    padded = [xp.pad(a.astype(dtype), (0, width - a.size), constant_values=np.inf) for a in rows]
+    return xp.stack(padded)
 
 
 def _alike(*arrays: Any) -> tuple[Any, list[Any]]:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxprox._checks import is_traced, nonnegative
 from jaxprox._control import fori_loop, while_loop
 from jaxprox._driver.solution import ConvergenceWarning
+from jaxprox._layout import real_dtype
 from jaxprox._pytree import Struct
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
@@ -59,7 +60,7 @@ def map_inference(
         raise TypeError(f"graph must be a FactorGraph, not {type(graph).__name__}.")
     limit = step_limit(max_steps, 10_000)
     check_slots(max_active)
-    dtype = jnp.result_type(graph.unary, *(factors.tables for factors in graph.factors))
+    dtype = _dtype_of(graph)
     tol = as_constant((1e-7 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
     valid = graph._valid() & nonnegative(tol, "tol")
     result = _compiled(graph, valid, tol, limit, max_active)
@@ -71,11 +72,38 @@ def map_inference(
 
 @partial(jax.jit, static_argnums=4)
 def _compiled(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int) -> MapResult:
-    dtype = jnp.result_type(graph.unary, *(factors.tables for factors in graph.factors))
+    dtype = _dtype_of(graph)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)
     # Members of a batch end at different times, and each has its own active sets.
-    solve = sequential_vmap(partial(_solve, slots=slots))
+    solve = sequential_vmap(partial(_solve_above_minima, slots=slots))
     return solve(*jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit)))
+
+
+def _dtype_of(graph: FactorGraph) -> np.dtype:
+    return real_dtype([graph.unary, *(factors.tables for factors in graph.factors)])
+
+
+def _solve_above_minima(
+    graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int
+) -> MapResult:
+    """Solve with each table's minimum taken out, so that no constant rounds differences away."""
+
+    def lowered(tables: Array) -> tuple[Array, Array]:
+        low = tables.min(axis=range(1, tables.ndim), keepdims=True)
+        low = jnp.where(low < jnp.inf, low, 0)
+        return tables - low, low.ravel()
+
+    (unary, minima), families = lowered(graph.unary), []
+    for factors in graph.factors:
+        tables, low = lowered(factors.tables)
+        families.append(factors._replace(tables=tables))
+        minima = jnp.append(minima, low[factors.table_of])
+    result = _solve(graph._replace(unary=unary, factors=tuple(families)), valid, tol, limit, slots)
+    energy = sum(part.sum() for part in graph._terms(result.assignment))
+    energy = jnp.where(valid, energy, jnp.nan)
+    slack = _ROUNDING * jnp.finfo(minima.dtype).eps * abs(minima).sum()
+    bound = jnp.minimum(result.bound + (minima.sum() - slack), energy)
+    return result._replace(energy=energy, bound=bound)
 
 
 class _Search(Struct):
@@ -93,18 +121,18 @@ class _Search(Struct):
 
 
 def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int) -> MapResult:
+    """For a graph whose tables each have a minimum of zero, or no allowed state."""
     oracles = [Oracle.of(factors.tables) for factors in graph.factors]
-    floor, ceiling, magnitude, spread = _scales(graph)
+    floor, ceiling, spread = _scales(graph)
     eps, zero = _ROUNDING * jnp.finfo(floor.dtype).eps, jnp.zeros_like(floor)
 
     def is_infeasible(at: _Search) -> Array:
         return (floor == jnp.inf) | (at.bound > ceiling + eps * abs(ceiling))
 
     def is_optimal(at: _Search) -> Array:
-        excess = at.energy - floor
         # Huge multipliers make a bound rough, which must not pass for the energy's own rounding.
-        rounding = jnp.minimum(2 * at.slack, 16 * eps * (magnitude + excess) + 100 * tol * excess)
-        allowed = tol * excess + rounding
+        rounding = jnp.minimum(2 * at.slack, (16 * eps + 100 * tol) * at.energy)
+        allowed = tol * at.energy + rounding
         return (at.energy < jnp.inf) & (at.energy - at.bound <= allowed)
 
     def running(at: _Search) -> Array:
@@ -122,7 +150,7 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
         apart, grown = new.disagreement(), new.grown(graph)
         distance = jnp.maximum(jnp.sqrt(apart) - eps * jnp.sqrt(new.degrees.sum()), 0)
         error = abs((value := new.value(graph)) - bound) + spread * distance - 4 * slack
-        solved = error <= jnp.minimum(_SOLVED * (bound - floor + spread), (at.energy - bound) / 100)
+        solved = error <= jnp.minimum(_SOLVED * (bound + spread), (at.energy - bound) / 100)
         undecided = is_undecided(new.x).any()
         diving = at.diving | (solved & undecided & (grown.degrees == new.degrees).all())
         moved = jnp.sum(new.degrees * (new.x - at.relaxation.x) ** 2)
@@ -136,13 +164,10 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
 
     relaxation, no, worst = Relaxation.start(graph, spread / 4, slots), jnp.bool_(0), zero + jnp.inf
     first = relaxation.x.argmax(axis=1).astype(jnp.int32)
-    slack = jnp.where(floor < jnp.inf, eps * magnitude, 0)
-    start = _Search(
-        relaxation, graph.unary, no, first, worst, floor - slack, slack, jnp.int32(0), no
-    )
+    start = _Search(relaxation, graph.unary, no, first, worst, floor, zero, jnp.int32(0), no)
     at = while_loop(running, advance, start)
     open_ = valid & ~is_optimal(at) & ~is_infeasible(at)
-    at = _offered(at, graph, polished(graph, at.assignment, 2 * (ceiling - floor) + 1, open_))
+    at = _offered(at, graph, polished(graph, at.assignment, 2 * ceiling + spread, open_))
     cases = {
         MapStatus.INVALID_INPUT: ~valid,
         MapStatus.INFEASIBLE: is_infeasible(at),
@@ -161,21 +186,20 @@ def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
     return at._replace(assignment=better, energy=jnp.minimum(energy, at.energy))
 
 
-def _scales(graph: FactorGraph) -> tuple[Array, Array, Array, Array]:
-    """The sums of all tables' least and greatest finite entries, and of the least in absolute
-    value; and a typical difference within a table.
+def _scales(graph: FactorGraph) -> tuple[Array, Array, Array]:
+    """The sums of all tables' least and greatest finite entries, and a typical difference in one.
 
     That is a harmonic mean, and of the finest kind of table, since users often write a huge number
     for a forbidden state.
     """
     parts: list[tuple[Array, Array | slice]] = [(graph.unary, slice(None))]
     parts += [(f.tables.reshape(len(f.tables), -1), f.table_of) for f in graph.factors]
-    sums, spread = jnp.zeros(3, graph.unary.dtype), jnp.full((), jnp.inf, graph.unary.dtype)
+    sums, spread = jnp.zeros(2, graph.unary.dtype), jnp.full((), jnp.inf, graph.unary.dtype)
     for tables, used in parts:
         low, high = tables.min(axis=1), jnp.where(tables < jnp.inf, tables, -jnp.inf).max(axis=1)
-        sums += jnp.stack([part[used].sum() for part in (low, high, abs(low))])
+        sums += jnp.stack([part[used].sum() for part in (low, high)])
         above = (tables > low[:, None]) & (tables < jnp.inf)
         inverses = jnp.where(above, 1 / (tables - low[:, None]), 0).sum(axis=1)
         logarithms = jnp.log(above.sum(axis=1, dtype=low.dtype) / inverses)
         spread = jnp.fmin(spread, jnp.exp(jnp.mean(logarithms, where=high > low)))
-    return sums[0], sums[1], sums[2], jnp.where((spread > 0) & (spread < jnp.inf), spread, 1)
+    return sums[0], sums[1], jnp.where((spread > 0) & (spread < jnp.inf), spread, 1)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxprox._checks import is_finite, require
 from jaxprox._driver.solution import describe_solves
 from jaxprox._driver.summary import non_zeros
+from jaxprox._layout import common_dtype
 from jaxprox._pytree import Struct
 from jaxprox.linalg._convert import as_matrix
 
@@ -30,8 +31,9 @@ class StructuralSVM(Struct):
             raise ValueError(f"X has {X.shape[1]} features, and the model {len(self.weights)}.")
         for leaf in jax.tree.leaves(X):
             require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
-        dtype = jnp.result_type(X.dtype, self.weights)
-        return X._astype(dtype).matvec(jnp.asarray(self.weights, dtype)) + self.intercept
+        dtype = common_dtype(np.dtype(X.dtype), self.weights)
+        products = X._astype(dtype).matvec(jnp.asarray(self.weights, dtype))
+        return products + jnp.asarray(self.intercept, dtype)[None]
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         return describe_solves(self, non_zeros(self.weights, np.shape(self.status)))

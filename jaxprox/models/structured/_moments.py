@@ -15,7 +15,7 @@ from jaxprox.models.structured._graph import Factors
 def by_entry(factors: Factors, block: Block, values: Array) -> Array:
     """From slots × factors to an array like the tables."""
     _, height, width = shape = factors.tables.shape
-    places = (block.table_of * height + block.states[0]) * width + block.states[1]
+    places = (block.table_of[None] * height + block.states[0]) * width + block.states[1]
     sums = jax.ops.segment_sum(values.ravel(), places.ravel(), factors.tables.size, mode="clip")
     return sums.reshape(shape)
 
@@ -43,7 +43,7 @@ def counts(factors: Factors, family: Family, x: Array, independent: Array, agree
             mass, missing = _fitted(block, own)
             lost = missing[0].sum(axis=1, keepdims=True)
             total += product(missing[0] / jnp.where(lost > 0, lost, 1), missing[1])
-        total += by_entry(factors, block, jnp.where(live, mass, 0))
+        total += by_entry(factors, block, jnp.where(live[None], mass, 0))
         return total - product(*own) if family.is_lazy else total
 
     return family.fold(add, independent if family.is_lazy else jnp.zeros_like(factors.tables))
@@ -53,7 +53,7 @@ def holders(factors: Factors, family: Family) -> Array:
     """For each entry, the number of active factors with some belief in it."""
 
     def add(block: Block, live: Array, total: Array) -> Array:
-        return total + by_entry(factors, block, (live & (block.mass > 0)).astype(total.dtype))
+        return total + by_entry(factors, block, (live[None] & (block.mass > 0)).astype(total.dtype))
 
     return family.fold(add, jnp.zeros_like(factors.tables))
 

@@ -118,7 +118,8 @@ def _tables(both: Array) -> Array:
 
 def _graph(scores: Array, pairs: Array, interactions: Array, n: int) -> FactorGraph:
     """The graphs of `n` rows as one."""
-    scopes = pairs if n == 1 else scores.shape[1] * jnp.arange(n)[:, None, None] + pairs
+    firsts = scores.shape[1] * jnp.arange(n, dtype=pairs.dtype)
+    scopes = pairs if n == 1 else firsts[:, None, None] + pairs[None]
     factors = Factors(
         scopes.reshape(-1, 2), _tables(-interactions), jnp.tile(jnp.arange(len(pairs)), n)
     )

@@ -22,8 +22,9 @@ def fixing(unary: Array, x: Array, rounds_left: Array) -> Array:
     jitter = (scramble(places) >> 8).astype(x.dtype) * 2.0**-34  # or all that tie would be taken
     sureness = jnp.where(undecided, x.max(axis=1) + jitter, 0)
     number = 1 + 2 * count(undecided) // jnp.maximum(rounds_left, 1)
-    fixed = jnp.where(number > 1, largest(sureness, number), places == sureness.argmax())
-    others = jnp.arange(x.shape[1]) != x.argmax(axis=1)[:, None]
+    surest = places == sureness.argmax().astype(places.dtype)
+    fixed = jnp.where(number > 1, largest(sureness, number), surest)
+    others = jnp.arange(x.shape[1])[None] != x.argmax(axis=1)[:, None]
     return jnp.where((fixed & undecided)[:, None] & others, jnp.inf, unary)
 
 
@@ -47,7 +48,8 @@ def polished(graph: FactorGraph, assignment: Array, fine: Array, wanted: Array) 
         moves = gains > 0
         for factors in graph.factors:
             first = gains[factors.scopes].argmax(axis=1)[:, None]
-            moves = moves.at[factors.scopes].min(first == jnp.arange(factors.scopes.shape[1]))
+            axes = jnp.arange(factors.scopes.shape[1])[None]
+            moves = moves.at[factors.scopes].min(first == axes)
         best = energies.argmin(axis=1).astype(assignment.dtype)
         return jnp.where(moves, best, assignment), moves.any(), number + 1
 

@@ -14,7 +14,7 @@ _MAX_FACTORISED, _CG_STEPS = 1024, 8
 
 
 def scores_of(X: Matrix, linear: Array) -> Array:
-    return X.matvec(linear[:-1]) + linear[-1]
+    return X.matvec(linear[:-1]) + linear[-1:]
 
 
 def adjoint(X: Matrix, rows: Array) -> Array:
