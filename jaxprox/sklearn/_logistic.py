@@ -39,10 +39,14 @@ class _Task:
         # Two classes out of more keep a column each, since the penalty is on both.
         kind = losses.Logistic if self.is_binary else losses.Multinomial
         renumbered = np.maximum(np.cumsum(self.fitted) - 1, 0)[numbers]
-        options = {"sample_weight": design.row_weights(weights), "fit_intercept": fit_intercept}
         self.loss: Any = None
         if self.fitted.sum() > 1:
-            self.loss = kind(design.matrix, design.rows(renumbered), **options)
+            self.loss = kind(
+                design.matrix,
+                design.rows(renumbered),
+                sample_weight=design.row_weights(weights),
+                fit_intercept=fit_intercept,
+            )
 
     def start(self, coef: np.ndarray) -> np.ndarray:
         return self.design.start(coef[0] if self.is_binary else coef[self.fitted].T)
@@ -156,12 +160,12 @@ class LogisticRegression(_Classifier):
         task = _Task(design, numbers, weights, self.fit_intercept)
         start = self._first_coefficients((1 if task.is_binary else len(self.classes_), X.shape[1]))
         penalty = penalties.ElasticNet(1 / (self.C * task.total_weight), self.l1_ratio)
-        x, num_steps = None, np.int32(0)
+        x, num_steps = None, 0
         if task.loss is not None:
             fit = minimize(task.loss, penalty, task.start(start), **solver_options(self))
-            x, num_steps = fit.x, np.asarray(fit.num_steps)[()]
+            x, num_steps = fit.x, int(fit.num_steps)
         self.coef_, self.intercept_ = task.model(x)
-        self.n_iter_ = np.array([num_steps])
+        self.n_iter_ = np.array([num_steps], np.int32)
 
     def _l1_ratios(self) -> Any:
         return self.l1_ratio
