@@ -296,8 +296,7 @@ def test_steps_by_hand_make_no_nan_or_infinity(solver):
     if not isinstance(solver, solvers.CoordinateDescent):
         loss = lambda x: jnp.sum((x - target) ** 2) / 4  # noqa: E731
     on_ball = isinstance(solver, solvers.FrankWolfe)
-    starts_with_inf = isinstance(solver, solvers.ProxNewton | solvers.InteriorPoint)
-    with debugging(), jax.debug_infs(not starts_with_inf):
+    with debugging():
         problem = jp.Problem(loss, penalties.L1Ball(2.0) if on_ball else penalties.L1(0.5))
         state = solver.init(problem, target)
         for _ in range(60):

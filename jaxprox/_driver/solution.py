@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,7 +53,7 @@ class History(Struct):
 
     def _raised(self, constant: Array | float) -> "History":
         """With a constant added to the value, and the rounding of that sum to the gap."""
-        rounding = 4 * float(np.finfo(self.value.dtype).eps) * abs(constant)
+        rounding = 4 * float(np.finfo(self.value.dtype).eps) * jnp.abs(constant)
         return self._replace(value=self.value + constant, gap=self.gap + rounding)
 
 

@@ -71,8 +71,8 @@ class FlatLogDet(FlatLoss):
         return completed(point, self.gradient(point.x), 2 * terms.sum())
 
     def scale_of_value(self, value: Array) -> Array:
-        """The optimum's `tr(S X)` plus its penalty, which the units of `S` do not move."""
-        return jnp.full_like(value, self.loss.order)
+        """Half the optimum's `tr(S X)` plus its penalty, which the units of `S` do not move."""
+        return jnp.full_like(value, self.loss.order / 2)
 
     def gradient(self, x: Array) -> Array:
         return self.loss.counts * (self.loss.covariance - inverse(x))

@@ -13,6 +13,7 @@ from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.linalg._dtypes import common_dtype
 from jaxprox.linalg._kernel import inner
+from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
 
 _MAX_DUAL_NORM_STEPS = 100
@@ -92,7 +93,7 @@ class Norm(Penalty):
         It is the smallest step at which `prox(v, step)` vanishes, and infinite if there is none.
         Without a closed form, Newton's method finds it, rounded up.
         """
-        layout = Layout.of(v)
+        layout = Layout.of(v := float_tree(v))
         eps = jnp.finfo(layout.dtype).eps
 
         def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

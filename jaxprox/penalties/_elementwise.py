@@ -247,7 +247,7 @@ class Zero(Norm):
         return float_tree(x)
 
     def dual_norm(self, v: PyTree) -> Array:
-        flat = Layout.of(v).flatten(v)
+        flat = Layout.of(v := float_tree(v)).flatten(v)
         return largest_ratio(jnp.abs(flat), jnp.zeros_like(flat))
 
     def _separable(self, x: PyTree) -> Separable:

@@ -13,7 +13,7 @@ from jaxprox.linalg._select import count
 from jaxprox.losses._flat import Point
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping, partway
 
@@ -67,6 +67,7 @@ class InteriorPoint(Solver):
     _default_max_steps: ClassVar[int] = 500
     _patience: ClassVar[int] = 20
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> InteriorPointState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)
@@ -119,7 +120,7 @@ class InteriorPoint(Solver):
         smoothed = objective._replace(separable=barrier)
         outcome = backtrack(smoothed, point, state.blocked, propose)
         edge = 1 - mu / (mu + barrier.root(outcome.point.x)) / 10
-        near_the_path = -predicted <= terms * mu
+        near_the_path = -predicted <= terms.astype(x.dtype) * mu
         lower = jnp.maximum(mu / _REDUCTION, limits.eps**1.5 * scale)
         return state._replace(
             point=objective.snapped(outcome.point),

@@ -13,7 +13,7 @@ from jaxprox.losses._flat import FlatLinearLoss, Point
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
 from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._base import Solver, State
+from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
 
@@ -66,17 +66,19 @@ class ProxNewton(Solver):
     _default_max_steps: ClassVar[int] = 500
     _patience: ClassVar[int] = 4
 
+    @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ProxNewtonState:
         objective, point = Objective.start(problem, x0)
+        unknown = jnp.full_like(point.value, jnp.finfo(point.value.dtype).max)
         return ProxNewtonState(
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
             hessian=local_hessian(objective.loss, objective.separable is not None, rough=True),
             damping=jnp.zeros_like(point.value),
-            decrease=jnp.full_like(point.value, jnp.inf),
+            decrease=unknown,
             fast=jnp.bool_(False),
-            tol=jnp.full_like(point.value, jnp.inf),
+            tol=unknown,
             head_start=jnp.zeros_like(point.value),
         )
 

@@ -135,7 +135,7 @@ def graphical_error(dtype, rng):
         penalty = unit * strength * (abs(X).sum() - np.trace(X))
         return (S * X).sum() - np.linalg.slogdet(X)[1] + penalty
 
-    return solution, (objective(np.asarray(solution.x, float)) - objective(best / unit)) / P
+    return solution, (objective(np.asarray(solution.x, float)) - objective(best / unit)) / P * 2
 
 
 def outcomes(kind, dtype, number):

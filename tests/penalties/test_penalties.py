@@ -151,3 +151,9 @@ def test_constraints_are_infinite_outside():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_dual_norm_without_a_closed_form_takes_a_list():
+    # With t for the dual norm, ‖(3 − t/2, 4 − t/2)‖ = t/2.
+    expected = 14 - 4 * 6**0.5
+    assert_allclose(penalties.SparseGroup(1.0, 0.5, [0, 0]).dual_norm([3.0, 4.0]), expected)

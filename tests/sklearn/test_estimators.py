@@ -122,6 +122,7 @@ def test_logistic_regression_agrees_with_scikit_learn(options, labels, container
 
 
 @pytest.mark.skipif(IS_1_7, reason="the reference has these attributes from scikit-learn 1.8")
+@pytest.mark.filterwarnings("ignore:.*use_legacy_attributes:FutureWarning")
 def test_logistic_cross_validation_agrees_with_scikit_learn():
     options = {"l1_ratios": (0.0,), "scoring": "neg_log_loss", "class_weight": {"low": 2}, **EXACT}
     model = ours.LogisticRegressionCV(**options).fit(X, LABELS, WEIGHTS + 1)

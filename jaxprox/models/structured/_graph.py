@@ -56,7 +56,7 @@ class Factors(Struct):
         place = jnp.broadcast_to(table_of, shape)
         for size, state in zip(self.tables.shape[1:], states, strict=True):
             place = place * size + jnp.broadcast_to(state, shape).astype(place.dtype)
-        return self.tables.ravel().at[place].get(mode="clip")
+        return jnp.ravel(self.tables).at[place].get(mode="clip")
 
 
 class FactorGraph(Struct):
