@@ -8,6 +8,7 @@ from jaxprox._driver.cross_validate import CrossValidation, cross_validate
 from jaxprox._driver.minimize import minimize
 from jaxprox._driver.path import Path, path
 from jaxprox._driver.solution import ConvergenceWarning, History, Solution, Status
+from jaxprox._engine import show_config
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox._stored import restore
 from jaxprox.solvers._problem import Problem
@@ -32,6 +33,7 @@ __all__ = [
     "prox",
     "quadratic",
     "restore",
+    "show_config",
     "solvers",
 ]
 

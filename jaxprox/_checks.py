@@ -6,12 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxprox._memory import aligned_copy
 
 Flag = bool | jax.Array
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is tracing the caller."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
 
 
 def inspectable(value: Any) -> tuple[ModuleType, Any]:
@@ -72,7 +82,7 @@ def to_device(array: Any, dtype: Any) -> jax.Array:
     """A JAX array that later changes to `array` do not reach."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
-    return jax.device_put(np.array(array, dtype, order="C"))
+    return jax.device_put(aligned_copy(array, dtype))
 
 
 def as_floats(value: Any, name: str = "x") -> jax.Array:

@@ -1,6 +1,7 @@
 import jax
 import pytest
 
+from jaxprox import _engine
 from jaxprox.linalg import _kernel
 
 
@@ -31,3 +32,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(record)
     yield events
     jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.fixture
+def engine():
+    if not _engine.is_on():
+        pytest.skip("the CPU engine is not loaded")
+
+
+@pytest.fixture
+def without_engine(monkeypatch):
+    monkeypatch.setenv("JAXPROX_ENGINE", "0")
+
+
+@pytest.fixture(params=["engine", "without_engine"])
+def each_form(request):
+    request.getfixturevalue(request.param)

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
-from jaxprox._checks import is_traced
+from jaxprox._checks import is_outermost, is_traced
 from jaxprox._driver.task import Task
 from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.linalg._operator import LinearOperator
@@ -33,7 +32,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(task: Task, *rest: Any) -> Any:
         known = jax.__version__.startswith(_MEASURED_WITH) and jax.default_backend() == "cpu"
-        direct = _is_outermost() and not is_traced(task, rest)
+        direct = is_outermost() and not is_traced(task, rest)
         return (quick if known and direct and _is_all_ours(task) else plain)(task, *rest)
 
     return call
@@ -45,9 +44,3 @@ def _is_all_ours(task: Task) -> bool:
     if isinstance(loss, LinearLoss):
         return not isinstance(loss.X, LinearOperator)
     return not isinstance(loss, FunctionLoss)
-
-
-def _is_outermost() -> bool:
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()

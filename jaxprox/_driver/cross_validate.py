@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._checks import inspectable, is_traced, require
 from jaxprox._control import choose, scan
+from jaxprox._driver import native
 from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.folds import Folds
@@ -113,7 +115,8 @@ def cross_validate(
         _check_folds(loss, folds)
     solves = (len(folds.training) + 1) * grid.ratios.size
     task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
-    result, statuses, num_steps = _cross_validate(task, grid, folds)
+    validate = _in_one_call if native.is_direct(task, grid, folds) else _cross_validate
+    result, statuses, num_steps = validate(task, grid, folds)
     check_grid(result.strengths)
     explain(
         "cross_validate",
@@ -134,6 +137,16 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
                 loss._replace(sample_weight=weights * training)._valid()
             except ValueError as error:
                 raise ValueError(f"In the training rows of fold {number}: {error}") from None
+
+
+def _in_one_call(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Any, Any]:
+    fits, found = native.call_directly(task, **grid.for_engine(), **vars(folds))
+    fits, found = jax.tree.map(np.asarray, (fits, found))
+    statuses = np.vstack([found.status, found.fold_status])
+    whole = Path(**vars(fits), strengths=found.strengths)
+    with np.errstate(all="ignore"):  # a score may be infinite
+        result = jax.device_put(_summary(whole, found.scores, found.deviances, ~statuses.any()))
+    return result, statuses, np.vstack([found.num_steps, found.fold_steps])
 
 
 @compiled
@@ -178,16 +191,17 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
 def _summary(whole: Path, scores: Array, deviances: Array, converged: Array) -> CrossValidation:
     # The deviances rank the strengths as the scores do, without a constant to round them off.
     strengths, means = whole.strengths, deviances.mean(axis=0)
-    errors = safe_sqrt(scores.var(axis=0) / max(len(scores) - 1, 1))
+    xp = inspectable(scores)[0]
+    errors = (np.sqrt if xp is np else safe_sqrt)(scores.var(axis=0) / max(len(scores) - 1, 1))
 
     def strongest(mask: Array) -> tuple[Array, Solution]:
-        k = jnp.argmax(jnp.where(mask, strengths, -jnp.inf))
+        k = xp.argmax(xp.where(mask, strengths, -np.inf))
         fields = vars(jax.tree.map(lambda field: field[k], whole))
         return fields.pop("strengths"), Solution(**fields)
 
-    lowest = means == jnp.nanmin(means)
+    lowest = means == xp.min(means, where=means == means, initial=np.inf)
     best_strength, solution = strongest(lowest)
-    one_se_strength, one_se_solution = strongest(means <= (means + errors)[jnp.argmax(lowest)])
+    one_se_strength, one_se_solution = strongest(means <= (means + errors)[xp.argmax(lowest)])
     return CrossValidation(
         strengths=strengths,
         scores=scores,

@@ -6,6 +6,7 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxprox._driver import native
 from jaxprox._driver.batching import batchable
 from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
@@ -15,6 +16,7 @@ from jaxprox._driver.loop import run
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
+from jaxprox._engine import on_a_cpu
 from jaxprox._pytree import PyTree
 from jaxprox.solvers import Solver
 from jaxprox.solvers._problem import Problem
@@ -67,11 +69,18 @@ def minimize(
     return solution
 
 
-@compiled
 def solve_task(task: Task) -> Solution:
-    task = task.settled()
-    solution = batchable(_solve, solve_many)(lax.stop_gradient(task))
-    return differentiable(task.problem, task.debuggable(solution))
+    if native.is_direct(task):
+        return native.call_directly(task)[0]
+    return _solve_with_derivatives(task)
+
+
+@compiled
+def _solve_with_derivatives(task: Task) -> Solution:
+    task, solve = task.settled(), batchable(_solve, solve_many)
+    if native.is_traceable(task):
+        solve = on_a_cpu(lambda task: native.call(task)[0], solve)
+    return differentiable(task.problem, task.debuggable(solve(lax.stop_gradient(task))))
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import as_reals, inspectable, is_traced, nonnegative, require
 from jaxprox._control import cond, scan
+from jaxprox._driver import native
 from jaxprox._driver.batching import batchable
 from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
@@ -20,6 +21,7 @@ from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.summary import span, summary
 from jaxprox._driver.task import Task
+from jaxprox._engine import on_a_cpu
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._linear import LinearLoss
@@ -69,6 +71,9 @@ class Grid(Struct):
         ratio = inspectable(as_reals(min_ratio, "min_ratio"))[1]
         require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")
         return Grid(ratio ** np.linspace(0, 1, number), as_reals(np.nan, "top"), True)
+
+    def for_engine(self) -> dict[str, Any]:
+        return {"strengths": self.ratios, "top": self.top, "relative": self.relative}
 
 
 def path(
@@ -125,14 +130,24 @@ def check_grid(strengths: Array) -> None:
         )
 
 
-@compiled
 def follow_task(task: Task, grid: Grid) -> Path:
+    if not native.is_direct(task, grid):
+        return _follow_with_derivatives(task, grid)
+    solutions, answers = native.call_directly(task, **grid.for_engine())
+    return Path(**vars(solutions), strengths=answers.strengths)
+
+
+@compiled
+def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
     return follow(task.settled(grid), grid)
 
 
 def follow(task: Task, grid: Grid) -> Path:
     """The path of a settled task, with its derivatives."""
-    solutions, top = batchable(_descend)(*lax.stop_gradient((task, grid)))
+    descend = batchable(_descend)
+    if native.is_traceable(task):
+        descend = on_a_cpu(_descend_natively, descend)
+    solutions, top = descend(*lax.stop_gradient((task, grid)))
     strengths = top * grid.ratios.astype(top.dtype)
 
     def attach(strength: Array, solution: Solution) -> Solution:
@@ -146,6 +161,14 @@ def follow(task: Task, grid: Grid) -> Path:
 def at_strength(task: Task, strength: Array) -> Task:
     penalty = task.problem.penalty._with_strength(strength)
     return task._replace(problem=task.problem._replace(penalty=penalty))
+
+
+def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
+    # The strengths are checked one by one, and the penalty's own does not count.
+    solutions, answers = native.call(
+        at_strength(task, jnp.ones_like(task.tol)), **grid.for_engine()
+    )
+    return solutions, answers.strengths[0] if grid.relative else grid.top.astype(task.tol.dtype)
 
 
 @jax.jit

@@ -27,7 +27,10 @@ class Progress(Struct):
 
     def show(self, count: Array, value: Array, gap: Array, last: Array | bool = False) -> None:
         """Move the bar to `count` beyond `done`. It closes after the `last` or at the total."""
-        jax.debug.callback(_Bar(self.title, self.total), self.done + count, value, gap, last)
+        jax.debug.callback(self.bar(), self.done + count, value, gap, last)
+
+    def bar(self) -> "_Bar":
+        return _Bar(self.title, self.total)
 
 
 class _Bar:
@@ -35,19 +38,25 @@ class _Bar:
 
     def __init__(self, title: str, total: int | None) -> None:
         self._options = {"desc": title, "total": total, "unit": " solves" if total else " steps"}
+        self.total = total
         self._lock = threading.Lock()  # several devices may report at once
         self._bar: Any = None
 
     def __call__(self, *report: Any) -> None:
+        """Takes `count, value, gap`; with `last` as well, it closes by itself."""
         from tqdm.auto import tqdm
 
-        count, value, gap, last = (np.asarray(entry).item() for entry in report)
+        count, value, gap, *last = (np.asarray(entry).item() for entry in report)
         figures = f"value {value:.6g}" + ("" if np.isnan(gap) else f", gap {gap:.1e}")
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(**self._options)
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update(count - self._bar.n)
-            if last or count == self._bar.total:
-                self._bar.close()
-                self._bar = None
+            if last and (last[0] or count == self.total):
+                self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -12,6 +12,7 @@ from jaxprox._checks import as_numbers, inspectable, is_traced, nonnegative, req
 from jaxprox._control import vary, varying_axes
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
+from jaxprox._engine import can_reach, is_on
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._convert import as_start
@@ -31,6 +32,7 @@ class Task(Struct):
     Attributes:
         recorded: The step limit if a history is kept, else None.
         unknown: What stands for an unknown figure while JAX takes NaN for an error, else None.
+        native: Whether the CPU engine can take it.
     """
 
     problem: Problem
@@ -41,6 +43,7 @@ class Task(Struct):
     recorded: int | None = static()
     progress: Progress | None = None
     unknown: float | None = static(default=None)
+    native: bool = static(default=False)
 
     @staticmethod
     def of(
@@ -56,7 +59,13 @@ class Task(Struct):
             raise ValueError("history=True needs a concrete max_steps, which sets its length.")
         steps = _as_step_limit(max_steps)
         recorded = int(steps) if history else None
-        return Task(problem, solver, x0, _as_tolerance(tol), steps, recorded, None, _unknown())
+        task = Task(problem, solver, x0, _as_tolerance(tol), steps, recorded, None, _unknown())
+        return task._replace(native=task._suits_engine())
+
+    def _suits_engine(self) -> bool:
+        loss, penalty = self.problem.loss, self.problem.penalty
+        suits = isinstance(loss, LinearLoss) and loss._suits_engine() and penalty._suits_engine
+        return suits and self.solver is None and can_reach(self) and is_on(warn=True)
 
     def settled(self, *other_inputs: PyTree) -> "Task":
         """With every default but the solver filled in, and every array that it uses a leaf."""
@@ -65,11 +74,20 @@ class Task(Struct):
         task = self._replace(
             problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
         )
-        dtype, steps = Layout.of(x0).dtype, task.chosen_solver()._default_max_steps
-        tol = jnp.where(self.tol == _DEFAULT, default_tolerance(dtype), self.tol)
-        return task._replace(
-            tol=tol.astype(dtype),
-            max_steps=jnp.where(self.max_steps == _DEFAULT, steps, self.max_steps),
+        return task.with_limits()
+
+    def with_limits(self) -> "Task":
+        """With the default tolerance and step limit filled in."""
+        dtype = self.problem.loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
+        steps = (ProxNewton if self.native else self.chosen_solver())._default_max_steps
+
+        def filled(given: Any, default: Any) -> Any:
+            xp, given = inspectable(given)
+            return xp.where(given == _DEFAULT, default, given)
+
+        return self._replace(
+            tol=filled(self.tol, default_tolerance(dtype)).astype(dtype),
+            max_steps=filled(self.max_steps, steps),
             recorded=steps if self.recorded == _DEFAULT else self.recorded,
         )
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._control import fori_loop
+from jaxprox._engine import Entries
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import by_rows, matmul, read, summed
 from jaxprox.linalg._matrix import Matrix, Terms
@@ -54,6 +55,9 @@ class DenseMatrix(Matrix):
 
     def _astype(self, dtype: Any) -> "DenseMatrix":
         return DenseMatrix(self.array.astype(dtype))
+
+    def _for_engine(self) -> Entries:
+        return Entries(self.array)
 
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         if weights.ndim > 1:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Protocol
 from jax import Array
 
 from jaxprox._control import Axes
+from jaxprox._engine import Entries
 from jaxprox._pytree import Struct
 
 # A function of arrays with one row per sample, which it reads through its argument.
@@ -49,6 +50,10 @@ class Matrix(Struct):
     def _exposed(self, axes: Axes) -> "Matrix":
         """The same matrix with every array that it uses as a leaf, for operands along `axes`."""
         return self
+
+    def _for_engine(self) -> Entries | None:
+        """The entries, if they are held in one piece."""
+        return None
 
     def _square_sums(self, weights: Array, centre: bool) -> Array | None:
         """`Σ_i w_i (X_ij − m_j)²`, or None if entries cannot be read.

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._memory import aligned_empty
 from jaxprox.linalg._compressed import PADDING, Compressed
-
-_ALIGNMENT = 64
 
 
 def is_scipy_sparse(X: Any) -> bool:
@@ -48,19 +47,12 @@ def from_scipy(X: Any, dtype: Any, entries: int) -> Compressed:
     """The lines of a canonical CSR or CSC matrix, on the host, with room for `entries`."""
 
     def padded(array: np.ndarray, dtype: Any) -> Any:
-        result = aligned_zeros(padded_size(entries), dtype)
-        result[: X.nnz] = array[: X.nnz]
+        result = aligned_empty((padded_size(entries),), dtype)
+        result[: X.nnz], result[X.nnz :] = array[: X.nnz], 0
         return result
 
     arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
     return Compressed(*arrays, length=X.shape[X.format == "csr"])
-
-
-def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
-    """JAX's CPU device takes over an array at such an address, where it would copy any other."""
-    length = size * np.dtype(dtype).itemsize
-    raw = np.zeros(length + _ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % _ALIGNMENT :][:length].view(dtype)
 
 
 def jax_entries(X: Any) -> tuple[Array, Array, Array]:

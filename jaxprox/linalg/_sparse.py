@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._checks import float_dtype, is_traced
+from jaxprox._engine import Entries
 from jaxprox.linalg import _packing, _sparse_gram
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, product, wide_product
 from jaxprox.linalg._dtypes import common_dtype
@@ -124,6 +125,9 @@ class SparseMatrix(Matrix):
             return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
         return jax.tree.map(cast, self)
+
+    def _for_engine(self) -> Entries:
+        return Entries(self._columns.values, self._columns.indices, self._columns.starts)
 
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         sums = product(True, self._columns._replace(power=2), weights)

@@ -18,7 +18,7 @@ class _BinaryLoss(LinearLoss, init=False):
         return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
 
     def _classes(self) -> Array | None:
-        return (self.y > 0).astype(jnp.int32) if self.y.ndim == 1 else None
+        return (inspectable(self.y)[1] > 0).astype(np.int32) if self.y.ndim == 1 else None
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
@@ -62,6 +62,7 @@ class Logistic(_BinaryLoss, init=False):
     """
 
     _max_curvature: ClassVar[float] = 0.25
+    _engine_name: ClassVar[str | None] = "logistic"
 
     def _losses(self, z: Array) -> Array:
         return _softplus(-self._signs * z)
@@ -100,6 +101,7 @@ class SquaredHinge(_BinaryLoss, init=False):
     """
 
     _max_curvature: ClassVar[float] = 2.0
+    _engine_name: ClassVar[str | None] = "squared_hinge"
 
     def _losses(self, z: Array) -> Array:
         return self._shortfalls(z) ** 2

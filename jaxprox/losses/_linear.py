@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox import _engine
 from jaxprox._checks import (
     Flag,
-    as_floats,
     as_numbers,
     as_reals,
+    float_dtype,
     inspectable,
     is_finite,
     nonnegative,
@@ -55,6 +56,7 @@ class LinearLoss(Struct):
     fit_intercept: bool = static()
     _is_quadratic: ClassVar[bool] = False
     _max_curvature: ClassVar[float | None] = None  # a bound on `ℓ″`, if there is one
+    _engine_name: ClassVar[str | None] = None
 
     def __init__(
         self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False
@@ -90,11 +92,31 @@ class LinearLoss(Struct):
 
     def __call__(self, x: Any) -> Array:
         """The loss at the coefficients `x` and their best intercept."""
-        return _value_and_intercept(self, self._coefficients(x))[0]
+        return self._at(self._coefficients(x))[0]
 
     def intercept(self, x: Any) -> Array:
         """The best intercept for the coefficients `x`, one per target; zero if none is fitted."""
-        return _value_and_intercept(self, self._coefficients(x))[1]
+        return self._at(self._coefficients(x))[1]
+
+    def _at(self, x: Array) -> tuple[Array, Array]:
+        direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
+        if direct and self._suits_engine() and _engine.can_reach((self, x)) and _engine.is_on():
+            return _held_at(self, x)
+        return _value_and_intercept(self, x)
+
+    def _suits_engine(self) -> bool:
+        known = self._engine_name is not None and self.X._for_engine() is not None
+        return known and self.X.dtype.kind == "f"
+
+    def _for_engine(self) -> _engine.Data:
+        X, name = self.X._for_engine(), self._engine_name
+        assert X is not None and name is not None
+        fields = self.y, self.sample_weight, self._parameter(), name, self.fit_intercept
+        return _engine.Data(X, *fields, self._shape)
+
+    def _parameter(self) -> Any:
+        """The one number that the loss takes beside its data, if any."""
+        return None
 
     def _losses(self, z: Array) -> Array:
         raise NotImplementedError
@@ -168,10 +190,11 @@ class LinearLoss(Struct):
         return (self.X.shape[1], *self._output_shape)
 
     def _coefficients(self, x: Any) -> Array:
-        x = as_floats(x)
+        x = as_numbers(x, "x")
+        dtype = float_dtype(x.dtype)
         if x.shape != self._shape:
             raise ValueError(f"The coefficients must have shape {self._shape}, not {x.shape}.")
-        return x.astype(np.promote_types(x.dtype, self.X.dtype))
+        return to_device(x, np.promote_types(dtype, self.X.dtype))
 
     def _weigh(self, terms: Array) -> Array:
         """Each row's terms times its share of the weight."""
@@ -234,6 +257,14 @@ class LinearLoss(Struct):
     def _exposed(self, x: Array) -> Self:
         """The same loss with every array that it uses as a leaf."""
         return self._replace(X=self.X._exposed(varying_axes(x)))
+
+
+@jax.jit
+def _held_at(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
+    """`_value_and_intercept` without compiling a search: a solve whose bounds allow only `x`."""
+    plan = _engine.Plan(tol=0.0, max_steps=np.int32(0))
+    answers = _engine.solve(loss._for_engine(), _engine.Terms(lower=x, upper=x), plan)
+    return answers.value, answers.intercept
 
 
 @jit_on_any_mesh

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._checks import Flag, as_numbers, inspectable, is_finite, is_traced, require
+from jaxprox._checks import Flag, as_numbers, inspectable, is_finite, is_traced, require, to_device
 from jaxprox._control import while_loop
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
@@ -41,6 +41,7 @@ class Multinomial(LinearLoss):
     """
 
     _max_curvature: ClassVar[float] = 0.5
+    _engine_name: ClassVar[str | None] = "multinomial"
 
     def __init__(
         self,
@@ -57,7 +58,8 @@ class Multinomial(LinearLoss):
         elif num_classes is not None and y.shape[1:] != (num_classes,):
             raise ValueError(f"y has shape {y.shape} but num_classes is {num_classes}.")
         super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
-        self._set(y=self.y / self.y.sum(axis=1, keepdims=True))
+        y = inspectable(self.y)[1]
+        self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype))
 
     def _losses(self, z: Array) -> Array:
         _, behind, odds = _against_the_leader(z)
@@ -120,7 +122,7 @@ class Multinomial(LinearLoss):
         return last.intercept - last.intercept.mean()
 
     def _classes(self) -> Array:
-        return self.y.argmax(axis=1)
+        return inspectable(self.y)[1].argmax(axis=1)
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]

@@ -37,6 +37,7 @@ class Squared(_OfResiduals, init=False):
     """
 
     _is_quadratic: ClassVar[bool] = True
+    _engine_name: ClassVar[str | None] = "squared"
     _max_curvature: ClassVar[float] = 1.0
 
     def _losses(self, z: Array) -> Array:
@@ -71,6 +72,7 @@ class Huber(_OfResiduals):
     """
 
     delta: Array
+    _engine_name: ClassVar[str | None] = "huber"
     _max_curvature: ClassVar[float] = 1.0
 
     def __init__(
@@ -108,6 +110,9 @@ class Huber(_OfResiduals):
         slopes = self._slopes(z)
         return (1 - scale) * slopes * (z - self.y - (1 + scale) * slopes / 2)
 
+    def _parameter(self) -> Array:
+        return self.delta
+
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         return (self.y - z).min(axis=0), (self.y - z).max(axis=0)
 
@@ -126,6 +131,8 @@ class Poisson(LinearLoss, init=False):
 
     Reference: McCullagh and Nelder, "Generalized Linear Models".
     """
+
+    _engine_name: ClassVar[str | None] = "poisson"
 
     def _losses(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -184,6 +191,7 @@ class _RelativePoisson(Poisson, init=False):
     """`Poisson` with predictions of `log(rate / level)`, in which large counts lose no digits."""
 
     level: Array
+    _engine_name: ClassVar[str | None] = None
 
     def _losses(self, z: Array) -> Array:
         return super()._losses(z + jnp.log(self.level))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCSR
 
-from jaxprox.linalg._packing import aligned_zeros
+from jaxprox._memory import aligned_empty
 
 
 def stack_sparse(parts: Iterable[Sequence[np.ndarray]], num_features: int, num_labels: int) -> BCSR:
@@ -20,7 +20,7 @@ def stack_sparse(parts: Iterable[Sequence[np.ndarray]], num_features: int, num_l
     starts = np.pad(np.cumsum(sizes), (1, 0))
     if starts[-1] >= 2**31 - 2**8:
         raise ValueError("The model has 2**31 or more weights. Raise the l1 strength.")
-    data, indices = (aligned_zeros(starts[-1], kind) for kind in (parts[0][2].dtype, np.int32))
+    data, indices = (aligned_empty((starts[-1],), kind) for kind in (parts[0][2].dtype, np.int32))
     free = starts[:-1].copy()
     for labels, features, values in parts:
         part = scipy.sparse.csr_array((values, (features, labels)), shape)

@@ -1,6 +1,6 @@
 """What a solver may ask of a penalty."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag
 from jaxprox._control import while_loop
+from jaxprox._engine import Terms
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct
 from jaxprox.linalg._dtypes import common_dtype
@@ -39,6 +40,8 @@ class Penalty(Struct):
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
 
+    _suits_engine: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         self._valid()
 
@@ -64,6 +67,10 @@ class Penalty(Struct):
         A penalty that is not convex gives a convex bound from above, which touches it at `x`.
         """
         return None
+
+    def _for_engine(self, x: Array) -> Terms:
+        """The parameters as they are, checked against the shape of `x`. Only if `_suits_engine`."""
+        raise NotImplementedError
 
     def _concavity(self) -> Array | None:
         """The least `c` that makes `h(x) + ½ c ‖x‖²` convex; None if `h` is convex itself."""

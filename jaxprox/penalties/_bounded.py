@@ -1,12 +1,13 @@
 """Bounds together with a penalty."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag
+from jaxprox._engine import Terms
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Penalty
@@ -30,6 +31,7 @@ class Bounded(Penalty):
 
     penalty: L1 | ElasticNet
     box: Box
+    _suits_engine: ClassVar[bool] = True
 
     def __init__(
         self, penalty: L1 | ElasticNet, lower: PyTree = None, upper: PyTree = None
@@ -59,6 +61,11 @@ class Bounded(Penalty):
             lower=jnp.where(box.lower >= form.lower, box.lower, form.lower),
             upper=jnp.where(box.upper <= form.upper, box.upper, form.upper),
         )
+
+    def _for_engine(self, x: Array) -> Terms:
+        terms, box = self.penalty._for_engine(x), self.box._for_engine(x)
+        lower = box.lower if terms.lower is None else jnp.maximum(box.lower, terms.lower)
+        return terms._replace(lower=lower, upper=box.upper)
 
     def _with_strength(self, strength: Array) -> Self:
         return self._replace(penalty=self.penalty._with_strength(strength))

@@ -9,12 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._checks import Flag, as_reals, nonnegative
+from jaxprox._engine import Terms
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Penalty, total
 from jaxprox.penalties._elementwise import L1, join_forms
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
+    one_number,
+    one_or_all,
     real_tree,
     scalar,
     valid_weights,
@@ -28,6 +31,7 @@ class _FoldedConcave(Penalty):
     gamma: ArrayLike
     weights: PyTree = None
     _knee: ClassVar[int]
+    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"), gamma=as_reals(self.gamma, "gamma"))
@@ -43,6 +47,14 @@ class _FoldedConcave(Penalty):
     def _separable(self, x: PyTree) -> Separable:
         """The tangent at `|x|`, a weighted l1 norm: a step that lowers it lowers the penalty."""
         return join_forms(self._map(lambda h, a: Separable.of(a, l1=h.slope(jnp.abs(a))), x))
+
+    def _for_engine(self, x: Array) -> Terms:
+        return Terms(
+            one_number(self.strength),
+            weights=one_or_all(self.weights, x, "weights"),
+            gamma=one_number(self.gamma, "gamma"),
+            kind="mcp" if self._knee == MCP_KNEE else "scad",
+        )
 
     def _concavity(self) -> Array:
         return 1 / (jnp.asarray(self.gamma) - self._knee)

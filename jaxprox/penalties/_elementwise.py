@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxprox import prox
 from jaxprox._checks import Flag, as_reals, inspectable, nonnegative, require
+from jaxprox._engine import Terms
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, static
 from jaxprox.linalg._dtypes import stacked
@@ -20,6 +21,8 @@ from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
     largest_ratio,
+    one_number,
+    one_or_all,
     per_entry,
     real_tree,
     scalar,
@@ -48,6 +51,7 @@ class L1(Norm):
     weights: PyTree = None
     _: KW_ONLY
     nonnegative: bool = static(default=False)
+    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -84,6 +88,10 @@ class L1(Norm):
 
         return join_forms(self._map(form, x))
 
+    def _for_engine(self, x: Array) -> Terms:
+        weights, lower = one_or_all(self.weights, x, "weights"), 0.0 if self.nonnegative else None
+        return Terms(one_number(self.strength), weights=weights, lower=lower)
+
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
 
@@ -104,6 +112,7 @@ class ElasticNet(Penalty):
     strength: ArrayLike
     l1_ratio: ArrayLike
     weights: PyTree = None
+    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -134,6 +143,10 @@ class ElasticNet(Penalty):
 
     def _separable(self, x: PyTree) -> Separable:
         return join_forms(self._map(_modulus_form, x))
+
+    def _for_engine(self, x: Array) -> Terms:
+        numbers = one_number(self.strength), one_number(self.l1_ratio, "l1_ratio")
+        return Terms(*numbers, one_or_all(self.weights, x, "weights"))
 
     def _vanishing_step(self, v: PyTree) -> Array:
         return L1(self.strength, self.weights)._vanishing_step(v) / scalar(self.l1_ratio, v)
@@ -173,6 +186,7 @@ class Box(Penalty):
 
     lower: PyTree = -jnp.inf
     upper: PyTree = jnp.inf
+    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(lower=real_tree(-jnp.inf if self.lower is None else self.lower, "lower"))
@@ -231,6 +245,10 @@ class Box(Penalty):
             return list(itertools.product(lowers, uppers))
         return None
 
+    def _for_engine(self, x: Array) -> Terms:
+        lower, upper = one_or_all(self.lower, x, "lower"), one_or_all(self.upper, x, "upper")
+        return Terms(lower=lower, upper=upper)
+
     def _map(self, function: Any, x: PyTree) -> PyTree:
         x = float_tree(x)
         lower, upper = per_entry(self.lower, x, "lower"), per_entry(self.upper, x, "upper")
@@ -239,6 +257,8 @@ class Box(Penalty):
 
 class Zero(Norm):
     """No penalty: what `None` stands for."""
+
+    _suits_engine: ClassVar[bool] = True
 
     def __call__(self, x: PyTree) -> Array:
         return jnp.zeros((), Layout.of(float_tree(x)).dtype)
@@ -252,6 +272,9 @@ class Zero(Norm):
 
     def _separable(self, x: PyTree) -> Separable:
         return Separable.of(Layout.of(x).flatten(x))
+
+    def _for_engine(self, x: Array) -> Terms:
+        return Terms()
 
 
 def valid_ratio(l1_ratio: Any) -> Flag:

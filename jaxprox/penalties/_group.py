@@ -1,7 +1,7 @@
 """Penalties on disjoint groups of coordinates."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxprox import prox
 from jaxprox._checks import Flag, as_reals, is_traced, nonnegative
+from jaxprox._engine import Terms
 from jaxprox._layout import array_tree, concatenate
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Norm
@@ -19,6 +20,8 @@ from jaxprox.penalties._parameters import (
     as_one_array,
     float_tree,
     largest_ratio,
+    one_number,
+    one_or_all,
     real_tree,
     scalar,
     times,
@@ -76,6 +79,8 @@ class GroupL2(_GroupNorm):
     Reference: Yuan and Lin, "Model Selection and Estimation in Regression with Grouped Variables".
     """
 
+    _suits_engine: ClassVar[bool] = True
+
     def __call__(self, x: PyTree) -> Array:
         array, _, partition, strengths = self._lined_up(x)
         return times(strengths, partition.norms(array)).sum()
@@ -98,6 +103,9 @@ class GroupL2(_GroupNorm):
                 return None
             array = jnp.stack([array.real, array.imag])
         return Separable.of(array, groups=labels, group_weight=weight)
+
+    def _for_engine(self, x: Array) -> Terms:
+        return _group_terms(self.strength, self.groups, self.weights, x)._replace(l1_ratio=0.0)
 
 
 class GroupLinf(_GroupNorm):
@@ -142,6 +150,7 @@ class SparseGroup(Norm):
     groups: Any
     weights: PyTree = None
     group_weights: Any = None
+    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"), groups=_partition(self.groups))
@@ -165,6 +174,12 @@ class SparseGroup(Norm):
             return None
         return groups._replace(l1=entries.l1).only(entries.upper > 0)
 
+    def _for_engine(self, x: Array) -> Terms:
+        return _group_terms(self.strength, self.groups, self.group_weights, x)._replace(
+            l1_ratio=one_number(self.l1_ratio, "l1_ratio"),
+            weights=one_or_all(self.weights, x, "weights"),
+        )
+
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
         valid &= valid_weights(self.weights)
@@ -175,6 +190,17 @@ class SparseGroup(Norm):
         strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
         groups = GroupL2(strength * (1 - ratio), self.groups, self.group_weights)
         return L1(strength * ratio, self.weights), groups
+
+
+def _group_terms(strength: Any, groups: Partition | None, weights: Any, x: Array) -> Terms:
+    partition = Partition.of(x, groups)
+    return Terms(
+        one_number(strength),
+        labels=partition.labels,
+        group_weights=None if weights is None else partition.per_group(weights, "weights"),
+        kind="groups",
+        num_groups=partition.size,
+    )
 
 
 def _partition(groups: Any) -> Partition | None:

@@ -32,12 +32,7 @@ def valid_weights(weights: PyTree, name: str = "weights") -> Flag:
 
 def scalar(value: Any, x: PyTree, name: str = "strength") -> Array:
     """A parameter that has to be one number, in the real type of `x`."""
-    if jnp.ndim(value) != 0:
-        raise ValueError(
-            f"{name} must be one number, not shape {jnp.shape(value)}. Use weights for one value "
-            "per coordinate, or jax.vmap for several problems."
-        )
-    return jnp.asarray(value, real_dtype(x))
+    return jnp.asarray(one_number(value, name), real_dtype(x))
 
 
 def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
@@ -75,6 +70,23 @@ def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
     if any(value is None and jax.tree.leaves(part) for value, part in pairs):
         raise ValueError(message)
     return prefix.unflatten(jax.tree.map(partial(align, value), part) for value, part in pairs)
+
+
+def one_or_all(values: PyTree, x: Array, name: str) -> Any:
+    """`values` as None, one number, or one for each entry of `x`, with no work where they are."""
+    if values is None:
+        return None
+    aligned = per_entry(values, x, name)
+    return values if values.size in (1, x.size) else jnp.broadcast_to(aligned, x.shape)
+
+
+def one_number(value: Any, name: str = "strength") -> Any:
+    if jnp.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, not shape {jnp.shape(value)}. Use weights for one value "
+            "per coordinate, or jax.vmap for several problems."
+        )
+    return value
 
 
 def entry_strengths(strength: Array, weights: PyTree, x: PyTree) -> PyTree:

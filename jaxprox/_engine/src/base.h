@@ -1,0 +1,124 @@
+// Sizes, views and storage.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <memory>
+#include <new>
+#include <stdexcept>
+#include <vector>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace jaxprox {
+
+using Index = std::ptrdiff_t;
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+constexpr double kTiny = 1e-280;
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+template <class Container>
+Index count(const Container& items) {
+  return static_cast<Index>(items.size());
+}
+
+template <class T>
+struct Span {
+  T* data = nullptr;
+  Index length = 0;
+
+  Index size() const { return length; }
+  T* begin() const { return data; }
+  T* end() const { return data + length; }
+  T& operator[](Index i) const { return data[i]; }
+};
+
+// Asks for huge pages, since touching many small ones can take longer than a solve.
+// With `kZeroed` false, new elements are left untouched and cost nothing until they are used.
+template <class T, bool kZeroed>
+struct Allocator {
+  using value_type = T;
+  template <class U>
+  struct rebind {
+    using other = Allocator<U, kZeroed>;
+  };
+  static constexpr std::size_t kHugePage = std::size_t{1} << 21;
+
+  Allocator() = default;
+  template <class U>
+  Allocator(const Allocator<U, kZeroed>&) {}
+
+  static std::align_val_t alignment(std::size_t n) {
+    return std::align_val_t{n * sizeof(T) >= kHugePage ? kHugePage : 64};
+  }
+  T* allocate(std::size_t n) {
+    void* memory = ::operator new(n * sizeof(T), alignment(n));
+#ifdef MADV_HUGEPAGE
+    if (n * sizeof(T) >= kHugePage) madvise(memory, n * sizeof(T), MADV_HUGEPAGE);
+#endif
+    return static_cast<T*>(memory);
+  }
+  void deallocate(T* memory, std::size_t n) { ::operator delete(memory, alignment(n)); }
+  void construct(T* place) {
+    if constexpr (kZeroed) *place = T();
+  }
+  bool operator==(const Allocator&) const { return true; }
+  bool operator!=(const Allocator&) const { return false; }
+};
+
+template <class T>
+using Scratch = std::vector<T, Allocator<T, false>>;
+using Vector = std::vector<double, Allocator<double, true>>;
+using Indices = std::vector<Index>;
+
+inline Indices range(Index begin, Index end) {
+  Indices numbers(end - begin);
+  for (Index i = begin; i < end; ++i) numbers[i - begin] = i;
+  return numbers;
+}
+
+// Keeps the rows `kept`, which increase, of a table of that `width`. It may lack the last ones.
+template <class Table>
+void keep_rows(Table& table, const Indices& kept, Index width = 1) {
+  Index size = 0;
+  for (Index row : kept) {
+    if (row * width >= count(table)) break;
+    for (Index k = 0; k < width; ++k) table[size++] = table[row * width + k];
+  }
+  table.resize(size);
+}
+
+// The sum of `term(i)` for `i < n`, in a fixed order that the compiler can vectorise.
+template <class Term>
+double sum(Index n, Term term) {
+  double total = 0;
+#pragma omp simd reduction(+ : total) simdlen(16)
+  for (Index i = 0; i < n; ++i) total += term(i);
+  return total;
+}
+
+inline double dot(const Vector& a, const Vector& b) {
+  return sum(count(a), [&](Index i) { return a[i] * b[i]; });
+}
+
+inline double square(double x) { return x * x; }
+
+// Unlike std::clamp it is defined for any bounds.
+inline double clip(double x, double lower, double upper) {
+  return std::min(std::max(x, lower), upper);
+}
+
+inline double shrink(double x, double threshold) { return x - clip(x, -threshold, threshold); }
+
+}  // namespace jaxprox

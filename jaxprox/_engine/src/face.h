@@ -1,0 +1,36 @@
+// Newton steps on a face: the region around a point in which the penalty is smooth.
+#pragma once
+
+#include "descent.h"
+#include "factor.h"
+
+namespace jaxprox {
+
+class Face {
+ public:
+  explicit Face(Iterate& at);
+
+  // The positions that are free of kinks and bounds.
+  const Indices& positions() const { return positions_; }
+
+  // Each finds a direction, and returns whether it is accurate.
+  bool solve(Factor& factor);
+  // Conjugate gradients, until the residual has fallen by `reduction` or reached `enough`.
+  bool iterate(double reduction, double enough, Index max_products);
+  Index products() const { return products_; }
+
+  // Follows the direction as far as it helps. Returns whether the point has left this face.
+  bool advance();
+
+ private:
+  void find_descent();
+  void find_edges(Vector& lengths, Vector& edges) const;
+
+  Iterate& at_;
+  Indices positions_, blocks_;
+  // The penalty's Hessian is `diag(diagonal_) − r rᵀ` within each group, for `r = radial_`.
+  Vector diagonal_, radial_, descent_, direction_;
+  Index products_ = 0;
+};
+
+}  // namespace jaxprox

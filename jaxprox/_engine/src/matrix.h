@@ -1,0 +1,55 @@
+// The design matrix, dense or sparse.
+#pragma once
+
+#include "algebra.h"
+#include "request.h"
+#include "team.h"
+
+namespace jaxprox {
+
+// Costs here and elsewhere are in units of one dense entry read from the cache.
+
+// One solve's access to single columns. Vectors have one entry for each row.
+class Columns {
+ public:
+  virtual ~Columns() = default;
+
+  // Makes these distinct columns, and no others, ready for use.
+  virtual void hold(const Indices& columns, Team& team) = 0;
+  // What has been taken from each entry of a column, for an intercept to make up.
+  virtual double shift(Index) const { return 0; }
+
+  virtual double dot(Index j, const double* v) const = 0;
+  virtual double dot(Index j, const double* weights, const double* v) const = 0;
+  virtual double inner(Index j, Index other, const double* weights) const = 0;
+  // `v += scale · column`, and the same with the column weighted.
+  virtual void add(Index j, double scale, double* v) const = 0;
+  virtual void add(Index j, double scale, const double* weights, double* v) const = 0;
+
+  // `out = Σ_k scales[k] · column columns[k]`.
+  virtual void combine(const Indices& columns, const Vector& scales, double* out,
+                       Team& team) const = 0;
+  // `out = Aᵀ diag(weights) B`. If `a` is `b` itself, only the lower triangle is certain.
+  virtual void cross(const Indices& a, const Indices& b, const double* weights, Block out,
+                     Team& team) = 0;
+
+  virtual double cost(Index j) const = 0;
+  // Of `cross`, for each pair of entries in a row, given the costs of the two sides.
+  virtual double cross_cost(double a, double b) const = 0;
+};
+
+class Matrix {
+ public:
+  virtual ~Matrix() = default;
+
+  // `out = Xᵀ R`, stored by rows, for `planes` vectors that follow each other in `r`.
+  virtual void correlate(const double* r, Index planes, double* out, Team& team) const = 0;
+  virtual std::unique_ptr<Columns> columns(bool may_shift) const = 0;
+  virtual double cost() const = 0;
+  virtual double bytes() const = 0;
+};
+
+std::unique_ptr<Matrix> dense_matrix(const Request& request);
+std::unique_ptr<Matrix> sparse_matrix(const Request& request, Team& team);
+
+}  // namespace jaxprox

@@ -1,0 +1,215 @@
+#include "newton.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr double kSufficientDecrease = 0.01;
+constexpr double kNoise = 8;     // changes within this many rounding errors say nothing
+constexpr double kDrift = 0.05;  // of the curvature, up to which an old Gram matrix serves
+constexpr double kMinGramBytes = 32 << 20;
+constexpr int kMaxTrials = 80;
+
+}  // namespace
+
+Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Team& team)
+    : problem_(problem),
+      penalty_(penalty),
+      rows_{problem.loss,
+            problem.request.rows,
+            problem.request.outputs,
+            problem.request.intercept,
+            std::move(shares),
+            team},
+      columns_(problem.X.columns(rows_.intercept)),
+      set_(penalty, *columns_, rows_.planes, team),
+      subproblem_(rows_, set_, std::max(problem.X.bytes() / 2, kMinGramBytes)),
+      point_(rows_),
+      trial_(rows_),
+      spare_(rows_),
+      x_(problem.request.cols * rows_.planes),
+      gradient_(x_.size()) {}
+
+void Newton::start(const Numbers& x0) {
+  Indices support;
+  const bool all_zero =
+      x0.size() == 0 && problem_.request.lower.size() + problem_.request.upper.size() == 0;
+  for (Index block = 0; !all_zero && block < penalty_.num_blocks(); ++block) {
+    bool moved = false;
+    penalty_.each_member(block, [&](Index c) {
+      const Term term = penalty_.term(c, 0);
+      x_[c] = clip(x0.size() > 0 ? x0[c] : 0, term.lower, term.upper);
+      moved |= x_[c] != 0;
+    });
+    if (moved) support.push_back(block);
+  }
+  set_.add(support);
+  set_.combine(range(0, set_.size()), working_x(), point_.z);
+  Vector first(rows_.planes);
+  for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+    first[k] = rows_.loss.first_intercept(&point_.z[k * rows_.n], rows_.shares, k);
+  }
+  point_.shift(first, 1);
+  point_.evaluate(rows_);
+  settle_intercept(rows_, point_, trial_, spare_);
+  update_gradient();
+}
+
+void Newton::keep(const std::vector<char>& wanted) { subproblem_.keep(set_.keep(wanted)); }
+
+Vector Newton::working_x() const {
+  Vector x(set_.size());
+  for (Index i = 0; i < count(x); ++i) x[i] = x_[set_.coordinates[i]];
+  return x;
+}
+
+Vector Newton::intercept() const {
+  Vector intercept = point_.intercept;
+  for (Index i = 0; i < set_.size(); ++i) {
+    const double x = problem_.request.rounded(x_[set_.coordinates[i]]);
+    intercept[set_.plane[i]] -= columns_->shift(set_.column[i]) * x;
+  }
+  const double mean = sum(rows_.planes, [&](Index k) { return intercept[k]; }) / rows_.planes;
+  for (Index k = 0; k < rows_.planes; ++k) {
+    intercept[k] += rows_.loss.is_softmax() ? -mean : rows_.loss.origin(k);
+  }
+  return intercept;
+}
+
+void Newton::update_gradient() {
+  problem_.X.correlate(point_.slopes.data(), rows_.planes, gradient_.data(), rows_.team);
+  // A column that is far from zero loses digits, which its shifted copy has kept.
+  for (Index i = 0; i < set_.size(); ++i) {
+    if (columns_->shift(set_.column[i]) == 0) continue;
+    const double* slopes = &point_.slopes[set_.plane[i] * rows_.n];
+    gradient_[set_.coordinates[i]] = columns_->dot(set_.column[i], slopes);
+  }
+}
+
+void Newton::update_working_gradient() {
+  Vector working;
+  set_.correlate(range(0, set_.size()), point_.slopes, working);
+  for (Index i = 0; i < set_.size(); ++i) gradient_[set_.coordinates[i]] = working[i];
+}
+
+Standing Newton::standing(const Indices& others) const {
+  Indices blocks = set_.blocks;
+  blocks.insert(blocks.end(), others.begin(), others.end());
+  const double penalty = penalty_.value(set_.blocks, x_);
+  const Dual dual = penalty_.dual(blocks, x_, gradient_);
+  const Sums& sums = point_.sums;
+  const double slack = 1 - dual.scale;
+  const double of_loss = std::fmin(sums.deviance, sums.linear + slack * sums.quadratic) * slack;
+  const bool convex = !penalty_.is_concave();
+  return {sums.deviance + penalty,
+          rows_.loss.scale(point_.z, rows_.shares, sums.deviance) + penalty,
+          point_.rounding() + kEpsilon * penalty,
+          convex ? of_loss + dual.gap : kNaN,
+          dual.optimality,
+          convex && dual.scale > 0};
+}
+
+double Newton::overhead() const { return set_.cost + 20.0 * count(point_.z) + 100.0 * set_.size(); }
+
+// From the coefficients and not from their change, so that rounding errors do not add up.
+void Newton::predict(const Vector& x, const Vector& intercept_move) {
+  set_.combine(range(0, set_.size()), x, trial_.z);
+  Vector intercept = point_.intercept;
+  for (Index k = 0; k < rows_.planes; ++k) intercept[k] += intercept_move[k];
+  trial_.intercept.assign(rows_.planes, 0);
+  trial_.shift(intercept, 1);
+  trial_.evaluate(rows_);
+  work_ += overhead();
+}
+
+void Newton::accept(const Vector& x) {
+  for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
+  std::swap(point_, trial_);
+  settle_intercept(rows_, point_, trial_, spare_);
+}
+
+bool Newton::try_point(const Vector& x) {
+  set_.read_terms(x_);
+  predict(x, Vector(rows_.planes));
+  // The old intercept fits the new point only after the mean change has been taken out.
+  Vector means(rows_.planes);
+  for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+    const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
+    means[k] = sum(rows_.n, [&](Index i) { return rows_.shares[i] * (moved[i] - old[i]); });
+  }
+  if (rows_.intercept) trial_.shift(means, -1), trial_.evaluate(rows_);
+  const double of_penalty = Iterate{set_, nullptr, working_x()}.penalty_change(x);
+  if (!(trial_.sums.deviance - point_.sums.deviance + of_penalty < 0)) return false;
+  accept(x);
+  return true;
+}
+
+double Newton::cost_of_rounding() {
+  if (problem_.request.epsilon() == kEpsilon) return 0;
+  const Vector x = working_x();
+  Vector rounded = x;
+  for (double& entry : rounded) entry = problem_.request.rounded(entry);
+  if (rounded == x) return 0;
+  set_.read_terms(x_);
+  predict(rounded, Vector(rows_.planes));
+  const double of_penalty = Iterate{set_, nullptr, x}.penalty_change(rounded);
+  return trial_.sums.deviance - point_.sums.deviance + of_penalty;
+}
+
+// A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the optimum.
+// The damping would then have made that step about the right length.
+void Newton::adapt_damping(double length, double slope) {
+  if (length == 1) damping_ /= 10;
+  if (length > 0.2) return;
+  double squares = 0;
+  for (Index k = 0; k < rows_.planes; ++k) {
+    const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
+    squares += sum(rows_.n, [&](Index i) { return rows_.shares[i] * square(moved[i] - old[i]); });
+  }
+  const double needed = -length * slope / squares;
+  if (std::isfinite(needed)) damping_ = std::max(needed / 4, 2 * damping_);
+}
+
+double Newton::step(const Goal& goal, bool may_keep_curvature) {
+  Hessian& hessian = subproblem_.hessian();
+  const bool constant = rows_.loss.is_quadratic();
+  if (goal.thorough || constant) damping_ = 0;
+  may_keep_curvature &= subproblem_.has_gram() && !goal.thorough;
+  if (!has_curvature_ ||
+      !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < kDrift))) {
+    subproblem_.update_curvature(point_, damping_);
+    has_curvature_ = true;
+  }
+  set_.read_terms(x_);
+  Iterate centre{set_, nullptr, working_x()};
+  Vector gradient(set_.size()), move(set_.size());
+  for (Index i = 0; i < set_.size(); ++i) gradient[i] = gradient_[set_.coordinates[i]];
+  const bool solved = subproblem_.solve(centre.x, gradient, goal);
+
+  Vector x = subproblem_.x();
+  if (x == centre.x) return solved ? 0 : kInfinity;
+  for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre.x[i];
+  const double slope = std::min(dot(gradient, move) + centre.penalty_change(x), 0.0);
+  const double noise = kNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre.x)));
+  const Vector intercept_move = hessian.intercept_move(move);
+  double length = 1;
+  for (int trial = 0; trial < kMaxTrials; ++trial) {
+    Vector shift = intercept_move;
+    for (double& entry : shift) entry *= length;
+    predict(x, shift);
+    const double change = trial_.sums.deviance - point_.sums.deviance + centre.penalty_change(x);
+    if (change <= kSufficientDecrease * length * slope + noise) {
+      if (-slope > 100 * noise) adapt_damping(length, slope);
+      accept(x);
+      break;
+    }
+    // A flat loss makes a Newton step huge, so later cuts are deeper.
+    length /= trial < 4 ? 2 : trial < 30 ? 4 : 1000;
+    for (Index i = 0; i < count(x); ++i) {
+      x[i] = clip(centre.x[i] + length * move[i], set_.terms[i].lower, set_.terms[i].upper);
+    }
+    if (x == centre.x) break;
+  }
+  return solved ? -slope : kInfinity;
+}
+
+}  // namespace jaxprox

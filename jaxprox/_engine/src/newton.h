@@ -1,0 +1,75 @@
+// Proximal Newton steps on a working set.
+// Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
+#pragma once
+
+#include "subproblem.h"
+
+namespace jaxprox {
+
+struct Problem {
+  const Request& request;
+  const Matrix& X;
+  const Loss& loss;
+};
+
+// The objective less the loss's constant, and how far it may be from the optimum.
+struct Standing {
+  double value, scale, rounding, gap, optimality;
+  bool has_dual;
+};
+
+// A point with its predictions and gradient, and the steps that improve it.
+class Newton {
+ public:
+  Newton(const Problem& problem, const Penalty& penalty, Vector shares, Team& team);
+
+  // Moves to the feasible point nearest to `x0`, which may be empty for zero.
+  void start(const Numbers& x0);
+  // Changes the working set. Blocks that leave it have to be zero.
+  void keep(const std::vector<char>& wanted);
+  void add(const Indices& blocks) { set_.add(blocks); }
+
+  // Returns the decrease that the model promised, or infinity if that is not to be trusted.
+  double step(const Goal& goal, bool may_keep_curvature);
+  // Moves to `x`, given at each position, if the objective is lower there.
+  bool try_point(const Vector& x);
+
+  void update_gradient();
+  void update_working_gradient();
+  // Only the gradient of the working set and of `others` counts.
+  Standing standing(const Indices& others) const;
+  // How much the objective rises if the point is rounded to the type of the results.
+  double cost_of_rounding();
+
+  const Vector& x() const { return x_; }
+  Vector working_x() const;
+  Vector intercept() const;
+  const Vector& gradient() const { return gradient_; }
+  const Predictions& predictions() const { return point_; }
+  const Rows& rows() const { return rows_; }
+  const WorkingSet& set() const { return set_; }
+  Subproblem& subproblem() { return subproblem_; }
+  const Subproblem& subproblem() const { return subproblem_; }
+  // The cost of a step apart from its subproblem, and of all steps so far.
+  double overhead() const;
+  double work() const { return work_ + subproblem_.work(); }
+
+ private:
+  void predict(const Vector& x, const Vector& intercept_move);
+  void accept(const Vector& x);
+  void adapt_damping(double length, double slope);
+
+  const Problem& problem_;
+  const Penalty& penalty_;
+  Rows rows_;
+  std::unique_ptr<Columns> columns_;
+  WorkingSet set_;
+  Subproblem subproblem_;
+  Predictions point_, trial_;
+  Curvature spare_;
+  Vector x_, gradient_;
+  double damping_ = 0, work_ = 0;
+  bool has_curvature_ = false;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,189 @@
+#include "penalty.h"
+
+namespace jaxprox {
+
+Penalty::Parameter::Parameter(const Request& request, const Numbers& given, Index size,
+                              double otherwise)
+    : values(given.size() > 1 ? size : 1, otherwise), stride(given.size() > 1) {
+  require(given.size() <= 1 || given.size() == size, "A penalty's weights have the wrong size.");
+  for (Index i = 0; i < given.size(); ++i) values[i] = request.rounded(given[i]);
+}
+
+Penalty::Penalty(const Request& request)
+    : size_(request.cols * request.outputs),
+      l1_ratio_(request.rounded(request.l1_ratio.only())),
+      weights_(request, request.weights, size_, 1),
+      lower_(request, request.lower, size_, -kInfinity),
+      upper_(request, request.upper, size_, kInfinity),
+      group_weights_(request, request.group_weights, request.num_groups, 1) {
+  if (request.penalty == "groups") {
+    read_groups(request);
+  } else if (request.penalty != "entries") {
+    require(request.penalty == "mcp" || request.penalty == "scad", "The penalty is unknown.");
+    knee_ = request.penalty == "scad";
+    gamma_ = request.gamma.only();
+  }
+}
+
+void Penalty::read_groups(const Request& request) {
+  const auto labels = request.labels;
+  require(labels.size() == 0 || labels.size() == request.cols || labels.size() == size_,
+          "The groups have the wrong size.");
+  require(request.num_groups > 0 && request.num_groups <= size_, "There are too many groups.");
+  starts_.assign(request.num_groups + 2, 0);
+  groups_.resize(size_);
+  members_.resize(size_);
+  for (Index c = 0; c < size_; ++c) {
+    const Index row = c / request.outputs;
+    groups_[c] = labels.size() == 0 ? row : labels[labels.size() == size_ ? c : row];
+    require(groups_[c] >= 0 && groups_[c] < request.num_groups, "A group is out of range.");
+    ++starts_[groups_[c] + 2];
+  }
+  for (Index g = 0; g < request.num_groups; ++g) starts_[g + 2] += starts_[g + 1];
+  for (Index c = 0; c < size_; ++c) members_[starts_[groups_[c] + 1]++] = c;
+  starts_.pop_back();
+}
+
+Term Penalty::term(Index c, double x) const {
+  const double w = weights_[c], v = has_groups() ? group_weights_[groups_[c]] : 0;
+  const double l1 = l1_ratio_ * w, rest = (1 - l1_ratio_) * (has_groups() ? v : w);
+  if (w == kInfinity || v == kInfinity || (strength_ == kInfinity && l1 + rest > 0)) {
+    const double nearest = clip(0, lower_[c], upper_[c]);
+    return {0, 0, nearest, nearest};
+  }
+  if (strength_ == kInfinity) return {0, 0, lower_[c], upper_[c]};
+  const double t = strength_ * l1;
+  const double slope = is_concave() ? clip((gamma_ * t - std::abs(x)) / (gamma_ - knee_), 0, t) : t;
+  return {slope, has_groups() ? 0 : strength_ * rest, lower_[c], upper_[c]};
+}
+
+double Penalty::weight(Index block) const {
+  if (!has_groups() || strength_ == kInfinity || group_weights_[block] == kInfinity) return 0;
+  return strength_ * (1 - l1_ratio_) * group_weights_[block];
+}
+
+double Penalty::value(const Indices& blocks, const Vector& x) const {
+  double total = 0;
+  for (Index block : blocks) {
+    double squares = 0;
+    each_member(block, [&](Index c) {
+      if (x[c] == 0) return;
+      const Term h = term(c, 0);
+      const double size = is_concave() ? std::min(std::abs(x[c]), gamma_ * h.l1) : x[c];
+      total += weights_[c] == kInfinity ? kInfinity : h.change(0, size);
+      if (is_concave()) total -= square(std::max(size - knee_ * h.l1, 0.0)) / (gamma_ - knee_) / 2;
+      squares += square(x[c]);
+    });
+    if (has_groups()) total += weight(block) * std::sqrt(squares);
+  }
+  return total;
+}
+
+Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradient) const {
+  // `largest` is the dual norm of the gradient, or 1 if that is larger.
+  double largest = 1, optimality = 0, gap = 0;
+  for (Index block : blocks) {
+    const double a = weight(block);
+    if (a > 0) largest = holding_strength(block, gradient, largest * strength_) / strength_;
+    double squares = 0;
+    each_member(block, [&](Index c) {
+      const Term h = term(c, x[c]);
+      const double g = gradient[c], bound = g < 0 ? h.upper : -h.lower;
+      if (a == 0 && h.l2 == 0 && bound == kInfinity && std::abs(g) > largest * h.l1) {
+        largest = std::abs(g) / h.l1;
+      }
+      if (a > 0) squares += square(h.minimiser(x[c] - g, 1));
+    });
+    const double kept = a == 0 ? 1 : squares > a * a ? 1 - a / std::sqrt(squares) : 0;
+    each_member(block, [&](Index c) {
+      const double moved = kept * term(c, x[c]).minimiser(x[c] - gradient[c], 1);
+      optimality = std::max(optimality, std::abs(x[c] - moved));
+    });
+  }
+  for (Index block : blocks) {
+    const double a = weight(block);
+    double squares = 0;
+    each_member(block, [&](Index c) {
+      const Term h = term(c, x[c]);
+      const double v = -gradient[c] / largest, excess = shrink(v, h.l1);
+      double best = clip(excess == 0 || a > 0 ? 0 : excess / h.l2, h.lower, h.upper);
+      // The scale has ruled out an infinite maximiser, up to rounding.
+      if (std::isinf(best) && h.l2 == 0) best = clip(0, h.lower, h.upper);
+      gap += std::isinf(best) ? kInfinity : h.change(best, x[c]) - v * (x[c] - best);
+      squares += square(x[c]);
+    });
+    if (a > 0) gap += a * std::sqrt(squares);
+  }
+  return {1 / largest, std::max(gap, 0.0), optimality};
+}
+
+// The least strength from `known` on at which the penalised part of a block stays at zero.
+double Penalty::holding_strength(Index block, const Vector& gradient, double known) const {
+  const double a = has_groups() ? (1 - l1_ratio_) * group_weights_[block] : 0;
+  if (has_groups() && group_weights_[block] == kInfinity) return known;
+  double strength = known;
+  if (a == 0) {
+    each_member(block, [&](Index c) {
+      const double pull = Term{0, 0, lower_[c], upper_[c]}.pull(gradient[c]), w = weights_[c];
+      const bool penalised = w > 0 && w < kInfinity && (l1_ratio_ > 0 || !has_groups());
+      if (penalised && pull > 0) strength = std::max(strength, pull / (l1_ratio_ * w));
+    });
+    return strength;
+  }
+  // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton's method stays below.
+  for (int turn = 0; turn < 100; ++turn) {
+    double squares = 0, slope = 0;
+    each_member(block, [&](Index c) {
+      if (weights_[c] == kInfinity) return;
+      const double l1 = l1_ratio_ * weights_[c], excess = std::abs(gradient[c]) - strength * l1;
+      if (excess > 0) squares += square(excess), slope += excess * l1;
+    });
+    const double norm = std::sqrt(squares), step = (norm - strength * a) / (slope / norm + a);
+    if (!(step > 0)) break;
+    strength += step;
+    if (step <= 4 * kEpsilon * strength) break;
+  }
+  return strength;
+}
+
+double Penalty::pull(Index block, const Vector& gradient, double least) const {
+  bool free = false;
+  if (weight(block) == 0) {
+    each_member(block, [&](Index c) {
+      const Term h = term(c, 0);
+      free |= h.l1 == 0 && h.pull(gradient[c]) > 0;
+    });
+  }
+  if (free) return kInfinity;
+  if (strength_ == kInfinity || strength_ == 0) return least;
+  const double needed = holding_strength(block, gradient, least * strength_);
+  return needed > least * strength_ ? needed / strength_ : least;
+}
+
+std::vector<std::pair<double, Index>> Penalty::pulled(const Vector& gradient, double least,
+                                                      const std::vector<char>& skipped) const {
+  std::vector<std::pair<double, Index>> found;
+  const double per_weight = least * strength_ * l1_ratio_;
+  auto consider = [&](Index block) {
+    if (skipped[block]) return;
+    if (const double size = pull(block, gradient, least); size > least)
+      found.emplace_back(size, block);
+  };
+  if (has_groups()) {
+    for (Index block = 0; block < num_blocks(); ++block) consider(block);
+  } else {
+    const double *g = gradient.data(), *w = weights_.values.data();
+    for (Index c = 0, size = size_, stride = weights_.stride; c < size; ++c) {
+      if (!(std::abs(g[c]) <= per_weight * w[c * stride])) consider(c);
+    }
+  }
+  return found;
+}
+
+double Penalty::top_strength(const Vector& gradient) const {
+  double top = 0;
+  for (Index block = 0; block < num_blocks(); ++block) top = holding_strength(block, gradient, top);
+  return top;
+}
+
+}  // namespace jaxprox

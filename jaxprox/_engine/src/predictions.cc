@@ -1,0 +1,160 @@
+#include "predictions.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr double kCostOfRow = 16;
+constexpr double kCurvatureFloor = 1e-13;  // beside the mean
+constexpr double kLinearGain = 1e-13;      // a step that gains less needs no new evaluation
+constexpr int kMaxInterceptSteps = 200, kMaxCuts = 60;
+
+}  // namespace
+
+Predictions::Predictions(const Rows& rows)
+    : z(rows.n * rows.planes), intercept(rows.planes), slopes(z.size()), curvatures(z.size()) {}
+
+void Predictions::evaluate(const Rows& rows) {
+  const Planes planes{z.data(), rows.shares.data(), slopes.data(), curvatures.data()};
+  std::vector<Sums> parts(Team::parts_for(kCostOfRow * count(z)));
+  rows.team.split(rows.n, count(parts), [&](Index begin, Index end, Index k) {
+    parts[k] = rows.loss.evaluate(planes, begin, end);
+  });
+  sums = {};
+  for (const Sums& part : parts) sums += part;
+}
+
+void Predictions::shift(const Vector& change, double length) {
+  const Index n = count(z) / count(change);
+  for (Index k = 0; k < count(change); ++k) {
+    const double step = length * change[k];
+    intercept[k] += step;
+    for (Index i = 0; step != 0 && i < n; ++i) z[k * n + i] += step;
+  }
+}
+
+void Curvature::update(const Predictions& at, double damping) {
+  const Index n = rows_.n, planes = rows_.planes;
+  const Vector& shares = rows_.shares;
+  weights_.resize(n * planes);
+  roots_.resize(planes);
+  for (Index k = 0; k < planes; ++k) {
+    const double* exact = &at.curvatures[k * n];
+    const double mean = sum(n, [&](Index i) { return exact[i]; });
+    // Without any curvature, take that of a parabola with this value and slope.
+    const double secant = at.sums.quadratic / at.sums.deviance;
+    const double floor = mean > 0 ? kCurvatureFloor * mean : secant > 0 ? secant : 1;
+    double* weights = &weights_[k * n];
+    for (Index i = 0; i < n; ++i) weights[i] = exact[i] + shares[i] * (floor + damping);
+    roots_[k] = std::sqrt(mean + floor + damping);
+  }
+  uniform_ = std::equal(weights_.begin() + 1, weights_.end(), weights_.begin());
+  if (!rows_.loss.is_softmax()) return;
+
+  // Dividing by the sum of the weights keeps each row's Hessian semidefinite.
+  Vector totals(n, kTiny), storage;
+  for (Index k = 0; k < planes; ++k) {
+    for (Index i = 0; i < n; ++i) totals[i] += weights(k)[i] * (1 + 8 * kEpsilon);
+  }
+  probabilities_.resize(n * planes);
+  for (Index k = 0; k < planes; ++k) {
+    for (Index i = 0; i < n; ++i) probabilities_[k * n + i] = weights(k)[i] / totals[i];
+  }
+  if (!rows_.intercept) return;
+  factor_.resize(planes);
+  const Block hessian = factor_.block();
+  rows_.team.each(planes, 0.5 * n * planes * planes, [&](Index k) {
+    for (Index l = 0; l <= k; ++l) {
+      const double *w = weights(k), *p = probabilities(l);
+      hessian(k, l) = sum(n, [=](Index i) { return w[i] * ((k == l) - p[i]); });
+    }
+  });
+  // A common shift changes nothing. Curvature along it makes each step sum to zero.
+  const double common = sum(planes, [&](Index k) { return hessian(k, k); }) / square(planes);
+  for (Index k = 0; k < planes; ++k) {
+    for (Index l = 0; l <= k; ++l) hessian(k, l) += common * (1 + (k == l) * 1e-13);
+  }
+  if (finish_cholesky(hessian, 0)) return;
+  for (Index k = 0; k < planes; ++k) {
+    for (Index l = 0; l <= k; ++l) hessian(k, l) = k == l ? roots_[k] : 0;
+  }
+}
+
+double Curvature::drift(const Predictions& at) const {
+  if (weights_.empty()) return kInfinity;
+  const Vector& now = at.curvatures;
+  return sum(count(now), [&](Index e) { return std::abs(now[e] - weights_[e]); }) /
+         sum(count(now), [&](Index e) { return now[e]; });
+}
+
+const double* Curvature::between(Index plane, Index other, Vector& storage) const {
+  if (!rows_.loss.is_softmax()) return weights(plane);
+  storage.resize(rows_.n);
+  const double *w = weights(plane), *p = probabilities(other), same = plane == other;
+  for (Index i = 0; i < rows_.n; ++i) storage[i] = w[i] * (same - p[i]);
+  return storage.data();
+}
+
+void Curvature::apply(const Vector& change, Vector& out) const {
+  const Index n = rows_.n;
+  out.resize(change.size());
+  for (Index e = 0; e < count(change); ++e) out[e] = weights_[e] * change[e];
+  if (!rows_.loss.is_softmax()) return;
+  Vector means(n);
+  for (Index k = 0; k < rows_.planes; ++k) {
+    for (Index i = 0; i < n; ++i) means[i] += probabilities(k)[i] * change[k * n + i];
+  }
+  for (Index k = 0; k < rows_.planes; ++k) {
+    for (Index i = 0; i < n; ++i) out[k * n + i] -= weights(k)[i] * means[i];
+  }
+}
+
+void Curvature::whiten(double* v) {
+  if (rows_.loss.is_softmax()) return solve_lower(factor_.block(), v);
+  for (Index k = 0; k < rows_.planes; ++k) v[k] /= roots_[k];
+}
+
+void Curvature::unwhiten(double* v) {
+  if (rows_.loss.is_softmax()) return solve_upper(factor_.block(), v);
+  whiten(v);
+}
+
+Vector Curvature::intercept_step(const Vector& slopes, Vector& totals) {
+  Vector step(rows_.planes);
+  totals.resize(rows_.planes);
+  for (Index k = 0; k < rows_.planes; ++k) {
+    totals[k] = sum(rows_.n, [plane = &slopes[k * rows_.n]](Index i) { return plane[i]; });
+    step[k] = -totals[k];
+  }
+  whiten(step.data());
+  unwhiten(step.data());
+  return step;
+}
+
+void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare) {
+  if (!rows.intercept) return;
+  Vector step, totals;
+  for (int turn = 0;; ++turn) {
+    spare.update(point, 0);
+    step = spare.intercept_step(point.slopes, totals);
+    const double slope = dot(step, totals), value = point.sums.deviance;
+    if (!(-slope > kLinearGain * value + point.rounding())) break;
+    bool lower = false;
+    double length = 1;
+    for (int cut = 0; !lower && cut < kMaxCuts; ++cut, length /= 4) {
+      trial.z = point.z;
+      trial.intercept = point.intercept;
+      trial.shift(step, length);
+      trial.evaluate(rows);
+      lower = trial.sums.deviance < value + 0.01 * length * slope;
+    }
+    if (!lower || turn == kMaxInterceptSteps) return;
+    std::swap(point, trial);
+  }
+  // What is left is so small that the slopes follow it linearly.
+  point.shift(step, 1);
+  for (Index k = 0; k < rows.planes; ++k) std::fill_n(&trial.z[k * rows.n], rows.n, step[k]);
+  spare.apply(trial.z, trial.slopes);
+  for (Index e = 0; e < count(point.z); ++e) point.slopes[e] += trial.slopes[e];
+}
+
+}  // namespace jaxprox

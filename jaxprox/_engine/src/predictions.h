@@ -1,0 +1,66 @@
+// A loss at given predictions, its Hessian there, and the best intercept.
+#pragma once
+
+#include "algebra.h"
+#include "loss.h"
+#include "team.h"
+
+namespace jaxprox {
+
+// What one solve knows of the rows.
+struct Rows {
+  const Loss& loss;
+  Index n, planes;
+  bool intercept;
+  Vector shares;  // of the weight; they sum to one
+  Team& team;
+};
+
+struct Predictions {
+  Vector z;  // with the intercept
+  Vector intercept, slopes, curvatures;
+  Sums sums;
+
+  explicit Predictions(const Rows& rows);
+  void evaluate(const Rows& rows);
+  void shift(const Vector& change, double length);
+  // About the rounding error of the deviance.
+  double rounding() const { return kEpsilon * (sums.deviance + 2 * sums.sensitivity); }
+};
+
+// The Hessian `H` of the loss in the predictions, kept positive definite.
+class Curvature {
+ public:
+  explicit Curvature(const Rows& rows) : rows_(rows) {}
+
+  // `damping` is added to each row's second derivative.
+  void update(const Predictions& at, double damping);
+  // The relative change that an update would make.
+  double drift(const Predictions& at) const;
+
+  bool is_uniform() const { return uniform_; }
+  const double* weights(Index plane) const { return &weights_[plane * rows_.n]; }
+  // For a softmax, `H` is `diag(weights) − weights · probabilitiesᵀ` in each row.
+  const double* probabilities(Index plane) const { return &probabilities_[plane * rows_.n]; }
+  // The entries of `H` between two planes. They may be kept in `storage`.
+  const double* between(Index plane, Index other, Vector& storage) const;
+  void apply(const Vector& change, Vector& out) const;
+
+  // With `L Lᵀ` the Hessian in the intercept, `v = L⁻¹ v` and `v = L⁻ᵀ v`.
+  void whiten(double* v);
+  void unwhiten(double* v);
+  double root(Index plane) const { return roots_[plane]; }
+  // The change of the intercept that cancels the sum of each plane of `slopes`, and that sum.
+  Vector intercept_step(const Vector& slopes, Vector& totals);
+
+ private:
+  const Rows& rows_;
+  Vector weights_, probabilities_, roots_;
+  Square factor_;
+  bool uniform_ = false;
+};
+
+// Minimises over the intercept, after which each plane of slopes sums to zero.
+void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare);
+
+}  // namespace jaxprox

@@ -1,0 +1,211 @@
+#include "solver.h"
+
+#include <optional>
+#include <utility>
+
+namespace jaxprox {
+namespace {
+
+constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
+constexpr Index kPatience = 4;   // steps without progress that count as a stall
+constexpr double kNearly = 0.9, kIdle = 0.8;
+constexpr int kMaxNewtonSteps = 10;
+
+// Counts steps since the last real progress, in which small gains may add up to one.
+class Stall {
+ public:
+  Index update(const Standing& now) {
+    ++idle_;
+    if (now.value < value_ - 2 * now.rounding) value_ = now.value, idle_ = 0;
+    if (now.optimality < 0.9 * optimality_) optimality_ = now.optimality, idle_ = 0;
+    if (now.gap < 0.9 * gap_) gap_ = now.gap, idle_ = 0;
+    return idle_;
+  }
+
+ private:
+  double value_ = kInfinity, optimality_ = kInfinity, gap_ = kInfinity;
+  Index idle_ = 0;
+};
+
+}  // namespace
+
+Solver::Solver(const Problem& problem, const Penalty& penalty, Vector shares, double strength,
+               Team& team)
+    : problem_(problem),
+      penalty_(penalty),
+      newton_(problem, penalty_, std::move(shares), team),
+      constant_(problem.loss.constant(newton_.rows().shares)),
+      nearly_(kNearly) {
+  penalty_.set_strength(strength);
+  newton_.start(problem.request.x0);
+}
+
+double Solver::top_strength() {
+  // Rounded up, so that the first solution is exactly zero.
+  const double top = penalty_.top_strength(newton_.gradient());
+  penalty_.set_strength(problem_.request.rounded(top * (1 + 4 * problem_.request.epsilon())));
+  return penalty_.strength();
+}
+
+void Solver::weaken(double strength, double stride, Index solves_left) {
+  if (strength == penalty_.strength()) return;
+  // The strong rule of Tibshirani and others: a pull rarely grows faster than the strength falls.
+  nearly_ = clip(2 - penalty_.strength() / strength, kNearly, 0.99);
+  penalty_.set_strength(strength);
+  gain_ = estimate_ = kInfinity;
+  // A concave penalty has several minima, and a jump could leave the one being followed.
+  stride_ = penalty_.is_concave() || last_.empty() ? 0 : stride;
+  earlier_.swap(last_);
+  last_ = newton_.x();
+  if (problem_.loss.is_quadratic()) newton_.subproblem().expect(std::min<Index>(solves_left, 8));
+}
+
+Standing Solver::check() {
+  pulled_ = penalty_.pulled(newton_.gradient(), nearly_, newton_.set().has);
+  Indices violators;
+  for (const auto& [pull, block] : pulled_) {
+    if (pull > 1) violators.push_back(block);
+  }
+  violators_ = count(violators);
+  return newton_.standing(violators);
+}
+
+bool Solver::is_optimal(const Standing& now, double tol, double rounded_up_by) const {
+  const double epsilon = problem_.request.epsilon();
+  const double allowed = tol * now.scale - 2 * now.rounding - rounded_up_by -
+                         (epsilon > kEpsilon ? 2 * epsilon * now.value : 0);
+  if (now.gap <= allowed) return true;
+  // No relative accuracy exists at an optimum of zero, so there rounding has the last word.
+  const double size = newton_.subproblem().size() + square(epsilon) * first_value_;
+  if (now.value + rounded_up_by <= square(64 * epsilon) * size) return true;
+  return violators_ == 0 && kSafety * (now.optimality == 0 ? 0 : estimate_) <= allowed;
+}
+
+Figures Solver::figures(const Standing& now, double rounded_up_by) const {
+  const double value = now.value + rounded_up_by;
+  const double reported = 2 * problem_.request.epsilon() * (value + 2 * std::abs(constant_));
+  return {value + constant_, now.optimality,
+          now.gap + std::max(rounded_up_by, 0.0) + 2 * now.rounding + reported};
+}
+
+// The support, what is still pulled, and as many newcomers as the support has members.
+void Solver::choose_working_set() {
+  const WorkingSet& set = newton_.set();
+  std::vector<char> wanted(set.blocks.size());
+  Index support = 0, idle = 0;
+  for (Index b = 0; b < count(wanted); ++b) {
+    penalty_.each_member(set.blocks[b], [&](Index c) { wanted[b] |= newton_.x()[c] != 0; });
+    support += wanted[b];
+    wanted[b] = wanted[b] || penalty_.pull(set.blocks[b], newton_.gradient(), kIdle) > kIdle;
+    idle += !wanted[b];
+  }
+  // Dropping a few would save less than it costs to compact what is known of the others.
+  if (idle > 4 + count(wanted) / 8) newton_.keep(wanted);
+
+  // A pass over all the data costs as much as many sweeps over this many.
+  const Index blocks = penalty_.num_blocks(), per_block = count(newton_.x()) / blocks;
+  const Index cheap = std::max({blocks / 64, problem_.request.rows / 64 / per_block, Index{16}});
+  Index room = std::max(support, cheap);
+  settled_ = 20 * violators_ <= support || count(wanted) + count(pulled_) == blocks;
+  for (const auto& candidate : pulled_) room += candidate.first == kInfinity;
+  if (room < count(pulled_)) {
+    std::nth_element(pulled_.begin(), pulled_.begin() + room, pulled_.end(), std::greater<>());
+    pulled_.resize(room);
+    settled_ = false;
+  }
+  Indices newcomers;
+  for (const auto& candidate : pulled_) newcomers.push_back(candidate.second);
+  std::sort(newcomers.begin(), newcomers.end());
+  newton_.add(newcomers);
+}
+
+// Goes on along the line through the last two solutions.
+void Solver::predict_along_path() {
+  const double stride = std::exchange(stride_, 0);
+  // An exact Gram matrix finds that line by itself, without a pass over the data.
+  if (stride == 0 || (problem_.loss.is_quadratic() && newton_.subproblem().has_gram())) return;
+  Vector x = newton_.working_x();
+  for (Index i = 0; i < count(x); ++i) {
+    const Index c = newton_.set().coordinates[i];
+    const Term term = penalty_.term(c, 0);
+    const double ahead = x[i] + stride * (x[i] - earlier_[c]);
+    const bool stops = x[i] == 0 || (term.l1 > 0 && ahead * x[i] < 0);
+    x[i] = clip(stops ? 0 : ahead, term.lower, term.upper);
+  }
+  if (newton_.try_point(x)) newton_.update_working_gradient();
+}
+
+// Newton steps on the working set, for as long as they are better spent than on a new one.
+void Solver::descend(Standing now, double tol, bool stuck) {
+  const bool on_path = stride_ > 0, quadratic = problem_.loss.is_quadratic();
+  if (on_path) predict_along_path(), now = newton_.standing({});
+  const double pass = problem_.X.cost() * problem_.request.outputs, start = newton_.work();
+  const double reachable = std::max(tol, problem_.request.epsilon() / 8);
+  const double final_gap = 0.5 * reachable * now.scale;
+  const double loose_gap = settled_ || on_path ? final_gap : std::max(0.1 * now.gap, final_gap);
+  // A gap goes with the error of the gradient, or beside a ridge with its square.
+  auto accuracy_for = [&](double gap) {
+    return std::min(0.3, penalty_.has_ridge() ? std::sqrt(gap / now.gap) : 0.5 * gap / now.gap);
+  };
+  for (int turn = 1;; ++turn) {
+    const bool estimating = stuck || !now.has_dual;
+    Goal goal{0.1, 1e-3, newton_.overhead(),
+              estimating && (stuck || gain_ <= reachable * now.scale)};
+    if (!estimating) {
+      const double forcing = quadratic ? 0 : clip(now.gap / now.scale, 0.03, 0.2);
+      goal.needed = std::max(accuracy_for(loose_gap), forcing);
+      goal.useful = std::max(accuracy_for(final_gap), forcing / 100);
+      if (quadratic) goal.budget = pass / 4;
+    }
+    const double gain = newton_.step(goal, fast_);
+    fast_ = gain < gain_ / 10 || (turn == 1 && on_path);
+    gain_ = gain;
+    estimate_ = goal.thorough ? gain : kInfinity;
+    if (goal.thorough || gain == 0 || turn == kMaxNewtonSteps || 2 * newton_.set().cost > pass)
+      break;
+
+    newton_.update_working_gradient();
+    now = newton_.standing({});
+    const bool affordable = newton_.work() - start < pass / 2;
+    if (estimating ? !affordable : !(now.gap > (affordable ? final_gap : loose_gap))) break;
+    if (!(gain > now.rounding) && turn > 2) break;
+  }
+}
+
+Outcome Solver::solve(double tol, const Observer& observe) {
+  Stall stall;
+  for (Index steps = 0;; ++steps) {
+    const Standing now = check();
+    if (std::isnan(first_value_)) first_value_ = now.value;
+    const Vector& gradient = newton_.gradient();
+    const double poison = sum(count(gradient), [&](Index c) { return 0 * gradient[c]; });
+    const Index idle = stall.update(now);
+
+    std::optional<Status> status;
+    const bool optimal = is_optimal(now, tol, 0);
+    if (!std::isfinite(problem_.request.rounded(now.value + poison))) {
+      status = Status::kNonFinite;
+    } else if (optimal) {
+      status = Status::kConverged;
+    } else if (idle >= std::max(kPatience, steps / 4)) {
+      status = Status::kStalled;
+    } else if (steps >= problem_.request.max_steps) {
+      status = Status::kMaxSteps;
+    }
+    const double rounded_up_by = status ? newton_.cost_of_rounding() : 0;
+    if (status == Status::kConverged && !is_optimal(now, tol, rounded_up_by)) {
+      const bool hopeless = idle > 0 || steps >= problem_.request.max_steps;
+      status = hopeless ? std::optional(Status::kStalled) : std::nullopt;
+    }
+    Figures shown = figures(now, rounded_up_by);
+    if (status == Status::kNonFinite) shown.gap = kNaN;
+    if (!observe(steps, shown) && !status) status = Status::kMaxSteps;
+    if (status) return {shown, *status, steps};
+
+    choose_working_set();
+    descend(now, tol, idle > 0);
+    newton_.update_gradient();
+  }
+}
+
+}  // namespace jaxprox

@@ -1,0 +1,63 @@
+// The loop around the Newton steps: working sets, accuracies, and when to stop.
+#pragma once
+
+#include "newton.h"
+
+namespace jaxprox {
+
+// As a user sees them: with the loss's constant, and the rounding of the results' type.
+struct Figures {
+  double value = kNaN, optimality = kNaN, gap = kNaN;
+};
+
+struct Outcome {
+  Figures figures;
+  Status status = Status::kInvalidInput;
+  Index steps = 0;
+};
+
+// It is told of every check, and returns whether to go on.
+using Observer = std::function<bool(Index steps, const Figures&)>;
+
+class Solver {
+ public:
+  // It starts at `strength`, which is infinite for the model without any penalised term.
+  Solver(const Problem& problem, const Penalty& penalty, Vector shares, double strength,
+         Team& team);
+
+  // The least strength that keeps the present point, which has to be that model's solution.
+  double top_strength();
+  // `stride` is this fall in strength over the last, or zero if the last does not predict it.
+  void weaken(double strength, double stride, Index solves_left);
+  Outcome solve(double tol, const Observer& observe);
+
+  const Newton& newton() const { return newton_; }
+
+ private:
+  Standing check();
+  bool is_optimal(const Standing& now, double tol, double rounded_up_by) const;
+  Figures figures(const Standing& now, double rounded_up_by) const;
+  void choose_working_set();
+  void predict_along_path();
+  void descend(Standing now, double tol, bool stuck);
+
+  const Problem& problem_;
+  Penalty penalty_;
+  Newton newton_;
+  double constant_, first_value_ = kNaN;
+
+  // Blocks outside the working set that are pulled away from zero, or nearly so.
+  std::vector<std::pair<double, Index>> pulled_;
+  Index violators_ = 0;
+  double nearly_;  // the share of the strength from which a pull counts
+  bool settled_ = false;
+
+  // What the last step promised, and the same if the step was thorough.
+  double gain_ = kInfinity, estimate_ = kInfinity;
+  bool fast_ = false;
+
+  Vector earlier_, last_;  // the two latest solutions of a path
+  double stride_ = 0;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,245 @@
+// A matrix of compressed columns.
+#include "matrix.h"
+
+namespace jaxprox {
+namespace {
+
+using Row = std::uint32_t;
+
+constexpr double kCostOfEntry = 2.5, kCostOfColumn = 30;
+constexpr Index kMaxPrivateGram = 512;
+
+template <class T>
+struct Compressed {
+  const T* values;
+  const Row *rows, *starts;
+  Index n, p;
+
+  Index entries(Index j) const { return starts[j + 1] - starts[j]; }
+
+  // The sum of `value · term(row)` over a column.
+  template <class Term>
+  double fold(Index j, Term term) const {
+    double a = 0, b = 0, c = 0, d = 0;
+    Index e = starts[j];
+    const Index end = starts[j + 1];
+    for (; e + 4 <= end; e += 4) {
+      a += values[e] * term(rows[e]);
+      b += values[e + 1] * term(rows[e + 1]);
+      c += values[e + 2] * term(rows[e + 2]);
+      d += values[e + 3] * term(rows[e + 3]);
+    }
+    for (; e < end; ++e) a += values[e] * term(rows[e]);
+    return (a + b) + (c + d);
+  }
+
+  // Calls `visit(row, value)` for the entries of a column in the rows from `begin` to `end`.
+  template <class Visit>
+  void visit(Index j, Index begin, Index end, Visit visit) const {
+    const Row *first = rows + starts[j], *last = rows + starts[j + 1];
+    if (begin > 0) first = std::lower_bound(first, last, begin);
+    if (end < n) last = std::lower_bound(first, last, end);
+    for (Index e = first - rows, stop = last - rows; e < stop; ++e) visit(rows[e], values[e]);
+  }
+};
+
+template <class T>
+class SparseColumns final : public Columns {
+ public:
+  explicit SparseColumns(Compressed<T> X) : X_(X) {}
+
+  void hold(const Indices&, Team&) override {}
+
+  double dot(Index j, const double* v) const override {
+    return X_.fold(j, [v](Row i) { return v[i]; });
+  }
+  double dot(Index j, const double* w, const double* v) const override {
+    return X_.fold(j, [w, v](Row i) { return w[i] * v[i]; });
+  }
+  double inner(Index j, Index other, const double* w) const override {
+    double total = 0;
+    if (j == other) {
+      X_.visit(j, 0, X_.n, [&](Row i, double value) { total += value * w[i] * value; });
+      return total;
+    }
+    Index e = X_.starts[other];
+    const Index end = X_.starts[other + 1];
+    X_.visit(j, 0, X_.n, [&](Row i, double value) {
+      while (e < end && X_.rows[e] < i) ++e;
+      if (e < end && X_.rows[e] == i) total += value * w[i] * X_.values[e];
+    });
+    return total;
+  }
+  void add(Index j, double scale, double* v) const override {
+    X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value; });
+  }
+  void add(Index j, double scale, const double* w, double* v) const override {
+    X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value * w[i]; });
+  }
+
+  void combine(const Indices& columns, const Vector& scales, double* out,
+               Team& team) const override {
+    const Index entries = entries_of(columns), parts = Team::parts_for(kCostOfEntry * entries);
+    if (const Index by_rows = row_parts(columns, entries); by_rows >= std::min<Index>(parts, 8)) {
+      team.split(X_.n, by_rows, [&](Index begin, Index end, Index) {
+        std::fill(out + begin, out + end, 0.0);
+        for (Index k = 0; k < count(columns); ++k) {
+          const double scale = scales[k];
+          X_.visit(columns[k], begin, end, [=](Row i, double value) { out[i] += scale * value; });
+        }
+      });
+      return;
+    }
+    const Index copies = std::min(parts, std::max<Index>(entries / X_.n / 2, 2));
+    team.accumulate(count(columns), copies, {out, X_.n}, [&](Index first, Index last, double* own) {
+      for (Index k = first; k < last; ++k) add(columns[k], scales[k], own);
+    });
+  }
+
+  void cross(const Indices& a, const Indices& b, const double* weights, Block out,
+             Team& team) override {
+    if (a != by_rows_) store_by_rows(a, team);
+    const double work = cross_cost(kCostOfEntry * entries_of(a), kCostOfEntry * entries_of(b));
+    if (&a == &b && count(a) <= kMaxPrivateGram) {
+      gram_by_rows(weights, out, Team::parts_for(work / count(a) * 16, 8), team);
+      return;
+    }
+    team.each(count(b), work, [&](Index k) {
+      double* target = &out(0, k);
+      std::fill_n(target, out.rows, 0.0);
+      const Row lowest = &a == &b ? static_cast<Row>(k) : 0;
+      X_.visit(b[k], 0, X_.n, [&](Row i, double value) {
+        const double scale = weights[i] * value;
+        for (Index e = Index{row_starts_[i + 1]} - 1; e >= row_starts_[i]; --e) {
+          if (places_[e] < lowest) break;
+          target[places_[e]] += scale * row_values_[e];
+        }
+      });
+    });
+  }
+
+  double cost(Index j) const override { return kCostOfEntry * X_.entries(j) + kCostOfColumn; }
+  double cross_cost(double a, double b) const override { return 0.6 * a * b / X_.n + 2 * (a + b); }
+
+ private:
+  Index entries_of(const Indices& columns) const {
+    Index total = 0;
+    for (Index j : columns) total += X_.entries(j);
+    return total;
+  }
+
+  // Each range of rows costs a search in every column, which only long columns repay.
+  Index row_parts(const Indices& columns, Index entries) const {
+    return Team::parts_for(kCostOfEntry * entries, entries / (count(columns) + 1) / 128);
+  }
+
+  void store_by_rows(const Indices& columns, Team& team) {
+    const Index entries = entries_of(columns), parts = row_parts(columns, entries);
+    row_starts_.assign(X_.n + 2, 0);
+    places_.resize(entries);
+    row_values_.resize(entries);
+    team.split(X_.n, parts, [&](Index begin, Index end, Index) {
+      for (Index j : columns) X_.visit(j, begin, end, [&](Row i, T) { ++row_starts_[i + 2]; });
+    });
+    for (Index i = 0; i < X_.n; ++i) row_starts_[i + 2] += row_starts_[i + 1];
+    team.split(X_.n, parts, [&](Index begin, Index end, Index) {
+      for (Index k = 0; k < count(columns); ++k) {
+        X_.visit(columns[k], begin, end, [&](Row i, T value) {
+          const Row e = row_starts_[i + 1]++;
+          places_[e] = static_cast<Row>(k);
+          row_values_[e] = value;
+        });
+      }
+    });
+    by_rows_ = columns;
+  }
+
+  void gram_by_rows(const double* weights, Block out, Index parts, Team& team) const {
+    const Index size = out.rows;
+    Vector total(size * size);
+    team.accumulate(
+        X_.n, parts, {total.data(), size * size}, [&](Index from, Index to, double* own) {
+          const Row* places = places_.data();
+          const T* values = row_values_.data();
+          for (Index i = from; i < to; ++i) {
+            const Index end = row_starts_[i + 1];
+            Index e = row_starts_[i];
+            // Four columns at once share their loads. What they add above the diagonal is ignored.
+            for (; e + 4 <= end; e += 4) {
+              double *a = own + places[e] * size, *b = own + places[e + 1] * size;
+              double *c = own + places[e + 2] * size, *d = own + places[e + 3] * size;
+              const double sa = weights[i] * values[e], sb = weights[i] * values[e + 1];
+              const double sc = weights[i] * values[e + 2], sd = weights[i] * values[e + 3];
+              for (Index f = e; f < end; ++f) {
+                const Row place = places[f];
+                const double value = values[f];
+                a[place] += sa * value;
+                b[place] += sb * value;
+                c[place] += sc * value;
+                d[place] += sd * value;
+              }
+            }
+            for (; e < end; ++e) {
+              double* a = own + places[e] * size;
+              const double scale = weights[i] * values[e];
+              for (Index f = e; f < end; ++f) a[places[f]] += scale * values[f];
+            }
+          }
+        });
+    for (Index k = 0; k < size; ++k) std::copy_n(&total[k * size], size, &out(0, k));
+  }
+
+  Compressed<T> X_;
+  // The columns `by_rows_` as compressed rows, with each entry's place in that list.
+  Indices by_rows_;
+  Scratch<Row> row_starts_, places_;
+  Scratch<T> row_values_;
+};
+
+template <class T>
+class Sparse final : public Matrix {
+ public:
+  explicit Sparse(const Request& request)
+      : X_{static_cast<const T*>(request.entries.data), request.indices.data, request.starts.data,
+           request.rows, request.cols} {}
+
+  void correlate(const double* r, Index planes, double* out, Team& team) const override {
+    team.each(X_.p, cost() * planes, [&](Index j) {
+      for (Index k = 0; k < planes; ++k) {
+        out[j * planes + k] = X_.fold(j, [plane = r + k * X_.n](Row i) { return plane[i]; });
+      }
+    });
+  }
+
+  std::unique_ptr<Columns> columns(bool) const override {
+    return std::make_unique<SparseColumns<T>>(X_);
+  }
+  double cost() const override { return kCostOfEntry * X_.starts[X_.p] + kCostOfColumn * X_.p; }
+  double bytes() const override { return 1.0 * X_.starts[X_.p] * (sizeof(T) + sizeof(Row)); }
+
+ private:
+  Compressed<T> X_;
+};
+
+void check_indices(const Request& request, Team& team) {
+  const auto starts = request.starts, rows = request.indices;
+  require(starts.size() == request.cols + 1 && std::is_sorted(starts.begin(), starts.end()) &&
+              starts[request.cols] <= std::min(rows.size(), request.entries.size()),
+          "The column starts of a sparse X are out of order or out of range.");
+  team.each(request.cols, starts[request.cols], [&](Index j) {
+    const Index begin = starts[j], end = starts[j + 1];
+    Row faults = end > begin && rows[end - 1] >= request.rows;
+    for (Index e = begin + 1; e < end; ++e) faults |= rows[e] <= rows[e - 1];
+    require(faults == 0, "The row indices of a sparse X are out of order or out of range.");
+  });
+}
+
+}  // namespace
+
+std::unique_ptr<Matrix> sparse_matrix(const Request& request, Team& team) {
+  check_indices(request, team);
+  if (request.entries.type == Type::kFloat) return std::make_unique<Sparse<float>>(request);
+  return std::make_unique<Sparse<double>>(request);
+}
+
+}  // namespace jaxprox

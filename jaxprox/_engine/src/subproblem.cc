@@ -1,0 +1,149 @@
+#include "subproblem.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr int kMaxRounds = 100, kSweepsPerRound = 5, kMaxPivots = 100;
+constexpr double kSweepsWorthConjugateGradients = 60, kSlowestRate = 1e-4;
+
+}  // namespace
+
+Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes)
+    : set_(set),
+      max_gram_bytes_(max_gram_bytes),
+      hessian_(rows, set),
+      columns_(hessian_),
+      gram_(hessian_),
+      at_{set, &columns_, {}} {}
+
+void Subproblem::update_curvature(const Predictions& at, double damping) {
+  hessian_.update(at, damping);
+  gram_.clear();
+  descent_.clear();
+  factor_.clear();
+  spent_on_columns_ = 0;
+}
+
+void Subproblem::keep(const Indices& positions) {
+  hessian_.keep(positions);
+  gram_.keep(positions);
+  factor_.keep(positions);
+}
+
+double Subproblem::sweep_cost() const {
+  return has_gram() ? set_.size() * (0.7 * set_.size() + 40)
+                    : 2 * set_.cost * (1 + hessian_.coupled);
+}
+
+double Subproblem::sweeps_for(double reduction) const {
+  return 1 + std::max(-std::log(reduction), 0.0) / rate_;
+}
+
+bool Subproblem::gram_pays(double sweeps, bool thorough) const {
+  const double size = set_.size();
+  if (2 * size * size * sizeof(double) > max_gram_bytes_) return false;
+  if (thorough) sweeps += kSweepsWorthConjugateGradients;
+  const double by_factor = factor_.cost(range(0, set_.size())) + 8 * size * size;
+  const double on_gram = std::min(sweeps * 0.7 * size * size, by_factor);
+  const double on_columns = (1 + sweeps) * 2 * set_.cost * (1 + hessian_.coupled);
+  // What has been spent with this curvature is a guess at what is still to come.
+  const double saved = (on_columns - on_gram) * solves_ + spent_on_columns_ / 2;
+  return on_gram < on_columns && gram_.cost_to_start() < saved;
+}
+
+void Subproblem::use_gram(const Vector& centre, const Vector& gradient) {
+  Vector move = at_.x;
+  for (Index i = 0; i < count(move); ++i) move[i] -= centre[i];
+  work_ += gram_.cost_to_start();
+  gram_.start(gradient, move);
+  at_.model = &gram_;
+}
+
+double Subproblem::sweep(const Indices& blocks) {
+  const double cost = sweep_cost() * count(blocks) / count(set_.blocks);
+  work_ += cost;
+  if (!has_gram()) spent_on_columns_ += cost;
+  return descent_.sweep(at_, blocks);
+}
+
+// A few sweeps over the blocks that are not at rest, and an extrapolation. True if that is enough.
+bool Subproblem::descend_on_support(double& progress, double enough) {
+  Indices support;
+  for (Index b = 0; b < count(set_.blocks); ++b) {
+    bool moving = has_gram();
+    for (Index i = set_.starts[b]; i < set_.starts[b + 1]; ++i) moving |= at_.x[i] != 0;
+    if (moving) support.push_back(b);
+  }
+  std::vector<Vector> sweeps{at_.x};
+  const double before = progress;
+  do {
+    progress = sweep(support);
+    sweeps.push_back(at_.x);
+  } while (progress > enough && count(sweeps) <= kSweepsPerRound);
+  const double rate = std::log(before / (progress + kTiny)) / (count(sweeps) - 1);
+  rate_ = clip(count(sweeps) > 2 ? rate : std::min(rate, rate_), kSlowestRate, 3);
+  if (progress > enough) extrapolate(at_, sweeps);
+  return !(progress > enough);
+}
+
+// Returns whether the point is now the best of its face.
+bool Subproblem::face_steps(double enough, bool thorough) {
+  const bool cheap_pivots = has_gram() && !set_.penalty.has_groups();
+  for (int pivot = 0; pivot < (cheap_pivots ? kMaxPivots : 1); ++pivot) {
+    Face face(at_);
+    const Index size = count(face.positions());
+    if (size == 0) return true;
+    if (has_gram()) work_ += factor_.cost(face.positions());
+    const bool accurate = has_gram()
+                              ? face.solve(factor_)
+                              : face.iterate(thorough ? 1e-10 : 1e-3, thorough ? 0 : enough / 4,
+                                             std::min<Index>(3 * size + 10, thorough ? 2000 : 100));
+    const double cost = (face.products() + 2) * sweep_cost() / 2;
+    work_ += cost;
+    if (!has_gram()) spent_on_columns_ += cost;
+    if (!face.advance()) return accurate || (thorough && !has_gram());
+  }
+  return false;
+}
+
+bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal& goal) {
+  at_.x = centre;
+  if (set_.size() == 0) return true;
+  if (set_.penalty.has_ridge() && set_.penalty.strength() != factored_strength_) factor_.clear();
+  factored_strength_ = set_.penalty.strength();
+  if (gram_pays(sweeps_for(square(goal.needed)), goal.thorough)) {
+    use_gram(centre, gradient);
+  } else {
+    columns_.start(gradient);
+    at_.model = &columns_;
+  }
+
+  const Indices all = range(0, count(set_.blocks));
+  const double start = work_;
+  double first = 0;
+  bool on_best_of_face = false;
+  for (int round = 0; round < kMaxRounds; ++round) {
+    double progress = sweep(all);
+    if (round == 0) first = progress;
+    size_ = sum(set_.size(), [&](Index i) { return at_.model->diagonal(i) * square(at_.x[i]); });
+    const double accuracy = work_ - start < goal.budget ? goal.useful : goal.needed;
+    const double enough = std::max(square(accuracy) * first, square(4 * kEpsilon) * size_);
+    if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
+
+    const double sweeps = sweeps_for(enough / progress);
+    if (!has_gram() && round > 0 && gram_pays(sweeps, goal.thorough)) use_gram(centre, gradient);
+    bool newton = sweeps > kSweepsWorthConjugateGradients && round % 2 == 1;
+    if (has_gram()) {
+      if (set_.penalty.has_groups()) factor_.clear();
+      newton = factor_.cost(Face(at_).positions()) < (sweeps - 2) * sweep_cost() * solves_;
+    }
+    on_best_of_face = false;
+    if (newton || (goal.thorough && (round % 2 == 1 || !(progress > enough)))) {
+      on_best_of_face = face_steps(enough, goal.thorough);
+    }
+    if (!on_best_of_face && descend_on_support(progress, enough) && !goal.thorough) return true;
+  }
+  return false;
+}
+
+}  // namespace jaxprox

@@ -1,0 +1,58 @@
+// Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
+#pragma once
+
+#include "face.h"
+
+namespace jaxprox {
+
+// Accuracies are factors by which the error of the gradient is to fall.
+struct Goal {
+  double needed;
+  double useful;  // pursued for as long as the work stays within `budget`
+  double budget;
+  bool thorough;  // whether a small gain has to mean that little is left to gain
+};
+
+class Subproblem {
+ public:
+  Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
+
+  void update_curvature(const Predictions& at, double damping);
+  void keep(const Indices& positions);
+  // How many more solves are expected to share the present curvature.
+  void expect(double solves) { solves_ = solves; }
+
+  // Returns whether the goal was met. The solution is then `x()`.
+  bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
+
+  const Vector& x() const { return at_.x; }
+  Hessian& hessian() { return hessian_; }
+  bool has_gram() const { return at_.model == &gram_; }
+  // `Σ H_ii x_i²` at the latest solution.
+  double size() const { return size_; }
+  // The cost of all solves so far.
+  double work() const { return work_; }
+
+ private:
+  bool gram_pays(double sweeps, bool thorough) const;
+  void use_gram(const Vector& centre, const Vector& gradient);
+  double sweep(const Indices& blocks);
+  double sweep_cost() const;
+  double sweeps_for(double reduction) const;
+  bool descend_on_support(double& progress, double enough);
+  bool face_steps(double enough, bool thorough);
+
+  const WorkingSet& set_;
+  double max_gram_bytes_;
+  Hessian hessian_;
+  ColumnModel columns_;
+  GramModel gram_;
+  Descent descent_;
+  Factor factor_;
+  Iterate at_;
+  double factored_strength_ = kNaN;
+  double rate_ = 1.5;  // by how much a sweep has lately lowered the logarithm of the progress
+  double work_ = 0, spent_on_columns_ = 0, solves_ = 1, size_ = 0;
+};
+
+}  // namespace jaxprox

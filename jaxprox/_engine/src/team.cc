@@ -1,0 +1,85 @@
+#include "team.h"
+
+#include <atomic>
+#include <chrono>
+#include <mutex>
+#include <thread>
+
+namespace jaxprox {
+namespace {
+
+constexpr double kWorkPerPart = 40'000;
+// Waking a thread takes about as long as a short loop, so a helper lingers for the next one.
+constexpr std::chrono::microseconds kLinger{1000};
+
+}  // namespace
+
+// Shared with the helpers, which may start after the team is gone.
+struct Team::Board {
+  std::atomic<Index> unclaimed{0}, unfinished{0}, present{0};
+  std::atomic<bool> closed{false};
+  const std::function<void(Index)>* task = nullptr;
+  Index parts = 0;
+  std::mutex failing;
+  std::exception_ptr failure;
+
+  bool take_part() {
+    Index left = unclaimed.load();
+    do {
+      if (left == 0) return false;
+    } while (!unclaimed.compare_exchange_weak(left, left - 1));
+    try {
+      (*task)(parts - left);
+    } catch (...) {
+      const std::lock_guard<std::mutex> lock(failing);
+      failure = std::current_exception();
+    }
+    --unfinished;
+    return true;
+  }
+
+  void help() {
+    using Clock = std::chrono::steady_clock;
+    for (auto busy = Clock::now(); !closed && Clock::now() - busy < kLinger;) {
+      if (take_part()) {
+        busy = Clock::now();
+      } else {
+        std::this_thread::yield();
+      }
+    }
+    --present;
+  }
+};
+
+Team::Team(Index threads, Launch launch)
+    : helpers_(threads - 1), launch_(std::move(launch)), board_(std::make_shared<Board>()) {}
+
+Team::~Team() {
+  if (board_) board_->closed = true;
+}
+
+Index Team::parts_for(double work, Index most) {
+  Index parts = 1;
+  while (2 * parts <= most && 2 * parts * kWorkPerPart <= work) parts *= 2;
+  return parts;
+}
+
+void Team::run(Index parts, const std::function<void(Index)>& task) {
+  if (helpers_ <= 0 || parts <= 1) {
+    for (Index k = 0; k < parts; ++k) task(k);
+    return;
+  }
+  for (Index k = board_->present; k < std::min(helpers_, parts - 1); ++k) {
+    ++board_->present;
+    launch_([board = board_] { board->help(); });
+  }
+  board_->task = &task;
+  board_->unfinished = board_->parts = parts;
+  board_->unclaimed = parts;
+  while (board_->unfinished > 0) {
+    if (!board_->take_part()) std::this_thread::yield();
+  }
+  if (board_->failure) std::rethrow_exception(board_->failure);
+}
+
+}  // namespace jaxprox

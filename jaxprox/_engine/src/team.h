@@ -1,0 +1,65 @@
+// Parallel loops on borrowed threads.
+#pragma once
+
+#include <functional>
+
+#include "base.h"
+
+namespace jaxprox {
+
+// The caller takes its share of every loop and never waits for a helper that has not begun, so a
+// busy pool cannot block it. Work is cut by its size alone, so results do not depend on threads.
+class Team {
+ public:
+  using Launch = std::function<void(std::function<void()>)>;
+
+  Team() = default;
+  Team(Index threads, Launch launch);
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+  ~Team();
+
+  // Into how many parts a loop is cut that reads this many numbers.
+  static Index parts_for(double work, Index most = 16);
+
+  void run(Index parts, const std::function<void(Index)>& task);
+
+  // Calls `task(begin, end, part)` on pieces that cover `size`.
+  template <class Task>
+  void split(Index size, Index parts, Task task) {
+    if (parts == 1) return task(Index{0}, size, Index{0});
+    run(parts, [&](Index k) { task(size * k / parts, size * (k + 1) / parts, k); });
+  }
+
+  // Calls `task(i)` for each `i < size`.
+  template <class Task>
+  void each(Index size, double work, Task task) {
+    split(size, std::min(parts_for(work, 64), size), [&](Index begin, Index end, Index) {
+      for (Index i = begin; i < end; ++i) task(i);
+    });
+  }
+
+  // Sets `out` to the sum of what `task(begin, end, zeros)` leaves in its `zeros`.
+  template <class Task>
+  void accumulate(Index size, Index parts, Span<double> out, Task task) {
+    Scratch<double> others((parts - 1) * out.size());
+    split(size, parts, [&](Index begin, Index end, Index k) {
+      double* own = k == 0 ? out.data : &others[(k - 1) * out.size()];
+      std::fill_n(own, out.size(), 0.0);
+      task(begin, end, own);
+    });
+    for (Index k = 1; k < parts; ++k) {
+      const double* own = &others[(k - 1) * out.size()];
+      for (Index i = 0; i < out.size(); ++i) out[i] += own[i];
+    }
+  }
+
+ private:
+  struct Board;
+
+  Index helpers_ = 0;
+  Launch launch_;
+  std::shared_ptr<Board> board_;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,79 @@
+#include "working_set.h"
+
+namespace jaxprox {
+
+void WorkingSet::add(const Indices& newcomers) {
+  for (Index block : newcomers) {
+    has[block] = true;
+    blocks.push_back(block);
+    penalty.each_member(block, [&](Index c) {
+      coordinates.push_back(c);
+      column.push_back(c / planes);
+      plane.push_back(c % planes);
+    });
+    starts.push_back(size());
+  }
+  cost = cost_of(range(0, size()));
+  Indices distinct = column;
+  if (planes > 1) {
+    std::sort(distinct.begin(), distinct.end());
+    distinct.erase(std::unique(distinct.begin(), distinct.end()), distinct.end());
+  }
+  X.hold(distinct, team);
+}
+
+Indices WorkingSet::keep(const std::vector<char>& wanted) {
+  Indices kept_blocks, kept, new_starts{0};
+  for (Index b = 0; b < count(blocks); ++b) {
+    has[blocks[b]] = wanted[b];
+    if (!wanted[b]) continue;
+    kept_blocks.push_back(b);
+    for (Index i = starts[b]; i < starts[b + 1]; ++i) kept.push_back(i);
+    new_starts.push_back(count(kept));
+  }
+  starts = new_starts;
+  keep_rows(blocks, kept_blocks);
+  for (Indices* table : {&coordinates, &column, &plane}) keep_rows(*table, kept);
+  return kept;
+}
+
+void WorkingSet::read_terms(const Vector& x) {
+  terms.resize(size());
+  group_weights.resize(blocks.size());
+  for (Index i = 0; i < size(); ++i) terms[i] = penalty.term(coordinates[i], x[coordinates[i]]);
+  for (Index b = 0; b < count(blocks); ++b) group_weights[b] = penalty.weight(blocks[b]);
+}
+
+void WorkingSet::combine(const Indices& positions, const Vector& values, Vector& out) const {
+  std::vector<Indices> columns(planes);
+  std::vector<Vector> scales(planes);
+  for (Index k = 0; k < count(positions); ++k) {
+    if (values[k] == 0) continue;
+    columns[plane[positions[k]]].push_back(column[positions[k]]);
+    scales[plane[positions[k]]].push_back(values[k]);
+  }
+  const Index n = count(out) / planes;
+  if (planes < 4) {
+    for (Index k = 0; k < planes; ++k) X.combine(columns[k], scales[k], &out[k * n], team);
+    return;
+  }
+  team.each(planes, cost, [&](Index k) {
+    Team alone;
+    X.combine(columns[k], scales[k], &out[k * n], alone);
+  });
+}
+
+void WorkingSet::correlate(const Indices& positions, const Vector& r, Vector& out) const {
+  const Index n = count(r) / planes;
+  out.resize(positions.size());
+  team.each(count(positions), cost_of(positions),
+            [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
+}
+
+double WorkingSet::cost_of(const Indices& positions) const {
+  double total = 0;
+  for (Index i : positions) total += X.cost(column[i]);
+  return total;
+}
+
+}  // namespace jaxprox
