@@ -59,17 +59,21 @@ struct Allocator {
   template <class U>
   Allocator(const Allocator<U, kZeroed>&) {}
 
+  static bool is_small(std::size_t n) { return n * sizeof(T) < 4096; }
   static std::align_val_t alignment(std::size_t n) {
     return std::align_val_t{n * sizeof(T) >= kHugePage ? kHugePage : 64};
   }
   T* allocate(std::size_t n) {
+    if (is_small(n)) return static_cast<T*>(::operator new(n * sizeof(T)));
     void* memory = ::operator new(n * sizeof(T), alignment(n));
 #ifdef MADV_HUGEPAGE
     if (n * sizeof(T) >= kHugePage) madvise(memory, n * sizeof(T), MADV_HUGEPAGE);
 #endif
     return static_cast<T*>(memory);
   }
-  void deallocate(T* memory, std::size_t n) { ::operator delete(memory, alignment(n)); }
+  void deallocate(T* memory, std::size_t n) {
+    is_small(n) ? ::operator delete(memory) : ::operator delete(memory, alignment(n));
+  }
   void construct(T* place) {
     if constexpr (kZeroed) *place = T();
   }

@@ -11,17 +11,26 @@ void ColumnModel::start(const Vector& gradient) {
   tied_.assign(set_.planes, 0);
 }
 
-double ColumnModel::slope(Index i) const {
-  const Index j = set_.column[i], plane = set_.plane[i];
-  double slope = set_.X.dot(j, &weighted_[plane * n_]) - hessian_.tied(i, tied_.data());
-  if (hessian_.coupled) slope -= set_.X.dot(j, hessian_.curvature.weights(plane), means_.data());
-  return gradient_[i] + slope;
+// The slope, but for the product of the column with `weighted_`.
+double ColumnModel::rest_of_slope(Index i) const {
+  const double rest = gradient_[i] - hessian_.tied(i, tied_.data());
+  if (!hessian_.coupled) return rest;
+  return rest -
+         set_.X.dot(set_.column[i], hessian_.curvature.weights(set_.plane[i]), means_.data());
+}
+
+void ColumnModel::slopes(Index first, Index m, double* out) {
+  const Index run = set_.planes == 1 ? m : 1;
+  for (Index i = first; i < first + m; i += run) {
+    set_.X.dots({&set_.column[i], run}, &weighted_[set_.plane[i] * n_], out + (i - first),
+                set_.team);
+  }
+  for (Index k = 0; k < m; ++k) out[k] += rest_of_slope(first + k);
 }
 
 void ColumnModel::slopes(const Indices& positions, Vector& out) {
-  out.resize(positions.size());
-  set_.team.each(count(out), set_.cost_of(positions),
-                 [&](Index k) { out[k] = slope(positions[k]); });
+  set_.correlate(positions, weighted_, out);
+  for (Index k = 0; k < count(out); ++k) out[k] += rest_of_slope(positions[k]);
 }
 
 double ColumnModel::entry(Index i, Index j) {
@@ -31,16 +40,23 @@ double ColumnModel::entry(Index i, Index j) {
   return set_.X.inner(set_.column[i], set_.column[j], weights) - hessian_.overlap(i, j);
 }
 
-void ColumnModel::move(Index i, double change) {
-  const Index j = set_.column[i], plane = set_.plane[i];
+void ColumnModel::move(Index first, Index m, const double* changes) {
   const Curvature& curvature = hessian_.curvature;
-  if (curvature.is_uniform()) {
-    set_.X.add(j, change * curvature.weights(plane)[0], &weighted_[plane * n_]);
-  } else {
-    set_.X.add(j, change, curvature.weights(plane), &weighted_[plane * n_]);
+  const bool uniform = curvature.is_uniform();
+  scales_.resize(m);
+  for (Index k = 0; k < m; ++k) {
+    scales_[k] = changes[k] * (uniform ? curvature.weights(0)[0] : 1);
+    hessian_.tie(first + k, changes[k], tied_.data());
   }
-  if (hessian_.coupled) set_.X.add(j, change, curvature.probabilities(plane), means_.data());
-  hessian_.tie(i, change, tied_.data());
+  const Index run = set_.planes == 1 ? m : 1;
+  for (Index k = 0; k < m; k += run) {
+    const Span<const Index> columns{&set_.column[first + k], run};
+    const Index plane = set_.plane[first + k];
+    const double* weights = uniform ? nullptr : curvature.weights(plane);
+    set_.X.add(columns, &scales_[k], weights, &weighted_[plane * n_], set_.team);
+    if (!hessian_.coupled) continue;
+    set_.X.add(columns, changes + k, curvature.probabilities(plane), means_.data(), set_.team);
+  }
 }
 
 void ColumnModel::follow(const Indices& positions, const Vector& move) {

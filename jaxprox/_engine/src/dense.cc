@@ -49,32 +49,30 @@ class DenseColumns final : public Columns {
   double inner(Index j, Index other, const double* w) const override {
     return sum(n_, [a = column(j), b = column(other), w](Index i) { return a[i] * w[i] * b[i]; });
   }
-  void add(Index j, double scale, double* v) const override {
-    const T* a = column(j);
-    for (Index i = 0; i < n_; ++i) v[i] += scale * a[i];
+
+  void dots(Span<const Index> columns, const double* v, double* out, Team& team) const override {
+    const Index m = columns.size(), parts = parts_of_visit(m);
+    if (parts == 1) return dot_rows(columns, v, 0, n_, out);
+    team.accumulate(n_, parts, {out, m}, [&](Index begin, Index end, double* own) {
+      dot_rows(columns, v, begin, end, own);
+    });
   }
-  void add(Index j, double scale, const double* w, double* v) const override {
-    const T* a = column(j);
-    for (Index i = 0; i < n_; ++i) v[i] += scale * a[i] * w[i];
+
+  void add(Span<const Index> columns, const double* scales, const double* weights, double* v,
+           Team& team) const override {
+    team.split(n_, parts_of_visit(columns.size()), [&](Index begin, Index end, Index) {
+      if (!weights)
+        return add_rows(columns, scales, begin, end, [v](Index i, double a) { v[i] += a; });
+      add_rows(columns, scales, begin, end, [=](Index i, double a) { v[i] += weights[i] * a; });
+    });
   }
 
   void combine(const Indices& columns, const Vector& scales, double* out,
                Team& team) const override {
     const Index m = count(columns), parts = Team::parts_for(1.0 * m * n_);
     auto add_columns = [&](Index first, Index last, Index begin, Index end, double* v) {
-      for (; first + 4 <= last; first += 4) {
-        const Index* j = &columns[first];
-        const T *a = column(j[0]), *b = column(j[1]), *c = column(j[2]), *d = column(j[3]);
-        const double* s = &scales[first];
-        const double sa = s[0], sb = s[1], sc = s[2], sd = s[3];
-#pragma omp simd
-        for (Index i = begin; i < end; ++i) v[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
-      }
-      for (; first < last; ++first) {
-        const T* a = column(columns[first]);
-        const double scale = scales[first];
-        for (Index i = begin; i < end; ++i) v[i] += scale * a[i];
-      }
+      add_rows({columns.data() + first, last - first}, scales.data() + first, begin, end,
+               [v](Index i, double a) { v[i] += a; });
     };
     if (n_ < parts * kStrip / 2 && m >= 16 * parts) {
       team.accumulate(m, parts, {out, n_}, [&](Index first, Index last, double* own) {
@@ -117,6 +115,54 @@ class DenseColumns final : public Columns {
 
  private:
   const T* column(Index j) const { return places_[slots_[j]]; }
+
+  // Visits follow each other closely, so that helpers are awake and a small share pays.
+  Index parts_of_visit(Index columns) const {
+    return Team::parts_for(10.0 * columns * n_, std::max<Index>(n_ / 2048, n_ >= 256 ? 2 : 1));
+  }
+
+  // Four columns at a time share their loads of the vector, and keep more reads in flight.
+  void dot_rows(Span<const Index> columns, const double* v, Index begin, Index end,
+                double* out) const {
+    Index k = 0;
+    for (; k + 4 <= columns.size(); k += 4) {
+      const Index* j = &columns[k];
+      const T *a = column(j[0]), *b = column(j[1]), *c = column(j[2]), *d = column(j[3]);
+      double sa = 0, sb = 0, sc = 0, sd = 0;
+#pragma omp simd reduction(+ : sa, sb, sc, sd)
+      for (Index i = begin; i < end; ++i) {
+        sa += a[i] * v[i];
+        sb += b[i] * v[i];
+        sc += c[i] * v[i];
+        sd += d[i] * v[i];
+      }
+      out[k] = sa, out[k + 1] = sb, out[k + 2] = sc, out[k + 3] = sd;
+    }
+    for (; k < columns.size(); ++k) {
+      out[k] = sum(end - begin, [a = column(columns[k]) + begin, w = v + begin](Index i) {
+        return a[i] * w[i];
+      });
+    }
+  }
+
+  template <class Add>
+  void add_rows(Span<const Index> columns, const double* scales, Index begin, Index end,
+                Add add) const {
+    Index k = 0;
+    for (; k + 4 <= columns.size(); k += 4) {
+      const Index* j = &columns[k];
+      const T *a = column(j[0]), *b = column(j[1]), *c = column(j[2]), *d = column(j[3]);
+      const double sa = scales[k], sb = scales[k + 1], sc = scales[k + 2], sd = scales[k + 3];
+#pragma omp simd
+      for (Index i = begin; i < end; ++i) add(i, sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i]);
+    }
+    for (; k < columns.size(); ++k) {
+      const T* a = column(columns[k]);
+      const double scale = scales[k];
+#pragma omp simd
+      for (Index i = begin; i < end; ++i) add(i, scale * a[i]);
+    }
+  }
 
   // Earlier columns never move, and memory that is not touched costs nothing.
   void make_room(Index slots) {

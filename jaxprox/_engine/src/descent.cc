@@ -1,5 +1,7 @@
 #include "descent.h"
 
+#include <utility>
+
 namespace jaxprox {
 namespace {
 
@@ -27,6 +29,8 @@ double Iterate::penalty_change(const Vector& target) const {
 bool Iterate::try_move(const Vector& target, double least) {
   Indices moved;
   Vector move;
+  moved.reserve(x.size());
+  move.reserve(x.size());
   for (Index i = 0; i < count(x); ++i) {
     if (target[i] == x[i]) continue;
     moved.push_back(i);
@@ -48,11 +52,14 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
     }
     for (Index i = set.starts[block]; i < set.starts[block + 1]; ++i) {
       const double curvature = at.model->diagonal(i), old = at.x[i];
-      const double best = set.terms[i].minimiser(curvature * old - at.model->slope(i), curvature);
+      double slope;
+      at.model->slopes(i, 1, &slope);
+      const double best = set.terms[i].minimiser(curvature * old - slope, curvature);
+      const double change = best - old;
       if (best == old || !std::isfinite(best)) continue;
-      at.model->move(i, best - old);
+      at.model->move(i, 1, &change);
       at.x[i] = best;
-      progress += (curvature + set.terms[i].l2) * square(best - old);
+      progress += (curvature + set.terms[i].l2) * square(change);
     }
   }
   return progress;
@@ -92,6 +99,16 @@ Descent::GroupCurvature& Descent::curvature_of(Iterate& at, Index block) {
   return group;
 }
 
+bool Descent::move_to_target(Iterate& at, Index first) {
+  if (!std::isfinite(dot(target_, target_))) return false;
+  for (Index k = 0; k < count(target_); ++k) {
+    const double old = std::exchange(at.x[first + k], target_[k]);
+    target_[k] -= old;
+  }
+  at.model->move(first, count(target_), target_.data());
+  return true;
+}
+
 double Descent::visit_group(Iterate& at, Index block) {
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   double* x = at.x.data() + first;
@@ -100,7 +117,7 @@ double Descent::visit_group(Iterate& at, Index block) {
   };
   slopes_.resize(m);
   target_.resize(m);
-  for (Index k = 0; k < m; ++k) slopes_[k] = at.model->slope(first + k);
+  at.model->slopes(first, m, slopes_.data());
   if (is_zero(x) && (prox_step(at, block, x, 1), is_zero(target_.data()))) return 0;
 
   GroupCurvature& group = curvature_of(at, block);
@@ -120,12 +137,7 @@ double Descent::visit_group(Iterate& at, Index block) {
     if (turn == 0) first_move = squares;
     if (!(squares > 1e-3 * first_move)) break;
   }
-  if (!std::isfinite(dot(target_, target_))) return 0;
-  for (Index k = 0; k < m; ++k) {
-    if (target_[k] != x[k]) at.model->move(first + k, target_[k] - x[k]);
-    x[k] = target_[k];
-  }
-  return group.bound * first_move;
+  return move_to_target(at, first) ? group.bound * first_move : 0;
 }
 
 // One step, whose `bound` is raised until it is above the curvature along that step.
@@ -135,15 +147,12 @@ double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
   current_.assign(x, x + m);
   for (int turn = 0;; ++turn) {
     prox_step(at, block, current_.data(), bound);
-    if (!std::isfinite(dot(target_, target_))) return 0;
-    for (Index k = 0; k < m; ++k) {
-      if (target_[k] != x[k]) at.model->move(first + k, target_[k] - x[k]);
-      x[k] = target_[k];
-    }
+    if (!move_to_target(at, first)) return 0;
+    at.model->slopes(first, m, target_.data());
     double squares = 0, bend = 0, trace = 0;
     for (Index k = 0; k < m; ++k) {
       squares += square(x[k] - current_[k]);
-      bend += (x[k] - current_[k]) * (at.model->slope(first + k) - slopes_[k]);
+      bend += (x[k] - current_[k]) * (target_[k] - slopes_[k]);
       trace += at.model->diagonal(first + k);
     }
     if (!(bend > 1.5 * bound * squares) || bound >= trace || turn == kMaxStepsInGroup) {

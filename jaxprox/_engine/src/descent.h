@@ -33,6 +33,7 @@ class Descent {
   double visit_group(Iterate& at, Index block);
   double step_in_large_group(Iterate& at, Index block, double& bound);
   GroupCurvature& curvature_of(Iterate& at, Index block);
+  bool move_to_target(Iterate& at, Index first);
   void prox_step(const Iterate& at, Index block, const double* from, double bound);
 
   std::vector<GroupCurvature> curvatures_;  // by the penalty's number of the group

@@ -4,6 +4,7 @@ namespace jaxprox {
 namespace {
 
 constexpr int kMaxCuts = 4;
+constexpr double kUnbounded = 1e-7;  // an edge this near shows a direction without curvature
 
 // Calls `visit(begin, end)` for each run of equal labels.
 template <class Visit>
@@ -18,6 +19,8 @@ void each_run(const Indices& labels, Visit visit) {
 
 Face::Face(Iterate& at) : at_(at) {
   const WorkingSet& set = at.set;
+  for (Indices* list : {&positions_, &blocks_}) list->reserve(set.size());
+  for (Vector* list : {&diagonal_, &radial_}) list->reserve(set.size());
   for (Index b = 0; b < count(set.blocks); ++b) {
     const Index first = set.starts[b], last = set.starts[b + 1];
     double bend = 0, norm = 1;
@@ -136,7 +139,7 @@ bool Face::advance() {
   // with each coordinate stopped at its own edge, has to do better than that.
   const double first = std::min(1.0, *std::min_element(lengths.begin(), lengths.end()));
   double length = 1;
-  for (int cut = 0; cut < kMaxCuts && length > first; ++cut, length /= 3) {
+  for (int cut = 0; cut < kMaxCuts && length > first && first > kUnbounded; ++cut, length /= 3) {
     if (try_length(length, gain * first * (1 - first / 2))) return true;
   }
   if (try_length(first, 0)) return first < 1;

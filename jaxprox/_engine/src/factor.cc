@@ -8,8 +8,14 @@ constexpr double kFirstRidge = 1e-14, kLastRidge = 1e-3;
 
 double cost_to_factorise(double size) { return 0.07 * size * size * size + 4 * size * size; }
 
-bool holds(const Indices& increasing, Index i) {
-  return std::binary_search(increasing.begin(), increasing.end(), i);
+std::vector<char> marks(const Indices& increasing) {
+  std::vector<char> marked(increasing.empty() ? 0 : increasing.back() + 1);
+  for (Index i : increasing) marked[i] = true;
+  return marked;
+}
+
+bool is_marked(const std::vector<char>& marked, Index i) {
+  return i >= 0 && i < count(marked) && marked[i];
 }
 
 }  // namespace
@@ -24,8 +30,9 @@ void Factor::keep(const Indices& positions) {
 double Factor::cost_to_update(const Indices& positions) const {
   const double size = count(members_);
   double removals = 0, staying = 0;
+  const std::vector<char> wanted = marks(positions);
   for (Index slot = 0; slot < size; ++slot) {
-    const bool stays = holds(positions, members_[slot]);
+    const bool stays = is_marked(wanted, members_[slot]);
     staying += stays;
     removals += stays ? 0 : 1.5 * size * (size - slot);
   }
@@ -83,8 +90,9 @@ bool Factor::solve(const Indices& positions, const Entry& entry, Vector& v) {
     clear();
     ridge_ = kFirstRidge * (1 + count(positions) / 8);
   }
+  const std::vector<char> wanted = marks(positions);
   for (Index slot = count(members_) - 1; slot >= 0; --slot) {
-    if (!holds(positions, members_[slot])) remove(slot);
+    if (!is_marked(wanted, members_[slot])) remove(slot);
   }
   while (!append(positions, entry)) {
     clear();

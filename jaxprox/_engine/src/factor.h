@@ -11,6 +11,7 @@ class Factor {
  public:
   using Entry = std::function<double(Index, Index)>;
 
+  Index size() const { return count(members_); }
   void clear() { members_.clear(); }
   // Renumbers the members after only `positions` were kept.
   void keep(const Indices& positions);

@@ -36,7 +36,9 @@ void GramModel::extend() {
   hessian_.prepare_ties();
   gram_.resize(total);
   const Block gram = gram_.block();
-  for (Index j = known; set_.planes > 1 && j < total; ++j) std::fill_n(&gram(0, j), total, 0.0);
+  for (Index j = 0; set_.planes > 1 && j < total; ++j) {
+    std::fill(&gram(j < known ? known : 0, j), &gram(total, j), 0.0);
+  }
 
   std::vector<Indices> old(set_.planes), added(set_.planes);
   for (Index i = 0; i < total; ++i) (i < known ? old : added)[set_.plane[i]].push_back(i);
@@ -45,7 +47,7 @@ void GramModel::extend() {
     for (Index l = 0; l < set_.planes; ++l) {
       if (added[l].empty() || (k != l && !hessian_.coupled)) continue;
       const double* weights = hessian_.curvature.between(k, l, storage);
-      fill(old[k], added[l], weights);
+      fill(added[l], old[k], weights);
       if (k >= l) fill(added[k], added[l], weights);
     }
   }
@@ -53,7 +55,7 @@ void GramModel::extend() {
 
 // Stores the entries between two lists of positions, on both sides of the diagonal.
 void GramModel::fill(const Indices& a, const Indices& b, const double* weights) {
-  if (a.empty()) return;
+  if (a.empty() || b.empty()) return;
   auto columns = [&](Indices positions) {
     for (Index& i : positions) i = set_.column[i];
     return positions;
@@ -84,10 +86,12 @@ void GramModel::slopes(const Indices& positions, Vector& out) {
   for (Index k = 0; k < count(out); ++k) out[k] = slopes_[positions[k]];
 }
 
-void GramModel::move(Index i, double change) {
-  const double* column = gram_.column(i);
+void GramModel::move(Index first, Index m, const double* changes) {
   double* slopes = slopes_.data();
-  for (Index k = 0, n = size(); k < n; ++k) slopes[k] += change * column[k];
+  for (Index k = 0; k < m; ++k) {
+    const double *column = gram_.column(first + k), change = changes[k];
+    for (Index i = 0, n = size(); i < n; ++i) slopes[i] += change * column[i];
+  }
 }
 
 void GramModel::follow(const Indices& positions, const Vector& move) {

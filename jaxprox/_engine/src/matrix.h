@@ -22,9 +22,12 @@ class Columns {
   virtual double dot(Index j, const double* v) const = 0;
   virtual double dot(Index j, const double* weights, const double* v) const = 0;
   virtual double inner(Index j, Index other, const double* weights) const = 0;
-  // `v += scale · column`, and the same with the column weighted.
-  virtual void add(Index j, double scale, double* v) const = 0;
-  virtual void add(Index j, double scale, const double* weights, double* v) const = 0;
+
+  // `dot` for several columns.
+  virtual void dots(Span<const Index> columns, const double* v, double* out, Team& team) const = 0;
+  // `v += weights · Σ_k scales[k] · column columns[k]`, where null weights stand for ones.
+  virtual void add(Span<const Index> columns, const double* scales, const double* weights,
+                   double* v, Team& team) const = 0;
 
   // `out = Σ_k scales[k] · column columns[k]`.
   virtual void combine(const Indices& columns, const Vector& scales, double* out,

@@ -42,11 +42,13 @@ class Model {
  public:
   virtual ~Model() = default;
 
-  virtual double slope(Index i) const = 0;
+  // For the `m` positions from `first` on.
+  virtual void slopes(Index first, Index m, double* out) = 0;
+  virtual void move(Index first, Index m, const double* changes) = 0;
+
   virtual void slopes(const Indices& positions, Vector& out) = 0;
   virtual double diagonal(Index i) const = 0;
   virtual double entry(Index i, Index j) = 0;
-  virtual void move(Index i, double change) = 0;
   // How much a move would change the model. `commit` then makes it.
   virtual double propose(const Indices& positions, const Vector& move) = 0;
   virtual void commit() = 0;
@@ -59,22 +61,23 @@ class ColumnModel final : public Model {
   explicit ColumnModel(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
 
   void start(const Vector& gradient);
-  double slope(Index i) const override;
+  void slopes(Index first, Index m, double* out) override;
   void slopes(const Indices& positions, Vector& out) override;
   double diagonal(Index i) const override { return hessian_.diagonal(i); }
   double entry(Index i, Index j) override;
-  void move(Index i, double change) override;
+  void move(Index first, Index m, const double* changes) override;
   double propose(const Indices& positions, const Vector& move) override;
   void commit() override;
   void multiply(const Indices& positions, const Vector& v, Vector& out) override;
 
  private:
+  double rest_of_slope(Index i) const;
   void follow(const Indices& positions, const Vector& move);
 
   Hessian& hessian_;
   const WorkingSet& set_;
   Index n_ = 0;
-  Vector gradient_, storage_;
+  Vector gradient_, storage_, scales_;
   // For the change `u` of the predictions: `weights · u`, each row's mean of `u`, and `Qᵀ d`.
   Vector weighted_, means_, tied_;
   // For the latest proposal: `u`, `C u` and `Qᵀ d`.
@@ -93,11 +96,11 @@ class GramModel final : public Model {
   double cost_to_start() const;
   void start(const Vector& gradient, const Vector& move);
 
-  double slope(Index i) const override { return slopes_[i]; }
+  void slopes(Index first, Index m, double* out) override { std::copy_n(&slopes_[first], m, out); }
   void slopes(const Indices& positions, Vector& out) override;
   double diagonal(Index i) const override { return diagonal_[i]; }
   double entry(Index i, Index j) override { return gram_.column(j)[i]; }
-  void move(Index i, double change) override;
+  void move(Index first, Index m, const double* changes) override;
   double propose(const Indices& positions, const Vector& move) override;
   void commit() override;
   void multiply(const Indices& positions, const Vector& v, Vector& out) override;

@@ -7,6 +7,7 @@ constexpr double kSufficientDecrease = 0.01;
 constexpr double kNoise = 8;     // changes within this many rounding errors say nothing
 constexpr double kDrift = 0.05;  // of the curvature, up to which an old Gram matrix serves
 constexpr double kMinGramBytes = 32 << 20;
+constexpr double kWorthStretching = 0.01;
 constexpr int kMaxTrials = 80;
 
 }  // namespace
@@ -76,6 +77,7 @@ Vector Newton::intercept() const {
 }
 
 void Newton::update_gradient() {
+  if (set_.size() == count(x_)) return update_working_gradient();
   problem_.X.correlate(point_.slopes.data(), rows_.planes, gradient_.data(), rows_.team);
   // A column that is far from zero loses digits, which its shifted copy has kept.
   for (Index i = 0; i < set_.size(); ++i) {
@@ -169,6 +171,39 @@ void Newton::adapt_damping(double length, double slope) {
   if (std::isfinite(needed)) damping_ = std::max(needed / 4, 2 * damping_);
 }
 
+// One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
+// Newton's method falls short in that direction wherever the curvature fades as the fit improves.
+void Newton::stretch(const Vector& x) {
+  const Iterate from{set_, nullptr, x};
+  Vector target = x;
+  auto scaled = [&](double t) {
+    for (Index i = 0; i < count(x); ++i) target[i] = t * x[i];
+    return from.penalty_change(target);
+  };
+  // The predictions are scaled about their mean, which stands in for the best intercept.
+  spare_.update(point_, 0);
+  Vector &z = trial_.z, &curved = trial_.slopes, totals;
+  spare_.apply(z = point_.z, curved);
+  const Vector means =
+      rows_.intercept ? spare_.intercept_step(curved, totals) : Vector(rows_.planes);
+  trial_.intercept = point_.intercept;
+  trial_.shift(means, 1);
+  const double bend = dot(z, curved), up = scaled(2), down = scaled(0);
+  const double extra =
+      std::min(-(dot(z, point_.slopes) + (up - down) / 2) / (bend + up + down), 1.0);
+  if (!(extra > 0.02)) return;
+  const double of_penalty = scaled(1 + extra);
+  for (Index i = 0; i < count(x); ++i) {
+    if (target[i] < set_.terms[i].lower || target[i] > set_.terms[i].upper) return;
+  }
+  for (Index e = 0; e < count(z); ++e) z[e] = point_.z[e] + extra * z[e];
+  for (Index k = 0; k < rows_.planes; ++k) {
+    trial_.intercept[k] = point_.intercept[k] + extra * trial_.intercept[k];
+  }
+  trial_.evaluate(rows_);
+  if (trial_.sums.deviance - point_.sums.deviance + of_penalty < 0) accept(target);
+}
+
 double Newton::step(const Goal& goal, bool may_keep_curvature) {
   Hessian& hessian = subproblem_.hessian();
   const bool constant = rows_.loss.is_quadratic();
@@ -186,9 +221,10 @@ double Newton::step(const Goal& goal, bool may_keep_curvature) {
   const bool solved = subproblem_.solve(centre.x, gradient, goal);
 
   Vector x = subproblem_.x();
+  size_ = subproblem_.size_of(centre.x);
   if (x == centre.x) return solved ? 0 : kInfinity;
   for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre.x[i];
-  const double slope = std::min(dot(gradient, move) + centre.penalty_change(x), 0.0);
+  const double slope = dot(gradient, move) + centre.penalty_change(x);
   const double noise = kNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre.x)));
   const Vector intercept_move = hessian.intercept_move(move);
   double length = 1;
@@ -197,9 +233,12 @@ double Newton::step(const Goal& goal, bool may_keep_curvature) {
     for (double& entry : shift) entry *= length;
     predict(x, shift);
     const double change = trial_.sums.deviance - point_.sums.deviance + centre.penalty_change(x);
-    if (change <= kSufficientDecrease * length * slope + noise) {
+    if (change <= kSufficientDecrease * length * std::min(slope, 0.0) + noise) {
       if (-slope > 100 * noise) adapt_damping(length, slope);
+      size_ = length == 1 ? subproblem_.size_of(x) : 0;
+      const bool large = -change > kWorthStretching * point_.sums.deviance;
       accept(x);
+      if (large && length == 1 && !constant) stretch(x);
       break;
     }
     // A flat loss makes a Newton step huge, so later cuts are deeper.
@@ -209,7 +248,7 @@ double Newton::step(const Goal& goal, bool may_keep_curvature) {
     }
     if (x == centre.x) break;
   }
-  return solved ? -slope : kInfinity;
+  return solved ? std::abs(slope) : kInfinity;
 }
 
 }  // namespace jaxprox

@@ -49,7 +49,8 @@ class Newton {
   const Rows& rows() const { return rows_; }
   const WorkingSet& set() const { return set_; }
   Subproblem& subproblem() { return subproblem_; }
-  const Subproblem& subproblem() const { return subproblem_; }
+  // `Σ H_ii x_i²` where the latest step ended, or zero if it was cut.
+  double size() const { return size_; }
   // The cost of a step apart from its subproblem, and of all steps so far.
   double overhead() const;
   double work() const { return work_ + subproblem_.work(); }
@@ -57,6 +58,7 @@ class Newton {
  private:
   void predict(const Vector& x, const Vector& intercept_move);
   void accept(const Vector& x);
+  void stretch(const Vector& x);
   void adapt_damping(double length, double slope);
 
   const Problem& problem_;
@@ -68,7 +70,7 @@ class Newton {
   Predictions point_, trial_;
   Curvature spare_;
   Vector x_, gradient_;
-  double damping_ = 0, work_ = 0;
+  double damping_ = 0, work_ = 0, size_ = 0;
   bool has_curvature_ = false;
 };
 

@@ -76,8 +76,9 @@ bool Solver::is_optimal(const Standing& now, double tol, double rounded_up_by) c
                          (epsilon > kEpsilon ? 2 * epsilon * now.value : 0);
   if (now.gap <= allowed) return true;
   // No relative accuracy exists at an optimum of zero, so there rounding has the last word.
-  const double size = newton_.subproblem().size() + square(epsilon) * first_value_;
-  if (now.value + rounded_up_by <= square(64 * epsilon) * size) return true;
+  const double resolution = rounded_up_by > 0 ? epsilon : kEpsilon;
+  const double size = newton_.size() + square(kEpsilon) * first_value_;
+  if (now.value + rounded_up_by <= square(64 * resolution) * size) return true;
   return violators_ == 0 && kSafety * (now.optimality == 0 ? 0 : estimate_) <= allowed;
 }
 
@@ -104,8 +105,10 @@ void Solver::choose_working_set() {
 
   // A pass over all the data costs as much as many sweeps over this many.
   const Index blocks = penalty_.num_blocks(), per_block = count(newton_.x()) / blocks;
-  const Index cheap = std::max({blocks / 64, problem_.request.rows / 64 / per_block, Index{16}});
-  Index room = std::max(support, cheap);
+  const Index cheap = std::max({std::min<Index>(blocks / 64, problem_.request.rows),
+                                problem_.request.rows / 64 / per_block, Index{16}});
+  // If nearly all that were tried are in use, many more will be.
+  Index room = std::max<Index>(support * (10 * support > 9 * count(wanted) ? 3 : 1), cheap);
   settled_ = 20 * violators_ <= support || count(wanted) + count(pulled_) == blocks;
   for (const auto& candidate : pulled_) room += candidate.first == kInfinity;
   if (room < count(pulled_)) {
@@ -141,11 +144,12 @@ void Solver::descend(Standing now, double tol, bool stuck) {
   if (on_path) predict_along_path(), now = newton_.standing({});
   const double pass = problem_.X.cost() * problem_.request.outputs, start = newton_.work();
   const double reachable = std::max(tol, problem_.request.epsilon() / 8);
-  const double final_gap = 0.5 * reachable * now.scale;
-  const double loose_gap = settled_ || on_path ? final_gap : std::max(0.1 * now.gap, final_gap);
+  const double final_gap = 0.9 * reachable * now.scale;
+  const double loose_gap = settled_ || on_path ? final_gap : std::max(0.3 * now.gap, final_gap);
   // A gap goes with the error of the gradient, or beside a ridge with its square.
   auto accuracy_for = [&](double gap) {
-    return std::min(0.3, penalty_.has_ridge() ? std::sqrt(gap / now.gap) : 0.5 * gap / now.gap);
+    return std::min(0.3,
+                    penalty_.has_ridge() ? 0.7 * std::sqrt(gap / now.gap) : 0.4 * gap / now.gap);
   };
   for (int turn = 1;; ++turn) {
     const bool estimating = stuck || !now.has_dual;
@@ -157,8 +161,9 @@ void Solver::descend(Standing now, double tol, bool stuck) {
       goal.useful = std::max(accuracy_for(final_gap), forcing / 100);
       if (quadratic) goal.budget = pass / 4;
     }
+    const bool had_new = !fast_;
     const double gain = newton_.step(goal, fast_);
-    fast_ = gain < gain_ / 10 || (turn == 1 && on_path);
+    fast_ = gain < gain_ / (had_new ? 10 : 300) || (turn == 1 && on_path);
     gain_ = gain;
     estimate_ = goal.thorough ? gain : kInfinity;
     if (goal.thorough || gain == 0 || turn == kMaxNewtonSteps || 2 * newton_.set().cost > pass)

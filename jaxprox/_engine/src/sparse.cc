@@ -70,11 +70,17 @@ class SparseColumns final : public Columns {
     });
     return total;
   }
-  void add(Index j, double scale, double* v) const override {
-    X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value; });
+
+  void dots(Span<const Index> columns, const double* v, double* out, Team&) const override {
+    for (Index j : columns) *out++ = dot(j, v);
   }
-  void add(Index j, double scale, const double* w, double* v) const override {
-    X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value * w[i]; });
+  void add(Span<const Index> columns, const double* scales, const double* w, double* v,
+           Team&) const override {
+    for (Index j : columns) {
+      const double scale = *scales++;
+      if (w) X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value * w[i]; });
+      if (!w) X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value; });
+    }
   }
 
   void combine(const Indices& columns, const Vector& scales, double* out,
@@ -92,7 +98,7 @@ class SparseColumns final : public Columns {
     }
     const Index copies = std::min(parts, std::max<Index>(entries / X_.n / 2, 2));
     team.accumulate(count(columns), copies, {out, X_.n}, [&](Index first, Index last, double* own) {
-      for (Index k = first; k < last; ++k) add(columns[k], scales[k], own);
+      add({columns.data() + first, last - first}, scales.data() + first, nullptr, own, team);
     });
   }
 
@@ -204,10 +210,22 @@ class Sparse final : public Matrix {
            request.rows, request.cols} {}
 
   void correlate(const double* r, Index planes, double* out, Team& team) const override {
+    if (planes == 1) {
+      team.each(X_.p, cost(), [&](Index j) { out[j] = X_.fold(j, [r](Row i) { return r[i]; }); });
+      return;
+    }
+    Scratch<double> by_rows(X_.n * planes);
+    for (Index i = 0; i < X_.n; ++i) {
+      for (Index k = 0; k < planes; ++k) by_rows[i * planes + k] = r[k * X_.n + i];
+    }
     team.each(X_.p, cost() * planes, [&](Index j) {
-      for (Index k = 0; k < planes; ++k) {
-        out[j * planes + k] = X_.fold(j, [plane = r + k * X_.n](Row i) { return plane[i]; });
-      }
+      double* sums = out + j * planes;
+      std::fill_n(sums, planes, 0.0);
+      X_.visit(j, 0, X_.n, [sums, planes, rows = by_rows.data()](Row i, double value) {
+        const double* row = rows + i * planes;
+#pragma omp simd
+        for (Index k = 0; k < planes; ++k) sums[k] += value * row[k];
+      });
     });
   }
 

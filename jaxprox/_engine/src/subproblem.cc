@@ -30,6 +30,10 @@ void Subproblem::keep(const Indices& positions) {
   factor_.keep(positions);
 }
 
+double Subproblem::size_of(const Vector& x) const {
+  return sum(count(x), [&](Index i) { return at_.model->diagonal(i) * square(x[i]); });
+}
+
 double Subproblem::sweep_cost() const {
   return has_gram() ? set_.size() * (0.7 * set_.size() + 40)
                     : 2 * set_.cost * (1 + hessian_.coupled);
@@ -59,6 +63,11 @@ void Subproblem::use_gram(const Vector& centre, const Vector& gradient) {
   at_.model = &gram_;
 }
 
+// The same order on every platform, which std::shuffle does not promise.
+void Subproblem::shuffle(Indices& blocks) {
+  for (Index k = count(blocks); k > 1; --k) std::swap(blocks[k - 1], blocks[random_() % k]);
+}
+
 double Subproblem::sweep(const Indices& blocks) {
   const double cost = sweep_cost() * count(blocks) / count(set_.blocks);
   work_ += cost;
@@ -69,7 +78,7 @@ double Subproblem::sweep(const Indices& blocks) {
 // A few sweeps over the blocks that are not at rest, and an extrapolation. True if that is enough.
 bool Subproblem::descend_on_support(double& progress, double enough) {
   Indices support;
-  for (Index b = 0; b < count(set_.blocks); ++b) {
+  for (Index b : order_) {
     bool moving = has_gram();
     for (Index i = set_.starts[b]; i < set_.starts[b + 1]; ++i) moving |= at_.x[i] != 0;
     if (moving) support.push_back(b);
@@ -118,16 +127,19 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     at_.model = &columns_;
   }
 
-  const Indices all = range(0, count(set_.blocks));
+  // Along a path the last face is nearly right, and a sweep first would fill it with strays.
+  if (has_gram() && solves_ > 1 && factor_.size() > 0) face_steps(0, false);
+
+  order_ = range(0, count(set_.blocks));
   const double start = work_;
   double first = 0;
   bool on_best_of_face = false;
   for (int round = 0; round < kMaxRounds; ++round) {
-    double progress = sweep(all);
+    shuffle(order_);
+    double progress = sweep(order_);
     if (round == 0) first = progress;
-    size_ = sum(set_.size(), [&](Index i) { return at_.model->diagonal(i) * square(at_.x[i]); });
     const double accuracy = work_ - start < goal.budget ? goal.useful : goal.needed;
-    const double enough = std::max(square(accuracy) * first, square(4 * kEpsilon) * size_);
+    const double enough = std::max(square(accuracy) * first, square(4 * kEpsilon) * size_of(at_.x));
     if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
 
     const double sweeps = sweeps_for(enough / progress);
@@ -135,7 +147,13 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     bool newton = sweeps > kSweepsWorthConjugateGradients && round % 2 == 1;
     if (has_gram()) {
       if (set_.penalty.has_groups()) factor_.clear();
-      newton = factor_.cost(Face(at_).positions()) < (sweeps - 2) * sweep_cost() * solves_;
+      // Each coordinate beyond the rank of the data takes a pivot of its own.
+      const Face face(at_);
+      const double excess = count(face.positions()) - hessian_.rows.n * set_.planes;
+      const double pivots =
+          set_.penalty.has_ridge() || set_.penalty.has_groups() ? 0 : std::max(excess, 0.0);
+      newton = factor_.cost(face.positions()) + 4 * pivots * sweep_cost() <
+               (sweeps - 2) * sweep_cost() * solves_;
     }
     on_best_of_face = false;
     if (newton || (goal.thorough && (round % 2 == 1 || !(progress > enough)))) {

@@ -1,6 +1,8 @@
 // Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
 #pragma once
 
+#include <random>
+
 #include "face.h"
 
 namespace jaxprox {
@@ -28,14 +30,15 @@ class Subproblem {
   const Vector& x() const { return at_.x; }
   Hessian& hessian() { return hessian_; }
   bool has_gram() const { return at_.model == &gram_; }
-  // `Σ H_ii x_i²` at the latest solution.
-  double size() const { return size_; }
+  // `Σ H_ii x_i²`, in the latest model.
+  double size_of(const Vector& x) const;
   // The cost of all solves so far.
   double work() const { return work_; }
 
  private:
   bool gram_pays(double sweeps, bool thorough) const;
   void use_gram(const Vector& centre, const Vector& gradient);
+  void shuffle(Indices& blocks);
   double sweep(const Indices& blocks);
   double sweep_cost() const;
   double sweeps_for(double reduction) const;
@@ -50,9 +53,11 @@ class Subproblem {
   Descent descent_;
   Factor factor_;
   Iterate at_;
+  Indices order_;
+  std::minstd_rand random_;
   double factored_strength_ = kNaN;
   double rate_ = 1.5;  // by how much a sweep has lately lowered the logarithm of the progress
-  double work_ = 0, spent_on_columns_ = 0, solves_ = 1, size_ = 0;
+  double work_ = 0, spent_on_columns_ = 0, solves_ = 1;
 };
 
 }  // namespace jaxprox

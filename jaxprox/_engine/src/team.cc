@@ -12,6 +12,19 @@ constexpr double kWorkPerPart = 40'000;
 // Waking a thread takes about as long as a short loop, so a helper lingers for the next one.
 constexpr std::chrono::microseconds kLinger{1000};
 
+// Looks for a few microseconds, and then lets another thread have the core.
+template <class Condition>
+bool await(Condition holds) {
+  for (int look = 0; look < 100; ++look) {
+    if (holds()) return true;
+#if defined(__x86_64__) && defined(__GNUC__)
+    __builtin_ia32_pause();
+#endif
+  }
+  std::this_thread::yield();
+  return false;
+}
+
 }  // namespace
 
 // Shared with the helpers, which may start after the team is gone.
@@ -41,11 +54,12 @@ struct Team::Board {
   void help() {
     using Clock = std::chrono::steady_clock;
     for (auto busy = Clock::now(); !closed && Clock::now() - busy < kLinger;) {
-      if (take_part()) {
-        busy = Clock::now();
-      } else {
-        std::this_thread::yield();
-      }
+      if (!await([&] { return unclaimed > 0; })) continue;
+      do {
+        while (take_part()) {
+        }
+      } while (await([&] { return unclaimed > 0; }));
+      busy = Clock::now();
     }
     --present;
   }
@@ -76,8 +90,9 @@ void Team::run(Index parts, const std::function<void(Index)>& task) {
   board_->task = &task;
   board_->unfinished = board_->parts = parts;
   board_->unclaimed = parts;
-  while (board_->unfinished > 0) {
-    if (!board_->take_part()) std::this_thread::yield();
+  while (board_->take_part()) {
+  }
+  while (!await([&] { return board_->unfinished == 0; })) {
   }
   if (board_->failure) std::rethrow_exception(board_->failure);
 }
