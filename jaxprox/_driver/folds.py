@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import is_traced
+from jaxprox._checks import inspectable, is_traced
+from jaxprox._driver.shuffle import default_bits
+from jaxprox._engine import can_reach, is_direct
 from jaxprox._pytree import Struct
 from jaxprox.linalg._mesh import jit_on_any_mesh
 from jaxprox.losses._linear import LinearLoss
@@ -27,8 +29,16 @@ class Folds(Struct):
         if isinstance(folds, Integral):
             if not 2 <= int(folds) <= n:
                 raise ValueError(f"folds must lie between 2 and the {n} rows, not {folds}.")
-            key = jax.random.key(0) if key is None else key
-            held_out = _deal(loss._replace(X=None), key, np.arange(int(folds)))
+            rows, numbers = loss._replace(X=None), np.arange(int(folds))
+            if (
+                key is None
+                and is_direct(rows)
+                and can_reach(rows)
+                and (bits := default_bits(n)) is not None
+            ):
+                held_out = _deal(rows, bits, numbers)
+            else:
+                held_out = _deal_by_key(rows, jax.random.key(0) if key is None else key, numbers)
             return Folds(~held_out, held_out)
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
@@ -50,14 +60,18 @@ class Folds(Struct):
 
 # `y` may be all that ties the call to the devices of other hosts.
 @partial(jit_on_any_mesh, keep_unused=True)
-def _deal(loss: LinearLoss, key: Array, folds: Array) -> Array:
-    """Shuffle the rows, order them by class, and deal them out in turn."""
-    n, classes = len(loss.y), loss._classes()
-    strata = jnp.zeros(n, int) if classes is None else classes
+def _deal_by_key(loss: LinearLoss, key: Array, folds: Array) -> Array:
+    return _deal(loss, jax.random.bits(key, (len(loss.y),), jnp.uint32), folds)
+
+
+def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
+    """Shuffle the rows by `bits`, order them by class, and deal them out in turn."""
+    xp, classes = inspectable(bits)[0], loss._classes()
+    strata = xp.zeros(len(bits), int) if classes is None else classes
     if loss.sample_weight is not None:
-        strata = jnp.where(loss.sample_weight > 0, strata, -1)
-    order = jnp.lexsort((jax.random.bits(key, (n,), jnp.uint32), strata))
-    return (jnp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
+        strata = xp.where(xp.asarray(loss.sample_weight) > 0, strata, -1)
+    order = xp.lexsort((bits, strata))
+    return (xp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
 
 
 def _pairs(labels: np.ndarray, n: int) -> list[tuple[np.ndarray, np.ndarray]]:

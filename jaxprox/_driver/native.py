@@ -12,6 +12,8 @@ from jaxprox._engine import Answers, Plan
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.solvers._problem import Problem
 
+_BRIEF_ENTRIES = 2**19
+
 
 def is_direct(task: Task, *others: Any) -> bool:
     """Whether the engine alone can answer, with no derivative to attach and nothing to batch."""
@@ -33,7 +35,9 @@ def call_directly(task: Task, **options: Any) -> tuple[Solution, Answers]:
     task, bar = task.with_limits(), None if task.progress is None else task.progress.bar()
     plan = Plan(task.tol, task.max_steps, x0=task.x0, recorded=task.recorded, **options)
     try:
-        answers = _engine.watched(lambda box: _call(task.problem, plan._replace(mailbox=box)), bar)
+        answers = _engine.watched(
+            lambda box: _call(task.problem, plan._replace(mailbox=box)), _is_brief(task, plan), bar
+        )
         if bar is not None:
             value, gap = (np.ravel(np.asarray(a))[-1] for a in (answers.value, answers.gap))
             bar(bar.total or int(answers.num_steps), value, gap)
@@ -41,6 +45,12 @@ def call_directly(task: Task, **options: Any) -> tuple[Solution, Answers]:
         if bar is not None:
             bar.close()
     return _as_solution(task, answers), answers
+
+
+def _is_brief(task: Task, plan: Plan) -> bool:
+    entries = max(leaf.size for leaf in jax.tree.leaves(task.problem.loss))
+    solves = np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))
+    return entries * solves <= _BRIEF_ENTRIES
 
 
 def call(task: Task, **options: Any) -> tuple[Solution, Answers]:

@@ -35,7 +35,7 @@ class Data(Struct):
 class Terms(Struct):
     """`strength · (l1_ratio Σ w_j |x_j| + (1 − l1_ratio) · rest)` on `lower ≤ x ≤ upper`.
 
-    Weights and bounds are None, one number, or one for each entry of `x`.
+    Weights and bounds are None, one number, or one for each row or entry of `x`.
 
     Attributes:
         kind: With "entries" the rest is `½ Σ w_j x_j²`, and with "groups" it is `Σ v_g ‖x_g‖₂`.

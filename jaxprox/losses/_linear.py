@@ -101,7 +101,7 @@ class LinearLoss(Struct):
     def _at(self, x: Array) -> tuple[Array, Array]:
         direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
         if direct and self._suits_engine() and _engine.can_reach((self, x)) and _engine.is_on():
-            return _held_at(self, x)
+            return _engine.watched(lambda _: _held_at(self, x), brief=True)
         return _value_and_intercept(self, x)
 
     def _suits_engine(self) -> bool:

@@ -73,11 +73,12 @@ def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
 
 
 def one_or_all(values: PyTree, x: Array, name: str) -> Any:
-    """`values` as None, one number, or one for each entry of `x`, with no work where they are."""
+    """`values` as None, one number, or one for each row or entry of `x`."""
     if values is None:
         return None
     aligned = per_entry(values, x, name)
-    return values if values.size in (1, x.size) else jnp.broadcast_to(aligned, x.shape)
+    as_it_is = values.size in (1, x.size) or values.shape == x.shape[:1]
+    return values if as_it_is else jnp.broadcast_to(aligned, x.shape)
 
 
 def one_number(value: Any, name: str = "strength") -> Any:

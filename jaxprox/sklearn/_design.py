@@ -63,7 +63,14 @@ class Design:
 
     def coefficients(self, x: Any) -> np.ndarray:
         x = np.array(x)[: self.num_columns]
-        return x if self.copies is None else np.array(self.copies.merge(x))
+        return x if self.copies is None else self._merged(x)
+
+    def _merged(self, x: np.ndarray) -> np.ndarray:
+        """`copies.merge`, without anything to compile."""
+        assert self.copies is not None
+        merged = np.zeros((self.num_features, *x.shape[1:]), x.dtype)
+        np.add.at(merged, np.asarray(self.copies.features), x)
+        return merged
 
 
 def all_one(weights: np.ndarray) -> bool:

@@ -5,8 +5,13 @@ namespace jaxprox {
 Penalty::Parameter::Parameter(const Request& request, const Numbers& given, Index size,
                               double otherwise)
     : values(given.size() > 1 ? size : 1, otherwise), stride(given.size() > 1) {
-  require(given.size() <= 1 || given.size() == size, "A penalty's weights have the wrong size.");
-  for (Index i = 0; i < given.size(); ++i) values[i] = request.rounded(given[i]);
+  if (given.size() == 0) return;
+  const Index repeats = count(values) / given.size();
+  require(repeats * given.size() == count(values) && (repeats == 1 || repeats == request.outputs),
+          "A penalty's weights have the wrong size.");
+  for (Index i = 0; i < given.size(); ++i) {
+    std::fill_n(&values[i * repeats], repeats, request.rounded(given[i]));
+  }
 }
 
 Penalty::Penalty(const Request& request)
@@ -29,7 +34,7 @@ void Penalty::read_groups(const Request& request) {
   const auto labels = request.labels;
   require(labels.size() == 0 || labels.size() == request.cols || labels.size() == size_,
           "The groups have the wrong size.");
-  require(request.num_groups > 0 && request.num_groups <= size_, "There are too many groups.");
+  require(request.num_groups > 0, "There are no groups.");
   starts_.assign(request.num_groups + 2, 0);
   groups_.resize(size_);
   members_.resize(size_);

@@ -67,7 +67,7 @@ class Penalty {
   double top_strength(const Vector& gradient) const;
 
  private:
-  // One number for all, or one each.
+  // One number for all, or one each. Those given for rows are repeated for each output.
   struct Parameter {
     Parameter(const Request& request, const Numbers& given, Index size, double otherwise);
     double operator[](Index i) const { return values[i * stride]; }
