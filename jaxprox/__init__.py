@@ -1,4 +1,4 @@
-"""Fast sparse and composite optimisation in pure JAX."""
+"""Fast sparse and composite optimisation in JAX."""
 
 import importlib as _importlib
 from typing import Any as _Any

@@ -38,8 +38,13 @@ def check(name, solver, may_give_up=False):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
+def test_the_default_solver(name, engine):
+    check(name, None)
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
 @pytest.mark.sampled(2)
-def test_the_default_solver(name):
+def test_the_default_solver_without_the_engine(name, without_engine):
     check(name, None)
 
 

@@ -35,7 +35,7 @@ def test_optima_and_early_gaps(kind, matrix, shape, outputs, penalty, intercept,
 
 def drawn(seed):
     """A loss, a penalty, a start, and cvxpy's optimum and objective."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 1])
     kind, penalty_kind = LOSSES[seed % 6], PENALTIES[seed // 6 % 11]
     outputs = (3,) if kind == "Multinomial" or rng.random() < 0.25 else ()
     if penalty_kind in ("Bounded", "RowL2") and kind != "Multinomial":
@@ -58,7 +58,8 @@ def drawn(seed):
     return loss, penalty, rng.normal(size=v.shape) if rng.random() < 0.3 else None, optimum
 
 
-def check_drawn(seed):
+@pytest.mark.parametrize("seed", range(66))
+def test_every_loss_with_every_penalty(seed, engine):
     loss, penalty, x0, optimum = drawn(seed)
     scale = max(abs(optimum), optimum - loss._constant())
     solution, slack = jp.minimize(loss, penalty, x0), 5e-8 * scale  # cvxpy's own error
@@ -68,11 +69,6 @@ def check_drawn(seed):
         for steps in (0, 1, 2):
             early = jp.minimize(loss, penalty, x0, max_steps=steps)
             assert early.gap >= early.value - optimum - slack
-
-
-@pytest.mark.parametrize("seed", range(66))
-def test_every_loss_with_every_penalty(seed, engine):
-    check_drawn(seed)
 
 
 @each_dtype

@@ -18,7 +18,8 @@ void check_sizes(const Request& request, const Results& results) {
   };
   require(std::min({n, p, planes, solves}) > 0 && std::max({n, p, planes}) < kLimit,
           "A size is out of range.");
-  require(request.num_groups >= 0 && request.num_groups <= p * planes, "There are too many groups.");
+  require(request.num_groups >= 0 && request.num_groups <= p * planes,
+          "There are too many groups.");
   require(request.entries.type != Type::kBool, "X has to hold floats.");
   require(holds(request.y, n, planes), "y has the wrong size.");
   require(request.sample_weight.size() == 0 || request.sample_weight.size() == n,

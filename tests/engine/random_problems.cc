@@ -1,0 +1,234 @@
+// Seeded random calls of the engine, for the sanitisers to watch. `.ci/engine` builds and runs it.
+//
+// A sound problem has to be solved, with the same bits on one thread as on three. Bad numbers have
+// to end in a status, and bad indices or sizes in an error.
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <deque>
+#include <random>
+#include <thread>
+
+#include "job.h"
+
+namespace jaxprox {
+namespace {
+
+enum class Fault { kNone, kNumber, kStructure };
+
+class Case {
+ public:
+  explicit Case(int seed) : random_(seed), type_(below(3) ? Type::kDouble : Type::kFloat) {
+    const bool large = below(25) == 0;  // enough for threads
+    request.rows = large ? 300 + below(2000) : 8 + below(40);
+    request.cols = 1 + below(large ? 200 : 60);
+    draw_matrix();
+    draw_loss();
+    draw_penalty();
+    draw_plan(large);
+    fault = below(3) ? Fault::kNone : below(2) ? Fault::kNumber : Fault::kStructure;
+    if (fault == Fault::kNumber) spoil_a_number();
+    if (fault == Fault::kStructure) spoil_the_structure();
+  }
+
+  Results results() {
+    const Index solves = request.strengths.size(), by_fold = folds_ * solves;
+    Results r;
+    r.x = zeros(solves * request.cols * request.outputs);
+    r.intercept = zeros(solves * request.outputs);
+    for (Numbers* field : {&r.value, &r.optimality, &r.gap, &r.converged, &r.strengths}) {
+      *field = zeros(solves);
+    }
+    for (Numbers* field : {&r.history_value, &r.history_optimality, &r.history_gap}) {
+      *field = zeros(3);
+    }
+    r.scores = zeros(by_fold), r.deviances = zeros(by_fold);
+    r.status = integers(solves), r.num_steps = integers(solves);
+    r.fold_status = integers(by_fold), r.fold_steps = integers(by_fold);
+    return r;
+  }
+
+  Request request;
+  Fault fault;
+
+ private:
+  Index below(Index n) { return random_() % n; }
+  double uniform() { return (1 + below(1000)) / 1000.0; }
+
+  Numbers zeros(Index size) {
+    auto& bytes = buffers_.emplace_back(size * (type_ == Type::kFloat ? 4 : 8));
+    return {bytes.data(), size, type_};
+  }
+  Span<std::int32_t> integers(Index size) { return {integers_.emplace_back(size).data(), size}; }
+
+  template <class Draw>
+  Numbers filled(Index size, Draw draw) {
+    const Numbers numbers = zeros(size);
+    for (Index i = 0; i < size; ++i) numbers.set(i, draw(i));
+    return numbers;
+  }
+  Numbers one(double value) {
+    return filled(1, [=](Index) { return value; });
+  }
+
+  void draw_matrix() {
+    auto entry = [&](Index) { return 2 * uniform() - 0.8; };
+    if (below(2)) {
+      request.entries = filled(request.rows * request.cols, entry);
+      return;
+    }
+    starts_.push_back(0);
+    for (Index j = 0; j < request.cols; ++j) {
+      const Index stride = 1 + below(request.rows);
+      for (Index i = below(stride + 1); i < request.rows; i += 1 + below(stride)) {
+        rows_.push_back(i);
+      }
+      starts_.push_back(rows_.size());
+    }
+    request.entries = filled(count(rows_), entry);
+    request.indices = {rows_.data(), count(rows_)};
+    request.starts = {starts_.data(), count(starts_)};
+  }
+
+  void draw_loss() {
+    const char* names[] = {"squared",  "huber",   "squared_hinge",
+                           "logistic", "poisson", "multinomial"};
+    request.loss = names[below(6)];
+    const bool softmax = request.loss == "multinomial";
+    const Index planes = request.outputs = softmax ? 2 + below(3) : below(4) ? 1 : 2 + below(4);
+    // Every run of four rows has every class.
+    request.y = filled(request.rows * planes, [&](Index e) -> double {
+      if (softmax) return e / planes % planes == e % planes;
+      return e / planes % 2 * (1 + below(3));
+    });
+    request.intercept = below(2);
+    request.loss_parameter = one(uniform());
+    if (below(2)) {
+      request.sample_weight = filled(request.rows, [&](Index i) { return below(3) + (i < 8); });
+    }
+  }
+
+  void draw_penalty() {
+    const char* names[] = {"entries", "entries", "groups", "groups", "mcp", "scad"};
+    const Index size = request.cols * request.outputs;
+    auto weight = [&](Index) { return below(10) ? uniform() + 0.5 : kInfinity; };
+    request.penalty = names[below(6)];
+    request.gamma = one(3);
+    request.l1_ratio = one(1);
+    if (below(2)) request.weights = filled(below(2) ? size : request.cols, weight);
+    if (request.penalty == "entries") {
+      if (below(2)) request.l1_ratio = one(uniform());
+      if (below(3) == 0) request.lower = filled(size, [&](Index) { return -uniform() * below(2); });
+      if (below(3) == 0) request.upper = one(uniform());
+    } else if (request.penalty == "groups") {
+      request.l1_ratio = one(below(2) * uniform());
+      request.num_groups = 1 + below(request.cols);
+      const auto labels = integers(below(2) ? size : request.cols);
+      for (auto& label : labels) label = below(request.num_groups);
+      request.labels = {labels.data, labels.size()};
+      if (below(2)) request.group_weights = filled(request.num_groups, weight);
+    }
+  }
+
+  void draw_plan(bool large) {
+    request.relative = below(3) == 0;
+    request.top = one(request.relative ? kNaN : 0.1);
+    request.strengths = filled(below(2) ? 1 : 4, [&](Index) { return 0.05 + uniform(); });
+    request.tol = one(type_ == Type::kFloat ? 1e-4 : 1e-6);
+    request.valid = one(1);
+    request.max_steps = 200;
+    if (below(4) == 0) {
+      request.x0 = filled(request.cols * request.outputs, [&](Index) { return uniform() / 20; });
+    }
+    folds_ = large || below(5) ? 0 : 2;
+    const Index n = request.rows;
+    request.training = filled(folds_ * n, [&](Index e) { return e % n / 4 % 2 == e / n; });
+    request.held_out = filled(folds_ * n, [&](Index e) { return e % n / 4 % 2 != e / n; });
+  }
+
+  void spoil_a_number() {
+    const double bad[] = {kNaN, kInfinity, -kInfinity, -1, 1e30, 0};
+    const Request& r = request;
+    const Numbers all[] = {r.entries,  r.entries, r.y,     r.sample_weight, r.loss_parameter,
+                           r.l1_ratio, r.weights, r.lower, r.upper,         r.gamma,
+                           r.x0,       r.tol,     r.top,   r.strengths,     r.group_weights};
+    const Numbers& chosen = all[below(std::size(all))];
+    if (chosen.size() > 0) chosen.set(below(chosen.size()), bad[below(std::size(bad))]);
+    request.max_steps = 20;
+  }
+
+  void spoil_the_structure() {
+    if (request.labels.size() > 0 && below(2)) {
+      integers_.front()[below(request.labels.size())] = below(2) ? -1 : request.num_groups;
+    } else if (count(rows_) < 2) {
+      ++(below(2) ? request.rows : request.outputs);
+    } else if (const Index way = below(4); way == 0) {
+      rows_[below(count(rows_))] = request.rows + below(2) * 4'000'000'000;
+    } else if (way == 1) {
+      starts_[below(count(starts_))] = count(rows_) + 1 + below(1000);
+    } else if (way == 2) {
+      --request.starts.length;
+    } else {
+      std::fill(starts_.begin() + 1, starts_.end(), count(rows_));
+      rows_[1] = rows_[0];
+    }
+  }
+
+  std::mt19937 random_;
+  Type type_;
+  Index folds_ = 0;
+  std::vector<std::uint32_t> rows_, starts_;
+  std::deque<std::vector<char>> buffers_;
+  std::deque<std::vector<std::int32_t>> integers_;
+};
+
+Results solved(Case& problem, Index threads) {
+  const Results results = problem.results();
+  struct Pool : std::vector<std::thread> {
+    ~Pool() {
+      for (std::thread& thread : *this) thread.join();
+    }
+  } pool;
+  Team team(threads, [&](std::function<void()> help) { pool.emplace_back(std::move(help)); });
+  run(problem.request, results, team);
+  return results;
+}
+
+const char* complaint(int seed) {
+  Case problem(seed);
+  try {
+    const Results shared = solved(problem, 3);
+    if (problem.fault == Fault::kStructure) return "a bad structure was accepted";
+    if (problem.fault == Fault::kNumber) return nullptr;
+    const Results alone = solved(problem, 1);
+    for (Index c = 0; c < alone.x.size(); ++c) {
+      if (alone.x[c] != shared.x[c]) return "threads changed the result";
+    }
+    // A concave penalty may leave no minimum.
+    const bool convex = problem.request.penalty == "entries" || problem.request.penalty == "groups";
+    for (const auto& statuses : {alone.status, alone.fold_status}) {
+      for (std::int32_t status : statuses) {
+        if (convex && status != 0) return "it did not converge";
+      }
+    }
+  } catch (const std::invalid_argument& error) {
+    if (problem.fault != Fault::kStructure) return "a sound structure was refused";
+  }
+  return nullptr;
+}
+
+}  // namespace
+}  // namespace jaxprox
+
+int main(int count, char** arguments) {
+  const int cases = count > 1 ? std::atoi(arguments[1]) : 100;
+  int failed = 0;
+  for (int seed = 0; seed < cases; ++seed) {
+    if (const char* text = jaxprox::complaint(seed)) {
+      std::printf("seed %d: %s\n", seed, text);
+      ++failed;
+    }
+  }
+  std::printf("engine: %d passed, %d failed\n", cases - failed, failed);
+  return failed > 0;
+}

@@ -1,0 +1,191 @@
+"""The engine as a part of JAX, and as a part of a Python process."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.sharding import Mesh, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxprox as jp
+from jaxprox._driver import native
+from jaxprox._driver.shuffle import default_bits
+from jaxprox._engine import _library
+from jaxprox.losses import Logistic, Multinomial, Poisson, Squared
+from jaxprox.penalties import L1, SparseGroup
+from tests.reference import lasso_optimum, sample
+
+pytestmark = pytest.mark.usefixtures("engine")
+X, y = sample(30, 12)
+STRENGTHS = np.array([0.3, 0.02, 0.1, 0.05])
+
+
+def value(strength, X=X):
+    return jp.minimize(Squared(X, y, fit_intercept=True), L1(strength)).value
+
+
+def test_it_runs_under_every_transformation():
+    mesh, spec = Mesh(np.array(jax.devices()[:4]), ("grid",)), PartitionSpec("grid")
+    expected = [lasso_optimum(X, y, strength, True) for strength in STRENGTHS]
+    for function in (
+        jax.jit(jax.vmap(value)),
+        lambda grid: jax.lax.map(value, grid),
+        jax.jit(jax.shard_map(jax.vmap(value), mesh=mesh, in_specs=spec, out_specs=spec)),
+        jax.pmap(value),
+    ):
+        assert_allclose(function(STRENGTHS), expected, rtol=1e-6)
+        program = function if hasattr(function, "lower") else jax.jit(function)
+        assert _library.TARGET in program.lower(STRENGTHS).as_text()
+    slope = (lasso_optimum(X, y, 0.101, True) - lasso_optimum(X, y, 0.099, True)) / 0.002
+    assert_allclose(jax.grad(value)(0.1), slope, rtol=1e-4)
+
+
+def test_an_accelerator_gets_the_jax_solver():
+    traced = jax.jit(jax.vmap(value, (0, None))).trace(STRENGTHS, X)
+    on_cpu, on_gpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
+    assert _library.TARGET in on_cpu and _library.TARGET not in on_gpu
+    assert on_gpu.count("stablehlo.while") > on_cpu.count("stablehlo.while")
+
+
+def test_only_the_call_itself_is_compiled(compilations):
+    X, y = sample(23, 7)
+    loss = Logistic(scipy.sparse.csr_array(X), y > 0, sample_weight=abs(y), fit_intercept=True)
+    jp.minimize(loss, SparseGroup(0.01, 0.5, np.arange(7) // 2, np.ones(7)))
+    jp.path(loss, L1(1.0), num_strengths=3)
+    jp.cross_validate(loss, L1(1.0), num_strengths=3, folds=2)
+    loss.intercept(np.ones(7))
+    assert len(compilations) == 4
+
+
+def test_the_default_folds_are_those_of_the_key_zero():
+    assert_array_equal(default_bits(1001), jax.random.bits(jax.random.key(0), (1001,), jnp.uint32))
+    loss = Logistic(X, y > 0, sample_weight=np.arange(30) % 5)
+    default, keyed = (
+        jp.cross_validate(loss, L1(1.0), STRENGTHS, key=key) for key in (None, jax.random.key(0))
+    )
+    assert_array_equal(default.scores, keyed.scores)
+
+
+@pytest.mark.parametrize("kind", [Poisson, Multinomial])
+def test_cross_validation_in_one_call_is_that_of_separate_fits(kind):
+    counts, folds = np.arange(30) % 3, np.arange(30) // 10
+    options = {"fit_intercept": True}
+    penalty = SparseGroup(1.0, 0.5, np.arange(12) // 3)
+    loss = kind(X, counts, **options)
+    result = jp.cross_validate(
+        loss, penalty, folds=folds, num_strengths=3, min_ratio=0.3, tol=1e-12
+    )
+    assert not result.path.x[0].any()
+    assert jp.minimize(loss, SparseGroup(0.999 * result.strengths[0], 0.5, penalty.groups)).x.any()
+    for fold, scores in enumerate(result.scores):
+        trained, tested = kind(X[folds != fold], counts[folds != fold], **options), folds == fold
+        for strength, score in zip(result.strengths, scores, strict=True):
+            x = jp.minimize(trained, SparseGroup(strength, 0.5, penalty.groups), tol=1e-12).x
+            z, labels = X[tested] @ x + trained.intercept(x), counts[tested]
+            if kind is Poisson:
+                losses = np.exp(z) - labels * z
+            else:
+                losses = np.log(np.exp(z).sum(axis=1)) - z[np.arange(10), labels]
+            assert_allclose(score, losses.mean(), rtol=1e-5)
+
+
+def test_the_history_ends_at_the_solution():
+    fit = jp.minimize(Logistic(X, y > 0), L1(0.01), history=True, max_steps=40)
+    values, last = np.asarray(fit.history.value), int(fit.num_steps)
+    assert values.shape == (41,) and np.isnan(values[last + 1 :]).all()
+    assert_allclose(values[0], np.log(2))
+    assert values[last] == fit.value and fit.history.gap[last] == fit.gap
+    assert np.all(np.diff(values[: last + 1]) <= 1e-15)
+
+
+def test_progress(capsys):
+    fit = jp.minimize(Squared(X, y), L1(0.01), progress=True)
+    jp.cross_validate(Squared(X, y), L1(1.0), folds=3, num_strengths=5, progress=True)
+    single, whole = (line.split("\r")[-1] for line in capsys.readouterr().err.split("\n")[:-1])
+    assert single.startswith(f"minimize: {fit.num_steps} steps") and f"{fit.value:.6g}" in single
+    assert re.match(r"cross_validate: 100%.*\| 20/20", whole)
+
+
+def test_ctrl_c_stops_a_long_fit(monkeypatch):
+    X, y = sample(600, 1500)
+    call, finished = native._call, []
+
+    def interrupted(problem, plan):
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        finished.append(call(problem, plan))
+
+    monkeypatch.setattr(native, "_call", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=5000, min_ratio=1e-5)
+    assert not finished[0].converged[-1] and np.isnan(finished[0].value[-1])
+
+
+def test_malformed_indices_are_an_error():
+    matrix = jp.linalg.SparseMatrix(scipy.sparse.csc_array(X))
+    columns = matrix._columns._replace(indices=matrix._columns.indices.at[3].set(30))
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="out of range"):
+        jp.minimize(Squared(matrix._replace(_columns=columns), y), L1(0.1))
+
+
+def run_python(program, **environment):
+    command, environment = [sys.executable, "-c", program], os.environ | environment
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_running_out_of_memory_is_an_exception():
+    program = """
+import resource, numpy as np, jaxprox as jp
+loss = jp.losses.Squared(np.random.default_rng(0).random((40_000, 1000), "f"), np.arange(40_000))
+jp.minimize(loss, jp.penalties.L1(1e9), np.zeros(1000))
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 60 * 2**20, -1))
+try:
+    jp.minimize(loss, jp.penalties.L1(1e-9), np.ones(1000))
+except Exception as error:
+    print(error)
+print(jp.minimize(loss, jp.penalties.L1(1e9), np.zeros(1000)).converged)
+"""
+    printed = run_python(program).stdout
+    assert "jaxprox ran out of memory" in printed and printed.endswith("True\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "replacement", "cause"),
+    [("_find", lambda _: None, "not built"), ("_ffi_version", lambda: [0, 1], "another jaxlib")],
+)
+def test_without_a_usable_library_the_first_solve_says_why(
+    name, replacement, cause, monkeypatch, capsys
+):
+    monkeypatch.setattr(_library, name, replacement)
+    monkeypatch.setattr(_library, "_load", _library._load.__wrapped__)
+    _library._warn_once.cache_clear()
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        values = value(0.1), value(0.1)
+    assert len(caught) == 1
+    assert_allclose(values, lasso_optimum(X, y, 0.1, True), rtol=1e-6)
+    jp.show_config()
+    assert cause in capsys.readouterr().out
+
+
+def test_the_portable_library_gives_the_same_answer():
+    program = """
+from jaxprox._engine import _library
+find = _library._find
+_library._find = lambda name: find(name) if name == "portable" else None
+import jaxprox as jp
+jp.show_config()
+loss = jp.losses.Logistic([[1.0], [-1.0]], [1, 0])
+print(jp.minimize(loss, jp.penalties.L1(0.25), tol=1e-12).x[0])
+"""
+    printed = run_python(program, JAX_ENABLE_X64="1").stdout
+    assert "with portable code" in printed
+    assert_allclose(float(printed.split()[-1]), np.log(3), rtol=1e-9)
