@@ -9,6 +9,7 @@ from jaxprox.linalg import _kernel
 def wide_kernels(monkeypatch):
     """Take the forms meant for accelerators, on the CPU."""
     jax.clear_caches()
+    monkeypatch.setenv("JAXPROX_ENGINE", "0")
     monkeypatch.setattr(_kernel, "_WIDE_ON_CPU", True)
     yield
     jax.clear_caches()

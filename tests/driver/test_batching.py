@@ -94,7 +94,7 @@ def test_batched_values_in_a_closure(kind):
 @pytest.mark.parametrize("kind", ["targets", "sparse", "problems", "groups", "float32"])
 @pytest.mark.slow
 @pytest.mark.sampled(2)
-def test_large_batches_of_least_squares(kind):
+def test_large_batches_of_least_squares(kind, without_engine):
     X, y = map(np.array, zip(*(sample(20, 30, seed) for seed in range(64)), strict=True))
     X, tol = (X.astype(np.float32), 1e-4) if kind == "float32" else (X, 1e-6)
     shared = scipy.sparse.csr_array(X[0]) if kind == "sparse" else X[0]

@@ -16,6 +16,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
+from jaxprox import _engine
 from jaxprox.losses import Huber, Poisson, Squared
 from jaxprox.models.covariance import graphical_lasso
 from jaxprox.penalties import L1
@@ -64,8 +65,9 @@ def draw(kind, rng):
     return X, y, strength, delta, unit**2 * shift**2
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def fit(kind, X, y, strength, delta, constant):
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def fit(kind, by_engine, X, y, strength, delta, constant):
+    """`by_engine` only keeps the two compiled programs apart."""
     if kind == "callable":
         return jp.minimize(
             lambda x: jnp.mean((X @ x - y) ** 2) / 2 + constant, L1(strength), X[0] * 0
@@ -78,7 +80,7 @@ def fit(kind, X, y, strength, delta, constant):
 def linear_error(kind, dtype, rng):
     """The solution, and its error over the scale, by L-BFGS-B on the two signs of x."""
     inputs = [np.asarray(a, dtype) for a in draw(kind, rng)]
-    solution = fit(kind, *inputs)
+    solution = fit(kind, _engine.is_on(), *inputs)
     X, y, strength, delta, _ = (a.astype(float) for a in inputs)
     y = y / y.sum(axis=1, keepdims=True) if kind == "Multinomial" else y
     x, shape, intercept = np.asarray(solution.x, float), y.shape[1:], kind != "callable"
@@ -152,7 +154,7 @@ def outcomes(kind, dtype, number):
 
 @each_dtype
 @pytest.mark.parametrize("kind", KINDS)
-def test_no_false_converged(kind, dtype):
+def test_no_false_converged(kind, dtype, without_engine):
     counts = outcomes(kind, dtype, 20)
     assert counts["false"] == 0
     # float32 cannot resolve a loss beside a huge constant or outlier, and says so.
@@ -160,7 +162,15 @@ def test_no_false_converged(kind, dtype):
     assert counts["CONVERGED"] >= (3 if limited else 20), counts
 
 
-@pytest.mark.parametrize("solver", [None, jp.solvers.FISTA(), jp.solvers.FaRSA()])
+@each_dtype
+@pytest.mark.parametrize("kind", LOSSES)
+def test_no_false_converged_in_the_engine(kind, dtype, engine):
+    assert outcomes(kind, dtype, 30) == {"CONVERGED": 30}
+
+
+@pytest.mark.parametrize(
+    "solver", [None, jp.solvers.ProxNewton(), jp.solvers.FISTA(), jp.solvers.FaRSA()]
+)
 def test_large_counts_in_float32(solver):
     X, y = np.float32([[0], [0], [1], [1]]), np.array([20000, 20000, 21000, 21000])
     solution = jp.minimize(Poisson(X, y, fit_intercept=True), L1(0.01), solver=solver)

@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxprox as jp
 from jaxprox.losses import Logistic, Poisson, Squared
 from jaxprox.penalties import L1
-from tests.reference import each_container, each_solver, lasso_optimum, sample
+from tests.reference import SOLVERS, each_container, lasso_optimum, name_of, sample
+
+# None is the engine, where there is one.
+each_solver = pytest.mark.parametrize("solver", [*SOLVERS, None], ids=name_of)
 
 
 @each_solver
@@ -85,7 +88,7 @@ def test_the_precision_floor_ends_a_solve_promptly(container, solver):
             Squared(container(X.astype(np.float32)), y), L1(0.05), solver=solver, tol=1e-12
         )
     assert solution.status == jp.Status.STALLED
-    assert solution.num_steps < solver._default_max_steps / 20
+    assert solution.num_steps < (solver or SOLVERS[0])._default_max_steps / 20
     assert_allclose(solution.value, lasso_optimum(X, y, 0.05), rtol=1e-6)
 
 

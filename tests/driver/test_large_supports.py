@@ -29,7 +29,7 @@ def outgrows(loss, solution):
 
 @each_dtype
 @pytest.mark.sampled(2)
-def test_an_elastic_net(dtype, each_platform):
+def test_an_elastic_net(dtype, each_platform, without_engine):
     X, y = sample(N, P)
     X[:, 5], X[:, 6] = 0, 3
     loss = Squared(X.astype(dtype), y, sample_weight=WEIGHTS, fit_intercept=True)
@@ -40,7 +40,7 @@ def test_an_elastic_net(dtype, each_platform):
 
 
 @pytest.mark.parametrize("layout", GROUPS)
-def test_groups(layout):
+def test_groups(layout, each_form):
     (X, y), groups, v = sample(N, P, kind="Logistic"), GROUPS[layout], cp.Variable(P)
     loss = Logistic(X, y, sample_weight=WEIGHTS, fit_intercept=True)
     solution = jp.minimize(loss, SparseGroup(0.02, 0.01, groups))
@@ -51,7 +51,7 @@ def test_groups(layout):
     assert_allclose(solution.value, optimum, rtol=1e-6)
 
 
-def test_units_beyond_float32_and_derivatives():
+def test_units_beyond_float32_and_derivatives(each_form):
     X, y = sample(N, P)
 
     @jax.jit

@@ -90,6 +90,6 @@ def test_a_solver_of_ones_own():
     assert_allclose(solution.value, lasso_optimum(X, y, 0.05), rtol=1e-6)
 
 
-def test_the_whole_solve_is_one_program_without_a_host_callback():
+def test_the_whole_solve_is_one_program_without_a_host_callback(without_engine):
     text = jax.jit(jp.minimize).lower(Squared(X, y), L1(0.05)).as_text()
     assert "callback" not in text and "while" in text

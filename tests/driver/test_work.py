@@ -13,6 +13,7 @@ from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, GroupL2, TreeNorm
 
+pytestmark = pytest.mark.usefixtures("without_engine")
 XLA_DEFAULTS = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
 
 PASSES = []

@@ -43,7 +43,8 @@ def test_it_runs_under_every_transformation():
     ):
         assert_allclose(function(STRENGTHS), expected, rtol=1e-6)
         program = function if hasattr(function, "lower") else jax.jit(function)
-        assert _library.TARGET in program.lower(STRENGTHS).as_text()
+        text = program.lower(STRENGTHS).as_text()
+        assert _library.TARGET in text and "callback" not in text
     slope = (lasso_optimum(X, y, 0.101, True) - lasso_optimum(X, y, 0.099, True)) / 0.002
     assert_allclose(jax.grad(value)(0.1), slope, rtol=1e-4)
 

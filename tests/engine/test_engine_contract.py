@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox import penalties
 from tests.contract import check, planted, problem
-from tests.reference import PROMISE, each_dtype, mean_loss, penalty_pair, solve, targets
+from tests.reference import PROMISE, each_dtype, mean_loss, penalty_pair, sample, solve, targets
 
 LOSSES = ["Squared", "Huber", "Poisson", "Logistic", "SquaredHinge", "Multinomial"]
 PENALTIES = [
@@ -106,3 +106,13 @@ def test_concave_penalties_end_at_a_fixed_point_of_the_prox(kind, loss_kind, eng
     assert fit.x.any() and np.isnan(fit.gap)
     assert_allclose(penalty.prox(fit.x - 0.1 * slopes @ X / 80, 0.1), fit.x, atol=1e-6)
     assert_allclose(fit.value, loss(fit.x) + penalty(fit.x), rtol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-50, 1e-9, 1e9, 1e50])
+@pytest.mark.parametrize("free", [0, 2])
+def test_the_units_of_the_columns_do_not_matter(unit, free, engine):
+    (X, y), v, weights = sample(30, 60), cp.Variable(60), 1.0 * (np.arange(60) >= free)
+    optimum = solve(mean_loss("Huber", X @ v + cp.Variable(), y) + 0.02 * weights @ cp.abs(v))
+    loss = jp.losses.Huber(unit * X, y, fit_intercept=True)
+    fit = jp.minimize(loss, penalties.L1(0.02 * unit, weights))
+    assert_allclose(fit.value, optimum, rtol=1e-6)

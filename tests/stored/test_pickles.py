@@ -253,6 +253,8 @@ def copy_with_every_private_module_moved(source, target):
 
 LOAD_ALL = """
 import pathlib, pickle, sys
+# An editable install would serve the checkout in place of the copy.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in type(finder).__module__]
 for file in sorted(pathlib.Path("pickles").iterdir()):
     kind = type(pickle.loads(file.read_bytes()))
     print(kind.__module__, kind.__name__)

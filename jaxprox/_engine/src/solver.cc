@@ -79,7 +79,7 @@ bool Solver::is_optimal(const Standing& now, double tol, double rounded_up_by) c
   const double resolution = rounded_up_by > 0 ? epsilon : kEpsilon;
   const double size = newton_.size() + square(kEpsilon) * first_value_;
   if (now.value + rounded_up_by <= square(64 * resolution) * size) return true;
-  return violators_ == 0 && kSafety * (now.optimality == 0 ? 0 : estimate_) <= allowed;
+  return violators_ == 0 && kSafety * (newton_.set().size() == 0 ? 0 : estimate_) <= allowed;
 }
 
 Figures Solver::figures(const Standing& now, double rounded_up_by) const {
