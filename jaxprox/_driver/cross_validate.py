@@ -188,11 +188,11 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     return _summary(whole, scores[1:], deviances[1:], jnp.all(statuses == 0)), statuses, num_steps
 
 
-def _summary(whole: Path, scores: Array, deviances: Array, converged: Array) -> CrossValidation:
+def _summary(whole: Path, scores: Array, deviances: Array, converged: Any) -> CrossValidation:
     # The deviances rank the strengths as the scores do, without a constant to round them off.
     strengths, means = whole.strengths, deviances.mean(axis=0)
     xp = inspectable(scores)[0]
-    errors = (np.sqrt if xp is np else safe_sqrt)(scores.var(axis=0) / max(len(scores) - 1, 1))
+    errors: Any = (np.sqrt if xp is np else safe_sqrt)(scores.var(axis=0) / max(len(scores) - 1, 1))
 
     def strongest(mask: Array) -> tuple[Array, Solution]:
         k = xp.argmax(xp.where(mask, strengths, -np.inf))

@@ -13,13 +13,13 @@ _KEYS = 0, 0, 0x1BD11BDA
 def default_bits(size: int) -> np.ndarray | None:
     """`jax.random.bits(jax.random.key(0), (size,), uint32)`; None if JAX's generator is another."""
     usual = jax.default_prng_impl.value == "threefry2x32" and jax.threefry_partitionable.value
-    if not usual or getattr(jax.config, "jax_random_seed_offset", 0):
+    if not usual or getattr(jax.config, "jax_random_seed_offset", False):
         return None
     high, low = np.zeros(size, np.uint32), np.arange(size, dtype=np.uint32)
     for turn in range(1, 6):
         for bits in _ROTATIONS[(turn - 1) % 2]:
             high += low
-            low = ((low << bits) | (low >> (32 - bits))) ^ high
+            low[:] = ((low << bits) | (low >> (32 - bits))) ^ high
         high += _KEYS[turn % 3]
         low += _KEYS[(turn + 1) % 3] + turn
     return high ^ low

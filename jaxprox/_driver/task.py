@@ -78,7 +78,8 @@ class Task(Struct):
 
     def with_limits(self) -> "Task":
         """With the default tolerance and step limit filled in."""
-        dtype = self.problem.loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
+        loss: Any = self.problem.loss  # only a linear one may lack `x0`
+        dtype = loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
         steps = (ProxNewton if self.native else self.chosen_solver())._default_max_steps
 
         def filled(given: Any, default: Any) -> Any:
