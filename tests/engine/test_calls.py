@@ -189,4 +189,4 @@ print(jp.minimize(loss, jp.penalties.L1(0.25), tol=1e-12).x[0])
 """
     printed = run_python(program, JAX_ENABLE_X64="1").stdout
     assert "with portable code" in printed
-    assert_allclose(float(printed.split()[-1]), np.log(3), rtol=1e-9)
+    assert_allclose(float(printed.split()[-1]), np.log(3), rtol=1e-6)  # the root of tol

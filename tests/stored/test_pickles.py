@@ -233,7 +233,7 @@ def moved(path):
 
 def copy_with_every_private_module_moved(source, target):
     files = {file: file.relative_to(source.parent).with_suffix("") for file in source.rglob("*.py")}
-    modules = {".".join(path.parts) for path in files.values()}
+    modules = {".".join(path.parts).removesuffix(".__init__") for path in files.values()}
     for file, path in files.items():
         tree = ast.parse(file.read_text("utf-8"))
         for node in ast.walk(tree):
