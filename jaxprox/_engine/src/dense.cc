@@ -118,7 +118,7 @@ class DenseColumns final : public Columns {
 
   // Visits follow each other closely, so that helpers are awake and a small share pays.
   Index parts_of_visit(Index columns) const {
-    return Team::parts_for(10.0 * columns * n_, std::max<Index>(n_ / 2048, n_ >= 256 ? 2 : 1));
+    return Team::parts_for(12.0 * columns * n_, std::max<Index>(n_ / 2048, n_ >= 256 ? 2 : 1));
   }
 
   // Four columns at a time share their loads of the vector, and keep more reads in flight.

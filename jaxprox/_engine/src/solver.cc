@@ -169,6 +169,9 @@ void Solver::descend(Standing now, double tol, bool stuck) {
     if (goal.thorough || gain == 0 || turn == kMaxNewtonSteps || 2 * newton_.set().cost > pass)
       break;
 
+    // An exact model on a settled set rarely needs more, so the next check may as well be whole.
+    if (quadratic && !estimating && (settled_ || on_path) && newton_.subproblem().has_gram()) break;
+
     newton_.update_working_gradient();
     now = newton_.standing({});
     const bool affordable = newton_.work() - start < pass / 2;

@@ -104,6 +104,11 @@ class SparseColumns final : public Columns {
 
   void cross(const Indices& a, const Indices& b, const double* weights, Block out,
              Team& team) override {
+    // Most of a narrow matrix costs little less than all of it, which has to be stored only once.
+    if (&a == &b && count(a) < X_.p && X_.p <= kMaxPrivateGram &&
+        10 * entries_of(a) > 9 * Index{X_.starts[X_.p]}) {
+      return cross_within_all(a, weights, out, team);
+    }
     if (a != by_rows_) store_by_rows(a, team);
     const double work = cross_cost(kCostOfEntry * entries_of(a), kCostOfEntry * entries_of(b));
     if (&a == &b && count(a) <= kMaxPrivateGram) {
@@ -137,6 +142,18 @@ class SparseColumns final : public Columns {
   // Each range of rows costs a search in every column, which only long columns repay.
   Index row_parts(const Indices& columns, Index entries) const {
     return Team::parts_for(kCostOfEntry * entries, entries / (count(columns) + 1) / 128);
+  }
+
+  void cross_within_all(const Indices& columns, const double* weights, Block out, Team& team) {
+    const Indices all = range(0, X_.p);
+    Vector storage(X_.p * X_.p);
+    const Block whole{storage.data(), X_.p, X_.p, X_.p};
+    cross(all, all, weights, whole, team);
+    for (Index l = 0; l < out.cols; ++l) {
+      for (Index k = l; k < out.rows; ++k) {
+        out(k, l) = whole(std::max(columns[k], columns[l]), std::min(columns[k], columns[l]));
+      }
+    }
   }
 
   void store_by_rows(const Indices& columns, Team& team) {

@@ -8,7 +8,7 @@
 namespace jaxprox {
 namespace {
 
-constexpr double kWorkPerPart = 40'000;
+constexpr double kWorkPerPart = 100'000;
 // Waking a thread takes about as long as a short loop, so a helper lingers for the next one.
 constexpr std::chrono::microseconds kLinger{1000};
 
