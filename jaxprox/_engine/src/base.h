@@ -116,6 +116,12 @@ inline double dot(const Vector& a, const Vector& b) {
   return sum(count(a), [&](Index i) { return a[i] * b[i]; });
 }
 
+inline void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
 inline double square(double x) { return x * x; }
 
 // Unlike std::clamp it is defined for any bounds.

@@ -45,7 +45,11 @@ bool Iterate::try_move(const Vector& target, double least) {
 double Descent::sweep(Iterate& at, const Indices& blocks) {
   const WorkingSet& set = at.set;
   double progress = 0;
-  for (Index block : blocks) {
+  for (Index turn = 0; turn < count(blocks); ++turn) {
+    const Index block = blocks[turn];
+    if (turn + 8 < count(blocks) && !set.penalty.has_groups()) {
+      set.X.expect(set.column[blocks[turn + 4]], set.column[blocks[turn + 8]]);
+    }
     if (set.group_weights[block] > 0) {
       progress += visit_group(at, block);
       continue;

@@ -16,6 +16,8 @@ class Columns {
 
   // Makes these distinct columns, and no others, ready for use.
   virtual void hold(const Indices& columns, Team& team) = 0;
+  // A hint that one column will be read `soon`, and another `later`.
+  virtual void expect(Index /*soon*/, Index /*later*/) const {}
   // What has been taken from each entry of a column, for an intercept to make up.
   virtual double shift(Index) const { return 0; }
 

@@ -23,7 +23,8 @@ struct Compressed {
     double a = 0, b = 0, c = 0, d = 0;
     Index e = starts[j];
     const Index end = starts[j + 1];
-    for (; e + 4 <= end; e += 4) {
+    // A short column skips this loop, whose end would be one more branch to mispredict.
+    for (const bool long_one = end - e >= 12; long_one && e + 4 <= end; e += 4) {
       a += values[e] * term(rows[e]);
       b += values[e + 1] * term(rows[e + 1]);
       c += values[e + 2] * term(rows[e + 2]);
@@ -49,6 +50,11 @@ class SparseColumns final : public Columns {
   explicit SparseColumns(Compressed<T> X) : X_(X) {}
 
   void hold(const Indices&, Team&) override {}
+  void expect(Index soon, Index later) const override {
+    prefetch(X_.starts + later);
+    prefetch(X_.values + X_.starts[soon]);
+    prefetch(X_.rows + X_.starts[soon]);
+  }
 
   double dot(Index j, const double* v) const override {
     return X_.fold(j, [v](Row i) { return v[i]; });

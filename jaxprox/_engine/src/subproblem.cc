@@ -5,6 +5,8 @@ namespace {
 
 constexpr int kMaxRounds = 100, kSweepsPerRound = 5, kMaxPivots = 100;
 constexpr double kSweepsWorthConjugateGradients = 60, kSlowestRate = 1e-4;
+constexpr Index kManyBlocks = 4096;
+constexpr double kCostOfRun = 2000;
 
 }  // namespace
 
@@ -63,9 +65,18 @@ void Subproblem::use_gram(const Vector& centre, const Vector& gradient) {
   at_.model = &gram_;
 }
 
-// The same order on every platform, which std::shuffle does not promise.
-void Subproblem::shuffle(Indices& blocks) {
-  for (Index k = count(blocks); k > 1; --k) std::swap(blocks[k - 1], blocks[random_() % k]);
+// Short columns are shuffled in runs, since each would otherwise wait for its own cache lines.
+// The order is the same on every platform, which std::shuffle does not promise.
+void Subproblem::shuffle() {
+  const Index blocks = count(set_.blocks);
+  const Index run =
+      blocks < kManyBlocks ? 1 : 1 + static_cast<Index>(kCostOfRun * blocks / set_.cost);
+  Indices runs = range(0, (blocks + run - 1) / run);
+  for (Index k = count(runs); k > 1; --k) std::swap(runs[k - 1], runs[random_() % k]);
+  order_.clear();
+  for (Index k : runs) {
+    for (Index b = k * run; b < std::min((k + 1) * run, blocks); ++b) order_.push_back(b);
+  }
 }
 
 double Subproblem::sweep(const Indices& blocks) {
@@ -130,12 +141,11 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   // Along a path the last face is nearly right, and a sweep first would fill it with strays.
   if (has_gram() && solves_ > 1 && factor_.size() > 0) face_steps(0, false);
 
-  order_ = range(0, count(set_.blocks));
   const double start = work_;
   double first = 0;
   bool on_best_of_face = false;
   for (int round = 0; round < kMaxRounds; ++round) {
-    shuffle(order_);
+    shuffle();
     double progress = sweep(order_);
     if (round == 0) first = progress;
     const double accuracy = work_ - start < goal.budget ? goal.useful : goal.needed;

@@ -38,7 +38,7 @@ class Subproblem {
  private:
   bool gram_pays(double sweeps, bool thorough) const;
   void use_gram(const Vector& centre, const Vector& gradient);
-  void shuffle(Indices& blocks);
+  void shuffle();
   double sweep(const Indices& blocks);
   double sweep_cost() const;
   double sweeps_for(double reduction) const;
