@@ -17,7 +17,7 @@ _LARGE = 1 << 22  # stored entries, from which a padded copy costs real memory
 class Design:
     """`X`, with the columns of overlapping groups repeated, and padded with zeros.
 
-    Every new shape takes seconds to compile, which is far longer than a fit to small data. Rounded
+    Every new shape has to be compiled, which can take far longer than a fit to small data. Rounded
     shapes let the folds of a search, and most small data sets, share one program. The added rows
     have no weight, and the added columns stay zero.
     """
