@@ -1,6 +1,7 @@
 """Whether the engine can have a call's data, which is the one place that chooses by platform."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,13 +35,15 @@ def is_direct(tree: PyTree) -> bool:
 def on_a_cpu(engine: Function, otherwise: Function) -> Function:
     """`engine` in a program that is lowered for a CPU, and `otherwise` in any other.
 
+    An exported program has to run without jaxprox, so it gets `otherwise` too.
     Both give results of the same types. `otherwise` takes seconds to trace, so that waits until it
     is needed. Neither can be differentiated.
     """
 
     @custom_vmap
     def call(*args: PyTree) -> Any:
-        return lax.platform_dependent(*args, cpu=engine, default=_deferred(otherwise, engine))
+        on_cpu, elsewhere = (_deferred(usual, otherwise, engine) for usual in (engine, otherwise))
+        return lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)
 
     @call.def_vmap
     def rule(size: int, batched: Any, *args: PyTree) -> tuple[Any, Any]:
@@ -56,12 +59,15 @@ def on_a_cpu(engine: Function, otherwise: Function) -> Function:
     return call
 
 
-def _deferred(function: Function, like: Function) -> Function:
+def _deferred(usual: Function, exported: Function, like: Function) -> Function:
+    """A call of one of two functions, which is traced only when its program is lowered."""
+
     def call(*args: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(args)
         traced, results = jax.make_jaxpr(like, return_shape=True)(*args)
 
-        def flat(*leaves: Any) -> list[Any]:
+        def flat(for_export: bool, *leaves: Any) -> list[Any]:
+            function = exported if for_export else usual
             return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
         found = _when_lowered.bind(*leaves, function=flat, types=tuple(traced.out_avals))
@@ -70,12 +76,13 @@ def _deferred(function: Function, like: Function) -> Function:
     return call
 
 
-def _evaluate(*leaves: Any, function: Function, types: Any) -> Any:
-    return function(*leaves)
+def _lower(context: Any, *operands: Any, function: Function, types: Any) -> Any:
+    for_export = getattr(context.module_context.lowering_parameters, "for_export", False)
+    return mlir.lower_fun(partial(function, for_export), multiple_results=True)(context, *operands)
 
 
 _when_lowered = Primitive("jaxprox_when_lowered")
 _when_lowered.multiple_results = True
-_when_lowered.def_impl(_evaluate)
+_when_lowered.def_impl(lambda *leaves, function, types: function(False, *leaves))
 _when_lowered.def_abstract_eval(lambda *_, function, types: types)
-mlir.register_lowering(_when_lowered, mlir.lower_fun(_evaluate, multiple_results=True))
+mlir.register_lowering(_when_lowered, _lower)

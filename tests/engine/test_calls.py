@@ -56,6 +56,12 @@ def test_an_accelerator_gets_the_jax_solver():
     assert on_gpu.count("stablehlo.while") > on_cpu.count("stablehlo.while")
 
 
+def test_an_exported_program_does_not_need_the_engine():
+    exported = jax.export.export(jax.jit(value))(0.1)
+    assert _library.TARGET not in exported.mlir_module()
+    assert_allclose(exported.call(0.1), lasso_optimum(X, y, 0.1, True), rtol=1e-6)
+
+
 def test_only_the_call_itself_is_compiled(compilations):
     X, y = sample(23, 7)
     loss = Logistic(scipy.sparse.csr_array(X), y > 0, sample_weight=abs(y), fit_intercept=True)
