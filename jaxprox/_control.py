@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._lockstep import anywhere, lockstep
 from jaxprox._pytree import PyTree
 
 Carry = TypeVar("Carry")
@@ -91,6 +92,16 @@ def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
 
 
 def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if not lockstep.value:
+        return _cond(condition, if_true, if_false)
+    # `vmap` would run both branches at every step, each on a copy of the data for every member.
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(if_false))
+    one = _cond(anywhere(condition), if_true, lambda: blank)
+    other = _cond(anywhere(~condition), if_false, lambda: blank)
+    return choose(condition, one, other)
+
+
+def _cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     def build(cast: Callable[[PyTree], PyTree]) -> Any:
         return lax.cond(condition, lambda: cast(if_true()), lambda: cast(if_false()))
 

@@ -1,77 +1,112 @@
-"""What `vmap` does to a solve."""
+"""What `vmap` does to a solve that is written in JAX. The engine has its own batches."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox._control import fori_loop
+from jaxprox._lockstep import lockstep
+from jaxprox._lowering import deferred, over_members
 from jaxprox._pytree import PyTree
-from jaxprox.linalg._kernel import on_accelerator, read, write
-from jaxprox.linalg._select import count, positions
+from jaxprox.linalg._kernel import acts_as_accelerator, read
+
+Function = Callable[..., Any]
+
+# A member's state is a few dozen vectors as long as the rows or the coefficients.
+_ENTRIES_PER_BLOCK, _MIN_BLOCK, _MAX_BLOCK = 2**22, 8, 256
 
 
-class Batch(NamedTuple):
-    """The arguments of `size` calls. A leaf has a leading axis where `batched` is True."""
+class Lockstep(NamedTuple):
+    """Says that a solve can run in lockstep, in which a step reads shared data once for a block.
 
-    size: int
-    batched: tuple[PyTree, ...]
-    args: tuple[PyTree, ...]
-
-    def member(self, k: Array) -> tuple[PyTree, ...]:
-        return jax.tree.map(lambda own, a: read(a, k) if own else a, self.batched, self.args)
-
-    def together(self, function: Callable[..., Any]) -> Any:
-        """Every operation on all members at once."""
-        leaves, structure = jax.tree.flatten(self.args)
-        axes = [0 if own else None for own in jax.tree.leaves(self.batched)]
-        return jax.vmap(lambda *flat: function(*jax.tree.unflatten(structure, flat)), axes)(*leaves)
-
-    def in_turn(self, function: Callable[..., Any]) -> Any:
-        return lax.map(lambda k: function(*self.member(k)), jnp.arange(self.size, dtype=jnp.int32))
-
-    def shares_its_data(self) -> bool:
-        """Whether the members have more in common than each has of its own."""
-        pairs = zip(jax.tree.leaves(self.batched), jax.tree.leaves(self.args), strict=True)
-        return sum(-a.size / self.size if own else a.size for own, a in pairs) > 0
-
-
-Shortcut = Callable[[Batch], tuple[Any, Array] | None]
-
-
-def batchable(solve: Callable[..., Any], shortcut: Shortcut | None = None) -> Callable[..., Any]:
-    """`solve`, which `vmap` runs on one member after another.
-
-    In lockstep, every member would take both sides of each branch and the steps of the slowest,
-    and each branch would copy the shared data. That pays only on an accelerator, for members with
-    data of their own.
-
-    `shortcut` may return all the results by some cheaper means, and which of them to keep.
+    Attributes:
+        fewest_on_cpu: The number of members from which that is faster on a CPU too.
+        inner: How many members of an inner `vmap` each one stands for.
     """
+
+    fewest_on_cpu: float = math.inf
+    inner: int = 1
+
+
+def batchable(solve: Function, together: Lockstep | None = None) -> Function:
+    """`solve`, whose members under `vmap` run one after another unless a wider way pays."""
     wrapped = custom_vmap(solve)
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *args: PyTree) -> tuple[Any, Any]:
-        batch = Batch(size, tuple(batched), args)
-        if on_accelerator() and not batch.shares_its_data():
-            results = batch.together(solve)
-        elif shortcut is not None and (attempt := shortcut(batch)) is not None:
-            results = _complete(wrapped, batch, *attempt)
+        batch = _Batch(size, tuple(batched))
+
+        def in_turn(*args: PyTree) -> Any:
+            numbers = jnp.arange(size, dtype=jnp.int32)
+            return lax.map(lambda k: wrapped(*batch.map(lambda a: read(a, k), args)), numbers)
+
+        wide, always = in_turn, acts_as_accelerator() or _is_on_a_mesh(args)
+        if not batch.shares_its_data(args):
+            wide = over_members(solve, batched)
+        elif together is not None and size > 0:
+            wide = batch.in_blocks(solve, together, args)
+            always |= size * together.inner >= together.fewest_on_cpu
+        if always or wide is in_turn:
+            results = wide(*args)
         else:
-            results = batch.in_turn(wrapped)
+            results = lax.platform_dependent(*args, cpu=in_turn, default=deferred(wide, in_turn))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
 
 
-def _complete(solve: Callable[..., Any], batch: Batch, results: Any, kept: Array) -> Any:
-    missing = positions(~kept)
+class _Batch(NamedTuple):
+    """A leaf of the arguments has a first axis of `size` members where `batched` is True."""
 
-    def solve_one(turn: Array, results: Any) -> Any:
-        k = read(missing, turn)
-        return jax.tree.map(lambda a, b: write(a, k, b), results, solve(*batch.member(k)))
+    size: int
+    batched: tuple[PyTree, ...]
 
-    return fori_loop(jnp.int32(0), count(~kept), solve_one, results)
+    def map(self, function: Function, args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        return jax.tree.map(lambda own, a: function(a) if own else a, self.batched, args)
+
+    def shapes(self, args: tuple[PyTree, ...]) -> list[tuple[bool, tuple[int, ...]]]:
+        pairs = zip(jax.tree.leaves(self.batched), jax.tree.leaves(args), strict=True)
+        return [(own, jnp.shape(a)[own:]) for own, a in pairs]
+
+    def shares_its_data(self, args: tuple[PyTree, ...]) -> bool:
+        """Whether the members have more in common than each has of its own."""
+        return sum(math.prod(shape) * (-1 if own else 1) for own, shape in self.shapes(args)) > 0
+
+    def in_blocks(self, solve: Function, together: Lockstep, args: tuple[PyTree, ...]) -> Function:
+        entries = sum(math.prod(s) if own else sum(s) for own, s in self.shapes(args))
+        most = min(max(_ENTRIES_PER_BLOCK // entries, _MIN_BLOCK), _MAX_BLOCK // together.inner)
+        blocks = math.ceil(self.size / max(most, 1))
+        width = math.ceil(self.size / blocks)
+
+        def at_once(*args: PyTree) -> Any:
+            with lockstep(True):
+                return over_members(solve, self.batched)(*args)
+
+        block = batchable(at_once, together._replace(inner=together.inner * width))
+        if blocks == 1:
+            return block
+
+        # A block takes every `blocks`-th member, so that each device of a mesh has a share of it.
+        def dealt(a: Any) -> Any:
+            padding = [(0, width * blocks - self.size)] + [(0, 0)] * (a.ndim - 1)
+            return jnp.pad(a, padding, "edge").reshape(width, blocks, *a.shape[1:])
+
+        def gathered(a: Any) -> Any:
+            return a.swapaxes(0, 1).reshape(width * blocks, *a.shape[2:])[: self.size]
+
+        def one_by_one(*args: PyTree) -> Any:
+            args, numbers = self.map(dealt, args), jnp.arange(blocks, dtype=jnp.int32)
+            found = lax.map(lambda k: block(*self.map(lambda a: a[:, k], args)), numbers)
+            return jax.tree.map(gathered, found)
+
+        return one_by_one
+
+
+def _is_on_a_mesh(args: tuple[PyTree, ...]) -> bool:
+    """There the compiler spreads wide operations over the devices, which it cannot do to a loop."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+    return any(mesh.shape[a] > 1 for mesh in meshes for a in mesh.auto_axes + mesh.explicit_axes)

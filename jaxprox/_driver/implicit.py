@@ -6,7 +6,7 @@ Non-Smooth Convex Learning".
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._control import vary, varying_axes
-from jaxprox._driver import sensitivity
-from jaxprox._driver.batching import batchable
+from jaxprox._driver import native, sensitivity
+from jaxprox._driver.batching import Lockstep, batchable
 from jaxprox._driver.solution import Solution, Status
+from jaxprox._driver.task import Task
+from jaxprox._engine import on_a_cpu
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree
 from jaxprox.penalties._face import Face
@@ -25,11 +27,22 @@ from jaxprox.solvers._problem import Objective, Problem
 _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still has derivatives
 
 
-def differentiable(problem: Problem, solution: Solution) -> Solution:
-    """A solution of `stop_gradient(problem)`, whose `x` and `value` now follow `problem`."""
+class _Means(NamedTuple):
+    """How the linear system of a derivative may be solved."""
+
+    native: bool
+    together: Lockstep | None
+
+
+def differentiable(task: Task, solution: Solution) -> Solution:
+    """A solution of `stop_gradient(task)`, whose `x` and `value` now follow the task's problem."""
+    problem, means = (
+        task.problem,
+        _Means(task.native, None if task.lockstep() is None else Lockstep()),
+    )
     trusted = solution.converged | (solution.status == Status.STALLED)
     trusted |= solution.gap <= _CLOSE_ENOUGH * _scale(lax.stop_gradient(problem), solution)
-    x, value = _attach(problem, solution.x, solution.value, trusted)
+    x, value = _attach(means, problem, solution.x, solution.value, trusted)
     return solution._replace(x=x, value=value)
 
 
@@ -38,15 +51,17 @@ def _scale(problem: Problem, solution: Solution) -> Array:
     return loss.scale_of_value(solution.value - loss.constant())
 
 
-@jax.custom_jvp
-def _attach(problem: Problem, x: PyTree, value: Array, trusted: Array) -> tuple[PyTree, Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    means: _Means, problem: Problem, x: PyTree, value: Array, trusted: Array
+) -> tuple[PyTree, Array]:
     return x, value
 
 
 @partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, trusted = primals[0], primals[-1]
-    x, value = _attach(*primals)  # so that derivatives of this rule see them move too
+    x, value = _attach(means, *primals)  # so that derivatives of this rule see them move too
     layout = Layout.of(x)
     vector = layout.flatten(x)
 
@@ -64,8 +79,11 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     objective = objective_at(moving)
     has_faces = objective.separable is not None and problem.penalty._concavity() is None
-    conditions = _on_the_face if has_faces else _as_fixed_point
-    forced, d_x = conditions(objective, vector, along)
+    if has_faces:
+        solve = partial(_face_solver(means), *lax.stop_gradient((problem, x)))
+        forced, d_x = _on_the_face(objective, vector, along, solve)
+    else:
+        forced, d_x = _as_fixed_point(objective, vector, along, means.together)
 
     def total(moving: dict[int, Array], vector: Array) -> Array:
         objective = objective_at(moving)
@@ -80,7 +98,17 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 Along = Callable[[Callable[[Objective], Any]], Any]
 
 
-def _on_the_face(objective: Objective, x: Array, along: Along) -> tuple[Array, Array]:
+def _face_solver(means: _Means) -> Callable[[Problem, PyTree, Array], Array]:
+    def in_jax(problem: Problem, x: PyTree, rhs: Array) -> Array:
+        return sensitivity.solve_on_face(Objective.of(problem, x), Layout.of(x).flatten(x), rhs)
+
+    solve = batchable(in_jax, means.together)
+    return on_a_cpu(native.solve_on_face, solve) if means.native else solve
+
+
+def _on_the_face(
+    objective: Objective, x: Array, along: Along, solve: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """How the bounds carry `x`, and how `x` moves if the gradient on its face is to stay zero."""
     penalty = objective.separable
     assert penalty is not None
@@ -101,16 +129,17 @@ def _on_the_face(objective: Objective, x: Array, along: Along) -> tuple[Array, A
 
     forced, pull = along(lambda moved: (held(moved), gradient(moved, held(moved))))
     forced, pull = vary((forced, pull), varying_axes(x))
-    solve = partial(batchable(sensitivity.solve_on_face), *lax.stop_gradient((objective, x)))
     return forced, forced - lax.custom_linear_solve(
         system, pull, lambda _, b: solve(b), symmetric=True
     )
 
 
-def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array, Array]:
+def _as_fixed_point(
+    objective: Objective, x: Array, along: Along, together: Lockstep | None
+) -> tuple[Array, Array]:
     """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
     fixed, at = lax.stop_gradient((objective, x))
-    diagonal = batchable(sensitivity.hessian_diagonal)(fixed.loss, at)
+    diagonal = batchable(sensitivity.hessian_diagonal, together)(fixed.loss, at)
     diagonal = fixed.penalty.preconditioner(diagonal)
     if (concavity := fixed.penalty.penalty._concavity()) is not None:
         # A stationary point is a fixed point only of steps short enough to keep the prox convex.
@@ -124,7 +153,7 @@ def _as_fixed_point(objective: Objective, x: Array, along: Along) -> tuple[Array
         return v - jax.jvp(partial(step, objective), (x,), (v,))[1]
 
     def solver(transpose: bool) -> Callable[[Any, Array], Array]:
-        solve = batchable(partial(sensitivity.solve_fixed_point, transpose))
+        solve = batchable(partial(sensitivity.solve_fixed_point, transpose), together)
         return lambda _, b: solve(fixed, at, diagonal, b)
 
     forced = vary(along(lambda moved: step(moved, x)), varying_axes(x))

@@ -10,6 +10,7 @@ from jaxprox._control import cond, fori_loop, while_loop
 from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal, unbounded
 from jaxprox._driver.solution import History, Solution, Status
 from jaxprox._driver.task import Task
+from jaxprox._lockstep import if_running, lockstep
 from jaxprox.losses._flat import Point
 from jaxprox.solvers._base import State
 from jaxprox.solvers._problem import Objective
@@ -66,6 +67,7 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
         )
         due = ~has_dual & settled & (steps >= old.last_estimate + old.last_estimate // 8)
         estimate = (due | stalled | exhausted) & ~proven & finite & valid
+        estimate &= old.status == _RUNNING
         # The separable form of a concave penalty holds only at the point where it was taken.
         estimated = cond(
             estimate,
@@ -87,7 +89,10 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
     def advance(carry: tuple[Any, _Check, Any, Array]) -> tuple[Any, _Check, Any, Array]:
         state, old, history, number = carry
         number = jnp.minimum(number, max_steps - old.steps)
-        state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(problem, at), state)
+        here = problem
+        if lockstep.value:
+            here, state = if_running(old.status == _RUNNING, (problem, state))
+        state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(here, at), state)
         new = check(state, old, old.steps + number)
         shown = new.report._raised(constant)
         if task.progress is not None:

@@ -11,7 +11,6 @@ from jaxprox._driver.batching import batchable
 from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
-from jaxprox._driver.least_squares import solve_many
 from jaxprox._driver.loop import run
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
@@ -77,10 +76,11 @@ def solve_task(task: Task) -> Solution:
 
 @compiled
 def _solve_with_derivatives(task: Task) -> Solution:
-    task, solve = task.settled(), batchable(_solve, solve_many)
+    task = task.settled()
+    solve = batchable(_solve, task.lockstep())
     if native.is_traceable(task):
         solve = on_a_cpu(lambda task: native.call(task)[0], solve)
-    return differentiable(task.problem, task.debuggable(solve(lax.stop_gradient(task))))
+    return differentiable(task, task.debuggable(solve(lax.stop_gradient(task))))
 
 
 @jax.jit

@@ -1,14 +1,18 @@
 """Tasks as calls of the CPU engine."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxprox import _engine
 from jaxprox._driver.solution import History, Solution
 from jaxprox._driver.task import Task
 from jaxprox._engine import Answers, Plan
+from jaxprox._lowering import over_members
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.solvers._problem import Problem
 
@@ -25,32 +29,45 @@ def is_traceable(task: Task) -> bool:
     return task.native and task.progress is None
 
 
-def call_directly(task: Task, **options: Any) -> tuple[Solution, Answers]:
+def call_directly(task: Task, own: Sequence[Any] = (), **options: Any) -> tuple[Solution, Answers]:
     """Checks and defaults are worked out on the host, so that only the call itself is compiled.
 
-    `options` are further fields of the `Plan`.
+    `options` are further fields of the `Plan`. The leaves `own` have a first axis for the members
+    of a batch, whose checks are left to the caller.
     """
-    task.problem.loss._valid()
-    task.problem.penalty._valid()
-    task, bar = task.with_limits(), None if task.progress is None else task.progress.bar()
+    if not own:
+        task.problem.loss._valid()
+        task.problem.penalty._valid()
+    task = task.with_limits()
     plan = Plan(task.tol, task.max_steps, x0=task.x0, recorded=task.recorded, **options)
+    members = len(own[0]) if own else 1
+    progress = task.progress
+    if progress is not None and members > 1:
+        progress = progress._replace(total=members * (progress.total or 1))
+    bar = None if progress is None else progress.bar()
+
+    def run(mailbox: np.ndarray) -> Answers:
+        args = task.problem, plan._replace(mailbox=mailbox)
+        if not own:
+            return _call(*args)
+        batched = tuple(any(leaf is other for other in own) for leaf in jax.tree.leaves(args))
+        return _call_for_members(batched, *args)
+
     try:
-        answers = _engine.watched(
-            lambda box: _call(task.problem, plan._replace(mailbox=box)), _is_brief(task, plan), bar
-        )
+        answers = _engine.watched(run, _work(task, plan) * members <= _BRIEF_ENTRIES, bar)
         if bar is not None:
-            value, gap = (np.ravel(np.asarray(a))[-1] for a in (answers.value, answers.gap))
-            bar(bar.total or int(answers.num_steps), value, gap)
+            last = (answers.num_steps, answers.value, answers.gap)
+            steps, value, gap = (np.ravel(np.asarray(a))[-1] for a in last)
+            bar(bar.total or steps, value, gap)
     finally:
         if bar is not None:
             bar.close()
     return _as_solution(task, answers), answers
 
 
-def _is_brief(task: Task, plan: Plan) -> bool:
+def _work(task: Task, plan: Plan) -> int:
     entries = max(leaf.size for leaf in jax.tree.leaves(task.problem.loss))
-    solves = np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))
-    return entries * solves <= _BRIEF_ENTRIES
+    return entries * np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))
 
 
 def call(task: Task, **options: Any) -> tuple[Solution, Answers]:
@@ -60,12 +77,22 @@ def call(task: Task, **options: Any) -> tuple[Solution, Answers]:
     return _as_solution(task, answers), answers
 
 
+def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
+    """As `sensitivity.solve_on_face`."""
+    return _call(problem, Plan(0.0, np.int32(0), x0=x, rhs=rhs)).x.ravel()
+
+
 @jax.jit
 def _call(problem: Problem, plan: Plan) -> Answers:
     loss = problem.loss
     assert isinstance(loss, LinearLoss)
     x = jax.lax.full(loss._shape, 0, loss.X.dtype)  # only its type is used
     return _engine.solve(loss._for_engine(), problem.penalty._for_engine(x), plan)
+
+
+@partial(jax.jit, static_argnums=0)
+def _call_for_members(batched: tuple[bool, ...], problem: Problem, plan: Plan) -> Answers:
+    return over_members(_call, batched)(problem, plan)
 
 
 def _as_solution(task: Task, found: Answers) -> Solution:

@@ -144,14 +144,14 @@ def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
 
 def follow(task: Task, grid: Grid) -> Path:
     """The path of a settled task, with its derivatives."""
-    descend = batchable(_descend)
+    descend = batchable(_descend, task.lockstep())
     if native.is_traceable(task):
         descend = on_a_cpu(_descend_natively, descend)
     solutions, top = descend(*lax.stop_gradient((task, grid)))
     strengths = top * grid.ratios.astype(top.dtype)
 
     def attach(strength: Array, solution: Solution) -> Solution:
-        return differentiable(at_strength(task, strength).problem, solution)
+        return differentiable(at_strength(task, strength), solution)
 
     return Path(
         **vars(jax.vmap(attach)(strengths, task.debuggable(solutions))), strengths=strengths

@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxprox._checks import as_numbers, inspectable, is_traced, nonnegative, require
 from jaxprox._control import vary, varying_axes
+from jaxprox._driver.batching import Lockstep
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
 from jaxprox._engine import can_reach, is_on
 from jaxprox._layout import Layout
 from jaxprox._pytree import PyTree, Struct, static
 from jaxprox.losses._convert import as_start
+from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.quadratic._local import local_hessian, uses_gram
 from jaxprox.solvers import FISTA, ProxNewton, Solver
@@ -113,6 +115,16 @@ class Task(Struct):
         if objective.separable is not None or uses_gram(local_hessian(objective.loss, False)):
             return ProxNewton()
         return FISTA()
+
+    def lockstep(self) -> Lockstep | None:
+        """Whether a batch of such tasks can take its steps together, and when a CPU should."""
+        loss, solver = self.problem.loss, self.solver or ProxNewton()
+        if not isinstance(loss, LinearLoss | FunctionLoss) or self.progress is not None:
+            return None
+        if solver._lockstep_from is None:
+            return None
+        large = isinstance(loss, LinearLoss) and loss.X._gains_from_blocks()
+        return Lockstep(solver._lockstep_from if large else np.inf)
 
     def valid(self) -> Array:
         valid = self.problem.loss._valid() & self.problem.penalty._valid()

@@ -60,6 +60,7 @@ class Plan(Struct):
 
     Attributes:
         valid: False gives the status INVALID_INPUT at once.
+        rhs: With this, `x` solves with the Hessian on the face of `x0`, and nothing else is found.
         strengths: A vector to use in place of the penalty's strength, times `top`.
         top: If `relative`, NaN stands for the least strength that gives all zeros.
         training: With `held_out`, how often each fold counts each row.
@@ -71,6 +72,7 @@ class Plan(Struct):
     max_steps: Any
     valid: Any = True
     x0: Any = None
+    rhs: Any = None
     strengths: Any = None
     top: Any = 1.0
     training: Any = None
@@ -92,17 +94,20 @@ class Answers(NamedTuple):
     converged: Array
     num_steps: Array
     strengths: Array
-    history_value: Array
-    history_optimality: Array
-    history_gap: Array
     scores: Array
     deviances: Array
     fold_status: Array
     fold_steps: Array
+    history_value: Array
+    history_optimality: Array
+    history_gap: Array
 
 
 def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
-    """Working-set proximal Newton, with the stopping rule of the JAX driver."""
+    """Working-set proximal Newton, with the stopping rule of the JAX driver.
+
+    Under `vmap` it is still one call, which finds out what the members share.
+    """
     X, rows = data.X, len(data.y)
     strengths = terms.strength if plan.strengths is None else plan.strengths
     inputs = (
@@ -110,7 +115,7 @@ def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
         *(data.y, data.sample_weight, data.parameter),
         *(terms.l1_ratio, terms.weights, terms.lower, terms.upper, terms.gamma),
         *(_or_empty(terms.labels, np.int32), terms.group_weights),
-        *(strengths, plan.top, plan.x0, plan.tol, plan.max_steps, plan.valid),
+        *(strengths, plan.top, plan.x0, plan.rhs, plan.tol, plan.max_steps, plan.valid),
         *(plan.training, plan.held_out, plan.mailbox),
     )
     solves = np.shape(strengths)
@@ -123,10 +128,10 @@ def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
     results = (
         *(of(solves + data.shape), of(solves + data.shape[1:]), of(solves), of(solves), of(solves)),
         *(of(solves, np.int32), of(solves, bool), of(solves, np.int32), of(solves)),
-        *(of(recorded), of(recorded), of(recorded)),
         *(of(by_fold), of(by_fold), of(by_fold, np.int32), of(by_fold, np.int32)),
+        *(of(recorded), of(recorded), of(recorded)),
     )
-    answers = jax.ffi.ffi_call(TARGET, results, vmap_method="sequential")(
+    answers = jax.ffi.ffi_call(TARGET, results, vmap_method="expand_dims")(
         *map(_or_empty, inputs),
         rows=rows,
         cols=data.shape[0],

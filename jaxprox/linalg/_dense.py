@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxprox._control import fori_loop
 from jaxprox._engine import Entries
+from jaxprox._lockstep import lockstep
 from jaxprox._pytree import Struct
 from jaxprox.linalg._kernel import by_rows, matmul, read, summed
-from jaxprox.linalg._matrix import Matrix, Terms
+from jaxprox.linalg._matrix import Matrix, Terms, centred_square_sums
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
@@ -60,6 +61,8 @@ class DenseMatrix(Matrix):
         return Entries(self.array)
 
     def _square_sums(self, weights: Array, centre: bool) -> Array:
+        if lockstep.value:
+            return self._shared_square_sums(weights, centre)
         if weights.ndim > 1:
             return lax.map(lambda column: self._square_sums(column, centre), weights.T).T
         means = self._means(weights, centre)
@@ -70,11 +73,26 @@ class DenseMatrix(Matrix):
         sums = self._sum_over_tiles(of_rows, weights, 16)
         return sums + constant_column_floor(sums, means, weights) if centre else sums
 
+    def _shared_square_sums(self, weights: Array, centre: bool) -> Array:
+        """About the plain means, since weighted ones would take a copy of X for each member."""
+        if not centre:
+            return DenseMatrix(self.array**2).rmatvec(weights)
+        means = self.array.mean(axis=0)
+        shifted = self.array - means[None]
+        sums = centred_square_sums(
+            DenseMatrix(shifted), DenseMatrix(shifted**2).rmatvec(weights), weights
+        )
+        means = lax.expand_dims(means, range(1, sums.ndim))
+        return sums + constant_column_floor(sums, means, weights)
+
     def _take_rows(self, rows: Array) -> "DenseMatrix":
         return DenseMatrix(self.array[rows])
 
     def _by_columns(self) -> DenseLines:
         return DenseLines(self.array.T)
+
+    def _gains_from_blocks(self) -> bool:
+        return self.array.size >= _TILE_ENTRIES
 
     def _gram_cost(self) -> float:
         return 2 + self.shape[1] / _COLUMNS_PER_PASS

@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxprox._control import fori_loop
+from jaxprox._lockstep import lockstep
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -94,7 +95,14 @@ def summed(terms: Array) -> Array:
 
 def by_platform(*arrays: Any, scalar: Callable[..., Any], wide: Callable[..., Any]) -> Any:
     """Run the form made of scalar loops on a CPU, and that of wide operations elsewhere."""
-    return lax.platform_dependent(*arrays, cpu=wide if _WIDE_ON_CPU else scalar, default=wide)
+    if acts_as_accelerator():
+        return wide(*arrays)
+    return lax.platform_dependent(*arrays, cpu=scalar, default=wide)
+
+
+def acts_as_accelerator() -> bool:
+    """Whether a CPU takes the wide forms too."""
+    return _WIDE_ON_CPU or lockstep.value
 
 
 def on_accelerator() -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import Axes
@@ -71,6 +72,10 @@ class Matrix(Struct):
         """The columns, for loops that visit one at a time. Only if `_has_entries`."""
         raise NotImplementedError
 
+    def _gains_from_blocks(self) -> bool:
+        """Whether a CPU multiplies by many vectors far faster at once than one by one."""
+        return False
+
     def _gram_cost(self) -> float:
         """The time of `_gram` in units of one product; infinite if it is not offered."""
         return float("inf")
@@ -78,3 +83,18 @@ class Matrix(Struct):
     def _gram(self, weights: Array, centre: bool) -> Array:
         """The weighted Gram matrix of all columns, whose diagonal is `_square_sums`."""
         raise NotImplementedError
+
+
+def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
+    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
+
+
+def centred_gram(X: Matrix, gram: Array, weights: Array) -> Array:
+    sums = X.rmatvec(weights) / jnp.sqrt(weights.sum())
+    diagonal = above_cancellation(jnp.diag(gram), sums**2)
+    return jnp.fill_diagonal(gram - jnp.outer(sums, sums), diagonal, inplace=False)
+
+
+def above_cancellation(whole: Array, part: Array) -> Array:
+    """`whole − part`, but no smaller than the rounding error of that difference."""
+    return jnp.maximum(whole - part, 32 * jnp.finfo(whole.dtype).eps * whole)

@@ -16,7 +16,7 @@ from jaxprox._control import vary
 from jaxprox._pytree import static
 from jaxprox.linalg import _packing, _sparse
 from jaxprox.linalg._compressed import Compressed
-from jaxprox.linalg._matrix import Matrix
+from jaxprox.linalg._matrix import Matrix, centred_gram, centred_square_sums
 from jaxprox.linalg._sparse import SparseMatrix
 
 
@@ -112,14 +112,14 @@ class ShardedSparseMatrix(Matrix):
 
     def _square_sums(self, weights: Array, centre: bool) -> Array:
         sums = self._each(_block_square_sums, weights, summed=True)
-        return _sparse.centred_square_sums(self, sums, weights) if centre else sums
+        return centred_square_sums(self, sums, weights) if centre else sums
 
     def _gram_cost(self) -> float:
         return self.blocks._gram_cost()
 
     def _gram(self, weights: Array, centre: bool) -> Array:
         gram = self._each(_block_gram, weights, summed=True)
-        return _sparse.centred_gram(self, gram, weights) if centre else gram
+        return centred_gram(self, gram, weights) if centre else gram
 
     @partial(jax.jit, static_argnames=("function", "summed"))
     def _each(

@@ -13,7 +13,7 @@ from jaxprox.linalg import _packing, _sparse_gram
 from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, product, wide_product
 from jaxprox.linalg._dtypes import common_dtype
 from jaxprox.linalg._kernel import by_platform
-from jaxprox.linalg._matrix import Matrix
+from jaxprox.linalg._matrix import Matrix, centred_gram, centred_square_sums
 
 _MAX_GRAM_COLUMNS = 1024
 _ENTRIES_PER_VISIT = 4
@@ -156,18 +156,3 @@ class SparseMatrix(Matrix):
 
 def keeps_rows(n: int, p: int) -> bool:
     return p <= min(_MAX_GRAM_COLUMNS, 2 * n)
-
-
-def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
-    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
-
-
-def centred_gram(X: Matrix, gram: Array, weights: Array) -> Array:
-    sums = X.rmatvec(weights) / jnp.sqrt(weights.sum())
-    diagonal = above_cancellation(jnp.diag(gram), sums**2)
-    return jnp.fill_diagonal(gram - jnp.outer(sums, sums), diagonal, inplace=False)
-
-
-def above_cancellation(whole: Array, part: Array) -> Array:
-    """`whole − part`, but no smaller than the rounding error of that difference."""
-    return jnp.maximum(whole - part, 32 * jnp.finfo(whole.dtype).eps * whole)

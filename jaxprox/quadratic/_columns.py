@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg._kernel import by_platform, kernel, read
+from jaxprox.linalg._matrix import above_cancellation
 from jaxprox.linalg._order import Order
 from jaxprox.linalg._select import count, positions
-from jaxprox.linalg._sparse import SparseMatrix, above_cancellation
+from jaxprox.linalg._sparse import SparseMatrix
 from jaxprox.losses._curvature import Curvature
 from jaxprox.penalties._separable import Separable
 from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._control import cond
+from jaxprox._lockstep import lockstep
 from jaxprox._pytree import Struct
 from jaxprox.linalg._column_cache import BLOCK, ColumnCache
 from jaxprox.linalg._dense import DenseMatrix
@@ -198,6 +199,8 @@ def local_hessian(
 
     `rough` allows a Gram matrix in float32 for as long as the subproblems stay easy.
     """
+    if lockstep.value:  # whatever is kept would be kept for each member
+        return LocalHessian()
     if isinstance(loss, FlatLogDet) and separable:
         return _OnKronecker()
     if not isinstance(loss, FlatLinearLoss) or loss.loss.y.ndim > 1:

@@ -16,7 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox
 from jaxprox._driver.explain import collected_failures
+from jaxprox._driver.progress import Progress
+from jaxprox._driver.task import Task
 from jaxprox.solvers import Solver
+from jaxprox.solvers._problem import Problem
 
 _ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 
@@ -49,6 +52,13 @@ def solver_options(estimator: Any) -> dict[str, Any]:
         "max_steps": estimator.max_iter,
         "progress": bool(estimator.verbose),
     }
+
+
+def task_of(estimator: Any, loss: Any, penalty: Any, title: str, solves: int | None = None) -> Task:
+    """What `minimize` or `path` would make of the estimator's options."""
+    options = solver_options(estimator)
+    progress = Progress.of(options.pop("progress"), title, solves)
+    return Task.of(Problem(loss, penalty), None, **options)._replace(progress=progress)
 
 
 # Subclasses list their parameters as fields, and scikit-learn supplies equality and printing.

@@ -35,7 +35,8 @@ class Design:
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """A target per row. The added rows repeat the last, so that they are valid."""
-        return np.pad(values, (0, self.shape[0] - self.num_rows), mode="edge")
+        widths = [(0, self.shape[0] - self.num_rows)] + [(0, 0)] * (values.ndim - 1)
+        return np.pad(values, widths, mode="edge")
 
     def row_weights(self, weights: np.ndarray) -> np.ndarray | None:
         padded = np.pad(weights, (0, self.shape[0] - self.num_rows))

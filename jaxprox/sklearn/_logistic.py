@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,8 +14,11 @@ from sklearn.utils import check_scalar
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxprox import losses, minimize, path, penalties
-from jaxprox.sklearn._base import LinearModel, candidates, solver_options
+from jaxprox import losses, minimize, penalties
+from jaxprox._driver.explain import explain
+from jaxprox._driver.members import follow_all, member
+from jaxprox._driver.path import Grid
+from jaxprox.sklearn._base import LinearModel, candidates, solver_options, task_of
 from jaxprox.sklearn._design import Design, all_one
 from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes
 
@@ -204,46 +208,56 @@ class LogisticRegressionCV(_Classifier):
         trial.__dict__.pop("feature_names_in_", None)  # it scores plain arrays
         refusals: list[ValueError] = []
 
-        def scores(train: np.ndarray, test: np.ndarray, l1_ratio: float) -> list[float]:
-            # A fixed C is another strength on each fold, so `cross_validate` does not serve.
-            kept = weighted * np.bincount(np.arange(len(y))[train], minlength=len(y))
-            if not (kept.any() and weights[test].any()):
-                return [np.nan] * len(Cs)
-            task = _Task(design, numbers, kept, self.fit_intercept)
-            held_out, results = (X[test], y[test]), []
+        def score(task: _Task, x: Any, test: np.ndarray, X_test: Any) -> float:
+            trial.coef_, trial.intercept_ = task.model(x)
             options = {} if all_one(weights) else {"sample_weight": weights[test]}
-            for x in self._path(task, Cs, l1_ratio)[0]:
-                trial.coef_, trial.intercept_ = task.model(x)
-                try:
-                    results.append(scorer(trial, *held_out, **options))
-                except ValueError as error:
-                    if np.isin(self.classes_, y[test][weights[test] > 0]).all():
-                        raise
-                    refusals.append(error)  # the metric may just need the missing class
-                    results.append(np.nan)
-            return results
+            try:
+                return scorer(trial, X_test, y[test], **options)
+            except ValueError as error:
+                if np.isin(self.classes_, y[test][weights[test] > 0]).all():
+                    raise
+                refusals.append(error)  # the metric may just need the missing class
+                return np.nan
 
-        folds = check_cv(self.cv, y, classifier=True).split(X, y)
-        table = np.array([[scores(train, test, r) for r in ratios] for train, test in folds])
+        # A fixed C is another strength on each fold, so `cross_validate` does not serve.
+        folds, tasks = list(check_cv(self.cv, y, classifier=True).split(X, y)), {}
+        for k, (train, test) in enumerate(folds):
+            kept = weighted * np.bincount(np.arange(len(y))[train], minlength=len(y))
+            if kept.any() and weights[test].any():
+                tasks[k] = _Task(design, numbers, kept, self.fit_intercept)
+        table = np.full((len(folds), len(ratios), len(Cs)), np.nan)
+        for k, paths in zip(tasks, self._paths(list(tasks.values()), Cs, ratios), strict=True):
+            held_out = folds[k][1], X[folds[k][1]]
+            table[k] = [[score(tasks[k], x, *held_out) for x in points] for points, _ in paths]
         if refusals and np.isnan(table).all():
             raise refusals[0]
         best_ratios, best_Cs = np.nonzero(best_candidates(table))
-        k = Cs[best_Cs].argmin()
+        best = Cs[best_Cs].argmin()
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, table
-        self.C_, self.l1_ratio_ = float(Cs[best_Cs[k]]), float(ratios[best_ratios[k]])
-        # A path that stops at the choice, to reuse the folds' compiled program.
+        self.C_, self.l1_ratio_ = float(Cs[best_Cs[best]]), float(ratios[best_ratios[best]])
+        # A path that stops at the choice, in the shape of the folds' so as to share their program.
         whole = _Task(design, numbers, weighted, self.fit_intercept)
-        points, num_steps = self._path(whole, np.minimum(Cs, self.C_), self.l1_ratio_)
-        self.coef_, self.intercept_ = whole.model(points[best_Cs[k]])
+        points, num_steps = self._paths([whole], np.minimum(Cs, self.C_), [self.l1_ratio_])[0][0]
+        self.coef_, self.intercept_ = whole.model(points[best_Cs[best]])
         self.n_iter_ = np.array([num_steps])
 
-    def _path(self, task: _Task, Cs: np.ndarray, l1_ratio: float) -> tuple[Any, int]:
-        """The solution at each of `Cs`, and the steps that all of them took."""
-        penalty, strengths = penalties.ElasticNet(1, l1_ratio), 1 / (Cs * task.total_weight)
-        if task.loss is None:
-            return [None] * len(Cs), 0
-        fits = path(task.loss, penalty, strengths, **solver_options(self))
-        return np.asarray(fits.x), int(np.sum(np.asarray(fits.num_steps)))
+    def _paths(self, tasks: list[_Task], Cs: np.ndarray, ratios: Any) -> list[list[Any]]:
+        """For each task and ratio, the solution at each of `Cs` and the steps that all took."""
+        found: list[list[Any]] = [[([None] * len(Cs), 0)] * len(ratios) for _ in tasks]
+        # A fold that lacks a class has coefficients of another shape, and so another batch.
+        for classes in {task.fitted.sum() for task in tasks if task.loss is not None}:
+            alike = [k for k, task in enumerate(tasks) if task.fitted.sum() == classes]
+            places, solves, grids = list(product(alike, range(len(ratios)))), [], []
+            for k, r in places:
+                penalty = penalties.ElasticNet(1, ratios[r])
+                solves.append(task_of(self, tasks[k].loss, penalty, "path", len(Cs)))
+                grids.append(Grid.of(solves[-1].problem, 1 / (Cs * tasks[k].total_weight), 1, None))
+            paths = follow_all(solves, grids)
+            for number, (k, r) in enumerate(places):
+                fits = member(paths, number)
+                explain("path", solves[number].problem, fits, fits.strengths)
+                found[k][r] = fits.x, int(fits.num_steps.sum())
+        return found
 
     def _l1_ratios(self) -> Any:
         return getattr(self, "l1_ratio_", self.l1_ratios)

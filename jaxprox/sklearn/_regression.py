@@ -9,9 +9,11 @@ import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar
 
-from jaxprox import losses, minimize
+from jaxprox import losses
+from jaxprox._driver.explain import explain
+from jaxprox._driver.members import member, solve_targets
 from jaxprox._driver.solution import Solution
-from jaxprox.sklearn._base import LinearModel, solver_options
+from jaxprox.sklearn._base import LinearModel, task_of
 from jaxprox.sklearn._design import Design
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
 
@@ -30,17 +32,11 @@ class Regressor(RegressorMixin, Penalised, LinearModel):
             fit_intercept=self.fit_intercept,
         )
 
-    def _keep(self, design: Design, fits: list[tuple[losses.Squared, Solution]]) -> None:
-        """Store the fit of each target; that of a single one without a first axis."""
-        columns = zip(
-            *(
-                (design.coefficients(fit.x), loss.intercept(fit.x), fit.gap, fit.num_steps)
-                for loss, fit in fits
-            ),
-            strict=True,
-        )
-        self.coef_, self.intercept_, self.dual_gap_, self.n_iter_ = (
-            np.array(column) if len(fits) > 1 else np.array(column)[0] for column in columns
+    def _keep(self, design: Design, fit: Solution, intercept: Any) -> None:
+        """Store the fit of one target, or of several along a first axis."""
+        self.coef_ = design.coefficients(np.asarray(fit.x).T).T
+        self.intercept_, self.dual_gap_, self.n_iter_ = (
+            np.array(field)[()] for field in (intercept, fit.gap, fit.num_steps)
         )
 
 
@@ -55,16 +51,20 @@ class _AtOneStrength(Regressor):
             raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
         if scipy.sparse.issparse(y):
             raise TypeError("y must be dense. Pass y.toarray().")
-        design, targets = self._design(X), y.reshape(len(y), -1).T
+        design, targets = self._design(X), y.reshape(len(y), -1)
         l1_ratio = check_scalar(self._l1_ratio(), "l1_ratio", Real)
-        penalty = self._penalty(design, self.alpha, l1_ratio)
-        starts, fits = self._first_coefficients((len(targets), X.shape[1])), []
-        for target, start in zip(targets, starts, strict=True):
-            loss = self._loss(design, target, weights)
-            fits.append(
-                (loss, minimize(loss, penalty, design.start(start), **solver_options(self)))
-            )
-        self._keep(design, fits)
+        loss, penalty = (
+            self._loss(design, targets, weights),
+            self._penalty(design, self.alpha, l1_ratio),
+        )
+        starts = self._first_coefficients((targets.shape[1], X.shape[1]))
+        task = task_of(self, loss, penalty, "minimize")
+        x0 = np.stack([design.start(start) for start in starts], axis=1)
+        fits, intercepts = solve_targets(task._replace(x0=x0))
+        explain("minimize", task.problem, fits)
+        if len(starts) == 1:
+            fits, intercepts = member((fits, intercepts), 0)
+        self._keep(design, fits, intercepts)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -28,7 +28,7 @@ class _CrossValidated(Regressor):
         results = [cross_validate(loss, self._penalty(design, 1, r), **options) for r in ratios]
         best = np.argmin([np.nanmin(np.asarray(result.mean_scores)) for result in results])
 
-        self._keep(design, [(loss, results[best].solution)])
+        self._keep(design, results[best].solution, loss.intercept(results[best].solution.x))
         self.alpha_ = float(results[best].best_strength)
         if "l1_ratio" in self.get_params():
             self.l1_ratio_ = float(ratios[best])

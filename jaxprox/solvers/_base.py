@@ -65,6 +65,8 @@ class Solver(Struct):
     _default_max_steps: ClassVar[int] = 10_000
     _steps_per_check: ClassVar[int] = 1
     _patience: ClassVar[int] = 30  # checks without progress that count as a stall
+    # The members from which lockstep is faster on a CPU too; None if steps cannot be taken so.
+    _lockstep_from: ClassVar[float | None] = None
 
     def init(self, problem: Problem, x0: PyTree = None) -> Any:
         """The state at `x0`. A linear model starts from zero by default."""

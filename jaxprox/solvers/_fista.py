@@ -54,6 +54,7 @@ class FISTA(Solver):
     lipschitz: ArrayLike | None = None
     _default_max_steps: ClassVar[int] = 50_000
     _steps_per_check: ClassVar[int] = 10
+    _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         check_choice("accelerate", self.accelerate, True, False)

@@ -66,6 +66,7 @@ class LHAC(Solver):
     working_set: Literal["standard", "greedy"] = static(default="standard")
     key: Array | None = None
     _default_max_steps: ClassVar[int] = 10_000
+    _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory)

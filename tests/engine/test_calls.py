@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -125,13 +126,18 @@ def test_ctrl_c_stops_a_long_fit(monkeypatch):
     X, y = sample(600, 1500)
     call, finished = native._call, []
 
+    def interrupt_once_begun(mailbox):
+        while mailbox[1] == 0:
+            time.sleep(0.001)
+        signal.raise_signal(signal.SIGINT)
+
     def interrupted(problem, plan):
-        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        threading.Thread(target=interrupt_once_begun, args=[plan.mailbox], daemon=True).start()
         finished.append(call(problem, plan))
 
     monkeypatch.setattr(native, "_call", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=5000, min_ratio=1e-5)
+        jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=10_000, min_ratio=1e-5, tol=0)
     assert not finished[0].converged[-1] and np.isnan(finished[0].value[-1])
 
 
@@ -191,8 +197,8 @@ _library._find = lambda name: find(name) if name == "portable" else None
 import jaxprox as jp
 jp.show_config()
 loss = jp.losses.Logistic([[1.0], [-1.0]], [1, 0])
-print(jp.minimize(loss, jp.penalties.L1(0.25), tol=1e-12).x[0])
+print(jp.minimize(loss, jp.penalties.L1(0.25), tol=1e-14).x[0])
 """
     printed = run_python(program, JAX_ENABLE_X64="1").stdout
     assert "with portable code" in printed
-    assert_allclose(float(printed.split()[-1]), np.log(3), rtol=1e-6)  # the root of tol
+    assert_allclose(float(printed.split()[-1]), np.log(3), rtol=1e-6)

@@ -16,7 +16,8 @@ struct Block {
   }
 };
 
-// `out += aᵀ b`.
+// `out += aᵀ b` and `out += a b`.
+void add_inner_products(Block a, Block b, Block out);
 void add_product(Block a, Block b, Block out);
 
 // Given the Cholesky factor in the first `known` columns and rows of a lower triangle, and the

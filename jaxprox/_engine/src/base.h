@@ -39,6 +39,7 @@ struct Span {
   Index length = 0;
 
   Index size() const { return length; }
+  Index bytes() const { return length * sizeof(T); }
   T* begin() const { return data; }
   T* end() const { return data + length; }
   T& operator[](Index i) const { return data[i]; }

@@ -1,44 +1,20 @@
-// A matrix stored by rows, whose working columns are copied out.
+// A matrix stored by rows.
+#include "column_store.h"
 #include "matrix.h"
 
 namespace jaxprox {
 namespace {
 
-constexpr Index kTileRows = 256, kPanel = 128, kStrip = 2048;
+constexpr Index kTileRows = 256, kPanel = 128, kStrip = 2048, kManyProducts = 5;
 constexpr double kCostOfProduct = 0.13;  // of a multiplication within a product of matrices
 
 template <class T>
 class DenseColumns final : public Columns {
  public:
-  DenseColumns(const T* entries, Index rows, Index cols, bool may_shift)
-      : entries_(entries), n_(rows), p_(cols), may_shift_(may_shift), slots_(cols, -1) {}
+  DenseColumns(ColumnStore<T>& store, Index rows) : store_(store), n_(rows) {}
 
-  void hold(const Indices& columns, Team& team) override {
-    std::vector<char> taken(std::max(shifts_.size(), columns.size()));
-    Indices missing;
-    for (Index j : columns) {
-      if (slots_[j] >= 0) taken[slots_[j]] = true;
-      if (slots_[j] < 0) missing.push_back(j);
-    }
-    if (missing.empty()) return;
-    std::sort(missing.begin(), missing.end());
-    owners_.resize(taken.size(), -1);
-    shifts_.resize(taken.size());
-    make_room(count(taken));
-    Index slot = 0;
-    for (Index j : missing) {
-      while (taken[slot]) ++slot;
-      if (owners_[slot] >= 0) slots_[owners_[slot]] = -1;
-      owners_[slot] = j;
-      slots_[j] = slot++;
-    }
-    copy(missing, team);
-    if (may_shift_) {
-      team.each(count(missing), 1.0 * n_ * count(missing), [&](Index k) { centre(missing[k]); });
-    }
-  }
-
-  double shift(Index j) const override { return shifts_[slots_[j]]; }
+  void hold(const Indices& columns, Team& team) override { store_.hold(columns, team); }
+  double shift(Index j) const override { return store_.shift(j); }
 
   double dot(Index j, const double* v) const override {
     return sum(n_, [a = column(j), v](Index i) { return a[i] * v[i]; });
@@ -114,7 +90,7 @@ class DenseColumns final : public Columns {
   }
 
  private:
-  const T* column(Index j) const { return places_[slots_[j]]; }
+  const T* column(Index j) const { return store_.column(j); }
 
   // Visits follow each other closely, so that helpers are awake and a small share pays.
   Index parts_of_visit(Index columns) const {
@@ -164,36 +140,6 @@ class DenseColumns final : public Columns {
     }
   }
 
-  // Earlier columns never move, and memory that is not touched costs nothing.
-  void make_room(Index slots) {
-    if (slots <= count(places_)) return;
-    const Index added = std::min(std::max(2 * slots, Index{64}), p_) - count(places_);
-    const Index stride = (n_ + 15) / 16 * 16;
-    T* slab = slabs_.emplace_back(added * stride).data();
-    for (Index k = 0; k < added; ++k) places_.push_back(slab + k * stride);
-  }
-
-  void copy(const Indices& columns, Team& team) {
-    constexpr Index kRows = 16;
-    team.each((n_ + kRows - 1) / kRows, 8.0 * n_ * count(columns), [&](Index tile) {
-      const Index begin = tile * kRows, end = std::min(begin + kRows, n_);
-      for (Index j : columns) {
-        T* target = places_[slots_[j]];
-        for (Index i = begin; i < end; ++i) target[i] = entries_[i * p_ + j];
-      }
-    });
-  }
-
-  // Entries within a factor of two of each other subtract exactly, and only those need it.
-  void centre(Index j) {
-    T* a = places_[slots_[j]];
-    const T first = a[0];
-    const bool alike =
-        std::all_of(a, a + n_, [&](T entry) { return entry / first >= 0.5 && entry / first <= 2; });
-    shifts_[slots_[j]] = alike ? first : 0;
-    for (Index i = 0; alike && i < n_; ++i) a[i] -= first;
-  }
-
   void cross_by_rows(const Indices& a, const Indices& b, const double* weights, Block out,
                      Index parts, Team& team) const {
     Vector total(out.rows * out.cols);
@@ -221,63 +167,85 @@ class DenseColumns final : public Columns {
       const Index step = a == b ? kPanel / 2 : out.cols;
       for (Index j = 0; j < out.cols; j += step) {
         const Index width = std::min(step, out.cols - j), i = a == b ? j : 0;
-        add_product(left.part(0, i, height, out.rows - i), right.part(0, j, height, width),
-                    out.part(i, j, out.rows - i, width));
+        add_inner_products(left.part(0, i, height, out.rows - i), right.part(0, j, height, width),
+                           out.part(i, j, out.rows - i, width));
       }
     }
   }
 
-  const T* entries_;
-  Index n_, p_;
-  bool may_shift_;
-  Indices slots_, owners_;  // the slot of each column and the column in each slot, or -1
-  Vector shifts_;
-  std::vector<T*> places_;
-  std::vector<Scratch<T>> slabs_;
+  ColumnStore<T>& store_;
+  Index n_;
 };
 
 template <class T>
 class Dense final : public Matrix {
  public:
   explicit Dense(const Request& request)
-      : entries_(static_cast<const T*>(request.entries.data)), n_(request.rows), p_(request.cols) {}
+      : entries_(static_cast<const T*>(request.entries.data)),
+        n_(request.rows),
+        p_(request.cols),
+        store_(entries_, n_, p_, request.intercept) {}
 
-  void correlate(const double* r, Index planes, double* out, Team& team) const override {
-    const Index parts = Team::parts_for(cost() * planes);
-    Vector by_planes(planes > 1 ? p_ * planes : 0);
-    double* sums = planes > 1 ? by_planes.data() : out;
-    if (n_ >= 32 * parts) {
-      team.accumulate(n_, parts, {sums, p_ * planes}, [&](Index begin, Index end, double* own) {
-        add_rows(r, planes, begin, end, 0, p_, own);
-      });
+  void correlate(const std::vector<Product>& products, Team& team) const override {
+    const Index m = count(products), parts = Team::parts_for(cost() * m);
+    const bool in_place = m == 1 && products[0].stride == 1;
+    Scratch<double> storage(in_place ? 0 : p_ * m);
+    double* sums = in_place ? products[0].out : storage.data();
+    auto add = [&](Index begin, Index end, Index first, Index last, double* to) {
+      m < kManyProducts ? add_rows(products, begin, end, first, last, to)
+                        : add_tiles(products, begin, end, first, last, to);
+    };
+    if (m < kManyProducts ? n_ >= 32 * parts : n_ > p_) {
+      team.accumulate(n_, std::min(parts, 1 + n_ / (8 * m)), {sums, p_ * m},
+                      [&](Index begin, Index end, double* own) { add(begin, end, 0, p_, own); });
     } else {
-      std::fill_n(sums, p_ * planes, 0.0);
-      team.split(p_, parts, [&](Index first, Index last, Index) {
-        add_rows(r, planes, 0, n_, first, last, sums);
-      });
+      std::fill_n(sums, p_ * m, 0.0);
+      team.split(p_, parts, [&](Index first, Index last, Index) { add(0, n_, first, last, sums); });
     }
-    for (Index k = 0; planes > 1 && k < planes; ++k) {
-      for (Index j = 0; j < p_; ++j) out[j * planes + k] = sums[k * p_ + j];
+    for (Index k = 0; !in_place && k < m; ++k) {
+      for (Index j = 0; j < p_; ++j) products[k].out[j * products[k].stride] = sums[k * p_ + j];
     }
   }
 
-  std::unique_ptr<Columns> columns(bool may_shift) const override {
-    return std::make_unique<DenseColumns<T>>(entries_, n_, p_, may_shift);
+  std::unique_ptr<Columns> columns() const override {
+    return std::make_unique<DenseColumns<T>>(store_, n_);
   }
   double cost() const override { return 1.0 * n_ * p_; }
   double bytes() const override { return cost() * sizeof(T); }
 
  private:
-  void add_rows(const double* r, Index planes, Index begin, Index end, Index first, Index last,
-                double* sums) const {
-    constexpr Index kRows = 6;
-    for (; begin + kRows <= end; begin += kRows) {
-      for (Index k = 0; k < planes; ++k) {
-        add_some<kRows>(r + k * n_, begin, first, last, sums + k * p_);
+  // These add the rows from `begin` to `end` to the sums of the columns from `first` to `last`.
+
+  void add_tiles(const std::vector<Product>& products, Index begin, Index end, Index first,
+                 Index last, double* sums) const {
+    constexpr Index kHeight = 64, kWidth = 192;
+    const Index m = count(products);
+    Scratch<double> r(kHeight * m), converted(std::is_same_v<T, double> ? 0 : kHeight * kWidth);
+    for (; begin < end; begin += kHeight) {
+      const Index height = std::min(kHeight, end - begin);
+      for (Index k = 0; k < m; ++k) std::copy_n(products[k].r + begin, height, &r[k * kHeight]);
+      for (Index j = first; j < last; j += kWidth) {
+        const T* corner = entries_ + begin * p_ + j;
+        Block tile{converted.data(), std::min(kWidth, last - j), height, kWidth};
+        if constexpr (std::is_same_v<T, double>) {
+          tile.data = const_cast<double*>(corner), tile.stride = p_;
+        } else {
+          for (Index i = 0; i < height; ++i) std::copy_n(corner + i * p_, tile.rows, &tile(0, i));
+        }
+        add_product(tile, {r.data(), height, m, kHeight}, {sums + j, tile.rows, m, p_});
       }
     }
-    for (; begin < end; ++begin) {
-      for (Index k = 0; k < planes; ++k) add_some<1>(r + k * n_, begin, first, last, sums + k * p_);
+  }
+
+  void add_rows(const std::vector<Product>& products, Index begin, Index end, Index first,
+                Index last, double* sums) const {
+    constexpr Index kRows = 6;
+    for (; begin < end; begin += begin + kRows <= end ? kRows : 1) {
+      for (Index k = 0; k < count(products); ++k) {
+        const double* r = products[k].r;
+        begin + kRows <= end ? add_some<kRows>(r, begin, first, last, sums + k * p_)
+                             : add_some<1>(r, begin, first, last, sums + k * p_);
+      }
     }
   }
 
@@ -297,6 +265,7 @@ class Dense final : public Matrix {
 
   const T* entries_;
   Index n_, p_;
+  mutable ColumnStore<T> store_;
 };
 
 }  // namespace

@@ -65,27 +65,51 @@ bool Face::solve(Factor& factor) {
   return solved;
 }
 
+void Face::multiply(const Vector& v, Vector& product) {
+  at_.model->multiply(positions_, v, product);
+  each_run(blocks_, [&](Index begin, Index end) {
+    double along = 0;
+    for (Index k = begin; k < end; ++k) along += radial_[k] * v[k];
+    for (Index k = begin; k < end; ++k) product[k] += diagonal_[k] * v[k] - along * radial_[k];
+  });
+}
+
 bool Face::iterate(double reduction, double enough, Index max_products) {
   find_descent();
+  return conjugate_gradients(reduction, enough, max_products, 1e-13);
+}
+
+// The aim and the demand are those of `_driver/sensitivity.py`.
+bool Face::respond(double epsilon, Vector& v) {
+  const Index m = count(positions_);
+  double unit = 0;  // so that squares neither overflow nor vanish
+  for (Index i : positions_) unit = std::isnan(v[i]) ? v[i] : std::max(unit, std::abs(v[i]));
+  if (unit == 0) return true;
+  for (Index i : positions_) descent_.push_back(v[i] / unit);
+  conjugate_gradients(std::pow(epsilon, 1.4), 0, std::min<Index>(20 * m + 100, 50'000), 0);
+  Vector product;
+  multiply(direction_, product);
+  for (Index k = 0; k < m; ++k) v[positions_[k]] = unit * direction_[k];
+  const double size = sum(m, [&](Index k) { return square(descent_[k]) / curvature(k); });
+  const double left =
+      sum(m, [&](Index k) { return square(descent_[k] - product[k]) / curvature(k); });
+  return left <= std::pow(epsilon, 0.8) * size;
+}
+
+// `ridge` is added in proportion to the diagonal.
+bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge) {
   const Index m = count(positions_);
   Vector residual = descent_, scaled(m), search(m), product, inverses(m);
   direction_.assign(m, 0);
-  for (Index k = 0; k < m; ++k)
-    inverses[k] = 1 / (at_.model->diagonal(positions_[k]) + diagonal_[k]);
+  for (Index k = 0; k < m; ++k) inverses[k] = 1 / curvature(k);
   for (double previous = kInfinity; products_ < max_products; ++products_) {
     for (Index k = 0; k < m; ++k) scaled[k] = inverses[k] * residual[k];
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
-    at_.model->multiply(positions_, search, product);
-    each_run(blocks_, [&](Index begin, Index end) {
-      double along = 0;
-      for (Index k = begin; k < end; ++k) along += radial_[k] * search[k];
-      for (Index k = begin; k < end; ++k) {
-        product[k] += (diagonal_[k] + 1e-13 / inverses[k]) * search[k] - along * radial_[k];
-      }
-    });
+    multiply(search, product);
+    for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];
     const double length = size / dot(search, product);
     if (!(length > 0 && length < kInfinity)) return false;
     for (Index k = 0; k < m; ++k) {

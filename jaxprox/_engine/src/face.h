@@ -22,7 +22,14 @@ class Face {
   // Follows the direction as far as it helps. Returns whether the point has left this face.
   bool advance();
 
+  // Solves with the Hessian here, at the positions of the face in `v`, as accurately as numbers
+  // with this `epsilon` allow. False if the system has no solution.
+  bool respond(double epsilon, Vector& v);
+
  private:
+  bool conjugate_gradients(double reduction, double enough, Index max_products, double ridge);
+  void multiply(const Vector& v, Vector& product);
+  double curvature(Index k) const { return at_.model->diagonal(positions_[k]) + diagonal_[k]; }
   void find_descent();
   void find_edges(Vector& lengths, Vector& edges) const;
 

@@ -1,9 +1,9 @@
 // The library's entry points: a handler for XLA, and what the loader asks before it registers that.
 #include "xla/ffi/api/ffi.h"
 
-#include <thread>
+#include <tuple>
 
-#include "job.h"
+#include "batch.h"
 
 #ifdef _WIN32
 #define JAXPROX_EXPORT extern "C" __declspec(dllexport)
@@ -16,16 +16,21 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-// Hands out a call's buffers in order.
+constexpr Index kMaxMembers = 1 << 16;  // at a time, since each takes a kilobyte to describe
+
+using Shape = ffi::Span<const std::int64_t>;
+
+// Hands out one member's part of each buffer, in order. The first axes of a buffer are those of the
+// batch, and have the length 1 where the members share it.
 class Buffers {
  public:
-  explicit Buffers(std::vector<ffi::AnyBuffer> buffers) : buffers_(std::move(buffers)) {}
+  Buffers(const std::vector<ffi::AnyBuffer>& buffers, Shape batch, Index member)
+      : buffers_(buffers), batch_(batch), member_(member) {}
 
   Buffers& operator>>(Numbers& numbers) {
-    const ffi::AnyBuffer& buffer = next();
-    const ffi::DataType type = buffer.element_type();
+    const auto [type, data, length] = next();
     require(type == ffi::F64 || type == ffi::F32 || type == ffi::PRED, "A type is wrong.");
-    numbers = {buffer.untyped_data(), static_cast<Index>(buffer.element_count()),
+    numbers = {data, length,
                type == ffi::F64   ? Type::kDouble
                : type == ffi::F32 ? Type::kFloat
                                   : Type::kBool};
@@ -38,52 +43,57 @@ class Buffers {
     constexpr auto kType = std::is_same_v<Plain, float>          ? ffi::F32
                            : std::is_same_v<Plain, std::int32_t> ? ffi::S32
                                                                  : ffi::U32;
-    const ffi::AnyBuffer& buffer = next();
-    require(buffer.element_type() == kType, "A type is wrong.");
-    span = {static_cast<T*>(buffer.untyped_data()), static_cast<Index>(buffer.element_count())};
+    const auto [type, data, length] = next();
+    require(type == kType, "A type is wrong.");
+    span = {static_cast<T*>(data), length};
     return *this;
   }
 
  private:
-  const ffi::AnyBuffer& next() {
+  std::tuple<ffi::DataType, void*, Index> next() {
     require(used_ < buffers_.size(), "A buffer is missing.");
-    return buffers_[used_++];
+    const ffi::AnyBuffer& buffer = buffers_[used_++];
+    const Shape shape = buffer.dimensions();
+    require(shape.size() >= batch_.size(), "A buffer lacks the axes of the batch.");
+    Index length = 1, offset = 0, rest = member_;
+    for (std::size_t axis = batch_.size(); axis < shape.size(); ++axis) length *= shape[axis];
+    for (Index axis = count(batch_) - 1, stride = length; axis >= 0; --axis) {
+      require(shape[axis] == 1 || shape[axis] == batch_[axis], "A buffer is of another batch.");
+      if (shape[axis] > 1) offset += rest % shape[axis] * stride;
+      rest /= batch_[axis], stride *= shape[axis];
+    }
+    char* data = static_cast<char*>(buffer.untyped_data());
+    return {buffer.element_type(), data + offset * ffi::ByteWidth(buffer.element_type()), length};
   }
 
-  std::vector<ffi::AnyBuffer> buffers_;
+  const std::vector<ffi::AnyBuffer>& buffers_;
+  Shape batch_;
+  Index member_;
   std::size_t used_ = 0;
 };
 
-void read_inputs(ffi::RemainingArgs arguments, Request& r) {
-  std::vector<ffi::AnyBuffer> all;
-  for (std::size_t k = 0; k < arguments.size(); ++k)
-    all.push_back(*arguments.get<ffi::AnyBuffer>(k));
+void read(Buffers buffers, Request& r) {
   Span<const std::int32_t> max_steps;
-  Buffers buffers(std::move(all));
   buffers >> r.entries >> r.indices >> r.starts >> r.y >> r.sample_weight >> r.loss_parameter;
   buffers >> r.l1_ratio >> r.weights >> r.lower >> r.upper >> r.gamma >> r.labels;
-  buffers >> r.group_weights >> r.strengths >> r.top >> r.x0 >> r.tol >> max_steps >> r.valid;
-  buffers >> r.training >> r.held_out >> r.mailbox;
+  buffers >> r.group_weights >> r.strengths >> r.top >> r.x0 >> r.rhs >> r.tol >> max_steps;
+  buffers >> r.valid >> r.training >> r.held_out >> r.mailbox;
   require(max_steps.size() == 1, "max_steps is not one number.");
   r.max_steps = max_steps[0];
 }
 
-Results read_results(ffi::RemainingRets returns) {
-  std::vector<ffi::AnyBuffer> all;
-  for (std::size_t k = 0; k < returns.size(); ++k) all.push_back(**returns.get<ffi::AnyBuffer>(k));
-  Results r;
-  Buffers buffers(std::move(all));
+void read(Buffers buffers, Results& r) {
   buffers >> r.x >> r.intercept >> r.value >> r.optimality >> r.gap >> r.status >> r.converged;
-  buffers >> r.num_steps >> r.strengths >> r.history_value >> r.history_optimality;
-  buffers >> r.history_gap >> r.scores >> r.deviances >> r.fold_status >> r.fold_steps;
-  return r;
+  buffers >> r.num_steps >> r.strengths >> r.scores >> r.deviances >> r.fold_status >> r.fold_steps;
+  buffers >> r.history_value >> r.history_optimality >> r.history_gap;
 }
 
 ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets returns,
                  std::int64_t rows, std::int64_t cols, std::int64_t outputs, std::string_view loss,
                  bool intercept, std::string_view penalty, std::int64_t num_groups, bool relative,
                  std::int64_t threads) try {
-  Request request;
+  Member common;
+  Request& request = common.request;
   request.rows = rows;
   request.cols = cols;
   request.outputs = outputs;
@@ -92,10 +102,29 @@ ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remain
   request.penalty = penalty;
   request.num_groups = num_groups;
   request.relative = relative;
-  read_inputs(arguments, request);
+  std::vector<ffi::AnyBuffer> inputs, results;
+  for (std::size_t k = 0; k < arguments.size(); ++k) {
+    inputs.push_back(*arguments.get<ffi::AnyBuffer>(k));
+  }
+  for (std::size_t k = 0; k < returns.size(); ++k) {
+    results.push_back(**returns.get<ffi::AnyBuffer>(k));
+  }
+
+  // The last result has one axis of its own, for the history. Any others are the batch's.
+  require(!results.empty() && results.back().dimensions().size() > 0, "A result is missing.");
+  const Shape last = results.back().dimensions(), batch(last.begin(), last.size() - 1);
+  Index size = 1;
+  for (Index length : batch) size *= length;
   Team team(std::min(threads, pool.num_threads()),
             [&](std::function<void()> help) { pool.Schedule(std::move(help)); });
-  run(request, read_results(returns), team);
+  for (Index first = 0; first < size; first += kMaxMembers) {
+    std::vector<Member> members(std::min(size - first, kMaxMembers), common);
+    for (Index k = 0; k < count(members); ++k) {
+      read(Buffers(inputs, batch, first + k), members[k].request);
+      read(Buffers(results, batch, first + k), members[k].results);
+    }
+    run(members, team);
+  }
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxprox ran out of memory.");

@@ -80,7 +80,6 @@ class OfResiduals : public Elementwise<Family> {
 struct Squared final : OfResiduals<Squared> {
   using OfResiduals::OfResiduals;
 
-  bool is_quadratic() const override { return true; }
   void terms(const double* z, const double* y, Index, Index m, Terms& out) const {
     for (Index i = 0; i < m; ++i) {
       const double r = z[i] - y[i];

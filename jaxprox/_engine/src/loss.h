@@ -39,7 +39,6 @@ class Loss {
   // Where to begin the search for the intercept of one plane.
   virtual double first_intercept(const double* z, const Vector& shares, Index plane) const;
 
-  virtual bool is_quadratic() const { return false; }
   // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` for its curvatures.
   virtual bool is_softmax() const { return false; }
   // What has been taken from a plane of the targets, for the intercept to make up.

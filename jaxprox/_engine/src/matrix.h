@@ -14,7 +14,7 @@ class Columns {
  public:
   virtual ~Columns() = default;
 
-  // Makes these distinct columns, and no others, ready for use.
+  // Makes these columns ready for use.
   virtual void hold(const Indices& columns, Team& team) = 0;
   // A hint that one column will be read `soon`, and another `later`.
   virtual void expect(Index /*soon*/, Index /*later*/) const {}
@@ -43,16 +43,26 @@ class Columns {
   virtual double cross_cost(double a, double b) const = 0;
 };
 
+// Asks for `out[j · stride] = (Xᵀ r)_j`.
+struct Product {
+  const double* r;
+  double* out;
+  Index stride;
+};
+
+// Any number of threads may use one at once.
 class Matrix {
  public:
   virtual ~Matrix() = default;
 
-  // `out = Xᵀ R`, stored by rows, for `planes` vectors that follow each other in `r`.
-  virtual void correlate(const double* r, Index planes, double* out, Team& team) const = 0;
-  virtual std::unique_ptr<Columns> columns(bool may_shift) const = 0;
+  // Works them all out in one pass over the data.
+  virtual void correlate(const std::vector<Product>& products, Team& team) const = 0;
+  virtual std::unique_ptr<Columns> columns() const = 0;
   virtual double cost() const = 0;
   virtual double bytes() const = 0;
 };
+
+inline double max_gram_bytes(const Matrix& X) { return std::max<double>(X.bytes() / 2, 32 << 20); }
 
 std::unique_ptr<Matrix> dense_matrix(const Request& request);
 std::unique_ptr<Matrix> sparse_matrix(const Request& request, Team& team);

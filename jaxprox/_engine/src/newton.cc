@@ -6,7 +6,6 @@ namespace {
 constexpr double kSufficientDecrease = 0.01;
 constexpr double kNoise = 8;     // changes within this many rounding errors say nothing
 constexpr double kDrift = 0.05;  // of the curvature, up to which an old Gram matrix serves
-constexpr double kMinGramBytes = 32 << 20;
 constexpr double kWorthStretching = 0.01;
 constexpr int kMaxTrials = 80;
 
@@ -20,10 +19,11 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Te
             problem.request.outputs,
             problem.request.intercept,
             std::move(shares),
-            team},
-      columns_(problem.X.columns(rows_.intercept)),
+            team,
+            problem.gram},
+      columns_(problem.X.columns()),
       set_(penalty, *columns_, rows_.planes, team),
-      subproblem_(rows_, set_, std::max(problem.X.bytes() / 2, kMinGramBytes)),
+      subproblem_(rows_, set_, max_gram_bytes(problem.X)),
       point_(rows_),
       trial_(rows_),
       spare_(rows_),
@@ -52,7 +52,6 @@ void Newton::start(const Numbers& x0) {
   point_.shift(first, 1);
   point_.evaluate(rows_);
   settle_intercept(rows_, point_, trial_, spare_);
-  update_gradient();
 }
 
 void Newton::keep(const std::vector<char>& wanted) { subproblem_.keep(set_.keep(wanted)); }
@@ -76,15 +75,37 @@ Vector Newton::intercept() const {
   return intercept;
 }
 
-void Newton::update_gradient() {
-  if (set_.size() == count(x_)) return update_working_gradient();
-  problem_.X.correlate(point_.slopes.data(), rows_.planes, gradient_.data(), rows_.team);
-  // A column that is far from zero loses digits, which its shifted copy has kept.
+bool Newton::has_gradient() {
+  if (!has_gradient_ && set_.size() == count(x_)) update_working_gradient(), has_gradient_ = true;
+  return has_gradient_;
+}
+
+void Newton::update_gradients(const std::vector<Newton*>& all, Team& team) {
+  std::vector<Product> products;
+  for (Newton* one : all) {
+    for (Index k = 0, planes = one->rows_.planes; k < planes; ++k) {
+      products.push_back({&one->point_.slopes[k * one->rows_.n], &one->gradient_[k], planes});
+    }
+  }
+  all[0]->problem_.X.correlate(products, team);
+  for (Newton* one : all) one->finish_gradient();
+}
+
+// A column that is far from zero loses digits, which its shifted copy has kept.
+void Newton::finish_gradient() {
   for (Index i = 0; i < set_.size(); ++i) {
     if (columns_->shift(set_.column[i]) == 0) continue;
     const double* slopes = &point_.slopes[set_.plane[i] * rows_.n];
     gradient_[set_.coordinates[i]] = columns_->dot(set_.column[i], slopes);
   }
+  has_gradient_ = true;
+  work_at_pass_ = work();
+}
+
+bool Newton::should_share_pass() const {
+  const double pass = problem_.X.cost();
+  const bool small = !subproblem_.has_gram() || 16 * square(set_.size()) < pass;
+  return small && work() - work_at_pass_ < 8 * pass;
 }
 
 void Newton::update_working_gradient() {
@@ -126,6 +147,7 @@ void Newton::predict(const Vector& x, const Vector& intercept_move) {
 void Newton::accept(const Vector& x) {
   for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
   std::swap(point_, trial_);
+  has_gradient_ = false;
   settle_intercept(rows_, point_, trial_, spare_);
 }
 
@@ -206,7 +228,7 @@ void Newton::stretch(const Vector& x) {
 
 double Newton::step(const Goal& goal, bool may_keep_curvature) {
   Hessian& hessian = subproblem_.hessian();
-  const bool constant = rows_.loss.is_quadratic();
+  const bool constant = problem_.request.is_quadratic();
   if (goal.thorough || constant) damping_ = 0;
   may_keep_curvature &= subproblem_.has_gram() && !goal.thorough;
   if (!has_curvature_ ||
@@ -249,6 +271,24 @@ double Newton::step(const Goal& goal, bool may_keep_curvature) {
     if (x == centre.x) break;
   }
   return solved ? std::abs(slope) : kInfinity;
+}
+
+Vector Newton::solve_on_face(const Numbers& rhs) {
+  Indices free;
+  for (Index block = 0; block < penalty_.num_blocks(); ++block) {
+    bool smooth = false;
+    penalty_.each_member(block, [&](Index c) { smooth |= penalty_.term(c, 0).is_smooth_at(0); });
+    if (smooth && !set_.has[block] && penalty_.weight(block) == 0) free.push_back(block);
+  }
+  set_.add(free);
+  set_.read_terms(x_);
+  subproblem_.update_curvature(point_, 0);
+  Vector working(set_.size()), solution(x_.size());
+  for (Index i = 0; i < set_.size(); ++i) working[i] = rhs[set_.coordinates[i]];
+  const bool solved = subproblem_.solve_on_face(working_x(), problem_.request.epsilon(), working);
+  for (Index c = 0; c < count(x_); ++c) solution[c] = rhs[c];
+  for (Index i = 0; i < set_.size(); ++i) solution[set_.coordinates[i]] = working[i];
+  return solved ? solution : Vector(x_.size(), kNaN);
 }
 
 }  // namespace jaxprox

@@ -10,6 +10,7 @@ struct Problem {
   const Request& request;
   const Matrix& X;
   const Loss& loss;
+  const Block* gram;  // see `Rows`
 };
 
 // The objective less the loss's constant, and how far it may be from the optimum.
@@ -34,12 +35,20 @@ class Newton {
   // Moves to `x`, given at each position, if the objective is lower there.
   bool try_point(const Vector& x);
 
-  void update_gradient();
+  // After a move the gradient is out of date. This renews it if that needs no pass over the data.
+  bool has_gradient();
+  // One pass for all of these, which share their matrix.
+  static void update_gradients(const std::vector<Newton*>& all, Team& team);
+  // Whether a pass is much of its work, and it holds little while it waits for others to share one.
+  bool should_share_pass() const;
   void update_working_gradient();
   // Only the gradient of the working set and of `others` counts.
   Standing standing(const Indices& others) const;
   // How much the objective rises if the point is rounded to the type of the results.
   double cost_of_rounding();
+
+  // Solves with the objective's Hessian on the face of the point. NaN if that has no solution.
+  Vector solve_on_face(const Numbers& rhs);
 
   const Vector& x() const { return x_; }
   Vector working_x() const;
@@ -56,6 +65,7 @@ class Newton {
   double work() const { return work_ + subproblem_.work(); }
 
  private:
+  void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
   void accept(const Vector& x);
   void stretch(const Vector& x);
@@ -70,8 +80,8 @@ class Newton {
   Predictions point_, trial_;
   Curvature spare_;
   Vector x_, gradient_;
-  double damping_ = 0, work_ = 0, size_ = 0;
-  bool has_curvature_ = false;
+  double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
+  bool has_curvature_ = false, has_gradient_ = false;
 };
 
 }  // namespace jaxprox

@@ -24,7 +24,7 @@ Penalty::Penalty(const Request& request)
   if (request.penalty == "groups") {
     read_groups(request);
   } else if (request.penalty != "entries") {
-    require(request.penalty == "mcp" || request.penalty == "scad", "The penalty is unknown.");
+    require(request.is_concave(), "The penalty is unknown.");
     knee_ = request.penalty == "scad";
     gamma_ = request.gamma.only();
   }

@@ -4,8 +4,7 @@ namespace jaxprox {
 namespace {
 
 constexpr double kCostOfRow = 16;
-constexpr double kCurvatureFloor = 1e-13;  // beside the mean
-constexpr double kLinearGain = 1e-13;      // a step that gains less needs no new evaluation
+constexpr double kLinearGain = 1e-13;  // a step that gains less needs no new evaluation
 constexpr int kMaxInterceptSteps = 200, kMaxCuts = 60;
 
 }  // namespace

@@ -14,7 +14,11 @@ struct Rows {
   bool intercept;
   Vector shares;  // of the weight; they sum to one
   Team& team;
+  // For least squares in a batch: the lower triangle of `Xᵀ diag(weights) X` for all columns.
+  const Block* gram = nullptr;
 };
+
+constexpr double kCurvatureFloor = 1e-13;  // beside the mean
 
 struct Predictions {
   Vector z;  // with the intercept

@@ -16,6 +16,7 @@ struct Numbers {
   Type type = Type::kDouble;
 
   Index size() const { return length; }
+  Index bytes() const { return length * (type == Type::kBool ? 1 : type == Type::kFloat ? 4 : 8); }
   double operator[](Index i) const {
     if (type == Type::kBool) return static_cast<const std::uint8_t*>(data)[i];
     return type == Type::kFloat ? static_cast<const float*>(data)[i]
@@ -62,11 +63,17 @@ struct Request {
   Span<const std::int32_t> labels;
   Index num_groups = 0;
 
-  Numbers strengths, top, x0, tol, valid;
+  Numbers strengths, top, x0, rhs, tol, valid;
   bool relative = false;
   Index max_steps = 0;
   Numbers training, held_out;
   Span<volatile float> mailbox;
+
+  Index num_folds() const { return training.size() / rows; }
+  // Each row's share of the weight, within one of the `folds` or (for -1) in all.
+  Vector shares(const Numbers& folds, Index fold) const;
+  bool is_concave() const { return penalty == "mcp" || penalty == "scad"; }
+  bool is_quadratic() const { return loss == "squared"; }
 
   // Results have the type of the entries. All that lies between is in double precision.
   double rounded(double value) const {
@@ -83,6 +90,14 @@ struct Results {
   Numbers history_value, history_optimality, history_gap;
   Numbers scores, deviances;
   Span<std::int32_t> fold_status, fold_steps;
+};
+
+// A call has one member, or under `vmap` many. They agree in all sizes and names.
+struct Member {
+  Request request;
+  Results results;
+
+  void check_sizes() const;
 };
 
 }  // namespace jaxprox

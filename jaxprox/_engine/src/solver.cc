@@ -1,6 +1,5 @@
 #include "solver.h"
 
-#include <optional>
 #include <utility>
 
 namespace jaxprox {
@@ -11,28 +10,11 @@ constexpr Index kPatience = 4;   // steps without progress that count as a stall
 constexpr double kNearly = 0.9, kIdle = 0.8;
 constexpr int kMaxNewtonSteps = 10;
 
-// Counts steps since the last real progress, in which small gains may add up to one.
-class Stall {
- public:
-  Index update(const Standing& now) {
-    ++idle_;
-    if (now.value < value_ - 2 * now.rounding) value_ = now.value, idle_ = 0;
-    if (now.optimality < 0.9 * optimality_) optimality_ = now.optimality, idle_ = 0;
-    if (now.gap < 0.9 * gap_) gap_ = now.gap, idle_ = 0;
-    return idle_;
-  }
-
- private:
-  double value_ = kInfinity, optimality_ = kInfinity, gap_ = kInfinity;
-  Index idle_ = 0;
-};
-
 }  // namespace
 
-Solver::Solver(const Problem& problem, const Penalty& penalty, Vector shares, double strength,
-               Team& team)
+Solver::Solver(const Problem& problem, Vector shares, double strength, Team& team)
     : problem_(problem),
-      penalty_(penalty),
+      penalty_(problem.request),
       newton_(problem, penalty_, std::move(shares), team),
       constant_(problem.loss.constant(newton_.rows().shares)),
       nearly_(kNearly) {
@@ -57,7 +39,7 @@ void Solver::weaken(double strength, double stride, Index solves_left) {
   stride_ = penalty_.is_concave() || last_.empty() ? 0 : stride;
   earlier_.swap(last_);
   last_ = newton_.x();
-  if (problem_.loss.is_quadratic()) newton_.subproblem().expect(std::min<Index>(solves_left, 8));
+  if (problem_.request.is_quadratic()) newton_.subproblem().expect(std::min<Index>(solves_left, 8));
 }
 
 Standing Solver::check() {
@@ -126,7 +108,7 @@ void Solver::choose_working_set() {
 void Solver::predict_along_path() {
   const double stride = std::exchange(stride_, 0);
   // An exact Gram matrix finds that line by itself, without a pass over the data.
-  if (stride == 0 || (problem_.loss.is_quadratic() && newton_.subproblem().has_gram())) return;
+  if (stride == 0 || (problem_.request.is_quadratic() && newton_.subproblem().has_gram())) return;
   Vector x = newton_.working_x();
   for (Index i = 0; i < count(x); ++i) {
     const Index c = newton_.set().coordinates[i];
@@ -140,7 +122,7 @@ void Solver::predict_along_path() {
 
 // Newton steps on the working set, for as long as they are better spent than on a new one.
 void Solver::descend(Standing now, double tol, bool stuck) {
-  const bool on_path = stride_ > 0, quadratic = problem_.loss.is_quadratic();
+  const bool on_path = stride_ > 0, quadratic = problem_.request.is_quadratic();
   if (on_path) predict_along_path(), now = newton_.standing({});
   const double pass = problem_.X.cost() * problem_.request.outputs, start = newton_.work();
   const double reachable = std::max(tol, problem_.request.epsilon() / 8);
@@ -180,40 +162,39 @@ void Solver::descend(Standing now, double tol, bool stuck) {
   }
 }
 
-Outcome Solver::solve(double tol, const Observer& observe) {
-  Stall stall;
-  for (Index steps = 0;; ++steps) {
-    const Standing now = check();
-    if (std::isnan(first_value_)) first_value_ = now.value;
-    const Vector& gradient = newton_.gradient();
-    const double poison = sum(count(gradient), [&](Index c) { return 0 * gradient[c]; });
-    const Index idle = stall.update(now);
+std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
+  const Standing now = check();
+  if (std::isnan(first_value_)) first_value_ = now.value;
+  const Vector& gradient = newton_.gradient();
+  const double poison = sum(count(gradient), [&](Index c) { return 0 * gradient[c]; });
+  const Index idle = stall_.update(now);
+  const bool exhausted = steps_ >= problem_.request.max_steps;
 
-    std::optional<Status> status;
-    const bool optimal = is_optimal(now, tol, 0);
-    if (!std::isfinite(problem_.request.rounded(now.value + poison))) {
-      status = Status::kNonFinite;
-    } else if (optimal) {
-      status = Status::kConverged;
-    } else if (idle >= std::max(kPatience, steps / 4)) {
-      status = Status::kStalled;
-    } else if (steps >= problem_.request.max_steps) {
-      status = Status::kMaxSteps;
-    }
-    const double rounded_up_by = status ? newton_.cost_of_rounding() : 0;
-    if (status == Status::kConverged && !is_optimal(now, tol, rounded_up_by)) {
-      const bool hopeless = idle > 0 || steps >= problem_.request.max_steps;
-      status = hopeless ? std::optional(Status::kStalled) : std::nullopt;
-    }
-    Figures shown = figures(now, rounded_up_by);
-    if (status == Status::kNonFinite) shown.gap = kNaN;
-    if (!observe(steps, shown) && !status) status = Status::kMaxSteps;
-    if (status) return {shown, *status, steps};
-
-    choose_working_set();
-    descend(now, tol, idle > 0);
-    newton_.update_gradient();
+  std::optional<Status> status;
+  if (!std::isfinite(problem_.request.rounded(now.value + poison))) {
+    status = Status::kNonFinite;
+  } else if (is_optimal(now, tol, 0)) {
+    status = Status::kConverged;
+  } else if (idle >= std::max(kPatience, steps_ / 4)) {
+    status = Status::kStalled;
+  } else if (exhausted) {
+    status = Status::kMaxSteps;
   }
+  const double rounded_up_by = status ? newton_.cost_of_rounding() : 0;
+  if (status == Status::kConverged && !is_optimal(now, tol, rounded_up_by)) {
+    status = idle > 0 || exhausted ? std::optional(Status::kStalled) : std::nullopt;
+  }
+  Figures shown = figures(now, rounded_up_by);
+  if (status == Status::kNonFinite) shown.gap = kNaN;
+  if (!observe(steps_, shown) && !status) status = Status::kMaxSteps;
+  if (status) {
+    stall_ = Stall();
+    return Outcome{shown, *status, std::exchange(steps_, 0)};
+  }
+  choose_working_set();
+  descend(now, tol, idle > 0);
+  ++steps_;
+  return std::nullopt;
 }
 
 }  // namespace jaxprox

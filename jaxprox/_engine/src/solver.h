@@ -1,6 +1,8 @@
 // The loop around the Newton steps: working sets, accuracies, and when to stop.
 #pragma once
 
+#include <optional>
+
 #include "newton.h"
 
 namespace jaxprox {
@@ -19,19 +21,35 @@ struct Outcome {
 // It is told of every check, and returns whether to go on.
 using Observer = std::function<bool(Index steps, const Figures&)>;
 
+// Counts steps since the last real progress, in which small gains may add up to one.
+class Stall {
+ public:
+  Index update(const Standing& now) {
+    ++idle_;
+    if (now.value < value_ - 2 * now.rounding) value_ = now.value, idle_ = 0;
+    if (now.optimality < 0.9 * optimality_) optimality_ = now.optimality, idle_ = 0;
+    if (now.gap < 0.9 * gap_) gap_ = now.gap, idle_ = 0;
+    return idle_;
+  }
+
+ private:
+  double value_ = kInfinity, optimality_ = kInfinity, gap_ = kInfinity;
+  Index idle_ = 0;
+};
+
 class Solver {
  public:
   // It starts at `strength`, which is infinite for the model without any penalised term.
-  Solver(const Problem& problem, const Penalty& penalty, Vector shares, double strength,
-         Team& team);
+  Solver(const Problem& problem, Vector shares, double strength, Team& team);
 
   // The least strength that keeps the present point, which has to be that model's solution.
   double top_strength();
   // `stride` is this fall in strength over the last, or zero if the last does not predict it.
   void weaken(double strength, double stride, Index solves_left);
-  Outcome solve(double tol, const Observer& observe);
+  // Checks the point, which needs its gradient. Either that ends the solve, or a step follows.
+  std::optional<Outcome> advance(double tol, const Observer& observe);
 
-  const Newton& newton() const { return newton_; }
+  Newton& newton() { return newton_; }
 
  private:
   Standing check();
@@ -45,6 +63,8 @@ class Solver {
   Penalty penalty_;
   Newton newton_;
   double constant_, first_value_ = kNaN;
+  Stall stall_;
+  Index steps_ = 0;
 
   // Blocks outside the working set that are pulled away from zero, or nearly so.
   std::vector<std::pair<double, Index>> pulled_;

@@ -232,33 +232,48 @@ class Sparse final : public Matrix {
       : X_{static_cast<const T*>(request.entries.data), request.indices.data, request.starts.data,
            request.rows, request.cols} {}
 
-  void correlate(const double* r, Index planes, double* out, Team& team) const override {
-    if (planes == 1) {
-      team.each(X_.p, cost(), [&](Index j) { out[j] = X_.fold(j, [r](Row i) { return r[i]; }); });
-      return;
+  void correlate(const std::vector<Product>& products, Team& team) const override {
+    for (Index first = 0, left; (left = count(products) - first) > 0; first += 8) {
+      const Span<const Product> some{&products[first], std::min<Index>(left, 8)};
+      if (left > 4) {
+        correlate<8>(some, team);
+      } else if (left > 1) {
+        correlate<4>(some, team);
+      } else {
+        team.each(X_.p, cost(), [&, one = some[0]](Index j) {
+          one.out[j * one.stride] = X_.fold(j, [r = one.r](Row i) { return r[i]; });
+        });
+      }
     }
-    Scratch<double> by_rows(X_.n * planes);
-    for (Index i = 0; i < X_.n; ++i) {
-      for (Index k = 0; k < planes; ++k) by_rows[i * planes + k] = r[k * X_.n + i];
-    }
-    team.each(X_.p, cost() * planes, [&](Index j) {
-      double* sums = out + j * planes;
-      std::fill_n(sums, planes, 0.0);
-      X_.visit(j, 0, X_.n, [sums, planes, rows = by_rows.data()](Row i, double value) {
-        const double* row = rows + i * planes;
-#pragma omp simd
-        for (Index k = 0; k < planes; ++k) sums[k] += value * row[k];
-      });
-    });
   }
 
-  std::unique_ptr<Columns> columns(bool) const override {
+  std::unique_ptr<Columns> columns() const override {
     return std::make_unique<SparseColumns<T>>(X_);
   }
   double cost() const override { return kCostOfEntry * X_.starts[X_.p] + kCostOfColumn * X_.p; }
   double bytes() const override { return 1.0 * X_.starts[X_.p] * (sizeof(T) + sizeof(Row)); }
 
  private:
+  // With the vectors side by side, an entry finds all its factors in one line of the cache.
+  template <Index kWidth>
+  void correlate(Span<const Product> products, Team& team) const {
+    Scratch<double> by_rows(X_.n * kWidth);
+    team.each(X_.n, 4.0 * count(by_rows), [&](Index i) {
+      for (Index k = 0; k < kWidth; ++k) {
+        by_rows[i * kWidth + k] = k < products.size() ? products[k].r[i] : 0;
+      }
+    });
+    team.each(X_.p, cost() * kWidth / 2, [&](Index j) {
+      double sums[kWidth] = {};
+      for (Index e = X_.starts[j], end = X_.starts[j + 1]; e < end; ++e) {
+        const double *row = &by_rows[X_.rows[e] * kWidth], value = X_.values[e];
+#pragma omp simd
+        for (Index k = 0; k < kWidth; ++k) sums[k] += value * row[k];
+      }
+      for (Index k = 0; k < products.size(); ++k) products[k].out[j * products[k].stride] = sums[k];
+    });
+  }
+
   Compressed<T> X_;
 };
 

@@ -65,6 +65,12 @@ void Subproblem::use_gram(const Vector& centre, const Vector& gradient) {
   at_.model = &gram_;
 }
 
+void Subproblem::start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough) {
+  if (gram_pays(sweeps, thorough)) return use_gram(centre, gradient);
+  columns_.start(gradient);
+  at_.model = &columns_;
+}
+
 // Short columns are shuffled in runs, since each would otherwise wait for its own cache lines.
 // The order is the same on every platform, which std::shuffle does not promise.
 void Subproblem::shuffle() {
@@ -131,24 +137,19 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   if (set_.size() == 0) return true;
   if (set_.penalty.has_ridge() && set_.penalty.strength() != factored_strength_) factor_.clear();
   factored_strength_ = set_.penalty.strength();
-  if (gram_pays(sweeps_for(square(goal.needed)), goal.thorough)) {
-    use_gram(centre, gradient);
-  } else {
-    columns_.start(gradient);
-    at_.model = &columns_;
-  }
+  start(centre, gradient, sweeps_for(square(goal.needed)), goal.thorough);
 
   // Along a path the last face is nearly right, and a sweep first would fill it with strays.
   if (has_gram() && solves_ > 1 && factor_.size() > 0) face_steps(0, false);
 
-  const double start = work_;
+  const double earlier = work_;
   double first = 0;
   bool on_best_of_face = false;
   for (int round = 0; round < kMaxRounds; ++round) {
     shuffle();
     double progress = sweep(order_);
     if (round == 0) first = progress;
-    const double accuracy = work_ - start < goal.budget ? goal.useful : goal.needed;
+    const double accuracy = work_ - earlier < goal.budget ? goal.useful : goal.needed;
     const double enough = std::max(square(accuracy) * first, square(4 * kEpsilon) * size_of(at_.x));
     if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
 
@@ -172,6 +173,12 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (!on_best_of_face && descend_on_support(progress, enough) && !goal.thorough) return true;
   }
   return false;
+}
+
+bool Subproblem::solve_on_face(const Vector& x, double epsilon, Vector& v) {
+  if (set_.size() == 0) return true;
+  start(at_.x = x, Vector(x.size()), 0, true);
+  return Face(at_).respond(epsilon, v);
 }
 
 }  // namespace jaxprox

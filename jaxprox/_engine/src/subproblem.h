@@ -27,6 +27,9 @@ class Subproblem {
   // Returns whether the goal was met. The solution is then `x()`.
   bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
 
+  // See `Face::respond`.
+  bool solve_on_face(const Vector& x, double epsilon, Vector& v);
+
   const Vector& x() const { return at_.x; }
   Hessian& hessian() { return hessian_; }
   bool has_gram() const { return at_.model == &gram_; }
@@ -38,6 +41,7 @@ class Subproblem {
  private:
   bool gram_pays(double sweeps, bool thorough) const;
   void use_gram(const Vector& centre, const Vector& gradient);
+  void start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough);
   void shuffle();
   double sweep(const Indices& blocks);
   double sweep_cost() const;

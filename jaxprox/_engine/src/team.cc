@@ -66,7 +66,9 @@ struct Team::Board {
 };
 
 Team::Team(Index threads, Launch launch)
-    : helpers_(threads - 1), launch_(std::move(launch)), board_(std::make_shared<Board>()) {}
+    : helpers_(threads - 1),
+      launch_(std::move(launch)),
+      board_(threads > 1 ? std::make_shared<Board>() : nullptr) {}
 
 Team::~Team() {
   if (board_) board_->closed = true;
@@ -95,6 +97,14 @@ void Team::run(Index parts, const std::function<void(Index)>& task) {
   while (!await([&] { return board_->unfinished == 0; })) {
   }
   if (board_->failure) std::rethrow_exception(board_->failure);
+}
+
+void Team::spread(Index size, const std::function<void(Index, Team&)>& task) {
+  if (size == 1) return task(0, *this);
+  run(size, [&](Index k) {
+    Team share((helpers_ + 1) / size, launch_);
+    task(k, share);
+  });
 }
 
 }  // namespace jaxprox

@@ -24,6 +24,9 @@ class Team {
 
   void run(Index parts, const std::function<void(Index)>& task);
 
+  // Calls `task(k, team)` for each `k < size`, with a share of the threads for its own loops.
+  void spread(Index size, const std::function<void(Index, Team&)>& task);
+
   // Calls `task(begin, end, part)` on pieces that cover `size`.
   template <class Task>
   void split(Index size, Index parts, Task task) {

@@ -3,6 +3,7 @@
 namespace jaxprox {
 
 void WorkingSet::add(const Indices& newcomers) {
+  const Index known = size();
   for (Index block : newcomers) {
     has[block] = true;
     blocks.push_back(block);
@@ -14,12 +15,7 @@ void WorkingSet::add(const Indices& newcomers) {
     starts.push_back(size());
   }
   cost = cost_of(range(0, size()));
-  Indices distinct = column;
-  if (planes > 1) {
-    std::sort(distinct.begin(), distinct.end());
-    distinct.erase(std::unique(distinct.begin(), distinct.end()), distinct.end());
-  }
-  X.hold(distinct, team);
+  X.hold(Indices(column.begin() + known, column.end()), team);
 }
 
 Indices WorkingSet::keep(const std::vector<char>& wanted) {

@@ -2,17 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.special
-from jax import Array
 from jax.sharding import Mesh
 
 from jaxprox._checks import is_traced, require
-from jaxprox._control import fori_loop
-from jaxprox._driver.compiling import compiled
-from jaxprox._driver.minimize import solve_task
+from jaxprox._driver.members import solve_targets
 from jaxprox._driver.solution import Status
 from jaxprox._driver.spread import spread
 from jaxprox._driver.task import Task
@@ -25,7 +21,7 @@ from jaxprox.solvers._problem import Problem
 
 LOSSES = {"logistic": Logistic, "squared": Squared}
 
-_BATCH_ENTRIES, _MAX_BATCH = 2**22, 16
+_BATCH_ENTRIES, _MAX_BATCH = 2**22, 64
 _LARGE_ROWS, _LARGE_COLUMNS, _QUASI_NEWTON_STEPS = 1024, 256, 100
 
 
@@ -98,53 +94,35 @@ def fit_groups(X: Any, Y: scipy.sparse.csc_array, groups: list[Group], options: 
     return Fits((labels, features, values), intercept.astype(X.dtype), status, num_steps)
 
 
-def _batch_size(length: int) -> int:
-    return min(max(_BATCH_ENTRIES // length, 1), _MAX_BATCH)
-
-
 def _batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
-    size = _batch_size(length)
+    size = min(max(_BATCH_ENTRIES // length, 1), _MAX_BATCH)
     return [labels[first : first + size] for first in range(0, labels.size, size)]
 
 
 def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray, ...]:
     matrix, features = padded_rows(X, job.rows)
-    (height, width), room, count = matrix.shape, _batch_size(sum(X.shape)), job.labels.size
-    targets = np.zeros((room, height), bool)
-    targets[:count, : job.rows.size] = Y[:, job.labels][job.rows].T.toarray()
+    (height, width), count = matrix.shape, job.labels.size
+    targets = np.zeros((height, count), bool)
+    targets[: job.rows.size] = Y[:, job.labels][job.rows].toarray()
     real = np.arange(height) < job.rows.size
-    loss = LOSSES[options.loss](matrix, targets[0], sample_weight=real, fit_intercept=True)
-    problem, x = Problem(loss, L1(job.strength)), np.zeros((room, width), X.dtype)
-    intercept, num_steps = np.zeros(room, X.dtype), np.zeros(room, np.int32)
-    status = np.where(np.arange(room) < count, Status.MAX_STEPS, 0).astype(np.int32)
+    x, intercept = np.zeros((count, width), X.dtype), np.zeros(count, X.dtype)
+    status, num_steps = np.full(count, Status.MAX_STEPS, np.int32), np.zeros(count, np.int32)
 
-    task = Task.of(problem, None, options.solver, options.tol, options.max_steps)
-    stages = [task]
+    stages = [(options.solver, options.max_steps)]
     if options.solver is None and is_large(X, job.rows):
         # Newton's method finishes the labels that are too ill-conditioned for OWL-QN.
-        limit = np.inf if options.max_steps is None else task.max_steps
-        steps = int(min(limit, _QUASI_NEWTON_STEPS))
-        stages.insert(0, Task.of(problem, None, OWLQN(), options.tol, steps))
-    for stage in stages:
-        if status.any():
-            progress = _solve_unfinished(stage, targets, x, intercept, status, num_steps)
-            x, intercept, status, num_steps = map(np.asarray, progress)
+        limit = _QUASI_NEWTON_STEPS if options.max_steps is None else options.max_steps
+        stages.insert(0, (OWLQN(), min(limit, _QUASI_NEWTON_STEPS)))
+    for solver, max_steps in stages:
+        if (left := np.flatnonzero(status)).size == 0:
+            break
+        loss = LOSSES[options.loss](
+            matrix, targets[:, left], sample_weight=real, fit_intercept=True
+        )
+        task = Task.of(Problem(loss, L1(job.strength)), None, solver, options.tol, max_steps)
+        fits, intercept[left] = solve_targets(task._replace(x0=x[left].T))
+        x[left], status[left] = fits.x, fits.status
+        num_steps[left] += fits.num_steps
     members, columns = np.nonzero(x[:, : features.size])
     weights = job.labels[members], features[columns], x[members, columns]
-    return *weights, intercept[:count], status[:count], num_steps[:count]
-
-
-@compiled
-def _solve_unfinished(task: Task, targets: Array, *progress: Array) -> tuple[Array, ...]:
-    """Update `(x, intercept, status, num_steps)` for each row of targets whose status is not 0."""
-    unfinished = progress[2] != Status.CONVERGED
-    members = jnp.flatnonzero(unfinished, size=len(targets))
-
-    def solve(turn: Array, progress: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, (x, _, _, num_steps) = members[turn], progress
-        loss: Any = task.problem.loss._replace(y=targets[k].astype(x.dtype))
-        fit = solve_task(task._replace(problem=task.problem._replace(loss=loss), x0=x[k]))
-        found = fit.x, loss.intercept(fit.x), fit.status, num_steps[k] + fit.num_steps
-        return tuple(field.at[k].set(new) for field, new in zip(progress, found, strict=True))
-
-    return fori_loop(0, unfinished.sum(), solve, progress)
+    return *weights, intercept, status, num_steps

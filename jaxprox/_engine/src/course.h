@@ -1,0 +1,72 @@
+// One solver's way through a list of strengths, and what it reports of each.
+#pragma once
+
+#include <mutex>
+
+#include "solver.h"
+
+namespace jaxprox {
+
+// Four numbers that a waiting caller shares with the engine: a request to stop, and the count,
+// value and gap for a progress bar.
+class Mailbox {
+ public:
+  explicit Mailbox(Span<volatile float> slots) : slots_(slots) {}
+
+  bool is_cancelled() const { return slots_.size() > 0 && slots_[0] != 0; }
+  void post(const Figures& figures, Index advance);
+
+  bool counts_steps = false;  // or else solves
+
+ private:
+  Span<volatile float> slots_;
+  std::mutex posting_;
+  Index count_ = 0;
+};
+
+// One of a member's strengths.
+struct Stop {
+  const Member* member;
+  Index k;
+
+  double ratio() const { return member->request.strengths[k]; }
+};
+
+// Members that differ at most in their strengths.
+struct Job {
+  const Request* request;
+  std::vector<Stop> stops;  // from the strongest to the weakest
+  double top;               // what multiplies them; NaN if the null model is to tell
+  const Block* gram = nullptr;
+};
+
+// Solves a job for one fold, or (for -1) for all rows. Each stop starts where the last one ended.
+class Course {
+ public:
+  Course(const Job& job, Index fold, const Matrix& X, Mailbox& mailbox, Team& team);
+
+  // Goes on until it needs a pass over the data, and returns who needs it; or null at the end.
+  Newton* advance();
+  double top() const { return top_; }
+
+ private:
+  bool begin();
+  void finish(const Outcome& outcome);
+  bool observe(Index steps, const Figures& figures);
+  void report(const Outcome& outcome, const Newton* solved) const;
+  void score(const Outcome& outcome, const Newton* solved) const;
+
+  const Job& job_;
+  const Request& request_;
+  Index fold_;
+  Mailbox& mailbox_;
+  Team& team_;
+  std::unique_ptr<Loss> loss_;
+  Problem problem_;
+  std::optional<Solver> solver_;
+  Index turn_;  // the stop, or -1 for the null model
+  bool solving_ = false;
+  double top_, strength_ = kNaN, fall_ = kNaN;
+};
+
+}  // namespace jaxprox
