@@ -84,6 +84,14 @@ class DenseColumns final : public Columns {
     });
   }
 
+  bool is_copied() const override { return true; }
+  std::unique_ptr<RoughCopy> rough_copy(const Indices& columns, const Vector& sizes,
+                                        Team& team) const override {
+    std::vector<const T*> places;
+    for (Index j : columns) places.push_back(column(j));
+    return std::make_unique<RoughCopy>(places, sizes, n_, team);
+  }
+
   double cost(Index) const override { return n_ + 20.0; }
   double cross_cost(double a, double b) const override {
     return kCostOfProduct * a * b / n_ + 2 * (a + b);
@@ -214,6 +222,19 @@ class Dense final : public Matrix {
   double bytes() const override { return cost() * sizeof(T); }
 
  private:
+  Norms measure(Team& team) const override {
+    Norms norms{Vector(p_), Vector(p_)};
+    team.split(p_, Team::parts_for(cost(), 1 + p_ / 512), [&](Index first, Index last, Index) {
+      double *l1 = norms.l1.data(), *l2 = norms.l2.data();
+      for (const T* row = entries_; row < entries_ + n_ * p_; row += p_) {
+#pragma omp simd
+        for (Index j = first; j < last; ++j) l1[j] += std::abs(row[j]), l2[j] += square(row[j]);
+      }
+      for (Index j = first; j < last; ++j) l2[j] = std::sqrt(l2[j] + kTiny);
+    });
+    return norms;
+  }
+
   // These add the rows from `begin` to `end` to the sums of the columns from `first` to `last`.
 
   void add_tiles(const std::vector<Product>& products, Index begin, Index end, Index first,

@@ -17,7 +17,7 @@ void each_run(const Indices& labels, Visit visit) {
 
 }  // namespace
 
-Face::Face(Iterate& at) : at_(at) {
+Face::Face(Iterate& at, RoughProducts* rough) : at_(at), rough_(rough) {
   const WorkingSet& set = at.set;
   for (Indices* list : {&positions_, &blocks_}) list->reserve(set.size());
   for (Vector* list : {&diagonal_, &radial_}) list->reserve(set.size());
@@ -66,7 +66,7 @@ bool Face::solve(Factor& factor) {
 }
 
 void Face::multiply(const Vector& v, Vector& product) {
-  at_.model->multiply(positions_, v, product);
+  rough_ ? rough_->multiply(positions_, v, product) : at_.model->multiply(positions_, v, product);
   each_run(blocks_, [&](Index begin, Index end) {
     double along = 0;
     for (Index k = begin; k < end; ++k) along += radial_[k] * v[k];
@@ -96,6 +96,18 @@ bool Face::respond(double epsilon, Vector& v) {
   return left <= std::pow(epsilon, 0.8) * size;
 }
 
+// The energy of the direction's parts that lie beyond the face, and so will be cut off.
+double Face::overshoot() const {
+  double total = 0;
+  for (Index k = 0; k < count(positions_); ++k) {
+    const Term& term = at_.set.terms[positions_[k]];
+    const double x = at_.x[positions_[k]], moved = x + direction_[k];
+    const double kept = term.l1 > 0 && x * moved < 0 ? 0 : clip(moved, term.lower, term.upper);
+    if (kept != moved) total += curvature(k) * square(moved - kept);
+  }
+  return total;
+}
+
 // `ridge` is added in proportion to the diagonal.
 bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge) {
   const Index m = count(positions_);
@@ -107,6 +119,7 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
+    if (rough_ && overshoot() > 3 * size) return false;  // more accuracy would be cut off again
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
     for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];

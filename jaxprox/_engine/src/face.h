@@ -8,7 +8,8 @@ namespace jaxprox {
 
 class Face {
  public:
-  explicit Face(Iterate& at);
+  // Products go through `rough` if that is given.
+  explicit Face(Iterate& at, RoughProducts* rough = nullptr);
 
   // The positions that are free of kinks and bounds.
   const Indices& positions() const { return positions_; }
@@ -30,10 +31,12 @@ class Face {
   bool conjugate_gradients(double reduction, double enough, Index max_products, double ridge);
   void multiply(const Vector& v, Vector& product);
   double curvature(Index k) const { return at_.model->diagonal(positions_[k]) + diagonal_[k]; }
+  double overshoot() const;
   void find_descent();
   void find_edges(Vector& lengths, Vector& edges) const;
 
   Iterate& at_;
+  RoughProducts* rough_;
   Indices positions_, blocks_;
   // The penalty's Hessian is `diag(diagonal_) − r rᵀ` within each group, for `r = radial_`.
   Vector diagonal_, radial_, descent_, direction_;

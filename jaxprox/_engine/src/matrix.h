@@ -1,8 +1,11 @@
 // The design matrix, dense or sparse.
 #pragma once
 
+#include <mutex>
+
 #include "algebra.h"
 #include "request.h"
+#include "rough_copy.h"
 #include "team.h"
 
 namespace jaxprox {
@@ -38,6 +41,13 @@ class Columns {
   virtual void cross(const Indices& a, const Indices& b, const double* weights, Block out,
                      Team& team) = 0;
 
+  // Whether `hold` makes copies. Only such columns have a rough copy too.
+  virtual bool is_copied() const { return false; }
+  virtual std::unique_ptr<RoughCopy> rough_copy(const Indices&, const Vector& /*sizes*/,
+                                                Team&) const {
+    return nullptr;
+  }
+
   virtual double cost(Index j) const = 0;
   // Of `cross`, for each pair of entries in a row, given the costs of the two sides.
   virtual double cross_cost(double a, double b) const = 0;
@@ -50,6 +60,11 @@ struct Product {
   Index stride;
 };
 
+// Of each column.
+struct Norms {
+  Vector l1, l2;
+};
+
 // Any number of threads may use one at once.
 class Matrix {
  public:
@@ -60,6 +75,18 @@ class Matrix {
   virtual std::unique_ptr<Columns> columns() const = 0;
   virtual double cost() const = 0;
   virtual double bytes() const = 0;
+
+  const Norms& norms(Team& team) const {
+    const std::lock_guard<std::mutex> lock(measuring_);
+    if (norms_.l1.empty()) norms_ = measure(team);
+    return norms_;
+  }
+
+ private:
+  virtual Norms measure(Team& team) const = 0;
+
+  mutable std::mutex measuring_;
+  mutable Norms norms_;
 };
 
 inline double max_gram_bytes(const Matrix& X) { return std::max<double>(X.bytes() / 2, 32 << 20); }

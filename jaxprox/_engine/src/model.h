@@ -84,6 +84,34 @@ class ColumnModel final : public Model {
   Vector change_, curved_, tied_change_;
 };
 
+// Products with `H` in single precision, through a copy of most of the columns.
+class RoughProducts {
+ public:
+  explicit RoughProducts(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
+
+  // Groups bend the penalty too much for a Newton step to beat sweeps.
+  bool is_possible() const {
+    return set_.X.is_copied() && set_.planes == 1 && !set_.penalty.has_groups();
+  }
+  // Of `start` and that many products.
+  double cost(const Indices& positions, double products) const;
+  void start(const Indices& positions);
+  void multiply(const Indices& positions, const Vector& v, Vector& out);
+
+ private:
+  // The cost of one product with the present copy, or infinity if there is none.
+  double cost_as_it_is(const Indices& positions) const;
+  double cost_anew(const Indices& positions, double products) const;
+
+  Hessian& hessian_;
+  const WorkingSet& set_;
+  std::unique_ptr<RoughCopy> copy_;
+  Indices slots_;  // each column's place in the copy, or -1
+  Index size_ = 0;
+  double cost_of_copied_ = 0;
+  Vector given_, found_, change_;
+};
+
 // A visit reads a column of `H`.
 class GramModel final : public Model {
  public:

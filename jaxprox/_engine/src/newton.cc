@@ -24,6 +24,7 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Te
       columns_(problem.X.columns()),
       set_(penalty, *columns_, rows_.planes, team),
       subproblem_(rows_, set_, max_gram_bytes(problem.X)),
+      screen_(problem.X, set_),
       point_(rows_),
       trial_(rows_),
       spare_(rows_),
@@ -32,8 +33,7 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Te
 
 void Newton::start(const Numbers& x0) {
   Indices support;
-  const bool all_zero =
-      x0.size() == 0 && problem_.request.lower.size() + problem_.request.upper.size() == 0;
+  const bool all_zero = x0.size() == 0 && !penalty_.is_bounded();
   for (Index block = 0; !all_zero && block < penalty_.num_blocks(); ++block) {
     bool moved = false;
     penalty_.each_member(block, [&](Index c) {
@@ -76,8 +76,15 @@ Vector Newton::intercept() const {
 }
 
 bool Newton::has_gradient() {
-  if (!has_gradient_ && set_.size() == count(x_)) update_working_gradient(), has_gradient_ = true;
-  return has_gradient_;
+  if (penalty_.strength() >= gradient_from_) return true;
+  const bool whole = set_.size() == count(x_);
+  if (!whole &&
+      !(screened_share_ > 0 && screen_.update(point_.slopes, screened_share_, gradient_))) {
+    return false;
+  }
+  update_working_gradient();
+  gradient_from_ = whole ? 0 : screened_share_ * penalty_.strength();
+  return true;
 }
 
 void Newton::update_gradients(const std::vector<Newton*>& all, Team& team) {
@@ -98,7 +105,8 @@ void Newton::finish_gradient() {
     const double* slopes = &point_.slopes[set_.plane[i] * rows_.n];
     gradient_[set_.coordinates[i]] = columns_->dot(set_.column[i], slopes);
   }
-  has_gradient_ = true;
+  if (screened_share_ > 0) screen_.remember(point_.slopes, gradient_);
+  gradient_from_ = 0;
   work_at_pass_ = work();
 }
 
@@ -147,7 +155,7 @@ void Newton::predict(const Vector& x, const Vector& intercept_move) {
 void Newton::accept(const Vector& x) {
   for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
   std::swap(point_, trial_);
-  has_gradient_ = false;
+  gradient_from_ = kNaN;
   settle_intercept(rows_, point_, trial_, spare_);
 }
 

@@ -2,6 +2,7 @@
 // Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
 #pragma once
 
+#include "screen.h"
 #include "subproblem.h"
 
 namespace jaxprox {
@@ -36,7 +37,10 @@ class Newton {
   bool try_point(const Vector& x);
 
   // After a move the gradient is out of date. This renews it if that needs no pass over the data.
+  // It is then exact wherever the penalty may not hold a coordinate at zero.
   bool has_gradient();
+  // Lets screening spare passes, with proofs that last until the strength is at this share.
+  void screen_for(double share) { screened_share_ = rows_.planes == 1 ? share : 0; }
   // One pass for all of these, which share their matrix.
   static void update_gradients(const std::vector<Newton*>& all, Team& team);
   // Whether a pass is much of its work, and it holds little while it waits for others to share one.
@@ -77,11 +81,14 @@ class Newton {
   std::unique_ptr<Columns> columns_;
   WorkingSet set_;
   Subproblem subproblem_;
+  Screen screen_;
   Predictions point_, trial_;
   Curvature spare_;
   Vector x_, gradient_;
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
-  bool has_curvature_ = false, has_gradient_ = false;
+  double screened_share_ = 0;
+  double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
+  bool has_curvature_ = false;
 };
 
 }  // namespace jaxprox

@@ -16,6 +16,7 @@ Penalty::Parameter::Parameter(const Request& request, const Numbers& given, Inde
 
 Penalty::Penalty(const Request& request)
     : size_(request.cols * request.outputs),
+      bounded_(request.lower.size() + request.upper.size() > 0),
       l1_ratio_(request.rounded(request.l1_ratio.only())),
       weights_(request, request.weights, size_, 1),
       lower_(request, request.lower, size_, -kInfinity),

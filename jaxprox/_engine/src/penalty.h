@@ -42,6 +42,8 @@ class Penalty {
   bool has_groups() const { return !starts_.empty(); }
   bool is_concave() const { return knee_ >= 0; }
   bool has_ridge() const { return !has_groups() && l1_ratio_ < 1; }
+  bool is_bounded() const { return bounded_; }
+  Index size() const { return size_; }
   Index num_blocks() const { return has_groups() ? count(starts_) - 1 : size_; }
 
   template <class Visit>
@@ -79,6 +81,7 @@ class Penalty {
   double holding_strength(Index block, const Vector& gradient, double known) const;
 
   Index size_;
+  bool bounded_;
   double strength_ = 1, l1_ratio_, gamma_ = 0, knee_ = -1;
   Parameter weights_, lower_, upper_, group_weights_;
   Indices starts_, members_, groups_;

@@ -8,7 +8,7 @@ namespace {
 constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
 constexpr Index kPatience = 4;   // steps without progress that count as a stall
 constexpr double kNearly = 0.9, kIdle = 0.8;
-constexpr int kMaxNewtonSteps = 10;
+constexpr int kMaxNewtonSteps = 10, kSolvesWorthScreening = 5;
 
 }  // namespace
 
@@ -33,6 +33,9 @@ void Solver::weaken(double strength, double stride, Index solves_left) {
   if (strength == penalty_.strength()) return;
   // The strong rule of Tibshirani and others: a pull rarely grows faster than the strength falls.
   nearly_ = clip(2 - penalty_.strength() / strength, kNearly, 0.99);
+  // The next fall is likely to be as steep as this one. Few solves would not repay the norms.
+  const double fall = clip(0.999 * strength / penalty_.strength(), 0.5, 0.95);
+  if (solves_left >= kSolvesWorthScreening || screens_) screens_ = true, newton_.screen_for(fall);
   penalty_.set_strength(strength);
   gain_ = estimate_ = kInfinity;
   // A concave penalty has several minima, and a jump could leave the one being followed.

@@ -70,7 +70,7 @@ class Solver {
   std::vector<std::pair<double, Index>> pulled_;
   Index violators_ = 0;
   double nearly_;  // the share of the strength from which a pull counts
-  bool settled_ = false;
+  bool settled_ = false, screens_ = false;
 
   // What the last step promised, and the same if the step was thorough.
   double gain_ = kInfinity, estimate_ = kInfinity;

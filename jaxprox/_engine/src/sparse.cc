@@ -1,4 +1,6 @@
 // A matrix of compressed columns.
+#include <optional>
+
 #include "matrix.h"
 
 namespace jaxprox {
@@ -16,6 +18,16 @@ struct Compressed {
   Index n, p;
 
   Index entries(Index j) const { return starts[j + 1] - starts[j]; }
+  Index entries(const Indices& columns) const {
+    Index total = 0;
+    for (Index j : columns) total += entries(j);
+    return total;
+  }
+
+  // Each range of rows costs a search in every column, which only long columns repay.
+  Index row_parts(const Indices& columns, Index total) const {
+    return Team::parts_for(kCostOfEntry * total, total / (count(columns) + 1) / 128);
+  }
 
   // The sum of `value · term(row)` over a column.
   template <class Term>
@@ -42,6 +54,76 @@ struct Compressed {
     if (end < n) last = std::lower_bound(first, last, end);
     for (Index e = first - rows, stop = last - rows; e < stop; ++e) visit(rows[e], values[e]);
   }
+};
+
+// Some columns as compressed rows, with each entry's place in their list.
+template <class T>
+class SparseRows {
+ public:
+  SparseRows(Compressed<T> X, const Indices& columns, Team& team)
+      : n_(X.n), starts_(n_ + 2), places_(X.entries(columns)), values_(places_.size()) {
+    const Index parts = X.row_parts(columns, count(places_));
+    std::fill(starts_.begin(), starts_.end(), 0);
+    team.split(n_, parts, [&](Index begin, Index end, Index) {
+      for (Index j : columns) X.visit(j, begin, end, [&](Row i, T) { ++starts_[i + 2]; });
+    });
+    for (Index i = 0; i < n_; ++i) starts_[i + 2] += starts_[i + 1];
+    team.split(n_, parts, [&](Index begin, Index end, Index) {
+      for (Index k = 0; k < count(columns); ++k) {
+        X.visit(columns[k], begin, end, [&](Row i, T value) {
+          const Row e = starts_[i + 1]++;
+          places_[e] = static_cast<Row>(k);
+          values_[e] = value;
+        });
+      }
+    });
+  }
+
+  // Adds `scale` times row `i` to `target`, from the place `lowest` on.
+  void add_row(Row i, double scale, Row lowest, double* target) const {
+    for (Index e = Index{starts_[i + 1]} - 1; e >= starts_[i] && places_[e] >= lowest; --e) {
+      target[places_[e]] += scale * values_[e];
+    }
+  }
+
+  void gram(const double* weights, Block out, Index parts, Team& team) const {
+    const Index size = out.rows;
+    Vector total(size * size);
+    team.accumulate(n_, parts, {total.data(), size * size}, [&](Index from, Index to, double* own) {
+      const Row* places = places_.data();
+      const T* values = values_.data();
+      for (Index i = from; i < to; ++i) {
+        const Index end = starts_[i + 1];
+        Index e = starts_[i];
+        // Four columns at once share their loads. What they add above the diagonal is ignored.
+        for (; e + 4 <= end; e += 4) {
+          double *a = own + places[e] * size, *b = own + places[e + 1] * size;
+          double *c = own + places[e + 2] * size, *d = own + places[e + 3] * size;
+          const double sa = weights[i] * values[e], sb = weights[i] * values[e + 1];
+          const double sc = weights[i] * values[e + 2], sd = weights[i] * values[e + 3];
+          for (Index f = e; f < end; ++f) {
+            const Row place = places[f];
+            const double value = values[f];
+            a[place] += sa * value;
+            b[place] += sb * value;
+            c[place] += sc * value;
+            d[place] += sd * value;
+          }
+        }
+        for (; e < end; ++e) {
+          double* a = own + places[e] * size;
+          const double scale = weights[i] * values[e];
+          for (Index f = e; f < end; ++f) a[places[f]] += scale * values[f];
+        }
+      }
+    });
+    for (Index k = 0; k < size; ++k) std::copy_n(&total[k * size], size, &out(0, k));
+  }
+
+ private:
+  Index n_;
+  Scratch<Row> starts_, places_;
+  Scratch<T> values_;
 };
 
 template <class T>
@@ -91,8 +173,9 @@ class SparseColumns final : public Columns {
 
   void combine(const Indices& columns, const Vector& scales, double* out,
                Team& team) const override {
-    const Index entries = entries_of(columns), parts = Team::parts_for(kCostOfEntry * entries);
-    if (const Index by_rows = row_parts(columns, entries); by_rows >= std::min<Index>(parts, 8)) {
+    const Index entries = X_.entries(columns), parts = Team::parts_for(kCostOfEntry * entries);
+    if (const Index by_rows = X_.row_parts(columns, entries);
+        by_rows >= std::min<Index>(parts, 8)) {
       team.split(X_.n, by_rows, [&](Index begin, Index end, Index) {
         std::fill(out + begin, out + end, 0.0);
         for (Index k = 0; k < count(columns); ++k) {
@@ -112,26 +195,21 @@ class SparseColumns final : public Columns {
              Team& team) override {
     // Most of a narrow matrix costs little less than all of it, which has to be stored only once.
     if (&a == &b && count(a) < X_.p && X_.p <= kMaxPrivateGram &&
-        10 * entries_of(a) > 9 * Index{X_.starts[X_.p]}) {
+        10 * X_.entries(a) > 9 * Index{X_.starts[X_.p]}) {
       return cross_within_all(a, weights, out, team);
     }
-    if (a != by_rows_) store_by_rows(a, team);
-    const double work = cross_cost(kCostOfEntry * entries_of(a), kCostOfEntry * entries_of(b));
+    if (a != listed_) rows_.emplace(X_, listed_ = a, team);
+    const double work = cross_cost(kCostOfEntry * X_.entries(a), kCostOfEntry * X_.entries(b));
     if (&a == &b && count(a) <= kMaxPrivateGram) {
-      gram_by_rows(weights, out, Team::parts_for(work / count(a) * 16, 8), team);
+      rows_->gram(weights, out, Team::parts_for(work / count(a) * 16, 8), team);
       return;
     }
     team.each(count(b), work, [&](Index k) {
       double* target = &out(0, k);
       std::fill_n(target, out.rows, 0.0);
       const Row lowest = &a == &b ? static_cast<Row>(k) : 0;
-      X_.visit(b[k], 0, X_.n, [&](Row i, double value) {
-        const double scale = weights[i] * value;
-        for (Index e = Index{row_starts_[i + 1]} - 1; e >= row_starts_[i]; --e) {
-          if (places_[e] < lowest) break;
-          target[places_[e]] += scale * row_values_[e];
-        }
-      });
+      X_.visit(b[k], 0, X_.n,
+               [&](Row i, double value) { rows_->add_row(i, weights[i] * value, lowest, target); });
     });
   }
 
@@ -139,17 +217,6 @@ class SparseColumns final : public Columns {
   double cross_cost(double a, double b) const override { return 0.6 * a * b / X_.n + 2 * (a + b); }
 
  private:
-  Index entries_of(const Indices& columns) const {
-    Index total = 0;
-    for (Index j : columns) total += X_.entries(j);
-    return total;
-  }
-
-  // Each range of rows costs a search in every column, which only long columns repay.
-  Index row_parts(const Indices& columns, Index entries) const {
-    return Team::parts_for(kCostOfEntry * entries, entries / (count(columns) + 1) / 128);
-  }
-
   void cross_within_all(const Indices& columns, const double* weights, Block out, Team& team) {
     const Indices all = range(0, X_.p);
     Vector storage(X_.p * X_.p);
@@ -162,67 +229,9 @@ class SparseColumns final : public Columns {
     }
   }
 
-  void store_by_rows(const Indices& columns, Team& team) {
-    const Index entries = entries_of(columns), parts = row_parts(columns, entries);
-    row_starts_.assign(X_.n + 2, 0);
-    places_.resize(entries);
-    row_values_.resize(entries);
-    team.split(X_.n, parts, [&](Index begin, Index end, Index) {
-      for (Index j : columns) X_.visit(j, begin, end, [&](Row i, T) { ++row_starts_[i + 2]; });
-    });
-    for (Index i = 0; i < X_.n; ++i) row_starts_[i + 2] += row_starts_[i + 1];
-    team.split(X_.n, parts, [&](Index begin, Index end, Index) {
-      for (Index k = 0; k < count(columns); ++k) {
-        X_.visit(columns[k], begin, end, [&](Row i, T value) {
-          const Row e = row_starts_[i + 1]++;
-          places_[e] = static_cast<Row>(k);
-          row_values_[e] = value;
-        });
-      }
-    });
-    by_rows_ = columns;
-  }
-
-  void gram_by_rows(const double* weights, Block out, Index parts, Team& team) const {
-    const Index size = out.rows;
-    Vector total(size * size);
-    team.accumulate(
-        X_.n, parts, {total.data(), size * size}, [&](Index from, Index to, double* own) {
-          const Row* places = places_.data();
-          const T* values = row_values_.data();
-          for (Index i = from; i < to; ++i) {
-            const Index end = row_starts_[i + 1];
-            Index e = row_starts_[i];
-            // Four columns at once share their loads. What they add above the diagonal is ignored.
-            for (; e + 4 <= end; e += 4) {
-              double *a = own + places[e] * size, *b = own + places[e + 1] * size;
-              double *c = own + places[e + 2] * size, *d = own + places[e + 3] * size;
-              const double sa = weights[i] * values[e], sb = weights[i] * values[e + 1];
-              const double sc = weights[i] * values[e + 2], sd = weights[i] * values[e + 3];
-              for (Index f = e; f < end; ++f) {
-                const Row place = places[f];
-                const double value = values[f];
-                a[place] += sa * value;
-                b[place] += sb * value;
-                c[place] += sc * value;
-                d[place] += sd * value;
-              }
-            }
-            for (; e < end; ++e) {
-              double* a = own + places[e] * size;
-              const double scale = weights[i] * values[e];
-              for (Index f = e; f < end; ++f) a[places[f]] += scale * values[f];
-            }
-          }
-        });
-    for (Index k = 0; k < size; ++k) std::copy_n(&total[k * size], size, &out(0, k));
-  }
-
   Compressed<T> X_;
-  // The columns `by_rows_` as compressed rows, with each entry's place in that list.
-  Indices by_rows_;
-  Scratch<Row> row_starts_, places_;
-  Scratch<T> row_values_;
+  Indices listed_;
+  std::optional<SparseRows<T>> rows_;  // of the columns `listed_`
 };
 
 template <class T>
@@ -254,6 +263,17 @@ class Sparse final : public Matrix {
   double bytes() const override { return 1.0 * X_.starts[X_.p] * (sizeof(T) + sizeof(Row)); }
 
  private:
+  Norms measure(Team& team) const override {
+    Norms norms{Vector(X_.p), Vector(X_.p)};
+    team.each(X_.p, cost(), [&](Index j) {
+      double l1 = 0, squares = kTiny;
+      X_.visit(j, 0, X_.n,
+               [&](Row, double value) { l1 += std::abs(value), squares += square(value); });
+      norms.l1[j] = l1, norms.l2[j] = std::sqrt(squares);
+    });
+    return norms;
+  }
+
   // With the vectors side by side, an entry finds all its factors in one line of the cache.
   template <Index kWidth>
   void correlate(Span<const Product> products, Team& team) const {

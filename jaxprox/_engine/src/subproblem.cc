@@ -16,6 +16,7 @@ Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_
       hessian_(rows, set),
       columns_(hessian_),
       gram_(hessian_),
+      rough_(hessian_),
       at_{set, &columns_, {}} {}
 
 void Subproblem::update_curvature(const Predictions& at, double damping) {
@@ -112,6 +113,21 @@ bool Subproblem::descend_on_support(double& progress, double enough) {
   return !(progress > enough);
 }
 
+// Takes a Newton step by rough products if that should beat these sweeps. Returns whether it did.
+bool Subproblem::rough_face_step(double sweeps, double enough) {
+  if (has_gram() || !rough_.is_possible()) return false;
+  Face face(at_, &rough_);
+  const Indices& positions = face.positions();
+  const double reading = set_.cost_of(positions);
+  if (!(rough_.cost(positions, 1.5 * sweeps) + 4 * reading < 2 * sweeps * reading)) return false;
+  rough_.start(positions);
+  face.iterate(1e-11, enough / 4, static_cast<Index>(std::min(4 * sweeps + 10, 100.0)));
+  const double cost = rough_.cost(positions, face.products()) + 3 * reading;
+  work_ += cost, spent_on_columns_ += cost;
+  face.advance();
+  return true;
+}
+
 // Returns whether the point is now the best of its face.
 bool Subproblem::face_steps(double enough, bool thorough) {
   const bool cheap_pivots = has_gram() && !set_.penalty.has_groups();
@@ -167,6 +183,7 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
                (sweeps - 2) * sweep_cost() * solves_;
     }
     on_best_of_face = false;
+    if (!goal.thorough && !newton && rough_face_step(sweeps, enough)) continue;
     if (newton || (goal.thorough && (round % 2 == 1 || !(progress > enough)))) {
       on_best_of_face = face_steps(enough, goal.thorough);
     }

@@ -47,6 +47,7 @@ class Subproblem {
   double sweep_cost() const;
   double sweeps_for(double reduction) const;
   bool descend_on_support(double& progress, double enough);
+  bool rough_face_step(double sweeps, double enough);
   bool face_steps(double enough, bool thorough);
 
   const WorkingSet& set_;
@@ -54,6 +55,7 @@ class Subproblem {
   Hessian hessian_;
   ColumnModel columns_;
   GramModel gram_;
+  RoughProducts rough_;
   Descent descent_;
   Factor factor_;
   Iterate at_;
