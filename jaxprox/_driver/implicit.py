@@ -36,31 +36,30 @@ class _Means(NamedTuple):
 
 def differentiable(task: Task, solution: Solution) -> Solution:
     """A solution of `stop_gradient(task)`, whose `x` and `value` now follow the task's problem."""
-    problem, means = (
-        task.problem,
-        _Means(task.native, None if task.lockstep() is None else Lockstep()),
+    means = _Means(task.native, None if task.lockstep() is None else Lockstep())
+    x, value = _attach(
+        means, task.problem, solution.x, solution.value, solution.gap, solution.status
     )
-    trusted = solution.converged | (solution.status == Status.STALLED)
-    trusted |= solution.gap <= _CLOSE_ENOUGH * _scale(lax.stop_gradient(problem), solution)
-    x, value = _attach(means, problem, solution.x, solution.value, trusted)
     return solution._replace(x=x, value=value)
 
 
-def _scale(problem: Problem, solution: Solution) -> Array:
-    loss = Objective.of(problem, solution.x).loss
-    return loss.scale_of_value(solution.value - loss.constant())
+def _is_trusted(objective: Objective, value: Array, gap: Array, status: Array) -> Array:
+    scale = objective.loss.scale_of_value(value - objective.loss.constant())
+    return (
+        (status == Status.CONVERGED) | (status == Status.STALLED) | (gap <= _CLOSE_ENOUGH * scale)
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    means: _Means, problem: Problem, x: PyTree, value: Array, trusted: Array
+    means: _Means, problem: Problem, x: PyTree, value: Array, gap: Array, status: Array
 ) -> tuple[PyTree, Array]:
     return x, value
 
 
 @partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    problem, trusted = primals[0], primals[-1]
+    problem, outcome = primals[0], primals[2:]
     x, value = _attach(means, *primals)  # so that derivatives of this rule see them move too
     layout = Layout.of(x)
     vector = layout.flatten(x)
@@ -91,6 +90,7 @@ def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     # The objective is stationary along the face, so its derivative needs no linear solve.
     d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
+    trusted = _is_trusted(*lax.stop_gradient((objective, *outcome)))
     spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
     return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
 

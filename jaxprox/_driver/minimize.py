@@ -1,5 +1,6 @@
 """`minimize`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -76,11 +77,16 @@ def solve_task(task: Task) -> Solution:
 
 @compiled
 def _solve_with_derivatives(task: Task) -> Solution:
-    task = task.settled()
+    task, from_zero = task.settled(), task.x0 is None
     solve = batchable(_solve, task.lockstep())
     if native.is_traceable(task):
-        solve = on_a_cpu(lambda task: native.call(task)[0], solve)
+        solve = on_a_cpu(partial(_solve_natively, from_zero), solve)
     return differentiable(task, task.debuggable(solve(lax.stop_gradient(task))))
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_natively(from_zero: bool, task: Task) -> Solution:
+    return native.call(task._replace(x0=None) if from_zero else task)[0]
 
 
 @jax.jit

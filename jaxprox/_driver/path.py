@@ -163,6 +163,7 @@ def at_strength(task: Task, strength: Array) -> Task:
     return task._replace(problem=task.problem._replace(penalty=penalty))
 
 
+@jax.jit
 def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
     # The strengths are checked one by one, and the penalty's own does not count.
     solutions, answers = native.call(

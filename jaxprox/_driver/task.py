@@ -130,7 +130,9 @@ class Task(Struct):
         valid = self.problem.loss._valid() & self.problem.penalty._valid()
         valid &= self.solver is None or self.solver._valid()
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
-        return valid & jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
+        if self.x0 is not None:
+            valid &= jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
+        return jnp.asarray(valid)
 
 
 def default_tolerance(dtype: Any) -> float:

@@ -1,15 +1,17 @@
 // Seeded random calls of the engine, for the sanitisers to watch. `.ci/engine` builds and runs it.
 //
-// A sound problem has to be solved, with the same bits on one thread as on three. Bad numbers have
-// to end in a status, and bad indices or sizes in an error.
+// A sound problem has to be solved, with the same bits on one thread as on three, and in a batch to
+// the same value as alone. Bad numbers have to end in a status, and bad indices or sizes in an
+// error.
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <deque>
+#include <mutex>
 #include <random>
 #include <thread>
 
-#include "job.h"
+#include "batch.h"
 
 namespace jaxprox {
 namespace {
@@ -29,8 +31,28 @@ class Case {
     fault = below(3) ? Fault::kNone : below(2) ? Fault::kNumber : Fault::kStructure;
     if (fault == Fault::kNumber) spoil_a_number();
     if (fault == Fault::kStructure) spoil_the_structure();
+    requests_.push_back(request);
+    for (Index more = below(6) ? 0 : below(large ? 24 : 8); more > 0; --more) add_a_member();
   }
 
+  std::vector<Member> members() {
+    std::vector<Member> all;
+    for (const Request& own : requests_) all.push_back({own, results()});
+    return all;
+  }
+
+  // What a derivative asks for: the Newton system at a solution.
+  Member derivative_at(const Member& solved) {
+    Member member{solved.request, results()};
+    member.request.x0 = solved.results.x;
+    member.request.rhs = filled(solved.results.x.size(), [&](Index) { return uniform(); });
+    return member;
+  }
+
+  Request request;
+  Fault fault;
+
+ private:
   Results results() {
     const Index solves = request.strengths.size(), by_fold = folds_ * solves;
     Results r;
@@ -48,10 +70,6 @@ class Case {
     return r;
   }
 
-  Request request;
-  Fault fault;
-
- private:
   Index below(Index n) { return random_() % n; }
   double uniform() { return (1 + below(1000)) / 1000.0; }
 
@@ -146,6 +164,20 @@ class Case {
     request.held_out = filled(folds_ * n, [&](Index e) { return e % n / 4 % 2 != e / n; });
   }
 
+  void add_a_member() {
+    Request own = requests_[below(count(requests_))];
+    auto scaled = [&](Numbers old) {
+      return filled(old.size(), [&](Index i) { return old[i] * (0.5 + uniform()); });
+    };
+    const Index way = below(5);
+    if (way < 2) own.strengths = scaled(own.strengths);
+    if (way == 2 && own.loss != "multinomial") own.y = scaled(own.y);
+    if (way == 3) own.sample_weight = scaled(own.sample_weight);
+    if (way == 4 && below(3) == 0) own.entries = scaled(own.entries);
+    own.tol = one(own.tol[0] * (1 - below(2) * uniform() / 2));
+    requests_.push_back(own);
+  }
+
   void spoil_a_number() {
     const double bad[] = {kNaN, kInfinity, -kInfinity, -1, 1e30, 0};
     const Request& r = request;
@@ -177,39 +209,58 @@ class Case {
   std::mt19937 random_;
   Type type_;
   Index folds_ = 0;
+  std::vector<Request> requests_;
   std::vector<std::uint32_t> rows_, starts_;
   std::deque<std::vector<char>> buffers_;
   std::deque<std::vector<std::int32_t>> integers_;
 };
 
-Results solved(Case& problem, Index threads) {
-  const Results results = problem.results();
+std::vector<Member> solved(std::vector<Member> members, Index threads) {
   struct Pool : std::vector<std::thread> {
     ~Pool() {
       for (std::thread& thread : *this) thread.join();
     }
   } pool;
-  Team team(threads, [&](std::function<void()> help) { pool.emplace_back(std::move(help)); });
-  run(problem.request, results, team);
-  return results;
+  std::mutex launching;
+  Team team(threads, [&](std::function<void()> help) {
+    const std::lock_guard<std::mutex> lock(launching);
+    pool.emplace_back(std::move(help));
+  });
+  run(members, team);
+  return members;
+}
+
+const char* complaint(const Member& shared, const Member& serial, const Member& solo) {
+  const Results& found = serial.results;
+  for (Index c = 0; c < found.x.size(); ++c) {
+    if (found.x[c] != shared.results.x[c]) return "threads changed the result";
+  }
+  if (serial.request.is_concave()) return nullptr;  // it may leave no minimum
+  for (const auto& statuses : {found.status, found.fold_status}) {
+    for (std::int32_t status : statuses) {
+      if (status != 0) return "it did not converge";
+    }
+  }
+  for (Index k = 0; k < found.value.size(); ++k) {
+    const double allowed = 4 * serial.request.tol[0] * (1 + std::abs(found.value[k]));
+    if (std::abs(found.value[k] - solo.results.value[k]) > allowed) return "the batch changed it";
+  }
+  return nullptr;
 }
 
 const char* complaint(int seed) {
   Case problem(seed);
   try {
-    const Results shared = solved(problem, 3);
+    const auto shared = solved(problem.members(), 3);
     if (problem.fault == Fault::kStructure) return "a bad structure was accepted";
-    if (problem.fault == Fault::kNumber) return nullptr;
-    const Results alone = solved(problem, 1);
-    for (Index c = 0; c < alone.x.size(); ++c) {
-      if (alone.x[c] != shared.x[c]) return "threads changed the result";
+    if (problem.request.strengths.size() == 1 && problem.request.num_folds() == 0) {
+      solved({problem.derivative_at(shared.front()), problem.derivative_at(shared.back())}, 3);
     }
-    // A concave penalty may leave no minimum.
-    const bool convex = problem.request.penalty == "entries" || problem.request.penalty == "groups";
-    for (const auto& statuses : {alone.status, alone.fold_status}) {
-      for (std::int32_t status : statuses) {
-        if (convex && status != 0) return "it did not converge";
-      }
+    if (problem.fault == Fault::kNumber) return nullptr;
+    const auto serial = solved(problem.members(), 1), solo = problem.members();
+    for (Index k = 0; k < count(serial); ++k) {
+      const Member alone = count(serial) > 1 ? solved({solo[k]}, 1)[0] : serial[k];
+      if (const char* text = complaint(shared[k], serial[k], alone)) return text;
     }
   } catch (const std::invalid_argument& error) {
     if (problem.fault != Fault::kStructure) return "a sound structure was refused";

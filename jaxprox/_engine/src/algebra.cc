@@ -22,11 +22,9 @@ void solve(const Triangle& triangle, double* v) {
 
 }  // namespace
 
-void add_inner_products(Block a, Block b, Block out) {
+void add_product(Block a, Block b, Block out) {
   view(out).noalias() += view(a).transpose() * view(b);
 }
-
-void add_product(Block a, Block b, Block out) { view(out).noalias() += view(a) * view(b); }
 
 bool finish_cholesky(Block triangle, Index known) {
   const Index added = triangle.rows - known;

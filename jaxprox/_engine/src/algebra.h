@@ -16,8 +16,7 @@ struct Block {
   }
 };
 
-// `out += aᵀ b` and `out += a b`.
-void add_inner_products(Block a, Block b, Block out);
+// `out += aᵀ b`.
 void add_product(Block a, Block b, Block out);
 
 // Given the Cholesky factor in the first `known` columns and rows of a lower triangle, and the

@@ -8,7 +8,7 @@
 namespace jaxprox {
 namespace {
 
-constexpr Index kMaxVectors = 16;    // in a shared pass, beyond which little is gained
+constexpr Index kMaxVectors = 24;    // in a shared pass, beyond which little is gained
 constexpr Index kLeastBlocks = 8;    // so that the threads finish at about the same time
 constexpr double kCachedPass = 5e4;  // a pass this cheap is not worth waiting for
 constexpr Index kColumnsPerJob = 8;  // up to which one whole Gram matrix beats a small one each
@@ -79,7 +79,7 @@ class Family {
     }
     courses_per_job_ = request.num_folds() + 1;
     // Copying all columns at once is far quicker for each than copying a few.
-    if (num_courses() >= std::min<Index>(32, 2 + request.cols / 32)) {
+    if (num_courses() >= std::min(2 * kLeastBlocks, 2 + request.cols / 32)) {
       X_->columns()->hold(range(0, request.cols), team);
     }
     if (courses_per_job_ > 1) {

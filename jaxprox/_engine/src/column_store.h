@@ -31,6 +31,11 @@ class ColumnStore {
     team.each(count(missing), 1.0 * n_ * count(missing), [&](Index k) { centre(missing[k]); });
   }
 
+  const T* const* all(Team& team) {
+    hold(range(0, p_), team);
+    return places_.data();
+  }
+
   const T* column(Index j) const { return places_[j]; }
   double shift(Index j) const { return may_shift_ ? shifts_[j] : 0; }
 

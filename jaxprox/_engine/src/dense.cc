@@ -1,11 +1,12 @@
 // A matrix stored by rows.
 #include "column_store.h"
+#include "inner_products.h"
 #include "matrix.h"
 
 namespace jaxprox {
 namespace {
 
-constexpr Index kTileRows = 256, kPanel = 128, kStrip = 2048, kManyProducts = 5;
+constexpr Index kTileRows = 256, kPanel = 128, kStrip = 2048, kManyProducts = 5, kFewColumns = 48;
 constexpr double kCostOfProduct = 0.13;  // of a multiplication within a product of matrices
 
 template <class T>
@@ -65,6 +66,10 @@ class DenseColumns final : public Columns {
   void cross(const Indices& a, const Indices& b, const double* weights, Block out,
              Team& team) override {
     const double work = cross_cost(1.0 * n_ * count(a), 1.0 * n_ * count(b));
+    if (count(a) <= kFewColumns && 2 * count(a) < count(b)) {
+      cross_with_few(a, b, weights, out, Team::parts_for(work), team);
+      return;
+    }
     if (count(a) * count(b) <= 2 * kPanel * kPanel) {
       cross_by_rows(a, b, weights, out, Team::parts_for(work, 8), team);
       return;
@@ -87,9 +92,7 @@ class DenseColumns final : public Columns {
   bool is_copied() const override { return true; }
   std::unique_ptr<RoughCopy> rough_copy(const Indices& columns, const Vector& sizes,
                                         Team& team) const override {
-    std::vector<const T*> places;
-    for (Index j : columns) places.push_back(column(j));
-    return std::make_unique<RoughCopy>(places, sizes, n_, team);
+    return std::make_unique<RoughCopy>(places(columns), sizes, n_, team);
   }
 
   double cost(Index) const override { return n_ + 20.0; }
@@ -99,6 +102,12 @@ class DenseColumns final : public Columns {
 
  private:
   const T* column(Index j) const { return store_.column(j); }
+
+  std::vector<const T*> places(const Indices& columns) const {
+    std::vector<const T*> found;
+    for (Index j : columns) found.push_back(column(j));
+    return found;
+  }
 
   // Visits follow each other closely, so that helpers are awake and a small share pays.
   Index parts_of_visit(Index columns) const {
@@ -148,6 +157,22 @@ class DenseColumns final : public Columns {
     }
   }
 
+  void cross_with_few(const Indices& a, const Indices& b, const double* weights, Block out,
+                      Index parts, Team& team) const {
+    Scratch<double> weighted(n_ * count(a)), transposed(count(b) * count(a));
+    std::vector<const double*> few(a.size());
+    team.each(count(a), 2.0 * count(weighted), [&](Index k) {
+      const T* source = column(a[k]);
+      for (Index i = 0; i < n_; ++i) weighted[k * n_ + i] = weights[i] * source[i];
+      few[k] = &weighted[k * n_];
+    });
+    const Block found{transposed.data(), count(b), count(a), count(b)};
+    inner_products(places(b).data(), few.data(), n_, found, parts, team);
+    for (Index l = 0; l < out.cols; ++l) {
+      for (Index k = 0; k < out.rows; ++k) out(k, l) = found(l, k);
+    }
+  }
+
   void cross_by_rows(const Indices& a, const Indices& b, const double* weights, Block out,
                      Index parts, Team& team) const {
     Vector total(out.rows * out.cols);
@@ -175,7 +200,7 @@ class DenseColumns final : public Columns {
       const Index step = a == b ? kPanel / 2 : out.cols;
       for (Index j = 0; j < out.cols; j += step) {
         const Index width = std::min(step, out.cols - j), i = a == b ? j : 0;
-        add_inner_products(left.part(0, i, height, out.rows - i), right.part(0, j, height, width),
+        add_product(left.part(0, i, height, out.rows - i), right.part(0, j, height, width),
                            out.part(i, j, out.rows - i, width));
       }
     }
@@ -199,16 +224,17 @@ class Dense final : public Matrix {
     const bool in_place = m == 1 && products[0].stride == 1;
     Scratch<double> storage(in_place ? 0 : p_ * m);
     double* sums = in_place ? products[0].out : storage.data();
-    auto add = [&](Index begin, Index end, Index first, Index last, double* to) {
-      m < kManyProducts ? add_rows(products, begin, end, first, last, to)
-                        : add_tiles(products, begin, end, first, last, to);
-    };
-    if (m < kManyProducts ? n_ >= 32 * parts : n_ > p_) {
-      team.accumulate(n_, std::min(parts, 1 + n_ / (8 * m)), {sums, p_ * m},
-                      [&](Index begin, Index end, double* own) { add(begin, end, 0, p_, own); });
+    if (m >= kManyProducts) {
+      correlate_by_columns(products, {sums, p_, m, p_}, parts, team);
+    } else if (n_ >= 32 * parts) {
+      team.accumulate(n_, parts, {sums, p_ * m}, [&](Index begin, Index end, double* own) {
+        add_rows(products, begin, end, 0, p_, own);
+      });
     } else {
       std::fill_n(sums, p_ * m, 0.0);
-      team.split(p_, parts, [&](Index first, Index last, Index) { add(0, n_, first, last, sums); });
+      team.split(p_, parts, [&](Index first, Index last, Index) {
+        add_rows(products, 0, n_, first, last, sums);
+      });
     }
     for (Index k = 0; !in_place && k < m; ++k) {
       for (Index j = 0; j < p_; ++j) products[k].out[j * products[k].stride] = sums[k * p_ + j];
@@ -235,29 +261,16 @@ class Dense final : public Matrix {
     return norms;
   }
 
-  // These add the rows from `begin` to `end` to the sums of the columns from `first` to `last`.
-
-  void add_tiles(const std::vector<Product>& products, Index begin, Index end, Index first,
-                 Index last, double* sums) const {
-    constexpr Index kHeight = 64, kWidth = 192;
-    const Index m = count(products);
-    Scratch<double> r(kHeight * m), converted(std::is_same_v<T, double> ? 0 : kHeight * kWidth);
-    for (; begin < end; begin += kHeight) {
-      const Index height = std::min(kHeight, end - begin);
-      for (Index k = 0; k < m; ++k) std::copy_n(products[k].r + begin, height, &r[k * kHeight]);
-      for (Index j = first; j < last; j += kWidth) {
-        const T* corner = entries_ + begin * p_ + j;
-        Block tile{converted.data(), std::min(kWidth, last - j), height, kWidth};
-        if constexpr (std::is_same_v<T, double>) {
-          tile.data = const_cast<double*>(corner), tile.stride = p_;
-        } else {
-          for (Index i = 0; i < height; ++i) std::copy_n(corner + i * p_, tile.rows, &tile(0, i));
-        }
-        add_product(tile, {r.data(), height, m, kHeight}, {sums + j, tile.rows, m, p_});
-      }
-    }
+  // Shifted columns give the same products, since with an intercept each vector sums to zero.
+  void correlate_by_columns(const std::vector<Product>& products, Block out, Index parts,
+                            Team& team) const {
+    const T* const* columns = store_.all(team);
+    std::vector<const double*> vectors;
+    for (const Product& product : products) vectors.push_back(product.r);
+    inner_products(columns, vectors.data(), n_, out, parts, team);
   }
 
+  // Adds the rows from `begin` to `end` to the sums of the columns from `first` to `last`.
   void add_rows(const std::vector<Product>& products, Index begin, Index end, Index first,
                 Index last, double* sums) const {
     constexpr Index kRows = 6;

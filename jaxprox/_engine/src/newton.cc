@@ -37,6 +37,7 @@ void Newton::start(const Numbers& x0) {
   for (Index block = 0; !all_zero && block < penalty_.num_blocks(); ++block) {
     bool moved = false;
     penalty_.each_member(block, [&](Index c) {
+      if (!penalty_.is_bounded() && x0[c] == 0) return;
       const Term term = penalty_.term(c, 0);
       x_[c] = clip(x0.size() > 0 ? x0[c] : 0, term.lower, term.upper);
       moved |= x_[c] != 0;

@@ -93,7 +93,8 @@ void Solver::choose_working_set() {
   const Index cheap = std::max({std::min<Index>(blocks / 64, problem_.request.rows),
                                 problem_.request.rows / 64 / per_block, Index{16}});
   // If nearly all that were tried are in use, many more will be.
-  Index room = std::max<Index>(support * (10 * support > 9 * count(wanted) ? 3 : 1), cheap);
+  const Index many = 10 * support > 9 * count(wanted) ? std::min(3 * support, violators_) : 0;
+  Index room = std::max({support, many, cheap});
   settled_ = 20 * violators_ <= support || count(wanted) + count(pulled_) == blocks;
   for (const auto& candidate : pulled_) room += candidate.first == kInfinity;
   if (room < count(pulled_)) {
