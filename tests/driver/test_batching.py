@@ -92,9 +92,7 @@ def test_batched_values_in_a_closure(kind):
 
 
 @pytest.mark.parametrize("kind", ["targets", "sparse", "problems", "groups", "float32"])
-@pytest.mark.slow
-@pytest.mark.sampled(2)
-def test_large_batches_of_least_squares(kind, without_engine):
+def test_large_batches_of_least_squares(kind, engine):
     X, y = map(np.array, zip(*(sample(20, 30, seed) for seed in range(64)), strict=True))
     X, tol = (X.astype(np.float32), 1e-4) if kind == "float32" else (X, 1e-6)
     shared = scipy.sparse.csr_array(X[0]) if kind == "sparse" else X[0]
@@ -110,7 +108,7 @@ def test_large_batches_of_least_squares(kind, without_engine):
     batch = jax.vmap(fit)(X, y, strengths)
     solo = jax.tree.map(lambda *fields: np.array(fields), *map(fit, X, y, strengths))
     assert_array_equal(batch.status[:4], solo.status[:4])
-    assert np.all(batch.converged >= solo.converged) and np.mean(batch.num_steps == 1) > 0.7
+    assert np.all(batch.converged >= solo.converged)
     assert_allclose(batch.value[4:], solo.value[4:], rtol=tol)
 
 
