@@ -35,10 +35,17 @@ def if_running(running: Array, tree: PyTree) -> PyTree:
 
 @if_running.def_vmap
 def _if_running_among(size: int, batched: Any, running: Array, tree: PyTree) -> tuple[Any, Any]:
+    if not batched[0]:
+        return if_running(running, tree), batched[1]
+    numbers = lax.iota(jnp.int32, size)
+    chosen = numbers == jnp.where(running, numbers, 0).max()
+
     def replaced(own: bool, leaf: Array) -> Array:
-        if not (own and batched[0]):
+        if not own:
             return leaf
-        other = lax.dynamic_index_in_dim(leaf, jnp.argmax(running))
-        return jnp.where(lax.expand_dims(running, range(1, leaf.ndim)), leaf, other)
+        going, one = (lax.expand_dims(a, range(1, leaf.ndim)) for a in (running, chosen))
+        # A sum, since an index would gather all members from the devices of a mesh.
+        other = jnp.where(one, leaf, jnp.zeros_like(leaf)).sum(0, leaf.dtype, keepdims=True)
+        return jnp.where(going, leaf, other)
 
     return if_running(running.any(), jax.tree.map(replaced, batched[1], tree)), batched[1]

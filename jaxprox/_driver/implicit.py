@@ -90,7 +90,7 @@ def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     # The objective is stationary along the face, so its derivative needs no linear solve.
     d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
-    trusted = _is_trusted(*lax.stop_gradient((objective, *outcome)))
+    trusted = _is_trusted(lax.stop_gradient(objective), *lax.stop_gradient(outcome))
     spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
     return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
 

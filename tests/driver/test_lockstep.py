@@ -39,11 +39,11 @@ def solo_values():
 def test_each_member_gets_its_solo_result(solver, sparse, request):
     expected, targets = solo_values(), TARGETS.copy()
     request.getfixturevalue("wide_kernels")
-    expected[4] = targets[4, 0] = np.nan
+    targets[4, 0], good = np.nan, np.arange(MEMBERS) != 4
     matrix = jp.linalg.SparseMatrix(scipy.sparse.csr_array(X)) if sparse else X
     batch = jax.vmap(fit_with(solver), (None, 0, 0))(matrix, targets, STRENGTHS)
-    assert_array_equal(batch.converged, np.arange(MEMBERS) != 4)
-    assert_allclose(batch.value, expected, rtol=1e-6)
+    assert_array_equal(batch.status, np.where(good, jp.Status.CONVERGED, jp.Status.INVALID_INPUT))
+    assert_allclose(batch.value[good], expected[good], rtol=1e-6)
     assert batch.num_steps[0] < batch.num_steps[-1] and not batch.x[0].any()
 
 

@@ -45,6 +45,8 @@ class Case {
   Member derivative_at(const Member& solved) {
     Member member{solved.request, results()};
     member.request.x0 = solved.results.x;
+    member.request.strengths = solved.results.strengths;
+    member.request.relative = false, member.request.top = one(1);
     member.request.rhs = filled(solved.results.x.size(), [&](Index) { return uniform(); });
     return member;
   }

@@ -201,7 +201,7 @@ class DenseColumns final : public Columns {
       for (Index j = 0; j < out.cols; j += step) {
         const Index width = std::min(step, out.cols - j), i = a == b ? j : 0;
         add_product(left.part(0, i, height, out.rows - i), right.part(0, j, height, width),
-                           out.part(i, j, out.rows - i, width));
+                    out.part(i, j, out.rows - i, width));
       }
     }
   }

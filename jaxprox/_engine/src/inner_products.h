@@ -32,7 +32,8 @@ void add_inner_products(const T* const* a, const double* const* b, Index begin, 
         }
         const double sums[3][4] = {{pu, qu, ru, su}, {pv, qv, rv, sv}, {pw, qw, rw, sw}};
         for (Index c = 0; c < std::min<Index>(3, out.cols - k); ++c) {
-          for (Index l = 0; l < std::min<Index>(4, out.rows - j); ++l) out(j + l, k + c) += sums[c][l];
+          for (Index l = 0; l < std::min<Index>(4, out.rows - j); ++l)
+            out(j + l, k + c) += sums[c][l];
         }
       }
     }

@@ -19,6 +19,7 @@ void Member::check_sizes() const {
           "sample_weight has the wrong size.");
   require(request.x0.size() == 0 || holds(request.x0, p, planes), "x0 has the wrong size.");
   require(request.rhs.size() == 0 || holds(request.rhs, p, planes), "rhs has the wrong size.");
+  require(request.rhs.size() == 0 || !request.relative, "rhs needs an absolute strength.");
   const Index folds = request.num_folds();
   require(holds(request.training, folds, n) && holds(request.held_out, folds, n),
           "The folds have the wrong size.");
