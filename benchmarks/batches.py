@@ -1,9 +1,12 @@
 """Batches and gradients: `python -m benchmarks.batches`."""
 
 import importlib.util
+import multiprocessing
+import os
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +23,12 @@ from benchmarks.worker import ACCURACY, LADDER
 from benchmarks.workloads import Workload, relative
 
 Fit = Callable[[float], Any]
+
+BATCHES = {
+    "1000 lassos of 50 × 100": (1000, 50, 100, False),
+    "100 targets on 1000 × 200": (100, 1000, 200, True),
+    "100 targets on 500 × 2000": (100, 500, 2000, True),
+}
 
 
 def seconds(function: Callable[..., Any], *inputs: Any) -> float:
@@ -42,13 +51,16 @@ def single_problems() -> dict[str, Workload]:
 
 
 def grid_row(work: Workload) -> list[float]:
-    @jax.jit
     def fit(loss: Any, strength: Any) -> Any:
         return jp.minimize(loss, jp.penalties.L1(strength)).x
 
     loss, grid = loss_of(work), work.strengths[0] * np.geomspace(20, 1, 32)
-    batched = seconds(jax.jit(jax.vmap(fit, (None, 0))), loss, grid)
-    return [batched, seconds(lambda: [fit(loss, strength) for strength in grid])]
+    shuffled = np.random.default_rng(0).permutation(grid)
+    batched = seconds(jax.jit(jax.vmap(fit, (None, 0))), loss, shuffled)
+    return [
+        batched,
+        seconds(jax.jit(lambda loss: jp.path(loss, jp.penalties.L1(1.0), grid).x), loss),
+    ]
 
 
 def gradient_row(work: Workload, penalty: Callable[[Any], Any]) -> list[float]:
@@ -98,7 +110,7 @@ def peers(works: list[Workload], shared: bool) -> dict[str, Fit]:
     return fits
 
 
-def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
+def solver_of(works: list[Workload], shared: bool) -> Fit:
     X = jnp.array(works[0].X if shared else np.array([work.X for work in works]))
     targets = jnp.array(np.array([work.y for work in works]))
 
@@ -106,8 +118,12 @@ def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
         penalty = jp.penalties.L1(works[0].strengths[0])
         return jp.minimize(jp.losses.Squared(X, y), penalty, tol=tol).x
 
-    solve_all = jax.jit(jax.vmap(solve, (None if shared else 0, 0, None)))
-    exact = np.asarray(solve_all(X, targets, 1e-10))
+    return partial(jax.jit(jax.vmap(solve, (None if shared else 0, 0, None))), X, targets)
+
+
+def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
+    solve_all = solver_of(works, shared)
+    exact = np.asarray(solve_all(1e-10))
     optima = np.array([work.lower_bounds(x) for work, x in zip(works, exact, strict=True)])
 
     def accurate_seconds(fit: Fit) -> float:
@@ -119,7 +135,7 @@ def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
 
     times = {name: accurate_seconds(fit) for name, fit in peers(works, shared).items()}
     best = min(times, key=times.__getitem__)
-    return [accurate_seconds(lambda tol: solve_all(X, targets, tol)), times[best]], best
+    return [times[best], accurate_seconds(solve_all)], best
 
 
 def lassos(number: int, n: int, p: int, shared: bool) -> list[Workload]:
@@ -134,28 +150,43 @@ def lassos(number: int, n: int, p: int, shared: bool) -> list[Workload]:
     return [work._replace(strengths=strengths) for work in problems]
 
 
-def cells(own: float, other: float) -> list[str]:
-    return [f"{1e3 * own:.1f}", f"{1e3 * other:.1f}", f"{own / other:.2f}"]
+def batch_seconds() -> list[float]:
+    jax.config.update("jax_enable_x64", True)
+    return [seconds(solver_of(lassos(*shape), shape[-1]), ACCURACY) for shape in BATCHES.values()]
+
+
+def batch_seconds_on(cores: int) -> list[float]:
+    """In a new process, since XLA counts the cores once. It needs Linux."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(batch_seconds).result()
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def cells(first: float, second: float) -> list[str]:
+    return [f"{1e3 * first:.1f}", f"{1e3 * second:.1f}", f"{first / second:.2f}"]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     rows = []
-    for title, shape, shared in (
-        ("1000 lassos of 50 × 100", (1000, 50, 100), False),
-        ("100 targets on 1000 × 200", (100, 1000, 200), True),
-        ("100 targets on 500 × 2000", (100, 500, 2000), True),
-    ):
-        times, peer = many_row(lassos(*shape, shared), shared)
+    for title, shape in BATCHES.items():
+        times, peer = many_row(lassos(*shape), shape[-1])
         rows.append([title, peer, *cells(*times)])
-    print(
-        markdown(["Batch", "Fastest peer", "jaxprox (ms)", "Peer (ms)", "Ratio"], rows), flush=True
-    )
+    print(markdown(["Batch", "Fastest peer", "Peer (ms)", "jaxprox (ms)", "Ratio"], rows))
+
+    if hasattr(os, "sched_setaffinity"):
+        pairs = zip(BATCHES, batch_seconds_on(1), batch_seconds_on(2), strict=True)
+        rows = [[title, *cells(*times)] for title, *times in pairs]
+        print(markdown(["Batch", "One core (ms)", "Two cores (ms)", "Ratio"], rows), flush=True)
 
     problems = single_problems()
     rows = [[title, *cells(*grid_row(work))] for title, work in problems.items()]
-    print(markdown(["32 strengths", "vmap (ms)", "Loop (ms)", "Ratio"], rows), flush=True)
+    print(markdown(["32 strengths", "vmap (ms)", "path (ms)", "Ratio"], rows), flush=True)
 
     rows = [
         [title, *cells(*gradient_row(work, jp.penalties.L1))] for title, work in problems.items()

@@ -1,34 +1,37 @@
-"""Search an elastic net's two parameters with nested `vmap`, and plot the grid in grid.png."""
+"""Fit strengths × mixing ratios × classes in one call, and plot the grid in grid.png."""
 
 import jax
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
-from sklearn.datasets import load_breast_cancer
-from sklearn.preprocessing import scale
+from sklearn.datasets import load_digits
 
 import jaxprox as jp
 
 jax.config.update("jax_enable_x64", True)
-X, y = load_breast_cancer(return_X_y=True)
-X = scale(X)
-training = jp.losses.Logistic(X[::2], y[::2])
-validation = jp.losses.Logistic(X[1::2], y[1::2])
+pixels, digits = load_digits(return_X_y=True)
+X, held_out = pixels[::2] / 16, pixels[1::2] / 16
+classes = digits[::2] == np.arange(10)[:, None]  # each digit against the rest
 
 
-def score(strength: Array, l1_ratio: Array) -> tuple[Array, Array]:
-    solution = jp.minimize(training, jp.penalties.ElasticNet(strength, l1_ratio))
-    return validation(solution.x), solution.converged
+def fit(strength: Array, l1_ratio: Array, y: Array) -> tuple[Array, Array]:
+    loss = jp.losses.Logistic(X, y, fit_intercept=True)
+    solution = jp.minimize(loss, jp.penalties.ElasticNet(strength, l1_ratio))
+    return held_out @ solution.x + loss.intercept(solution.x), solution.converged
 
 
-strengths, ratios = np.geomspace(1e-3, 0.3, 24), np.linspace(0, 1, 11)
-scores, converged = jax.jit(jax.vmap(jax.vmap(score, (0, None)), (None, 0)))(strengths, ratios)
-row, column = np.unravel_index(scores.argmin(), scores.shape)
+over_classes = jax.vmap(fit, (None, None, 0))
+over_grid = jax.vmap(jax.vmap(over_classes, (0, None, None)), (None, 0, None))
+strengths, ratios = np.geomspace(1e-5, 0.03, 16), np.linspace(0, 1, 6)
+scores, converged = jax.jit(over_grid)(strengths, ratios, classes)
+
+accuracy = np.mean(np.argmax(scores, axis=2) == digits[1::2], axis=-1)
+row, column = np.unravel_index(accuracy.argmax(), accuracy.shape)
 print(f"{converged.sum()} of {converged.size} fits converged")
-print(f"strength {strengths[column]:.4f} and l1_ratio {ratios[row]:.1f} score {scores.min():.4f}")
+print(f"strength {strengths[column]:.5f}, l1_ratio {ratios[row]:.1f}: {accuracy.max():.1%} correct")
 
 figure = Figure(layout="constrained")
 axes = figure.add_subplot(xscale="log", xlabel="strength", ylabel="l1_ratio")
-figure.colorbar(axes.contourf(strengths, ratios, scores, 20), label="validation loss")
-axes.plot(strengths[column], ratios[row], "w*", markersize=14, clip_on=False)
+figure.colorbar(axes.contourf(strengths, ratios, accuracy, 20), label="held-out accuracy")
+axes.plot(strengths[column], ratios[row], "k*", markersize=14, clip_on=False)
 figure.savefig("grid.png")

@@ -69,7 +69,8 @@ def test_cross_validation_keeps_the_known_predictors_of_diabetes(tmp_path):
 
 @pytest.mark.slow
 def test_the_whole_grid_converges(tmp_path):
-    assert "264 of 264" in output(ROOT / "examples/parameter_grid.py", folder=tmp_path)
+    printed = output(ROOT / "examples/parameter_grid.py", folder=tmp_path)
+    assert "960 of 960" in printed and numbers_in(printed)[-1] > 93
     assert (tmp_path / "grid.png").exists()
 
 
