@@ -61,7 +61,8 @@ class _AtOneStrength(Regressor):
         task = task_of(self, loss, penalty, "minimize")
         x0 = np.stack([design.start(start) for start in starts], axis=1)
         fits, intercepts = solve_targets(task._replace(x0=x0))
-        explain("minimize", task.problem, fits)
+        together = fits._replace(x=fits.x.T, value=fits.value.sum(), gap=fits.gap.sum())
+        explain("minimize", task.problem, together)
         if len(starts) == 1:
             fits, intercepts = member((fits, intercepts), 0)
         self._keep(design, fits, intercepts)

@@ -122,7 +122,15 @@ def test_progress(capsys):
     assert re.match(r"cross_validate: 100%.*\| 20/20", whole)
 
 
-def test_ctrl_c_stops_a_long_fit(monkeypatch):
+@pytest.fixture
+def keyboard():
+    """A process that was started in the background inherits a deaf ear for Ctrl-C."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_stops_a_long_fit(monkeypatch, keyboard):
     X, y = sample(600, 1500)
     call, finished = native._call, []
 
