@@ -55,6 +55,18 @@ def test_the_checks_of_scikit_learn(name):
 
 
 @each_container
+@pytest.mark.parametrize("classes", [2, 3])
+def test_weights_act_as_repeated_rows_in_small_logistic_fits(container, classes):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        rows, labels = rng.random((15, 30)), rng.permutation(15) % classes
+        counts = rng.permutation(15) // 3
+        weighted = ours.LogisticRegression().fit(container(rows), labels, counts)
+        repeated = ours.LogisticRegression().fit(rows.repeat(counts, 0), labels.repeat(counts))
+        assert_allclose(weighted.predict_proba(rows), repeated.predict_proba(rows), rtol=1e-7)
+
+
+@each_container
 def test_weights_act_as_repeated_rows_in_logistic_cross_validation(container):
     def fit(rows, weights):
         model = ours.LogisticRegressionCV(cv=PredefinedSplit(rows % 2))

@@ -8,6 +8,7 @@ namespace {
 constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
 constexpr Index kPatience = 4;   // steps without progress that count as a stall
 constexpr double kNearly = 0.9, kIdle = 0.8;
+constexpr double kTinyGram = 4e6;  // products, which cost about as much as the call itself
 constexpr int kMaxNewtonSteps = 10, kSolvesWorthScreening = 5;
 
 }  // namespace
@@ -137,6 +138,10 @@ void Solver::descend(Standing now, double tol, bool stuck) {
     return std::min(0.3,
                     penalty_.has_ridge() ? 0.7 * std::sqrt(gap / now.gap) : 0.4 * gap / now.gap);
   };
+  // So beside a ridge, the last digits of `x` depend on how the models were solved. Where exact
+  // steps cost nothing, they make weighted and repeated rows, dense or sparse, give the same `x`.
+  const bool exact =
+      penalty_.has_ridge() && !quadratic && newton_.set().cost * newton_.set().size() < kTinyGram;
   for (int turn = 1;; ++turn) {
     const bool estimating = stuck || !now.has_dual;
     Goal goal{0.1, 1e-3, newton_.overhead(),
@@ -146,9 +151,10 @@ void Solver::descend(Standing now, double tol, bool stuck) {
       goal.needed = std::max(accuracy_for(loose_gap), forcing);
       goal.useful = std::max(accuracy_for(final_gap), forcing / 100);
       if (quadratic) goal.budget = pass / 4;
+      if (exact) goal.needed = goal.useful = 1e-9;
     }
     const bool had_new = !fast_;
-    const double gain = newton_.step(goal, fast_);
+    const double gain = newton_.step(goal, fast_ && !exact);
     fast_ = gain < gain_ / (had_new ? 10 : 300) || (turn == 1 && on_path);
     gain_ = gain;
     estimate_ = goal.thorough ? gain : kInfinity;
