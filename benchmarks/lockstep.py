@@ -37,11 +37,10 @@ def row(solver: Any, X: Any, targets: Any, strength: float) -> list[str]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     os.environ["JAXPROX_ENGINE"] = "0"
-    for kind in (FaRSA, ProxNewton):  # a CPU would not choose lockstep for these
-        kind._lockstep_from = 2
-    problem = logistic_targets(64, 4000, 1000)
-    rows = [row(kind(), *problem) for kind in (FISTA, LHAC, FaRSA, ProxNewton)]
-    print(markdown(["Solver", "Loop (ms)", "Lockstep (ms)", "Ratio"], rows))
+    for n, p in (4000, 1000), (10000, 2000):  # about the size of a processor's cache, and beyond it
+        problem = logistic_targets(64, n, p)
+        rows = [row(kind(), *problem) for kind in (FISTA, LHAC, FaRSA, ProxNewton)]
+        print(markdown([f"{n} × {p}", "Loop (ms)", "Lockstep (ms)", "Ratio"], rows), flush=True)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def _in_jax(function: Any, args: tuple[Any, ...], own: Sequence[Any]) -> Any:
         return jax.tree.map(lambda own, leaf: leaf[k] if own else leaf, batched, args)
 
     size, task = len(own[0]), one(0)[0]
-    together = None if task.solver is None and not on_accelerator() else task.lockstep()
+    together = task.lockstep()
     if together is not None and size >= (2 if on_accelerator() else together.fewest_on_cpu):
         return jax.tree.map(np.asarray, over_members(function, batched)(*args))
     return _stacked([function(*one(k)) for k in range(size)])

@@ -123,8 +123,14 @@ class Task(Struct):
             return None
         if solver._lockstep_from is None:
             return None
-        large = isinstance(loss, LinearLoss) and loss.X._gains_from_blocks()
-        return Lockstep(solver._lockstep_from if large else np.inf)
+        if self.solver is None or not (
+            isinstance(loss, LinearLoss) and loss.X._gains_from_blocks()
+        ):
+            return Lockstep()
+        # On wide data a Newton-type solver mostly works on a few columns, which differ by member.
+        rows, columns = loss.X.shape
+        pays = isinstance(solver, FISTA) or rows >= 2 * columns
+        return Lockstep(solver._lockstep_from if pays else np.inf)
 
     def valid(self) -> Array:
         valid = self.problem.loss._valid() & self.problem.penalty._valid()

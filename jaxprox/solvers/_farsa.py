@@ -58,7 +58,7 @@ class FaRSA(Solver):
     gram: bool | None = static(default=None, kw_only=True)
     _default_max_steps: ClassVar[int] = 5_000
     _patience: ClassVar[int] = 12
-    _lockstep_from: ClassVar[float | None] = jnp.inf
+    _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         check_choice("gram", self.gram, None, True, False)

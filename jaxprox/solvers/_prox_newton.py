@@ -65,7 +65,7 @@ class ProxNewton(Solver):
 
     _default_max_steps: ClassVar[int] = 500
     _patience: ClassVar[int] = 4
-    _lockstep_from: ClassVar[float | None] = jnp.inf
+    _lockstep_from: ClassVar[float | None] = 32
 
     @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ProxNewtonState:
