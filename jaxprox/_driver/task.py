@@ -123,13 +123,12 @@ class Task(Struct):
             return None
         if solver._lockstep_from is None:
             return None
-        if self.solver is None or not (
-            isinstance(loss, LinearLoss) and loss.X._gains_from_blocks()
-        ):
-            return Lockstep()
-        # On wide data a Newton-type solver mostly works on a few columns, which differ by member.
-        rows, columns = loss.X.shape
-        pays = isinstance(solver, FISTA) or rows >= 2 * columns
+        pays = (
+            self.solver is not None
+            and isinstance(loss, LinearLoss)
+            and loss.X._gains_from_blocks()
+            and loss.X.shape[0] >= solver._lockstep_tallness * loss.X.shape[1]
+        )
         return Lockstep(solver._lockstep_from if pays else np.inf)
 
     def valid(self) -> Array:

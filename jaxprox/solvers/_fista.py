@@ -55,6 +55,7 @@ class FISTA(Solver):
     _default_max_steps: ClassVar[int] = 50_000
     _steps_per_check: ClassVar[int] = 10
     _lockstep_from: ClassVar[float | None] = 8
+    _lockstep_tallness: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         check_choice("accelerate", self.accelerate, True, False)
