@@ -82,8 +82,8 @@ def fit_top_down(
         parents: Each node's parent, or -1 for a root. Any order, and any number of roots.
         strength: By default a thousandth of the least strength that zeroes every weight.
         solver: For all nodes. By default the hybrid: `OWLQN` where `X` is dense with at least 256
-            features and a node has at least 1024 rows and two per feature, and otherwise
-            `ProxNewton`, which also takes over after 100 steps of `OWLQN`.
+            features and a node has at least 1024 rows and two per feature, and otherwise the
+            default of `minimize`, which also takes over after 100 steps of `OWLQN`.
         mesh: The devices, on any number of hosts, among which batches of nodes are dealt. Every
             host passes the same data and gets the whole model.
 
