@@ -67,8 +67,8 @@ class Solver(Struct):
     _patience: ClassVar[int] = 30  # checks without progress that count as a stall
     # The members from which lockstep is faster on a CPU too; None if steps cannot be taken so.
     _lockstep_from: ClassVar[float | None] = None
-    # The rows for each column that this takes. On wide data a Newton-type solver mostly works on
-    # a few columns, which differ by member.
+    # On a CPU, lockstep also needs this many rows of X for each column. On wider data a
+    # Newton-type solver mostly works on a few columns, which differ by member.
     _lockstep_tallness: ClassVar[int] = 2
 
     def init(self, problem: Problem, x0: PyTree = None) -> Any:

@@ -77,6 +77,21 @@ def test_a_cpu_loops_over_the_members_of_a_small_problem():
     assert loops_over_members(fit.lower(X, TARGETS, STRENGTHS).as_text())
 
 
+@pytest.mark.parametrize(
+    "name, shape, loops",
+    [
+        ("FISTA", (1000, 4000), False),
+        ("LHAC", (4000, 1000), False),
+        ("LHAC", (1000, 4000), True),
+        ("ProxNewton", (4000, 1000), True),  # it needs more members
+    ],
+)
+def test_a_cpu_chooses_lockstep_by_the_solver_and_the_shape(name, shape, loops):
+    fit = jax.jit(jax.vmap(fit_with(getattr(jp.solvers, name)()), (None, 0, 0)))
+    data = [jax.ShapeDtypeStruct(s, X.dtype) for s in (shape, (MEMBERS, shape[0]))]
+    assert bool(loops_over_members(fit.lower(*data, STRENGTHS).as_text())) == loops
+
+
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_a_sharded_axis_spreads_the_members(kind):
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,))
