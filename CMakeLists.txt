@@ -19,7 +19,7 @@ endfunction()
 find_headers(XLA_HEADERS jaxlib jaxlib/include)
 find_headers(EIGEN_HEADERS cmeel-eigen cmeel.prefix/include/eigen3)
 
-file(GLOB SOURCES CONFIGURE_DEPENDS jaxprox/_engine/src/*.cc)
+file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS jaxprox/_engine/src/*.cc)
 
 # One library for each instruction set, so that neither can end up with the other's code.
 function(add_engine name)

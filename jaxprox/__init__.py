@@ -4,14 +4,21 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from jaxprox import linalg, losses, models, penalties, prox, quadratic, solvers
-from jaxprox._driver.cross_validate import CrossValidation, cross_validate
-from jaxprox._driver.minimize import minimize
-from jaxprox._driver.path import Path, path
-from jaxprox._driver.solution import ConvergenceWarning, History, Solution, Status
+from jaxprox._driver import (
+    ConvergenceWarning,
+    CrossValidation,
+    History,
+    Path,
+    Solution,
+    Status,
+    cross_validate,
+    minimize,
+    path,
+)
 from jaxprox._engine import show_config
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox._stored import restore
-from jaxprox.solvers._problem import Problem
+from jaxprox.solvers import Problem
 
 __version__ = "0.1.0"
 

@@ -6,10 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox._driver.cross_validate import CrossValidation
-from jaxprox._driver.path import Path
-from jaxprox._driver.solution import Solution
-from jaxprox._extras import require_extra
+from jaxprox._base import require_extra
+from jaxprox._driver import CrossValidation, Path, Solution
 
 require_extra("jaxprox.plot", "matplotlib", "plot")
 

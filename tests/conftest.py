@@ -2,23 +2,24 @@ import jax
 import pytest
 
 from jaxprox import _engine
-from jaxprox.linalg import _kernel
+from jaxprox._driver import batching
+
+# In the key of `jit`'s cache, so that a program traced under one of these fixtures serves no other.
+_form = jax.make_user_context("engine")
 
 
 @pytest.fixture
-def wide_kernels(monkeypatch):
-    """Take the forms meant for accelerators, on the CPU."""
-    jax.clear_caches()
-    monkeypatch.setenv("JAXPROX_ENGINE", "0")
-    monkeypatch.setattr(_kernel, "_WIDE_ON_CPU", True)
-    yield
-    jax.clear_caches()
+def as_on_an_accelerator(without_engine, monkeypatch):
+    """The JAX forms, and batches whose members all run at once."""
+    monkeypatch.setattr(batching, "_is_on_a_mesh", lambda args: True)
+    with _form("accelerator"):
+        yield
 
 
-@pytest.fixture(params=["scalar", "wide"])
+@pytest.fixture(params=["cpu", "accelerator"])
 def each_platform(request):
-    if request.param == "wide":
-        request.getfixturevalue("wide_kernels")
+    if request.param == "accelerator":
+        request.getfixturevalue("as_on_an_accelerator")
 
 
 @pytest.fixture
@@ -44,6 +45,8 @@ def engine():
 @pytest.fixture
 def without_engine(monkeypatch):
     monkeypatch.setenv("JAXPROX_ENGINE", "0")
+    with _form("jax"):
+        yield
 
 
 @pytest.fixture(params=["engine", "without_engine"])

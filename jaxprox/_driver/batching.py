@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox._lockstep import lockstep
-from jaxprox._lowering import deferred, over_members
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._kernel import acts_as_accelerator, read
+from jaxprox._base import PyTree, deferred, lockstep, over_members, read
 
 Function = Callable[..., Any]
 
@@ -44,7 +41,7 @@ def batchable(solve: Function, together: Lockstep | None = None) -> Function:
             numbers = jnp.arange(size, dtype=jnp.int32)
             return lax.map(lambda k: wrapped(*batch.map(lambda a: read(a, k), args)), numbers)
 
-        wide, always = in_turn, acts_as_accelerator() or _is_on_a_mesh(args)
+        wide, always = in_turn, lockstep.value or _is_on_a_mesh(args)
         if not batch.shares_its_data(args):
             wide = over_members(solve, batched)
         elif together is not None and size > 0:

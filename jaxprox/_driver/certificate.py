@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg._cg import Iterate, conjugate_gradients
-from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.quadratic._exact import ExactHessian
-from jaxprox.solvers._problem import Objective
+from jaxprox._base import Iterate, conjugate_gradients, inner
+from jaxprox.losses import Point
+from jaxprox.quadratic import exact_hessian
+from jaxprox.solvers import Objective
 
 _SAFETY = 100  # the estimate has to beat the tolerance by this much
 _MAX_CG_STEPS = 300
@@ -28,17 +27,17 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
     if (bound := loss.dual_value(point, objective.separable)) is not None:
         gap = jnp.maximum(objective.value(point) - bound, 0)
         return gap + 2 * objective.rounding(point), jnp.bool_(True)
-    if not isinstance(loss, FlatLinearLoss):
+    if (linear := loss.linear) is None or loss.may_hide_a_constant:
         return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
     limit = jnp.ones_like(point.value)
     if loss.loss.fit_intercept:
         # The dual asks for slopes that sum to zero, as they do at the best intercept.
-        slopes = loss.slopes(point)
+        slopes = linear.slopes(point)
         imbalance = jnp.abs(inner(slopes.sum(axis=0), 1 + jnp.abs(point.intercept)))
         scale = jnp.abs(point.value) + jnp.abs(slopes).sum()
         limit = jnp.where(imbalance <= jnp.finfo(limit.dtype).eps ** 0.5 * scale, limit, 0)
     scale, conjugate = objective.penalty.dual(-point.gradient, limit)
-    of_loss = loss.loss._mean(loss.loss._dual_gaps(loss.predictions(point), scale))
+    of_loss = linear.dual_gap(point, scale)
     of_penalty = objective.penalty(point.x) + conjugate + scale * inner(point.gradient, point.x)
     gap = jnp.maximum(of_loss, 0) + jnp.maximum(of_penalty, 0) + 2 * objective.rounding(point)
     return gap, scale > 0
@@ -61,7 +60,7 @@ def seems_optimal(
         return jnp.bool_(False)
     x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
     eps = jnp.finfo(x.dtype).eps
-    hessian = ExactHessian._at(objective.loss, point, 0.0)
+    hessian = exact_hessian(objective.loss, point)
     diagonal = hessian.diagonal()
     if objective.separable is None:
         diagonal = objective.penalty.preconditioner(diagonal)

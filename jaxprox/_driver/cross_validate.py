@@ -1,5 +1,6 @@
 """`cross_validate`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,22 +9,28 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import inspectable, is_traced, require
-from jaxprox._control import choose, scan
+from jaxprox._base import (
+    Struct,
+    choose,
+    inspectable,
+    is_traced,
+    jit_on_any_mesh,
+    non_zeros,
+    require,
+    scan,
+    span,
+    summary,
+)
 from jaxprox._driver import native
-from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.folds import Folds
 from jaxprox._driver.path import Grid, Path, check_grid, follow
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
-from jaxprox._driver.summary import non_zeros, span, summary
 from jaxprox._driver.task import Task
-from jaxprox._pytree import Struct
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.prox._common import safe_sqrt
-from jaxprox.solvers import Solver
-from jaxprox.solvers._problem import Problem
+from jaxprox.losses import LinearLoss, LossView
+from jaxprox.prox import safe_sqrt
+from jaxprox.solvers import Problem, Solver
 
 _SCORED_AT_ONCE = 16
 
@@ -134,7 +141,7 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
         for number, (training, held_out) in enumerate(zip(*parts, strict=True)):
             require((weights * held_out).any(), f"Fold {number} holds out no row with weight.")
             try:
-                loss._replace(sample_weight=weights * training)._valid()
+                LossView(loss._replace(sample_weight=weights * training)).valid()
             except ValueError as error:
                 raise ValueError(f"In the training rows of fold {number}: {error}") from None
 
@@ -149,11 +156,10 @@ def _in_one_call(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation,
     return result, statuses, np.vstack([found.num_steps, found.fold_steps])
 
 
-@compiled
+@jit_on_any_mesh
 def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Array, Array]:
     task = task.settled(grid, folds)
-    loss = task.problem.loss
-    assert isinstance(loss, LinearLoss)
+    loss: Any = task.problem.loss
     weights = jnp.ones((), task.tol.dtype) if loss.sample_weight is None else loss.sample_weight
 
     def fit(grid: Grid, turn: Array, training: Array) -> tuple[Path, LinearLoss]:
@@ -168,13 +174,7 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
         is_whole = turn == 0
         top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.top
         fits, trained = fit(grid._replace(top=top), turn, training)
-
-        def score(x: Array) -> tuple[Array, Array]:
-            z = loss.X.matvec(x)
-            z += trained._smooth_intercept(z)[None]
-            tested = loss._replace(sample_weight=weights * held_out.astype(weights.dtype))
-            return tested._mean(loss._losses(z)), tested._mean(loss._deviances(z))
-
+        score = partial(LossView(trained).held_out_scores, weights * held_out.astype(weights.dtype))
         scores = lax.map(score, fits.x, batch_size=_SCORED_AT_ONCE)
         whole = choose(is_whole, fits, whole)
         return whole, (scores, fits.status, fits.num_steps)

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import is_finite, is_traced, require
+from jaxprox._base import is_finite, is_traced, require
 from jaxprox._driver.separation import is_separated
 from jaxprox._driver.solution import ConvergenceWarning, Solution, Status
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.solvers._problem import Problem
+from jaxprox.losses import LossView
+from jaxprox.solvers import Problem, is_valid
 
 
 class Failure(NamedTuple):
@@ -48,13 +48,11 @@ def explain(caller: str, problem: Problem, fits: Solution, strengths: Array | No
     """Raise for input that only a solve could show to be bad; warn if one did not converge."""
     status, steps = _worst(fits.status, fits.num_steps) or (Status.CONVERGED, 0)
     if status == Status.INVALID_INPUT:
-        problem.loss._valid()
-        problem.penalty._valid()
+        is_valid(problem)
     if status >= Status.NON_FINITE and steps == 0:
         # Checking the matrix beforehand would cost every solve a pass over the data.
-        if isinstance(problem.loss, LinearLoss):
-            for leaf in jax.tree.leaves(problem.loss.X):
-                require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
+        for leaf in jax.tree.leaves(LossView(problem.loss).X):
+            require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
         raise ValueError(
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."

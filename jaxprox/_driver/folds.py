@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import inspectable, is_traced
-from jaxprox._driver.shuffle import default_bits
+from jaxprox._base import Struct, default_bits, inspectable, is_traced, jit_on_any_mesh
 from jaxprox._engine import can_reach, is_direct
-from jaxprox._pytree import Struct
-from jaxprox.linalg._mesh import jit_on_any_mesh
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses import LinearLoss, LossView
 
 
 class Folds(Struct):
@@ -41,7 +38,7 @@ class Folds(Struct):
                 held_out = _deal_by_key(rows, jax.random.key(0) if key is None else key, numbers)
             return Folds(~held_out, held_out)
         if hasattr(folds, "split") and not isinstance(folds, str):
-            labels = loss._classes()
+            labels = LossView(loss).classes()
             folds = folds.split(np.zeros((n, 1)), np.asarray(loss.y if labels is None else labels))
         if isinstance(folds, str) or not np.iterable(folds):
             raise TypeError(
@@ -66,7 +63,7 @@ def _deal_by_key(loss: LinearLoss, key: Array, folds: Array) -> Array:
 
 def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
     """Shuffle the rows by `bits`, order them by class, and deal them out in turn."""
-    xp, classes = inspectable(bits)[0], loss._classes()
+    xp, classes = inspectable(bits)[0], LossView(loss).classes()
     strata = xp.zeros(len(bits), int) if classes is None else classes
     if loss.sample_weight is not None:
         strata = xp.where(xp.asarray(loss.sample_weight) > 0, strata, -1)

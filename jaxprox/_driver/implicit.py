@@ -13,16 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._control import vary, varying_axes
+from jaxprox._base import Layout, PyTree, vary, varying_axes
 from jaxprox._driver import native, sensitivity
 from jaxprox._driver.batching import Lockstep, batchable
 from jaxprox._driver.solution import Solution, Status
 from jaxprox._driver.task import Task
 from jaxprox._engine import on_a_cpu
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree
-from jaxprox.penalties._face import Face
-from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.penalties import Face, PenaltyView
+from jaxprox.solvers import Objective, Problem
 
 _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still has derivatives
 
@@ -77,7 +75,7 @@ def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
         return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
 
     objective = objective_at(moving)
-    has_faces = objective.separable is not None and problem.penalty._concavity() is None
+    has_faces = objective.separable is not None and PenaltyView(problem.penalty).is_convex
     if has_faces:
         solve = partial(_face_solver(means), *lax.stop_gradient((problem, x)))
         forced, d_x = _on_the_face(objective, vector, along, solve)
@@ -86,7 +84,7 @@ def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     def total(moving: dict[int, Array], vector: Array) -> Array:
         objective = objective_at(moving)
-        return objective.loss._value(vector) + objective.penalty(vector)
+        return objective.loss.value(vector) + objective.penalty(vector)
 
     # The objective is stationary along the face, so its derivative needs no linear solve.
     d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
@@ -110,18 +108,14 @@ def _on_the_face(
     objective: Objective, x: Array, along: Along, solve: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """How the bounds carry `x`, and how `x` moves if the gradient on its face is to stay zero."""
-    penalty = objective.separable
-    assert penalty is not None
+    penalty = objective.terms
     free, below, above = Face.at(penalty, x).free, x <= penalty.lower, x >= penalty.upper
 
     def held(moved: Objective) -> Array:
-        assert moved.separable is not None
-        lower, upper = moved.separable.lower, moved.separable.upper
-        return jnp.where(below, lower, jnp.where(above, upper, x))
+        return jnp.where(below, moved.terms.lower, jnp.where(above, moved.terms.upper, x))
 
     def gradient(moved: Objective, x: Array) -> Array:
-        assert moved.separable is not None
-        return jnp.where(free, moved.loss.gradient(x) + Face.at(moved.separable, x).gradient, 0)
+        return jnp.where(free, moved.loss.gradient(x) + Face.at(moved.terms, x).gradient, 0)
 
     def system(v: Array) -> Array:
         curved = jax.jvp(partial(gradient, objective), (x,), (jnp.where(free, v, 0),))[1]
@@ -141,7 +135,7 @@ def _as_fixed_point(
     fixed, at = lax.stop_gradient((objective, x))
     diagonal = batchable(sensitivity.hessian_diagonal, together)(fixed.loss, at)
     diagonal = fixed.penalty.preconditioner(diagonal)
-    if (concavity := fixed.penalty.penalty._concavity()) is not None:
+    if (concavity := PenaltyView(fixed.penalty.penalty).concavity()) is not None:
         # A stationary point is a fixed point only of steps short enough to keep the prox convex.
         diagonal = jnp.maximum(diagonal, 2 * concavity.astype(x.dtype))
     length = 1 / diagonal.max()

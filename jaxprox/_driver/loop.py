@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond, fori_loop, while_loop
+from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
 from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal, unbounded
 from jaxprox._driver.solution import History, Solution, Status
 from jaxprox._driver.task import Task
-from jaxprox._lockstep import if_running, lockstep
-from jaxprox.losses._flat import Point
-from jaxprox.solvers._base import State
-from jaxprox.solvers._problem import Objective
+from jaxprox.losses import Point
+from jaxprox.solvers import Objective, State
 
 _RUNNING = -1
 
@@ -29,18 +27,18 @@ class _Check(NamedTuple):
     last_estimate: Array
 
 
-def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, Any]:
+def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution, State]:
     """Take `unchecked` steps, and more until a stopping rule holds. Returns the state as well."""
-    problem, solver, valid = task.problem, task.chosen_solver(), task.valid()
+    problem, solver, valid = task.problem, task.stepper(), task.valid()
     tol, max_steps = task.tol, task.max_steps
-    state = state._aiming_at(tol) if isinstance(state, State) else state
+    state = state.aiming_at(tol)
     objective = Objective.of(problem, state.x)
     x0 = objective.loss.layout.flatten(state.x)
-    interval = solver._steps_per_check if task.recorded is None else 1
-    patience = solver._patience * solver._steps_per_check
+    interval = solver.steps_per_check if task.recorded is None else 1
+    patience = solver.patience
     constant = objective.loss.constant()
 
-    def check(state: Any, old: _Check, steps: Array) -> _Check:
+    def check(state: State, old: _Check, steps: Array) -> _Check:
         point = point_of(objective, state)
         value, rounding = objective.value(point), objective.rounding(point)
         gap, has_dual = duality_gap(objective, point)
@@ -74,12 +72,11 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
             lambda: seems_optimal(Objective.of(problem, state.x), point, tol, x0, stalled),
             lambda: estimate,
         )
-        blocked = state.blocked if isinstance(state, State) else False
         status = _first(
             (~valid, Status.INVALID_INPUT),
             (~finite | unbounded(objective, point, gap), Status.NON_FINITE),
             (proven | estimated, Status.CONVERGED),
-            (stalled & blocked, Status.LINE_SEARCH_FAILED),
+            (stalled & state.blocked, Status.LINE_SEARCH_FAILED),
             (stalled, Status.STALLED),
             (exhausted, Status.MAX_STEPS),
         )
@@ -127,9 +124,7 @@ def run(task: Task, state: Any, unchecked: Array | int = 0) -> tuple[Solution, A
     return solution, state
 
 
-def point_of(objective: Objective, state: Any) -> Point:
-    if not isinstance(state, State):
-        return objective.loss.evaluate(objective.loss.layout.flatten(state.x))
+def point_of(objective: Objective, state: State) -> Point:
     return objective.loss.complete(state.point) if state.point.gradient is None else state.point
 
 

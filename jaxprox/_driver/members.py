@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox._base import PyTree, over_members
 from jaxprox._driver import native
 from jaxprox._driver.minimize import solve_task
 from jaxprox._driver.path import Grid, Path, follow_task
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
-from jaxprox._lowering import over_members
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._kernel import on_accelerator
+from jaxprox._engine import is_on_an_accelerator
 
 
 def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
@@ -69,7 +68,9 @@ def _in_jax(function: Any, args: tuple[Any, ...], own: Sequence[Any]) -> Any:
 
     size, task = len(own[0]), one(0)[0]
     together = task.lockstep()
-    if together is not None and size >= (2 if on_accelerator() else together.fewest_on_cpu):
+    if together is not None and size >= (
+        2 if is_on_an_accelerator(args) else together.fewest_on_cpu
+    ):
         return jax.tree.map(np.asarray, over_members(function, batched)(*args))
     return _stacked([function(*one(k)) for k in range(size)])
 

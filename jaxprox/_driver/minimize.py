@@ -7,9 +7,9 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxprox._base import PyTree, jit_on_any_mesh
 from jaxprox._driver import native
 from jaxprox._driver.batching import batchable
-from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.loop import run
@@ -17,9 +17,7 @@ from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
 from jaxprox._driver.task import Task
 from jaxprox._engine import on_a_cpu
-from jaxprox._pytree import PyTree
-from jaxprox.solvers import Solver
-from jaxprox.solvers._problem import Problem
+from jaxprox.solvers import Problem, Solver
 
 
 def minimize(
@@ -75,7 +73,7 @@ def solve_task(task: Task) -> Solution:
     return _solve_with_derivatives(task)
 
 
-@compiled
+@jit_on_any_mesh
 def _solve_with_derivatives(task: Task) -> Solution:
     task, from_zero = task.settled(), task.x0 is None
     solve = batchable(_solve, task.lockstep())
@@ -91,5 +89,5 @@ def _solve_natively(from_zero: bool, task: Task) -> Solution:
 
 @jax.jit
 def _solve(task: Task) -> Solution:
-    task = task.centred()
-    return run(task, task.chosen_solver().init(task.problem, task.x0))[0]
+    task = task.prepared()
+    return run(task, task.stepper().init(task.problem, task.x0))[0]

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxprox import _engine
+from jaxprox._base import over_members
 from jaxprox._driver.solution import History, Solution
 from jaxprox._driver.task import Task
 from jaxprox._engine import Answers, Plan
-from jaxprox._lowering import over_members
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.solvers._problem import Problem
+from jaxprox.losses import LossView
+from jaxprox.penalties import PenaltyView
+from jaxprox.solvers import Problem, is_valid
 
 _BRIEF_ENTRIES = 2**19
 
@@ -36,8 +37,7 @@ def call_directly(task: Task, own: Sequence[Any] = (), **options: Any) -> tuple[
     of a batch, whose checks are left to the caller.
     """
     if not own:
-        task.problem.loss._valid()
-        task.problem.penalty._valid()
+        is_valid(task.problem)
     task = task.with_limits()
     plan = Plan(task.tol, task.max_steps, x0=task.x0, recorded=task.recorded, **options)
     members = len(own[0]) if own else 1
@@ -84,10 +84,9 @@ def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
 
 @jax.jit
 def _call(problem: Problem, plan: Plan) -> Answers:
-    loss = problem.loss
-    assert isinstance(loss, LinearLoss)
-    x = jax.lax.full(loss._shape, 0, loss.X.dtype)  # only its type is used
-    return _engine.solve(loss._for_engine(), problem.penalty._for_engine(x), plan)
+    loss = LossView(problem.loss)
+    terms = PenaltyView(problem.penalty).for_engine(loss.coefficients())
+    return _engine.solve(loss.for_engine(), terms, plan)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -9,26 +9,35 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_reals, inspectable, is_traced, nonnegative, require
-from jaxprox._control import cond, scan
+from jaxprox._base import (
+    Layout,
+    PyTree,
+    Struct,
+    as_reals,
+    check_count,
+    cond,
+    inspectable,
+    is_traced,
+    jit_on_any_mesh,
+    nonnegative,
+    require,
+    scan,
+    span,
+    static,
+    summary,
+)
 from jaxprox._driver import native
 from jaxprox._driver.batching import batchable
-from jaxprox._driver.compiling import compiled
 from jaxprox._driver.explain import explain
 from jaxprox._driver.implicit import differentiable
 from jaxprox._driver.loop import point_of, run
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
-from jaxprox._driver.summary import span, summary
 from jaxprox._driver.task import Task
 from jaxprox._engine import on_a_cpu
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.penalties._base import overwhelming
-from jaxprox.solvers._base import Solver, State
-from jaxprox.solvers._options import check_count
-from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.losses import LossView
+from jaxprox.penalties import PenaltyView, overwhelming
+from jaxprox.solvers import Objective, Problem, Solver, State
 
 _LONGEST_STRIDE = 2
 
@@ -56,7 +65,7 @@ class Grid(Struct):
 
     @staticmethod
     def of(problem: Problem, strengths: Any, number: int, min_ratio: Any) -> "Grid":
-        if problem.penalty._with_strength(np.ones(())) is None:  # type: ignore[arg-type]
+        if PenaltyView(problem.penalty).with_strength(np.ones(())) is None:
             raise TypeError("penalty has no strength to vary. Use one such as L1(1.0).")
         if strengths is not None:
             strengths = as_reals(strengths, "strengths")
@@ -66,7 +75,7 @@ class Grid(Struct):
             return Grid(strengths, as_reals(1, "top"), False)
         check_count("num_strengths", number)
         if min_ratio is None:
-            tall = isinstance(problem.loss, LinearLoss) and np.greater(*problem.loss.X.shape)
+            tall = (X := LossView(problem.loss).X) is not None and X.shape[0] > X.shape[1]
             min_ratio = 1e-3 if tall else 1e-2
         ratio = inspectable(as_reals(min_ratio, "min_ratio"))[1]
         require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")
@@ -137,7 +146,7 @@ def follow_task(task: Task, grid: Grid) -> Path:
     return Path(**vars(solutions), strengths=answers.strengths)
 
 
-@compiled
+@jit_on_any_mesh
 def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
     return follow(task.settled(grid), grid)
 
@@ -159,7 +168,7 @@ def follow(task: Task, grid: Grid) -> Path:
 
 
 def at_strength(task: Task, strength: Array) -> Task:
-    penalty = task.problem.penalty._with_strength(strength)
+    penalty = PenaltyView(task.problem.penalty).with_strength(strength)
     return task._replace(problem=task.problem._replace(penalty=penalty))
 
 
@@ -174,8 +183,8 @@ def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
 
 @jax.jit
 def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
-    task = task.centred()
-    dtype, solver = Layout.of(task.x0).dtype, task.chosen_solver()
+    task = task.prepared()
+    dtype, solver = Layout.of(task.x0).dtype, task.stepper()
     order = jnp.argsort(-grid.ratios)
     ratios, top = grid.ratios[order].astype(dtype), grid.top.astype(dtype)
     strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
@@ -190,11 +199,8 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
         here = here._replace(tol=jnp.where(null, exact, task.tol), progress=None)
         # The last solution is rarely good enough, so a check before the first step is wasted.
         unchecked = sound & (ratio < 1) if grid.relative else sound
-        if isinstance(state, State):
-            stride = jnp.where(unchecked, stride, 0)
-            state, earlier = state._carried_on(here.problem, earlier, stride), state.point
-        else:  # a user's solver may have stored the old strength
-            state = solver.init(here.problem, state.x)
+        stride = jnp.where(unchecked, stride, 0)
+        state, earlier = state.carried_on(here.problem, earlier, stride), state.point
         solution, state = run(here, state, unchecked)
         if grid.relative:
             top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
@@ -206,7 +212,7 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     extra = int(grid.relative)
     numbers, first = jnp.arange(1 - extra, ratios.size + 1), solver.init(strongest, x0)
     entries = jnp.pad(ratios, (extra, 0)), numbers, jnp.pad(_strides(ratios), (extra, 0))
-    start = first, first.point if isinstance(first, State) else None, top, jnp.bool_(False)
+    start = first, first.point, top, jnp.bool_(False)
     (_, _, top, _), solutions = scan(advance, start, entries)
     return jax.tree.map(lambda field: field[jnp.argsort(order) + extra], solutions), top
 
@@ -218,10 +224,10 @@ def _strides(ratios: Array) -> Array:
     return jnp.where(strides <= _LONGEST_STRIDE, strides, 0)
 
 
-def _top_strength(task: Task, null_model: Any) -> Array:
+def _top_strength(task: Task, null_model: State) -> Array:
     unit = at_strength(task, jnp.ones_like(task.tol)).problem
     objective = Objective.of(unit, task.x0)
     pull = objective.loss.layout.unflatten(-point_of(objective, null_model).gradient)
     # Rounded up, so that the first solution is exactly zero for any solver.
-    top = unit.penalty._vanishing_step(pull).astype(task.tol.dtype)
+    top = PenaltyView(unit.penalty).vanishing_step(pull).astype(task.tol.dtype)
     return top * (1 + 4 * jnp.finfo(top.dtype).eps)

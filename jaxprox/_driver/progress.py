@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._extras import require_extra
-from jaxprox._pytree import Struct, static
+from jaxprox._base import Struct, require_extra, static
 
 
 class Progress(Struct):

@@ -6,16 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond
-from jaxprox.linalg._cg import Iterate, conjugate_gradients
-from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import FlatLoss
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._exact import ExactHessian
-from jaxprox.quadratic._local import Request, local_hessian
-from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.solvers._problem import Objective
+from jaxprox._base import Iterate, cond, conjugate_gradients, count, inner
+from jaxprox.losses import FlatLoss
+from jaxprox.penalties import Face
+from jaxprox.quadratic import LocalHessian, Truncation, exact_hessian
+from jaxprox.solvers import Objective
 
 # Relative residuals, as powers of the machine epsilon.
 _AIM, _REQUIRED = 0.7, 0.4
@@ -24,36 +19,20 @@ _QUICK_STEPS = 200
 
 def solve_on_face(objective: Objective, x: Array, rhs: Array) -> Array:
     """Solve with the objective's Hessian on the free coordinates, and the identity elsewhere."""
-    loss, penalty = objective.loss, objective.separable
-    assert penalty is not None
-    free = Face.at(penalty, x).free
-    unit = _unit_of(rhs)
-
-    def solve(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
-        assert isinstance(part.penalty, Separable)
-        face = Face.at(part.penalty, part.centre)
-        b = jnp.where(face.free, part.gradient, 0)
-        diagonal = part.model.diagonal() + face.diagonal
-        finished = _precise(b, diagonal, face.free.sum())
-        w = part.model._iterate(face, b, jnp.zeros_like(unit), finished).x
-        residual = jnp.where(face.free, b - part.model.matvec(w) - face.hessian(w), 0)
-        return _checked(w, residual, b, diagonal), jnp.bool_(False)
-
+    loss, penalty, unit = objective.loss, objective.terms, _unit_of(rhs)
+    face, point = Face.at(penalty, x), loss.at(x, loss.products(x))
     # The solvers' own models serve, so the cost follows the support.
-    request = Request(
-        loss=loss,
-        point=loss.at(x, loss.products(x))._replace(gradient=rhs / unit),
-        penalty=penalty,
-        wanted=penalty.support(x) | free,
-        damping=jnp.zeros_like(unit),
-        drift=0.0,
-        solve=solve,
-    )
-    return jnp.where(free, unit * local_hessian(loss, True).step(request)[0], rhs)
+    support, zero = penalty.support(x) | face.free, jnp.zeros_like(unit)
+    b, aim = jnp.where(face.free, rhs / unit, 0), jnp.finfo(x.dtype).eps ** (2 * _AIM)
+    part = LocalHessian.of(loss, point, True).subproblem(loss, point, penalty, support, zero)
+    w = part.newton_step(face, b, Truncation(zero, _step_limit(count(face.free)), size=aim))
+    residual = jnp.where(face.free, b - part.model.matvec(w) - face.hessian(w), 0)
+    w = _checked(w, residual, b, part.model.diagonal() + face.diagonal)
+    return jnp.where(face.free, unit * w, rhs)
 
 
 def hessian_diagonal(loss: FlatLoss, x: Array) -> Array:
-    return ExactHessian._at(loss, loss.at(x, loss.products(x)), 0.0).diagonal()
+    return exact_hessian(loss, loss.at(x, loss.products(x))).diagonal()
 
 
 def solve_fixed_point(
@@ -77,7 +56,10 @@ def solve_fixed_point(
         return J(w - on_face + length * hessian(on_face))
 
     def by_the_diagonal() -> Array:
-        w = conjugate_gradients(system, b, diagonal, _precise(b, diagonal, jnp.asarray(x.size))).x
+        def finished(at: Iterate) -> Array:
+            return _within(_AIM, at.size, b, diagonal) | (at.steps >= _step_limit(x.size))
+
+        w = conjugate_gradients(system, b, diagonal, finished).x
         return _checked(w, b - system(w), b, diagonal)
 
     pull = rhs / unit if transpose else M(rhs / unit)
@@ -123,9 +105,8 @@ def _within(power: float, size: Array, rhs: Array, diagonal: Array) -> Array:
     return size <= jnp.finfo(rhs.dtype).eps ** (2 * power) * inner(rhs, rhs / diagonal)
 
 
-def _precise(rhs: Array, diagonal: Array, unknowns: Array) -> Callable[[Iterate], Array]:
-    limit = jnp.minimum(20 * unknowns + 100, 50_000).astype(jnp.int32)
-    return lambda at: _within(_AIM, at.size, rhs, diagonal) | (at.steps >= limit)
+def _step_limit(unknowns: Array | int) -> Array:
+    return 20 * jnp.minimum(jnp.int32(unknowns), 2500) + 100
 
 
 def _checked(solution: Array, residual: Array, rhs: Array, diagonal: Array) -> Array:

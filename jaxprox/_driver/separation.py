@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import is_traced
+from jaxprox._base import is_traced
 from jaxprox._driver.solution import Solution
-from jaxprox.linalg._host import on_host
-from jaxprox.losses._linear import LinearLoss, Margins
-from jaxprox.penalties._base import Penalty, overwhelming
-from jaxprox.solvers._problem import Problem
+from jaxprox.losses import LossView, Margins
+from jaxprox.penalties import Penalty, PenaltyView, overwhelming
+from jaxprox.solvers import Problem
 
 _WIDE_MARGIN = 2.0
 _UNMOVED = 1e-7  # beside the margin that grows most
@@ -29,22 +28,23 @@ _MAX_ROUNDS, _MAX_PRODUCTS = 8, 300
 
 def is_separated(problem: Problem, fits: Solution, strengths: Array | None) -> bool:
     """For a path with `strengths`, whether the weakest one leaves no minimum."""
-    loss, penalty = problem.loss, problem.penalty
-    if not isinstance(loss, LinearLoss) or not _is_readable((problem, fits, strengths)):
+    loss: Any = problem.loss
+    view, penalty = LossView(loss), problem.penalty
+    if view.X is None or not view.X.is_held or not _is_readable((problem, fits, strengths)):
         return False
     weakest: Any = () if strengths is None else np.argmin(np.asarray(strengths))
     x, value, gap = (np.asarray(field)[weakest] for field in (fits.x, fits.value, fits.gap))
     # Only a problem with a minimum has a dual point that is much better than zero.
-    if gap < 0.5 * abs(value) and gap < 0.5 * (value - loss._constant()):
+    if gap < 0.5 * abs(value) and gap < 0.5 * (value - view.constant()):
         return False
-    if (margins := loss._margins()) is None or (X := on_host(loss.X)) is None:
+    if (margins := view.margins()) is None:
         return False
     if strengths is not None:
-        penalty = penalty._with_strength(np.asarray(strengths)[weakest]) or penalty
+        penalty = PenaltyView(penalty).with_strength(np.asarray(strengths)[weakest]) or penalty
     rises, falls = (np.asarray(mask).reshape(x.shape) for mask in _free_ways(penalty, x))
     if not (rises | falls).any():
         return False
-    intercept = np.asarray(loss.intercept(x))
+    X, intercept = view.X.on_host(), np.asarray(loss.intercept(x))
     counted = np.ones(X.shape[0]) if loss.sample_weight is None else np.asarray(loss.sample_weight)
     counted = (counted > 0).reshape(-1, *[1] * (x.ndim - 1))
     return _runs_away(X, x, intercept, loss.fit_intercept, margins, counted, rises, falls)
@@ -58,7 +58,7 @@ def _is_readable(tree: Any) -> bool:
 @jax.jit
 def _free_ways(penalty: Penalty, x: Array) -> tuple[Array, Array]:
     """The coordinates that can rise, and that can fall, for ever at no cost."""
-    if (form := penalty._separable(x)) is None:
+    if (form := PenaltyView(penalty).separable(x)) is None:
         far = overwhelming(x.dtype) ** 0.5 * jnp.arange(1, x.size + 1, dtype=x.dtype)
         up, down = far.reshape(x.shape), -far.reshape(x.shape)
         step = overwhelming(x.dtype)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._driver.summary import non_zeros, span, summary
-from jaxprox._pytree import PyTree, Struct
+from jaxprox._base import PyTree, Struct, non_zeros, span, summary
 
 
 class Status(enum.IntEnum):

@@ -8,21 +8,38 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_numbers, inspectable, is_traced, nonnegative, require
-from jaxprox._control import vary, varying_axes
+from jaxprox._base import (
+    Layout,
+    PyTree,
+    Struct,
+    as_constant,
+    as_numbers,
+    inspectable,
+    is_traced,
+    lockstep,
+    nonnegative,
+    require,
+    static,
+    vary,
+    varying_axes,
+)
 from jaxprox._driver.batching import Lockstep
 from jaxprox._driver.progress import Progress
 from jaxprox._driver.solution import Solution
-from jaxprox._engine import can_reach, is_on
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.losses._convert import as_start
-from jaxprox.losses._function import FunctionLoss
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.quadratic._local import local_hessian, uses_gram
-from jaxprox.solvers import FISTA, ProxNewton, Solver
-from jaxprox.solvers._options import as_constant
-from jaxprox.solvers._problem import Objective, Problem
+from jaxprox._engine import serves
+from jaxprox.losses import LossView, as_start
+from jaxprox.penalties import PenaltyView
+from jaxprox.quadratic import has_cheap_gram
+from jaxprox.solvers import (
+    FISTA,
+    Objective,
+    Problem,
+    ProxNewton,
+    Solver,
+    Stepper,
+    is_valid,
+    start_of,
+)
 
 # Stands for None as a number, so that giving a value does not change the compiled program.
 _DEFAULT = -(2**31)
@@ -51,7 +68,7 @@ class Task(Struct):
     def of(
         problem: Problem, x0: PyTree, solver: Any, tol: Any, max_steps: Any, history: bool = False
     ) -> "Task":
-        if x0 is not None or not isinstance(problem.loss, LinearLoss):
+        if x0 is not None or LossView(problem.loss).X is None:
             x0 = as_start(problem.loss, x0)
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(
@@ -65,16 +82,16 @@ class Task(Struct):
         return task._replace(native=task._suits_engine())
 
     def _suits_engine(self) -> bool:
-        loss, penalty = self.problem.loss, self.problem.penalty
-        suits = isinstance(loss, LinearLoss) and loss._suits_engine() and penalty._suits_engine
-        return suits and self.solver is None and can_reach(self) and is_on(warn=True)
+        suits = LossView(self.problem.loss).suits_engine
+        suits &= PenaltyView(self.problem.penalty).suits_engine
+        return suits and self.solver is None and serves(self, warn=True)
 
     def settled(self, *other_inputs: PyTree) -> "Task":
         """With every default but the solver filled in, and every array that it uses a leaf."""
-        x0 = self.problem._start(self.x0)
+        x0 = start_of(self.problem, self.x0)
         x0 = vary(x0, varying_axes(self.solver, self.tol, self.max_steps, other_inputs))
         task = self._replace(
-            problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
+            problem=self.problem._replace(loss=LossView(self.problem.loss).exposed(x0)), x0=x0
         )
         return task.with_limits()
 
@@ -82,7 +99,7 @@ class Task(Struct):
         """With the default tolerance and step limit filled in."""
         loss: Any = self.problem.loss  # only a linear one may lack `x0`
         dtype = loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
-        steps = (ProxNewton if self.native else self.chosen_solver())._default_max_steps
+        steps = (Stepper(ProxNewton()) if self.native else self.stepper()).default_max_steps
 
         def filled(given: Any, default: Any) -> Any:
             xp, given = inspectable(given)
@@ -94,8 +111,9 @@ class Task(Struct):
             recorded=steps if self.recorded == _DEFAULT else self.recorded,
         )
 
-    def centred(self) -> "Task":
-        return self._replace(problem=self.problem._centred())
+    def prepared(self) -> "Task":
+        loss = LossView(self.problem.loss).prepared()
+        return self._replace(problem=self.problem._replace(loss=loss))
 
     def debuggable(self, solution: Solution) -> Solution:
         """Without the NaNs that mean "unknown", if `jax.debug_nans` would stop at them."""
@@ -107,33 +125,26 @@ class Task(Struct):
         )
         return solution._replace(gap=gap, history=history)
 
-    def chosen_solver(self) -> Solver:
+    def stepper(self) -> Stepper:
         """Newton steps, unless each would need as many proxes and products as a whole FISTA."""
         if self.solver is not None:
-            return self.solver
+            return Stepper(self.solver)
         objective = Objective.of(self.problem, self.x0)
-        if objective.separable is not None or uses_gram(local_hessian(objective.loss, False)):
-            return ProxNewton()
-        return FISTA()
+        linear = objective.loss.linear
+        on_gram = linear is not None and linear.num_targets == 1 and has_cheap_gram(linear.X)
+        newton = objective.separable is not None or (on_gram and not lockstep.value)
+        return Stepper(ProxNewton() if newton else FISTA())
 
     def lockstep(self) -> Lockstep | None:
         """Whether a batch of such tasks can take its steps together, and when a CPU should."""
-        loss, solver = self.problem.loss, self.solver or ProxNewton()
-        if not isinstance(loss, LinearLoss | FunctionLoss) or self.progress is not None:
+        loss = LossView(self.problem.loss)
+        fewest = Stepper(self.solver or ProxNewton()).lockstep_from(loss.X)
+        if fewest is None or not loss.suits_lockstep or self.progress is not None:
             return None
-        if solver._lockstep_from is None:
-            return None
-        pays = (
-            self.solver is not None
-            and isinstance(loss, LinearLoss)
-            and loss.X._gains_from_blocks()
-            and loss.X.shape[0] >= solver._lockstep_tallness * loss.X.shape[1]
-        )
-        return Lockstep(solver._lockstep_from if pays else np.inf)
+        return Lockstep(np.inf if self.solver is None else fewest)
 
     def valid(self) -> Array:
-        valid = self.problem.loss._valid() & self.problem.penalty._valid()
-        valid &= self.solver is None or self.solver._valid()
+        valid = is_valid(self.problem) & (self.solver is None or Stepper(self.solver).valid())
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
         if self.x0 is not None:
             valid &= jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxprox._base import Struct, num_cores, static
 from jaxprox._engine._library import TARGET
-from jaxprox._memory import num_cores
-from jaxprox._pytree import Struct, static
 
 
 class Entries(NamedTuple):

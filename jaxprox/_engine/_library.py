@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import jax
 
-from jaxprox._memory import num_cores
+from jaxprox._base import num_cores
 
-TARGET = "jaxprox_solve"
+TARGET, KERNEL_TARGET = "jaxprox_solve", "jaxprox_kernel"
 
 
 class _Library(NamedTuple):
@@ -86,7 +86,8 @@ def _load() -> _Library:
             return _Library(failure="it was built for another jaxlib. Install jaxprox again.")
         # XLA puts off a registration until its back end starts, which a refusal would then stop.
         jax.devices("cpu")
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxprox_solve), "cpu")
+        for target in (TARGET, KERNEL_TARGET):
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), "cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return _Library(failure=f"{str(error).rstrip('.')}.")
     return _Library(name)

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxprox._checks import is_outermost, is_traced
-from jaxprox._lowering import deferred
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree, deferred, is_outermost, is_traced
+from jaxprox._engine._library import is_on
 
 Function = Callable[..., Any]
 
@@ -22,6 +21,17 @@ def can_reach(tree: PyTree) -> bool:
         elif isinstance(leaf, jax.Array) and [d.platform for d in leaf.devices()] != ["cpu"]:
             return False
     return all(len(mesh.manual_axes) == len(mesh.axis_names) for mesh in meshes)
+
+
+def serves(tree: PyTree, *, warn: bool = False) -> bool:
+    """Whether the engine is on and may have these arrays. `warn` is that of `is_on`."""
+    return can_reach(tree) and is_on(warn=warn)
+
+
+def is_on_an_accelerator(tree: PyTree) -> bool:
+    """Whether some of these concrete arrays lie on another device than a CPU."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return any(device.platform != "cpu" for array in arrays for device in array.devices())
 
 
 def is_direct(tree: PyTree) -> bool:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxprox._memory import aligned_empty
+from jaxprox._base import aligned_empty
 
 Result = TypeVar("Result")
 Report = Callable[[int, float, float], None]
@@ -27,7 +27,7 @@ def watched(
     mailbox = aligned_empty((4,), np.float32)
     mailbox[:] = 0, 0, np.nan, np.nan
     x64, device = jax.enable_x64.value, jax.default_device.value
-    if jax.default_backend() != "cpu":
+    if getattr(device, "platform", None) != "cpu":  # the caller's data lies on a CPU
         device = jax.local_devices(backend="cpu")[0]
 
     def finished() -> Result:

@@ -9,10 +9,10 @@ them needs a `__setstate__` that takes the old ones.
 # its path here. Whoever deletes one points it at a class whose `__new__` or `__setstate__` gives
 # the replacement.
 PARTS = {
-    "part.Layout": "jaxprox._layout.Layout",
+    "part.Layout": "jaxprox._base.layout.Layout",
     "part.Compressed": "jaxprox.linalg._compressed.Compressed",
     "part.DenseMatrix": "jaxprox.linalg._dense.DenseMatrix",
-    "part.Forest": "jaxprox.linalg._forest.Forest",
+    "part.Forest": "jaxprox.prox._forest.Forest",
     "part.backward": "jaxprox.linalg._replication._backward",
     "part.forward": "jaxprox.linalg._replication._forward",
     "part.ShardedSparseMatrix": "jaxprox.linalg._sharded.ShardedSparseMatrix",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxprox._text import BadLine, quoted
+from jaxprox._base import BadLine, quoted
 
 _ENTRY = re.compile(r"([+-]?[0-9]+):(.*)")
 

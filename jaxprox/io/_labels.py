@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxprox._text import BadLine, quoted
+from jaxprox._base import BadLine, quoted
 from jaxprox.io._entries import finite_number
 
 # Commas join labels, with or without spaces, and may also end the list.

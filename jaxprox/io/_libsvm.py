@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxprox._extras import require_extra
-from jaxprox._text import BadLine, Lines, Source, reading
+from jaxprox._base import BadLine, Lines, Source, reading, require_extra
 from jaxprox.io._entries import Columns, parse_entries
 from jaxprox.io._labels import Labels
 

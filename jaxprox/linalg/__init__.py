@@ -1,7 +1,21 @@
 """The design matrix behind one small interface: dense, sparse or matrix-free."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
+from jaxprox.linalg._compressed import Compressed
+from jaxprox.linalg._convert import as_matrix, check_matrix, in_dtype
+from jaxprox.linalg._dense import DenseMatrix
+from jaxprox.linalg._matrix import Design, Lines, Matrix, Room, design_of
 from jaxprox.linalg._operator import LinearOperator
+from jaxprox.linalg._packing import (
+    canonical_scipy,
+    from_entries,
+    is_jax_sparse,
+    is_scipy_sparse,
+    jax_entries,
+    lines_of,
+    padded_size,
+    to_scipy,
+)
 from jaxprox.linalg._replication import Replication
 from jaxprox.linalg._sharded import shard_rows
 from jaxprox.linalg._sparse import SparseMatrix

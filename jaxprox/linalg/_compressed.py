@@ -1,192 +1,173 @@
-"""Compressed sparse lines (the columns of CSC, the rows of CSR) and products with them."""
+"""Compressed sparse lines: the columns of CSC, or the rows of CSR."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import by_platform, by_rows, kernel, read, summed, write
-from jaxprox.linalg._matrix import Terms
-from jaxprox.linalg._select import positions
+from jaxprox._base import by_rows, count, matmul, read, scan, static
+from jaxprox._engine import Entries
+from jaxprox.linalg._matrix import (
+    Design,
+    Room,
+    centred_gram,
+    centred_square_sums,
+    chosen_matvec,
+    chosen_rmatvec,
+)
 
-Carry = TypeVar("Carry")
-
-# XLA keeps a loop's carry in memory, so one entry a turn waits on its own stores.
-_LONG_RUN, _SHORT_RUN = 8, 4
-PADDING = _LONG_RUN
+_MAX_DENSE_ENTRIES = 2**24
+_MIN_ROOM = 128
 
 
-class Compressed(Struct):
-    """Line `j` holds `values[starts[j]:starts[j + 1]]` at `indices`, sorted and distinct.
+class Compressed(Design):
+    """The matrix whose column `j` holds `values[starts[j]:starts[j + 1]]` at `indices`.
 
-    Indices are unsigned, which halves the cost of XLA's bounds checks. At least `PADDING` zeros
-    at index zero follow the last line. Products see each value raised to `power`,
-    which spares a copy; they are differentiable only at power 1.
+    Those are sorted and distinct. Zeros at index zero follow the last column.
+
+    Attributes:
+        owners: The column of each entry, which only the JAX forms of the products need.
     """
 
     values: Array
     indices: Array
     starts: Array
     length: int = static()
-    power: int = static(default=1)
+    owners: Array | None = None
+    is_held: ClassVar[bool] = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("power", None)  # a field of version 0.1.0, which was always 1
+        self._set(**state)
 
     @property
     def num_lines(self) -> int:
         return self.starts.shape[-1] - 1
 
-    def span(self, line: Array) -> tuple[Array, Array]:
-        return read(self.starts, line), read(self.starts, line + 1)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.length, self.num_lines
 
-    def run(self, start: Array, stop: Array | None, width: int) -> list[tuple[Array, Array]]:
-        """`width` pairs `(index, value)` from `start` on; those past `stop` have value 0."""
-        indices, values = (
-            lax.dynamic_slice_in_dim(array, start, width, allow_negative_indices=False)
-            for array in (self.indices, self.values)
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return chosen_matvec(self, None, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return chosen_rmatvec(self, None, r)
+
+    def _wide_matvec(self, x: Array) -> Array:
+        terms = by_rows(self.values, _at(x, self.entry_lines()))
+        return jax.ops.segment_sum(terms, self.indices, self.length)
+
+    def _wide_rmatvec(self, r: Array) -> Array:
+        terms = by_rows(self.values, _at(r, self.indices))
+        return jax.ops.segment_sum(terms, self.entry_lines(), self.num_lines, True)
+
+    def entry_lines(self) -> Array:
+        return _runs(self.starts[1:-1], self.values.size) if self.owners is None else self.owners
+
+    def prepared(self) -> "Compressed":
+        return self._replace(owners=self.entry_lines())
+
+    def cheap_columns(self) -> int:
+        return self.num_lines // 64
+
+    def square_sums(self, weights: Array, centre: bool) -> Array:
+        sums = self._replace(values=self.values**2).rmatvec(weights)
+        return centred_square_sums(self, sums, weights) if centre else sums
+
+    def gram_cost(self) -> float:
+        n, p = self.shape
+        return min(self.values.shape[-1] / n / 2 + 2, 2 + p / 16)
+
+    def _wide_gram(self, weights: Array, centre: bool) -> Array:
+        """By making as many rows dense at a time as memory allows."""
+        (n, p), owners = self.shape, self.entry_lines()
+        height = math.ceil(n / math.ceil(n * p / _MAX_DENSE_ENTRIES))
+        values = self.values * _at(jnp.sqrt(weights), self.indices)
+
+        def add_rows(total: Array, first: Array) -> tuple[Array, None]:
+            rows = self.indices - first  # unsigned, so that earlier ones fall out of range too
+            dense = jnp.zeros((p, height), values.dtype).at[owners, rows].add(values, mode="drop")
+            return total + matmul(dense, dense.T), None
+
+        firsts = np.arange(0, n, height, dtype=np.uint32)
+        gram = scan(add_rows, jnp.zeros((p, p), values.dtype), firsts)[0]
+        return centred_gram(self, gram, weights) if centre else gram
+
+    def entries(self) -> Entries:
+        return Entries(self.values, self.indices, self.starts)
+
+    def for_kernel(self) -> tuple[Any, ...]:
+        return self.values, self.indices, self.starts, self.num_lines, self.length
+
+    def on_host(self) -> Any:
+        import scipy.sparse
+
+        values, indices, starts = map(np.asarray, self.entries())
+        indices, starts = indices[: starts[-1]].astype(np.int32), starts.astype(np.int32)
+        return scipy.sparse.csc_array((values[: starts[-1]], indices, starts), self.shape)
+
+    def by_columns(self) -> "Compressed":
+        return self
+
+    def window(self, number: Array, width: int) -> tuple[Array, Array]:
+        """The indices and values of a line of at most `width` entries, filled up with zeros."""
+        places = read(self.starts, number) + jnp.arange(width, dtype=self.starts.dtype)
+        inside = places < read(self.starts, number + 1)
+        indices, values = (a.at[places].get(mode="clip") for a in (self.indices, self.values))
+        return indices, jnp.where(inside, values, 0)
+
+    def line(self, number: Array) -> Array:
+        indices, values = self.window(number, min(self.length, self.values.size))
+        return jax.ops.segment_sum(values, indices, self.length)
+
+    def take_rows(self, rows: Array) -> "Compressed":
+        size, ranks = self.values.size, jnp.arange(rows.size, dtype=jnp.int32)
+        renamed = _at(jnp.full(self.length, -1, jnp.int32).at[rows].set(ranks), self.indices)
+        kept = (renamed >= 0) & (lax.iota(self.starts.dtype, size) < self.starts[-1])
+        before = jnp.pad(jnp.cumsum(kept, dtype=self.starts.dtype), (1, 0))
+
+        def packed(array: Array, fill: int = 0) -> Array:
+            targets = jnp.where(kept, before[:-1], size)
+            return jnp.full_like(array, fill).at[targets].set(array, mode="drop")
+
+        indices = packed(renamed.astype(self.indices.dtype))
+        owners = packed(self.entry_lines(), self.num_lines - 1)
+        return Compressed(packed(self.values), indices, before[self.starts], rows.size, owners)
+
+    def rooms(self) -> list[Room]:
+        p, entries = self.num_lines, self.values.size
+        shares = [(32, 8), (16, 4), (8, 2), (4, 1)]
+        return [Room(p // a, entries // b) for a, b in shares if p // a >= _MIN_ROOM]
+
+    def fits(self, chosen: Array, room: Room) -> Array:
+        entries = jnp.where(chosen, jnp.diff(self.starts), 0).sum(dtype=self.starts.dtype)
+        return (count(chosen) <= room.columns) & (entries <= room.entries)
+
+    def take_columns(self, columns: Array, used: Array, room: Room) -> "Compressed":
+        sizes = jnp.where(used, jnp.diff(self.starts)[columns], 0)
+        starts = jnp.pad(jnp.cumsum(sizes, dtype=sizes.dtype), (1, 0))
+        owners, slots = _runs(starts[1:-1], room.entries), lax.iota(sizes.dtype, room.entries)
+        sources = slots + _at(self.starts[columns] - starts[:-1], owners)
+        values, indices = (
+            jnp.where(slots < starts[-1], array.at[sources].get(mode="clip"), 0)
+            for array in (self.values, self.indices)
         )
-        entries = [(indices[k], values[k] ** self.power) for k in range(width)]
-        if stop is None:
-            return entries
-        return [
-            (i, lax.select(start + k < stop, v, jnp.zeros_like(v)))
-            for k, (i, v) in enumerate(entries)
-        ]
-
-    def fold(
-        self,
-        start: Array,
-        stop: Array,
-        visit: Callable[[Carry, list[tuple[Array, Array]]], Carry],
-        carry: Carry,
-        long_runs: bool = True,
-    ) -> Carry:
-        """Visit the entries from `start` to `stop`, a run at a time."""
-        if long_runs:
-            start, carry = while_loop(
-                lambda at: at[0] + _LONG_RUN <= stop,
-                lambda at: (at[0] + _LONG_RUN, visit(at[1], self.run(at[0], None, _LONG_RUN))),
-                (start, carry),
-            )
-        return while_loop(
-            lambda at: at[0] < stop,
-            lambda at: (at[0] + _SHORT_RUN, visit(at[1], self.run(at[0], stop, _SHORT_RUN))),
-            (start, carry),
-        )[1]
-
-    def dot(
-        self, line: Array, vector: Array, each: Callable[[Array], Array] = lambda entry: entry
-    ) -> Array:
-        """The inner product of one line with `each(vector)`, or with each of its columns."""
-
-        def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
-            return total + sum(
-                value.astype(total.dtype) * each(read(vector, index)) for index, value in entries
-            )
-
-        return self.fold(*self.span(line), visit, jnp.zeros(vector.shape[1:], vector.dtype))
-
-    def dot_terms(self, line: Array, terms: Terms) -> Array:
-        """The inner product with `terms`, which are worked out only where the line has entries."""
-
-        def visit(total: Array, entries: list[tuple[Array, Array]]) -> Array:
-            found = terms(lambda whole: jnp.stack([read(whole, index) for index, _ in entries]))
-            values = jnp.stack([value for _, value in entries])
-            return total + summed(jnp.where(values == 0, 0, by_rows(values, found).T).T)
-
-        like = jax.eval_shape(lambda: terms(lambda whole: whole))
-        return self.fold(*self.span(line), visit, jnp.zeros(like.shape[1:], like.dtype))
-
-    def add(self, line: Array, scale: Array, vector: Array, weights: Array | None = None) -> Array:
-        """`vector + scale · weights · line`, at no cost where `scale` is zero."""
-
-        def visit(vector: Array, entries: list[tuple[Array, Array]]) -> Array:
-            for index, value in entries:
-                weighted = value if weights is None else value * read(weights, index)
-                change = scale * weighted.astype(vector.dtype)
-                vector = write(vector, index, read(vector, index) + change)
-            return vector
-
-        start, stop = self.span(line)
-        return self.fold(start, jnp.where(jnp.any(scale != 0), stop, start), visit, vector)
-
-    def take(self, indices: Array) -> "Compressed":
-        """Each line at some indices, which are distinct and in order. Storage stays as large."""
-        slots = jnp.arange(self.values.size, dtype=jnp.int32)
-        ranks = jnp.arange(indices.size, dtype=jnp.int32)
-        renamed = jnp.full(self.length, -1, jnp.int32).at[indices].set(ranks)[self.indices]
-        kept = (renamed >= 0) & (slots < self.starts[-1].astype(jnp.int32))
-        before = jnp.cumsum(kept, dtype=jnp.int32) - kept.astype(jnp.int32)
-        sources, used = positions(kept), slots < before[-1]
-        return Compressed(
-            jnp.where(used, self.values[sources], 0),
-            jnp.where(used, renamed[sources], 0).astype(self.indices.dtype),
-            before[self.starts].astype(self.starts.dtype),
-            indices.size,
-        )
-
-    def lines(self) -> Array:
-        """The line of every stored entry."""
-        boundaries = jnp.zeros(self.values.size, jnp.int32).at[self.starts[1:-1]].add(1)
-        return jnp.cumsum(boundaries, dtype=jnp.int32)
+        return Compressed(values, indices, starts, self.length, owners)
 
 
-@kernel
-def dot_lines(matrix: Compressed, vector: Array, lines: Array | None, number: Array) -> Array:
-    """Inner products with the first `number` of `lines` (by default all), and zero elsewhere."""
-
-    def visit(k: Array, result: Array) -> Array:
-        line = k if lines is None else read(lines, k)
-        return write(result, line, matrix.dot(line, vector))
-
-    result = jnp.zeros((matrix.num_lines, *vector.shape[1:]), vector.dtype)
-    return fori_loop(jnp.int32(0), number, visit, result)
+def _at(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds")
 
 
-@kernel
-def combine_lines(matrix: Compressed, scales: Array, lines: Array | None, number: Array) -> Array:
-    """`Σ_j scales[j] · line j`, over the first `number` of `lines` (by default all)."""
-
-    def visit(k: Array, result: Array) -> Array:
-        line = k if lines is None else read(lines, k)
-        return matrix.add(line, read(scales, line), result)
-
-    result = jnp.zeros((matrix.length, *scales.shape[1:]), scales.dtype)
-    return fori_loop(jnp.int32(0), number, visit, result)
-
-
-def wide_product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
-    source, target, size = matrix.lines(), matrix.indices, matrix.length
-    if transpose:
-        source, target, size = target, source, matrix.num_lines
-    values = matrix.values if matrix.power == 1 else matrix.values**matrix.power
-    terms = by_rows(values, operand[source])
-    return jax.ops.segment_sum(terms, target, size, indices_are_sorted=transpose)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def product(transpose: bool, matrix: Compressed, operand: Array) -> Array:
-    """`A @ operand` or `A.T @ operand`, where the lines are the columns of `A`."""
-
-    def scalar(matrix: Compressed, operand: Array) -> Array:
-        loop = dot_lines if transpose else combine_lines
-        return loop(matrix, operand, None, jnp.int32(matrix.num_lines))
-
-    return by_platform(matrix, operand, scalar=scalar, wide=partial(wide_product, transpose))
-
-
-@partial(product.defjvp, symbolic_zeros=True)
-def _product_jvp(transpose: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Scalar loops cannot be transposed, so tangents take the wide form.
-    (matrix, operand), (d_matrix, d_operand) = primals, tangents
-    result = product(transpose, matrix, operand)
-    terms = []
-    if not isinstance(d_operand, SymbolicZero):
-        terms.append(wide_product(transpose, matrix, d_operand))
-    if not isinstance(d_matrix.values, SymbolicZero):
-        terms.append(wide_product(transpose, matrix._replace(values=d_matrix.values), operand))
-    return result, sum(terms[1:], terms[0])
+def _runs(starts: Array, size: int) -> Array:
+    """For each of `size` places, how many of `starts` lie at or before it."""
+    marks = jnp.zeros(size, jnp.uint32).at[starts].add(1, mode="drop")
+    return jnp.cumsum(marks, dtype=jnp.uint32)

@@ -1,33 +1,18 @@
-"""What a loss may ask of its design matrix."""
+"""What the layers above may ask of a design matrix."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import Axes
-from jaxprox._engine import Entries
-from jaxprox._pytree import Struct
-
-# A function of arrays with one row per sample, which it reads through its argument.
-Terms = Callable[[Callable[[Array], Array]], Array]
-
-
-class Lines(Protocol):
-    """Columns, for use inside a kernel."""
-
-    def dot_terms(self, line: Array, terms: Terms) -> Array:
-        """The inner product with `terms`, which are worked out only where the line has entries."""
-
-    def add(self, line: Array, scale: Array, vector: Array) -> Array:
-        """`vector + scale · line`, at no cost where `scale` is zero."""
+from jaxprox import _engine
+from jaxprox._base import Axes, Struct, count
+from jaxprox._engine import Entries, kernel
 
 
 class Matrix(Struct):
     """An n × p matrix. Products take a vector, or a matrix with one column per target."""
-
-    _has_entries: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,18 +30,61 @@ class Matrix(Struct):
         """`X.T @ r`."""
         raise NotImplementedError
 
-    def _astype(self, dtype: Any) -> "Matrix":
+    def _design(self) -> "Design":
         raise NotImplementedError
 
-    def _exposed(self, axes: Axes) -> "Matrix":
+    def _astype(self, dtype: Any) -> Self:
+        return jax.tree.map(
+            lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.inexact) else a, self
+        )
+
+
+class Lines(Protocol):
+    """The columns of a matrix, for a method that visits one at a time."""
+
+    def line(self, number: Array) -> Array:
+        """One of them as a dense vector."""
+
+    def for_kernel(self) -> tuple[Any, ...]:
+        """The arrays that `Lines` in the engine's `kernels/lines.h` reads."""
+
+
+class Room(NamedTuple):
+    """The static size of a matrix that is to hold some of another's columns."""
+
+    columns: int
+    entries: int
+
+
+class Design(Matrix):
+    """A matrix with all that solvers ask of it, which a public class keeps out of a user's sight.
+
+    The methods from `entries` on are offered only if `is_held`, which says that the entries can
+    be read and lie in one piece.
+    """
+
+    is_held: ClassVar[bool] = False
+
+    def _design(self) -> "Design":
+        return self
+
+    def exposed(self, axes: Axes) -> Matrix:
         """The same matrix with every array that it uses as a leaf, for operands along `axes`."""
         return self
 
-    def _for_engine(self) -> Entries | None:
-        """The entries, if they are held in one piece."""
-        return None
+    def prepared(self) -> Matrix:
+        """The same matrix, with whatever many products with it would each work out."""
+        return self
 
-    def _square_sums(self, weights: Array, centre: bool) -> Array | None:
+    def gains_from_blocks(self) -> bool:
+        """Whether a CPU multiplies by many vectors far faster at once than one by one."""
+        return False
+
+    def cheap_columns(self) -> int:
+        """How many columns a working set can hold at little cost beside that of a product."""
+        return 0
+
+    def square_sums(self, weights: Array, centre: bool) -> Array | None:
         """`Σ_i w_i (X_ij − m_j)²`, or None if entries cannot be read.
 
         `m` is the weighted column mean if `centre`, and otherwise zero. A constant column gets a
@@ -64,37 +92,98 @@ class Matrix(Struct):
         """
         return None
 
-    def _take_rows(self, rows: Array) -> "Matrix":
-        """Some rows, whose numbers are distinct and in order. Only if `_has_entries`."""
-        raise NotImplementedError
-
-    def _by_columns(self) -> "Lines":
-        """The columns, for loops that visit one at a time. Only if `_has_entries`."""
-        raise NotImplementedError
-
-    def _gains_from_blocks(self) -> bool:
-        """Whether a CPU multiplies by many vectors far faster at once than one by one."""
-        return False
-
-    def _gram_cost(self) -> float:
-        """The time of `_gram` in units of one product; infinite if it is not offered."""
+    def gram_cost(self) -> float:
+        """The time of `gram` in units of one product; infinite if it is not offered."""
         return float("inf")
 
-    def _gram(self, weights: Array, centre: bool) -> Array:
-        """The weighted Gram matrix of all columns, whose diagonal is `_square_sums`."""
+    def gram(self, weights: Array, centre: bool) -> Array:
+        """The weighted Gram matrix of all columns, whose diagonal is about `square_sums`."""
+        return (_centred_gram if centre else _plain_gram)(self, weights)
+
+    def _wide_gram(self, weights: Array, centre: bool) -> Array:
         raise NotImplementedError
+
+    def entries(self) -> Entries:
+        raise NotImplementedError
+
+    def for_kernel(self) -> tuple[Any, ...]:
+        """As `Lines.for_kernel`: sparse columns, or dense rows."""
+        raise NotImplementedError
+
+    def on_host(self) -> Any:
+        """A concrete matrix as NumPy or SciPy holds it."""
+        raise NotImplementedError
+
+    def by_columns(self) -> Lines:
+        raise NotImplementedError
+
+    def take_rows(self, rows: Array) -> "Design":
+        """Some rows, whose numbers are distinct and in order."""
+        raise NotImplementedError
+
+    def rooms(self) -> list[Room]:
+        """A few growing sizes, in which a working set costs far less than the whole matrix."""
+        raise NotImplementedError
+
+    def fits(self, chosen: Array, room: Room) -> Array:
+        return count(chosen) <= room.columns
+
+    def take_columns(self, columns: Array, used: Array, room: Room) -> "Design":
+        """Those of `columns` that are `used`, which come first and fit the room, and then zeros."""
+        raise NotImplementedError
+
+    def matvec_of(self, x: Array, chosen: Array) -> Array:
+        """`matvec` of a vector that is zero off the mask `chosen`. The engine reads only those."""
+        return chosen_matvec(self, chosen, x)
+
+    def rmatvec_of(self, r: Array, chosen: Array) -> Array:
+        """`rmatvec` of a vector at the mask `chosen`, and zero elsewhere."""
+        return chosen_rmatvec(self, chosen, r)
+
+
+def design_of(X: Matrix) -> Design:
+    return X._design()
+
+
+def _product(name: str, axis: int) -> Any:
+    def on_engine(X: Design, chosen: Array | None, operand: Array) -> Array:
+        like = jax.ShapeDtypeStruct((X.shape[axis], *operand.shape[1:]), operand.dtype)
+        return _engine.call(name, like, X._astype(operand.dtype).for_kernel(), chosen, operand)
+
+    return on_engine
+
+
+@kernel(_product("matvec", 0))
+def chosen_matvec(X: Any, chosen: Array | None, x: Array) -> Array:
+    return X._wide_matvec(x)
+
+
+@kernel(_product("rmatvec", 1))
+def chosen_rmatvec(X: Any, chosen: Array | None, r: Array) -> Array:
+    return X._wide_rmatvec(r) if chosen is None else jnp.where(chosen, X._wide_rmatvec(r), 0)
+
+
+def _gram_kernel(centre: bool) -> Any:
+    def on_engine(X: Design, weights: Array) -> Array:
+        like = jax.ShapeDtypeStruct((X.shape[1],) * 2, X.dtype)
+        return _engine.call("gram", like, X.for_kernel(), weights, centre)
+
+    return kernel(on_engine)(lambda X, weights: X._wide_gram(weights, centre))
+
+
+_plain_gram, _centred_gram = _gram_kernel(False), _gram_kernel(True)
 
 
 def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
-    return above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
+    return _above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
 
 
 def centred_gram(X: Matrix, gram: Array, weights: Array) -> Array:
     sums = X.rmatvec(weights) / jnp.sqrt(weights.sum())
-    diagonal = above_cancellation(jnp.diag(gram), sums**2)
+    diagonal = _above_cancellation(jnp.diag(gram), sums**2)
     return jnp.fill_diagonal(gram - jnp.outer(sums, sums), diagonal, inplace=False)
 
 
-def above_cancellation(whole: Array, part: Array) -> Array:
+def _above_cancellation(whole: Array, part: Array) -> Array:
     """`whole − part`, but no smaller than the rounding error of that difference."""
     return jnp.maximum(whole - part, 32 * jnp.finfo(whole.dtype).eps * whole)

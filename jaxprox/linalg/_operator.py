@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._closures import with_explicit_arrays
-from jaxprox._control import Axes, vary, varying_axes
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._matrix import Matrix
+from jaxprox._base import Axes, PyTree, static, vary, varying_axes, with_explicit_arrays
+from jaxprox.linalg._matrix import Design, Matrix
 
 
 class LinearOperator(Matrix):
@@ -89,10 +87,25 @@ class LinearOperator(Matrix):
     def _astype(self, dtype: Any) -> "LinearOperator":
         return self._replace(_dtype=dtype)
 
-    def _exposed(self, axes: Axes) -> "LinearOperator":
-        r, x = vary([jnp.zeros(size, self.dtype) for size in self.shape], axes)
-        args = with_explicit_arrays(self.matvec, x), with_explicit_arrays(self.rmatvec, r)
-        return self._replace(args=args, _forward=_apply_first, _backward=_apply_second)
+    def _design(self) -> Design:
+        return _Products(self)
+
+
+class _Products(Design):
+    operator: LinearOperator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    def exposed(self, axes: Axes) -> LinearOperator:
+        X = self.operator
+        r, x = vary([jnp.zeros(size, X.dtype) for size in X.shape], axes)
+        args = with_explicit_arrays(X.matvec, x), with_explicit_arrays(X.rmatvec, r)
+        return X._replace(args=args, _forward=_apply_first, _backward=_apply_second)
+
+    def prepared(self) -> LinearOperator:
+        return self.operator
 
 
 def _apply_first(x: Array, first: Callable[[Array], Array], second: Any) -> Array:

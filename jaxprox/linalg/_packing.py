@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._memory import aligned_empty
-from jaxprox.linalg._compressed import PADDING, Compressed
+from jaxprox._base import aligned_empty
+from jaxprox._engine import serves
+from jaxprox.linalg._compressed import Compressed
 
 
 def is_scipy_sparse(X: Any) -> bool:
@@ -26,7 +27,7 @@ def is_jax_sparse(X: Any) -> bool:
 def padded_size(entries: int) -> int:
     """Round up by at most an eighth, so that similar matrices share a compiled program."""
     unit = max(256, 1 << max(entries.bit_length() - 4, 0))
-    return ((entries + PADDING) // unit + 1) * unit
+    return ((entries + 8) // unit + 1) * unit
 
 
 def canonical_scipy(X: Any, dtype: Any) -> Any:
@@ -43,16 +44,26 @@ def canonical_scipy(X: Any, dtype: Any) -> Any:
     return X
 
 
-def from_scipy(X: Any, dtype: Any, entries: int) -> Compressed:
+def from_scipy(X: Any, dtype: Any, entries: int, *, owners: bool) -> Compressed:
     """The lines of a canonical CSR or CSC matrix, on the host, with room for `entries`."""
 
-    def padded(array: np.ndarray, dtype: Any) -> Any:
+    def padded(array: np.ndarray, dtype: Any, fill: int = 0) -> Any:
         result = aligned_empty((padded_size(entries),), dtype)
-        result[: X.nnz], result[X.nnz :] = array[: X.nnz], 0
+        result[: X.nnz], result[X.nnz :] = array[: X.nnz], fill
         return result
 
     arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
-    return Compressed(*arrays, length=X.shape[X.format == "csr"])
+    lines = Compressed(*arrays, length=X.shape[X.format == "csr"])
+    if not owners:
+        return lines
+    numbers = np.repeat(np.arange(lines.num_lines, dtype=np.uint32), np.diff(X.indptr))
+    return lines._replace(owners=padded(numbers, np.uint32, max(lines.num_lines - 1, 0)))
+
+
+def lines_of(X: Any, room: int = 0, dtype: Any = None) -> Compressed:
+    """`from_scipy` on the default device, with `owners` unless the engine can do without."""
+    owners = not serves(jax.device_put(np.zeros(0, np.float32)))
+    return jax.device_put(from_scipy(X, dtype or X.dtype, max(X.nnz, room), owners=owners))
 
 
 def jax_entries(X: Any) -> tuple[Array, Array, Array]:
@@ -73,22 +84,13 @@ def to_scipy(X: Any) -> Any:
     return scipy.sparse.coo_array((values[stored], (rows[stored], columns[stored])), X.shape)
 
 
-def as_scipy(lines: Compressed) -> Any:
-    """A CSR array with a row for each line."""
-    import scipy.sparse
-
-    values, indices, starts = map(np.asarray, (lines.values, lines.indices, lines.starts))
-    arrays = values[: starts[-1]], indices[: starts[-1]].astype(np.int32), starts.astype(np.int32)
-    return scipy.sparse.csr_array(arrays, (lines.num_lines, lines.length))
-
-
 def from_entries(
     values: Array, lines: Array, indices: Array, num_lines: int, length: int
 ) -> Compressed:
     """Sort and merge entries that may be traced."""
-    values, lines, indices = (jnp.pad(array, (0, PADDING)) for array in (values, lines, indices))
+    values, lines, indices = (jnp.pad(array, (0, 1)) for array in (values, lines, indices))
     size = values.size
-    stored = (lines < num_lines) & (indices < length) & (jnp.arange(size) < size - PADDING)
+    stored = (lines < num_lines) & (indices < length) & (jnp.arange(size) < size - 1)
     keys = jnp.where(stored, lines, num_lines).astype(jnp.int32), indices.astype(jnp.int32)
     lines, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
     differs = (jnp.diff(lines, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
@@ -99,4 +101,4 @@ def from_entries(
         indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop").astype(jnp.uint32),
         starts=jnp.pad(jnp.cumsum(sizes, dtype=jnp.uint32), (1, 0)),
         length=length,
-    )
+    ).prepared()

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import as_floats, as_numbers, is_traced
-from jaxprox._pytree import Struct, static
+from jaxprox._base import Struct, as_floats, as_numbers, is_traced, static
 from jaxprox.linalg._convert import as_matrix
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._operator import LinearOperator

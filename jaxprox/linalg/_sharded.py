@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._checks import as_numbers, float_dtype
-from jaxprox._control import vary
-from jaxprox._pytree import static
-from jaxprox.linalg import _packing, _sparse
-from jaxprox.linalg._compressed import Compressed
-from jaxprox.linalg._matrix import Matrix, centred_gram, centred_square_sums
-from jaxprox.linalg._sparse import SparseMatrix
+from jaxprox._base import as_numbers, float_dtype, static, vary
+from jaxprox.linalg._matrix import Design, centred_gram, centred_square_sums, design_of
+from jaxprox.linalg._packing import (
+    canonical_scipy,
+    from_scipy,
+    is_jax_sparse,
+    is_scipy_sparse,
+    to_scipy,
+)
+from jaxprox.linalg._sparse import SparseMatrix, sparse_matrix
 
 
 def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None) -> Any:
@@ -42,8 +45,8 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
     sharding = NamedSharding(mesh, PartitionSpec(axes))
     everywhere = math.prod(mesh.shape[name] for name in axes)
     here = len(set(map(str, sharding.addressable_devices_indices_map((everywhere,)).values())))
-    rows = _packing.to_scipy(rows) if _packing.is_jax_sparse(rows) else rows
-    sparse = _packing.is_scipy_sparse(rows)
+    rows = to_scipy(rows) if is_jax_sparse(rows) else rows
+    sparse = is_scipy_sparse(rows)
     rows = rows if sparse else np.asarray(as_numbers(rows, "rows"))
     shapes = _from_every_process(rows.shape, mesh)
     if rows.ndim == 0 or np.any(shapes != shapes[0]) or rows.shape[0] % here:
@@ -55,19 +58,15 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
         return jax.make_array_from_process_local_data(sharding, np.array(rows))
 
     dtype, height = float_dtype(rows.dtype), rows.shape[0] // here
-    rows = _packing.canonical_scipy(rows, dtype).tocsr()
-    blocks = [rows[start : start + height] for start in range(0, rows.shape[0], height)]
+    rows = canonical_scipy(rows, dtype).tocsr()
+    blocks = [rows[start : start + height].tocsc() for start in range(0, rows.shape[0], height)]
     entries = int(_from_every_process([max(block.nnz for block in blocks)], mesh).max())
 
-    def packed(blocks: list[Any]) -> Compressed:
-        def place(*parts: np.ndarray) -> Array:
-            return jax.make_array_from_process_local_data(sharding, np.stack(parts))
+    def place(*parts: np.ndarray) -> Array:
+        return jax.make_array_from_process_local_data(sharding, np.stack(parts))
 
-        return jax.tree.map(place, *(_packing.from_scipy(b, dtype, entries) for b in blocks))
-
-    keep_rows = _sparse.keeps_rows(height * everywhere, rows.shape[1])
-    by_columns, by_rows = packed([b.tocsc() for b in blocks]), packed(blocks) if keep_rows else None
-    return ShardedSparseMatrix(SparseMatrix._of(by_columns, by_rows), mesh.abstract_mesh, axes)
+    columns = jax.tree.map(place, *(from_scipy(b, dtype, entries, owners=True) for b in blocks))
+    return ShardedSparseMatrix(sparse_matrix(columns), mesh.abstract_mesh, axes)
 
 
 def _from_every_process(numbers: Any, mesh: Mesh) -> np.ndarray:
@@ -78,7 +77,7 @@ def _from_every_process(numbers: Any, mesh: Mesh) -> np.ndarray:
     return np.asarray(process_allgather(np.array(numbers)))
 
 
-class ShardedSparseMatrix(Matrix):
+class ShardedSparseMatrix(Design):
     """One sparse block of rows per device. The compiler cannot split a sparse product itself.
 
     Attributes:
@@ -107,17 +106,14 @@ class ShardedSparseMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self._each(SparseMatrix.rmatvec, r, summed=True)
 
-    def _astype(self, dtype: Any) -> "ShardedSparseMatrix":
-        return self._replace(blocks=self.blocks._astype(dtype))
-
-    def _square_sums(self, weights: Array, centre: bool) -> Array:
+    def square_sums(self, weights: Array, centre: bool) -> Array:
         sums = self._each(_block_square_sums, weights, summed=True)
         return centred_square_sums(self, sums, weights) if centre else sums
 
-    def _gram_cost(self) -> float:
-        return self.blocks._gram_cost()
+    def gram_cost(self) -> float:
+        return 2 + self.shape[1] / 16
 
-    def _gram(self, weights: Array, centre: bool) -> Array:
+    def gram(self, weights: Array, centre: bool) -> Array:
         gram = self._each(_block_gram, weights, summed=True)
         return centred_gram(self, gram, weights) if centre else gram
 
@@ -143,5 +139,9 @@ class ShardedSparseMatrix(Matrix):
             return mapped(self.blocks, operand)
 
 
-_block_square_sums = partial(SparseMatrix._square_sums, centre=False)
-_block_gram = partial(SparseMatrix._gram, centre=False)
+def _block_square_sums(block: SparseMatrix, weights: Array) -> Any:
+    return design_of(block).square_sums(weights, False)
+
+
+def _block_gram(block: SparseMatrix, weights: Array) -> Array:
+    return design_of(block).gram(weights, False)

@@ -5,9 +5,27 @@
 
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.losses._binary import Logistic, SquaredHinge
+from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
+from jaxprox.losses._curvature import Curvature
+from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
+from jaxprox.losses._function import FunctionLoss
+from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._log_det import LogDet
 from jaxprox.losses._multinomial import Multinomial
 from jaxprox.losses._regression import Huber, Poisson, Squared
+from jaxprox.losses._triangle import (
+    MAX_ORDER,
+    diagonal_of,
+    log_determinant,
+    multiplicity,
+    order_of,
+    pack,
+    rows_and_columns,
+    sandwich,
+    unpack,
+)
+from jaxprox.losses._view import LossView
 
-__all__ = ["Huber", "Logistic", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
+__all__ = ["Huber", "LinearLoss", "Logistic", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
 
 _keep_pickles(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxprox._checks import Flag, inspectable, require
+from jaxprox._base import Flag, inspectable, require
 from jaxprox.losses._linear import LinearLoss, Margins
 
 
@@ -64,7 +64,7 @@ class Logistic(_BinaryLoss, init=False):
     _max_curvature: ClassVar[float] = 0.25
     _engine_name: ClassVar[str | None] = "logistic"
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         return _softplus(-self._signs * z)
 
     def _slopes(self, z: Array) -> Array:
@@ -103,7 +103,7 @@ class SquaredHinge(_BinaryLoss, init=False):
     _max_curvature: ClassVar[float] = 2.0
     _engine_name: ClassVar[str | None] = "squared_hinge"
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         return self._shortfalls(z) ** 2
 
     def _slopes(self, z: Array) -> Array:
@@ -113,7 +113,7 @@ class SquaredHinge(_BinaryLoss, init=False):
         return 2 * (self._signs * z < 1).astype(z.dtype)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        return (1 - scale) ** 2 * self._losses(z)
+        return (1 - scale) ** 2 * self.row_losses(z)
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         return -1 - z.max(axis=0), 1 - z.min(axis=0)

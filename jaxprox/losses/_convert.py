@@ -5,9 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._checks import float_dtype, inspectable, require, to_device
-from jaxprox._layout import SET_APART, Layout, integers_among_floats, parameter_tree
-from jaxprox._pytree import PyTree
+from jaxprox._base import (
+    SET_APART,
+    Layout,
+    PyTree,
+    float_dtype,
+    inspectable,
+    integers_among_floats,
+    parameter_tree,
+    require,
+    to_device,
+)
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss
 from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import Struct, matmul, static
 
 
 class Curvature(Struct):

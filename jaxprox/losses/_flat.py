@@ -1,5 +1,6 @@
 """A loss as a function of one real vector, which is how solvers see it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxprox._control import cond
-from jaxprox._layout import Layout
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import inner
+from jaxprox._base import Layout, Struct, cond, inner, lockstep, static
+from jaxprox.linalg import Design, design_of
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss
+
+_MIN_NEWCOMERS = 96
 
 
 class Point(Struct):
@@ -41,8 +42,18 @@ class FlatLoss(Struct):
     layout: Layout = static()
     # Whether only a duality gap can show that there is a minimum at all.
     needs_proof: ClassVar[bool] = False
+    is_log_determinant: ClassVar[bool] = False
+
+    @property
+    def linear(self) -> "FlatLinearLoss | None":
+        """Itself, if it is a real linear model."""
+        return None
 
     def products(self, x: Array) -> Any:
+        return None
+
+    def products_on(self, x: Array, support: Array) -> Any:
+        """`products` of an `x` that is zero off the mask `support`."""
         return None
 
     def products_unless_zero(self, x: Array) -> Any:
@@ -51,7 +62,7 @@ class FlatLoss(Struct):
 
     def at(self, x: Array, products: Any, near: Point | None = None) -> Point:
         """The value at `x`. A point `near` it speeds up the search for the intercept."""
-        return Point(x, self._value(x))
+        return Point(x, self.value(x))
 
     def complete(self, point: Point) -> Point:
         """`point` with its gradient."""
@@ -60,7 +71,7 @@ class FlatLoss(Struct):
 
     def gradient(self, x: Array) -> Array:
         """The gradient alone, in a form that can be differentiated again."""
-        return jax.grad(self._value)(x)
+        return jax.grad(self.value)(x)
 
     def evaluate(self, x: Array, near: Point | None = None) -> Point:
         return self.complete(self.at(x, self.products(x), near))
@@ -80,6 +91,10 @@ class FlatLoss(Struct):
         """The curvature that unit damping adds along the move from `old` to `x`."""
         return inner(x - old.x, x - old.x)
 
+    def cheap_newcomers(self) -> int:
+        """How many coordinates a working set can gain at little cost beside that of a gradient."""
+        return _MIN_NEWCOMERS
+
     def constant(self) -> Array | float:
         """What the loss that a user sees has beyond the `value` of a point."""
         return 0.0
@@ -95,7 +110,7 @@ class FlatLoss(Struct):
     @property
     def may_hide_a_constant(self) -> bool:
         """Whether `scale` can be far too large, since the least value of the loss is unknown."""
-        return not isinstance(self.loss, LinearLoss)
+        return not (isinstance(self.loss, LinearLoss) and self.loss._has_dual)
 
     def dual_value(self, point: Point, penalty: Any) -> Array | None:
         """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
@@ -105,7 +120,7 @@ class FlatLoss(Struct):
         """Whether the sum with a norm seems to fall without end along the ray through `point`."""
         return jnp.bool_(False)
 
-    def _value(self, x: Array) -> Array:
+    def value(self, x: Array) -> Array:
         return self.loss(self.layout.unflatten(x)).astype(x.dtype)
 
 
@@ -114,8 +129,43 @@ class FlatLinearLoss(FlatLoss):
 
     loss: LinearLoss
 
+    @property
+    def linear(self) -> "FlatLinearLoss":
+        return self
+
+    @property
+    def X(self) -> Design:
+        return design_of(self.loss.X)
+
+    @property
+    def num_targets(self) -> int:
+        return math.prod(self.loss._output_shape)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.loss._is_quadratic
+
+    @property
+    def max_curvature(self) -> float | None:
+        return self.loss._max_curvature
+
+    @property
+    def kernel_family(self) -> tuple[str, Any] | None:
+        return self.loss._kernel_family()
+
+    def shares(self) -> Array:
+        """Each row's share of the weight."""
+        return self.loss._weigh(jnp.ones(len(self.loss.y), self.layout.dtype))
+
+    def take_rows(self, rows: Array) -> "FlatLinearLoss":
+        return self._replace(loss=self.loss._take_rows(rows))
+
     def products(self, x: Array) -> Array:
         return self.loss.X.matvec(x.reshape(self.loss._shape))
+
+    def products_on(self, x: Array, support: Array) -> Array:
+        by_columns = self.X.is_held and self.num_targets == 1 and not lockstep.value
+        return self.X.matvec_of(x, support) if by_columns else self.products(x)
 
     def products_unless_zero(self, x: Array) -> Array:
         return cond(jnp.any(x != 0), lambda: self.products(x), lambda: jnp.zeros_like(self.loss.y))
@@ -129,6 +179,9 @@ class FlatLinearLoss(FlatLoss):
             intercept = self.loss._best_intercept(products, start)
         point = Point(x, jnp.zeros(()), None, products, intercept)
         return point._replace(value=self.loss._mean(self.loss._deviances(self.predictions(point))))
+
+    def cheap_newcomers(self) -> int:
+        return max(_MIN_NEWCOMERS, self.X.cheap_columns())
 
     def constant(self) -> Array:
         return jnp.asarray(self.loss._constant(), self.layout.dtype)
@@ -166,22 +219,28 @@ class FlatLinearLoss(FlatLoss):
         return point.products if point.intercept is None else point.products + point.intercept[None]
 
     def slopes(self, point: Point) -> Array:
-        return self.loss._weigh(self.loss._slopes(self.predictions(point)))
+        return self.slopes_at(self.predictions(point))
+
+    def slopes_at(self, predictions: Array) -> Array:
+        return self.loss._weigh(self.loss._slopes(predictions))
+
+    def dual_gap(self, point: Point, scale: Array) -> Array:
+        """The loss's share of the duality gap, at its slopes times `scale`."""
+        return self.loss._mean(self.loss._dual_gaps(self.predictions(point), scale))
+
+    def curvature(self, point: Point, damping: Array | float = 0.0) -> Curvature:
+        return self.loss._curvature(self.predictions(point), damping)
 
     def hessian(self, point: Point, damping: Array | float = 0.0) -> Callable[[Array], Array]:
-        curvature = self.loss._curvature(self.predictions(point), damping)
-        return Partial(_through_predictions, self, curvature)
+        return Partial(_through_predictions, self, self.curvature(point, damping))
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
-        sums = self.loss.X._square_sums(self.weights(point, damping), self.loss.fit_intercept)
+        sums = self.X.square_sums(self.curvature(point, damping).weights, self.loss.fit_intercept)
         return None if sums is None else sums.ravel()
 
     def curvature_along(self, point: Point, direction: Array) -> Array:
         change = self.products(direction)
-        return inner(change, self.loss._curvature(self.predictions(point)).apply(change))
-
-    def weights(self, point: Point, damping: Array | float = 0.0) -> Array:
-        return self.loss._curvature(self.predictions(point), damping).weights
+        return inner(change, self.curvature(point).apply(change))
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products

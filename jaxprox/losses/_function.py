@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerIntegerConversionError
 
-from jaxprox._checks import Flag
-from jaxprox._closures import with_explicit_arrays
-from jaxprox._pytree import PyTree, Struct, static
+from jaxprox._base import Flag, PyTree, Struct, static, with_explicit_arrays
 
 
 class FunctionLoss(Struct):

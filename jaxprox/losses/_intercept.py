@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
+from jaxprox._base import while_loop
 
 MAX_STEPS = 200
 
@@ -50,3 +50,17 @@ def increasing_root(
     unfinished = jnp.zeros_like(start, bool)
     first = _Search(jnp.clip(start, low, high), low, high, high - low, unfinished, jnp.int32(0))
     return while_loop(searching, advance, first).point
+
+
+def bracket(slope: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """Bounds on the roots of increasing functions, by doubling a radius around zero."""
+
+    def too_small(radius: Array) -> Array:
+        return ((slope(-radius) > 0) | (slope(radius) < 0)) & jnp.isfinite(4 * radius)
+
+    radius = while_loop(
+        lambda radius: too_small(radius).any(),
+        lambda radius: jnp.where(too_small(radius), 2 * radius, radius),
+        jnp.ones_like(like),
+    )
+    return -radius, radius

@@ -9,24 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _engine
-from jaxprox._checks import (
+from jaxprox._base import (
     Flag,
+    Struct,
     as_numbers,
     as_reals,
     float_dtype,
     inspectable,
     is_finite,
+    jit_on_any_mesh,
     nonnegative,
     require,
+    static,
     to_device,
+    varying_axes,
+    with_field_keywords,
 )
-from jaxprox._control import varying_axes
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._convert import as_matrix
-from jaxprox.linalg._matrix import Matrix
-from jaxprox.linalg._mesh import jit_on_any_mesh
+from jaxprox.linalg import Matrix, as_matrix, design_of, in_dtype
 from jaxprox.losses._curvature import Curvature
-from jaxprox.losses._intercept import increasing_root
+from jaxprox.losses._intercept import bracket, increasing_root
 
 
 class Margins(NamedTuple):
@@ -47,7 +48,20 @@ class Margins(NamedTuple):
 class LinearLoss(Struct):
     """`min_b Σ_i w_i ℓ(y_i, X_i x + b) / Σ_i w_i`, with `b = 0` unless `fit_intercept`.
 
-    Subclasses give `ℓ` and its derivatives as functions of the predictions `z`.
+    Subclass it with `row_losses` to add your own `ℓ`, which has to be convex and smooth in the
+    prediction. JAX works out its derivatives. Annotated attributes become keyword arguments, and
+    leaves of a pytree. The other arguments are those of `Squared`.
+
+    >>> import jax.numpy as jnp
+    >>> class Expectile(LinearLoss):
+    ...     level: float = 0.5
+    ...
+    ...     def row_losses(self, z):
+    ...         return jnp.where(self.y > z, self.level, 1 - self.level) * (self.y - z) ** 2
+    >>> float(Expectile([[1.0]], [3.0], level=0.75)([1.0]))
+    3.0
+
+    Reference: McCullagh and Nelder, "Generalized Linear Models".
     """
 
     X: Matrix
@@ -57,6 +71,18 @@ class LinearLoss(Struct):
     _is_quadratic: ClassVar[bool] = False
     _max_curvature: ClassVar[float | None] = None  # a bound on `ℓ″`, if there is one
     _engine_name: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, init: bool = True) -> None:
+        own = vars(cls)
+        if "row_losses" in own and "_slopes" not in own and cls._slopes is not LinearLoss._slopes:
+            raise TypeError(
+                f"{cls.__name__} changes row_losses, but would keep the derivatives of a built-in "
+                "loss. Subclass LinearLoss instead."
+            )
+        needs_keywords = init and "__init__" not in own
+        super().__init_subclass__(init)
+        if needs_keywords:
+            cls.__init__ = with_field_keywords(cls)  # type: ignore[method-assign]
 
     def __init__(
         self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False
@@ -72,7 +98,7 @@ class LinearLoss(Struct):
         if isinstance(y, jax.Array) and y.dtype == bool:  # strict promotion compares none with 0
             y = y.astype(np.int8)
         if y.dtype.kind == "c":
-            X = X._astype(np.promote_types(X.dtype, np.complex64))
+            X = in_dtype(X, np.promote_types(X.dtype, np.complex64))
         if jnp.issubdtype(X.dtype, jnp.complexfloating) and not self._takes_complex():
             raise TypeError(
                 f"{type(self).__name__} needs real X and y. Squared takes complex data."
@@ -98,19 +124,23 @@ class LinearLoss(Struct):
         """The best intercept for the coefficients `x`, one per target; zero if none is fitted."""
         return self._at(self._coefficients(x))[1]
 
+    def row_losses(self, z: Array) -> Array:
+        """`ℓ(y, z)` entry by entry, for predictions `z` that have the shape of `y`."""
+        raise TypeError(f"{type(self).__name__} must define row_losses(z).")
+
     def _at(self, x: Array) -> tuple[Array, Array]:
         direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
-        if direct and self._suits_engine() and _engine.can_reach((self, x)) and _engine.is_on():
+        if direct and self._suits_engine() and _engine.serves((self, x)):
             return _engine.watched(lambda _: _held_at(self, x), brief=True)
         return _value_and_intercept(self, x)
 
     def _suits_engine(self) -> bool:
-        known = self._engine_name is not None and self.X._for_engine() is not None
+        known = self._engine_name is not None and design_of(self.X).is_held
         return known and self.X.dtype.kind == "f"
 
     def _for_engine(self) -> _engine.Data:
-        X, name = self.X._for_engine(), self._engine_name
-        assert X is not None and name is not None
+        X, name = design_of(self.X).entries(), self._engine_name
+        assert name is not None
         fields = self.y, self.sample_weight, self._parameter(), name, self.fit_intercept
         return _engine.Data(X, *fields, self._shape)
 
@@ -118,12 +148,14 @@ class LinearLoss(Struct):
         """The one number that the loss takes beside its data, if any."""
         return None
 
-    def _losses(self, z: Array) -> Array:
-        raise NotImplementedError
+    def _kernel_family(self) -> tuple[str, Any] | None:
+        """The name under which the engine's coordinate sweep knows `ℓ′`, and its one number."""
+        parameter = 0.0 if self._parameter() is None else self._parameter()
+        return None if self._engine_name is None else (self._engine_name, parameter)
 
     def _deviances(self, z: Array) -> Array:
         """`ℓ` less the least value that it can take, which is what solvers minimise."""
-        return self._losses(z)
+        return self.row_losses(z)
 
     def _constant(self) -> Any:
         """The mean of those least values. It is a NumPy number if the targets are concrete."""
@@ -142,10 +174,15 @@ class LinearLoss(Struct):
         return None
 
     def _slopes(self, z: Array) -> Array:
-        raise NotImplementedError
+        return jax.jvp(self.row_losses, (z,), (jnp.ones_like(z),))[1].astype(z.dtype)
 
     def _curvatures(self, z: Array) -> Array:
-        raise NotImplementedError
+        return jnp.maximum(jax.jvp(self._slopes, (z,), (jnp.ones_like(z),))[1], 0)
+
+    @property
+    def _has_dual(self) -> bool:
+        """Whether `_dual_gaps` is known, and with it the least value of `ℓ`."""
+        return type(self)._dual_gaps is not LinearLoss._dual_gaps
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         """`ℓ(z) + ℓ*(u) − u z` at `u = scale · ℓ′(z)`: each sample's share of the duality gap."""
@@ -153,7 +190,7 @@ class LinearLoss(Struct):
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         """Bounds on the best intercept."""
-        raise NotImplementedError
+        return bracket(lambda b: self._weigh(self._slopes(z + b[None])).sum(axis=0), z[0])
 
     def _valid_targets(self) -> Flag:
         return True
@@ -252,11 +289,13 @@ class LinearLoss(Struct):
         weights = self.sample_weight
         if weights is not None:  # they may all be zero
             weights = weights[rows] + jnp.finfo(weights.dtype).eps ** 2 * weights.max()
-        return self._replace(X=self.X._take_rows(rows), y=self.y[rows], sample_weight=weights)
+        return self._replace(
+            X=design_of(self.X).take_rows(rows), y=self.y[rows], sample_weight=weights
+        )
 
     def _exposed(self, x: Array) -> Self:
         """The same loss with every array that it uses as a leaf."""
-        return self._replace(X=self.X._exposed(varying_axes(x)))
+        return self._replace(X=design_of(self.X).exposed(varying_axes(x)))
 
 
 @jax.jit
@@ -272,7 +311,7 @@ def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
     z = loss.X.matvec(x)
     loss = loss._replace(y=loss.y.astype(z.dtype))
     intercept = loss._smooth_intercept(z)
-    return loss._mean(loss._losses(z + intercept[None])), intercept
+    return loss._mean(loss.row_losses(z + intercept[None])), intercept
 
 
 @jax.custom_jvp

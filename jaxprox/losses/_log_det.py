@@ -5,13 +5,10 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._checks import Flag
-from jaxprox._pytree import Struct
-from jaxprox.linalg._elimination import inverse, log_determinant
-from jaxprox.linalg._kernel import inner
-from jaxprox.linalg._triangle import multiplicity, order_of
+from jaxprox._base import Flag, Struct, inner
 from jaxprox.losses._flat import FlatLoss, Point, completed
-from jaxprox.penalties._separable import Separable
+from jaxprox.losses._triangle import inverse, log_determinant, multiplicity, order_of
+from jaxprox.penalties import Separable
 
 
 class LogDet(Struct):
@@ -65,10 +62,15 @@ class FlatLogDet(FlatLoss):
 
     loss: LogDet
     needs_proof: ClassVar[bool] = True
+    is_log_determinant: ClassVar[bool] = True
 
     def complete(self, point: Point) -> Point:
         terms = jnp.abs(self.loss.counts * self.loss.covariance * point.x)
         return completed(point, self.gradient(point.x), 2 * terms.sum())
+
+    def cheap_newcomers(self) -> int:
+        """About one factorisation for a few sweeps."""
+        return max(self.loss.covariance.size // 32, super().cheap_newcomers())
 
     def scale_of_value(self, value: Array) -> Array:
         """Half the optimum's `tr(S X)` plus its penalty, which the units of `S` do not move."""

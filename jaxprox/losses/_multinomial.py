@@ -7,8 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._checks import Flag, as_numbers, inspectable, is_finite, is_traced, require, to_device
-from jaxprox._control import while_loop
+from jaxprox._base import (
+    Flag,
+    as_numbers,
+    inspectable,
+    is_finite,
+    is_traced,
+    require,
+    to_device,
+    while_loop,
+)
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
 from jaxprox.losses._intercept import MAX_STEPS
@@ -61,7 +69,7 @@ class Multinomial(LinearLoss):
         y = inspectable(self.y)[1]
         self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype))
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         _, behind, odds = _against_the_leader(z)
         return self.y * (jnp.log1p(odds) - behind)
 
@@ -105,7 +113,7 @@ class Multinomial(LinearLoss):
             slope = self._weigh(self._slopes(shifted)).sum(axis=0)
             steepest = jnp.abs(slope).max()
             step = self._curvature(shifted, search.damping * steepest).intercept_step(slope)
-            value = self._mean(self._losses(shifted - step[None]))
+            value = self._mean(self.row_losses(shifted - step[None]))
             rounding = 4 * eps * (1 + size + jnp.abs(search.intercept).max())
             better = value <= search.value + rounding
             return _Search(
@@ -116,7 +124,7 @@ class Multinomial(LinearLoss):
                 turn=search.turn + 1,
             )
 
-        value = self._mean(self._losses(z + start[None]))
+        value = self._mean(self.row_losses(z + start[None]))
         first = _Search(start, value, jnp.ones_like(value), jnp.bool_(False), jnp.int32(0))
         last = while_loop(lambda s: ~s.done & (s.turn < MAX_STEPS), advance, first)
         return last.intercept - last.intercept.mean()

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_reals, inspectable, require
+from jaxprox._base import Flag, as_reals, inspectable, require
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
 from jaxprox.losses._linear import LinearLoss, Margins
-from jaxprox.prox._common import squared_modulus
+from jaxprox.prox import squared_modulus
 
 _TYPICAL_LOSSES = 10
 
@@ -40,7 +40,7 @@ class Squared(_OfResiduals, init=False):
     _engine_name: ClassVar[str | None] = "squared"
     _max_curvature: ClassVar[float] = 1.0
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         return squared_modulus(z - self.y) / 2
 
     def _slopes(self, z: Array) -> Array:
@@ -50,7 +50,7 @@ class Squared(_OfResiduals, init=False):
         return jnp.ones_like(z)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        return (1 - scale) ** 2 * self._losses(z)
+        return (1 - scale) ** 2 * self.row_losses(z)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         rough = self._weigh(self.y - z).sum(axis=0)
@@ -90,7 +90,7 @@ class Huber(_OfResiduals):
         super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
         self._set(delta=self.delta.astype(self.X.dtype))
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         slopes = self._slopes(z)
         return slopes * (z - self.y - slopes / 2)
 
@@ -100,7 +100,7 @@ class Huber(_OfResiduals):
 
     def _scale(self, z: Array, deviance: Array) -> Array:
         """An outlier's distance is a constant in the loss, which a geometric mean hardly sees."""
-        logs = self._weigh(jnp.log(self._losses(z) + self.delta**2)).sum(axis=0)
+        logs = self._weigh(jnp.log(self.row_losses(z) + self.delta**2)).sum(axis=0)
         return jnp.fmin(deviance, _TYPICAL_LOSSES * jnp.exp(logs).sum())
 
     def _curvatures(self, z: Array) -> Array:
@@ -134,7 +134,7 @@ class Poisson(LinearLoss, init=False):
 
     _engine_name: ClassVar[str | None] = "poisson"
 
-    def _losses(self, z: Array) -> Array:
+    def row_losses(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
 
     def _deviances(self, z: Array) -> Array:
@@ -193,8 +193,11 @@ class _RelativePoisson(Poisson, init=False):
     level: Array
     _engine_name: ClassVar[str | None] = None
 
-    def _losses(self, z: Array) -> Array:
-        return super()._losses(z + jnp.log(self.level))
+    def _kernel_family(self) -> tuple[str, Any]:
+        return "relative_poisson", self.level
+
+    def row_losses(self, z: Array) -> Array:
+        return super().row_losses(z + jnp.log(self.level))
 
     def _rates(self, z: Array) -> Array:
         return self.level * jnp.exp(z)

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._control import fori_loop
-from jaxprox._layout import common_dtype, real_dtype
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree, common_dtype, fori_loop, real_dtype
 from jaxprox.optim._descent import prox_sgd
 from jaxprox.optim._tally import Tally
 from jaxprox.optim._transformation import (

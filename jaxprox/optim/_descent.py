@@ -8,23 +8,18 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_reals, inspectable, require
-from jaxprox._layout import common_dtype
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree, as_reals, common_dtype, inspectable, require
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
     Step,
-    by_part,
     check_decay,
     checked_penalty,
-    parts_of,
     proximal_step,
     transformation,
 )
-from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._metric import WITH_METRIC, step_in_metric
-from jaxprox.prox._common import squared_modulus
+from jaxprox.penalties import WITH_METRIC, Penalty, by_part, parts_of, step_in_metric
+from jaxprox.prox import squared_modulus
 
 
 def prox_sgd(learning_rate: Rate, penalty: Any, momentum: ArrayLike | None = None) -> Optimizer:

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxprox._checks import inspectable, require
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree, check_count, inspectable, require
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
@@ -17,7 +16,6 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.solvers._options import check_count
 
 
 def saga(learning_rate: Rate, penalty: Any, num_batches: int) -> Optimizer:

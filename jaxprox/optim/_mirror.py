@@ -7,22 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._checks import inspectable, require
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree, check_choice, inspectable, require
 from jaxprox.optim._descent import prox_sgd
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
     Step,
-    by_part,
     checked_penalty,
-    parts_of,
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import Penalty, Simplex
-from jaxprox.penalties._parameters import as_one_array, scalar
-from jaxprox.solvers._options import check_choice
+from jaxprox.penalties import Penalty, Simplex, as_one_array, by_part, parts_of, scalar
 
 
 def mirror_descent(

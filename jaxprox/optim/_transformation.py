@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._checks import as_reals, inspectable, nonnegative, require
-from jaxprox._layout import (
+from jaxprox._base import (
     SET_APART,
+    PyTree,
+    as_reals,
     check_numeric,
     common_dtype,
+    inspectable,
     integers_among_floats,
+    nonnegative,
     real_dtype,
+    require,
 )
-from jaxprox._pytree import PyTree
-from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._bounded import Bounded
-from jaxprox.penalties._elementwise import Box
-from jaxprox.penalties._per_leaf import PerLeaf, as_penalty
+from jaxprox.penalties import Bounded, Box, Penalty, as_penalty, by_part, parts_of
 
 Rate: TypeAlias = optax.ScalarOrSchedule
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -91,29 +91,6 @@ def as_schedule(rate: Rate, name: str) -> Callable[[Array], Any]:
 def check_decay(name: str, value: Any) -> None:
     value = inspectable(as_reals(value, name))[1]
     require((value >= 0) & (value < 1), f"{name} must be at least 0 and below 1.")
-
-
-def parts_of(penalty: Penalty) -> list[Penalty]:
-    if not isinstance(penalty, PerLeaf):
-        return [penalty]
-    parts = jax.tree.leaves(penalty.penalties, is_leaf=lambda node: isinstance(node, Penalty))
-    return [inner for part in parts for inner in parts_of(part)]
-
-
-def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest: PyTree) -> PyTree:
-    """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
-    if not jax.tree.leaves(x):
-        return x
-    if not isinstance(penalty, PerLeaf):
-        return function(penalty, x, *rest)
-    penalty._paired(x)  # explains a structure that does not match
-    return jax.tree.map(
-        lambda *part: by_part(function, *part),
-        penalty.penalties,
-        x,
-        *rest,
-        is_leaf=lambda node: isinstance(node, Penalty),
-    )
 
 
 @jax.jit

@@ -1,16 +1,24 @@
 """Penalties and constraints on pytrees: a value `penalty(x)` and a `penalty.prox(x, step)`."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.penalties._base import Norm, Penalty
+from jaxprox.penalties._base import Norm, Penalty, overwhelming
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._constraints import L1Ball, L2Ball, Simplex
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, SquaredL2
+from jaxprox.penalties._face import Face
+from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
+from jaxprox.penalties._metric import WITH_METRIC, step_in_metric
 from jaxprox.penalties._nuclear import Nuclear
 from jaxprox.penalties._ordered import SLOPE, TotalVariation
-from jaxprox.penalties._per_leaf import PerLeaf
+from jaxprox.penalties._orthant import Orthant
+from jaxprox.penalties._parameters import as_one_array, scalar
+from jaxprox.penalties._per_leaf import PerLeaf, as_penalty, by_part, parts_of
+from jaxprox.penalties._scaled import Scaled
+from jaxprox.penalties._separable import Separable
 from jaxprox.penalties._tree import TreeNorm
+from jaxprox.penalties._view import PenaltyView
 
 __all__ = [
     "L1",

@@ -7,13 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag
-from jaxprox._control import while_loop
+from jaxprox._base import Flag, Layout, PyTree, Struct, inexact_dtype, inner, while_loop
 from jaxprox._engine import Terms
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, Struct
-from jaxprox.linalg._dtypes import common_dtype
-from jaxprox.linalg._kernel import inner
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
 
@@ -86,6 +81,10 @@ class Penalty(Struct):
             f"No strength is known that makes {type(self).__name__} vanish. Pass strengths."
         )
 
+    def _polytope(self) -> tuple[Any, bool] | None:
+        """For a simplex or an l1 ball, its size and whether it is the ball."""
+        return None
+
     def _valid(self) -> Flag:
         """Whether the parameters are valid. Concrete bad values raise instead."""
         return True
@@ -147,5 +146,5 @@ def overwhelming(dtype: Any) -> Array:
 def total(terms: PyTree) -> Array:
     """The sum of all entries of a pytree."""
     sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(terms)]
-    dtype = common_dtype(*(part.dtype for part in sums))
+    dtype = inexact_dtype(*(part.dtype for part in sums))
     return jnp.asarray(sum(part.astype(dtype) for part in sums), dtype)

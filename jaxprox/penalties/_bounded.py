@@ -6,10 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag
+from jaxprox._base import Flag, Layout, PyTree
 from jaxprox._engine import Terms
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet
 from jaxprox.penalties._separable import Separable

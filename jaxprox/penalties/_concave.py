@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_reals, nonnegative
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox._engine import Terms
-from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Penalty, total
 from jaxprox.penalties._elementwise import L1, join_forms
 from jaxprox.penalties._parameters import (
@@ -23,7 +22,7 @@ from jaxprox.penalties._parameters import (
     valid_weights,
 )
 from jaxprox.penalties._separable import Separable
-from jaxprox.prox._concave import MCP_KNEE, SCAD_KNEE, Folded, valid_gamma
+from jaxprox.prox import MCP_KNEE, SCAD_KNEE, Folded, valid_gamma
 
 
 class _FoldedConcave(Penalty):

@@ -7,8 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, nonnegative
-from jaxprox._pytree import PyTree
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._parameters import as_one_array, scalar
 
@@ -49,6 +48,9 @@ class Simplex(_BoundedSet):
     def _conjugate(self, v: PyTree) -> Array:
         return scalar(self.total, v) * as_one_array(v)[0].max()
 
+    def _polytope(self) -> tuple[ArrayLike, bool]:
+        return self.total, False
+
     def _valid(self) -> Flag:
         return nonnegative(self.total, "total")
 
@@ -86,6 +88,9 @@ class L1Ball(_Ball):
 
     def _conjugate(self, v: PyTree) -> Array:
         return scalar(self.radius, v) * jnp.abs(as_one_array(v)[0]).max()
+
+    def _polytope(self) -> tuple[ArrayLike, bool]:
+        return self.radius, True
 
 
 class L2Ball(_Ball):

@@ -11,11 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, inspectable, nonnegative, require
+from jaxprox._base import (
+    Flag,
+    Layout,
+    PyTree,
+    as_reals,
+    inspectable,
+    nonnegative,
+    require,
+    stacked,
+    static,
+)
 from jaxprox._engine import Terms
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._dtypes import stacked
 from jaxprox.penalties._base import Norm, Penalty, total
 from jaxprox.penalties._parameters import (
     entry_strengths,
@@ -30,7 +37,7 @@ from jaxprox.penalties._parameters import (
     valid_weights,
 )
 from jaxprox.penalties._separable import Separable
-from jaxprox.prox._common import squared_modulus, weighted
+from jaxprox.prox import squared_modulus, weighted
 
 
 class L1(Norm):

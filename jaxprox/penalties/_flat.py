@@ -1,10 +1,11 @@
 """A penalty as a function of one real vector, which is how solvers see it."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._layout import Layout
-from jaxprox._pytree import Struct, static
+from jaxprox._base import Layout, Struct, static
 from jaxprox.penalties._base import Penalty
 
 
@@ -13,6 +14,7 @@ class FlatPenalty(Struct):
 
     penalty: Penalty
     layout: Layout = static()
+    separable: ClassVar[None] = None
 
     def __call__(self, x: Array) -> Array:
         return jnp.asarray(self.penalty(self.layout.unflatten(x)), x.dtype)

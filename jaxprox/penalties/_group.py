@@ -10,10 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, is_traced, nonnegative
+from jaxprox._base import Flag, PyTree, array_tree, as_reals, concatenate, is_traced, nonnegative
 from jaxprox._engine import Terms
-from jaxprox._layout import array_tree, concatenate
-from jaxprox._pytree import PyTree
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._elementwise import L1, valid_ratio
 from jaxprox.penalties._parameters import (
@@ -28,8 +26,7 @@ from jaxprox.penalties._parameters import (
     valid_weights,
 )
 from jaxprox.penalties._separable import Separable
-from jaxprox.prox._common import weighted
-from jaxprox.prox._partition import Partition
+from jaxprox.prox import Partition, weighted
 
 
 class _GroupNorm(Norm):

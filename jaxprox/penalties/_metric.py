@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import prox
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
 from jaxprox.penalties._group import GroupL2, SparseGroup
 from jaxprox.penalties._parameters import as_one_array
-from jaxprox.prox._common import scaled, weighted
+from jaxprox.prox import scaled, weighted
 
 WITH_METRIC = L1, ElasticNet, Box, Bounded, GroupL2, SparseGroup, MCP, SCAD, Zero
 

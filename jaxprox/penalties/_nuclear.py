@@ -6,9 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, nonnegative
-from jaxprox._layout import concatenate
-from jaxprox._pytree import PyTree
+from jaxprox._base import Flag, PyTree, as_reals, concatenate, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import float_tree, largest_ratio, scalar
 

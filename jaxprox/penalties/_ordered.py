@@ -7,12 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, nonnegative
-from jaxprox._pytree import PyTree
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import as_one_array, largest_ratio, scalar, times, valid_weights
-from jaxprox.prox._common import of_one_rank, weighted
-from jaxprox.prox._ordered import non_increasing, per_pair, per_rank
+from jaxprox.prox import non_increasing, of_one_rank, per_pair, per_rank, weighted
 
 
 class SLOPE(Norm):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import Struct
+from jaxprox._base import Struct
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._separable import Separable
 

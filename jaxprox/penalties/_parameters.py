@@ -9,10 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._checks import Flag, as_floats, as_reals, nonnegative
-from jaxprox._layout import array_tree, concatenate, parameter_tree, real_dtype, some_leaves
-from jaxprox._pytree import PyTree
-from jaxprox.prox._common import weighted
+from jaxprox._base import (
+    Flag,
+    PyTree,
+    array_tree,
+    as_floats,
+    as_reals,
+    concatenate,
+    nonnegative,
+    parameter_tree,
+    real_dtype,
+    some_leaves,
+)
+from jaxprox.prox import weighted
 
 
 def float_tree(x: PyTree) -> PyTree:

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag
-from jaxprox._layout import concatenate, some_leaves
-from jaxprox._pytree import PyTree
+from jaxprox._base import Flag, PyTree, concatenate, some_leaves
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import Zero
 from jaxprox.penalties._parameters import float_tree
@@ -119,3 +117,26 @@ def as_penalty(penalty: Any) -> Penalty:
 
 def _is_part(node: Any) -> bool:
     return node is None or isinstance(node, Penalty)
+
+
+def parts_of(penalty: Penalty) -> list[Penalty]:
+    if not isinstance(penalty, PerLeaf):
+        return [penalty]
+    parts = jax.tree.leaves(penalty.penalties, is_leaf=lambda node: isinstance(node, Penalty))
+    return [inner for part in parts for inner in parts_of(part)]
+
+
+def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest: PyTree) -> PyTree:
+    """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
+    if not jax.tree.leaves(x):
+        return x
+    if not isinstance(penalty, PerLeaf):
+        return function(penalty, x, *rest)
+    penalty._paired(x)  # explains a structure that does not match
+    return jax.tree.map(
+        lambda *part: by_part(function, *part),
+        penalty.penalties,
+        x,
+        *rest,
+        is_leaf=lambda node: isinstance(node, Penalty),
+    )

@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._pytree import PyTree
+from jaxprox._base import PyTree
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._separable import Separable
 

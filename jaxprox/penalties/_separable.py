@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import prox
-from jaxprox._layout import concatenate
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import inner
-from jaxprox.prox._common import safe_sqrt, shrink_factor
+from jaxprox._base import Struct, concatenate, inner
+from jaxprox.prox import safe_sqrt, shrink_factor
 
 
 class Separable(Struct):
@@ -70,6 +68,16 @@ class Separable(Struct):
                 start += size
             parts = relabelled
         return jax.tree.map(lambda *terms: concatenate(terms), *parts)
+
+    @property
+    def separable(self) -> "Separable":
+        """Itself, where a `FlatPenalty` gives None."""
+        return self
+
+    @property
+    def terms(self) -> tuple[Array, ...]:
+        """What `Terms` in the engine's `kernels/call.h` reads."""
+        return self.l1, self.l2, self.lower, self.upper
 
     def astype(self, dtype: Any) -> "Separable":
         terms = jax.tree.map(lambda term: term.astype(dtype), self._replace(groups=None))
@@ -134,10 +142,6 @@ class Separable(Struct):
         if self.group_weight is None:
             return excess
         return self.group_norms(jnp.maximum(excess, 0)) - self.group_weight
-
-    def pull_ratio(self, gradient: Array) -> Array:
-        """The loss's pull on a zero coordinate over what holds it there, without groups."""
-        return self._pull(-gradient) / jnp.maximum(self.l1, jnp.finfo(gradient.dtype).tiny)
 
     def dual_scale(self, v: Array) -> Array:
         """As `Penalty._dual_scale`, without groups."""

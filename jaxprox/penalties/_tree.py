@@ -7,13 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._checks import Flag, as_reals, nonnegative
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._forest import Forest
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import as_one_array, scalar, times, valid_weights
-from jaxprox.prox._common import in_units, safe_sqrt, unit_of, weighted
-from jaxprox.prox._tree import node_squares, per_node
+from jaxprox.prox import Forest, in_units, node_squares, per_node, safe_sqrt, unit_of, weighted
 
 
 class TreeNorm(Norm):

@@ -5,14 +5,27 @@ zero. Derivatives are finite everywhere, in both modes.
 """
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.prox._bi_simplex import bi_simplex
-from jaxprox.prox._concave import mcp, scad
-from jaxprox.prox._elementwise import box, elastic_net, l1, squared_l2
+from jaxprox.prox._bi_simplex import balanced, bi_simplex
+from jaxprox.prox._common import (
+    in_units,
+    of_one_rank,
+    safe_sqrt,
+    scaled,
+    shrink_factor,
+    squared_modulus,
+    unit_of,
+    weighted,
+)
+from jaxprox.prox._concave import MCP_KNEE, SCAD_KNEE, Folded, mcp, scad, valid_gamma
+from jaxprox.prox._elementwise import box, elastic_net, l1, soft_threshold, squared_l2
+from jaxprox.prox._forest import Forest
 from jaxprox.prox._group import group_l2, group_linf, sparse_group
+from jaxprox.prox._level import onto_simplices
 from jaxprox.prox._nuclear import nuclear
-from jaxprox.prox._ordered import slope, total_variation
+from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, total_variation
+from jaxprox.prox._partition import Partition
 from jaxprox.prox._projections import l1_ball, l2_ball, simplex
-from jaxprox.prox._tree import tree
+from jaxprox.prox._tree import node_squares, per_node, subtree_squares, tree
 
 __all__ = [
     "bi_simplex",

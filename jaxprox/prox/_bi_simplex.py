@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats, nonnegative
-from jaxprox._control import while_loop
-from jaxprox.linalg._kernel import read, summed
+from jaxprox._base import as_floats, nonnegative, while_loop
 from jaxprox.prox._common import as_threshold
 
 
@@ -40,7 +38,7 @@ def bi_simplex(x: ArrayLike, positive: ArrayLike, total: ArrayLike = 1.0) -> Arr
 
 
 def balanced(x: Array, positive: Array, negative: Array, total: Array) -> Array:
-    """`bi_simplex` of a vector, with zeros where neither mask holds. A kernel can hold it.
+    """`bi_simplex` of a vector, with zeros where neither mask holds.
 
     Each side is `max(|x| − its level, 0)`. Entries below their level are dropped until none is
     left, which needs no sort. While the mass is free the two levels move against each other, so
@@ -50,11 +48,11 @@ def balanced(x: Array, positive: Array, negative: Array, total: Array) -> Array:
     values = jnp.where(positive, x, -x)
     # Measured from each side's top, a small total is not lost beside large values.
     fixed = lax.stop_gradient(values)
-    tops = [read(fixed, jnp.argmax(jnp.where(side, fixed, -jnp.inf))) for side in sides]
+    tops = [fixed[jnp.argmax(jnp.where(side, fixed, -jnp.inf))] for side in sides]
     depths = values - jnp.where(positive, tops[0], tops[1])
 
     def by_side(terms: Array, kept: Array) -> list[Array]:
-        return [summed(jnp.where(side & kept, terms, 0)) for side in sides]
+        return [jnp.where(side & kept, terms, 0).sum() for side in sides]
 
     def excess(depths: Array, total: Array, kept: Array) -> tuple[Array, Array]:
         sizes, sums = by_side(jnp.ones_like(x), kept), by_side(depths, kept)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._checks import as_reals, nonnegative
+from jaxprox._base import as_reals, nonnegative
 
 
 def as_threshold(t: Any, x: Array, name: str = "t") -> Array:

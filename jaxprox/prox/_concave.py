@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_floats, as_reals, inspectable, require
+from jaxprox._base import Flag, as_floats, as_reals, inspectable, require
 from jaxprox.prox._common import as_threshold, of_one_rank
 
 # How far the slope stays at `t`, in units of `t`.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats, as_reals, inspectable, is_traced, require
+from jaxprox._base import as_floats, as_reals, inspectable, is_traced, require
 from jaxprox.prox._common import as_threshold, of_one_rank, scaled, shrink_factor
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats
+from jaxprox._base import as_floats
 from jaxprox.prox._common import as_threshold, scaled, shrink_factor
 from jaxprox.prox._elementwise import l1
 from jaxprox.prox._level import excess_over_level

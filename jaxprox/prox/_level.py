@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import while_loop
+from jaxprox._base import while_loop
 from jaxprox.prox._partition import Partition
 
 

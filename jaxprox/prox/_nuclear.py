@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import as_floats, matmul
 from jaxprox.prox._common import as_threshold, scaled
 
 

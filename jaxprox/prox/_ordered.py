@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_floats, as_reals, inspectable, require
-from jaxprox.linalg._chain import decreasing_pieces, fused_jumps, piece_means
+from jaxprox._base import Flag, as_floats, as_reals, inspectable, require
+from jaxprox.prox._chain import decreasing_pieces, fused_jumps, piece_means
 from jaxprox.prox._common import as_threshold, scaled, unit_of
 
 
@@ -53,7 +53,7 @@ def per_rank(values: Array, x: Array, name: str) -> Array:
 
 
 def total_variation(x: ArrayLike, t: ArrayLike) -> Array:
-    """The prox of `Σ_k t_k |x[k + 1] − x[k]|`, exactly and in linear time.
+    """The prox of `Σ_k t_k |x[k + 1] − x[k]|`, exactly. The engine takes linear time.
 
     Args:
         x: A vector, or an array with one signal per column.

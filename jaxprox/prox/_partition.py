@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._checks import as_numbers, is_traced
-from jaxprox._pytree import Struct, static
+from jaxprox._base import Struct, as_numbers, is_traced, static
 from jaxprox.prox._common import in_units, safe_sqrt, squared_modulus, unit_of
 
 

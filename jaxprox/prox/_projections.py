@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats, nonnegative
+from jaxprox._base import as_floats, nonnegative
 from jaxprox.prox._common import as_threshold, scaled
 from jaxprox.prox._level import excess_over_level
 from jaxprox.prox._partition import Partition

@@ -4,34 +4,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_floats
-from jaxprox._control import fori_loop
-from jaxprox.linalg._forest import Forest, pass_rows_down, with_spare_slot
-from jaxprox.linalg._kernel import by_rows, kernel, read, write
+from jaxprox import _engine
+from jaxprox._base import as_floats, by_rows, fori_loop
+from jaxprox._engine import kernel
 from jaxprox.prox._common import (
     as_threshold,
     in_units,
     safe_sqrt,
-    scaled,
     shrink_factor,
     squared_modulus,
     unit_of,
     weighted,
 )
-
-_LANES = 32
+from jaxprox.prox._forest import Forest
 
 
 def tree(x: ArrayLike, t: ArrayLike, parents: Any, weights: ArrayLike | None = None) -> Array:
     """The prox of `t Σ_i w_i ‖x restricted to the subtree of node i‖₂`.
 
     Each subtree is shrunk once, children first, so a node that vanishes takes its descendants
-    with it. The result is exact, the time is linear in the nodes, and the compiled program does
-    not grow with the depth.
+    with it. The result is exact, and the compiled program does not grow with the depth. The engine
+    takes time linear in the nodes. An accelerator takes one wide step for each level.
 
     Args:
         x: One entry per node, or one row per node.
@@ -67,74 +63,38 @@ def node_squares(x: Array, forest: Forest) -> Array:
     return squared_modulus(x).sum(axis=tuple(range(1, x.ndim)))
 
 
-def _shrink(x: Array, t: Array, forest: Forest) -> Array:
+@jax.jit
+def _shrink_subtrees(x: Array, t: Array, forest: Forest) -> Array:
     unit = unit_of(x)
-    squares = _subtree_squares(forest, node_squares(in_units(x, unit), forest), t / unit)
-    factors = shrink_factor(safe_sqrt(squares), t / unit)
-    products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
-    return by_rows(jnp.where(forest.valid, products, jnp.nan), x)
+    factors = _tree_factors(forest, t / unit, node_squares(in_units(x, unit), forest))
+    return by_rows(jnp.where(forest.valid, factors, jnp.nan), x)
 
 
-_batchable = custom_vmap(_shrink)
-
-
-@_batchable.def_vmap
-def _in_lanes(size: int, batched: Any, x: Array, t: Array, forest: Forest) -> tuple[Array, bool]:
-    """Vectors over one forest share each visit to a node, a few at a time to stay in the cache."""
-    if size < _LANES or not batched[0] or x.ndim != 2 or any(jax.tree.leaves(batched[2])):
-        axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
-        return jax.vmap(_shrink, axes)(x, t, forest), True
-    roots = (forest.parents == forest.size)[:, None]
-
-    def shrink_lanes(turn: Array, result: Array) -> Array:
-        def cut(array: Array) -> Array:
-            return lax.dynamic_slice_in_dim(array, turn * _LANES, _LANES)  # the last may overlap
-
-        units = jax.vmap(unit_of)(cut(x))[None]
-        limits = (cut(t).T if batched[1] else t[:, None]) / units
-        squares = _accumulate(forest, squared_modulus(in_units(cut(x).T, units)), limits)
-        factors = shrink_factor(jnp.sqrt(squares), limits)
-        products = pass_rows_down(forest, factors, jnp.where(roots, factors, 0))
-        shrunk = scaled(cut(x), jnp.where(forest.valid, products.T, jnp.nan))
-        return lax.dynamic_update_slice_in_dim(result, shrunk, turn * _LANES, 0)
-
-    return fori_loop(0, -(-size // _LANES), shrink_lanes, jnp.zeros_like(x)), True
+@kernel(lambda forest, *rest: _engine.call("tree_factors", rest[1], forest.parents, rest))
+def _tree_factors(forest: Forest, t: Array, squares: Array) -> Array:
+    """What is left of each node once its own subtree and those of its ancestors are shrunk."""
+    factors = shrink_factor(safe_sqrt(subtree_squares(forest, t, squares)), t)
+    return forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
 
 
 @jax.custom_jvp
-def _differentiable(x: Array, t: Array, forest: Forest) -> Array:
-    return _batchable(x, t, forest)
-
-
-_shrink_subtrees = jax.jit(_differentiable)
-
-
-@_differentiable.defjvp
-def _shrink_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return jax.jvp(lambda x, t: _shrink(x, t, primals[2]), primals[:2], tangents[:2])
-
-
-@kernel
-def _accumulate(forest: Forest, squares: Array, t: Array) -> Array:
-    def visit(k: Array, squares: Array) -> Array:
-        node = read(forest.order, k)
-        parent = read(forest.parents, node)
-        shrunk = jnp.maximum(jnp.sqrt(read(squares, node)) - read(t, node), 0)
-        return write(squares, parent, read(squares, parent) + shrunk**2)
-
-    return fori_loop(0, forest.size, visit, with_spare_slot(squares))[:-1]
-
-
-@jax.custom_jvp
-def _subtree_squares(forest: Forest, squares: Array, t: Array) -> Array:
+def subtree_squares(forest: Forest, t: Array, squares: Array) -> Array:
     """The squared norm of each subtree once those below it have been shrunk."""
-    return _accumulate(forest, squares, t)
+    return _by_levels(forest, jnp.broadcast_to(t, squares.shape), squares)
 
 
-@_subtree_squares.defjvp
+@kernel(lambda forest, *rest: _engine.call("subtree_squares", rest[1], forest.parents, rest))
+def _by_levels(forest: Forest, t: Array, squares: Array) -> Array:
+    def settle_one_more(_: Array, totals: Array) -> Array:
+        return squares + forest.over_children(jnp.maximum(jnp.sqrt(totals) - t, 0) ** 2)
+
+    return fori_loop(jnp.int32(1), forest.height(), settle_one_more, squares)
+
+
+@subtree_squares.defjvp
 def _subtree_squares_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (forest, squares, t), (_, d_squares, d_t) = primals, tangents
-    totals = _subtree_squares(forest, squares, t)
+    (forest, t, squares), (_, d_t, d_squares) = primals, tangents
+    totals = subtree_squares(forest, t, squares)
     norms = safe_sqrt(totals)
     factors = shrink_factor(norms, t)
     sources = d_squares - forest.over_children(2 * factors * norms * d_t)

@@ -1,9 +1,13 @@
 """Local quadratic models of a loss. Each offers `matvec(v)` and `diagonal()`."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.quadratic._exact import ExactHessian
-from jaxprox.quadratic._gram import Gram
-from jaxprox.quadratic._lbfgs import CompactLBFGS
+from jaxprox.quadratic._exact import ExactHessian, exact_hessian
+from jaxprox.quadratic._gram import Gram, has_cheap_gram
+from jaxprox.quadratic._lbfgs import CompactLBFGS, LowRank
+from jaxprox.quadratic._local import LocalHessian
+from jaxprox.quadratic._model import Goal, Truncation, positive
+from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox.quadratic._subsampled import subsampled
 
 __all__ = ["CompactLBFGS", "ExactHessian", "Gram"]
 

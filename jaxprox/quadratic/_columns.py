@@ -1,98 +1,117 @@
-"""The Hessian of a linear model on a working set of sparse columns, never formed."""
+"""The Hessian of a linear model on a working set of columns."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxprox.linalg._kernel import by_platform, kernel, read
-from jaxprox.linalg._matrix import above_cancellation
-from jaxprox.linalg._order import Order
-from jaxprox.linalg._select import count, positions
-from jaxprox.linalg._sparse import SparseMatrix
-from jaxprox.losses._curvature import Curvature
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
-from jaxprox.quadratic._model import Goal, Quadratic, positive
-from jaxprox.quadratic._proximal import wide_sweeps
+from jaxprox._base import count, positions, static, switch
+from jaxprox._engine import kernel
+from jaxprox.linalg import Design, Room
+from jaxprox.losses import Curvature
+from jaxprox.penalties import Face, Separable
+from jaxprox.quadratic._exact import ExactHessian
+from jaxprox.quadratic._gram import Gram, has_cheap_gram, minimize_on_engine, newton_step_on_engine
+from jaxprox.quadratic._model import Goal, Quadratic, Truncation, positive
+from jaxprox.quadratic._subproblem import Subproblem
 
 
-class SparseColumns(Quadratic):
-    """`X_Wᵀ D X_W`, where `W` is the first `size` of `indices`. Vectors span all columns.
+class Columns(Quadratic):
+    """`X_Wᵀ D X_W`, where the mask `wanted` is the working set `W`. Vectors span all columns.
+
+    The engine reads only those columns. The JAX forms copy them into a smaller matrix.
 
     Attributes:
-        means: The weighted column means if there is an intercept, else None.
+        may_store: Whether their Gram matrix may be formed.
     """
 
-    X: SparseMatrix
+    X: Design
     curvature: Curvature
-    indices: Array
-    size: Array
-    square_sums: Array
-    means: Array | None
-    _has_coordinates: ClassVar[bool] = True
-
-    @staticmethod
-    def of(X: SparseMatrix, curvature: Curvature, wanted: Array) -> "SparseColumns":
-        weights, indices, size = curvature.weights, positions(wanted), count(wanted)
-        sums = X._rmatvec_of(weights, indices, size, power=2)
-        if not curvature.centred:
-            return SparseColumns(X, curvature, indices, size, positive(sums), None)
-        means = X._rmatvec_of(weights, indices, size) / weights.sum()
-        sums = above_cancellation(sums, weights.sum() * means**2)
-        return SparseColumns(X, curvature, indices, size, positive(sums), means)
+    wanted: Array
+    may_store: bool = static()
+    _max_pivots: ClassVar[int] = 8
 
     def matvec(self, v: Array) -> Array:
-        change = self.X._matvec_of(v, self.indices, self.size)
-        return self.X._rmatvec_of(self.curvature.apply(change), self.indices, self.size)
+        change = self.X.matvec_of(v, self.wanted)
+        return self.X.rmatvec_of(self.curvature.apply(change), self.wanted)
 
     def diagonal(self) -> Array:
-        return self.square_sums
+        return _on_all(self.X, self.curvature, may_store=False).diagonal()
 
-    def _descent_budget(self) -> Array:
-        return jnp.int32(30)
+    def _for_kernel(self) -> tuple[Any, ...]:
+        return self.X.for_kernel(), self.curvature.weights, self.curvature.centred, self.may_store
 
-    def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
-    ) -> tuple[Array, Array]:
-        total = self.curvature.weights.sum()
-        return by_platform(
-            self,
-            penalty,
-            x,
-            slope,
-            goal,
-            budget,
-            scalar=lambda *inputs: _column_sweeps(total, *inputs),
-            wide=wide_sweeps,
-        )
+    def _minimize(self, problem: Subproblem, goal: Goal) -> tuple[Array, Array]:
+        return _minimize(problem, goal)
+
+    def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
+        return _newton_step(self, face, rhs, rule)
+
+    def _solve(self, face: Face, rhs: Array, rule: Truncation) -> Array:
+        return _solve(self, face, rhs, rule)
 
 
-@kernel
-def _column_sweeps(
-    total_weight: Array,
-    model: SparseColumns,
-    penalty: Separable,
-    x: Array,
-    slope: Array,
-    goal: Goal,
-    budget: Array,
+def _minimize_on_engine(problem: Any, goal: Goal) -> tuple[Array, Array]:
+    like = problem.centre, problem.model.curvature.weights
+    return minimize_on_engine(problem, goal, problem.model.wanted, like)
+
+
+@kernel(_minimize_on_engine)
+def _minimize(problem: Any, goal: Goal) -> tuple[Array, Array]:
+    def solve(model: Quadratic, penalty: Separable, centre: Array, gradient: Array) -> Array:
+        return Subproblem(model, penalty, centre, gradient).minimize(goal)[0]
+
+    vectors = problem.centre, problem.gradient
+    return _on_fewer_columns(solve, problem.model, problem.penalty, *vectors)
+
+
+def _on_the_face(method: str, variant: str) -> Any:
+    def in_jax(columns: Columns, face: Face, rhs: Array, rule: Truncation) -> Array:
+        def solve(model: Quadratic, penalty: Separable, x: Array, free: Array, rhs: Array) -> Array:
+            return getattr(model, method)(Face.at(penalty, x)._replace(free=free), rhs, rule)
+
+        return _on_fewer_columns(solve, columns, face.penalty, face.x, face.free, rhs)[0]
+
+    return kernel(partial(newton_step_on_engine, variant=variant))(in_jax)
+
+
+_newton_step, _solve = _on_the_face("_newton_step", ""), _on_the_face("_solve", "exact")
+
+
+def _on_fewer_columns(
+    solve: Callable[..., Array], model: Columns, penalty: Separable, *vectors: Array
 ) -> tuple[Array, Array]:
-    """The memory is the weighted change of the predictions, and its sum."""
-    columns, weights, means = model.X._columns, model.curvature.weights, model.means
+    """`x = solve(model, penalty, *vectors)` in the least room that holds the columns, and `X x`."""
+    X, wanted, rooms = model.X, model.wanted, model.X.rooms()
 
-    def slope_at(j: Array, current: Array, memory: tuple[Array, Array]) -> Array:
-        change, change_sum = memory
-        centring = 0 if means is None else read(means, j) * change_sum
-        return read(slope, j) + columns.dot(j, change) - centring
+    def within(room: Room) -> tuple[Array, Array]:
+        columns = positions(wanted, room.columns)
+        used = jnp.arange(room.columns, dtype=jnp.int32) < count(wanted)
+        part = X.take_columns(columns, used, room)
+        taken = (jnp.where(used, v[columns], jnp.zeros((), v.dtype)) for v in vectors)
+        hessian = _on_all(part, model.curvature, model.may_store)
+        x = solve(hessian, penalty.take(columns, used), *taken)
+        whole = jnp.zeros(wanted.size, x.dtype).at[jnp.where(used, columns, wanted.size)]
+        return whole.set(x, mode="drop"), part.matvec(x)
 
-    def move(j: Array, step: Array, memory: tuple[Array, Array]) -> tuple[Array, Array]:
-        change, change_sum = memory
-        if means is not None:
-            change_sum += step * read(means, j) * total_weight
-        return columns.add(j, step, change, weights), change_sum
+    def on_all() -> tuple[Array, Array]:
+        x = solve(_on_all(X, model.curvature, model.may_store), penalty, *vectors)
+        return x, X.matvec(x)
 
-    order = Order(model.indices, model.size, seed=jnp.uint32(1))
-    coordinates = Coordinates(model.square_sums, order, slope_at, move)
-    memory = jnp.zeros_like(weights), jnp.zeros_like(total_weight)
-    return coordinate_descent(coordinates, penalty, x, memory, goal, budget)[:2]
+    too_small = sum((~X.fits(wanted, room)).astype(jnp.int32) for room in rooms)
+    return switch(too_small, [*(partial(within, room) for room in rooms), on_all])
+
+
+def _on_all(X: Design, curvature: Curvature, may_store: bool) -> Quadratic:
+    weights, centred = curvature.weights, curvature.centred
+    if may_store and has_cheap_gram(X):
+        return Gram(X.gram(weights, centred), jnp.int32(X.shape[1]))
+    diagonal: Any = X.square_sums(weights, centred)
+    return ExactHessian(Partial(_product, X, curvature), positive(diagonal))
+
+
+def _product(X: Design, curvature: Curvature, v: Array) -> Array:
+    return X.rmatvec(curvature.apply(X.matvec(v)))

@@ -6,11 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._equilibrate import estimate_diagonal
-from jaxprox.losses._convert import as_loss, as_start, flatten_loss
-from jaxprox.losses._flat import FlatLoss, Point
+from jaxprox._base import Layout, PyTree
+from jaxprox.losses import FlatLoss, Point, as_loss, as_start, flatten_loss
+from jaxprox.quadratic._equilibrate import estimate_diagonal
 from jaxprox.quadratic._model import Quadratic, positive
 
 
@@ -33,24 +31,24 @@ class ExactHessian(Quadratic):
     @staticmethod
     def of(loss: Any, x: PyTree, *, args: tuple[PyTree, ...] = ()) -> "ExactHessian":
         """The Hessian of `loss` at `x`."""
-        return ExactHessian._at(*evaluated(loss, x, args), 0.0)
-
-    @staticmethod
-    def _at(loss: FlatLoss, point: Point, damping: Array | float) -> "ExactHessian":
-        product = loss.hessian(point, damping)
-        diagonal = loss.hessian_diagonal(point, damping)
-        if diagonal is None:
-            # Where the loss is linear, a step should be about as long as `x`.
-            slope = 1 if point.gradient is None else jnp.abs(point.gradient).max()
-            flat = positive(slope / jnp.maximum(jnp.abs(point.x).max(), 1))
-            diagonal = estimate_diagonal(product, point.x, flat)
-        return ExactHessian(product, positive(diagonal))
+        return exact_hessian(*evaluated(loss, x, args))
 
     def matvec(self, v: Array) -> Array:
         return self._product(v)
 
     def diagonal(self) -> Array:
         return self._diagonal
+
+
+def exact_hessian(loss: FlatLoss, point: Point, damping: Array | float = 0.0) -> ExactHessian:
+    product = loss.hessian(point, damping)
+    diagonal = loss.hessian_diagonal(point, damping)
+    if diagonal is None:
+        # Where the loss is linear, a step should be about as long as `x`.
+        slope = 1 if point.gradient is None else jnp.abs(point.gradient).max()
+        flat = positive(slope / jnp.maximum(jnp.abs(point.x).max(), 1))
+        diagonal = estimate_diagonal(product, point.x, flat)
+    return ExactHessian(product, positive(diagonal))
 
 
 def evaluated(loss: Any, x: PyTree, args: tuple[PyTree, ...]) -> tuple[FlatLoss, Point]:

@@ -1,17 +1,17 @@
 """The compact form of limited-memory BFGS."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 
-from jaxprox._checks import float_dtype
-from jaxprox.linalg._kernel import by_platform, inner, kernel, matmul, read, write
-from jaxprox.linalg._order import Order
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._coordinates import Coordinates, coordinate_descent
+from jaxprox import _engine
+from jaxprox._base import float_dtype, inner, matmul, read, write
+from jaxprox._engine import kernel
+from jaxprox.penalties import Separable
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
 
@@ -73,17 +73,34 @@ class CompactLBFGS(Quadratic):
         )
 
     def matvec(self, v: Array) -> Array:
-        return self._factored().matvec(v)
+        return LowRank.of(self).matvec(v)
 
     def diagonal(self) -> Array:
-        return self._factored().diagonal()
+        return LowRank.of(self).diagonal()
 
-    def _factored(self) -> "LowRank":
+
+class LowRank(Quadratic):
+    """`scale · I + factor diag(signs) factorᵀ`.
+
+    Attributes:
+        visited: The mask of the coordinates that a sweep visits; None for all.
+        seed: Shuffles their order in each sweep, unless it is None.
+    """
+
+    scale: Array
+    factor: Array
+    signs: Array
+    low_rank_diagonal: Array
+    visited: Array | None = None
+    seed: Array | None = None
+
+    @staticmethod
+    def of(pairs: CompactLBFGS) -> "LowRank":
         """`γ I + A Aᵀ − B Bᵀ`, by the Cholesky factor of the middle matrix's Schur complement."""
-        memory, scale, used = self._ages.size, self._scale, self._ages > 0
-        step_step, step_change = jnp.split(self._step_products, 2, axis=1)
+        memory, scale, used = pairs._ages.size, pairs._scale, pairs._ages > 0
+        step_step, step_change = jnp.split(pairs._step_products, 2, axis=1)
         curvatures = jnp.where(used, jnp.diag(step_change), 1)
-        later = jnp.where((self._ages[:, None] > self._ages[None]) & used[None], step_change, 0)
+        later = jnp.where((pairs._ages[:, None] > pairs._ages[None]) & used[None], step_change, 0)
         ratios, unused = later / curvatures[None], jnp.diag(jnp.where(used, 0, scale))
         schur = scale * step_step + matmul(ratios, later.T) + unused
         eye = jnp.eye(memory, dtype=scale.dtype)
@@ -93,19 +110,8 @@ class CompactLBFGS(Quadratic):
         # Nearly dependent steps can break the factorisation; then only `γ I` is left.
         mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
         signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)
-        factor = matmul(self._pairs.T, mixing.T)
-        return LowRank(scale, factor, signs, matmul(factor**2, signs), None)
-
-
-class LowRank(Quadratic):
-    """`scale · I + factor diag(signs) factorᵀ`. Coordinate descent needs an `order`."""
-
-    scale: Array
-    factor: Array
-    signs: Array
-    low_rank_diagonal: Array
-    order: Order | None
-    _has_coordinates: ClassVar[bool] = True
+        factor = matmul(pairs._pairs.T, mixing.T)
+        return LowRank(scale, factor, signs, matmul(factor**2, signs))
 
     def matvec(self, v: Array) -> Array:
         return self.scale * v + matmul(self.factor, self.signs * matmul(v, self.factor))
@@ -122,34 +128,15 @@ class LowRank(Quadratic):
         return inverse * rhs - matmul(scaled, jnp.linalg.solve(middle, matmul(rhs, scaled)))
 
     def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
+        self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array
     ) -> tuple[Array, Array]:
-        def scalar(model: LowRank, *inputs: Any) -> tuple[Array, Array]:
-            return _low_rank_sweeps(model, model.diagonal(), *inputs)
-
-        return by_platform(self, penalty, x, slope, goal, budget, scalar=scalar, wide=wide_sweeps)
+        return _sweeps(self, penalty, x, slope, goal, sweeps)
 
 
-@kernel
-def _low_rank_sweeps(
-    model: LowRank,
-    diagonal: Array,
-    penalty: Separable,
-    x: Array,
-    slope: Array,
-    goal: Goal,
-    budget: Array,
-) -> tuple[Array, Array]:
-    """The memory is `signs · factorᵀ d` for the move `d` so far."""
-    assert model.order is not None
+def _on_engine(model: LowRank, penalty: Separable, x: Array, slope: Array, *limits: Any) -> Any:
+    hessian = model.diagonal(), model.scale, model.signs, model.factor
+    inputs = x, slope, hessian, penalty.terms, model.visited, model.seed, limits
+    return _engine.call("low_rank_sweeps", (x, np.bool_(False)), inputs)
 
-    def slope_at(j: Array, current: Array, memory: Array) -> Array:
-        low_rank = inner(read(model.factor, j), memory)
-        return read(slope, j) + model.scale * (current - read(x, j)) + low_rank
 
-    def move(j: Array, change: Array, memory: Array) -> Array:
-        return memory + change * model.signs * read(model.factor, j)
-
-    coordinates = Coordinates(diagonal, model.order, slope_at, move)
-    memory = jnp.zeros_like(model.signs)
-    return coordinate_descent(coordinates, penalty, x, memory, goal, budget)[:2]
+_sweeps = kernel(_on_engine)(wide_sweeps)

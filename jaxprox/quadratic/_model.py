@@ -1,17 +1,16 @@
-"""What the inner solvers may ask of a quadratic model."""
+"""What the inner solvers may ask of a quadratic model, and when they stop."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import Struct
-from jaxprox.linalg._cg import Iterate, conjugate_gradients
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._separable import Separable
+from jaxprox._base import Iterate, Struct, conjugate_gradients, count, first_iterate
+from jaxprox.penalties import Face, Separable
+from jaxprox.quadratic._proximal import wide_sweeps
 
-_MAX_CG_STEPS = 250
+if TYPE_CHECKING:
+    from jaxprox.quadratic._subproblem import Subproblem
 
 
 class Goal(NamedTuple):
@@ -20,22 +19,65 @@ class Goal(NamedTuple):
     It must also be below `at_most`, as far as one solve can bring it.
     """
 
-    accuracy: Array
-    achieved: Array
+    accuracy: Array | float
+    achieved: Array | float = 0.0
     at_most: Array | float = jnp.inf
 
-    def met(self, remaining: Array, gained: Array | float) -> Array:
+    def allowance(self, gained: Array) -> Array:
+        """What may remain, after a further gain."""
         total = self.achieved + gained
         reachable = jnp.finfo(total.dtype).eps ** 0.7 * total
-        return remaining <= jnp.minimum(self.accuracy * total, jnp.maximum(self.at_most, reachable))
+        return jnp.minimum(self.accuracy * total, jnp.maximum(self.at_most, reachable))
+
+
+class Truncation(NamedTuple):
+    """Conjugate gradients end as soon as one of these limits is reached. None turns one off.
+
+    Attributes:
+        ridge: No limit, but what is added to the matrix in proportion to its diagonal.
+        size: Of the squared residual in the preconditioner's metric, over its first value.
+        gain_share: Of the decrease still to be had, over that so far. `gain` is for it alone.
+        residual: Of its norm over the first, or `residual_if_crossing` once the step leaves the
+            face. These two, `crossings` and `radius` are given together.
+        crossings: Of the number of coordinates that the step takes off the face.
+        radius: Of the length of the step.
+    """
+
+    ridge: Any
+    steps: Any
+    size: Any = None
+    gain_share: Any = None
+    gain: Any = None
+    residual: Any = None
+    residual_if_crossing: Any = None
+    crossings: Any = None
+    radius: Any = None
+
+    def reached(self, at: Iterate, remaining: Array, first: Iterate, face: Face) -> Array:
+        reached = at.steps >= self.steps
+        if self.size is not None:
+            reached |= at.size <= self.size * first.size
+        if self.gain is not None:
+            reached |= remaining <= jnp.maximum(self.gain_share * at.total_gain, self.gain)
+        if self.crossings is not None:
+            crossing, norm = count(face.reach(at.x)[0] <= 1), jnp.linalg.norm
+            allowed = jnp.where(crossing > 0, self.residual_if_crossing, self.residual)
+            reached |= norm(at.residual) <= allowed * norm(first.residual)
+            reached |= (crossing.astype(float) >= self.crossings) | (norm(at.x) >= self.radius)
+        return reached
+
+    def for_kernel(self, dtype: Any) -> Array:
+        off = 0, 0, 0, 0, -1, 0, 0, jnp.inf, jnp.inf
+        limits = (a if a is not None else b for a, b in zip(self, off, strict=True))
+        return jnp.stack([jnp.asarray(limit, dtype) for limit in limits])
 
 
 class Quadratic(Struct):
-    """The curvature `H` of a local model `gᵀd + ½ dᵀHd`, on real vectors."""
+    """The curvature `H` of a local model `gᵀd + ½ dᵀHd`, on real vectors.
 
-    # Whether `_sweep` exists. Otherwise proximal gradient steps take its place.
-    _has_coordinates: ClassVar[bool] = False
-    _sweeps_groups: ClassVar[bool] = False
+    `Subproblem` calls the private methods, which a model overrides where it knows a faster way.
+    """
+
     # How many systems a Newton step may solve while it looks for the right face.
     _max_pivots: ClassVar[int] = 1
     # Whether sweeps tend to undo what a Newton step has found out about the face.
@@ -49,44 +91,41 @@ class Quadratic(Struct):
         """The diagonal of `H`, kept positive; an estimate where only products are known."""
         raise NotImplementedError
 
+    def _minimize(self, problem: "Subproblem", goal: Goal) -> tuple[Array, Array | None]:
+        return problem.by_rounds(goal), None
+
     def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, budget: Array
+        self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array
     ) -> tuple[Array, Array]:
-        """Coordinate descent from `x`, where the model has gradient `slope`; and if it is done."""
-        raise NotImplementedError
+        """About so many sweeps of coordinate descent from `x`; and whether they met the goal."""
+        return wide_sweeps(self, penalty, x, slope, goal, sweeps)
 
-    def _descent_budget(self) -> Array:
-        """How many sweeps to try before a Newton step on the face."""
-        return jnp.int32(20)
-
-    def _solve(self, face: Face, rhs: Array, goal: Goal, ridge: Array) -> Array:
-        """Solve with `H` plus the penalty's Hessian on the free coordinates, about to `goal`.
-
-        `ridge` is added in proportion to the diagonal. The result is NaN if it was too small.
-        """
-
-        def finished(iterate: Iterate) -> Array:
-            remaining = self._remaining(iterate)
-            # The face may be the wrong one, so a first solve need not be exact.
-            plenty = remaining <= 1e-3 * iterate.total_gain
-            return plenty | goal.met(remaining, 0.0) | (iterate.steps >= _MAX_CG_STEPS)
-
-        return self._iterate(face, rhs, ridge, finished).x
-
-    def _remaining(self, iterate: Iterate) -> Array:
-        """About the gain that further steps of `_iterate` would bring."""
-        return iterate.steps.astype(iterate.gain.dtype) * iterate.gain
-
-    def _iterate(
-        self, face: Face, rhs: Array, ridge: Array, finished: Callable[[Iterate], Array]
-    ) -> Iterate:
+    def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
+        """Solve with `H` plus the penalty's Hessian on the free coordinates."""
         diagonal = self.diagonal()
 
         def system(v: Array) -> Array:
-            return jnp.where(face.free, self.matvec(v) + face.hessian(v) + ridge * diagonal * v, 0)
+            curved = self.matvec(v) + face.hessian(v) + rule.ridge * diagonal * v
+            return jnp.where(face.free, curved, 0)
 
-        rhs = jnp.where(face.free, rhs, 0)
-        return conjugate_gradients(system, rhs, diagonal + face.diagonal, finished)
+        rhs, preconditioner = jnp.where(face.free, rhs, 0), self._preconditioner(face, diagonal)
+        first = first_iterate(rhs, preconditioner)
+
+        def finished(at: Iterate) -> Array:
+            return rule.reached(at, self._remaining(at), first, face)
+
+        return conjugate_gradients(system, rhs, preconditioner, finished).x
+
+    def _solve(self, face: Face, rhs: Array, rule: Truncation) -> Array:
+        """`_newton_step`, or a factorisation if there is one. That gives NaN if it fails."""
+        return self._newton_step(face, rhs, rule)
+
+    def _preconditioner(self, face: Face, diagonal: Array) -> Any:
+        return diagonal + face.diagonal
+
+    def _remaining(self, at: Iterate) -> Array:
+        """About the gain that further steps of conjugate gradients would bring."""
+        return at.steps.astype(at.gain.dtype) * at.gain
 
 
 def positive(diagonal: Array) -> Array:

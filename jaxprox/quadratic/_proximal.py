@@ -1,16 +1,15 @@
 """Accelerated proximal gradient on a quadratic model: the inner solver for any penalty."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose, while_loop
-from jaxprox.linalg._kernel import inner
-from jaxprox.penalties._flat import FlatPenalty
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox._base import choose, inner, while_loop
+from jaxprox.penalties import FlatPenalty, Separable
+
+if TYPE_CHECKING:
+    from jaxprox.quadratic._model import Goal, Quadratic
 
 _STEPS_PER_SWEEP = 4
 
@@ -29,11 +28,11 @@ class _Progress(NamedTuple):
 
 
 def proximal_descent(
-    model: Quadratic,
+    model: "Quadratic",
     penalty: Separable | FlatPenalty,
     start: Array,
     slope: Array,
-    goal: Goal,
+    goal: "Goal",
     budget: Array,
 ) -> tuple[Array, Array]:
     """At most `budget` steps from `start`, where the model has gradient `slope`.
@@ -70,7 +69,7 @@ def proximal_descent(
             lipschitz=old.lipschitz,
             streak=jnp.where(inner(change, metric * (x - old.x)) < 0, 0, old.streak + 1),
             steps=old.steps + 1,
-            done=negligible | concave | goal.met(remaining, energy / 2),
+            done=negligible | concave | (remaining <= goal.allowance(energy / 2)),
         )
         retry = old._replace(
             lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * curvature / length), done=~overshot
@@ -83,9 +82,8 @@ def proximal_descent(
     return last.x, last.done
 
 
-@jax.jit
 def wide_sweeps(
-    model: Quadratic, penalty: Separable, start: Array, slope: Array, goal: Goal, sweeps: Array
+    model: "Quadratic", penalty: Separable, start: Array, slope: Array, goal: "Goal", sweeps: Array
 ) -> tuple[Array, Array]:
-    """What an accelerator does in place of `sweeps` sweeps of coordinate descent."""
+    """The JAX form of that many sweeps of coordinate descent."""
     return proximal_descent(model, penalty, start, slope, goal, _STEPS_PER_SWEEP * sweeps)

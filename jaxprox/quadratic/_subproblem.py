@@ -5,16 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose, cond, while_loop
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import inner, plus
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._flat import FlatPenalty
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox._base import Struct, choose, cond, inner, plus, static, while_loop
+from jaxprox.penalties import Face, FlatPenalty, Separable
+from jaxprox.quadratic._model import Goal, Quadratic, Truncation
 from jaxprox.quadratic._proximal import proximal_descent
 
-_MAX_ROUNDS = 20
+_MAX_ROUNDS, _SWEEPS_PER_ROUND = 20, 20
+_MAX_CG_STEPS = 250
 _MAX_PROXIMAL_STEPS = 2000
 _MAX_CUTS = 8
 
@@ -49,48 +46,43 @@ class Subproblem(Struct):
     gradient: Array
     complete: bool = static(default=False)
 
-    def descend(self, x: Array, slope: Array, goal: Goal, budget: Array) -> tuple[Array, Array]:
+    def minimize(self, goal: Goal) -> tuple[Array, Array | None]:
+        """A point that meets the goal, and `X` times it if the model has that at hand."""
+        return self.model._minimize(self, goal)
+
+    def descend(self, x: Array, slope: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
         """First-order steps: along coordinates where model and penalty allow, else proximal."""
-        penalty = self.penalty
-        if (
-            isinstance(penalty, Separable)
-            and (penalty.groups is None or self.model._sweeps_groups)
-            and self.model._has_coordinates
-        ):
-            return self.model._sweep(penalty, x, slope, goal, budget)
-        return proximal_descent(self.model, penalty, x, slope, goal, 2 * budget)
+        if (form := self.penalty.separable) is not None and form.groups is None:
+            return self.model._sweep(form, x, slope, goal, sweeps)
+        return proximal_descent(self.model, self.penalty, x, slope, goal, 2 * sweeps)
 
-    def minimize(
-        self,
-        accuracy: Array,
-        rough: Array | bool = False,
-        at_most: Array | float = jnp.inf,
-        head_start: Array | float = 0.0,
-    ) -> tuple[Array, Array]:
-        """A point that gets all but about `accuracy` of the possible decrease; and if it was easy.
+    def newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
+        """Conjugate gradients on the Newton system of a face."""
+        return self.model._newton_step(face, rhs, rule)
 
-        First-order steps find the face. Where they are slow, Newton steps on it finish the job,
-        unless the model is too `rough` for them. A `head_start` counts as decrease already made.
-        """
-        start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
-        if not isinstance(self.penalty, Separable):
-            budget = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
-            return self.descend(
-                start.x, start.slope, Goal(accuracy, head_start - start.value, at_most), budget
-            )
+    def solve(self, face: Face, rhs: Array, ridge: Array, gain: Array | float = 0.0) -> Array:
+        """The same system, until about `gain` is left. NaN if the ridge was too small."""
+        # The face may be the wrong one, so a first solve need not be exact.
+        rule = Truncation(ridge, _MAX_CG_STEPS, gain_share=1e-3, gain=gain)
+        return self.model._solve(face, rhs, rule)
+
+    def by_rounds(self, goal: Goal) -> Array:
+        """First-order steps find the face. Where they are slow, Newton steps on it finish."""
+        if self.penalty.separable is None:
+            sweeps = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
+            return self.descend(self.centre, self.gradient, goal, sweeps)[0]
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
-            goal = Goal(accuracy, head_start - old.value, at_most)
-            x, done = self.descend(old.x, old.slope, goal, self.model._descent_budget())
-            stop = done | rough
+            rest = goal._replace(achieved=goal.achieved - old.value)
+            x, done = self.descend(old.x, old.slope, rest, jnp.int32(_SWEEPS_PER_ROUND))
             cautious = self.model._zigzags and turn % 4 == 3
-            new = cond(stop, lambda: old._replace(x=x), lambda: self.face_step(x, goal, cautious))
-            return new, stop | ~(new.value < old.value), jnp.where(done, turn, turn + 1)
+            new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal, cautious))
+            return new, done | ~(new.value < old.value), turn + 1
 
+        start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
         first = start, jnp.bool_(False), jnp.int32(0)
-        last, _, slow = while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)
-        return last.x, slow == 0
+        return while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)[0].x
 
     def candidate(self, x: Array) -> _Candidate:
         slope = self.gradient + self.model.matvec(x - self.centre)
@@ -109,21 +101,20 @@ class Subproblem(Struct):
         without them. If that finds nothing lower, the first step is cut back instead. A `cautious`
         step ends at the first edge each time, which is slow but cannot go uphill.
         """
-        penalty = self.penalty
-        assert isinstance(penalty, Separable)
-        start = self.candidate(x)
-        goal = goal._replace(achieved=-start.value)
+        penalty, start, diagonal = self.penalty.separable, self.candidate(x), self.model.diagonal()
+        assert penalty is not None
+        allowance = goal._replace(achieved=0.0).allowance(-start.value)
 
         def pivot(old: _Pivoting) -> _Pivoting:
             face = Face.at(penalty, old.base.x)
             rhs = -(old.base.slope + face.gradient)
-            direction = self.model._solve(face, rhs, goal, old.ridge)
+            direction = self.solve(face, rhs, old.ridge, allowance)
             failed = ~jnp.isfinite(direction).all()
             direction = jnp.where(failed, 0, direction)
             edge = face.reach(direction)[0].min()
             # Dependent columns leave a direction that only the ridge bounds. Following it to the
             # first edge costs nothing and removes one of them.
-            on_ridge = old.ridge * inner(direction, self.model.diagonal() * direction)
+            on_ridge = old.ridge * inner(direction, diagonal * direction)
             flat = ((on_ridge > inner(rhs, direction) / 16) | cautious) & (edge < 1)
             base = self.candidate(face.advance(direction, jnp.where(flat, edge, 1)))
             fresh = old.pivots == 0

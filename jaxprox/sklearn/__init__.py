@@ -1,6 +1,6 @@
 """scikit-learn estimators. They take and give NumPy arrays, and compute in the type of `X`."""
 
-from jaxprox._extras import require_extra as _require_extra
+from jaxprox._base import require_extra as _require_extra
 from jaxprox._stored import keep_pickles as _keep_pickles
 
 _require_extra("jaxprox.sklearn", "sklearn", "sklearn")

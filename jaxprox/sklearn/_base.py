@@ -15,11 +15,8 @@ from sklearn.utils import Tags, check_array, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox
-from jaxprox._driver.explain import collected_failures
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.task import Task
-from jaxprox.solvers import Solver
-from jaxprox.solvers._problem import Problem
+from jaxprox._driver import Progress, Task, collected_failures
+from jaxprox.solvers import Problem, Solver
 
 _ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 

@@ -9,10 +9,10 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import validate_data
 
+from jaxprox._base import check_choice
 from jaxprox.models.covariance import graphical_lasso
 from jaxprox.sklearn._base import check_switch, solver_options, solving
 from jaxprox.solvers import Solver
-from jaxprox.solvers._options import check_choice
 
 
 @dataclass(repr=False, eq=False)

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxprox._checks import as_reals
-from jaxprox.linalg._convert import as_matrix
-from jaxprox.linalg._replication import Replication
-from jaxprox.linalg._sparse import SparseMatrix
+from jaxprox._base import as_reals
+from jaxprox.linalg import Replication, as_matrix
 
 _MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 256, 32, 2048
 _LARGE = 1 << 22  # stored entries, from which a padded copy costs real memory
@@ -29,9 +27,9 @@ class Design:
         self.num_rows, self.num_columns = n, p = X.shape
         self.is_large = X.size > _LARGE
         self.shape = X.shape if self.is_large else (_round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS))
-        self.matrix = as_matrix(X if self.shape == X.shape else _enlarged(X, self.shape))
-        if isinstance(self.matrix, SparseMatrix):
-            self.matrix = self.matrix._with_room(_MIN_ENTRIES)
+        self.matrix = as_matrix(
+            X if self.shape == X.shape else _enlarged(X, self.shape), room=_MIN_ENTRIES
+        )
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """A target per row. The added rows repeat the last, so that they are valid."""

@@ -11,9 +11,9 @@ from sklearn.utils import Tags, check_random_state, column_or_1d, gen_batches
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxprox._base import check_count
 from jaxprox.models.extreme import ExtremeModel, pd_sparse, ppd_sparse
 from jaxprox.sklearn._base import solving
-from jaxprox.solvers._options import check_count
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _BATCH_SCORES = 2**22

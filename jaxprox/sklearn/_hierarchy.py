@@ -13,8 +13,7 @@ from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from jaxprox.models.hierarchy import fit_multilabel, fit_top_down
-from jaxprox.models.hierarchy._taxonomy import as_parents
+from jaxprox.models.hierarchy import as_parents, fit_multilabel, fit_top_down
 from jaxprox.sklearn._base import _ACCEPTED, solving
 from jaxprox.solvers import Solver
 

@@ -14,10 +14,8 @@ from sklearn.utils import check_scalar
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxprox import losses, minimize, penalties
-from jaxprox._driver.explain import explain
-from jaxprox._driver.members import follow_all, member
-from jaxprox._driver.path import Grid
+from jaxprox import losses, penalties
+from jaxprox._driver import Grid, explain, follow_all, member, minimize
 from jaxprox.sklearn._base import LinearModel, candidates, solver_options, task_of
 from jaxprox.sklearn._design import Design, all_one
 from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes

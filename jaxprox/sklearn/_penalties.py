@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxprox import penalties
-from jaxprox._checks import as_numbers
+from jaxprox._base import as_numbers
 from jaxprox.linalg import Replication
-from jaxprox.prox._partition import Partition
+from jaxprox.prox import Partition
 from jaxprox.sklearn._base import check_switch
 from jaxprox.sklearn._design import Design
 

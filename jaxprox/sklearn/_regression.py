@@ -10,9 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar
 
 from jaxprox import losses
-from jaxprox._driver.explain import explain
-from jaxprox._driver.members import member, solve_targets
-from jaxprox._driver.solution import Solution
+from jaxprox._driver import Solution, explain, member, solve_targets
 from jaxprox.sklearn._base import LinearModel, task_of
 from jaxprox.sklearn._design import Design
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised

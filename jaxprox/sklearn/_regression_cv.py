@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_scalar
 
-from jaxprox import cross_validate
+from jaxprox._driver import cross_validate
 from jaxprox.sklearn._base import candidates, solver_options
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree
 from jaxprox.sklearn._regression import Regressor

@@ -1,7 +1,7 @@
 """Algorithms as pure functions: `init(problem, x0)` and `step(problem, state)`."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.solvers._base import Solver
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._continuation import Continuation
 from jaxprox.solvers._coordinate_descent import CoordinateDescent
 from jaxprox.solvers._farsa import FaRSA
@@ -13,9 +13,12 @@ from jaxprox.solvers._lhac import LHAC
 from jaxprox.solvers._nonlinear_cg import NonlinearCG
 from jaxprox.solvers._oba import OBA
 from jaxprox.solvers._owlqn import OWLQN
-from jaxprox.solvers._prox_newton import ProxNewton
+from jaxprox.solvers._problem import Objective, Problem, is_valid, start_of
+from jaxprox.solvers._prox_newton import ProxNewton, ProxNewtonState
+from jaxprox.solvers._search import Proposal, backtrack
 from jaxprox.solvers._shrink_newton import ShrinkNewton
 from jaxprox.solvers._sparsa import SpaRSA
+from jaxprox.solvers._stepper import Stepper
 
 __all__ = [
     "FISTA",

@@ -7,11 +7,9 @@ from typing import Any, ClassVar, Self, TypeVar, cast
 import jax
 from jax import Array
 
-from jaxprox._checks import Flag
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.solvers._problem import Objective, Problem
+from jaxprox._base import Flag, Layout, PyTree, Struct, static
+from jaxprox.losses import Point
+from jaxprox.solvers._problem import Objective, Problem, start_of
 
 Init = TypeVar("Init", bound=Callable[..., Any])
 
@@ -32,11 +30,14 @@ class State(Struct):
         """The current iterate."""
         return self.layout.unflatten(self.point.x)
 
-    def _aiming_at(self, tol: Array) -> Self:
+    def after_step(self, solver: "Solver", problem: Problem) -> "State":
+        return solver.step(problem, self)
+
+    def aiming_at(self, tol: Array) -> Self:
         """The state of a solve that will end at the relative accuracy `tol`."""
         return self
 
-    def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
+    def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         """Further along the move from `earlier`, by `stride` times it, if that helps `problem`."""
         return self
 
@@ -51,7 +52,7 @@ def compiled_start(init: Init) -> Init:
 
     @functools.wraps(init)
     def start(self: Any, problem: Problem, x0: PyTree = None) -> Any:
-        return compiled(self, problem, problem._start(x0))
+        return compiled(self, problem, start_of(problem, x0))
 
     return cast(Init, start)
 
@@ -91,10 +92,10 @@ class Solver(Struct):
         self._needs(entrywise, "a penalty that is a sum over real entries", problem.penalty)
 
     def _needs_entries(self, problem: Problem, objective: Objective) -> None:
-        linear = isinstance(objective.loss, FlatLinearLoss)
-        self._needs(linear, "the loss of a real linear model", problem.loss)
-        X = objective.loss.loss.X
-        self._needs(X._has_entries, "a dense or sparse X that is held in one piece", X)
+        linear = objective.loss.linear
+        self._needs(linear is not None, "the loss of a real linear model", problem.loss)
+        held = linear is not None and linear.X.is_held
+        self._needs(held, "a dense or sparse X that is held in one piece", objective.loss.loss.X)
 
     def _valid(self) -> Flag:
         """Whether the options are valid. Concrete bad values raise instead."""

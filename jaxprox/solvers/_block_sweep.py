@@ -1,20 +1,18 @@
 """One sweep of block coordinate descent on a linear model, with the true gradient at each visit."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import prox
-from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import by_rows, kernel, read, write
-from jaxprox.linalg._matrix import Lines
-from jaxprox.linalg._select import count, positions
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.penalties._separable import Separable
-from jaxprox.prox._common import shrink_factor
+from jaxprox import _engine, prox
+from jaxprox._base import count, fori_loop, inner, positions, write
+from jaxprox._engine import kernel
+from jaxprox.linalg import Lines
+from jaxprox.losses import FlatLinearLoss
+from jaxprox.penalties import Separable
+from jaxprox.prox import shrink_factor
 
 
 class Blocks(NamedTuple):
@@ -61,71 +59,80 @@ class Sequences(NamedTuple):
         return self.lead + self.weight**2 / (1 - self.weight) * self.lag  # the last weight's square
 
 
-@kernel
-def sweep(
-    columns: Lines,
-    loss: LinearLoss,
-    shares: Array,
-    intercept: Array,
-    penalty: Separable,
-    curvatures: Array,
-    blocks: Blocks,
-    visits: Array,
-    start: Sequences,
-) -> Sequences:
-    """Visit `blocks.number` blocks. `shares` weigh the rows; `curvatures` are equal in a block."""
-    outputs = loss.y[0].size
+class Sweep(NamedTuple):
+    """What a sweep holds fixed. `curvatures` are equal within a block."""
+
+    columns: Lines
+    loss: FlatLinearLoss
+    intercept: Array
+    penalty: Separable
+    curvatures: Array
+    blocks: Blocks
+    visits: Array
+
+    def run(self, start: Sequences) -> Sequences:
+        """Visit the first `blocks.number` of `visits`."""
+        return (_in_jax if self.loss.kernel_family is None else _either)(self, start)
+
+
+def _on_engine(sweep: Sweep, start: Sequences) -> Sequences:
+    loss, penalty = sweep.loss, sweep.penalty
+    assert loss.kernel_family is not None
+    name, parameter = loss.kernel_family
+    rows = sweep.columns.for_kernel(), loss.loss.y, loss.shares(), sweep.intercept, parameter
+    steps = penalty.terms, penalty.group_weight, sweep.curvatures, sweep.blocks, sweep.visits
+    return _engine.call("block_sweep", start, rows, steps, start, variant=name)
+
+
+def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
+    """A visit is a few operations on whole columns, and has to wait for the one before."""
+    penalty, blocks, outputs = sweep.penalty, sweep.blocks, sweep.loss.num_targets
+
+    def column(j: Array) -> Array:
+        """The change of the products for a unit change of coordinate `j`."""
+        line = sweep.columns.line(j // outputs)
+        target = jax.nn.one_hot(j % outputs, outputs, dtype=line.dtype)
+        return jnp.outer(line, target).reshape(start.lead_products.shape)
 
     def visit(turn: Array, carry: tuple[Sequences, Array]) -> tuple[Sequences, Array]:
-        (at, scratch), block = carry, read(visits, turn)
-        first, stop = read(blocks.starts, block), read(blocks.starts, block + 1)
-        leader = read(blocks.members, first)
+        (at, aims), block = carry, sweep.visits[turn]
+        first, stop = blocks.starts[block], blocks.starts[block + 1]
         softness = 1 if at.lag is None else blocks.number.astype(at.weight.dtype) * at.weight
-        step = 1 / (softness * read(curvatures, leader))
+        step = 1 / (softness * sweep.curvatures[leader := blocks.members[first]])
+        z = at.lead_products + (0 if at.lag is None else at.weight**2 * at.lag_products)
+        slopes = sweep.loss.slopes_at(z + lax.broadcast_to_rank(sweep.intercept, z.ndim))
 
-        def slopes(take: Callable[[Array], Array]) -> Array:
-            z = take(at.lead_products)
-            z += lax.broadcast_to_rank(intercept, z.ndim)
-            if at.lag is not None:
-                z += at.weight**2 * take(at.lag_products)
-            return by_rows(take(shares), loss._replace(y=take(loss.y))._slopes(z))
-
-        # Reading and writing in separate loops keeps XLA from copying the coefficients.
         def aim(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            j = read(blocks.members, k)
-            old = read(at.lead, j)
-            slope = read(columns.dot_terms(j // outputs, slopes).ravel(), j % outputs)
-            new = prox.l1(old - step * slope, step * read(penalty.l1, j))
-            new = jnp.where(read(penalty.lower, j) == read(penalty.upper, j), 0, new)
+            j = blocks.members[k]
+            old, pull = at.lead[j], inner(column(j), slopes)
+            new = prox.l1(old - step * pull, step * penalty.l1[j])
+            new = jnp.where(penalty.lower[j] == penalty.upper[j], 0, new)
             return write(carry[0], k, jnp.stack([old, new])), carry[1] + new**2
 
-        scratch, squares = fori_loop(first, stop, aim, (scratch, jnp.zeros_like(step)))
+        aims, squares = fori_loop(first, stop, aim, (aims, jnp.zeros_like(step)))
         kept: Any = 1
         if penalty.group_weight is not None:
-            kept = shrink_factor(jnp.sqrt(squares), step * read(penalty.group_weight, leader))
+            kept = shrink_factor(jnp.sqrt(squares), step * penalty.group_weight[leader])
 
         def move(k: Array, at: Sequences) -> Sequences:
-            j = read(blocks.members, k)
-            column, (old, new) = j // outputs, read(scratch, k)
-            target = jax.nn.one_hot(j % outputs, outputs, dtype=new.dtype).reshape(
-                loss._output_shape
-            )
-            new *= kept / (1 + step * read(penalty.l2, j))
-            new = lax.clamp(read(penalty.lower, j), new, read(penalty.upper, j))
-            products = columns.add(column, (new - old) * target, at.lead_products)
+            j, (old, new) = blocks.members[k], aims[k]
+            new *= kept / (1 + step * penalty.l2[j])
+            new = jnp.clip(new, penalty.lower[j], penalty.upper[j])
+            products = at.lead_products + (new - old) * column(j)
             at = at._replace(lead=write(at.lead, j, new), lead_products=products)
             if at.lag is None:
                 return at
             change = (softness - 1) / at.weight**2 * (new - old)
-            products = columns.add(column, change * target, at.lag_products)
-            return at._replace(
-                lag=write(at.lag, j, read(at.lag, j) + change), lag_products=products
-            )
+            products = at.lag_products + change * column(j)
+            return at._replace(lag=at.lag.at[j].add(change), lag_products=products)
 
         at = fori_loop(first, stop, move, at)
         if at.lag is not None:
             at = at._replace(weight=2 * at.weight / (at.weight + jnp.sqrt(at.weight**2 + 4)))
-        return at, scratch
+        return at, aims
 
-    scratch = jnp.zeros((start.lead.size, 2), shares.dtype)
-    return fori_loop(jnp.int32(0), blocks.number, visit, (start, scratch))[0]
+    aims = jnp.zeros((start.lead.size, 2), start.lead.dtype)
+    return fori_loop(jnp.int32(0), blocks.number, visit, (start, aims))[0]
+
+
+_either = kernel(_on_engine)(_in_jax)

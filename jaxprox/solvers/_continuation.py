@@ -8,14 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, inspectable, require
-from jaxprox._control import cond
-from jaxprox._pytree import PyTree
-from jaxprox.losses._flat import Point
-from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._scaled import Scaled
+from jaxprox._base import Flag, PyTree, as_constant, cond, inspectable, require
+from jaxprox.losses import Point
+from jaxprox.penalties import PenaltyView, Scaled
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import as_constant
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._sparsa import SpaRSA
 
@@ -27,8 +23,8 @@ class ContinuationState(State):
     multiple: Array  # of the wanted penalty
     stage_steps: Array
 
-    def _aiming_at(self, tol: Array) -> Self:
-        return self._replace(inner=self.inner._aiming_at(tol))
+    def aiming_at(self, tol: Array) -> Self:
+        return self._replace(inner=self.inner.aiming_at(tol))
 
 
 class Continuation(Solver):
@@ -61,10 +57,9 @@ class Continuation(Solver):
 
     @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ContinuationState:
-        penalty = problem.penalty
-        has_top = type(penalty)._vanishing_step is not Penalty._vanishing_step
-        suitable = has_top and penalty._concavity() is None
-        self._needs(suitable, "a convex penalty that vanishes at some strength", penalty)
+        penalty = PenaltyView(problem.penalty)
+        suitable = penalty.has_vanishing_step and penalty.is_convex
+        self._needs(suitable, "a convex penalty that vanishes at some strength", problem.penalty)
         inner = self.solver.init(problem, x0)
         self._needs(isinstance(inner, State), "one of jaxprox.solvers", self.solver)
         pull = _pull(Objective.of(problem, inner.x), inner.point, jnp.ones_like(inner.point.value))
@@ -122,5 +117,7 @@ def _pull(objective: Objective, point: Point, multiple: Array) -> Array:
     gradient = (objective.loss.complete(point) if point.gradient is None else point).gradient
     if objective.separable is not None:
         gradient += multiple * objective.separable.l2 * point.x
-    pull = objective.penalty.penalty._vanishing_step(objective.loss.layout.unflatten(-gradient))
+    pull = PenaltyView(objective.penalty.penalty).vanishing_step(
+        objective.loss.layout.unflatten(-gradient)
+    )
     return pull.astype(multiple.dtype)

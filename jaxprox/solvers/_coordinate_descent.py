@@ -1,22 +1,19 @@
 """Block coordinate descent on the loss itself."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._equilibrate import random_bits
-from jaxprox.linalg._kernel import inner
-from jaxprox.linalg._matrix import Lines
-from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.quadratic._model import positive
+from jaxprox._base import PyTree, by_rows, check_choice, choose, inner, random_bits, seed_of, static
+from jaxprox.linalg import Lines
+from jaxprox.losses import FlatLinearLoss, Point
+from jaxprox.penalties import Separable
+from jaxprox.quadratic import positive
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._block_sweep import Blocks, Sequences, sweep
-from jaxprox.solvers._options import check_choice, seed_of
+from jaxprox.solvers._block_sweep import Blocks, Sequences, Sweep
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import NOISE
 
@@ -40,8 +37,8 @@ class CoordinateDescent(Solver):
     """`x_b⁺ = prox(x_b − ∇_b f(x) / L_b, 1 / L_b)` for one coordinate or group `b` at a time.
 
     A step makes as many visits as there are blocks, and then fits the intercept anew. It needs a
-    linear model on a dense or sparse `X`, and a separable penalty. It copies a dense `X`, and its
-    scalar loops suit only a CPU.
+    linear model on a dense or sparse `X`, and a separable penalty. It copies a dense `X`, and each
+    visit has to wait for the one before, so the method is fast only in the CPU engine.
 
     Args:
         order: "cyclic", "random" for uniform draws, or "lipschitz" for draws in proportion to `L`.
@@ -82,16 +79,15 @@ class CoordinateDescent(Solver):
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         self._needs_entries(problem, objective)
-        loss = objective.loss.loss
-        bounded = self.curvature == "local" or loss._max_curvature is not None
-        self._needs(bounded, 'curvature="local", or else a loss of bounded curvature', loss)
-        assert objective.separable is not None
-        blocks = Blocks.of(objective.separable)
+        loss: Any = objective.loss
+        bounded = self.curvature == "local" or loss.max_curvature is not None
+        self._needs(bounded, 'curvature="local", or else a loss of bounded curvature', problem.loss)
+        blocks = Blocks.of(objective.terms)
         return CoordinateDescentState(
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            columns=loss.X._by_columns(),
+            columns=loss.X.by_columns(),
             blocks=blocks,
             sequences=self._started(point, blocks),
             iterate=point,
@@ -104,21 +100,13 @@ class CoordinateDescent(Solver):
     @jax.jit
     def step(self, problem: Problem, state: CoordinateDescentState) -> CoordinateDescentState:
         objective, old, blocks = Objective.of(problem, state.x), state.iterate, state.blocks
-        penalty, loss = objective.separable, objective.loss
-        assert penalty is not None and isinstance(loss, FlatLinearLoss)
-        shares = loss.loss._weigh(jnp.ones(len(old.products), old.x.dtype))
-        curvatures = state.stiffness * self._curvatures(objective, old)
-        sequences = sweep(
-            state.columns,
-            loss.loss._replace(X=None, sample_weight=None),
-            shares,
-            jnp.zeros_like(old.value) if old.intercept is None else old.intercept,
-            penalty,
-            curvatures,
-            blocks,
-            self._visits(blocks, curvatures, state.seed),
-            state.sequences,
-        )
+        penalty, loss = objective.terms, objective.loss.linear
+        assert loss is not None
+        curvatures = state.stiffness * self._curvatures(loss, penalty, old)
+        visits = self._visits(blocks, curvatures, state.seed)
+        intercept = jnp.zeros_like(old.products[0]) if old.intercept is None else old.intercept
+        sweep = Sweep(state.columns, loss, intercept, penalty, curvatures, blocks, visits)
+        sequences = sweep.run(state.sequences)
         new = loss.evaluate(jnp.clip(sequences.iterate(), penalty.lower, penalty.upper), old)
         change = new.value - old.value + penalty.change(old.x, new.x)
         kept = change <= NOISE * objective.rounding(old)
@@ -145,16 +133,14 @@ class CoordinateDescent(Solver):
         plain = Sequences(point.x, point.products)
         return plain.accelerated(blocks) if self.accelerate else plain
 
-    def _curvatures(self, objective: Objective, point: Point) -> Array:
+    def _curvatures(self, loss: FlatLinearLoss, penalty: Separable, point: Point) -> Array:
         """`L` of each coordinate's block. It is not centred: a sweep holds the intercept."""
-        penalty, loss = objective.separable, objective.loss
-        assert penalty is not None and isinstance(loss, FlatLinearLoss)
-        bound = loss.loss._max_curvature or 0.0
+        bound = loss.max_curvature or 0.0
         if self.curvature == "bound":
-            weights = loss.loss._weigh(jnp.full_like(point.products, bound))
+            weights = by_rows(loss.shares(), jnp.full_like(point.products, bound))
         else:
-            weights = loss.weights(point, _LEAST_CURVATURE * bound)
-        sums = loss.loss.X._square_sums(weights, False)
+            weights = loss.curvature(point, _LEAST_CURVATURE * bound).weights
+        sums = loss.X.square_sums(weights, False)
         assert sums is not None
         diagonal = positive(sums.ravel())
         if self.curvature == "bound" or penalty.groups is None:

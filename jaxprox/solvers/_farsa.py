@@ -6,19 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._cg import Iterate
-from jaxprox.linalg._kernel import inner
-from jaxprox.linalg._select import count, largest
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
-from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox._base import PyTree, check_choice, cond, count, inner, largest, static
+from jaxprox.penalties import Face, Separable
+from jaxprox.quadratic import LocalHessian, Truncation
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping
+from jaxprox.solvers._search import Outcome, Proposal, backtrack, halved, next_damping
 
 # The defaults of Chen's §5.1.1.
 _SHARE_FREED = 0.8
@@ -71,7 +64,7 @@ class FaRSA(Solver):
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=local_hessian(objective.loss, True, self.gram),
+            hessian=LocalHessian.of(objective.loss, point, True, self.gram),
             damping=jnp.zeros_like(point.value),
             radius=jnp.full_like(point.value, _MAX_RADIUS),
             last_beta=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
@@ -81,62 +74,25 @@ class FaRSA(Solver):
     @jax.jit
     def step(self, problem: Problem, state: FaRSAState) -> FaRSAState:
         objective, point = Objective.of(problem, state.x), state.point
-        penalty = objective.separable
-        assert penalty is not None
-        face = Face.at(penalty, point.x)
+        face = Face.at(penalty := objective.terms, point.x)
         proximal = penalty.prox(point.x - point.gradient, jnp.ones_like(point.value)) - point.x
         beta, phi = jnp.where(face.free, 0, proximal), jnp.where(face.free, proximal, 0)
         # Freeing at once what a projection has just removed zigzags where the Hessian is singular.
         reducing = (jnp.linalg.norm(beta) <= jnp.linalg.norm(phi)) | state.shrinking
-
-        # A freeing step asks for no columns and no new weights, so it builds no Gram matrix.
-        request = Request(
-            loss=objective.loss,
-            point=point,
-            penalty=penalty,
-            wanted=(penalty.support(point.x) | face.free) & reducing,
-            damping=state.damping,
-            drift=jnp.where(reducing, 0, jnp.inf),
-            solve=lambda part, _: (
-                cond(reducing, lambda: _newton_step(part, state), lambda: part.centre),
-                reducing,
-            ),
+        direction = cond(
+            reducing,
+            lambda: _newton_direction(objective, state, face),
+            lambda: _largest_part(penalty, beta),
         )
-        target, _, hessian = state.hessian.step(request)
-        direction = jnp.where(reducing, target - point.x, _largest_part(penalty, beta))
-        edge = jnp.where(reducing, face.reach(direction)[0].min(), jnp.inf)
-        slope = jnp.where(
-            reducing, inner(point.gradient + face.gradient, direction), -inner(direction, direction)
-        )
-
-        def propose(trial: Array) -> Proposal:
-            # Halve the length, and try the face's edge on the way. Beyond it any decrease counts.
-            length = halved(trial, edge)
-            length = jnp.where((length < edge) & (trial > 0), jnp.minimum(2 * length, edge), length)
-            length = jnp.where(edge > 1, halved(trial, edge), length)
-            freed = jnp.clip(point.x + length * direction, penalty.lower, penalty.upper)
-            x = jnp.where(reducing, face.advance(direction, length), freed)
-            predicted = jnp.where(length > edge, 0, length * slope)
-            return Proposal(x, objective.loss.products(x), predicted)
-
-        outcome = backtrack(objective, point, state.blocked, propose)
-        moved = jnp.linalg.norm(outcome.point.x - point.x)
-        largest_radius = jnp.maximum(_MAX_RADIUS, 10 * jnp.linalg.norm(point.x))
-        # Cuts that only kept variables from crossing zero say nothing about the curvature.
-        within = outcome._replace(
-            trials=jnp.where(halved(outcome.trials, edge) < edge / 16, outcome.trials, 1)
-        )
-        damping = next_damping(objective, point, within, state.damping)
+        search = _projected_search(objective, state, face, direction, reducing)
+        damping = next_damping(objective, point, search, state.damping)
         return state._replace(
-            point=outcome.point,
-            blocked=outcome.blocked,
-            hessian=hessian,
+            point=search.point,
+            blocked=search.blocked,
             damping=jnp.where(reducing, damping, state.damping),
-            radius=jnp.where(
-                reducing, jnp.clip(10 * moved, _MIN_RADIUS, largest_radius), state.radius
-            ),
+            radius=jnp.where(reducing, _next_radius(point.x, search.point.x), state.radius),
             last_beta=jnp.linalg.norm(beta),
-            shrinking=jnp.any(face.free & ~Face.at(penalty, outcome.point.x).free),
+            shrinking=jnp.any(face.free & ~Face.at(penalty, search.point.x).free),
         )
 
 
@@ -146,24 +102,47 @@ def _largest_part(penalty: Separable, beta: Array) -> Array:
     return jnp.where(largest(sizes, number), beta, 0)
 
 
-def _newton_step(subproblem: Subproblem, state: FaRSAState) -> Array:
-    """The end of a truncated Newton step on the face, under the rules (5.1a) to (5.1d)."""
-    assert isinstance(subproblem.penalty, Separable)
-    face = Face.at(subproblem.penalty, subproblem.centre)
-    rhs = jnp.where(face.free, -(subproblem.gradient + face.gradient), 0)
-    size, first = count(face.free), jnp.linalg.norm(rhs)
-    eps = jnp.finfo(rhs.dtype).eps
+def _newton_direction(objective: Objective, state: FaRSAState, face: Face) -> Array:
+    """A Newton step on the face, truncated by the rules (5.1a) to (5.1d)."""
+    point, penalty, eps = state.point, objective.terms, jnp.finfo(face.x.dtype).eps
+    support = penalty.support(point.x) | face.free
+    model = state.hessian.subproblem(objective.loss, point, penalty, support, state.damping)
+    rhs, size = jnp.where(face.free, -(point.gradient + face.gradient), 0), count(face.free)
+    superlinear = 0.1 * jnp.clip(jnp.linalg.norm(rhs), eps**0.5, 1)
+    rule = Truncation(
+        ridge=8 * eps,
+        steps=2 * size + 10,
+        residual=jnp.where(state.last_beta > _SMALL_BETA, 0.1, superlinear),
+        residual_if_crossing=0.1,
+        crossings=_SHARE_CROSSING * size.astype(float),
+        radius=state.radius,
+    )
+    return model.newton_step(face, rhs, rule)
 
-    def finished(iterate: Iterate) -> Array:
-        crossing = count(face.reach(iterate.x)[0] <= 1)
-        residual = jnp.linalg.norm(iterate.residual)
-        far = (crossing > 0) | (state.last_beta > _SMALL_BETA)
-        return (
-            (crossing.astype(float) >= _SHARE_CROSSING * size.astype(float))
-            | (jnp.linalg.norm(iterate.x) >= state.radius)
-            | (residual <= 0.1 * first * jnp.clip(first, eps**0.5, 1))
-            | ((residual <= 0.1 * first) & far)
-            | (iterate.steps >= 2 * size + 10)
-        )
 
-    return face.x + subproblem.model._iterate(face, rhs, 8 * eps, finished).x
+def _projected_search(
+    objective: Objective, state: FaRSAState, face: Face, direction: Array, reducing: Array
+) -> Outcome:
+    """Halve the length, and try the face's edge on the way. Beyond it any decrease counts."""
+    point, penalty = state.point, objective.terms
+    edge = jnp.where(reducing, face.reach(direction)[0].min(), jnp.inf)
+    slope = inner(jnp.where(reducing, point.gradient + face.gradient, -direction), direction)
+
+    def propose(trial: Array) -> Proposal:
+        length = halved(trial, edge)
+        length = jnp.where((length < edge) & (trial > 0), jnp.minimum(2 * length, edge), length)
+        length = jnp.where(edge > 1, halved(trial, edge), length)
+        freed = jnp.clip(point.x + length * direction, penalty.lower, penalty.upper)
+        x = jnp.where(reducing, face.advance(direction, length), freed)
+        predicted = jnp.where(length > edge, 0, length * slope)
+        return Proposal(x, objective.loss.products_on(x, x != 0), predicted)
+
+    search = backtrack(objective, point, state.blocked, propose)
+    # Cuts that only kept variables from crossing zero say nothing about the curvature.
+    within = halved(search.trials, edge) < edge / 16
+    return search._replace(trials=jnp.where(within, search.trials, 1))
+
+
+def _next_radius(old: Array, new: Array) -> Array:
+    largest_radius = jnp.maximum(_MAX_RADIUS, 10 * jnp.linalg.norm(old))
+    return jnp.clip(10 * jnp.linalg.norm(new - old), _MIN_RADIUS, largest_radius)

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import Point
+from jaxprox._base import Flag, PyTree, as_constant, check_choice, inner, static, valid_constants
+from jaxprox.losses import Point
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import as_constant, check_choice, valid_constants
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature
 from jaxprox.solvers._shrink import shrink

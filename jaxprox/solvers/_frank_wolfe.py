@@ -1,16 +1,14 @@
 """Frank-Wolfe with away steps, over the simplex and the l1 ball."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._kernel import inner
-from jaxprox.penalties._constraints import L1Ball, Simplex
+from jaxprox._base import PyTree, check_choice, inner, static
+from jaxprox.penalties import PenaltyView
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, newton_length
 
@@ -47,17 +45,16 @@ class FrankWolfe(Solver):
         objective, point = Objective.start(problem, x0)
         layout = objective.loss.layout
         real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes)
-        polytope = real and isinstance(problem.penalty, L1Ball | Simplex)
+        polytope = real and PenaltyView(problem.penalty).polytope() is not None
         self._needs(polytope, "an L1Ball or a Simplex of real entries", problem.penalty)
         return State(point, jnp.bool_(False), layout)
 
     @jax.jit
     def step(self, problem: Problem, state: State) -> State:
-        objective, point, polytope = Objective.of(problem, state.x), state.point, problem.penalty
-        assert isinstance(polytope, L1Ball | Simplex)
-        x, gradient, ball = point.x, point.gradient, isinstance(polytope, L1Ball)
-        size = jnp.asarray(polytope.radius if isinstance(polytope, L1Ball) else polytope.total)
-        size, slots = size.astype(x.dtype), jnp.arange(x.size)
+        objective, point = Objective.of(problem, state.x), state.point
+        polytope: Any = PenaltyView(problem.penalty).polytope()
+        x, gradient, slots = point.x, point.gradient, jnp.arange(point.x.size)
+        size, ball = jnp.asarray(polytope[0], x.dtype), polytope[1]
 
         best = jnp.argmax(jnp.abs(gradient) if ball else -gradient)
         direction = jnp.where(slots == best, -size * jnp.sign(gradient) if ball else size, 0) - x

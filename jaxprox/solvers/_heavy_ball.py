@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, inspectable, require
-from jaxprox._pytree import PyTree
+from jaxprox._base import Flag, PyTree, as_constant, inspectable, require, valid_constants
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import as_constant, valid_constants
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, first_curvature, halved
 from jaxprox.solvers._shrink import proximal_proposal

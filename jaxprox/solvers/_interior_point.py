@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._kernel import inner
-from jaxprox.linalg._select import count
-from jaxprox.losses._flat import Point
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
+from jaxprox._base import PyTree, count, inner
+from jaxprox.losses import Point
+from jaxprox.penalties import PenaltyView, Separable
+from jaxprox.quadratic import Goal, LocalHessian
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping, partway
@@ -71,7 +69,7 @@ class InteriorPoint(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> InteriorPointState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)
-        self._needs(problem.penalty._concavity() is None, "a convex penalty", problem.penalty)
+        self._needs(PenaltyView(problem.penalty).is_convex, "a convex penalty", problem.penalty)
         zero = jnp.zeros_like(point.value)
         return InteriorPointState(
             point=point,
@@ -81,54 +79,59 @@ class InteriorPoint(Solver):
             signs=jnp.zeros_like(point.x),
             barrier=zero,
             strength=zero - 1,
-            hessian=local_hessian(objective.loss, False),
+            hessian=LocalHessian.of(objective.loss, point, False),
             damping=zero,
         )
 
     @jax.jit
     def step(self, problem: Problem, state: InteriorPointState) -> InteriorPointState:
         objective, point = Objective.of(problem, state.x), state.interior
-        penalty, x, limits = objective.separable, point.x, jnp.finfo(point.x.dtype)
-        assert penalty is not None
-        # On the central path the duality gap is about `μ` for each penalised entry.
-        terms, l1 = jnp.maximum(count(penalty.l1 > 0), 1), penalty.l1
-        scale = objective.scale(point) / terms.astype(x.dtype)
-        scale = jnp.where(scale > 0, scale, 1)
-        mu = jnp.where(l1.sum() == state.strength, state.barrier, scale / 10)
-        barrier = _Barrier(**vars(penalty), mu=mu)
-
+        x, penalty, (mu, least_mu) = point.x, objective.terms, _barrier_weights(objective, state)
+        barrier, l1 = _Barrier(**vars(penalty), mu=mu), penalty.l1
         root = barrier.root(x)
         centred = l1 * x / (mu + root)
         response = l1 * (1 - state.signs * l1 * x / root) / (mu + root)
-        slope, curvature = l1 * centred, l1 * response
-        request = Request(
-            loss=objective.loss,
-            point=point._replace(gradient=point.gradient + slope - curvature * x),
-            penalty=penalty._replace(l1=jnp.zeros_like(l1), l2=penalty.l2 + curvature),
-            wanted=None,
-            damping=state.damping,
-            drift=0.0,
-            solve=lambda part, _: part.minimize(jnp.asarray(_ACCURACY, x.dtype)),
-        )
-        target, _, hessian = state.hessian.step(request)
-        predicted = inner(point.gradient + slope + penalty.l2 * x, target - x)
+        target = _newton_target(objective, state, l1 * centred, l1 * response)
+        predicted = inner(point.gradient + l1 * centred + penalty.l2 * x, target - x)
 
         def propose(trial: Array) -> Proposal:
             new = partway(trial, x, target)
             return Proposal(new, objective.loss.products(new), halved(trial, x) * predicted)
 
         smoothed = objective._replace(separable=barrier)
-        outcome = backtrack(smoothed, point, state.blocked, propose)
-        edge = 1 - mu / (mu + barrier.root(outcome.point.x)) / 10
-        near_the_path = -predicted <= terms.astype(x.dtype) * mu
-        lower = jnp.maximum(mu / _REDUCTION, limits.eps**1.5 * scale)
+        search = backtrack(smoothed, point, state.blocked, propose)
+        edge = 1 - mu / (mu + barrier.root(search.point.x)) / 10
+        near_the_path = -predicted <= _num_terms(penalty) * mu
         return state._replace(
-            point=objective.snapped(outcome.point),
-            blocked=outcome.blocked,
-            interior=outcome.point,
+            point=objective.snapped(search.point),
+            blocked=search.blocked,
+            interior=search.point,
             signs=jnp.clip(centred + response * (target - x), -edge, edge),
-            barrier=jnp.where(near_the_path, lower, mu),
+            barrier=jnp.where(near_the_path, jnp.maximum(mu / _REDUCTION, least_mu), mu),
             strength=l1.sum(),
-            hessian=hessian,
-            damping=next_damping(smoothed, point, outcome, state.damping),
+            damping=next_damping(smoothed, point, search, state.damping),
         )
+
+
+def _num_terms(penalty: Separable) -> Array:
+    """On the central path the duality gap is about `μ` for each penalised entry."""
+    return jnp.maximum(count(penalty.l1 > 0), 1).astype(penalty.l1.dtype)
+
+
+def _barrier_weights(objective: Objective, state: InteriorPointState) -> tuple[Array, Array]:
+    """`μ`, which starts anew at each strength, and the least that it may fall to."""
+    scale = objective.scale(state.interior) / _num_terms(objective.terms)
+    scale = jnp.where(scale > 0, scale, 1)
+    mu = jnp.where(objective.terms.l1.sum() == state.strength, state.barrier, scale / 10)
+    return mu, jnp.finfo(scale.dtype).eps ** 1.5 * scale
+
+
+def _newton_target(
+    objective: Objective, state: InteriorPointState, slope: Array, curvature: Array
+) -> Array:
+    """The minimiser of the loss's model plus a barrier with this slope and curvature."""
+    point, penalty = state.interior, objective.terms
+    point = point._replace(gradient=point.gradient + slope - curvature * point.x)
+    ridge = penalty._replace(l1=jnp.zeros_like(slope), l2=penalty.l2 + curvature)
+    model = state.hessian.subproblem(objective.loss, point, ridge, None, state.damping)
+    return model.minimize(Goal(_ACCURACY))[0]

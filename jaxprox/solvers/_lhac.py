@@ -1,24 +1,26 @@
 """LHAC: proximal quasi-Newton by coordinate descent on a low-rank Hessian."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._equilibrate import scramble
-from jaxprox.linalg._kernel import inner
-from jaxprox.linalg._order import Order
-from jaxprox.linalg._select import count, largest, positions
-from jaxprox.losses._flat import Point
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._lbfgs import CompactLBFGS
-from jaxprox.quadratic._model import Goal
-from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox._base import (
+    PyTree,
+    check_choice,
+    check_count,
+    count,
+    largest,
+    scramble,
+    seed_of,
+    static,
+)
+from jaxprox.losses import Point
+from jaxprox.penalties import Separable
+from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, Subproblem
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_choice, check_count, seed_of
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
 
@@ -39,7 +41,8 @@ class LHAC(Solver):
     """Proximal quasi-Newton: `d ≈ argmin gᵀd + ½ dᵀBd + h(x + d)` for the compact L-BFGS `B`.
 
     Step `k` makes `1 + k // memory` sweeps of the working set, 30 at most, at `O(memory)` a visit.
-    Groups and penalties that are not separable get a proximal gradient inner solver.
+    Groups, penalties that are not separable, and devices without the CPU engine get a proximal
+    gradient inner solver.
 
     Args:
         memory: The number of L-BFGS pairs.
@@ -92,36 +95,38 @@ class LHAC(Solver):
     @jax.jit
     def step(self, problem: Problem, state: LHACState) -> LHACState:
         objective, point = Objective.of(problem, state.x), state.point
-        model, penalty = state.hessian._factored(), objective.inner_penalty
-        budget = jnp.minimum(1 + state.steps // self.memory, _MAX_SWEEPS)
-        if isinstance(penalty, Separable):
-            wanted = self._working_set(penalty, point)
-            seed = state.seed if self.order == "random" else None
-            model = model._replace(order=Order(positions(wanted), count(wanted), seed))
-            penalty = penalty.only(wanted | penalty.support(point.x))
-        if not isinstance(penalty, Separable) or penalty.groups is not None:
-            budget *= _PROXIMAL_STEPS_PER_SWEEP
-        goal = Goal(jnp.asarray(_INNER_ACCURACY, point.x.dtype), jnp.zeros_like(point.value))
+        model, penalty, sweeps = self._inner_problem(objective, state)
+        goal = Goal(_INNER_ACCURACY)
 
         def propose(doublings: Array) -> Proposal:
             stiffer = model._replace(scale=model.scale / halved(doublings, point.x))
             subproblem = Subproblem(stiffer, penalty, point.x, point.gradient)
-            x = subproblem.descend(point.x, point.gradient, goal, budget)[0]
-            smooth = inner(point.gradient + stiffer.matvec(x - point.x) / 2, x - point.x)
-            return Proposal(x, objective.loss.products(x), smooth + penalty.change(point.x, x))
+            x = subproblem.descend(point.x, point.gradient, goal, sweeps)[0]
+            return Proposal(x, objective.loss.products(x), subproblem.candidate(x).value)
 
         if self.search == "prox":
-            outcome = backtrack(objective, point, state.blocked, propose)
+            search = backtrack(objective, point, state.blocked, propose)
         else:
-            outcome = armijo(objective, point, state.blocked, *propose(jnp.int32(0))[:2])
-        new = outcome.point
+            search = armijo(objective, point, state.blocked, *propose(jnp.int32(0))[:2])
+        new = search.point
         return state._replace(
             point=new,
-            blocked=outcome.blocked,
+            blocked=search.blocked,
             hessian=state.hessian.update(new.x - point.x, new.gradient - point.gradient),
             steps=state.steps + 1,
             seed=scramble(state.seed + 1),
         )
+
+    def _inner_problem(self, objective: Objective, state: LHACState) -> tuple[LowRank, Any, Array]:
+        """The model and the penalty on the working set, and the number of sweeps to make."""
+        model, point = LowRank.of(state.hessian), state.point
+        sweeps = jnp.minimum(1 + state.steps // self.memory, _MAX_SWEEPS)
+        if (penalty := objective.separable) is None:
+            return model, objective.penalty, _PROXIMAL_STEPS_PER_SWEEP * sweeps
+        wanted = self._working_set(penalty, point)
+        model = model._replace(visited=wanted, seed=state.seed if self.order == "random" else None)
+        sweeps *= 1 if penalty.groups is None else _PROXIMAL_STEPS_PER_SWEEP
+        return model, penalty.only(wanted | penalty.support(point.x)), sweeps
 
     def _working_set(self, penalty: Separable, point: Point) -> Array:
         support, violation = penalty.support(point.x), penalty.violation(point.gradient)

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._kernel import inner
-from jaxprox.penalties._orthant import Orthant
+from jaxprox._base import PyTree, check_choice, inner, static
+from jaxprox.penalties import Orthant
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_choice
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import newton_length, projected_search
 
@@ -60,8 +58,7 @@ class NonlinearCG(Solver):
     @jax.jit
     def step(self, problem: Problem, state: NonlinearCGState) -> NonlinearCGState:
         objective, point = Objective.of(problem, state.x), state.point
-        penalty = objective.separable
-        assert penalty is not None
+        penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
         slope = orthant.slope
         size, overlap = inner(slope, slope), inner(slope, state.slope)

@@ -6,15 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._select import count, largest
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._orthant import Orthant
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
-from jaxprox.quadratic._model import Goal
-from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox._base import PyTree, count, largest, while_loop
+from jaxprox.penalties import Face, Orthant, Separable
+from jaxprox.quadratic import LocalHessian, Subproblem
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import (
@@ -63,7 +57,7 @@ class OBA(Solver):
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=local_hessian(objective.loss, True),
+            hessian=LocalHessian.of(objective.loss, point, True),
             damping=jnp.zeros_like(point.value),
             lipschitz=first_curvature(objective, point),
         )
@@ -71,16 +65,15 @@ class OBA(Solver):
     @jax.jit
     def step(self, problem: Problem, state: OBAState) -> OBAState:
         objective, point = Objective.of(problem, state.x), state.point
-        penalty = objective.separable
-        assert penalty is not None
+        penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
         staying = penalty.support(point.x) | (orthant.free & ~orthant.entering)
         pull = jnp.where(staying, 0, jnp.abs(orthant.slope))
         wanted = staying | largest(pull, jnp.maximum(count(staying) // 2, _MIN_NEWCOMERS))
-        request = Request(
-            objective.loss, point, penalty.only(wanted), wanted, state.damping, 0.0, _orthant_step
-        )
-        target, products, hessian = state.hessian.step(request)
+        penalty = penalty.only(wanted)
+        model = state.hessian.subproblem(objective.loss, point, penalty, wanted, state.damping)
+        target = _orthant_step(model, penalty)
+        products = objective.loss.products_on(target, wanted)
         safe, lipschitz, blocked, _ = shrink(
             objective, point, state.lipschitz, state.blocked, point
         )
@@ -94,23 +87,20 @@ class OBA(Solver):
         return state._replace(
             point=outcome.point,
             blocked=outcome.blocked,
-            hessian=hessian,
             damping=next_damping(objective, point, outcome, state.damping),
             lipschitz=lipschitz,
         )
 
 
-def _orthant_step(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
+def _orthant_step(part: Subproblem, penalty: Separable) -> Array:
     """The corrective cycle, and a projected search on the model."""
-    assert isinstance(part.penalty, Separable)
     x = part.centre
-    orthant, face = Orthant.at(part.penalty, x, part.gradient), Face.at(part.penalty, x)
-    goal = Goal(jnp.zeros_like(x[0]), jnp.zeros_like(x[0]))
+    orthant, face = Orthant.at(penalty, x, part.gradient), Face.at(penalty, x)
     ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.ones_like(x[0])
 
     def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, free, _, cycles = carry
-        direction = part.model._solve(face._replace(free=free), -orthant.slope, goal, ridge)
+        direction = part.solve(face._replace(free=free), -orthant.slope, ridge)
         direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
         wrong = orthant.leaves(direction)
         return direction, free & ~wrong, wrong.any(), cycles + 1
@@ -123,4 +113,4 @@ def _orthant_step(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
         return trial, part.candidate(trial).value <= 0, carry[2] + 1
 
     first = x, jnp.bool_(False), jnp.int32(0)
-    return while_loop(lambda at: ~at[1] & (at[2] < _MAX_CUTS), cut, first)[:2]
+    return while_loop(lambda at: ~at[1] & (at[2] < _MAX_CUTS), cut, first)[0]

@@ -3,12 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._kernel import inner
-from jaxprox.penalties._orthant import Orthant
-from jaxprox.quadratic._lbfgs import CompactLBFGS
+from jaxprox._base import PyTree, check_count, inner, static
+from jaxprox.penalties import Orthant
+from jaxprox.quadratic import CompactLBFGS, LowRank
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_count
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature, projected_search
 
@@ -51,9 +49,8 @@ class OWLQN(Solver):
     @jax.jit
     def step(self, problem: Problem, state: OWLQNState) -> OWLQNState:
         objective, point = Objective.of(problem, state.x), state.point
-        penalty = objective.separable
-        assert penalty is not None
-        orthant, model = Orthant.at(penalty, point.x, point.gradient), state.hessian._factored()
+        penalty = objective.terms
+        orthant, model = Orthant.at(penalty, point.x, point.gradient), LowRank.of(state.hessian)
         direction = model.solve_free(orthant.free, penalty.l2, -orthant.slope)
         # Rounding can leave the model indefinite.
         plain = -orthant.slope / (model.scale + penalty.l2)

@@ -6,18 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import vary, varying_axes
-from jaxprox._layout import Layout
-from jaxprox._pytree import PyTree, Struct
-from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
-from jaxprox.losses._flat import FlatLoss, Point
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._flat import FlatPenalty
-from jaxprox.penalties._per_leaf import as_penalty
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._exact import ExactHessian
+from jaxprox._base import Flag, Layout, PyTree, Struct, vary, varying_axes
+from jaxprox.losses import FlatLoss, Loss, LossView, Point, as_loss, as_start, flatten_loss
+from jaxprox.penalties import Face, FlatPenalty, Penalty, PenaltyView, Separable, as_penalty
+from jaxprox.quadratic import exact_hessian
 
 
 class Problem(Struct):
@@ -41,19 +33,19 @@ class Problem(Struct):
         """The objective at `x`."""
         return self.loss(x) + self.penalty(x)
 
-    def _centred(self) -> "Problem":
-        """The same function of `x`, in the form that loses the fewest digits."""
-        if not isinstance(self.loss, LinearLoss):
-            return self
-        return self._replace(loss=self.loss._centred())
 
-    def _start(self, x0: PyTree) -> PyTree:
-        """`x0` in the type of the iterates."""
-        x = as_start(self.loss, x0)
-        if not jax.sharding.get_abstract_mesh().manual_axes:
-            return x
-        # In `shard_map`, a gradient is summed over the axes along which only the loss varies.
-        return vary(x, varying_axes(x, self.loss(x), self.penalty))
+def is_valid(problem: Problem) -> Flag:
+    """Whether its data and parameters are. Concrete bad values raise instead."""
+    return LossView(problem.loss).valid() & PenaltyView(problem.penalty).valid()
+
+
+def start_of(problem: Problem, x0: PyTree) -> PyTree:
+    """`x0` in the type of the iterates."""
+    x = as_start(problem.loss, x0)
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x
+    # In `shard_map`, a gradient is summed over the axes along which only the loss varies.
+    return vary(x, varying_axes(x, problem.loss(x), problem.penalty))
 
 
 class Objective(Struct):
@@ -66,7 +58,7 @@ class Objective(Struct):
     @staticmethod
     def of(problem: Problem, x: PyTree) -> "Objective":
         layout = Layout.of(x)
-        separable = problem.penalty._separable(x)
+        separable = PenaltyView(problem.penalty).separable(x)
         if separable is not None:
             separable = separable.astype(layout.dtype)
         return Objective(
@@ -76,7 +68,7 @@ class Objective(Struct):
     @staticmethod
     def start(problem: Problem, x0: PyTree) -> tuple["Objective", Point]:
         """The objective, and its first point."""
-        x = problem._start(x0)
+        x = start_of(problem, x0)
         objective = Objective.of(problem, x)
         loss, vector = objective.loss, objective.feasible(x)
         return objective, loss.complete(loss.at(vector, loss.products_unless_zero(vector)))
@@ -86,6 +78,12 @@ class Objective(Struct):
         vector = self.loss.layout.flatten(x)
         projected = self.penalty.prox(vector, jnp.asarray(jnp.finfo(vector.dtype).eps))
         return jnp.where(jnp.isinf(self.penalty(vector)), projected, vector)
+
+    @property
+    def terms(self) -> Separable:
+        """`separable`, for a solver that has made sure of it."""
+        assert self.separable is not None
+        return self.separable
 
     @property
     def inner_penalty(self) -> Separable | FlatPenalty:
@@ -104,9 +102,8 @@ class Objective(Struct):
 
     def snapped(self, point: Point) -> Point:
         """With exact zeros and bounds wherever a Newton step in one block would put them."""
-        penalty = self.separable
-        assert penalty is not None
-        step = 1 / penalty.metric(ExactHessian._at(self.loss, point, 0.0).diagonal())
+        penalty = self.terms
+        step = 1 / penalty.metric(exact_hessian(self.loss, point).diagonal())
         proximal = penalty.prox(point.x - step * point.gradient, step)
         x = jnp.where(Face.at(penalty, proximal).free, point.x, proximal)
         return self.loss.evaluate(x, point)

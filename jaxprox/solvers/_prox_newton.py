@@ -6,18 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._select import count, largest
-from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.penalties._separable import Separable
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
-from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox._base import PyTree, choose, count, largest
+from jaxprox.losses import Point
+from jaxprox.penalties import PenaltyView
+from jaxprox.quadratic import Goal, LocalHessian
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
 
-_DRIFT = 0.05
 _NEAR_VIOLATION = 1.02
 # A duality gap of `tol` takes an objective error of about this share of `tol²`.
 _ERROR_PER_SQUARED_GAP = 1e-3
@@ -29,20 +25,18 @@ class ProxNewtonState(State):
     hessian: LocalHessian
     damping: Array
     decrease: Array
-    fast: Array
     tol: Array
     head_start: Array
 
-    def _aiming_at(self, tol: Array) -> Self:
+    def aiming_at(self, tol: Array) -> Self:
         return self._replace(tol=tol)
 
-    def _carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
+    def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         objective, point = Objective.of(problem, self.x), self.point
         # A concave penalty has several minima, and a jump could leave the one being followed.
-        convex = problem.penalty._concavity() is None
-        if not convex or not isinstance(objective.loss, FlatLinearLoss):
+        if not PenaltyView(problem.penalty).is_convex or objective.loss.linear is None:
             return self
-        ahead = objective.loss.beyond(earlier, point, stride)
+        ahead = objective.loss.linear.beyond(earlier, point, stride)
         gain = objective.value(point) - objective.value(ahead)
         point, gain = choose(gain > 0, (ahead, gain), (point, self.head_start))
         return self._replace(point=point, head_start=gain)
@@ -75,10 +69,9 @@ class ProxNewton(Solver):
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=local_hessian(objective.loss, objective.separable is not None, rough=True),
+            hessian=LocalHessian.of(objective.loss, point, objective.separable is not None),
             damping=jnp.zeros_like(point.value),
             decrease=unknown,
-            fast=jnp.bool_(False),
             tol=unknown,
             head_start=jnp.zeros_like(point.value),
         )
@@ -86,53 +79,42 @@ class ProxNewton(Solver):
     @jax.jit
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         objective, point = Objective.of(problem, state.x), state.point
-        # Solving the model more accurately as the steps shrink keeps convergence superlinear.
-        value = objective.scale(point)
-        accuracy = jnp.clip(jnp.nan_to_num(state.decrease / value), 1e-4, 1e-2)
-        accuracy *= state.hessian.sweep_cost()
-        wanted, settled = _working_set(objective.separable, point, state.hessian)
-        linear = isinstance(objective.loss, FlatLinearLoss)
-        exact = linear and objective.loss.loss._is_quadratic
-
-        def solve(subproblem: Subproblem, rough: Array | bool) -> tuple[Array, Array]:
-            if not exact:
-                return subproblem.minimize(accuracy, rough, head_start=state.head_start)
-            # An exact model with every coordinate that matters can end the solve in this step.
-            error = jnp.maximum(_ERROR_PER_SQUARED_GAP * state.tol**2, jnp.finfo(value.dtype).eps)
-            last = (settled | subproblem.complete) & (value > 0)
-            at_most = jnp.where(last, error * value, jnp.inf)
-            return subproblem.minimize(accuracy, rough, at_most, state.head_start)
-
-        drift = jnp.where(state.fast, _DRIFT, 0)
-        request = Request(
-            objective.loss, point, objective.inner_penalty, wanted, state.damping, drift, solve
-        )
-        x, products, hessian = state.hessian.step(request)
-        stretch = linear and not exact and wanted is not None
-        outcome = armijo(objective, point, state.blocked, x, products, stretch)
+        loss, penalty = objective.loss, objective.inner_penalty
+        active, settled = _working_set(objective, point)
+        model = state.hessian.subproblem(loss, point, penalty, active, state.damping)
+        target, products = model.minimize(_forcing_term(objective, state, settled | model.complete))
+        curved = loss.linear is not None and not loss.linear.is_quadratic and active is not None
+        search = armijo(objective, point, state.blocked, target, products, stretch=curved)
         return state._replace(
-            point=outcome.point,
-            blocked=outcome.blocked,
-            hessian=hessian,
-            damping=next_damping(objective, point, outcome, state.damping),
-            decrease=outcome.decrease + state.head_start,
-            head_start=jnp.zeros_like(value),
-            fast=(outcome.trials == 1) & (outcome.decrease < state.decrease / 10),
+            point=search.point,
+            blocked=search.blocked,
+            damping=next_damping(objective, point, search, state.damping),
+            decrease=search.decrease + state.head_start,
+            head_start=jnp.zeros_like(search.decrease),
         )
 
 
-def _working_set(
-    penalty: Separable | None, point: Point, hessian: LocalHessian
-) -> tuple[Array | None, Array | bool]:
+def _forcing_term(objective: Objective, state: ProxNewtonState, complete: Array | bool) -> Goal:
+    """Solving the model more accurately as the steps shrink keeps convergence superlinear.
+
+    An exact model that is `complete`, with every coordinate that matters, can end the solve.
+    """
+    scale, linear = objective.scale(state.point), objective.loss.linear
+    goal = Goal(jnp.clip(jnp.nan_to_num(state.decrease / scale), 1e-4, 1e-2), state.head_start)
+    if linear is None or not linear.is_quadratic:
+        return goal
+    error = jnp.maximum(_ERROR_PER_SQUARED_GAP * state.tol**2, jnp.finfo(scale.dtype).eps)
+    return goal._replace(at_most=jnp.where(complete & (scale > 0), error * scale, jnp.inf))
+
+
+def _working_set(objective: Objective, point: Point) -> tuple[Array | None, Array | bool]:
     """The support and the worst violators; and whether those are so few that no others will follow.
 
     Coordinates that nearly violate count too, as in the strong rule of Tibshirani and others.
     """
-    if penalty is None:
+    if (penalty := objective.separable) is None:
         return None, True
     support = penalty.support(point.x)
     violation = jnp.where(support, 0, penalty.violation(_NEAR_VIOLATION * point.gradient))
-    room = jnp.maximum(count(support), hessian.min_newcomers(point.x))
-    if penalty.groups is None:  # whole groups are swept quickly outside a cache too
-        room = hessian.affordable(room, count(support))
+    room = jnp.maximum(count(support), objective.loss.cheap_newcomers())
     return support | largest(violation, room), 2 * count(violation > 0) <= room

@@ -7,12 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose, cond, while_loop
-from jaxprox._pytree import PyTree
-from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import FlatLinearLoss, Point
-from jaxprox.penalties._face import Face
-from jaxprox.penalties._orthant import Orthant
+from jaxprox._base import PyTree, choose, cond, inner, while_loop
+from jaxprox.losses import Point
+from jaxprox.penalties import Face, Orthant
 from jaxprox.solvers._problem import Objective
 
 SUFFICIENT_DECREASE = 0.01  # the default of Scheinberg and Tang, and of Chen
@@ -83,10 +80,10 @@ def _stretched(objective: Objective, point: Point) -> Point:
 
     Newton's method falls short in that direction wherever the curvature fades as the fit improves.
     """
-    loss, penalty, x, z = objective.loss, objective.separable, point.x, point.products
-    assert isinstance(loss, FlatLinearLoss) and penalty is not None
+    loss, penalty, x, z = objective.loss.linear, objective.terms, point.x, point.products
+    assert loss is not None
     slope = inner(loss.slopes(point), z) + inner(Face.at(penalty, x).gradient, x)
-    curvature = inner(z, loss.loss._curvature(loss.predictions(point)).apply(z))
+    curvature = inner(z, loss.curvature(point).apply(z))
     t = jnp.minimum(1 - slope / (curvature + inner(penalty.l2 * x, x)), _MAX_STRETCH)
     trial = loss.at(t * x, t * z, point)
     better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
@@ -115,10 +112,14 @@ def armijo(
     point: Point,
     blocked: Array,
     x: Array,
-    products: Any,
+    products: Any = None,
     stretch: bool = False,
 ) -> Outcome:
-    """Halve the move from `point` to `x` until the objective falls enough."""
+    """Halve the move from `point` to `x` until the objective falls enough.
+
+    `products` are those of `x`, if they are known.
+    """
+    products = objective.loss.products(x) if products is None else products
     slope = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
 
     def propose(trial: Array) -> Proposal:

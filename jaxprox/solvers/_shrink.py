@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import choose, while_loop
-from jaxprox.linalg._kernel import inner
-from jaxprox.losses._flat import Point
+from jaxprox._base import choose, inner, while_loop
+from jaxprox.losses import Point
 from jaxprox.solvers._problem import Objective
 from jaxprox.solvers._search import MAX_TRIALS, NOISE, Proposal, still_blocked
 

@@ -1,30 +1,28 @@
 """A proximal gradient step to find the face, then a Newton step on it."""
 
 from dataclasses import KW_ONLY
+from functools import partial
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.penalties._face import Face
-from jaxprox.quadratic._local import LocalHessian, Request, local_hessian
-from jaxprox.quadratic._model import Goal
-from jaxprox.quadratic._subproblem import Subproblem
-from jaxprox.quadratic._subsampled import SubsampledHessian
+from jaxprox._base import PyTree, seed_of, static
+from jaxprox.penalties import Face
+from jaxprox.quadratic import Goal, LocalHessian, subsampled
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import seed_of
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, first_curvature, next_damping
 from jaxprox.solvers._shrink import shrink
 
 
 class ShrinkNewtonState(State):
-    hessian: LocalHessian
+    hessian: LocalHessian | None  # None if it is subsampled
     damping: Array
     lipschitz: Array
+    seed: Array
 
 
 class ShrinkNewton(Solver):
@@ -58,17 +56,14 @@ class ShrinkNewton(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> ShrinkNewtonState:
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
-        hessian: LocalHessian
-        if self.subsample == 1:
-            hessian = local_hessian(objective.loss, True)
-        else:
+        if self.subsample < 1:
             self._needs_entries(problem, objective)
-            hessian = SubsampledHessian(seed_of(self.key), self.subsample)
         return ShrinkNewtonState(
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=hessian,
+            hessian=LocalHessian.of(objective.loss, point, True) if self.subsample == 1 else None,
+            seed=seed_of(self.key),
             damping=jnp.zeros_like(point.value),
             lipschitz=first_curvature(objective, point),
         )
@@ -76,23 +71,18 @@ class ShrinkNewton(Solver):
     @jax.jit
     def step(self, problem: Problem, state: ShrinkNewtonState) -> ShrinkNewtonState:
         objective, old = Objective.of(problem, state.x), state.point
-        penalty = objective.separable
-        assert penalty is not None
+        penalty = objective.terms
         point, lipschitz, blocked, _ = shrink(objective, old, state.lipschitz, state.blocked, old)
         point = objective.loss.complete(point)
         wanted = penalty.support(point.x) | Face.at(penalty, point.x).free
-        request = Request(objective.loss, point, penalty, wanted, state.damping, 0.0, _newton_step)
-        x, products, hessian = state.hessian.step(request)
-        outcome = armijo(objective, point, blocked, x, products)
+        sampled = partial(subsampled, fraction=self.subsample, seed=state.seed)
+        build: Any = sampled if state.hessian is None else state.hessian.subproblem
+        model = build(objective.loss, point, penalty, wanted, state.damping)
+        search = armijo(objective, point, blocked, model.face_step(point.x, Goal(0.0)).x)
         return state._replace(
-            point=outcome.point,
-            blocked=outcome.blocked,
-            hessian=hessian,
-            damping=next_damping(objective, point, outcome, state.damping),
+            point=search.point,
+            blocked=search.blocked,
+            damping=next_damping(objective, point, search, state.damping),
             lipschitz=lipschitz,
+            seed=state.seed + 1,
         )
-
-
-def _newton_step(part: Subproblem, _: Array | bool) -> tuple[Array, Array]:
-    zero = jnp.zeros_like(part.centre[0])
-    return part.face_step(part.centre, Goal(zero, zero)).x, jnp.bool_(False)

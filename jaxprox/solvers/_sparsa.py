@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._pytree import PyTree, static
-from jaxprox.linalg._kernel import inner
+from jaxprox._base import PyTree, check_choice, check_count, inner, static
 from jaxprox.solvers._base import Solver, State, compiled_start
-from jaxprox.solvers._options import check_choice, check_count
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import backtrack, first_curvature, halved
 from jaxprox.solvers._shrink import proximal_proposal

@@ -1,4 +1,4 @@
-"""Dense problems whose support outgrows the Gram matrix."""
+"""Dense problems whose support outgrows every copy of chosen columns."""
 
 import cvxpy as cp
 import jax
@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import ElasticNet as PeerElasticNet
 
 import jaxprox as jp
-from jaxprox.linalg._column_cache import ColumnCache
+from jaxprox.linalg import design_of
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import ElasticNet, GroupL2, SparseGroup
 from tests.reference import PROMISE, each_dtype, mean_loss, sample, solve
@@ -24,16 +24,16 @@ GROUPS = {
 
 
 def outgrows(loss, solution):
-    return np.count_nonzero(solution.x) > ColumnCache.empty(loss.X).capacity
+    return np.count_nonzero(solution.x) > design_of(loss.X).rooms()[-1].columns
 
 
 @each_dtype
 @pytest.mark.sampled(2)
-def test_an_elastic_net(dtype, each_platform, without_engine):
+def test_an_elastic_net(dtype, each_form):
     X, y = sample(N, P)
     X[:, 5], X[:, 6] = 0, 3
     loss = Squared(X.astype(dtype), y, sample_weight=WEIGHTS, fit_intercept=True)
-    solution = jp.minimize(loss, ElasticNet(0.2, 0.02))
+    solution = jp.minimize(loss, ElasticNet(0.2, 0.02), solver=jp.solvers.ProxNewton())
     x = PeerElasticNet(0.2, l1_ratio=0.02, tol=1e-12, max_iter=10**5).fit(X, y, WEIGHTS).coef_
     assert solution.converged and outgrows(loss, solution)
     assert_allclose(solution.value, loss(x) + ElasticNet(0.2, 0.02)(x), rtol=PROMISE[dtype])
@@ -69,11 +69,3 @@ def test_units_beyond_float32_and_derivatives(each_form):
     assert_allclose(slope, (fit(1.0, 0.0501)[0][0] - fit(1.0, 0.0499)[0][0]) / 2e-4, rtol=1e-3)
     for unit in (1e-50, 1e50):
         assert_allclose(fit(unit, 0.05)[0][0], total, rtol=1e-6)
-
-
-def test_newcomers_do_not_push_a_support_out_of_the_cache():
-    loss, solver = Squared(*sample(N, P)), jp.solvers.ProxNewton()
-    problem, capacity = jp.Problem(loss, jp.penalties.L1(1e-3)), ColumnCache.empty(loss.X).capacity
-    x0 = np.arange(P) < capacity * 5 // 8
-    state = solver.step(problem, solver.init(problem, 1.0 * x0))
-    assert state.hessian.cache.held[x0].all() and state.hessian.cache.size > x0.sum()

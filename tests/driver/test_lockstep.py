@@ -38,7 +38,7 @@ def solo_values():
 @pytest.mark.sampled(2)
 def test_each_member_gets_its_solo_result(solver, sparse, request):
     expected, targets = solo_values(), TARGETS.copy()
-    request.getfixturevalue("wide_kernels")
+    request.getfixturevalue("as_on_an_accelerator")
     targets[4, 0], good = np.nan, np.arange(MEMBERS) != 4
     matrix = jp.linalg.SparseMatrix(scipy.sparse.csr_array(X)) if sparse else X
     batch = jax.vmap(fit_with(solver), (None, 0, 0))(matrix, targets, STRENGTHS)
@@ -49,7 +49,7 @@ def test_each_member_gets_its_solo_result(solver, sparse, request):
 
 def test_members_are_taken_in_blocks(monkeypatch, request):
     expected = solo_values()
-    request.getfixturevalue("wide_kernels")
+    request.getfixturevalue("as_on_an_accelerator")
     monkeypatch.setattr(batching, "_MAX_BLOCK", 5)
     fit = jax.jit(jax.vmap(fit_with(jp.solvers.FISTA()), (None, 0, 0)))
     assert_allclose(fit(X, TARGETS, STRENGTHS).value, expected, rtol=1e-6)

@@ -13,8 +13,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
-from jaxprox._driver.spread import spread
 from jaxprox.losses import Logistic, Multinomial, Squared
+from jaxprox.models._shared import spread
 from jaxprox.penalties import L1
 
 

@@ -17,8 +17,8 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
+from jaxprox._base import default_bits
 from jaxprox._driver import native
-from jaxprox._driver.shuffle import default_bits
 from jaxprox._engine import _library
 from jaxprox.losses import Logistic, Multinomial, Poisson, Squared
 from jaxprox.penalties import L1, SparseGroup

@@ -6,11 +6,9 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxprox.linalg import LinearOperator, SparseMatrix
-from jaxprox.linalg._column_cache import ColumnCache
-from jaxprox.linalg._convert import as_matrix
-from jaxprox.linalg._equilibrate import estimate_diagonal
-from jaxprox.linalg._select import largest, positions
+from jaxprox._base import largest, positions
+from jaxprox.linalg import LinearOperator, SparseMatrix, as_matrix, design_of
+from jaxprox.quadratic._equilibrate import estimate_diagonal
 
 
 def random_matrix(shape, density, seed=0):
@@ -22,7 +20,7 @@ def random_matrix(shape, density, seed=0):
 
 @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(("shape", "density"), [((90, 100), 0.02), ((1400, 100), 0.8)])
-@pytest.mark.usefixtures("each_platform")
+@pytest.mark.usefixtures("each_form")
 def test_products_and_gram_matrices(wrap, shape, density):
     X, rng = random_matrix(shape, density), np.random.default_rng(1)
     x, r, w = rng.normal(size=(shape[1], 3)), rng.normal(size=(shape[0], 3)), rng.random(shape[0])
@@ -30,13 +28,13 @@ def test_products_and_gram_matrices(wrap, shape, density):
     @jax.jit
     def results(A):
         products = A.matvec(x), A.matvec(x[:, 0]), A.rmatvec(r), A.rmatvec(r[:, 0])
-        grams = [f(jnp.asarray(w), c) for c in (False, True) for f in (A._gram, A._square_sums)]
+        grams = [f(jnp.asarray(w), c) for c in (False, True) for f in (A.gram, A.square_sums)]
         return *products, *grams
 
     grams = [Z.T @ (w[:, None] * Z) for Z in (X, X - w @ X / w.sum())]
     expected = [X @ x, X @ x[:, 0], X.T @ r, X.T @ r[:, 0]]
     expected += [part for gram in grams for part in (gram, np.diag(gram))]
-    for actual, right in zip(results(as_matrix(wrap(X))), expected, strict=True):
+    for actual, right in zip(results(design_of(as_matrix(wrap(X)))), expected, strict=True):
         assert_allclose(actual, right, atol=1e-9)
 
 
@@ -46,14 +44,16 @@ def test_traced_sparse_input_with_duplicates_and_padding():
     dense = np.array([[5.0, 0, 2], [0, 4, 0]])
 
     def gram(X):
-        return SparseMatrix(X)._gram(jnp.ones(2), False), SparseMatrix(X).matvec(jnp.eye(3))
+        return design_of(SparseMatrix(X)).gram(jnp.ones(2), False), SparseMatrix(X).matvec(
+            jnp.eye(3)
+        )
 
     for results in (gram(X), jax.jit(gram)(X), jax.jit(gram)(BCSR.fromdense(dense))):
         assert_allclose(results[0], dense.T @ dense)
         assert_allclose(results[1], dense)
 
 
-def test_sparse_products_have_derivatives_and_batch():
+def test_sparse_products_have_derivatives_and_batch(each_form):
     X = random_matrix((7, 5), 0.6)
     A, x = BCOO.fromdense(X), np.arange(5.0)
 
@@ -81,29 +81,31 @@ def test_operator():
         LinearOperator(jnp.cumsum, (3, 4))
 
 
-@pytest.mark.parametrize("rough", [False, True])
-def test_the_column_cache_extends_and_restarts(rough):
-    X, rng = random_matrix((30, 700), 1), np.random.default_rng(0)
-    w, matrix = rng.random(30), as_matrix(X)
-    centred = X - w @ X / w.sum()
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array])
+def test_parts_of_a_matrix(wrap, each_form):
+    X, rng = random_matrix((30, 1200), 0.2), np.random.default_rng(0)
+    A, chosen = design_of(as_matrix(wrap(X))), rng.random(1200) < 0.05
+    x, r, rows = rng.normal(size=1200) * chosen, rng.normal(size=30), np.array([0, 2, 7, 29])
+    room = A.rooms()[0]
 
     @jax.jit
-    def add(cache, wanted):
-        cache = cache.holding(matrix, wanted, wanted, jnp.arange(700.0), jnp.bool_(False))
-        return cache.with_gram(w, jnp.bool_(False), True, jnp.bool_(rough))
+    def results(A):
+        used = np.arange(room.columns) < chosen.sum()
+        part = A.take_columns(positions(chosen, room.columns), used, room)
+        taken = part.rmatvec(r)[: chosen.sum()], A.take_rows(rows).matvec(x)
+        return A.matvec_of(x, chosen), A.rmatvec_of(r, chosen), *taken, A.by_columns().line(7)
 
-    cache = ColumnCache.empty(matrix)
-    for start, stop, size in ((0, 10, 128), (5, 60, 256), (300, 350, 128), (0, 400, 128)):
-        cache = add(cache, (np.arange(700) >= start) & (np.arange(700) < stop))
-        held = np.asarray(cache.indices[: cache.size])
-        assert len(set(held)) == size and set(held) == set(np.flatnonzero(cache.held))
-        assert set(range(start, stop)) <= set(held) or stop - start > cache.capacity
-        gram = centred[:, held].T @ (w[:, None] * centred[:, held])
-        assert_allclose(cache.gram[:size, :size], gram, atol=1e-4 if rough else 1e-11)
-        assert_allclose(cache.matvec(cache.used.astype(float)), X[:, held].sum(axis=1))
+    expected = X @ x, r @ X * chosen, r @ X[:, chosen], X[rows] @ x, X[:, 7]
+    for actual, right in zip(results(A), expected, strict=True):
+        assert_allclose(actual, right, atol=1e-12)
+    assert A.fits(chosen, room) and not A.fits(~chosen, room)
 
 
-@pytest.mark.usefixtures("each_platform")
+def test_sparse_products_do_not_rebuild_their_row_numbers(without_engine):
+    A = SparseMatrix(scipy.sparse.csr_array(random_matrix((30, 20), 0.3)))
+    assert "cumsum" not in str(jax.make_jaxpr(lambda A: A.rmatvec(A.matvec(np.ones(20))))(A))
+
+
 def test_selection():
     scores = np.random.default_rng(0).normal(size=1000)
     mask = np.asarray(largest(scores, 160))

@@ -94,7 +94,7 @@ def test_a_singular_covariance_with_hardly_any_penalty(strength):
     assert_optimal(S, strength * OFF, np.array(graphical_lasso(S, strength).x), strength / 100)
 
 
-@pytest.mark.usefixtures("wide_kernels")
+@pytest.mark.usefixtures("without_engine")
 def test_the_forms_that_accelerators_take():
     S = covariance(5)
     assert_optimal(S, 0.1 * OFF, np.array(graphical_lasso(S, 0.1).x), 1e-4)

@@ -90,7 +90,7 @@ def test_a_mesh_changes_nothing(fit):
     assert_allclose(np.ravel(alone.value)[:9], fit(X, Y).value, rtol=1e-3)
 
 
-def test_the_forms_for_accelerators_agree(wide_kernels):
+def test_the_forms_for_accelerators_agree(without_engine):
     assert_allclose(*optimum_and_value(ppd_sparse, ppd_sparse(X, Y, search_size=2)), rtol=1e-6)
 
 

@@ -13,12 +13,12 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import jaxprox as jp
 from benchmarks.datasets import MissingData
 from benchmarks.hierarchy import multilabel_set, orphans
-from jaxprox.linalg._forest import Forest
 from jaxprox.models.hierarchy import _multilabel, _one_against_rest, fit_multilabel, fit_top_down
 from jaxprox.models.hierarchy._decoders import DECODERS, decode
 from jaxprox.models.hierarchy._padding import padded_rows
 from jaxprox.models.hierarchy._taxonomy import closed_upward
 from jaxprox.models.hierarchy._thresholds import HeldOut, best_common, learn_thresholds
+from jaxprox.prox import Forest
 
 # Node 7 has the children 0 and 1; node 6 has 2, 3, 4 and the unused 5; node 8 is above 7 alone.
 PARENTS = np.array([7, 7, 6, 6, 6, 6, -1, 8, -1])

@@ -113,7 +113,7 @@ def test_without_factors_each_variable_takes_its_best():
 
 
 @pytest.mark.parametrize("shape", [(60, 50), (14, 13, 15)])
-def test_the_search_of_a_large_table_is_exact(shape, each_platform):
+def test_the_search_of_a_large_table_is_exact(shape, each_form):
     rng = np.random.default_rng(0)
     tables, table_of = rng.normal(size=(3, *shape)), rng.integers(3, size=40)
     tables[rng.random(tables.shape) < 0.3] = np.inf

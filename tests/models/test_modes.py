@@ -102,7 +102,7 @@ def test_traced_models(use, X):
 
 
 @pytest.mark.sampled(3)
-def test_the_forms_for_accelerators_and_for_many_features(X, wide_kernels):
+def test_the_forms_for_accelerators_and_for_many_features(X, without_engine):
     wide = np.resize(X, (24, 1100))
     assert_keeps_precision(X, lambda: (map_inference(X), structured.fit_pairwise(wide, INDICATORS)))
 

@@ -15,7 +15,7 @@ EVERY = np.tile(np.arange(200), (30, 1))
 
 
 @pytest.mark.parametrize("num_blocks", [1, 4])
-def test_the_searched_loss_is_exact_when_every_class_is_retrieved(num_blocks, each_platform):
+def test_the_searched_loss_is_exact_when_every_class_is_retrieved(num_blocks, each_form):
     @jax.jit
     def searched(W, features):
         found = InnerProductIndex(W, num_blocks).search(W, features, 999, num_retrieved=999)[1]

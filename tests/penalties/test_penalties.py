@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxprox import penalties
-from jaxprox._layout import Layout
+from jaxprox._base import Layout
 from tests.reference import VECTOR_PENALTIES, penalty_pair, solve
 
 SHAPES = [(kind, (9,)) for kind in VECTOR_PENALTIES] + [

@@ -108,7 +108,7 @@ def test_variants(solver):
     check(make_loss(np.float64), penalty, optimum, solver, np.float64)
 
 
-@pytest.mark.usefixtures("wide_kernels")
+@pytest.mark.usefixtures("without_engine")
 @pytest.mark.parametrize("solver", SOLVERS[:3], ids=name_of)
 @pytest.mark.parametrize("case", [SEPARABLE[0], SEPARABLE[3]], ids=["dense", "sparse"])
 def test_the_kernels_of_accelerators(case, solver):

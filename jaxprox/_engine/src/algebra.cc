@@ -55,6 +55,14 @@ void solve_upper(Block triangle, double* v) {
   solve(factor.transpose().triangularView<Eigen::Upper>(), v);
 }
 
+void leading_inverse(Block triangle, Block out) {
+  const View factor = view(triangle);
+  Eigen::MatrixXd columns = Eigen::MatrixXd::Identity(out.rows, out.cols);
+  factor.triangularView<Eigen::Lower>().solveInPlace(columns);
+  factor.transpose().triangularView<Eigen::Upper>().solveInPlace(columns);
+  view(out) = columns;
+}
+
 void Batch::exp(Index n) { Values(values, n) = Values(values, n).exp(); }
 void Batch::log(Index n) { Values(values, n) = Values(values, n).log(); }
 

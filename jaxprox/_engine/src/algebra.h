@@ -27,6 +27,9 @@ bool finish_cholesky(Block triangle, Index known);
 void solve_lower(Block triangle, double* v);
 void solve_upper(Block triangle, double* v);
 
+// The first columns of `(L Lᵀ)⁻¹`, as many as `out` has.
+void leading_inverse(Block triangle, Block out);
+
 // A few rows' worth of numbers, aligned so that each is computed alike on every run.
 struct alignas(64) Batch {
   static constexpr Index kSize = 256;

@@ -79,7 +79,7 @@ void Descent::prox_step(const Iterate& at, Index block, const double* from, doub
     squares += square(target_[k]);
   }
   const double weight = at.set.group_weights[block], norm = std::sqrt(squares);
-  const double scale = norm > weight ? (1 - weight / norm) / bound : 0;
+  const double scale = norm > weight ? (1 - weight / norm) / (bound + terms[0].l2) : 0;
   for (double& entry : target_) entry *= scale;
 }
 

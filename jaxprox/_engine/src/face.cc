@@ -49,6 +49,10 @@ void Face::find_descent() {
 
 bool Face::solve(Factor& factor) {
   find_descent();
+  return factorised(factor);
+}
+
+bool Face::factorised(Factor& factor) {
   Indices slots(at_.x.size());
   for (Index k = 0; k < count(positions_); ++k) slots[positions_[k]] = k;
   auto entry = [&](Index i, Index j) {
@@ -96,6 +100,34 @@ bool Face::respond(double epsilon, Vector& v) {
   return left <= std::pow(epsilon, 0.8) * size;
 }
 
+void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
+  const Index m = count(positions_);
+  for (Index k = 0; k < m; ++k) {
+    descent_.push_back(v[positions_[k]]);
+    diagonal_[k] += rule.ridge * at_.model->diagonal(positions_[k]);
+  }
+  const double first = std::sqrt(dot(descent_, descent_));
+  double total_gain = 0;
+  Vector lengths(m), edges(m);
+  auto finished = [&](const Vector& residual, double gain) {
+    total_gain += gain;
+    if ((products_ + 1) * gain <= std::max(rule.gain_share * total_gain, rule.gain)) return true;
+    if (rule.crossings == kInfinity) return false;
+    find_edges(lengths, edges);
+    const Index crossing =
+        std::count_if(lengths.begin(), lengths.end(), [](double a) { return a <= 1; });
+    const double allowed = crossing > 0 ? rule.residual_if_crossing : rule.residual;
+    return crossing >= rule.crossings || std::sqrt(dot(residual, residual)) <= allowed * first ||
+           std::sqrt(dot(direction_, direction_)) >= rule.radius;
+  };
+  const Index steps = rule.steps > 0 ? static_cast<Index>(std::min(rule.steps, 1e9)) : 0;
+  if (m > 0 && !(factor && factorised(*factor))) {
+    conjugate_gradients(rule.size, 0, steps, 0, finished);
+  }
+  std::fill(v.begin(), v.end(), 0);
+  for (Index k = 0; k < m; ++k) v[positions_[k]] = direction_[k];
+}
+
 // The energy of the direction's parts that lie beyond the face, and so will be cut off.
 double Face::overshoot() const {
   double total = 0;
@@ -109,7 +141,7 @@ double Face::overshoot() const {
 }
 
 // `ridge` is added in proportion to the diagonal.
-bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge) {
+bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge, const Finished& finished) {
   const Index m = count(positions_);
   Vector residual = descent_, scaled(m), search(m), product, inverses(m);
   direction_.assign(m, 0);
@@ -130,6 +162,7 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
       residual[k] -= length * product[k];
     }
     previous = size;
+    if (finished && finished(residual, length * size / 2)) return true;
   }
   return false;
 }

@@ -6,6 +6,12 @@
 
 namespace jaxprox {
 
+// When conjugate gradients end. `Truncation` in `quadratic/_model.py` describes each field.
+struct Truncation {
+  double ridge, steps, size, gain_share, gain, residual, residual_if_crossing, crossings, radius;
+  bool exact;
+};
+
 class Face {
  public:
   // Products go through `rough` if that is given.
@@ -27,8 +33,17 @@ class Face {
   // with this `epsilon` allow. False if the system has no solution.
   bool respond(double epsilon, Vector& v);
 
+  // Replaces `v` by the Newton step for that right-hand side, which is zero off the face. It takes
+  // the `factor` if one is given.
+  void truncated(const Truncation& rule, Factor* factor, Vector& v);
+
  private:
-  bool conjugate_gradients(double reduction, double enough, Index max_products, double ridge);
+  // Asked after each step, with the residual and what that step gained.
+  using Finished = std::function<bool(const Vector&, double)>;
+
+  bool factorised(Factor& factor);
+  bool conjugate_gradients(double reduction, double enough, Index max_products, double ridge,
+                           const Finished& finished = nullptr);
   void multiply(const Vector& v, Vector& product);
   double curvature(Index k) const { return at_.model->diagonal(positions_[k]) + diagonal_[k]; }
   double overshoot() const;

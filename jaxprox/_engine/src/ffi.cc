@@ -1,9 +1,10 @@
-// The library's entry points: a handler for XLA, and what the loader asks before it registers that.
+// The library's entry points: two handlers for XLA, and what the loader asks before it registers them.
 #include "xla/ffi/api/ffi.h"
 
 #include <tuple>
 
 #include "batch.h"
+#include "kernels/call.h"
 
 #ifdef _WIN32
 #define JAXPROX_EXPORT extern "C" __declspec(dllexport)
@@ -49,6 +50,25 @@ class Buffers {
     return *this;
   }
 
+  kernels::Arrays all() {
+    using kernels::Element;
+    std::vector<kernels::Buffer> found;
+    found.reserve(buffers_.size());
+    while (used_ < buffers_.size()) {
+      const auto [type, data, length] = next();
+      require(type == ffi::F64 || type == ffi::F32 || type == ffi::S32 || type == ffi::U32 ||
+                  type == ffi::PRED,
+              "A type is wrong.");
+      found.push_back({data, length,
+                       type == ffi::F64   ? Element::kDouble
+                       : type == ffi::F32 ? Element::kFloat
+                       : type == ffi::S32 ? Element::kInt
+                       : type == ffi::U32 ? Element::kUnsigned
+                                          : Element::kBool});
+    }
+    return kernels::Arrays(std::move(found));
+  }
+
  private:
   std::tuple<ffi::DataType, void*, Index> next() {
     require(used_ < buffers_.size(), "A buffer is missing.");
@@ -88,10 +108,36 @@ void read(Buffers buffers, Results& r) {
   buffers >> r.history_value >> r.history_optimality >> r.history_gap;
 }
 
+// Calls `work(inputs, results, batch, size, team)`, and lets no exception out.
+template <class Work>
+ffi::Error guarded(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets returns,
+                   std::int64_t threads, Work work) try {
+  std::vector<ffi::AnyBuffer> inputs, results;
+  for (std::size_t k = 0; k < arguments.size(); ++k) {
+    inputs.push_back(*arguments.get<ffi::AnyBuffer>(k));
+  }
+  for (std::size_t k = 0; k < returns.size(); ++k) {
+    results.push_back(**returns.get<ffi::AnyBuffer>(k));
+  }
+  // The last result has one axis of its own. Any others are the batch's.
+  require(!results.empty() && results.back().dimensions().size() > 0, "A result is missing.");
+  const Shape last = results.back().dimensions(), batch(last.begin(), last.size() - 1);
+  Index size = 1;
+  for (Index length : batch) size *= length;
+  Team team(std::min(threads, pool.num_threads()),
+            [&](std::function<void()> help) { pool.Schedule(std::move(help)); });
+  work(inputs, results, batch, size, team);
+  return ffi::Error::Success();
+} catch (const std::bad_alloc&) {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxprox ran out of memory.");
+} catch (const std::exception& error) {
+  return ffi::Error::InvalidArgument(error.what());
+}
+
 ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets returns,
                  std::int64_t rows, std::int64_t cols, std::int64_t outputs, std::string_view loss,
                  bool intercept, std::string_view penalty, std::int64_t num_groups, bool relative,
-                 std::int64_t threads) try {
+                 std::int64_t threads) {
   Member common;
   Request& request = common.request;
   request.rows = rows;
@@ -102,35 +148,47 @@ ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remain
   request.penalty = penalty;
   request.num_groups = num_groups;
   request.relative = relative;
-  std::vector<ffi::AnyBuffer> inputs, results;
-  for (std::size_t k = 0; k < arguments.size(); ++k) {
-    inputs.push_back(*arguments.get<ffi::AnyBuffer>(k));
-  }
-  for (std::size_t k = 0; k < returns.size(); ++k) {
-    results.push_back(**returns.get<ffi::AnyBuffer>(k));
-  }
-
-  // The last result has one axis of its own, for the history. Any others are the batch's.
-  require(!results.empty() && results.back().dimensions().size() > 0, "A result is missing.");
-  const Shape last = results.back().dimensions(), batch(last.begin(), last.size() - 1);
-  Index size = 1;
-  for (Index length : batch) size *= length;
-  Team team(std::min(threads, pool.num_threads()),
-            [&](std::function<void()> help) { pool.Schedule(std::move(help)); });
-  for (Index first = 0; first < size; first += kMaxMembers) {
-    std::vector<Member> members(std::min(size - first, kMaxMembers), common);
-    for (Index k = 0; k < count(members); ++k) {
-      read(Buffers(inputs, batch, first + k), members[k].request);
-      read(Buffers(results, batch, first + k), members[k].results);
+  auto work = [&](auto& inputs, auto& results, Shape batch, Index size, Team& team) {
+    for (Index first = 0; first < size; first += kMaxMembers) {
+      std::vector<Member> members(std::min(size - first, kMaxMembers), common);
+      for (Index k = 0; k < count(members); ++k) {
+        read(Buffers(inputs, batch, first + k), members[k].request);
+        read(Buffers(results, batch, first + k), members[k].results);
+      }
+      run(members, team);
     }
-    run(members, team);
-  }
-  return ffi::Error::Success();
-} catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxprox ran out of memory.");
-} catch (const std::exception& error) {
-  return ffi::Error::InvalidArgument(error.what());
+  };
+  return guarded(pool, arguments, returns, threads, work);
 }
+
+ffi::Error kernel(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets returns,
+                  std::string_view name, std::string_view variant, std::int64_t threads) {
+  auto work = [&](auto& inputs, auto& results, Shape batch, Index size, Team& team) {
+    kernels::Kernel* const chosen = kernels::find_kernel(name);
+    auto run_member = [&](Index k, Team& own) {
+      kernels::Call call{Buffers(inputs, batch, k).all(), Buffers(results, batch, k).all(), variant,
+                         own};
+      chosen(call);
+    };
+    if (size == 1) return run_member(0, team);
+    double entries = 0;
+    for (const ffi::AnyBuffer& input : inputs) entries += input.element_count();
+    team.each(size, 10 * entries, [&](Index k) {
+      Team alone;
+      run_member(k, alone);
+    });
+  };
+  return guarded(pool, arguments, returns, threads, work);
+}
+
+XLA_FFI_DEFINE_HANDLER(kKernel, kernel,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::ThreadPool>()
+                           .RemainingArgs()
+                           .RemainingRets()
+                           .Attr<std::string_view>("name")
+                           .Attr<std::string_view>("variant")
+                           .Attr<std::int64_t>("threads"));
 
 XLA_FFI_DEFINE_HANDLER(kSolve, solve,
                        ffi::Ffi::Bind()
@@ -152,6 +210,10 @@ XLA_FFI_DEFINE_HANDLER(kSolve, solve,
 
 JAXPROX_EXPORT XLA_FFI_Error* jaxprox_solve(XLA_FFI_CallFrame* frame) {
   return jaxprox::kSolve(frame);
+}
+
+JAXPROX_EXPORT XLA_FFI_Error* jaxprox_kernel(XLA_FFI_CallFrame* frame) {
+  return jaxprox::kKernel(frame);
 }
 
 JAXPROX_EXPORT int jaxprox_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }

@@ -31,6 +31,12 @@ void Predictions::shift(const Vector& change, double length) {
   }
 }
 
+void Curvature::assign(const Vector& weights) {
+  weights_ = weights;
+  roots_ = {std::sqrt(sum(count(weights), [&](Index i) { return weights[i]; }))};
+  uniform_ = std::equal(weights_.begin() + 1, weights_.end(), weights_.begin());
+}
+
 void Curvature::update(const Predictions& at, double damping) {
   const Index n = rows_.n, planes = rows_.planes;
   const Vector& shares = rows_.shares;

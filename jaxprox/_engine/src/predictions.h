@@ -39,6 +39,8 @@ class Curvature {
 
   // `damping` is added to each row's second derivative.
   void update(const Predictions& at, double damping);
+  // Takes the `weights` of a single plane as they are.
+  void assign(const Vector& weights);
   // The relative change that an update would make.
   double drift(const Predictions& at) const;
 

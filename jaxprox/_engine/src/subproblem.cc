@@ -6,7 +6,7 @@ namespace {
 constexpr int kMaxRounds = 100, kSweepsPerRound = 5, kMaxPivots = 100;
 constexpr double kSweepsWorthConjugateGradients = 60, kSlowestRate = 1e-4;
 constexpr Index kManyBlocks = 4096;
-constexpr double kCostOfRun = 2000;
+constexpr double kCostOfRun = 2000, kUsualProducts = 10;
 
 }  // namespace
 
@@ -164,9 +164,10 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   for (int round = 0; round < kMaxRounds; ++round) {
     shuffle();
     double progress = sweep(order_);
-    if (round == 0) first = progress;
+    if (round == 0) first = progress + goal.achieved;
     const double accuracy = work_ - earlier < goal.budget ? goal.useful : goal.needed;
-    const double enough = std::max(square(accuracy) * first, square(4 * kEpsilon) * size_of(at_.x));
+    const double aim = std::min(square(accuracy) * first, std::max(goal.at_most, 1e-11 * first));
+    const double enough = std::max(aim, square(4 * kEpsilon) * size_of(at_.x));
     if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
 
     const double sweeps = sweeps_for(enough / progress);
@@ -190,6 +191,12 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (!on_best_of_face && descend_on_support(progress, enough) && !goal.thorough) return true;
   }
   return false;
+}
+
+void Subproblem::newton_step(const Vector& x, const Truncation& rule, Vector& v) {
+  if (set_.size() == 0) return;
+  start(at_.x = x, Vector(x.size()), kUsualProducts, rule.exact);
+  Face(at_).truncated(rule, rule.exact && has_gram() ? &factor_ : nullptr, v);
 }
 
 bool Subproblem::solve_on_face(const Vector& x, double epsilon, Vector& v) {

@@ -13,6 +13,8 @@ struct Goal {
   double useful;  // pursued for as long as the work stays within `budget`
   double budget;
   bool thorough;  // whether a small gain has to mean that little is left to gain
+  // In the units of a sweep's progress: what counts as made already, and what may be left at most.
+  double achieved = 0, at_most = kInfinity;
 };
 
 class Subproblem {
@@ -29,6 +31,9 @@ class Subproblem {
 
   // See `Face::respond`.
   bool solve_on_face(const Vector& x, double epsilon, Vector& v);
+
+  // See `Face::truncated`.
+  void newton_step(const Vector& x, const Truncation& rule, Vector& v);
 
   const Vector& x() const { return at_.x; }
   Hessian& hessian() { return hessian_; }

@@ -8,20 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_reals, is_traced, require
-from jaxprox._driver.explain import warn
-from jaxprox._driver.minimize import solve_task
-from jaxprox._driver.path import Grid, Path, follow_task
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import Solution, Status
-from jaxprox._driver.task import Task
-from jaxprox.linalg._kernel import on_accelerator
+from jaxprox._base import Flag, as_reals, is_traced, require
+from jaxprox._driver import (
+    Grid,
+    Path,
+    Progress,
+    Solution,
+    Status,
+    Task,
+    follow_task,
+    solve_task,
+    warn,
+)
 from jaxprox.models.covariance._column_sweeps import ColumnSweeps
 from jaxprox.models.covariance._inputs import as_symmetric, as_weights
 from jaxprox.models.covariance._setup import Outlook, Setup
 from jaxprox.penalties import L1
-from jaxprox.solvers import Solver
-from jaxprox.solvers._problem import Problem
+from jaxprox.solvers import Problem, Solver
 
 _NO_SOLUTION = (
     "The problem has no solution: no matrix within strength of S is positive definite at this "
@@ -44,7 +47,7 @@ def graphical_lasso(
     """Minimise `tr(S X) − log det X + Σ_ij strength_ij |X_ij|` over positive definite `X`.
 
     `x` is the precision matrix `X`, which is symmetric and positive definite even if the solve
-    stops early. Work follows the connected components of `|S_ij| > strength_ij`. A problem
+    stops early. In the engine, work follows the components of `|S_ij| > strength_ij`. A problem
     without a solution raises, or under a trace has the status NON_FINITE.
 
     Args:
@@ -52,7 +55,7 @@ def graphical_lasso(
         strength: A number or a symmetric matrix, in which 0 frees an entry and `inf` zeroes it.
         penalize_diagonal: Whether the sum includes `i = j`.
         solver: `ProxNewton()` is QUIC here, and `LHAC()` needs no Hessian. By default QUIC,
-            which on a CPU follows one step of lassos over the columns of the inverse.
+            which in the CPU engine follows one step of lassos over the columns of the inverse.
         x0: A positive definite matrix to start from. By default the best diagonal one.
 
     The other arguments, and the derivatives, are those of `minimize`.
@@ -153,9 +156,7 @@ def _pose(
 def _task(problem: Problem, start: Array, outlook: Outlook, solver: Any, *options: Any) -> Task:
     if not is_traced(outlook):
         require(~np.asarray(outlook.hopeless), _NO_SOLUTION)
-    if solver is None and not on_accelerator():
-        solver = ColumnSweeps()
-    task = Task.of(problem, start, solver, *options)
+    task = Task.of(problem, start, ColumnSweeps() if solver is None else solver, *options)
     return task._replace(max_steps=jnp.where(outlook.hopeless.all(), 0, task.max_steps))
 
 

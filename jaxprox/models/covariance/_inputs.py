@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import (
+from jaxprox._base import (
     Flag,
     as_numbers,
     as_reals,
@@ -15,8 +15,8 @@ from jaxprox._checks import (
     require,
     to_device,
 )
-from jaxprox.linalg._packing import is_scipy_sparse
-from jaxprox.linalg._triangle import MAX_ORDER
+from jaxprox.linalg import is_scipy_sparse
+from jaxprox.losses import MAX_ORDER
 
 
 def as_symmetric(matrix: Any, name: str) -> tuple[Array, Flag]:

@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import fori_loop
-from jaxprox._driver.solution import Solution, Status
-from jaxprox._pytree import Struct
-from jaxprox.linalg._elimination import log_determinant
-from jaxprox.linalg._kernel import kernel, read, write
-from jaxprox.linalg._triangle import rows_and_columns, unpack
-from jaxprox.losses._log_det import LogDet
-from jaxprox.prox._common import weighted
+from jaxprox._base import Struct
+from jaxprox._driver import Solution, Status
+from jaxprox.losses import LogDet, log_determinant, pack, unpack
+from jaxprox.prox import weighted
 
 
 class Outlook(NamedTuple):
@@ -29,18 +25,10 @@ class Outlook(NamedTuple):
 
 
 class Setup(Struct):
-    """The triangles of `S` and of the weights, with the variables in the order `variables`.
-
-    That order makes the solution block diagonal at every strength. Its blocks are the connected
-    components of the graph `|S_ij| > strength · w_ij`.
-
-    Reference: Mazumder and Hastie, "Exact Covariance Thresholding into Connected Components for
-    Large-Scale Graphical Lasso".
-    """
+    """The triangles of `S` and of the weights."""
 
     loss: LogDet
     weights: Array
-    variables: Array
 
     @staticmethod
     @partial(jax.jit, static_argnums=2)
@@ -49,9 +37,7 @@ class Setup(Struct):
         S, weights = (S + S.T) / 2, (weights + weights.T) / 2
         if not penalize_diagonal:
             weights = jnp.where(jnp.eye(len(S), dtype=bool), 0, weights)
-        ties = jnp.where(weights == 0, jnp.inf, jnp.abs(S) / weights)
-        variables = _spanning_order(lax.stop_gradient(ties))
-        return Setup(LogDet(_in_order(S, variables)), _in_order(weights, variables), variables)
+        return Setup(LogDet(pack(S)), pack(weights))
 
     @property
     def on_diagonal(self) -> Array:
@@ -69,7 +55,7 @@ class Setup(Struct):
     def start(self, strength: Array, x0: Array | None) -> Array:
         """By default the best diagonal matrix."""
         if x0 is not None:
-            return _in_order(x0.astype(self.weights.dtype), self.variables)
+            return pack(x0.astype(self.weights.dtype))
         variances = self.loss.covariance + self._reach(strength)
         return jnp.where(self.on_diagonal, 1 / jnp.where(variances > 0, variances, 1), 0)
 
@@ -88,8 +74,7 @@ class Setup(Struct):
         return Outlook(jnp.where(found, log_det + self.loss.order, -jnp.inf), hopeless)
 
     def restore(self, solution: Solution, outlook: Outlook) -> Solution:
-        """The solution as a matrix in the caller's order. One that cannot exist is NON_FINITE."""
-        places = jnp.argsort(self.variables)
+        """The solution as a matrix. One that cannot exist is NON_FINITE."""
         value = lax.stop_gradient(solution.value)
         unproven = jnp.isinf(outlook.floor) & ~(solution.gap < 1)
         stuck = (solution.status > Status.MAX_STEPS) & (solution.status < Status.INVALID_INPUT)
@@ -98,7 +83,7 @@ class Setup(Struct):
         rounding = 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + self.loss.order)
         gap = jnp.minimum(solution.gap, jnp.abs(value - outlook.floor) + rounding)
         return solution._replace(
-            x=unpack(solution.x)[places][:, places],
+            x=unpack(solution.x),
             gap=jnp.where(absent, jnp.nan, gap),
             status=jnp.where(absent, jnp.int32(Status.NON_FINITE), solution.status),
             converged=solution.converged & ~absent,
@@ -106,23 +91,3 @@ class Setup(Struct):
 
     def _reach(self, strength: Array) -> Array:
         return weighted(strength.astype(self.weights.dtype), self.weights)
-
-
-def _in_order(matrix: Array, variables: Array) -> Array:
-    rows, columns = rows_and_columns(len(matrix))
-    return matrix[variables[rows], variables[columns]]
-
-
-@kernel
-def _spanning_order(ties: Array) -> Array:
-    """Prim's order, which finishes a component of the ties above any level before it leaves."""
-    slots = jnp.arange(len(ties), dtype=jnp.int32)
-
-    def visit(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        variables, strongest = carry  # the strongest tie to a visited variable; −1 once visited
-        chosen = lax.argmax(strongest, 0, jnp.int32)
-        visited = (strongest < 0) | (slots == chosen)
-        strongest = jnp.where(visited, -1, jnp.fmax(strongest, read(ties, chosen)))
-        return write(variables, turn, chosen), strongest
-
-    return fori_loop(jnp.int32(0), slots[-1] + 1, visit, (slots, jnp.zeros_like(ties[0])))[0]

@@ -1,4 +1,7 @@
-"""The dual of the separation ranking loss, restricted to some pairs of a row and a label."""
+"""The dual of the separation ranking loss, restricted to some pairs of a row and a label.
+
+Each visit to a row has to wait for the one before, so the method is fast only in the CPU engine.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,16 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._control import fori_loop, while_loop
-from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines
-from jaxprox.linalg._kernel import cut, kernel, read, summed, write
-from jaxprox.linalg._order import Order
-from jaxprox.linalg._rows import lines_of
-from jaxprox.models.extreme._inputs import Settings
-from jaxprox.prox._bi_simplex import balanced
-from jaxprox.prox._elementwise import soft_threshold
+from jaxprox import _engine
+from jaxprox._base import Struct, by_rows, inner, random_bits, scan, static, while_loop
+from jaxprox._engine import kernel
+from jaxprox.linalg import Compressed, lines_of
+from jaxprox.models.extreme._inputs import Settings, longest_row
+from jaxprox.prox import balanced, soft_threshold
 
 _MAX_SWEEPS = 50
 
@@ -80,7 +81,9 @@ def correct(
     seed = np.uint32((int(settings.seed) + _MAX_SWEEPS * step) % 2**32)
     arguments = padded, by_label, squares, settings._replace(seed=seed), np.asarray(goal, X.dtype)
     alpha, scores, *triplets, used = jax.device_get(
-        _correct(lines_of(lines, room_for(lines.nnz)), *arguments, width, num_labels)
+        _correct(
+            lines_of(lines, room_for(lines.nnz)), *arguments, (width, longest_row(X)), num_labels
+        )
     )
     features, labels, weights = (array[:used][triplets[2][:used] != 0] for array in triplets)
     W = scipy.sparse.csr_array((weights, (features, labels)), (X.shape[1], num_labels))
@@ -95,107 +98,89 @@ def _correct(
     squares: Array,
     settings: Settings,
     goal: Array,
-    width: int,
+    window: tuple[int, int],
     num_labels: int,
 ) -> tuple[Array, ...]:
-    size, room = pairs.starts[-1], min(lines.values.size, lines.length * num_labels)
-    slots, features, labels, used = _number_slots(
-        lines, pairs, by_label, jnp.zeros(room, jnp.int32)
-    )
-    lines = lines._replace(indices=slots, length=room)
-    sums = combine_lines(lines, pairs.alpha, None, size)
-    blank = jnp.zeros(width, sums.dtype)
-    alpha, sums = _descend(lines, pairs, squares, settings, goal, sums, blank)
+    """`window` bounds the pairs of a row, and the entries of each."""
+    blank = jnp.zeros(min(lines.values.size, lines.length * num_labels), jnp.int32)
+    slots, features, labels, used = _number_slots(lines, pairs, by_label, blank)
+    lines = lines._replace(indices=slots, length=blank.size)
+    problem = _Restricted(lines, pairs, squares, settings, goal, *window)
+    alpha, sums = _descend(problem, lines.matvec(pairs.alpha))
     weights = soft_threshold(sums, settings.l1)
-    return alpha, dot_lines(lines, weights, None, size), features, labels, weights, used
+    return alpha, lines.rmatvec(weights), features, labels, weights, used
 
 
-@kernel
+def _number_on_engine(lines: Compressed, pairs: Pairs, by_label: Array, blank: Array) -> Any:
+    like, size = (lines.indices, blank, blank, np.int32(0)), pairs.starts[-1]
+    return _engine.call("number_slots", like, lines.for_kernel(), pairs.labels, by_label, size)
+
+
+@kernel(_number_on_engine)
 def _number_slots(
     lines: Compressed, pairs: Pairs, by_label: Array, blank: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Number the weights that the pairs reach. Gives each entry's, their places, and the count."""
-
-    def visit_pair(position: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        pair = read(by_label, position)
-        label, (previous, first, *rest) = read(pairs.labels, pair), carry
-        first = jnp.where(label == previous, first, rest[-1])
-
-        def known_slot(latest: Array, entry: Array) -> Array:
-            return read(latest, read(lines.indices, entry))
-
-        def visit(entry: Array, at: tuple[Array, ...]) -> tuple[Array, ...]:
-            known, latest, slots, features, labels, used = at
-            feature, new = read(lines.indices, entry), known < first
-            slot = jnp.where(new, used, known)
-            latest, slots = write(latest, feature, slot), write(slots, entry, slot)
-            features, labels = write(features, slot, feature), write(labels, slot, label)
-            return (
-                known_slot(latest, entry + 1),
-                latest,
-                slots,
-                features,
-                labels,
-                used + new.astype(used.dtype),
-            )
-
-        start, stop = lines.span(pair)
-        return label, first, *fori_loop(start, stop, visit, (known_slot(rest[0], start), *rest))[1:]
-
-    zero, latest = jnp.int32(0), jnp.full(lines.length, -1, jnp.int32)
-    start = zero - 1, zero, latest, jnp.zeros_like(lines.indices), blank, blank, zero
-    return fori_loop(zero, pairs.starts[-1], visit_pair, start)[3:]  # type: ignore[return-value]
+    entries = lax.iota(lines.starts.dtype, lines.values.size)
+    keys = entries >= lines.starts[-1], pairs.labels[lines.entry_lines()], lines.indices
+    spare, labels, features, order = lax.sort((*keys, entries), num_keys=3)
+    new = ((labels != jnp.roll(labels, 1)) | (features != jnp.roll(features, 1))).at[0].set(True)
+    slots = jnp.cumsum(new & ~spare, dtype=jnp.int32) - 1
+    places = blank.at[jnp.where(spare, blank.size, slots)]
+    numbered = jnp.zeros_like(lines.indices).at[order].set(jnp.maximum(slots, 0).astype(jnp.uint32))
+    features, labels = (places.set(a.astype(jnp.int32), mode="drop") for a in (features, labels))
+    return numbered, features, labels, slots[-1] + 1
 
 
-@kernel
-def _descend(
-    lines: Compressed,
-    pairs: Pairs,
-    squares: Array,
-    settings: Settings,
-    goal: Array,
-    sums: Array,
-    blank: Array,
-) -> tuple[Array, Array]:
-    zero, width, shrink = jnp.int32(0), blank.size, partial(soft_threshold, t=settings.l1)
+class _Restricted(Struct):
+    """Line `k` is the row of pair `k`, with the numbers of its weights for indices."""
 
-    def visit(old: Array, i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        new, sums, gap = carry
-        first = read(pairs.starts, i)
-        size = read(pairs.starts, i + 1) - first
-        scores = fori_loop(
-            zero, size, lambda k, at: write(at, k, lines.dot(first + k, sums, shrink)), blank
-        )
-        own, true = (
-            jnp.arange(width, dtype=size.dtype) < size,
-            cut(pairs.positive, (first,), (width,)),
-        )
-        positive, negative = own & true, own & ~true
-        alpha = jnp.where(own, cut(old, (first,), (width,)), 0)
+    lines: Compressed
+    pairs: Pairs
+    squares: Array
+    settings: Settings
+    goal: Array
+    max_pairs: int = static()
+    max_entries: int = static()
+
+
+def _descend_on_engine(problem: _Restricted, sums: Array) -> tuple[Array, Array]:
+    pairs, settings = problem.pairs, problem.settings
+    rows = problem.lines.for_kernel(), problem.squares, pairs.starts, pairs.positive
+    numbers = settings.l1, settings.C, problem.goal, settings.seed, _MAX_SWEEPS
+    return _engine.call("pair_sweeps", (pairs.alpha, sums), rows, pairs.alpha, sums, numbers)
+
+
+@kernel(_descend_on_engine)
+def _descend(problem: _Restricted, sums: Array) -> tuple[Array, Array]:
+    pairs, settings, squares = problem.pairs, problem.settings, problem.squares
+
+    def visit(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:
+        all_alpha, sums, gap = carry
+        places = pairs.starts[i] + jnp.arange(problem.max_pairs, dtype=jnp.int32)
+        own, true = places < pairs.starts[i + 1], pairs.positive[places]
+        slots, values = jax.vmap(lambda k: problem.lines.window(k, problem.max_entries))(places)
+        scores = jnp.sum(values * soft_threshold(sums[slots], settings.l1), axis=1)
+        positive, negative, alpha = own & true, own & ~true, jnp.where(own, all_alpha[places], 0)
         # An empty row has no curvature, and any long step takes it to its bound.
-        curvature = jnp.maximum(read(squares, i), 1e-12 / settings.C)
+        curvature = jnp.maximum(squares[i], 1e-12 / settings.C)
         slopes = scores - true.astype(scores.dtype)
         best = balanced(alpha - slopes / curvature, positive, negative, settings.C)
-        change = best - alpha
-
-        def move(k: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
-            return write(at[0], first + k, read(best, k)), lines.add(
-                first + k, read(change, k), at[1]
-            )
-
-        worst_true = read(scores, jnp.argmin(jnp.where(positive, scores, jnp.inf)))
-        wrong = jnp.where(negative, scores, -jnp.inf)
-        loss = settings.C * jnp.maximum(1 + read(wrong, jnp.argmax(wrong)) - worst_true, 0)
-        gap += loss + summed(alpha * slopes)
-        return *fori_loop(zero, size, move, (new, sums)), gap
+        worst_true = jnp.min(scores, where=positive, initial=jnp.inf)
+        best_wrong = jnp.max(scores, where=negative, initial=-jnp.inf)
+        gap += settings.C * jnp.maximum(1 + best_wrong - worst_true, 0) + inner(alpha, slopes)
+        all_alpha = all_alpha.at[jnp.where(own, places, all_alpha.size)].set(best, mode="drop")
+        return (all_alpha, sums.at[slots].add(by_rows(best - alpha, values)), gap), None
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, alpha, sums, _ = carry
-        order = Order(None, jnp.int32(squares.size), settings.seed)
-        start = jnp.zeros_like(alpha), sums, jnp.zeros_like(goal)
-        return number + 1, *order.loop(number, partial(visit, alpha), start)
+        number, alpha, sums, gap = carry
+        order = jnp.argsort(random_bits(settings.seed + number, squares.size))
+        start: tuple[Array, ...] = alpha, sums, jnp.zeros_like(gap)
+        return number + 1, *scan(visit, start, order)[0]
 
     def running(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < 2) | ((carry[3] > goal) & (carry[0] < _MAX_SWEEPS))
+        return (carry[0] < 2) | ((carry[3] > problem.goal) & (carry[0] < _MAX_SWEEPS))
 
-    return while_loop(running, sweep, (zero, pairs.alpha, sums, goal))[1:3]  # type: ignore[return-value]
+    first: tuple[Array, ...] = jnp.uint32(0), pairs.alpha, sums, problem.goal
+    _, alpha, sums, _ = while_loop(running, sweep, first)
+    return alpha, sums

@@ -1,7 +1,8 @@
 """Greedy dual coordinate descent for a batch of one-against-all classifiers.
 
 The labels of a batch share one active set of rows. A visit to a row then updates them all in
-vector instructions, for about the price of four labels on their own.
+vector instructions, for about the price of four labels on their own. Each visit has to wait for the
+one before, so the method is fast only in the CPU engine.
 """
 
 from functools import partial
@@ -11,27 +12,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import choose, while_loop
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._compressed import Compressed, combine_lines, dot_lines, wide_product
-from jaxprox.linalg._equilibrate import random_bits
-from jaxprox.linalg._kernel import by_platform, kernel, read
-from jaxprox.linalg._order import Order
-from jaxprox.linalg._select import count, largest, positions
+from jaxprox import _engine
+from jaxprox._base import (
+    Struct,
+    choose,
+    count,
+    fori_loop,
+    largest,
+    matmul,
+    random_bits,
+    static,
+    while_loop,
+    write,
+)
+from jaxprox._engine import kernel
+from jaxprox.linalg import Compressed
 from jaxprox.models.extreme._inputs import Settings
 from jaxprox.models.extreme._verdict import RUNNING, Verdict
-from jaxprox.prox._elementwise import soft_threshold
+from jaxprox.prox import soft_threshold
 
-LANES = 96  # inside a kernel, XLA copies up to 64 numbers one by one
+LANES = 96
 
 _MAX_SWEEPS = 30
 _SAMPLED_SEARCHES = 1
 
 
-class Data(NamedTuple):
+class Data(Struct):
+    """`width` is at least the number of entries in any row."""
+
     rows: Compressed
     columns: Compressed
     squares: Array
+    width: int = static()
 
 
 class Dual(NamedTuple):
@@ -79,15 +91,14 @@ def solve_batch(
         step = verdict.steps[0]
         seed = settings.seed + step.astype(jnp.uint32) * _MAX_SWEEPS
         goal = jnp.maximum(0.05 * verdict.gap, 0.5 * settings.tol * verdict.value)
-        order = Order(positions(active), count(active), seed)
-        dual = _descend(data, signs, hinge, settings.l1, order, goal, dual)
+        dual = _descend(_Restricted(data, positive, hinge, settings.l1, active, seed), goal, dual)
 
         weights = soft_threshold(dual.sums, settings.l1)
         exact = step >= sampled
         searched = weights
         if search_size is not None:
             searched = lax.cond(exact, lambda: weights, lambda: _sample(weights, search_size, seed))
-        slack = 1 - signs.astype(dtype) * (_scores(data, searched) + dual.bias[None])
+        slack = 1 - signs.astype(dtype) * (data.columns.matvec(searched) + dual.bias[None])
         penalty = jnp.abs(weights) * (settings.l1 + jnp.abs(weights) / 2)
         value = penalty.sum(axis=0) + dual.bias**2 / 2 + hinge(slack).sum(axis=0)
         new = verdict.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
@@ -120,23 +131,6 @@ def _sample(weights: Array, size: int, seed: Array) -> Array:
     return jnp.where(kept[:, None], weights / chance[:, None], 0)
 
 
-def _scores(data: Data, weights: Array) -> Array:
-    def scalar(data: Data, weights: Array) -> Array:
-        used = jnp.any(weights != 0, axis=1)
-        entries = jnp.sum(jnp.where(used, jnp.diff(data.columns.starts), 0))
-        # By columns it skips the unused features, but pays more for each entry.
-        return lax.cond(
-            entries < data.columns.starts[-1].astype(entries.dtype) // 2,
-            lambda: combine_lines(data.columns, weights, positions(used), count(used)),
-            lambda: dot_lines(data.rows, weights, None, jnp.int32(data.rows.num_lines)),
-        )
-
-    def wide(data: Data, weights: Array) -> Array:
-        return lax.map(partial(wide_product, True, data.rows), weights.T).T
-
-    return by_platform(data, weights, scalar=scalar, wide=wide)
-
-
 def _next_active(alpha: Array, slack: Array) -> Array:
     """The rows in use, and up to twice as many of those that violate some margin most."""
     used = jnp.any(alpha > 0, axis=1)
@@ -144,25 +138,47 @@ def _next_active(alpha: Array, slack: Array) -> Array:
     return used | largest(violation, 2 * count(used) + LANES)
 
 
-@kernel
-def _descend(
-    data: Data, signs: Array, hinge: Hinge, l1: Array, order: Order, goal: Array, dual: Dual
-) -> Dual:
-    """Sweep the active rows until their share of each label's gap is below its `goal`."""
+class _Restricted(NamedTuple):
+    """The dual on the `active` rows, which `seed` shuffles."""
 
-    def visit(i: Array, alpha: Array, carry: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        sums, bias, gap = carry
-        y = read(signs, i).astype(alpha.dtype)
-        slack = 1 - y * (data.rows.dot(i, sums, partial(soft_threshold, t=l1)) + bias)
-        best = hinge.step(alpha, slack, read(data.squares, i) + 1)
-        change = y * (best - alpha)
-        return best, (data.rows.add(i, change, sums), bias + change, gap + hinge.gap(alpha, slack))
+    data: Data
+    positive: Array
+    hinge: Hinge
+    l1: Array
+    active: Array
+    seed: Array
+
+
+def _on_engine(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
+    data, positive, hinge, l1, active, seed = problem
+    inputs = data.rows.for_kernel(), goal, dual, data.squares, positive, active, l1, hinge.C, seed
+    variant = "squared_hinge" if hinge.squared else "hinge"
+    return _engine.call("row_sweeps", dual, inputs, _MAX_SWEEPS, variant=variant)
+
+
+@kernel(_on_engine)
+def _descend(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
+    """Sweep the active rows until their share of each label's gap is below its `goal`."""
+    data, positive, hinge, l1, active, seed = problem
 
     def sweep(carry: tuple[Array, Dual, Array]) -> tuple[Array, Dual, Array]:
-        number, (alpha, sums, bias), _ = carry
-        start = sums, bias, jnp.zeros_like(bias)
-        alpha, (sums, bias, gap) = order.rewrite(number, visit, alpha, start)
-        return number + 1, Dual(alpha, sums, bias), jnp.any(gap > goal) | (number < 1)
+        number, old, _ = carry
+        order = jnp.lexsort((random_bits(seed + number, active.size), ~active))
 
-    start = jnp.int32(0), dual, jnp.bool_(True)
+        def visit(turn: Array, carry: tuple[Dual, Array]) -> tuple[Dual, Array]:
+            (all_alpha, sums, bias), gap = carry
+            (features, values), alpha = data.rows.window(i := order[turn], data.width), old.alpha[i]
+            y = jnp.where(positive[i], 1, -jnp.ones_like(alpha))
+            slack = 1 - y * (matmul(values, soft_threshold(sums[features], l1)) + bias)
+            best = hinge.step(alpha, slack, data.squares[i] + 1)
+            change = y * (best - alpha)
+            sums = sums.at[features].add(jnp.outer(values, change))
+            return Dual(write(all_alpha, i, best), sums, bias + change), gap + hinge.gap(
+                alpha, slack
+            )
+
+        dual, gap = fori_loop(jnp.int32(0), count(active), visit, (old, jnp.zeros_like(goal)))
+        return number + 1, dual, jnp.any(gap > goal) | (number < 1)
+
+    start = jnp.uint32(0), dual, jnp.bool_(True)
     return while_loop(lambda at: at[2] & (at[0] < _MAX_SWEEPS), sweep, start)[1]

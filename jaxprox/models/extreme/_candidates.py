@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import as_numbers, inspectable, require
-from jaxprox._pytree import Struct
-from jaxprox.linalg._select import distinct
+from jaxprox._base import Struct, as_constant, as_numbers, check_choice, inspectable, require
 from jaxprox.models.extreme._embedding import as_features, as_weights
-from jaxprox.prox._bi_simplex import balanced
-from jaxprox.solvers._options import as_constant, check_choice
+from jaxprox.models.extreme._select import distinct
+from jaxprox.prox import balanced
 
 Kind = Literal["cross_entropy", "max_margin"]
 

@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._checks import as_floats, float_dtype
-from jaxprox._layout import common_dtype
+from jaxprox._base import as_floats, common_dtype, float_dtype
 
 
 def as_weights(weights: Any) -> Array:

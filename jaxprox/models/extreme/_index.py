@@ -8,13 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._checks import is_finite, require
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._equilibrate import scramble
-from jaxprox.linalg._select import distinct, grouped, top_k
+from jaxprox._base import (
+    Struct,
+    check_count,
+    fori_loop,
+    is_finite,
+    require,
+    scramble,
+    static,
+    while_loop,
+)
 from jaxprox.models.extreme._embedding import as_features, as_weights
-from jaxprox.solvers._options import check_count
+from jaxprox.models.extreme._select import distinct, grouped, top_k
 
 _LLOYD_STEPS = 4
 _ROWS_AT_ONCE = 512

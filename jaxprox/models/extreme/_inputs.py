@@ -6,12 +6,18 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxprox._checks import is_traced, nonnegative, require
-from jaxprox._driver.task import default_tolerance
-from jaxprox._pytree import Struct
-from jaxprox.linalg._rows import on_host
-from jaxprox.models._labels import label_matrix
-from jaxprox.solvers._options import as_constant, check_count, seed_of, step_limit
+from jaxprox._base import (
+    Struct,
+    as_constant,
+    check_count,
+    is_traced,
+    nonnegative,
+    require,
+    seed_of,
+    step_limit,
+)
+from jaxprox._driver import default_tolerance
+from jaxprox.models._shared import label_matrix, on_host
 
 
 class Settings(Struct):
@@ -50,3 +56,8 @@ def training_data(X: Any, Y: Any, num_labels: int | None) -> tuple[Any, Any, np.
         squares = X.power(2).sum(axis=1)
     require(np.isfinite(squares), f"The rows of X are too long for {X.dtype}. Scale them.")
     return X, label_matrix(Y, X.shape[0], num_labels), squares
+
+
+def longest_row(X: Any) -> int:
+    """A bound on the entries in a row of a CSR array, rounded up so that programs are shared."""
+    return 1 << int(np.diff(X.indptr).max()).bit_length()

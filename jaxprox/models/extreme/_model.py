@@ -9,13 +9,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCSR
 
-from jaxprox._driver.solution import describe_solves
-from jaxprox._driver.summary import summary
-from jaxprox._pytree import Struct
-from jaxprox.linalg._rows import Rows, as_rows, map_products
-from jaxprox.linalg._select import top_k
-from jaxprox.models._labels import label_matrix
-from jaxprox.solvers._options import check_count
+from jaxprox._base import Struct, check_count, summary
+from jaxprox._driver import describe_solves
+from jaxprox.models._shared import Rows, as_rows, label_matrix, map_products
+from jaxprox.models.extreme._select import top_k
 
 
 class ExtremeModel(Struct):

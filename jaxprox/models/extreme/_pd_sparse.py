@@ -10,17 +10,14 @@ import scipy.sparse
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxprox._driver.explain import warn
-from jaxprox._driver.solution import Status
-from jaxprox._driver.spread import Result, spread
-from jaxprox.linalg._compressed import Compressed
-from jaxprox.linalg._equilibrate import random_bits
-from jaxprox.linalg._rows import lines_of, map_products
-from jaxprox.linalg._select import top_k
-from jaxprox.models._classifiers import stack_sparse
+from jaxprox._base import random_bits
+from jaxprox._driver import Status, warn
+from jaxprox.linalg import Compressed, lines_of
+from jaxprox.models._shared import Result, map_products, spread, stack_sparse
 from jaxprox.models.extreme._active_pairs import Pairs, correct, room_for
 from jaxprox.models.extreme._inputs import Settings, training_data
 from jaxprox.models.extreme._model import ExtremeModel
+from jaxprox.models.extreme._select import top_k
 from jaxprox.models.extreme._verdict import RUNNING, Verdict
 
 _NEW_PER_ROW = 4

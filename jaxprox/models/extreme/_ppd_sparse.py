@@ -9,15 +9,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxprox._driver.explain import warn
-from jaxprox._driver.solution import Status
-from jaxprox._driver.spread import Result, spread
-from jaxprox.linalg._rows import lines_of
-from jaxprox.models._classifiers import stack_sparse
+from jaxprox._base import check_choice, check_count
+from jaxprox._driver import Status, warn
+from jaxprox.linalg import lines_of
+from jaxprox.models._shared import Result, spread, stack_sparse
 from jaxprox.models.extreme._active_rows import LANES, Data, solve_batch
-from jaxprox.models.extreme._inputs import Settings, training_data
+from jaxprox.models.extreme._inputs import Settings, longest_row, training_data
 from jaxprox.models.extreme._model import ExtremeModel
-from jaxprox.solvers._options import check_choice, check_count
 
 
 def ppd_sparse(
@@ -69,7 +67,7 @@ def ppd_sparse(
 
     @functools.cache
     def data_on(device: Any) -> Data:
-        return Data(lines_of(X), lines_of(X.tocsc()), jnp.asarray(squares))
+        return Data(lines_of(X), lines_of(X.tocsc()), jnp.asarray(squares), longest_row(X))
 
     def solve(batch: int, device: Any) -> Result:
         labels = order[batch * LANES : (batch + 1) * LANES].astype(np.int32)

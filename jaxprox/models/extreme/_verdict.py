@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._driver.solution import Status
-from jaxprox._pytree import Struct
+from jaxprox._base import Struct
+from jaxprox._driver import Status
 from jaxprox.models.extreme._inputs import Settings
 
 RUNNING = -1

@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
-from jaxprox._driver.minimize import minimize
-from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import dense_floats
-from jaxprox.models._kmeans import lloyd
+from jaxprox._base import check_choice, check_count, matmul, while_loop
+from jaxprox._driver import minimize
+from jaxprox.models._shared import dense_floats, lloyd
 from jaxprox.penalties import Box
 from jaxprox.solvers import FISTA
-from jaxprox.solvers._options import check_choice, check_count
 
 Method = Literal["lloyd", "factorization"]
 METHODS = get_args(Method)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import dense_floats
+from jaxprox._base import Struct, matmul, static
+from jaxprox.models._shared import dense_floats
 
 _HEIGHT_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
 

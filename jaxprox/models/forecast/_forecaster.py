@@ -8,11 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, as_reals, inspectable, is_finite, nonnegative, require
-from jaxprox._driver.explain import warn
-from jaxprox._driver.solution import Status
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import (
+    Flag,
+    Struct,
+    as_constant,
+    as_reals,
+    check_choice,
+    check_count,
+    inspectable,
+    is_finite,
+    matmul,
+    nonnegative,
+    require,
+    step_limit,
+)
+from jaxprox._driver import Status, warn
 from jaxprox.models.forecast._clusters import METHODS, Method
 from jaxprox.models.forecast._embedding import (
     Embedding,
@@ -23,7 +33,6 @@ from jaxprox.models.forecast._embedding import (
 )
 from jaxprox.models.forecast._gate import Gate, fit_gate
 from jaxprox.models.forecast._svr import svr
-from jaxprox.solvers._options import as_constant, check_choice, check_count, step_limit
 
 _MAX_CLUSTERED = 1024
 _OVERLAP = 0.02

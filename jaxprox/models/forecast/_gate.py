@@ -4,14 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._driver.minimize import minimize
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import Struct, matmul
+from jaxprox._driver import minimize
 from jaxprox.losses import Multinomial
 from jaxprox.models.forecast._clusters import Method, kernel_kmeans
-from jaxprox.models.forecast._embedding import (
-    squared_distances,
-)
+from jaxprox.models.forecast._embedding import squared_distances
 from jaxprox.penalties import SquaredL2
 from jaxprox.solvers import FISTA
 

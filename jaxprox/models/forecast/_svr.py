@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._driver.minimize import minimize
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import matmul
+from jaxprox._driver import minimize
 from jaxprox.penalties import L1, Bounded
 from jaxprox.solvers import FISTA
 

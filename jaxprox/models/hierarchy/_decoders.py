@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg._forest import Forest
-from jaxprox.prox._common import safe_sqrt
-from jaxprox.prox._tree import _subtree_squares
+from jaxprox.prox import Forest, safe_sqrt, subtree_squares
 
 Step = Callable[[Array, Array], Array]
 
@@ -37,7 +35,7 @@ def _tree(scores: Array, thresholds: Array, forest: Forest, exceeds: Step) -> Ar
 
     Its non-zero entries would not do: a parent that scores 0 stays 0 above a child that is kept.
     """
-    norms = safe_sqrt(_subtree_squares(forest, scores**2, thresholds))
+    norms = safe_sqrt(subtree_squares(forest, thresholds, scores**2))
     return _root_map(norms, thresholds, forest, exceeds)
 
 

@@ -12,12 +12,9 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from jaxprox._driver.explain import warn
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._forest import Forest
-from jaxprox.linalg._rows import Rows, as_rows, map_products, on_host
-from jaxprox.models._classifiers import stack_sparse
-from jaxprox.models._labels import label_matrix
+from jaxprox._base import Struct, check_choice, static
+from jaxprox._driver import warn
+from jaxprox.models._shared import Rows, as_rows, label_matrix, map_products, on_host, stack_sparse
 from jaxprox.models.hierarchy._decoders import DECODERS, decode
 from jaxprox.models.hierarchy._one_against_rest import (
     LOSSES,
@@ -29,8 +26,8 @@ from jaxprox.models.hierarchy._one_against_rest import (
 )
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward
 from jaxprox.models.hierarchy._thresholds import METRICS, SEARCHES, HeldOut, learn_thresholds
+from jaxprox.prox import Forest
 from jaxprox.solvers import Solver
-from jaxprox.solvers._options import check_choice
 
 _DEFAULT_RATIO = 0.05
 _HELD_OUT_ENTRIES, _MIN_HELD_OUT = 2**22, 256

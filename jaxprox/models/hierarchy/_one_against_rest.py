@@ -7,17 +7,13 @@ import scipy.sparse
 import scipy.special
 from jax.sharding import Mesh
 
-from jaxprox._checks import is_traced, require
-from jaxprox._driver.members import solve_targets
-from jaxprox._driver.solution import Status
-from jaxprox._driver.spread import spread
-from jaxprox._driver.task import Task
+from jaxprox._base import as_constant, is_traced, require
+from jaxprox._driver import Status, Task, solve_targets
 from jaxprox.losses import Logistic, Squared
+from jaxprox.models._shared import spread
 from jaxprox.models.hierarchy._padding import padded_rows
 from jaxprox.penalties import L1
-from jaxprox.solvers import OWLQN, Solver
-from jaxprox.solvers._options import as_constant
-from jaxprox.solvers._problem import Problem
+from jaxprox.solvers import OWLQN, Problem, Solver
 
 LOSSES = {"logistic": Logistic, "squared": Squared}
 

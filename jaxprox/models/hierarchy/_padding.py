@@ -2,18 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
-from jaxprox.linalg._dense import DenseMatrix
-from jaxprox.linalg._matrix import Matrix
-from jaxprox.linalg._packing import padded_size
-from jaxprox.linalg._sparse import SparseMatrix
+from jaxprox.linalg import Matrix, as_matrix, padded_size
 
 _STEP = 8  # between one shape and the next
 _MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 128, 32, 2048
-_MAX_GRAM = 256
 
 
 def padded_rows(X: Any, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
@@ -29,12 +24,10 @@ def padded_rows(X: Any, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
     height, features = padded_size(height), np.arange(width)
     if not sparse:
         widths = (0, height - rows.size), (0, max(_MIN_COLUMNS - width, 0))
-        return DenseMatrix(jax.device_put(np.pad(part, widths))), features
+        return as_matrix(np.pad(part, widths)), features
     entries = max(entries, _MIN_ENTRIES)
     if entries < width:  # most columns are empty, and a solver's step would visit them all
         features, columns = np.unique(part.indices, return_inverse=True)
         part = scipy.sparse.csr_array((part.data, columns, part.indptr), (rows.size, entries))
     part.resize((height, max(part.shape[1], _MIN_COLUMNS)))
-    matrix = SparseMatrix(part)._with_room(padded_size(entries))
-    # One label of many uses few features, so a Gram matrix of them all pays only if it is small.
-    return matrix if width <= _MAX_GRAM else SparseMatrix._of(matrix._columns, None), features
+    return as_matrix(part, room=entries), features

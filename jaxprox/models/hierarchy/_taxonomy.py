@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxprox._checks import is_traced
-from jaxprox.linalg._forest import Forest
+from jaxprox._base import is_traced
+from jaxprox.prox import Forest
 
 
 def as_parents(parents: Any) -> np.ndarray:

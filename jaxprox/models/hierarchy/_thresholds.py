@@ -9,12 +9,11 @@ import optax
 import scipy.optimize
 from jax import Array
 
-from jaxprox._control import scan
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._forest import Forest
-from jaxprox.linalg._packing import padded_size
+from jaxprox._base import Struct, scan, static
+from jaxprox.linalg import padded_size
 from jaxprox.models.hierarchy._decoders import decode, relax
 from jaxprox.optim import prox_adam
+from jaxprox.prox import Forest
 
 _COMMON = np.log(np.geomspace(0.02, 0.98, 40))
 _STEPS, _RATE, _WIDTH = 60, 0.02, 0.1

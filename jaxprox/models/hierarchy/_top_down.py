@@ -10,12 +10,9 @@ from jax.experimental.sparse import BCSR
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxprox._control import while_loop
-from jaxprox._driver.explain import warn
-from jaxprox._pytree import Struct
-from jaxprox.linalg._rows import Rows, as_rows, map_products, on_host
-from jaxprox.models._classifiers import stack_sparse
-from jaxprox.models._labels import label_matrix
+from jaxprox._base import Struct, while_loop
+from jaxprox._driver import warn
+from jaxprox.models._shared import Rows, as_rows, label_matrix, map_products, on_host, stack_sparse
 from jaxprox.models.hierarchy._one_against_rest import (
     Fits,
     Group,

@@ -7,15 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._checks import as_reals, inspectable, require
-from jaxprox._control import fori_loop, scan
-from jaxprox._driver.minimize import minimize
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import (
+    Struct,
+    as_constant,
+    as_reals,
+    fori_loop,
+    inspectable,
+    matmul,
+    require,
+    scan,
+)
+from jaxprox._driver import minimize
 from jaxprox.models.latent._max_cut import best_subset
 from jaxprox.penalties import GroupL2
 from jaxprox.solvers import FISTA
-from jaxprox.solvers._options import as_constant
 
 _CORRECTIVE_STEPS = 30
 _NEW = 1e-3  # a squared distance from a span that is more than rounding

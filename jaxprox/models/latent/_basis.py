@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import fori_loop, matmul
 
 Kernel = Callable[[Array, Array], Array]
 

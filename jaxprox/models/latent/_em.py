@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._control import while_loop
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import Struct, matmul, static, while_loop
 
 _MAX_STEPS, _PROGRESS = 200, 1e-5
 

@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import alike, dense_floats
+from jaxprox._base import Struct, check_count, fori_loop, matmul, while_loop
+from jaxprox.models._shared import alike, dense_floats
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
-from jaxprox.prox._common import unit_of
-from jaxprox.solvers._options import check_count
+from jaxprox.prox import unit_of
 
 _RELAXED_SWEEPS, _BINARY_SWEEPS, _MAX_ALTERNATIONS = 10, 4, 100
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import fori_loop
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import fori_loop, matmul
 
 _RANK, _RELAXED_STEPS = 8, 20
 _HYPERPLANES, _BINARY_STEPS = 16, 6

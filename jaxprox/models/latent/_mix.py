@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._pytree import Struct, static
-from jaxprox.linalg._kernel import matmul
-from jaxprox.models._arrays import alike, dense_floats
-from jaxprox.models._kmeans import lloyd
+from jaxprox._base import Struct, check_choice, check_count, matmul, static
+from jaxprox.models._shared import alike, dense_floats, lloyd
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.models.latent._basis import Kernel, landmarks, whitening
 from jaxprox.models.latent._em import Mixture, patterns
-from jaxprox.prox._common import unit_of
-from jaxprox.solvers._options import check_choice, check_count
+from jaxprox.prox import unit_of
 
 _MAX_ADDITIVE, _CLUSTERINGS = 10, 3
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._control import cond, fori_loop
-from jaxprox._pytree import Struct
+from jaxprox._base import Struct, cond, fori_loop
 from jaxprox.models.structured._graph import Factors
 from jaxprox.models.structured._oracle import Oracle
 

@@ -8,15 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._checks import Flag, inspectable, is_traced, require
-from jaxprox._control import scan
-from jaxprox._driver.explain import warn
-from jaxprox._driver.summary import summary
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import Flag, check_count, inspectable, is_traced, matmul, require, scan, summary
+from jaxprox._driver import warn
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
 from jaxprox.models.structured._model import StructuralSVM
 from jaxprox.models.structured._training import Layout, prepared, train
-from jaxprox.solvers._options import check_count
 
 
 class ChainModel(StructuralSVM):

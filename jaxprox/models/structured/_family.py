@@ -11,10 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import fori_loop
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import paste, read, write
-from jaxprox.linalg._select import count, positions
+from jaxprox._base import Struct, count, fori_loop, positions, read, write
 from jaxprox.models.structured._block import Block
 from jaxprox.models.structured._graph import Factors
 
@@ -65,7 +62,8 @@ class Family(Struct):
         if not self.is_lazy:
             return self
         joining = ~self.active & _objects(factors, x)
-        members, assignment = paste(self.members, positions(joining), (self.size,)), x.argmax(1)
+        members = lax.dynamic_update_slice(self.members, positions(joining), (self.size,))
+        assignment = x.argmax(1)
 
         def filled(k: Array, block: Block) -> Block:
             ids = lax.dynamic_slice_in_dim(members, k * _BLOCK, _BLOCK)

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import cond
-from jaxprox._pytree import Struct
+from jaxprox._base import Struct, cond
 from jaxprox.models.structured._block import Block
 from jaxprox.models.structured._family import Family
 from jaxprox.models.structured._graph import FactorGraph, Factors
 from jaxprox.models.structured._oracle import Oracle
-from jaxprox.prox._level import onto_simplices
+from jaxprox.prox import onto_simplices
 
 _SETTLING = 200
 

@@ -7,10 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import Flag, as_numbers, float_dtype, inspectable, require, to_device
-from jaxprox._layout import common_dtype
-from jaxprox._pytree import Struct
-from jaxprox.models._arrays import alike
+from jaxprox._base import (
+    Flag,
+    Struct,
+    as_numbers,
+    common_dtype,
+    float_dtype,
+    inspectable,
+    require,
+    to_device,
+)
+from jaxprox.models._shared import alike
 
 
 class Factors(Struct):

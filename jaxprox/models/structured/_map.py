@@ -10,18 +10,23 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from jaxprox._checks import is_traced, nonnegative
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._driver.solution import ConvergenceWarning
-from jaxprox._layout import real_dtype
-from jaxprox._pytree import Struct
+from jaxprox._base import (
+    Struct,
+    as_constant,
+    fori_loop,
+    is_traced,
+    nonnegative,
+    real_dtype,
+    step_limit,
+    while_loop,
+)
+from jaxprox._driver import ConvergenceWarning
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._result import MapResult, MapStatus
 from jaxprox.models.structured._rounding import fixing, is_undecided, polished
-from jaxprox.solvers._options import as_constant, step_limit
 
 _ROUND = 10  # steps between checks
 _ROUNDING = 4  # units in the last place, of the numbers that make up a bound

@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import is_finite, require
-from jaxprox._driver.solution import describe_solves
-from jaxprox._driver.summary import non_zeros
-from jaxprox._layout import common_dtype
-from jaxprox._pytree import Struct
-from jaxprox.linalg._convert import as_matrix
+from jaxprox._base import Struct, common_dtype, is_finite, non_zeros, require
+from jaxprox._driver import describe_solves
+from jaxprox.linalg import as_matrix, in_dtype
 
 
 class StructuralSVM(Struct):
@@ -32,7 +29,7 @@ class StructuralSVM(Struct):
         for leaf in jax.tree.leaves(X):
             require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
         dtype = common_dtype(np.dtype(X.dtype), self.weights)
-        products = X._astype(dtype).matvec(jnp.asarray(self.weights, dtype))
+        products = in_dtype(X, dtype).matvec(jnp.asarray(self.weights, dtype))
         return products + jnp.asarray(self.intercept, dtype)[None]
 
     def _describe(self) -> tuple[str, dict[str, str]]:

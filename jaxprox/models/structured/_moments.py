@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg._kernel import matmul
+from jaxprox._base import matmul
 from jaxprox.models.structured._block import Block, at_slots, marginalised
 from jaxprox.models.structured._family import Family
 from jaxprox.models.structured._graph import Factors

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._pytree import Struct
-from jaxprox.linalg._kernel import by_platform, cut, kernel, read, write
+from jaxprox import _engine
+from jaxprox._base import Struct, read, while_loop, write
+from jaxprox._engine import kernel
 
 _MAX_SCANNED = 2**11
 
@@ -38,7 +38,7 @@ class Oracle(Struct):
         down, across = messages[0], jnp.zeros_like(messages[0][:, :1])
         for message in messages[1:]:
             across = (across[:, :, None] + message[:, None]).reshape(len(down), -1)
-        row = (self._scan if self.columns is None else self._search)(table_of, down, across)
+        row = (Oracle._scan if self.columns is None else _search)(self, table_of, down, across)
         line = self.rows[table_of, row] + across
         column = lax.argmin(line, 1, jnp.int32)
         rest = jnp.unravel_index(column, [message.shape[1] for message in messages[1:]] or [1])
@@ -49,24 +49,19 @@ class Oracle(Struct):
         tables = self.rows if len(self.rows) == 1 else self.rows[table_of]
         return lax.argmin(jnp.min(tables + across[:, None], axis=2) + down, 1, jnp.int32)
 
-    def _search(self, table_of: Array, down: Array, across: Array) -> Array:
-        wide = jax.vmap(_best_row, (None, 0, 0, 0))
-        return by_platform(self, table_of, down, across, scalar=_best_rows, wide=wide)
+
+def _on_engine(oracle: Oracle, table_of: Array, down: Array, across: Array) -> Array:
+    return _engine.call("best_rows", table_of, table_of, down, across, oracle)
 
 
-@kernel
-def _best_rows(oracle: Oracle, *factors: Array) -> Array:
-    """One factor after another, so that each takes only the turns that it needs."""
-
-    def visit(k: Array, found: Array) -> Array:
-        return write(found, k, _best_row(oracle, *(read(array, k) for array in factors)))
-
-    return fori_loop(jnp.int32(0), jnp.int32(len(factors[0])), visit, jnp.zeros_like(factors[0]))
+@kernel(_on_engine)
+def _search(oracle: Oracle, table_of: Array, down: Array, across: Array) -> Array:
+    return jax.vmap(_best_row, (None, 0, 0, 0))(oracle, table_of, down, across)
 
 
 def _best_row(oracle: Oracle, table: Array, down: Array, across: Array) -> Array:
     def line(lines: Any, k: Array) -> Array:
-        return cut(lines, (table, k, jnp.int32(0)), (1, 1, lines.shape[2])).ravel()
+        return lines[table, k]
 
     def least(values: Array) -> tuple[Array, Array]:
         return read(values, place := lax.argmin(values, 0, jnp.int32)), place

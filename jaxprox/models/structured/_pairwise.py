@@ -9,17 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._checks import is_traced
-from jaxprox._driver.explain import warn
-from jaxprox._driver.summary import summary
-from jaxprox._pytree import static
-from jaxprox.linalg._kernel import matmul
-from jaxprox.models._labels import label_matrix
+from jaxprox._base import is_traced, matmul, static, step_limit, summary
+from jaxprox._driver import warn
+from jaxprox.models._shared import label_matrix
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
 from jaxprox.models.structured._map import map_inference
 from jaxprox.models.structured._model import StructuralSVM
 from jaxprox.models.structured._training import Layout, prepared, train
-from jaxprox.solvers._options import step_limit
 
 
 class PairwiseModel(StructuralSVM):

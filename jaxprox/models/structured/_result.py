@@ -5,8 +5,7 @@ import enum
 import numpy as np
 from jax import Array
 
-from jaxprox._driver.summary import span, summary
-from jaxprox._pytree import Struct
+from jaxprox._base import Struct, span, summary
 
 
 class MapStatus(enum.IntEnum):

@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._control import while_loop
-from jaxprox.linalg._equilibrate import scramble
-from jaxprox.linalg._select import count, largest
+from jaxprox._base import count, largest, scramble, while_loop
 from jaxprox.models.structured._graph import FactorGraph
 
 _DOUBT = 1e-3

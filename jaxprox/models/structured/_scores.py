@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.linalg._cg import conjugate_gradients
-from jaxprox.linalg._kernel import matmul
-from jaxprox.linalg._matrix import Matrix
+from jaxprox._base import conjugate_gradients, matmul
+from jaxprox.linalg import Matrix, design_of
 
 _MAX_FACTORISED, _CG_STEPS = 1024, 8
 
@@ -24,13 +23,13 @@ def adjoint(X: Matrix, rows: Array) -> Array:
 def ridge_solver(X: Matrix) -> Callable[[Array, Array, Array], Array]:
     """`(a I + b XᵀX)⁻¹ rhs` as a function of `rhs`, `a` and `b`, where `X` has a column of ones."""
     (n, p), ones = X.shape, jnp.ones(X.shape[0], X.dtype)
-    if p <= _MAX_FACTORISED and X._gram_cost() < np.inf:
+    if p <= _MAX_FACTORISED and design_of(X).gram_cost() < np.inf:
         sums = X.rmatvec(ones)[:, None]
-        gram = jnp.block([[X._gram(ones, False), sums], [sums.T, ones[:1, None] * n]])
+        gram = jnp.block([[design_of(X).gram(ones, False), sums], [sums.T, ones[:1, None] * n]])
         values, vectors = jnp.linalg.eigh(gram)
         values = jnp.maximum(values, jnp.finfo(X.dtype).eps * values[-1])[:, None]
         return lambda rhs, a, b: matmul(vectors, matmul(vectors.T, rhs) / (a + b * values))
-    squares = X._square_sums(ones, False)
+    squares = design_of(X).square_sums(ones, False)
     diagonal = jnp.append(jnp.ones(p, X.dtype) if squares is None else squares, n)[:, None]
 
     def solve(rhs: Array, a: Array, b: Array) -> Array:

@@ -8,19 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import Flag, as_reals, inspectable, is_finite, nonnegative, require
-from jaxprox._control import fori_loop, while_loop
-from jaxprox._driver.solution import Status
-from jaxprox._pytree import Struct
-from jaxprox.linalg._convert import as_matrix
-from jaxprox.linalg._matrix import Matrix
+from jaxprox._base import (
+    Flag,
+    Struct,
+    as_constant,
+    as_reals,
+    fori_loop,
+    inspectable,
+    is_finite,
+    nonnegative,
+    require,
+    step_limit,
+    while_loop,
+)
+from jaxprox._driver import Status
+from jaxprox.linalg import Matrix, as_matrix
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._moments import counts, holders
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._scores import adjoint, ridge_solver, scores_of
-from jaxprox.solvers._options import as_constant, step_limit
 
 _RUNNING, _ROUND = -1, 20
 _RHO = 0.25  # over the damping

@@ -7,9 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxprox._text import BadLine, Lines, Source, name_of, quoted, reading
+from jaxprox._base import BadLine, Lines, Source, check_count, name_of, quoted, reading
 from jaxprox.models.structured._graph import FactorGraph, Factors
-from jaxprox.solvers._options import check_count
 
 Shape = tuple[int, ...]
 

@@ -9,16 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._checks import as_numbers, is_finite, is_traced, require
-from jaxprox._driver.explain import collected_failures
-from jaxprox._driver.minimize import minimize
-from jaxprox._driver.summary import summary
-from jaxprox._layout import check_numeric, is_key
-from jaxprox._pytree import PyTree, Struct
+from jaxprox._base import (
+    PyTree,
+    Struct,
+    as_constant,
+    as_numbers,
+    check_count,
+    check_numeric,
+    is_finite,
+    is_key,
+    is_traced,
+    require,
+    step_limit,
+    summary,
+)
+from jaxprox._driver import collected_failures, minimize
 from jaxprox.models.trim._layer_loss import LayerLoss, Network
 from jaxprox.penalties import L1, GroupL2
 from jaxprox.solvers import LHAC
-from jaxprox.solvers._options import as_constant, check_count, step_limit
 
 _MAX_STRENGTHS = 10
 _LARGEST_JUMP, _STALE = 8.0, 1.3

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._pytree import PyTree, Struct, static
-from jaxprox.losses._function import FunctionLoss
+from jaxprox._base import PyTree, Struct, static
+from jaxprox.losses import FunctionLoss
 
 
 class Network(Struct):

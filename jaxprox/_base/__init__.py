@@ -1,0 +1,62 @@
+"""What every layer uses: pytrees, checks of input, control flow, arrays and text."""
+
+from jaxprox._base.arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
+from jaxprox._base.bits import default_bits, random_bits, scramble
+from jaxprox._base.cg import Iterate, conjugate_gradients, first_iterate
+from jaxprox._base.checks import (
+    Flag,
+    as_floats,
+    as_numbers,
+    as_reals,
+    float_dtype,
+    inspectable,
+    is_finite,
+    is_outermost,
+    is_traced,
+    nonnegative,
+    require,
+    to_device,
+)
+from jaxprox._base.closures import with_explicit_arrays
+from jaxprox._base.control import (
+    Axes,
+    choose,
+    cond,
+    fori_loop,
+    scan,
+    switch,
+    vary,
+    vary_alike,
+    varying_axes,
+    while_loop,
+)
+from jaxprox._base.extras import require_extra
+from jaxprox._base.layout import (
+    SET_APART,
+    Layout,
+    array_tree,
+    check_numeric,
+    common_dtype,
+    concatenate,
+    integers_among_floats,
+    is_key,
+    parameter_tree,
+    real_dtype,
+    some_leaves,
+)
+from jaxprox._base.lockstep import if_running, lockstep
+from jaxprox._base.lowering import deferred, over_members
+from jaxprox._base.memory import aligned_empty, num_cores
+from jaxprox._base.mesh import jit_on_any_mesh
+from jaxprox._base.options import (
+    as_constant,
+    check_choice,
+    check_count,
+    seed_of,
+    step_limit,
+    valid_constants,
+)
+from jaxprox._base.pytree import PyTree, Struct, static, with_field_keywords
+from jaxprox._base.select import count, largest, positions
+from jaxprox._base.summary import non_zeros, span, summary
+from jaxprox._base.text import BadLine, Lines, Source, name_of, quoted, reading

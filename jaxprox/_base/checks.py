@@ -1,0 +1,112 @@
+"""Input checks that raise on concrete values and become a flag under a trace."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxprox._base.memory import aligned_copy
+
+Flag = bool | jax.Array
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is tracing the caller."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+def inspectable(value: Any) -> tuple[ModuleType, Any]:
+    """`(numpy, array)` for a concrete value and `(jax.numpy, value)` for a traced one.
+
+    Inside `jit` every `jax.numpy` result is traced, which would hide a concrete mistake.
+    """
+    if is_traced(value) or _is_spread(value):
+        return jnp, jnp.asarray(value)
+    return np, np.asarray(value)
+
+
+def _is_spread(value: Any) -> bool:
+    """Whether an array lies on several devices, some of which may belong to other hosts."""
+    return isinstance(value, jax.Array) and not value.is_fully_replicated
+
+
+def require(condition: Any, message: str) -> Flag:
+    """Raise `ValueError(message)` if a concrete condition fails; pass a traced one on."""
+    if is_traced(condition):
+        return jnp.all(condition)
+    if not inspectable(condition)[1].all():
+        raise ValueError(message)
+    return True
+
+
+def is_finite(value: Any) -> Any:
+    xp, array = inspectable(value)
+    # For integers JAX would build a constant, which it cannot spread over several hosts.
+    return array.dtype.kind in "biu" or xp.isfinite(array)
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """A JAX array as it is; anything else as a NumPy array of numbers."""
+    if isinstance(value, jax.Array):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:  # a data frame with mixed columns
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}. Encode it numerically.")
+    return array
+
+
+def float_dtype(dtype: Any) -> Any:
+    """The type to compute in: integers become the default float, half precision float32."""
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = float
+    return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
+
+
+def to_device(array: Any, dtype: Any) -> jax.Array:
+    """A JAX array that later changes to `array` do not reach."""
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    return jax.device_put(aligned_copy(array, dtype))
+
+
+def as_floats(value: Any, name: str = "x") -> jax.Array:
+    """`value` as a JAX array of floats or complex numbers, at its own precision."""
+    array = jnp.asarray(as_numbers(value, name))
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_reals(value: Any, name: str) -> Any:
+    """A parameter as real floats. A concrete one stays concrete, so that it can be checked."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real.")
+    # One type for floats, integers and arrays alike, so that they share a compiled program.
+    if isinstance(array, jax.Array):
+        if array.dtype == float_dtype(float) and not array.weak_type:
+            return array
+        if is_traced(array):
+            return array.astype(float_dtype(float))
+    return np.array(array, float)
+
+
+def nonnegative(value: Any, name: str, *, finite: bool = True) -> Flag:
+    xp, array = inspectable(value)
+    if finite:
+        return require((array >= 0) & xp.isfinite(array), f"{name} must be finite and at least 0.")
+    return require(array >= 0, f"{name} must be at least 0, and not NaN.")

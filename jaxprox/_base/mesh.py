@@ -1,0 +1,45 @@
+"""Leaving the placement of intermediate arrays to the compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxprox._base.checks import is_traced
+
+
+def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jit`, with explicit mesh axes treated as automatic inside, and the results replicated.
+
+    On explicit axes, the default of `jax.make_mesh`, every sum over the rows would have to be told
+    where its result goes.
+    """
+
+    @functools.partial(jax.jit, **options)
+    @functools.wraps(function)
+    def compiled(*args: Any) -> Any:
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+        for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+            if mesh.explicit_axes:
+                whole = NamedSharding(mesh, PartitionSpec())
+                inside = jax.sharding.auto_axes(
+                    function, axes=mesh.explicit_axes, out_sharding=whole
+                )
+                with jax.sharding.use_abstract_mesh(mesh):
+                    return inside(*args)
+        return function(*args)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            args = jax.tree.map(_on_the_mesh, args)
+        return compiled(*args)
+
+    return call
+
+
+def _on_the_mesh(leaf: Any) -> Any:
+    # Outside a `jit`, the cotangent would come back labelled with automatic axes, and be refused.
+    return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.spec) if is_traced(leaf) else leaf

@@ -1,0 +1,141 @@
+// One sweep of block coordinate descent on a linear loss itself, as in `solvers/_block_sweep.py`.
+#include "lines.h"
+
+namespace jaxprox::kernels {
+namespace {
+
+// A point with its products. The slopes are taken at `lead + weight² · lag`.
+struct Sequence {
+  Vector x, products;
+};
+
+template <class T>
+class BlockSweep {
+ public:
+  explicit BlockSweep(Arrays& in)
+      : X_(in),
+        n_(X_.length()),
+        y_(in.vector()),
+        outputs_(width_of(count(y_), n_)),
+        size_(X_.number() * outputs_),
+        shares_(in.vector(n_)),
+        intercept_(in.vector(outputs_)),
+        parameter_(in.number()),
+        terms_(in, size_),
+        group_weights_(in.numbers()),
+        curvatures_(in.numbers(size_)),
+        members_(in.of<const std::int32_t>(size_)),
+        starts_(in.of<const std::int32_t>(size_ + 1)),
+        blocks_(checked(in.size(), size_ + 1)),
+        visits_(in.of<const std::int32_t>(size_)),
+        lead_{in.vector(size_), in.vector(count(y_))},
+        lag_{in.vector(), in.vector()},
+        weight_(in.vector()) {
+    const Index lags = count(weight_);
+    require(lags <= 1 && count(lag_.x) == lags * size_ && count(lag_.products) == lags * count(y_) &&
+                (group_weights_.size() == 0 || group_weights_.size() == size_),
+            "A size is wrong.");
+  }
+
+  void run(std::string_view loss, Arrays& out) {
+    auto elementwise = [&](auto slope) {
+      sweep([&](Index i, Index k) { return slope(z(i, k), y_[i * outputs_ + k]); });
+    };
+    auto sign = [](double y) { return y > 0 ? 1.0 : -1.0; };
+    if (loss == "squared") {
+      elementwise([](double z, double y) { return z - y; });
+    } else if (loss == "huber") {
+      elementwise([&](double z, double y) { return clip(z - y, -parameter_, parameter_); });
+    } else if (loss == "poisson") {
+      elementwise([](double z, double y) { return std::exp(z) - y; });
+    } else if (loss == "relative_poisson") {
+      elementwise([&](double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
+    } else if (loss == "logistic") {
+      elementwise([&](double z, double y) { return -sign(y) / (1 + std::exp(sign(y) * z)); });
+    } else if (loss == "squared_hinge") {
+      elementwise([&](double z, double y) { return -2 * sign(y) * std::max(1 - sign(y) * z, 0.0); });
+    } else {
+      require(loss == "multinomial", "The loss is unknown.");
+      sweep([&](Index i, Index k) {
+        const double odds = sum(outputs_, [&](Index l) { return std::exp(z(i, l) - z(i, k)); });
+        return 1 / odds - y_[i * outputs_ + k];
+      });
+    }
+    for (const Vector* result : {&lead_.x, &lead_.products, &lag_.x, &lag_.products, &weight_}) {
+      if (!result->empty()) out.numbers(count(*result)).copy(0, *result);
+    }
+  }
+
+ private:
+  double z(Index i, Index k) const {
+    const Index place = i * outputs_ + k;
+    const double plain = lead_.products[place] + intercept_[k];
+    return weight_.empty() ? plain : plain + square(weight_[0]) * lag_.products[place];
+  }
+
+  void move(Sequence& sequence, Index j, double change) {
+    if (change == 0) return;
+    sequence.x[j] += change;
+    double* products = &sequence.products[j % outputs_];
+    X_.each(j / outputs_, [&](Index i, T value) { products[i * outputs_] += change * value; });
+  }
+
+  template <class Slope>
+  void sweep(Slope slope) {
+    Vector targets;
+    for (Index turn = 0; turn < blocks_; ++turn) {
+      const Index block = checked(visits_[turn], blocks_), first = checked(starts_[block], size_);
+      const Index stop = checked(starts_[block + 1], size_ + 1);
+      const Index leader = checked(members_[first], size_);
+      const double softness = weight_.empty() ? 1 : blocks_ * weight_[0];
+      const double step = 1 / (softness * curvatures_[leader]);
+      targets.clear();
+      for (Index place = first; place < stop; ++place) {
+        const Index j = checked(members_[place], size_), k = j % outputs_;
+        const double pull = X_.fold(j / outputs_, [&](Index i, T value) {
+          return value != 0 && shares_[i] != 0 ? value * shares_[i] * slope(i, k) : 0;
+        });
+        const Term term = terms_[j];
+        targets.push_back(term.lower == term.upper ? 0
+                                                   : shrink(lead_.x[j] - step * pull, step * term.l1));
+      }
+      const double t = group_weights_.size() > 0 ? step * group_weights_[leader] : 0;
+      const double kept = t > 0 ? std::max(1 - t / std::sqrt(dot(targets, targets)), 0.0) : 1;
+      for (Index place = first; place < stop; ++place) {
+        const Index j = members_[place];
+        const Term term = terms_[j];
+        const double best =
+            clip(targets[place - first] * kept / (1 + step * term.l2), term.lower, term.upper);
+        const double change = best - lead_.x[j];
+        move(lead_, j, change);
+        lead_.x[j] = best;
+        if (!weight_.empty()) move(lag_, j, (softness - 1) / square(weight_[0]) * change);
+      }
+      for (double& weight : weight_) weight *= 2 / (weight + std::sqrt(square(weight) + 4));
+    }
+  }
+
+  // In the order in which they are read.
+  Lines<T> X_;
+  Index n_;
+  Vector y_;
+  Index outputs_, size_;
+  Vector shares_, intercept_;
+  double parameter_;
+  Terms terms_;
+  Numbers group_weights_, curvatures_;
+  Span<const std::int32_t> members_, starts_;
+  Index blocks_;
+  Span<const std::int32_t> visits_;
+  Sequence lead_, lag_;
+  Vector weight_;  // empty without acceleration
+};
+
+}  // namespace
+
+void block_sweep(Call& call) {
+  call.in.is_single() ? BlockSweep<float>(call.in).run(call.variant, call.out)
+                      : BlockSweep<double>(call.in).run(call.variant, call.out);
+}
+
+}  // namespace jaxprox::kernels

@@ -1,0 +1,119 @@
+// Recurrences up and down a forest, in time linear in its nodes.
+#include "call.h"
+
+namespace jaxprox::kernels {
+namespace {
+
+// A root's parent is `size`. Each node has a row of values, with a spare row for that parent.
+class Forest {
+ public:
+  explicit Forest(Arrays& in) : parents_(in.of<const std::int32_t>()), size_(parents_.size()) {
+    bool sorted = true, in_range = true;
+    for (Index i = 0; i < size_; ++i) {
+      in_range &= (parents_[i] >= 0) & (parents_[i] <= size_);
+      sorted &= (parents_[i] < i) | (parents_[i] == size_);
+    }
+    valid_ = in_range && (sorted || find_order());
+  }
+
+  Index size() const { return size_; }
+
+  Scratch<double> read(Arrays& in, Index length) const {
+    const Numbers given = in.numbers(length);
+    Scratch<double> values(length + width_of(length, size_));
+    for (Index e = 0; e < length; ++e) values[e] = given[e];
+    std::fill(values.begin() + length, values.end(), 0);
+    return values;
+  }
+
+  // What does not form a forest gives NaN.
+  void write(const Scratch<double>& values, const Numbers& out) const {
+    for (Index e = 0; e < out.size(); ++e) out.set(e, valid_ ? values[e] : kNaN);
+  }
+
+  // Calls `visit(place, parent's place)` for each value, children first or else parents first.
+  template <bool kUpward, class Visit>
+  void each(Index length, Visit visit) const {
+    const Index width = width_of(length, size_);
+    for (Index turn = 0; valid_ && turn < size_; ++turn) {
+      const Index k = kUpward ? turn : size_ - 1 - turn;
+      const Index node = order_.empty() ? size_ - 1 - k : order_[k], parent = parents_[node];
+      if (width == 1) visit(node, parent);
+      for (Index c = 0; width > 1 && c < width; ++c) visit(node * width + c, parent * width + c);
+    }
+  }
+
+  void accumulate(Scratch<double>& squares, const Numbers& t) const {
+    each<true>(t.size(), [&](Index own, Index parent) {
+      const double shrunk = std::sqrt(squares[own]) - t[own];
+      squares[parent] += square(shrunk < 0 ? 0 : shrunk);
+    });
+  }
+
+ private:
+  // Kahn's topological order, which reaches every node unless there is a cycle.
+  bool find_order() {
+    std::vector<std::int32_t> waiting(size_ + 1);
+    for (Index parent : parents_) ++waiting[parent];
+    order_.reserve(size_);
+    for (Index i = 0; i < size_; ++i) {
+      if (waiting[i] == 0) order_.push_back(i);
+    }
+    for (Index k = 0; k < count(order_); ++k) {
+      const Index parent = parents_[order_[k]];
+      if (--waiting[parent] == 0 && parent < size_) order_.push_back(parent);
+    }
+    return count(order_) == size_;
+  }
+
+  Span<const std::int32_t> parents_;
+  Index size_;
+  std::vector<std::int32_t> order_;  // empty if every parent comes before its children
+  bool valid_;
+};
+
+}  // namespace
+
+void sum_up(Call& call) {
+  const Forest forest(call.in);
+  const Numbers gains = call.in.numbers();
+  auto sums = forest.read(call.in, gains.size());
+  forest.each<true>(gains.size(),
+                    [&](Index own, Index parent) { sums[parent] += gains[own] * sums[own]; });
+  forest.write(sums, call.out.numbers(gains.size()));
+}
+
+void pass_down(Call& call) {
+  const Forest forest(call.in);
+  const Numbers gains = call.in.numbers();
+  auto sums = forest.read(call.in, gains.size());
+  forest.each<false>(gains.size(),
+                     [&](Index own, Index parent) { sums[own] += gains[own] * sums[parent]; });
+  forest.write(sums, call.out.numbers(gains.size()));
+}
+
+void subtree_squares(Call& call) {
+  const Forest forest(call.in);
+  const Numbers t = call.in.numbers();
+  auto squares = forest.read(call.in, t.size());
+  forest.accumulate(squares, t);
+  forest.write(squares, call.out.numbers(t.size()));
+}
+
+void tree_factors(Call& call) {
+  const Forest forest(call.in);
+  const Numbers t = call.in.numbers(forest.size());
+  auto values = forest.read(call.in, t.size());
+  // A node's squared norm makes way for its factor, once its parent has been given its share.
+  forest.each<true>(t.size(), [&](Index own, Index parent) {
+    const double norm = std::sqrt(values[own]), limit = t[own];
+    const double shrunk = norm - limit < 0 ? 0 : norm - limit;
+    values[parent] += square(shrunk);
+    values[own] = limit == 0 ? 1 : shrunk / std::max(norm, kTiny);
+  });
+  if (forest.size() > 0) values.back() = 1;
+  forest.each<false>(t.size(), [&](Index own, Index parent) { values[own] *= values[parent]; });
+  forest.write(values, call.out.numbers(t.size()));
+}
+
+}  // namespace jaxprox::kernels

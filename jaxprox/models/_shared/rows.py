@@ -1,0 +1,143 @@
+"""A matrix read row by row, for models with too many outputs to score every row at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _engine
+from jaxprox._base import (
+    as_numbers,
+    float_dtype,
+    inexact_dtype,
+    is_finite,
+    is_traced,
+    matmul,
+    require,
+)
+from jaxprox._engine import kernel
+from jaxprox.linalg import (
+    Compressed,
+    DenseMatrix,
+    Matrix,
+    SparseMatrix,
+    as_matrix,
+    canonical_scipy,
+    check_matrix,
+    design_of,
+    from_entries,
+    is_jax_sparse,
+    jax_entries,
+    lines_of,
+    to_scipy,
+)
+
+Rows = Array | Compressed
+
+_BLOCK_ENTRIES, _WIDE_ENTRIES = 2**18, 2**22
+
+
+def on_host(X: Any, name: str = "X") -> Any:
+    """A canonical SciPy CSR array or a NumPy array of finite floats, which may share memory."""
+    import scipy.sparse
+
+    if is_traced(X):
+        raise TypeError(
+            f"{name} must be concrete, since the size of a sparse model depends on the data. Fit "
+            "outside jit, vmap and grad; the fitted model works inside them."
+        )
+    if isinstance(X, SparseMatrix):
+        X = design_of(X).on_host()
+    elif isinstance(X, Matrix) or callable(X):
+        raise TypeError(f"{name} must be an array or a sparse matrix, not {type(X).__name__}.")
+    elif is_jax_sparse(X):
+        X = to_scipy(X)
+    elif hasattr(X, "sparse"):  # a data frame whose columns are all sparse
+        X = X.sparse.to_coo()
+    sparse = scipy.sparse.issparse(X)
+    X = X if sparse else np.asarray(as_numbers(X, name))
+    check_matrix(X, name)
+    if X.dtype.kind == "c":
+        raise TypeError(f"{name} must be real.")
+    dtype = float_dtype(X.dtype)
+    X = scipy.sparse.csr_array(canonical_scipy(X, dtype)) if sparse else X
+    X = X.astype(dtype, copy=False)
+    finite = is_finite(X.data if sparse else X)
+    require(finite, f"{name} holds NaN or inf. Drop or impute those entries.")
+    return X
+
+
+def as_rows(X: Any, num_features: int) -> Rows:
+    """The rows of any `X`, traced or not, that a model of `num_features` is to score."""
+    rows: Rows
+    if not is_traced(X) and (not isinstance(X, jax.Array) or X.is_fully_addressable):
+        X = on_host(X)
+        rows = jnp.asarray(X) if isinstance(X, np.ndarray) else lines_of(X)
+    elif is_jax_sparse(X):
+        values, i, j = jax_entries(X)
+        rows = from_entries(values.astype(float_dtype(X.dtype)), i, j, *X.shape)
+    elif isinstance(X, SparseMatrix):
+        columns: Any = design_of(X)
+        rows = from_entries(columns.values, columns.indices, columns.entry_lines(), *X.shape)
+    else:
+        X = as_matrix(X)
+        if not hasattr(X, "array"):
+            raise TypeError(f"X must be an array or a sparse matrix, not {type(X).__name__}.")
+        rows = X.array
+    if X.shape[1] != num_features:
+        raise ValueError(f"X has {X.shape[1]} features, but the model has {num_features}.")
+    return rows
+
+
+def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: Array) -> Any:
+    """`reduce(x @ W + intercept)` for each row `x`, stacked, holding few products at a time.
+
+    `W` is an array, a BCSR matrix or its compressed rows.
+    """
+    if is_jax_sparse(W):
+        values, indices = (jnp.pad(array, (0, 1)) for array in (W.data, W.indices))
+        W = Compressed(values, indices.astype(jnp.uint32), W.indptr.astype(jnp.uint32), W.shape[1])
+    dtype = inexact_dtype(*(jax.tree.leaves(part)[0].dtype for part in (intercept, rows, W)))
+    rows, W = (_astype(part, dtype) for part in (rows, W))
+    W = W.prepared() if isinstance(W, Compressed) else W
+    n = rows.num_lines if isinstance(rows, Compressed) else len(rows)
+    height = max(1, min(n, _BLOCK_ENTRIES // intercept.size))
+
+    def of_block(first: Array) -> Any:
+        chosen = jnp.minimum(first + jnp.arange(height, dtype=jnp.int32), n - 1)
+        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept.astype(dtype)[None])
+
+    if n == 0:
+        return jax.vmap(reduce)(jnp.zeros((0, intercept.size), dtype))
+    blocks = lax.map(of_block, jnp.arange(0, n, height, dtype=jnp.int32))
+    return jax.tree.map(lambda block: lax.collapse(block, 0, 2)[:n], blocks)
+
+
+def _astype(rows: Rows, dtype: Any) -> Rows:
+    if isinstance(rows, Compressed):
+        return rows._replace(values=rows.values.astype(dtype))
+    return jnp.asarray(rows, dtype)
+
+
+def _products(rows: Rows, chosen: Array, W: Rows) -> Array:
+    if isinstance(rows, Compressed):
+        return _sparse_products(rows, chosen, W)
+    return W.matvec(rows[chosen].T).T if isinstance(W, Compressed) else matmul(rows[chosen], W)
+
+
+def _on_engine(rows: Compressed, chosen: Array, W: Rows) -> Array:
+    lines = (W if isinstance(W, Compressed) else DenseMatrix(W)).for_kernel()
+    like = jax.ShapeDtypeStruct((chosen.size, lines[-1]), rows.dtype)
+    return _engine.call("row_products", like, rows.for_kernel(), lines, chosen)
+
+
+@kernel(_on_engine)
+def _sparse_products(rows: Compressed, chosen: Array, W: Rows) -> Array:
+    def of_row(i: Array) -> Array:
+        return W.matvec(rows.line(i)) if isinstance(W, Compressed) else matmul(rows.line(i), W)
+
+    entries = max(rows.length, W.values.size if isinstance(W, Compressed) else 0)
+    return lax.map(of_row, chosen, batch_size=max(_WIDE_ENTRIES // entries, 1))

@@ -1,0 +1,33 @@
+"""Picking and grouping labels."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _engine
+from jaxprox._engine import kernel
+
+
+def top_k(scores: Array, k: int) -> tuple[Array, Array]:
+    """The `k` largest entries of a vector, from the top down, and their places."""
+    chosen = _best_places(lax.stop_gradient(scores), np.zeros(k, np.int32))
+    return scores[chosen], chosen
+
+
+@kernel(lambda scores, like: _engine.call("top_k", like, scores))
+def _best_places(scores: Array, like: Array) -> Array:
+    return lax.top_k(scores, like.size)[1]
+
+
+def distinct(indices: Array) -> Array:
+    """The same indices in order, with -1 in place of each repeat."""
+    ordered = jnp.sort(indices, stable=False)
+    return jnp.where(jnp.diff(ordered, prepend=-1) == 0, -1, ordered)
+
+
+def grouped(labels: Array, num_groups: int) -> tuple[Array, Array]:
+    """The positions in order of their labels, and where each label starts among those."""
+    sizes = jnp.zeros(num_groups, jnp.int32).at[labels].add(1)
+    starts = jnp.pad(jnp.cumsum(sizes, dtype=jnp.int32), (1, 0))
+
+    return jnp.argsort(labels).astype(jnp.int32), starts

@@ -1,0 +1,138 @@
+"""Linear recurrences up and down a forest.
+
+The JAX forms double the reach of each node's pointer in every round, so that their sequential
+steps grow with the logarithm of the depth.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _engine
+from jaxprox._base import (
+    Struct,
+    as_numbers,
+    inspectable,
+    is_traced,
+    require,
+    vary_alike,
+    while_loop,
+)
+from jaxprox._engine import kernel
+
+
+class Forest(Struct):
+    """Nodes and their parents. Roots have the parent `size`.
+
+    Attributes:
+        valid: False if traced parents held a cycle or an index out of range.
+    """
+
+    parents: Array
+    valid: Array
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(parents=state["parents"], valid=state["valid"])  # version 0.1.0 held an order too
+
+    @staticmethod
+    def from_parents(parents: Any) -> "Forest":
+        parents = as_numbers(parents, "parents")
+        if parents.dtype.kind not in "iu" or parents.ndim != 1:
+            raise TypeError("parents must be a vector of integers, with -1 for a root.")
+        xp, parents = inspectable(parents)
+        size = parents.size
+        in_range = require(
+            (parents >= -1) & (parents < size),
+            f"parents must lie between -1 (a root) and {size - 1}, the last node.",
+        )
+        slots = xp.where(parents < 0, size, parents.astype(np.int32))
+        acyclic = require(
+            _reach_roots(slots), "parents has a cycle. Every node must lead to a root, marked -1."
+        )
+        return Forest(slots, xp.asarray(in_range & acyclic))
+
+    @property
+    def size(self) -> int:
+        return self.parents.shape[-1]
+
+    def sum_up(self, gains: Array, sources: Array) -> Array:
+        """Solve `a_i = sources_i + Σ_children gains_c · a_c`."""
+        parents, gains, sources = vary_alike((self.parents, *jnp.broadcast_arrays(gains, sources)))
+        return lax.custom_linear_solve(
+            lambda a: a - self.over_children(gains * a),
+            sources,
+            solve=lambda _, b: _sum_up(parents, gains, b),
+            transpose_solve=lambda _, b: _pass_down(parents, gains, b),
+        )
+
+    def pass_down(self, gains: Array, sources: Array) -> Array:
+        """Solve `a_i = sources_i + gains_i · a_parent`."""
+        parents, gains, sources = vary_alike((self.parents, *jnp.broadcast_arrays(gains, sources)))
+        return lax.custom_linear_solve(
+            lambda a: a - gains * _at(a, parents, 0),
+            sources,
+            solve=lambda _, b: _pass_down(parents, gains, b),
+            transpose_solve=lambda _, b: _sum_up(parents, gains, b),
+        )
+
+    def over_children(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.parents, self.size)
+
+    def height(self) -> Array:
+        """The number of nodes on the longest way from a root."""
+        ones = jnp.ones(self.size, jnp.float32)
+        height = _pass_down(self.parents, ones, ones).max(initial=0)
+        return jnp.nan_to_num(height).astype(jnp.int32)
+
+
+def _at(values: Array, pointers: Array, beyond_a_root: int) -> Array:
+    return values.at[pointers].get(mode="fill", fill_value=beyond_a_root)
+
+
+def _doubling(add: Callable[..., Array], parents: Array, gains: Array, sources: Array) -> Array:
+    """`sums = add(sums, gains, pointers)`, for pointers that skip 1, 2, 4, … generations."""
+    size = parents.size
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        sums, gains, pointers, turn = carry
+        onward = gains * _at(gains, pointers, 0), _at(pointers, pointers, size)
+        return add(sums, gains, pointers), *onward, turn + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return jnp.any(carry[2] < size) & (carry[3] < size.bit_length())
+
+    start: tuple[Array, ...] = sources, gains, parents, jnp.int32(0)
+    sums, _, pointers, _ = while_loop(unfinished, double, start)
+    return jnp.where(jnp.all(pointers == size), sums, jnp.nan)
+
+
+@kernel(lambda *inputs: _engine.call("sum_up", inputs[2], inputs))
+def _sum_up(parents: Array, gains: Array, sources: Array) -> Array:
+    def add(sums: Array, gains: Array, pointers: Array) -> Array:
+        return sums + jax.ops.segment_sum(gains * sums, pointers, parents.size)
+
+    return _doubling(add, parents, gains, sources)
+
+
+@kernel(lambda *inputs: _engine.call("pass_down", inputs[2], inputs))
+def _pass_down(parents: Array, gains: Array, sources: Array) -> Array:
+    return _doubling(
+        lambda sums, gains, up: sums + gains * _at(sums, up, 0), parents, gains, sources
+    )
+
+
+def _reach_roots(parents: Any) -> Any:
+    if is_traced(parents):
+        ones = jnp.ones(parents.size, jnp.float32)
+        return jnp.isfinite(_pass_down(parents, ones, ones))
+    pointers, size = np.append(parents, parents.size), parents.size
+    if np.all((pointers < np.arange(size + 1)) | (pointers == size)):
+        return True
+    for _ in range(size.bit_length()):
+        if pointers.min() < size:
+            pointers = pointers[pointers]
+    return pointers == size

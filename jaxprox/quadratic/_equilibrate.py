@@ -1,0 +1,42 @@
+"""The scale of each coordinate of a symmetric matrix that is known only by its products."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._base import fori_loop, random_bits
+
+_ROUNDS = 6  # each halves the logarithm of the error
+_PROBES = 3
+
+
+def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Array) -> Array:
+    """A positive `D` such that the rows of `D^-½ A D^-½` have norms near 1.
+
+    It equals the diagonal where `A` is diagonal, and stands in for it as a preconditioner. A zero
+    matrix has no scale of its own, and gets `if_zero`.
+
+    Reference: Bradley and Murray, "Matrix-Free Approximate Equilibration".
+    """
+    eps = jnp.finfo(like.dtype).eps
+
+    def improve(turn: Array, diagonal: Array) -> Array:
+        scale = lax.rsqrt(diagonal)
+
+        def add_probe(probe: Array, norms: Array) -> Array:
+            vector = _probe(_PROBES * turn + probe, like)
+            return jnp.hypot(norms, scale * matvec(scale * vector))
+
+        norms = fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
+        updated = diagonal * norms
+        return jnp.where(updated.max() > 0, jnp.maximum(updated, eps**4 * updated.max()), if_zero)
+
+    return fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
+
+
+def _probe(number: Array, like: Array) -> Array:
+    """Random signs on sizes near 1, which vary so that equal columns do not cancel."""
+    bits = random_bits(jnp.uint32(number + 1), like.size)
+    sizes = 0.75 + (bits >> 8).astype(like.dtype) / 2**25
+    return jnp.where(bits & 1 == 0, sizes, -sizes)
