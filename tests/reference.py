@@ -160,6 +160,7 @@ def penalty_pair(kind, v, rng, strength=0.1):
     raise KeyError(kind)
 
 
+LOSSES = [name for name in jp.losses.__all__ if name != "LinearLoss"]
 VECTOR_PENALTIES = [
     "L1", "WeightedL1", "NonnegativeL1", "SquaredL2", "ElasticNet", "GroupL2", "GroupLinf",
     "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball", "Bounded", "SLOPE",

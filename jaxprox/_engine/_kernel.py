@@ -68,6 +68,7 @@ def _jvp(function: Any, jax_form: Any, primals: Any, tangents: Any) -> tuple[Any
     moving = {k: d for k, d in enumerate(changes) if not isinstance(d, SymbolicZero)}
 
     def moved(values: dict[int, Any]) -> Any:
-        return jax_form(*structure.unflatten(values.get(k, a) for k, a in enumerate(leaves)))
+        chosen = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return jax_form(*jax.tree.unflatten(structure, chosen))
 
     return function(*primals), jax.jvp(moved, ({k: leaves[k] for k in moving},), (moving,))[1]

@@ -20,7 +20,7 @@ from jaxprox.linalg._matrix import (
 )
 
 _MAX_DENSE_ENTRIES = 2**24
-_MIN_ROOM = 128
+_MIN_ROOM, _CHUNK = 128, 8
 
 
 class Compressed(Design):
@@ -30,6 +30,8 @@ class Compressed(Design):
 
     Attributes:
         owners: The column of each entry, which only the JAX forms of the products need.
+        chunk: Zeros fill each column up to a multiple of this many entries, which are added up
+            before they are scattered. Only a matrix from `take_columns` has them.
     """
 
     values: Array
@@ -37,6 +39,7 @@ class Compressed(Design):
     starts: Array
     length: int = static()
     owners: Array | None = None
+    chunk: int = static(default=1)
     is_held: ClassVar[bool] = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,7 +70,8 @@ class Compressed(Design):
 
     def _wide_rmatvec(self, r: Array) -> Array:
         terms = by_rows(self.values, _at(r, self.indices))
-        return jax.ops.segment_sum(terms, self.entry_lines(), self.num_lines, True)
+        sums = terms.reshape(-1, self.chunk, *r.shape[1:]).sum(axis=1)
+        return jax.ops.segment_sum(sums, self.entry_lines()[:: self.chunk], self.num_lines, True)
 
     def entry_lines(self) -> Array:
         return _runs(self.starts[1:-1], self.values.size) if self.owners is None else self.owners
@@ -84,7 +88,7 @@ class Compressed(Design):
 
     def gram_cost(self) -> float:
         n, p = self.shape
-        return min(self.values.shape[-1] / n / 2 + 2, 2 + p / 16)
+        return 2 + min(self.values.shape[-1] / n / 2, p / 16) if self.chunk == 1 else math.inf
 
     def _wide_gram(self, weights: Array, centre: bool) -> Array:
         """By making as many rows dense at a time as memory allows."""
@@ -145,22 +149,29 @@ class Compressed(Design):
     def rooms(self) -> list[Room]:
         p, entries = self.num_lines, self.values.size
         shares = [(32, 8), (16, 4), (8, 2), (4, 1)]
-        return [Room(p // a, entries // b) for a, b in shares if p // a >= _MIN_ROOM]
+        return [
+            Room(p // a, entries // b // _CHUNK * _CHUNK) for a, b in shares if p // a >= _MIN_ROOM
+        ]
 
     def fits(self, chosen: Array, room: Room) -> Array:
-        entries = jnp.where(chosen, jnp.diff(self.starts), 0).sum(dtype=self.starts.dtype)
-        return (count(chosen) <= room.columns) & (entries <= room.entries)
+        chunks = jnp.where(chosen, self._chunks(), 0).sum(dtype=self.starts.dtype)
+        return (count(chosen) <= room.columns) & (chunks <= room.entries // _CHUNK)
+
+    def _chunks(self) -> Array:
+        return (jnp.diff(self.starts) + _CHUNK - 1) // _CHUNK
 
     def take_columns(self, columns: Array, used: Array, room: Room) -> "Compressed":
-        sizes = jnp.where(used, jnp.diff(self.starts)[columns], 0)
-        starts = jnp.pad(jnp.cumsum(sizes, dtype=sizes.dtype), (1, 0))
-        owners, slots = _runs(starts[1:-1], room.entries), lax.iota(sizes.dtype, room.entries)
+        chunks = jnp.where(used, self._chunks()[columns], 0)
+        starts = jnp.pad(jnp.cumsum(chunks, dtype=chunks.dtype), (1, 0))
+        owners = jnp.repeat(_runs(starts[1:-1], room.entries // _CHUNK), _CHUNK)
+        slots, starts = lax.iota(starts.dtype, room.entries), _CHUNK * starts
         sources = slots + _at(self.starts[columns] - starts[:-1], owners)
+        stored = sources < _at(jnp.where(used, self.starts[columns + 1], 0), owners)
         values, indices = (
-            jnp.where(slots < starts[-1], array.at[sources].get(mode="clip"), 0)
+            jnp.where(stored, array.at[sources].get(mode="clip"), 0)
             for array in (self.values, self.indices)
         )
-        return Compressed(values, indices, starts, self.length, owners)
+        return Compressed(values, indices, starts, self.length, owners, _CHUNK)
 
 
 def _at(array: Array, indices: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._base import as_numbers, float_dtype, static, vary
+from jaxprox._engine import is_on
 from jaxprox.linalg._matrix import Design, centred_gram, centred_square_sums, design_of
 from jaxprox.linalg._packing import (
     canonical_scipy,
@@ -65,7 +66,8 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
     def place(*parts: np.ndarray) -> Array:
         return jax.make_array_from_process_local_data(sharding, np.stack(parts))
 
-    columns = jax.tree.map(place, *(from_scipy(b, dtype, entries, owners=True) for b in blocks))
+    owners = mesh.devices.flat[0].platform != "cpu" or not is_on()
+    columns = jax.tree.map(place, *(from_scipy(b, dtype, entries, owners=owners) for b in blocks))
     return ShardedSparseMatrix(sparse_matrix(columns), mesh.abstract_mesh, axes)
 
 

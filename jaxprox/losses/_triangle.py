@@ -41,13 +41,13 @@ def diagonal_of(triangle: Array) -> Array:
 
 def pack(matrix: Array) -> Array:
     rows, columns = rows_and_columns(len(matrix))
-    return matrix.ravel().at[rows * len(matrix) + columns].get(mode="promise_in_bounds")
+    return jnp.ravel(matrix).at[rows * len(matrix) + columns].get(mode="promise_in_bounds")
 
 
 def unpack(triangle: Array) -> Array:
     i, j = jnp.indices((order_of(triangle),) * 2, jnp.int32)
     places = row_start(jnp.maximum(i, j)) + jnp.minimum(i, j)
-    return triangle.at[places].get(mode="promise_in_bounds")
+    return jnp.asarray(triangle).at[places].get(mode="promise_in_bounds")
 
 
 def sandwich(outer: Array, triangle: Array) -> Array:

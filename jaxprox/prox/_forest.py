@@ -90,7 +90,7 @@ class Forest(Struct):
 
 
 def _at(values: Array, pointers: Array, beyond_a_root: int) -> Array:
-    return values.at[pointers].get(mode="fill", fill_value=beyond_a_root)
+    return jnp.take(values, pointers, axis=0, mode="fill", fill_value=beyond_a_root)
 
 
 def _doubling(add: Callable[..., Array], parents: Array, gains: Array, sources: Array) -> Array:
@@ -98,16 +98,16 @@ def _doubling(add: Callable[..., Array], parents: Array, gains: Array, sources: 
     size = parents.size
 
     def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        sums, gains, pointers, turn = carry
-        onward = gains * _at(gains, pointers, 0), _at(pointers, pointers, size)
+        sums, gains, pointers, _, turn = carry
+        further = _at(pointers, pointers, size)
+        onward = gains * _at(gains, pointers, 0), further, jnp.any(further != size)
         return add(sums, gains, pointers), *onward, turn + 1
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return jnp.any(carry[2] < size) & (carry[3] < size.bit_length())
-
-    start: tuple[Array, ...] = sources, gains, parents, jnp.int32(0)
-    sums, _, pointers, _ = while_loop(unfinished, double, start)
-    return jnp.where(jnp.all(pointers == size), sums, jnp.nan)
+    start: tuple[Array, ...] = sources, gains, parents, jnp.bool_(True), jnp.int32(0)
+    sums, _, _, cyclic, _ = while_loop(
+        lambda at: at[3] & (at[4] < size.bit_length()), double, start
+    )
+    return jnp.where(cyclic, jnp.nan, sums)
 
 
 @kernel(lambda *inputs: _engine.call("sum_up", inputs[2], inputs))

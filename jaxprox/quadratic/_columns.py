@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +32,6 @@ class Columns(Quadratic):
     curvature: Curvature
     wanted: Array
     may_store: bool = static()
-    _max_pivots: ClassVar[int] = 8
 
     def matvec(self, v: Array) -> Array:
         change = self.X.matvec_of(v, self.wanted)

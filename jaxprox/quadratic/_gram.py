@@ -18,7 +18,7 @@ from jaxprox.quadratic._subproblem import Subproblem
 
 _MAX_COLUMNS = 1024
 _MAX_PRODUCTS = 100  # a Gram matrix pays if it costs fewer than the iterations it spares
-_CHEAP_SWEEPS = 1e-3  # beside forming it, so that its model is worth solving this much further
+_CHEAP_SWEEPS = 1e-4  # beside forming it, so that its model is worth solving this much further
 
 
 class Gram(Quadratic):

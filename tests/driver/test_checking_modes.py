@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox.models.covariance import graphical_lasso, graphical_lasso_path
 from jaxprox.penalties import L1
-from tests.reference import lasso_optimum, sample, targets
+from tests.reference import LOSSES, lasso_optimum, sample, targets
 
 PRECISIONS = pytest.mark.parametrize(
     ("dtype", "x64"), [(np.float64, True), (np.float32, True), (np.float32, False)]
@@ -24,7 +24,7 @@ def strict():
 
 @PRECISIONS
 @pytest.mark.parametrize("outputs", [(), (3,)])
-@pytest.mark.parametrize("kind", jp.losses.__all__)
+@pytest.mark.parametrize("kind", LOSSES)
 @pytest.mark.sampled(5)
 def test_every_loss_traces_strictly(kind, outputs, dtype, x64, strict):
     X, rng = sample(12, 4)[0].astype(dtype), np.random.default_rng(0)

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
+from jaxprox import _engine
 from jaxprox.linalg import shard_rows
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, TreeNorm
@@ -58,21 +59,19 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
 
     # The formulas of docs/scale.md.
     m, s, dense = n // 4, np.dtype(dtype).itemsize, isinstance(X, np.ndarray)
-    data, tile, model, exchanged = s * m * p, min(m * p, max(2**17, 256 * p)), 0, {1, p}
+    data, copies, model, exchanged = s * m * p, m * p, 0, {1, p}
     if not dense:
-        tile = min(m, 512) * p if p <= 1024 else 0
-        entries = max(X[start : start + m].nnz for start in range(0, n, m))
-        data = (1 + (p <= 1024)) * (s + 4) * (1.125 * entries + 264) + 4 * (m + p + 2)
+        entries = 1.125 * max(X[start : start + m].nnz for start in range(0, n, m)) + 264
+        data, copies = (s + (4 if _engine.is_on() else 8)) * entries + 4 * (p + 1), 2 * entries
     if isinstance(solver, jp.solvers.ProxNewton | jp.solvers.FaRSA):
         if p <= 128:
-            model, exchanged = 6 * p * p, {1, p, p * p}
+            copies, model, exchanged = copies + m * p, 6 * p * p, {1, p, p * p}
         elif dense:
-            k = 1024
-            model, exchanged = (k + 384) * m + 6 * k * k + 256 * p, {1, p, 128, 128**2}
+            model, exchanged = 6 * 512**2, {1, p, 128, 128**2, 512, 512**2}
     vectors = 90 if isinstance(solver, jp.solvers.LHAC) else 40
     memory = program.memory_analysis()
     assert memory.argument_size_in_bytes <= data + s * m
-    assert memory.temp_size_in_bytes <= s * (20 * m + vectors * p + 3 * tile + model) + 2**15
+    assert memory.temp_size_in_bytes <= s * (20 * m + vectors * p + 2 * copies + model) + 2**15
     assert p in sizes and set(sizes) <= exchanged
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jaxprox import losses
 from jaxprox.losses._binary import _softplus
 from jaxprox.quadratic import ExactHessian
-from tests.reference import mean_loss, solve, targets
+from tests.reference import LOSSES, mean_loss, solve, targets
 
 
 def example(kind, **options):
@@ -19,7 +19,7 @@ def example(kind, **options):
     return getattr(losses, kind)(X, y, sample_weight=weights, **options), X, y, weights, x
 
 
-@pytest.mark.parametrize("kind", losses.__all__)
+@pytest.mark.parametrize("kind", LOSSES)
 def test_value_and_intercept_agree_with_cvxpy(kind):
     plain, X, y, weights, x = example(kind)
     assert_allclose(plain(x), mean_loss(kind, cp.Constant(X @ x), y, weights).value)
@@ -31,7 +31,7 @@ def test_value_and_intercept_agree_with_cvxpy(kind):
     assert_allclose(jax.jit(loss.intercept)(x), b.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", losses.__all__)
+@pytest.mark.parametrize("kind", LOSSES)
 def test_derivatives_match_finite_differences(kind):
     loss, *_, x = example(kind, fit_intercept=True)
     v = np.random.default_rng(1).normal(size=x.shape)
@@ -46,7 +46,7 @@ def test_derivatives_match_finite_differences(kind):
     assert_allclose(product, differences[1].ravel(), atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", losses.__all__)
+@pytest.mark.parametrize("kind", LOSSES)
 def test_the_intercept_is_found_for_extreme_predictions(kind):
     loss, X, *_, x = example(kind, fit_intercept=True)
 

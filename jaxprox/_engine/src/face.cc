@@ -141,7 +141,8 @@ double Face::overshoot() const {
 }
 
 // `ridge` is added in proportion to the diagonal.
-bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge, const Finished& finished) {
+bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge,
+                               const Finished& finished) {
   const Index m = count(positions_);
   Vector residual = descent_, scaled(m), search(m), product, inverses(m);
   direction_.assign(m, 0);

@@ -1,4 +1,5 @@
-// The library's entry points: two handlers for XLA, and what the loader asks before it registers them.
+// The library's entry points: two handlers for XLA, and what the loader asks before it registers
+// them.
 #include "xla/ffi/api/ffi.h"
 
 #include <tuple>

@@ -70,12 +70,16 @@ def on_host(X: Any, name: str = "X") -> Any:
     return X
 
 
+def rows_of(X: Any) -> Rows:
+    """The rows of a matrix that `on_host` has checked."""
+    return jnp.asarray(X) if isinstance(X, np.ndarray) else lines_of(X)
+
+
 def as_rows(X: Any, num_features: int) -> Rows:
     """The rows of any `X`, traced or not, that a model of `num_features` is to score."""
     rows: Rows
     if not is_traced(X) and (not isinstance(X, jax.Array) or X.is_fully_addressable):
-        X = on_host(X)
-        rows = jnp.asarray(X) if isinstance(X, np.ndarray) else lines_of(X)
+        rows = rows_of(X := on_host(X))
     elif is_jax_sparse(X):
         values, i, j = jax_entries(X)
         rows = from_entries(values.astype(float_dtype(X.dtype)), i, j, *X.shape)
@@ -87,9 +91,13 @@ def as_rows(X: Any, num_features: int) -> Rows:
         if not hasattr(X, "array"):
             raise TypeError(f"X must be an array or a sparse matrix, not {type(X).__name__}.")
         rows = X.array
+    check_features(X, num_features)
+    return rows
+
+
+def check_features(X: Any, num_features: int) -> None:
     if X.shape[1] != num_features:
         raise ValueError(f"X has {X.shape[1]} features, but the model has {num_features}.")
-    return rows
 
 
 def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: Array) -> Any:

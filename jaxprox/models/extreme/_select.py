@@ -1,7 +1,6 @@
 """Picking and grouping labels."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _engine
@@ -10,7 +9,7 @@ from jaxprox._engine import kernel
 
 def top_k(scores: Array, k: int) -> tuple[Array, Array]:
     """The `k` largest entries of a vector, from the top down, and their places."""
-    chosen = _best_places(lax.stop_gradient(scores), np.zeros(k, np.int32))
+    chosen = _best_places(lax.stop_gradient(scores), jnp.zeros(k, jnp.int32))
     return scores[chosen], chosen
 
 

@@ -14,7 +14,16 @@ from scipy.sparse import csr_array
 
 from jaxprox._base import Struct, check_choice, static
 from jaxprox._driver import warn
-from jaxprox.models._shared import Rows, as_rows, label_matrix, map_products, on_host, stack_sparse
+from jaxprox.models._shared import (
+    Rows,
+    as_rows,
+    check_features,
+    label_matrix,
+    map_products,
+    on_host,
+    rows_of,
+    stack_sparse,
+)
 from jaxprox.models.hierarchy._decoders import DECODERS, decode
 from jaxprox.models.hierarchy._one_against_rest import (
     LOSSES,
@@ -83,8 +92,9 @@ class MultilabelModel(Struct):
         decoder = self.decoder if decoder is None else decoder
         _check_tuning(decoder, metric, search)
         X, Y = _as_data(X, Y, np.asarray(self.parents))
+        check_features(X, self.weights.shape[0])
         rows = _sample_rows(Y, key)
-        scores = np.asarray(self.scores(X[rows]))
+        scores = np.asarray(_scores(self, rows_of(X[rows])))
         held_out = HeldOut.of(scores, Y[rows].toarray(), self.parents, decoder, metric)
         return self._replace(thresholds=learn_thresholds(held_out, search), decoder=decoder)
 
@@ -185,7 +195,7 @@ def cross_fit(
     scores, fold_size = np.empty((held.size, size), X.dtype), -(-n // (folds or 1))
     for first in range(0, held.size, fold_size):
         rows = held[first : first + fold_size]
-        scores[first : first + fold_size] = fit_without(rows).scores(X[rows])
+        scores[first : first + fold_size] = _scores(fit_without(rows), rows_of(X[rows]))
     model = fit_without(held[:0])
     warn("fit_multilabel", np.max(statuses, axis=0), model.num_steps, stacklevel=4)
     return model, scores, Y[held].toarray()

@@ -1,4 +1,7 @@
 // One sweep of block coordinate descent on a linear loss itself, as in `solvers/_block_sweep.py`.
+#include <utility>
+
+#include "../algebra.h"
 #include "lines.h"
 
 namespace jaxprox::kernels {
@@ -32,35 +35,15 @@ class BlockSweep {
         lag_{in.vector(), in.vector()},
         weight_(in.vector()) {
     const Index lags = count(weight_);
-    require(lags <= 1 && count(lag_.x) == lags * size_ && count(lag_.products) == lags * count(y_) &&
+    require(lags <= 1 && count(lag_.x) == lags * size_ &&
+                count(lag_.products) == lags * count(y_) &&
                 (group_weights_.size() == 0 || group_weights_.size() == size_),
             "A size is wrong.");
   }
 
   void run(std::string_view loss, Arrays& out) {
-    auto elementwise = [&](auto slope) {
-      sweep([&](Index i, Index k) { return slope(z(i, k), y_[i * outputs_ + k]); });
-    };
-    auto sign = [](double y) { return y > 0 ? 1.0 : -1.0; };
-    if (loss == "squared") {
-      elementwise([](double z, double y) { return z - y; });
-    } else if (loss == "huber") {
-      elementwise([&](double z, double y) { return clip(z - y, -parameter_, parameter_); });
-    } else if (loss == "poisson") {
-      elementwise([](double z, double y) { return std::exp(z) - y; });
-    } else if (loss == "relative_poisson") {
-      elementwise([&](double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
-    } else if (loss == "logistic") {
-      elementwise([&](double z, double y) { return -sign(y) / (1 + std::exp(sign(y) * z)); });
-    } else if (loss == "squared_hinge") {
-      elementwise([&](double z, double y) { return -2 * sign(y) * std::max(1 - sign(y) * z, 0.0); });
-    } else {
-      require(loss == "multinomial", "The loss is unknown.");
-      sweep([&](Index i, Index k) {
-        const double odds = sum(outputs_, [&](Index l) { return std::exp(z(i, l) - z(i, k)); });
-        return 1 / odds - y_[i * outputs_ + k];
-      });
-    }
+    loss_ = loss;
+    sweep();
     for (const Vector* result : {&lead_.x, &lead_.products, &lag_.x, &lag_.products, &weight_}) {
       if (!result->empty()) out.numbers(count(*result)).copy(0, *result);
     }
@@ -73,15 +56,77 @@ class BlockSweep {
     return weight_.empty() ? plain : plain + square(weight_[0]) * lag_.products[place];
   }
 
+  // The weighted slopes of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
+  template <class Row>
+  void find_slopes(Index k, Index m, Row row, double* out) {
+    auto each = [&](auto slope) {
+      for (Index e = 0; e < m; ++e) {
+        const Index i = row(e);
+        const double found = shares_[i] * slope(e, z(i, k), y_[i * outputs_ + k]);
+        out[e] = shares_[i] != 0 ? found : 0;
+      }
+    };
+    auto exponentials = [&](auto exponent) {
+      for (Index e = 0; e < m; ++e) batch_[e] = exponent(row(e));
+      batch_.exp(m);
+    };
+    auto sign = [](double y) { return y > 0 ? 1.0 : -1.0; };
+    if (loss_ == "logistic") {
+      exponentials([&](Index i) { return sign(y_[i * outputs_ + k]) * z(i, k); });
+      each([&](Index e, double, double y) { return -sign(y) / (1 + batch_[e]); });
+    } else if (loss_ == "squared") {
+      each([](Index, double z, double y) { return z - y; });
+    } else if (loss_ == "huber") {
+      each([&](Index, double z, double y) { return clip(z - y, -parameter_, parameter_); });
+    } else if (loss_ == "poisson") {
+      exponentials([&](Index i) { return z(i, k); });
+      each([&](Index e, double, double y) { return batch_[e] - y; });
+    } else if (loss_ == "relative_poisson") {
+      each([&](Index, double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
+    } else if (loss_ == "squared_hinge") {
+      each([&](Index, double z, double y) { return 2 * sign(y) * std::min(sign(y) * z - 1, 0.0); });
+    } else {
+      require(loss_ == "multinomial", "The loss is unknown.");
+      each([&](Index e, double own, double y) {
+        return 1 / sum(outputs_, [&](Index l) { return std::exp(z(row(e), l) - own); }) - y;
+      });
+    }
+  }
+
+  // The loss's derivative in coordinate `j`.
+  double pull(Index j) {
+    const Index k = j % outputs_;
+    if (X_.is_dense()) {  // the slopes of all rows serve until something moves
+      slopes_.resize(n_);
+      for (Index first = 0; k != known_output_ && first < n_; first += Batch::kSize) {
+        const Index m = std::min(Batch::kSize, n_ - first);
+        find_slopes(k, m, [=](Index e) { return first + e; }, &slopes_[first]);
+      }
+      known_output_ = weight_.empty() ? k : -1;
+      return X_.fold(j / outputs_, [&](Index i, T value) { return value * slopes_[i]; });
+    }
+    Index rows[Batch::kSize], m = 0;
+    double values[Batch::kSize], slopes[Batch::kSize], total = 0;
+    auto add_up = [&] {
+      find_slopes(k, m, [&](Index e) { return rows[e]; }, slopes);
+      total += sum(std::exchange(m, 0), [&](Index e) { return values[e] * slopes[e]; });
+    };
+    X_.each(j / outputs_, [&](Index i, T value) {
+      rows[m] = i, values[m] = value;
+      if (++m == Batch::kSize) add_up();
+    });
+    return add_up(), total;
+  }
+
   void move(Sequence& sequence, Index j, double change) {
     if (change == 0) return;
-    sequence.x[j] += change;
+    sequence.x[j] += change, known_output_ = -1;
     double* products = &sequence.products[j % outputs_];
+    if (X_.is_dense() && outputs_ == 1) return add_scaled(products, change, X_.dense_line(j), n_);
     X_.each(j / outputs_, [&](Index i, T value) { products[i * outputs_] += change * value; });
   }
 
-  template <class Slope>
-  void sweep(Slope slope) {
+  void sweep() {
     Vector targets;
     for (Index turn = 0; turn < blocks_; ++turn) {
       const Index block = checked(visits_[turn], blocks_), first = checked(starts_[block], size_);
@@ -91,13 +136,10 @@ class BlockSweep {
       const double step = 1 / (softness * curvatures_[leader]);
       targets.clear();
       for (Index place = first; place < stop; ++place) {
-        const Index j = checked(members_[place], size_), k = j % outputs_;
-        const double pull = X_.fold(j / outputs_, [&](Index i, T value) {
-          return value != 0 && shares_[i] != 0 ? value * shares_[i] * slope(i, k) : 0;
-        });
+        const Index j = checked(members_[place], size_);
         const Term term = terms_[j];
-        targets.push_back(term.lower == term.upper ? 0
-                                                   : shrink(lead_.x[j] - step * pull, step * term.l1));
+        targets.push_back(
+            term.lower == term.upper ? 0 : shrink(lead_.x[j] - step * pull(j), step * term.l1));
       }
       const double t = group_weights_.size() > 0 ? step * group_weights_[leader] : 0;
       const double kept = t > 0 ? std::max(1 - t / std::sqrt(dot(targets, targets)), 0.0) : 1;
@@ -129,6 +171,11 @@ class BlockSweep {
   Span<const std::int32_t> visits_;
   Sequence lead_, lag_;
   Vector weight_;  // empty without acceleration
+
+  std::string_view loss_;
+  Batch batch_;
+  Vector slopes_;
+  Index known_output_ = -1;
 };
 
 }  // namespace

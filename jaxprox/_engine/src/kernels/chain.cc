@@ -14,7 +14,8 @@ void pooled_starts(Call& call) {
   for (Index k = 0; k < values.size(); ++k) {
     Piece piece{k, 1, values[k]};
     while (!stack.empty() && piece.total / piece.size > stack.back().total / stack.back().size) {
-      piece = {stack.back().first, stack.back().size + piece.size, stack.back().total + piece.total};
+      piece = {stack.back().first, stack.back().size + piece.size,
+               stack.back().total + piece.total};
       stack.pop_back();
     }
     stack.push_back(piece);

@@ -72,7 +72,8 @@ std::vector<Component> components(Index slots, Linked linked) {
   }
   std::vector<Component> parts(order);
   for (Index i = 0; i < order; ++i) parts[leader(i)].variables.push_back(i);
-  std::stable_sort(parts.begin(), parts.end(), [](auto& a, auto& b) { return a.size() > b.size(); });
+  std::stable_sort(parts.begin(), parts.end(),
+                   [](auto& a, auto& b) { return a.size() > b.size(); });
   while (!parts.empty() && parts.back().size() == 0) parts.pop_back();
   return parts;
 }

@@ -127,9 +127,11 @@ void sweep_rows(Call& call) {
         changes[k] = y * (alpha[k] - a), bias[k] += changes[k];
         moved |= alpha[k] != a;
       }
-      if (moved) rows.each(i, [=](Index j, T a) { add_scaled(sums + j * lanes, a, changes, lanes); });
+      if (moved)
+        rows.each(i, [=](Index j, T a) { add_scaled(sums + j * lanes, a, changes, lanes); });
     }
-    if (sweep > 0 && std::equal(gaps, gaps + lanes, goal.begin(), [](T a, T b) { return !(a > b); })) {
+    if (sweep > 0 &&
+        std::equal(gaps, gaps + lanes, goal.begin(), [](T a, T b) { return !(a > b); })) {
       return;
     }
   }

@@ -69,9 +69,12 @@ class LinearModel {
  public:
   LinearModel(Design& design, const Penalty& penalty, bool may_store, Team& team)
       : loss_(make_loss(design.request)),
-        rows_{*loss_,         design.request.rows,
-              1,              design.request.intercept,
-              design.weights, team,
+        rows_{*loss_,
+              design.request.rows,
+              1,
+              design.request.intercept,
+              design.weights,
+              team,
               design.X ? nullptr : &design.gram},
         set(penalty, *design.columns, 1, team),
         subproblem(rows_, set, !design.X ? kInfinity : may_store * max_gram_bytes(*design.X)) {
@@ -100,7 +103,9 @@ class LinearModel {
 class GivenPenalty {
  public:
   GivenPenalty(Arrays& in, Index size)
-      : terms_(in, size), labels_(in.of<const std::int32_t>()), weights_(in.numbers(labels_.size())) {
+      : terms_(in, size),
+        labels_(in.of<const std::int32_t>()),
+        weights_(in.numbers(labels_.size())) {
     require(labels_.size() == 0 || labels_.size() == size, "The groups have the wrong size.");
     chosen_ = read_chosen(in, size);
     const bool ridge =

@@ -1,0 +1,108 @@
+"""What an accelerator gets: a few wide operations, where a CPU's engine visits each coordinate."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax import lax
+
+import jaxprox as jp
+from jaxprox import penalties
+from jaxprox.models.covariance import graphical_lasso
+
+SIZE, ROWS = 1409, 23  # a prime, which no limit on a number of steps lies near
+
+
+def every_penalty(size):
+    groups, parents = np.arange(size) // 3, (np.arange(size) - 1) // 2
+    return {
+        "L1": penalties.L1(0.1),
+        "MCP": penalties.MCP(0.1),
+        "SCAD": penalties.SCAD(0.1),
+        "SLOPE": penalties.SLOPE(0.1, np.linspace(20, 1, size)),
+        "Bounded": penalties.Bounded(penalties.L1(0.1), 0.0),
+        "Box": penalties.Box(0.0, 1.0),
+        "ElasticNet": penalties.ElasticNet(0.1, 0.5),
+        "GroupL2": penalties.GroupL2(0.1, groups),
+        "GroupLinf": penalties.GroupLinf(0.1, groups),
+        "L1Ball": penalties.L1Ball(),
+        "L2Ball": penalties.L2Ball(),
+        "Nuclear": penalties.Nuclear(0.1),
+        "PerLeaf": penalties.PerLeaf(penalties.TreeNorm(0.1, parents)),
+        "Simplex": penalties.Simplex(),
+        "SparseGroup": penalties.SparseGroup(0.1, 0.5, groups),
+        "SquaredL2": penalties.SquaredL2(0.1),
+        "TotalVariation": penalties.TotalVariation(0.5),
+        "TreeNorm": penalties.TreeNorm(0.1, parents),
+    }
+
+
+def test_no_penalty_is_left_out():
+    assert set(every_penalty(3)) == set(penalties.__all__) - {"Norm", "Penalty"}
+
+
+def loop_limits(function, *args):
+    """The whole numbers in the conditions of the loops, once it is lowered for CUDA and TPU."""
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "jaxprox_" not in text
+    conditions = "\n".join(re.findall(r"\n *cond \{\n(.*?)\n *\} do \{", text, re.S))
+    return set(map(int, re.findall(r"constant dense<(\d+)> : tensor<u?i\d+>", conditions)))
+
+
+def test_a_loop_over_the_coordinates_would_be_seen():
+    def add_up(x):
+        return lax.fori_loop(0, x.size, lambda j, total: total + x[j], 0.0)
+
+    assert SIZE in loop_limits(add_up, np.ones(SIZE))
+
+
+@pytest.mark.parametrize("solver", [jp.solvers.FISTA(), jp.solvers.ProxNewton()], ids=repr)
+@pytest.mark.parametrize("name", every_penalty(3))
+def test_no_loop_runs_over_the_coordinates(name, solver):
+    X = scipy.sparse.eye_array(ROWS, SIZE) if name == "L1" else np.ones((ROWS, SIZE))
+    loss = jp.losses.Squared(X, np.ones((ROWS, 2) if name == "Nuclear" else ROWS))
+
+    def solve(loss, penalty):
+        return jp.minimize(loss, penalty, solver=solver)
+
+    limits = loop_limits(solve, loss, every_penalty(SIZE)[name])
+    # An inner solver's 2000 steps are the only limit as large, and are the same at every size.
+    assert limits and max(limits - {2000}) < SIZE // 4
+
+
+def test_no_loop_runs_over_the_variables_of_a_graphical_lasso():
+    assert not loop_limits(lambda S: graphical_lasso(S, 0.1), np.eye(149)) & {148, 149, 150}
+
+
+@pytest.fixture
+def turns(monkeypatch):
+    """Runs loops in Python, and gives a list that grows with each of their turns."""
+    taken = []
+
+    def while_loop(running, body, carry):
+        while running(carry):
+            taken.append(body)
+            carry = body(carry)
+        return carry
+
+    def fori_loop(first, stop, body, carry):
+        start = jnp.int32(first), carry
+        return while_loop(lambda at: at[0] < stop, lambda at: (at[0] + 1, body(*at)), start)[1]
+
+    monkeypatch.setattr(lax, "while_loop", while_loop)
+    monkeypatch.setattr(lax, "fori_loop", fori_loop)
+    monkeypatch.setattr(lax, "custom_linear_solve", lambda _, b, solve, **__: solve(None, b))
+    with jax.disable_jit():
+        yield taken
+
+
+@pytest.mark.parametrize("name", ["TreeNorm", "SLOPE", "TotalVariation", "GroupLinf", "Simplex"])
+def test_loops_that_end_by_the_data_are_short(name, turns, without_engine):
+    penalty, places = every_penalty(2**14)[name], np.arange(2**14)
+    for x in (np.random.default_rng(0).normal(size=2**14), places * (-1.0) ** places / 2**12):
+        turns.clear()
+        penalty(penalty.prox(x))
+        assert 0 < len(turns) < 2 * 15**2
