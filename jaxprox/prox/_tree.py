@@ -45,6 +45,7 @@ def tree(x: ArrayLike, t: ArrayLike, parents: Any, weights: ArrayLike | None = N
     t = as_threshold(t, x)
     if weights is not None:
         t = weighted(t, per_node(as_threshold(weights, x, "weights"), forest, "weights"))
+    _check_nodes(x, forest)
     return _shrink_subtrees(x, per_node(t, forest, "t"), forest)
 
 
@@ -55,26 +56,30 @@ def per_node(values: Array, forest: Forest, name: str) -> Array:
 
 
 def node_squares(x: Array, forest: Forest) -> Array:
+    _check_nodes(x, forest)
+    return squared_modulus(x).sum(axis=tuple(range(1, x.ndim)))
+
+
+def _check_nodes(x: Array, forest: Forest) -> None:
     if x.shape[:1] != (forest.size,):
         raise ValueError(
             f"parents has {forest.size} nodes but x has shape {x.shape}. "
             "Give one entry, or one row, per node."
         )
-    return squared_modulus(x).sum(axis=tuple(range(1, x.ndim)))
 
 
-@jax.jit
+def _on_engine(x: Array, t: Array, forest: Forest) -> Array:
+    parents = jnp.where(forest.valid, forest.parents, -1)  # which the engine refuses too
+    return _engine.call("tree_prox", x, x, parents, t)
+
+
+@kernel(_on_engine)
 def _shrink_subtrees(x: Array, t: Array, forest: Forest) -> Array:
     unit = unit_of(x)
-    factors = _tree_factors(forest, t / unit, node_squares(in_units(x, unit), forest))
-    return by_rows(jnp.where(forest.valid, factors, jnp.nan), x)
-
-
-@kernel(lambda forest, *rest: _engine.call("tree_factors", rest[1], forest.parents, rest))
-def _tree_factors(forest: Forest, t: Array, squares: Array) -> Array:
-    """What is left of each node once its own subtree and those of its ancestors are shrunk."""
-    factors = shrink_factor(safe_sqrt(subtree_squares(forest, t, squares)), t)
-    return forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
+    squares = subtree_squares(forest, t / unit, node_squares(in_units(x, unit), forest))
+    factors = shrink_factor(safe_sqrt(squares), t / unit)
+    products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
+    return by_rows(jnp.where(forest.valid, products, jnp.nan), x)
 
 
 @jax.custom_jvp

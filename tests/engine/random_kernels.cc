@@ -39,7 +39,7 @@ constexpr const char* kCalls[] = {
     "sum_up - fp rpk rpk > rpk",
     "pass_down - fp rpk rpk > rpk",
     "subtree_squares - fp wpk wpk > rpk",
-    "tree_factors - fp wp wp > rp",
+    "tree_prox - rpk fp wp > rpk",
     "pooled_starts - rn > bn",
     "fused_jumps - rn wn > rn",
     "log_determinant - a > r",

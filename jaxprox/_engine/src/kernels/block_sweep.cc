@@ -82,7 +82,8 @@ class BlockSweep {
       exponentials([&](Index i) { return z(i, k); });
       each([&](Index e, double, double y) { return batch_[e] - y; });
     } else if (loss_ == "relative_poisson") {
-      each([&](Index, double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
+      each(
+          [&](Index, double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
     } else if (loss_ == "squared_hinge") {
       each([&](Index, double z, double y) { return 2 * sign(y) * std::min(sign(y) * z - 1, 0.0); });
     } else {

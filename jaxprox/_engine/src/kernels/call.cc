@@ -59,7 +59,7 @@ Kernel* find_kernel(std::string_view name) {
       {"sum_up", sum_up},
       {"pass_down", pass_down},
       {"subtree_squares", subtree_squares},
-      {"tree_factors", tree_factors},
+      {"tree_prox", tree_prox},
       {"pooled_starts", pooled_starts},
       {"fused_jumps", fused_jumps},
       {"log_determinant", log_determinant},

@@ -67,7 +67,7 @@ Kernel matvec, rmatvec, row_products;                                        // 
 Kernel gram, minimize_model, newton_step;                                    // linear_model.cc
 Kernel low_rank_sweeps;                                                      // low_rank.cc
 Kernel block_sweep;                                                          // block_sweep.cc
-Kernel sum_up, pass_down, subtree_squares, tree_factors;                     // forest.cc
+Kernel sum_up, pass_down, subtree_squares, tree_prox;                        // forest.cc
 Kernel pooled_starts, fused_jumps;                                           // chain.cc
 Kernel log_determinant, inverse, sandwich, kronecker_sweeps, column_sweeps;  // covariance.cc
 Kernel number_slots, pair_sweeps, row_sweeps;                                // dual_sweeps.cc

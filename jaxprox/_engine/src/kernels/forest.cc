@@ -17,6 +17,7 @@ class Forest {
   }
 
   Index size() const { return size_; }
+  bool is_valid() const { return valid_; }
 
   Scratch<double> read(Arrays& in, Index length) const {
     const Numbers given = in.numbers(length);
@@ -43,13 +44,6 @@ class Forest {
     }
   }
 
-  void accumulate(Scratch<double>& squares, const Numbers& t) const {
-    each<true>(t.size(), [&](Index own, Index parent) {
-      const double shrunk = std::sqrt(squares[own]) - t[own];
-      squares[parent] += square(shrunk < 0 ? 0 : shrunk);
-    });
-  }
-
  private:
   // Kahn's topological order, which reaches every node unless there is a cycle.
   bool find_order() {
@@ -71,6 +65,39 @@ class Forest {
   std::vector<std::int32_t> order_;  // empty if every parent comes before its children
   bool valid_;
 };
+
+template <class T>
+void shrink_subtrees(Call& call) {
+  const auto x = call.in.of<const T>();
+  const Forest forest(call.in);
+  const Index size = forest.size(), width = width_of(x.size(), size);
+  const auto t = call.in.of<const T>(size);
+  const auto out = call.out.of<T>(x.size());
+  // In units of a power of two near the largest entry, squares neither overflow nor vanish.
+  T largest = 0;
+#pragma omp simd reduction(max : largest)
+  for (Index e = 0; e < x.size(); ++e)
+    largest = std::abs(x[e]) > largest ? std::abs(x[e]) : largest;
+  const double scale = std::ldexp(1.0, -std::clamp(std::ilogb(largest), -1020, 1020));
+  Scratch<double> values(size + 1);
+  for (Index i = 0; width == 1 && i < size; ++i) values[i] = square(scale * x[i]);
+  for (Index i = 0; width != 1 && i < size; ++i) {
+    values[i] = sum(width, [&](Index k) { return square(scale * x[i * width + k]); });
+  }
+  values[size] = 0;
+  // A node's squared norm makes way for its factor, once its parent has been given its share.
+  forest.each<true>(size, [&](Index own, Index parent) {
+    const double norm = std::sqrt(values[own]), limit = scale * t[own];
+    const double shrunk = std::max(norm - limit, 0.0);
+    values[parent] += square(shrunk);
+    values[own] = limit == 0 ? 1 : shrunk / std::max(norm, kTiny);
+  });
+  values[size] = 1;
+  forest.each<false>(size, [&](Index own, Index parent) { values[own] *= values[parent]; });
+  if (!forest.is_valid()) std::fill(values.begin(), values.end(), kNaN);
+  for (Index i = 0; width == 1 && i < size; ++i) out[i] = values[i] * x[i];
+  for (Index e = 0; width != 1 && e < x.size(); ++e) out[e] = values[e / width] * x[e];
+}
 
 }  // namespace
 
@@ -96,24 +123,14 @@ void subtree_squares(Call& call) {
   const Forest forest(call.in);
   const Numbers t = call.in.numbers();
   auto squares = forest.read(call.in, t.size());
-  forest.accumulate(squares, t);
+  forest.each<true>(t.size(), [&](Index own, Index parent) {
+    squares[parent] += square(std::max(std::sqrt(squares[own]) - t[own], 0.0));
+  });
   forest.write(squares, call.out.numbers(t.size()));
 }
 
-void tree_factors(Call& call) {
-  const Forest forest(call.in);
-  const Numbers t = call.in.numbers(forest.size());
-  auto values = forest.read(call.in, t.size());
-  // A node's squared norm makes way for its factor, once its parent has been given its share.
-  forest.each<true>(t.size(), [&](Index own, Index parent) {
-    const double norm = std::sqrt(values[own]), limit = t[own];
-    const double shrunk = norm - limit < 0 ? 0 : norm - limit;
-    values[parent] += square(shrunk);
-    values[own] = limit == 0 ? 1 : shrunk / std::max(norm, kTiny);
-  });
-  if (forest.size() > 0) values.back() = 1;
-  forest.each<false>(t.size(), [&](Index own, Index parent) { values[own] *= values[parent]; });
-  forest.write(values, call.out.numbers(t.size()));
+void tree_prox(Call& call) {
+  call.in.is_single() ? shrink_subtrees<float>(call) : shrink_subtrees<double>(call);
 }
 
 }  // namespace jaxprox::kernels
