@@ -48,10 +48,12 @@ def pytest_configure(config):
         jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
 def pytest_collection_modifyitems(config, items):
     """Of a test marked `sampled(k)`, keep every k-th diagonal of the grid of its parameters.
 
-    Under `--float32`, leave out the cases whose `dtype` is float64.
+    What `sampled(2)` leaves out of a quick test runs with the slow ones. Under `--float32`,
+    leave out the cases whose `dtype` is float64.
     """
     axes = defaultdict(dict)
 
@@ -63,6 +65,9 @@ def pytest_collection_modifyitems(config, items):
         for name, value in item.callspec.params.items():
             axis = axes[item.function, name]
             total += axis.setdefault(id(value), len(axis))
+        if total % marker.args[0] and marker.args[0] == 2 and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.slow)
+            return True
         return total % marker.args[0] == 0
 
     def possible(item):
@@ -72,8 +77,9 @@ def pytest_collection_modifyitems(config, items):
     def kept(item):
         return sampled(item) and possible(item)
 
-    config.hook.pytest_deselected(items=[item for item in items if not kept(item)])
-    items[:] = filter(kept, items)
+    verdicts = [(item, kept(item)) for item in items]
+    config.hook.pytest_deselected(items=[item for item, stays in verdicts if not stays])
+    items[:] = [item for item, stays in verdicts if stays]
 
 
 @pytest.fixture(autouse=True)

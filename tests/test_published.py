@@ -43,12 +43,10 @@ def test_the_default_solver(name, engine):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
-@pytest.mark.sampled(2)
 def test_the_default_solver_without_the_engine(name, without_engine):
     check(name, None)
 
 
-@pytest.mark.sampled(6)
 @pytest.mark.parametrize("solver", SOLVERS[1:], ids=name_of)
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_other_main_solvers(name, solver):

@@ -101,8 +101,8 @@ def path(
 ) -> Path:
     """Minimise `loss(x) + penalty(x)` with each of `strengths` in place of the penalty's own.
 
-    Solves go from the strongest to the weakest. Each starts from the last one's point, working
-    set and Gram matrix, and ends by the rule of `minimize`, which checks every coordinate.
+    Solves go from the strongest to the weakest. Each starts from the last one's point,
+    and ends by the rule of `minimize`, which checks every coordinate.
 
     Args:
         strengths: In any order, which the results keep. By default a geometric grid, down from

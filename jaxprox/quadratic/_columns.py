@@ -25,7 +25,7 @@ class Columns(Quadratic):
     The engine reads only those columns. The JAX forms copy them into a smaller matrix.
 
     Attributes:
-        may_store: Whether their Gram matrix may be formed.
+        may_store: Whether that copy and their Gram matrix may be made.
     """
 
     X: Design
@@ -84,7 +84,7 @@ def _on_fewer_columns(
     solve: Callable[..., Array], model: Columns, penalty: Separable, *vectors: Array
 ) -> tuple[Array, Array]:
     """`x = solve(model, penalty, *vectors)` in the least room that holds the columns, and `X x`."""
-    X, wanted, rooms = model.X, model.wanted, model.X.rooms()
+    X, wanted, rooms = model.X, model.wanted, model.X.rooms() if model.may_store else []
 
     def within(room: Room) -> tuple[Array, Array]:
         columns = positions(wanted, room.columns)

@@ -59,19 +59,19 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
 
     # The formulas of docs/scale.md.
     m, s, dense = n // 4, np.dtype(dtype).itemsize, isinstance(X, np.ndarray)
-    data, copies, model, exchanged = s * m * p, m * p, 0, {1, p}
+    data, copies, model, exchanged = s * m * p, 0, 0, {1, p}
     if not dense:
         entries = 1.125 * max(X[start : start + m].nnz for start in range(0, n, m)) + 264
-        data, copies = (s + (4 if _engine.is_on() else 8)) * entries + 4 * (p + 1), 2 * entries
+        data, copies = (s + (4 if _engine.is_on() else 8)) * entries + 4 * (p + 1), 3 * entries
     if isinstance(solver, jp.solvers.ProxNewton | jp.solvers.FaRSA):
         if p <= 128:
             copies, model, exchanged = copies + m * p, 6 * p * p, {1, p, p * p}
         elif dense:
-            model, exchanged = 6 * 512**2, {1, p, 128, 128**2, 512, 512**2}
+            copies, model, exchanged = 2 * m * p, 6 * 512**2, {1, p, 128, 128**2, 512, 512**2}
     vectors = 90 if isinstance(solver, jp.solvers.LHAC) else 40
     memory = program.memory_analysis()
     assert memory.argument_size_in_bytes <= data + s * m
-    assert memory.temp_size_in_bytes <= s * (20 * m + vectors * p + 2 * copies + model) + 2**15
+    assert memory.temp_size_in_bytes <= s * (20 * m + vectors * p + copies + model) + 2**15
     assert p in sizes and set(sizes) <= exchanged
 
 

@@ -100,7 +100,7 @@ def test_the_forms_that_accelerators_take():
     assert_optimal(S, 0.1 * OFF, np.array(graphical_lasso(S, 0.1).x), 1e-4)
 
 
-def test_shuffled_blocks_that_span_several_tiles():
+def test_shuffled_blocks():
     sizes = [1, 140, 3, 70, 1, 60, 2]
     S = scipy.linalg.block_diag(*(covariance(60, p, seed=p) for p in sizes))
     rng = np.random.default_rng(0)

@@ -54,7 +54,7 @@ def optimum_and_value(fit, model, **options):
         (pd_sparse, {"l1": 0.5, "C": 3.0}),
     ],
 )
-def test_the_optimum_is_that_of_cvxpy(fit, options):
+def test_the_optimum_is_that_of_cvxpy(fit, options, each_form):
     model = fit(*SPARSE, **options)
     optimum, value = optimum_and_value(fit, model, **options)
     assert model.converged.all() and 0 <= model.gap.sum() <= 1e-6 * value
@@ -88,10 +88,6 @@ def test_a_mesh_changes_nothing(fit):
     shared = fit(X, many, tol=1e-3, mesh=jax.make_mesh((2,), ("labels",)))
     assert_allclose(shared.weights.todense(), alone.weights.todense(), atol=1e-9)
     assert_allclose(np.ravel(alone.value)[:9], fit(X, Y).value, rtol=1e-3)
-
-
-def test_the_forms_for_accelerators_agree(without_engine):
-    assert_allclose(*optimum_and_value(ppd_sparse, ppd_sparse(X, Y, search_size=2)), rtol=1e-6)
 
 
 def test_ranking_many_labels_that_share_no_feature():
