@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from jaxprox import _engine
-from jaxprox._driver import batching
+from jaxprox._driver import _batching
 
 # In the key of `jit`'s cache, so that a program traced under one of these fixtures serves no other.
 _form = jax.make_user_context("engine")
@@ -11,7 +11,7 @@ _form = jax.make_user_context("engine")
 @pytest.fixture
 def as_on_an_accelerator(without_engine, monkeypatch):
     """The JAX forms, and batches whose members all run at once."""
-    monkeypatch.setattr(batching, "_is_on_a_mesh", lambda args: True)
+    monkeypatch.setattr(_batching, "_is_on_a_mesh", lambda args: True)
     with _form("accelerator"):
         yield
 

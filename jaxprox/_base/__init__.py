@@ -1,9 +1,9 @@
 """What every layer uses: pytrees, checks of input, control flow, arrays and text."""
 
-from jaxprox._base.arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
-from jaxprox._base.bits import default_bits, random_bits, scramble
-from jaxprox._base.cg import Iterate, conjugate_gradients, first_iterate
-from jaxprox._base.checks import (
+from jaxprox._base._arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
+from jaxprox._base._bits import default_bits, random_bits, scramble
+from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
+from jaxprox._base._checks import (
     Flag,
     as_floats,
     as_numbers,
@@ -17,8 +17,8 @@ from jaxprox._base.checks import (
     require,
     to_device,
 )
-from jaxprox._base.closures import with_explicit_arrays
-from jaxprox._base.control import (
+from jaxprox._base._closures import with_explicit_arrays
+from jaxprox._base._control import (
     Axes,
     choose,
     cond,
@@ -30,8 +30,8 @@ from jaxprox._base.control import (
     varying_axes,
     while_loop,
 )
-from jaxprox._base.extras import require_extra
-from jaxprox._base.layout import (
+from jaxprox._base._extras import require_extra
+from jaxprox._base._layout import (
     SET_APART,
     Layout,
     array_tree,
@@ -44,11 +44,11 @@ from jaxprox._base.layout import (
     real_dtype,
     some_leaves,
 )
-from jaxprox._base.lockstep import if_running, lockstep
-from jaxprox._base.lowering import deferred, over_members
-from jaxprox._base.memory import aligned_empty, num_cores
-from jaxprox._base.mesh import jit_on_any_mesh
-from jaxprox._base.options import (
+from jaxprox._base._lockstep import if_running, lockstep
+from jaxprox._base._lowering import deferred, over_members
+from jaxprox._base._memory import aligned_empty, num_cores
+from jaxprox._base._mesh import jit_on_any_mesh
+from jaxprox._base._options import (
     as_constant,
     check_choice,
     check_count,
@@ -56,7 +56,7 @@ from jaxprox._base.options import (
     step_limit,
     valid_constants,
 )
-from jaxprox._base.pytree import PyTree, Struct, static, with_field_keywords
-from jaxprox._base.select import count, largest, positions
-from jaxprox._base.summary import non_zeros, span, summary
-from jaxprox._base.text import BadLine, Lines, Source, name_of, quoted, reading
+from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
+from jaxprox._base._select import count, largest, positions
+from jaxprox._base._summary import non_zeros, span, summary
+from jaxprox._base._text import BadLine, Lines, Source, name_of, quoted, reading

@@ -1,10 +1,10 @@
 """The one driver: loop, stopping, status, batching, derivatives, paths."""
 
-from jaxprox._driver.cross_validate import CrossValidation, cross_validate
-from jaxprox._driver.explain import collected_failures, explain, warn
-from jaxprox._driver.members import follow_all, member, solve_targets
-from jaxprox._driver.minimize import minimize, solve_task
-from jaxprox._driver.path import Grid, Path, follow_task, path
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import ConvergenceWarning, History, Solution, Status, describe_solves
-from jaxprox._driver.task import Task, default_tolerance
+from jaxprox._driver._cross_validate import CrossValidation, cross_validate
+from jaxprox._driver._explain import collected_failures, explain, warn
+from jaxprox._driver._members import follow_all, member, solve_targets
+from jaxprox._driver._minimize import minimize, solve_task
+from jaxprox._driver._path import Grid, Path, follow_task, path
+from jaxprox._driver._progress import Progress
+from jaxprox._driver._solution import ConvergenceWarning, History, Solution, Status, describe_solves
+from jaxprox._driver._task import Task, default_tolerance

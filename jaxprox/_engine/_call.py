@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._base import Struct, num_cores, static
+from jaxprox._base import Struct, num_cores, static, vary, varying_axes
 from jaxprox._engine._library import TARGET
 
 
@@ -142,7 +142,7 @@ def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
         relative=plan.relative,
         threads=num_cores(),
     )
-    return Answers(*answers)
+    return Answers(*vary(answers, varying_axes(inputs)))
 
 
 def _or_empty(array: Any, dtype: Any = np.float32) -> Any:

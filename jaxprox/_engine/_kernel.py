@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._base import PyTree, num_cores
+from jaxprox._base import PyTree, num_cores, vary, varying_axes
 from jaxprox._engine._library import KERNEL_TARGET
 from jaxprox._engine._placement import on_a_cpu, serves
 
@@ -55,7 +55,8 @@ def call(name: str, like: PyTree, *inputs: Any, variant: str = "") -> Any:
         variant=variant,
         threads=num_cores(),
     )
-    return jax.tree.unflatten(structure, results)
+    # Inside `shard_map`, JAX takes the result of a foreign call to be the same on every device.
+    return jax.tree.unflatten(structure, vary(results, varying_axes(inputs)))
 
 
 _NOTHING = np.zeros(0, np.float32)

@@ -9,7 +9,7 @@ them needs a `__setstate__` that takes the old ones.
 # its path here. Whoever deletes one points it at a class whose `__new__` or `__setstate__` gives
 # the replacement.
 PARTS = {
-    "part.Layout": "jaxprox._base.layout.Layout",
+    "part.Layout": "jaxprox._base._layout.Layout",
     "part.Compressed": "jaxprox.linalg._compressed.Compressed",
     "part.DenseMatrix": "jaxprox.linalg._dense.DenseMatrix",
     "part.Forest": "jaxprox.prox._forest.Forest",

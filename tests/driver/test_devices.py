@@ -143,6 +143,20 @@ def test_other_problems_and_their_gradients_in_shard_map(kind):
     assert_allclose(split(shard_rows(scales, mesh)), jax.jit(each)(scales), rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["solve", "kernel"])
+def test_a_result_that_differs_between_devices_is_not_taken_for_a_shared_one(kind):
+    X, y = sample(30, 4)
+
+    def run(strengths):
+        if kind == "kernel":
+            return jp.prox.tree(X[0], strengths[0], [-1, 0, 0, 1])
+        return jp.minimize(Squared(X, y), L1(strengths[0])).x
+
+    split = jax.shard_map(run, mesh=mesh_of(AxisType.Auto), in_specs=P("devices"), out_specs=P())
+    with pytest.raises(ValueError, match="replicat"):
+        jax.jit(split)(np.array([0.1, 0.2, 0.3, 0.4]))
+
+
 def test_a_loss_that_averages_over_devices_itself():
     X, y = sample(40, 8)
 

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from jaxprox._driver import batching
+from jaxprox._driver import _batching
 from jaxprox.losses import Logistic
 from jaxprox.penalties import L1
 from tests.reference import each_solver, sample
@@ -50,7 +50,7 @@ def test_each_member_gets_its_solo_result(solver, sparse, request):
 def test_members_are_taken_in_blocks(monkeypatch, request):
     expected = solo_values()
     request.getfixturevalue("as_on_an_accelerator")
-    monkeypatch.setattr(batching, "_MAX_BLOCK", 5)
+    monkeypatch.setattr(_batching, "_MAX_BLOCK", 5)
     fit = jax.jit(jax.vmap(fit_with(jp.solvers.FISTA()), (None, 0, 0)))
     assert_allclose(fit(X, TARGETS, STRENGTHS).value, expected, rtol=1e-6)
     assert f"<5x{COLUMNS}xf64>" in fit.lower(X, TARGETS, STRENGTHS).as_text()

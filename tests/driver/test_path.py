@@ -10,7 +10,7 @@ from sklearn.linear_model import LassoCV, lasso_path
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import jaxprox as jp
-from jaxprox._driver.folds import Folds
+from jaxprox._driver._folds import Folds
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1
 from tests.reference import (

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
 from jaxprox._base import default_bits
-from jaxprox._driver import native
+from jaxprox._driver import _native
 from jaxprox._engine import _library
 from jaxprox.losses import Logistic, Multinomial, Poisson, Squared
 from jaxprox.penalties import L1, SparseGroup
@@ -132,7 +132,7 @@ def keyboard():
 
 def test_ctrl_c_stops_a_long_fit(monkeypatch, keyboard):
     X, y = sample(600, 1500)
-    call, finished = native._call, []
+    call, finished = _native._call, []
 
     def interrupt_once_begun(mailbox):
         while mailbox[1] == 0:
@@ -143,7 +143,7 @@ def test_ctrl_c_stops_a_long_fit(monkeypatch, keyboard):
         threading.Thread(target=interrupt_once_begun, args=[plan.mailbox], daemon=True).start()
         finished.append(call(problem, plan))
 
-    monkeypatch.setattr(native, "_call", interrupted)
+    monkeypatch.setattr(_native, "_call", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=10_000, min_ratio=1e-5, tol=0)
     assert not finished[0].converged[-1] and np.isnan(finished[0].value[-1])

@@ -6,7 +6,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
 from jaxprox.linalg import SparseMatrix
-from jaxprox.models._shared import as_rows, map_products, on_host, rows
+from jaxprox.models._shared import _rows, as_rows, map_products, on_host
 
 rng = np.random.default_rng(0)
 X, W = (rng.normal(size=shape) * (rng.random(shape) < 0.5) for shape in [(11, 14), (14, 5)])
@@ -21,7 +21,7 @@ def test_products_in_blocks_are_those_of_the_whole(form, weights, each_form, mon
     def squares(X, W):
         return map_products(lambda scores: scores**2, as_rows(X, 14), W, BIAS)
 
-    monkeypatch.setattr(rows, "_BLOCK_ENTRIES", 20)
+    monkeypatch.setattr(_rows, "_BLOCK_ENTRIES", 20)
     assert_allclose(jax.jit(squares)(form(X), weights(W)), (X @ W + BIAS) ** 2)
 
 

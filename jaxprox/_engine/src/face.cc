@@ -83,7 +83,7 @@ bool Face::iterate(double reduction, double enough, Index max_products) {
   return conjugate_gradients(reduction, enough, max_products, 1e-13);
 }
 
-// The aim and the demand are those of `_driver/sensitivity.py`.
+// The aim and the demand are those of `_driver/_sensitivity.py`.
 bool Face::respond(double epsilon, Vector& v) {
   const Index m = count(positions_);
   double unit = 0;  // so that squares neither overflow nor vanish

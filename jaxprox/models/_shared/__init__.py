@@ -1,10 +1,10 @@
 """What several models use."""
 
-from jaxprox.models._shared.arrays import alike, dense_floats
-from jaxprox.models._shared.classifiers import stack_sparse
-from jaxprox.models._shared.kmeans import lloyd
-from jaxprox.models._shared.labels import label_matrix
-from jaxprox.models._shared.rows import (
+from jaxprox.models._shared._arrays import alike, dense_floats
+from jaxprox.models._shared._classifiers import stack_sparse
+from jaxprox.models._shared._kmeans import lloyd
+from jaxprox.models._shared._labels import label_matrix
+from jaxprox.models._shared._rows import (
     Rows,
     as_rows,
     check_features,
@@ -12,4 +12,4 @@ from jaxprox.models._shared.rows import (
     on_host,
     rows_of,
 )
-from jaxprox.models._shared.spread import Result, spread
+from jaxprox.models._shared._spread import Result, spread

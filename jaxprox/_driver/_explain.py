@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxprox._base import is_finite, is_traced, require
-from jaxprox._driver.separation import is_separated
-from jaxprox._driver.solution import ConvergenceWarning, Solution, Status
+from jaxprox._driver._separation import is_separated
+from jaxprox._driver._solution import ConvergenceWarning, Solution, Status
 from jaxprox.losses import LossView
 from jaxprox.solvers import Problem, is_valid
 

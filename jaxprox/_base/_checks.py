@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxprox._base.memory import aligned_copy
+from jaxprox._base._memory import aligned_copy
 
 Flag = bool | jax.Array
 

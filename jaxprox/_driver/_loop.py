@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
-from jaxprox._driver.certificate import duality_gap, optimality, seems_optimal, unbounded
-from jaxprox._driver.solution import History, Solution, Status
-from jaxprox._driver.task import Task
+from jaxprox._driver._certificate import duality_gap, optimality, seems_optimal, unbounded
+from jaxprox._driver._solution import History, Solution, Status
+from jaxprox._driver._task import Task
 from jaxprox.losses import Point
 from jaxprox.solvers import Objective, State
 

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxprox._base.pytree import PyTree
+from jaxprox._base._pytree import PyTree
 
 
 def with_explicit_arrays(function: Callable[[PyTree], Array], example: PyTree) -> Partial:

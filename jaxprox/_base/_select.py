@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base.control import while_loop
+from jaxprox._base._control import while_loop
 
 
 def count(mask: Array) -> Array:

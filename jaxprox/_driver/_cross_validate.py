@@ -21,13 +21,13 @@ from jaxprox._base import (
     span,
     summary,
 )
-from jaxprox._driver import native
-from jaxprox._driver.explain import explain
-from jaxprox._driver.folds import Folds
-from jaxprox._driver.path import Grid, Path, check_grid, follow
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import Solution
-from jaxprox._driver.task import Task
+from jaxprox._driver import _native
+from jaxprox._driver._explain import explain
+from jaxprox._driver._folds import Folds
+from jaxprox._driver._path import Grid, Path, check_grid, follow
+from jaxprox._driver._progress import Progress
+from jaxprox._driver._solution import Solution
+from jaxprox._driver._task import Task
 from jaxprox.losses import LinearLoss, LossView
 from jaxprox.prox import safe_sqrt
 from jaxprox.solvers import Problem, Solver
@@ -122,7 +122,7 @@ def cross_validate(
         _check_folds(loss, folds)
     solves = (len(folds.training) + 1) * grid.ratios.size
     task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
-    validate = _in_one_call if native.is_direct(task, grid, folds) else _cross_validate
+    validate = _in_one_call if _native.is_direct(task, grid, folds) else _cross_validate
     result, statuses, num_steps = validate(task, grid, folds)
     check_grid(result.strengths)
     explain(
@@ -147,7 +147,7 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
 
 
 def _in_one_call(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Any, Any]:
-    fits, found = native.call_directly(task, **grid.for_engine(), **vars(folds))
+    fits, found = _native.call_directly(task, **grid.for_engine(), **vars(folds))
     fits, found = jax.tree.map(np.asarray, (fits, found))
     statuses = np.vstack([found.status, found.fold_status])
     whole = Path(**vars(fits), strengths=found.strengths)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base.arrays import inner
-from jaxprox._base.control import while_loop
+from jaxprox._base._arrays import inner
+from jaxprox._base._control import while_loop
 
 
 class Iterate(NamedTuple):

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxprox import _engine
 from jaxprox._base import over_members
-from jaxprox._driver.solution import History, Solution
-from jaxprox._driver.task import Task
+from jaxprox._driver._solution import History, Solution
+from jaxprox._driver._task import Task
 from jaxprox._engine import Answers, Plan
 from jaxprox.losses import LossView
 from jaxprox.penalties import PenaltyView
@@ -78,7 +78,7 @@ def call(task: Task, **options: Any) -> tuple[Solution, Answers]:
 
 
 def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
-    """As `sensitivity.solve_on_face`."""
+    """As `_sensitivity.solve_on_face`."""
     return _call(problem, Plan(0.0, np.int32(0), x0=x, rhs=rhs)).x.ravel()
 
 

@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxprox._base.pytree import PyTree
+from jaxprox._base._pytree import PyTree
 
 Function = Callable[..., Any]
 

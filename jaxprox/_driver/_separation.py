@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._base import is_traced
-from jaxprox._driver.solution import Solution
+from jaxprox._driver._solution import Solution
 from jaxprox.losses import LossView, Margins
 from jaxprox.penalties import Penalty, PenaltyView, overwhelming
 from jaxprox.solvers import Problem

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._base.checks import as_numbers
-from jaxprox._base.pytree import PyTree
+from jaxprox._base._checks import as_numbers
+from jaxprox._base._pytree import PyTree
 
 SET_APART = (
     "Pass only the arrays of floats, with None in place of the rest, and put the two together "

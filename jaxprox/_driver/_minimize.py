@@ -8,14 +8,14 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxprox._base import PyTree, jit_on_any_mesh
-from jaxprox._driver import native
-from jaxprox._driver.batching import batchable
-from jaxprox._driver.explain import explain
-from jaxprox._driver.implicit import differentiable
-from jaxprox._driver.loop import run
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import Solution
-from jaxprox._driver.task import Task
+from jaxprox._driver import _native
+from jaxprox._driver._batching import batchable
+from jaxprox._driver._explain import explain
+from jaxprox._driver._implicit import differentiable
+from jaxprox._driver._loop import run
+from jaxprox._driver._progress import Progress
+from jaxprox._driver._solution import Solution
+from jaxprox._driver._task import Task
 from jaxprox._engine import on_a_cpu
 from jaxprox.solvers import Problem, Solver
 
@@ -68,8 +68,8 @@ def minimize(
 
 
 def solve_task(task: Task) -> Solution:
-    if native.is_direct(task):
-        return native.call_directly(task)[0]
+    if _native.is_direct(task):
+        return _native.call_directly(task)[0]
     return _solve_with_derivatives(task)
 
 
@@ -77,14 +77,14 @@ def solve_task(task: Task) -> Solution:
 def _solve_with_derivatives(task: Task) -> Solution:
     task, from_zero = task.settled(), task.x0 is None
     solve = batchable(_solve, task.lockstep())
-    if native.is_traceable(task):
+    if _native.is_traceable(task):
         solve = on_a_cpu(partial(_solve_natively, from_zero), solve)
     return differentiable(task, task.debuggable(solve(lax.stop_gradient(task))))
 
 
 @partial(jax.jit, static_argnums=0)
 def _solve_natively(from_zero: bool, task: Task) -> Solution:
-    return native.call(task._replace(x0=None) if from_zero else task)[0]
+    return _native.call(task._replace(x0=None) if from_zero else task)[0]
 
 
 @jax.jit

@@ -23,9 +23,9 @@ from jaxprox._base import (
     vary,
     varying_axes,
 )
-from jaxprox._driver.batching import Lockstep
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import Solution
+from jaxprox._driver._batching import Lockstep
+from jaxprox._driver._progress import Progress
+from jaxprox._driver._solution import Solution
 from jaxprox._engine import serves
 from jaxprox.losses import LossView, as_start
 from jaxprox.penalties import PenaltyView

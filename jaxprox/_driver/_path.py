@@ -26,14 +26,14 @@ from jaxprox._base import (
     static,
     summary,
 )
-from jaxprox._driver import native
-from jaxprox._driver.batching import batchable
-from jaxprox._driver.explain import explain
-from jaxprox._driver.implicit import differentiable
-from jaxprox._driver.loop import point_of, run
-from jaxprox._driver.progress import Progress
-from jaxprox._driver.solution import Solution
-from jaxprox._driver.task import Task
+from jaxprox._driver import _native
+from jaxprox._driver._batching import batchable
+from jaxprox._driver._explain import explain
+from jaxprox._driver._implicit import differentiable
+from jaxprox._driver._loop import point_of, run
+from jaxprox._driver._progress import Progress
+from jaxprox._driver._solution import Solution
+from jaxprox._driver._task import Task
 from jaxprox._engine import on_a_cpu
 from jaxprox.losses import LossView
 from jaxprox.penalties import PenaltyView, overwhelming
@@ -140,9 +140,9 @@ def check_grid(strengths: Array) -> None:
 
 
 def follow_task(task: Task, grid: Grid) -> Path:
-    if not native.is_direct(task, grid):
+    if not _native.is_direct(task, grid):
         return _follow_with_derivatives(task, grid)
-    solutions, answers = native.call_directly(task, **grid.for_engine())
+    solutions, answers = _native.call_directly(task, **grid.for_engine())
     return Path(**vars(solutions), strengths=answers.strengths)
 
 
@@ -154,7 +154,7 @@ def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
 def follow(task: Task, grid: Grid) -> Path:
     """The path of a settled task, with its derivatives."""
     descend = batchable(_descend, task.lockstep())
-    if native.is_traceable(task):
+    if _native.is_traceable(task):
         descend = on_a_cpu(_descend_natively, descend)
     solutions, top = descend(*lax.stop_gradient((task, grid)))
     strengths = top * grid.ratios.astype(top.dtype)
@@ -175,7 +175,7 @@ def at_strength(task: Task, strength: Array) -> Task:
 @jax.jit
 def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
     # The strengths are checked one by one, and the penalty's own does not count.
-    solutions, answers = native.call(
+    solutions, answers = _native.call(
         at_strength(task, jnp.ones_like(task.tol)), **grid.for_engine()
     )
     return solutions, answers.strengths[0] if grid.relative else grid.top.astype(task.tol.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox._base.pytree import PyTree
+from jaxprox._base._pytree import PyTree
 
 # `with lockstep(True)` turns it on. Unlike a plain variable, it is in the key of `jit`'s cache.
 lockstep = jax.make_user_context(False)

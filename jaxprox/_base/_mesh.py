@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxprox._base.checks import is_traced
+from jaxprox._base._checks import is_traced
 
 
 def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxprox._base import PyTree, over_members
-from jaxprox._driver import native
-from jaxprox._driver.minimize import solve_task
-from jaxprox._driver.path import Grid, Path, follow_task
-from jaxprox._driver.solution import Solution
-from jaxprox._driver.task import Task
+from jaxprox._driver import _native
+from jaxprox._driver._minimize import solve_task
+from jaxprox._driver._path import Grid, Path, follow_task
+from jaxprox._driver._solution import Solution
+from jaxprox._driver._task import Task
 from jaxprox._engine import is_on_an_accelerator
 
 
@@ -25,8 +25,8 @@ def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
         None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T for a in (loss.y, task.x0)
     )
     task = task._replace(problem=task.problem._replace(loss=loss._replace(y=y)), x0=x0)
-    if native.is_direct(task):
-        fits, found = native.call_directly(task, own=(y, x0))
+    if _native.is_direct(task):
+        fits, found = _native.call_directly(task, own=(y, x0))
         return jax.tree.map(np.asarray, (fits, found.intercept))
 
     def solve(task: Task) -> tuple[Solution, Any]:
@@ -49,9 +49,9 @@ def follow_all(tasks: Sequence[Task], grids: Sequence[Grid]) -> Path:
     task, grid = jax.tree.map(stack, tasks[0], *tasks[1:]), jax.tree.map(stack, *grids)
     if not own:
         return _stacked([follow_task(task, grid)] * len(tasks))
-    if not native.is_direct(task):
+    if not _native.is_direct(task):
         return _in_jax(follow_task, (task, grid), own)
-    fits, found = native.call_directly(task, own=own, **grid.for_engine())
+    fits, found = _native.call_directly(task, own=own, **grid.for_engine())
     return jax.tree.map(np.asarray, Path(**vars(fits), strengths=found.strengths))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base.checks import float_dtype
+from jaxprox._base._checks import float_dtype
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._base import Layout, PyTree, vary, varying_axes
-from jaxprox._driver import native, sensitivity
-from jaxprox._driver.batching import Lockstep, batchable
-from jaxprox._driver.solution import Solution, Status
-from jaxprox._driver.task import Task
+from jaxprox._driver import _native, _sensitivity
+from jaxprox._driver._batching import Lockstep, batchable
+from jaxprox._driver._solution import Solution, Status
+from jaxprox._driver._task import Task
 from jaxprox._engine import on_a_cpu
 from jaxprox.penalties import Face, PenaltyView
 from jaxprox.solvers import Objective, Problem
@@ -98,10 +98,10 @@ Along = Callable[[Callable[[Objective], Any]], Any]
 
 def _face_solver(means: _Means) -> Callable[[Problem, PyTree, Array], Array]:
     def in_jax(problem: Problem, x: PyTree, rhs: Array) -> Array:
-        return sensitivity.solve_on_face(Objective.of(problem, x), Layout.of(x).flatten(x), rhs)
+        return _sensitivity.solve_on_face(Objective.of(problem, x), Layout.of(x).flatten(x), rhs)
 
     solve = batchable(in_jax, means.together)
-    return on_a_cpu(native.solve_on_face, solve) if means.native else solve
+    return on_a_cpu(_native.solve_on_face, solve) if means.native else solve
 
 
 def _on_the_face(
@@ -133,7 +133,7 @@ def _as_fixed_point(
 ) -> tuple[Array, Array]:
     """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
     fixed, at = lax.stop_gradient((objective, x))
-    diagonal = batchable(sensitivity.hessian_diagonal, together)(fixed.loss, at)
+    diagonal = batchable(_sensitivity.hessian_diagonal, together)(fixed.loss, at)
     diagonal = fixed.penalty.preconditioner(diagonal)
     if (concavity := PenaltyView(fixed.penalty.penalty).concavity()) is not None:
         # A stationary point is a fixed point only of steps short enough to keep the prox convex.
@@ -147,7 +147,7 @@ def _as_fixed_point(
         return v - jax.jvp(partial(step, objective), (x,), (v,))[1]
 
     def solver(transpose: bool) -> Callable[[Any, Array], Array]:
-        solve = batchable(partial(sensitivity.solve_fixed_point, transpose), together)
+        solve = batchable(partial(_sensitivity.solve_fixed_point, transpose), together)
         return lambda _, b: solve(fixed, at, diagonal, b)
 
     forced = vary(along(lambda moved: step(moved, x)), varying_axes(x))

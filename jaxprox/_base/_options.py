@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._base.checks import Flag, as_reals, inspectable, nonnegative, require
+from jaxprox._base._checks import Flag, as_reals, inspectable, nonnegative, require
 
 
 def check_choice(name: str, value: Any, *choices: Any) -> None:

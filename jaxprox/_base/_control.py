@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._base.lockstep import anywhere, lockstep
-from jaxprox._base.pytree import PyTree
+from jaxprox._base._lockstep import anywhere, lockstep
+from jaxprox._base._pytree import PyTree
 
 Carry = TypeVar("Carry")
 Axes = frozenset[Any]
