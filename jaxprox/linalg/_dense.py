@@ -2,12 +2,14 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox import _engine
 from jaxprox._base import by_rows, lockstep, matmul, read
-from jaxprox._engine import Entries
+from jaxprox._engine import Entries, kernel
 from jaxprox.linalg._matrix import Design, Room, centred_square_sums
 
 # Columns that a matrix product handles in the time of one pass over memory.
@@ -40,6 +42,8 @@ class DenseMatrix(Design):
 
     def square_sums(self, weights: Array, centre: bool) -> Array:
         if weights.ndim == 1 and not lockstep.value:
+            if not centre:
+                return _plain_square_sums(self, weights)
             means = self._means(weights, centre)
             sums = by_rows(weights, (self.array - means[None]) ** 2).sum(axis=0)
             return sums + _constant_floor(sums, means, weights)
@@ -92,6 +96,16 @@ class DenseMatrix(Design):
 
     def take_columns(self, columns: Array, used: Array, room: Room) -> "DenseMatrix":
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))
+
+
+def _sums_on_engine(X: DenseMatrix, weights: Array) -> Array:
+    like = jax.ShapeDtypeStruct(X.shape[1:], weights.dtype)
+    return _engine.call("square_sums", like, X._astype(weights.dtype).for_kernel(), weights)
+
+
+@kernel(_sums_on_engine)
+def _plain_square_sums(X: DenseMatrix, weights: Array) -> Array:
+    return by_rows(weights, X.array**2).sum(axis=0)
 
 
 def _constant_floor(square_sums: Array, means: Array, weights: Array) -> Array:

@@ -24,6 +24,7 @@ constexpr const char* kCalls[] = {
     "matvec - Dnp bp rp > rn",
     "rmatvec - Xpn e rnk > rpk",
     "rmatvec - Dnp bp rn > rp",
+    "square_sums - Dnp rn > rp",
     "row_products - Xnp Xpk ikn > rkk",
     "row_products - Xnp Dpk ikn > rkk",
     "gram - Xpn wn b > rpp",

@@ -50,8 +50,7 @@ class BlockSweep {
   }
 
  private:
-  double z(Index i, Index k) const {
-    const Index place = i * outputs_ + k;
+  double z(Index place, Index k) const {
     const double plain = lead_.products[place] + intercept_[k];
     return weight_.empty() ? plain : plain + square(weight_[0]) * lag_.products[place];
   }
@@ -59,27 +58,35 @@ class BlockSweep {
   // The weighted slopes of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
   template <class Row>
   void find_slopes(Index k, Index m, Row row, double* out) {
+    // Side by side, so that the loops below are vectorised.
+    double zs[Batch::kSize], ys[Batch::kSize], shares[Batch::kSize];
+    auto gather = [&](auto place) {
+      for (Index e = 0; e < m; ++e) zs[e] = z(place(row(e)), k);
+      for (Index e = 0; e < m; ++e) ys[e] = y_[place(row(e))], shares[e] = shares_[row(e)];
+    };
+    outputs_ == 1 ? gather([](Index i) { return i; })
+                  : gather([&](Index i) { return i * outputs_ + k; });
     auto each = [&](auto slope) {
+#pragma omp simd
       for (Index e = 0; e < m; ++e) {
-        const Index i = row(e);
-        const double found = shares_[i] * slope(e, z(i, k), y_[i * outputs_ + k]);
-        out[e] = shares_[i] != 0 ? found : 0;
+        const double found = shares[e] * slope(e, zs[e], ys[e]);
+        out[e] = shares[e] != 0 ? found : 0;
       }
     };
     auto exponentials = [&](auto exponent) {
-      for (Index e = 0; e < m; ++e) batch_[e] = exponent(row(e));
+      for (Index e = 0; e < m; ++e) batch_[e] = exponent(zs[e], ys[e]);
       batch_.exp(m);
     };
     auto sign = [](double y) { return y > 0 ? 1.0 : -1.0; };
     if (loss_ == "logistic") {
-      exponentials([&](Index i) { return sign(y_[i * outputs_ + k]) * z(i, k); });
+      exponentials([&](double z, double y) { return sign(y) * z; });
       each([&](Index e, double, double y) { return -sign(y) / (1 + batch_[e]); });
     } else if (loss_ == "squared") {
       each([](Index, double z, double y) { return z - y; });
     } else if (loss_ == "huber") {
       each([&](Index, double z, double y) { return clip(z - y, -parameter_, parameter_); });
     } else if (loss_ == "poisson") {
-      exponentials([&](Index i) { return z(i, k); });
+      exponentials([](double z, double) { return z; });
       each([&](Index e, double, double y) { return batch_[e] - y; });
     } else if (loss_ == "relative_poisson") {
       each(
@@ -89,7 +96,9 @@ class BlockSweep {
     } else {
       require(loss_ == "multinomial", "The loss is unknown.");
       each([&](Index e, double own, double y) {
-        return 1 / sum(outputs_, [&](Index l) { return std::exp(z(row(e), l) - own); }) - y;
+        return 1 / sum(outputs_,
+                       [&](Index l) { return std::exp(z(row(e) * outputs_ + l, l) - own); }) -
+               y;
       });
     }
   }

@@ -1,5 +1,7 @@
 #include "call.h"
 
+#include <cstring>
+
 namespace jaxprox::kernels {
 
 const Buffer& Arrays::peek() const {
@@ -40,8 +42,12 @@ Indices read_chosen(Arrays& in, Index size) {
   if (mask.size() == 0) return range(0, size);
   require(mask.size() == size, "A mask has the wrong size.");
   Indices chosen;
-  for (Index i = 0; i < size; ++i) {
-    if (mask[i]) chosen.push_back(i);
+  for (Index first = 0; first < size; first += 8) {
+    std::uint64_t word = 1;  // most masks are nearly empty, so eight places are skipped at a time
+    if (first + 8 <= size) std::memcpy(&word, &mask[first], 8);
+    for (Index i = first; word != 0 && i < std::min(first + 8, size); ++i) {
+      if (mask[i]) chosen.push_back(i);
+    }
   }
   return chosen;
 }
@@ -50,6 +56,7 @@ Kernel* find_kernel(std::string_view name) {
   static constexpr std::pair<std::string_view, Kernel*> kAll[] = {
       {"matvec", matvec},
       {"rmatvec", rmatvec},
+      {"square_sums", square_sums},
       {"row_products", row_products},
       {"gram", gram},
       {"minimize_model", minimize_model},

@@ -63,7 +63,7 @@ struct Call {
 using Kernel = void(Call&);
 Kernel* find_kernel(std::string_view name);
 
-Kernel matvec, rmatvec, row_products;                                        // products.cc
+Kernel matvec, rmatvec, square_sums, row_products;                           // products.cc
 Kernel gram, minimize_model, newton_step;                                    // linear_model.cc
 Kernel low_rank_sweeps;                                                      // low_rank.cc
 Kernel block_sweep;                                                          // block_sweep.cc

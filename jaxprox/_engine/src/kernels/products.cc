@@ -110,7 +110,30 @@ void rows_times(Call& call) {
   });
 }
 
+// `Σ_i weights_i X_ij²` for a dense `X`.
+template <class T>
+void weighted_squares(Call& call) {
+  const Lines<T> X(call.in);
+  require(X.is_dense(), "X is not dense.");
+  const Index n = X.number(), p = X.length();
+  const auto weights = call.in.of<const T>(n);
+  Vector sums(p);
+  call.team.accumulate(n, Team::parts_for(1.0 * n * p, 8), {sums.data(), p},
+                       [&](Index i, Index end, double* own) {
+                         for (; i < end; ++i) {
+                           const T *row = X.dense_line(i), weight = weights[i];
+#pragma omp simd
+                           for (Index j = 0; j < p; ++j) own[j] += weight * square(row[j]);
+                         }
+                       });
+  call.out.numbers(p).copy(0, sums);
+}
+
 }  // namespace
+
+void square_sums(Call& call) {
+  call.in.is_single() ? weighted_squares<float>(call) : weighted_squares<double>(call);
+}
 
 void matvec(Call& call) { call.in.is_single() ? times<float>(call) : times<double>(call); }
 
