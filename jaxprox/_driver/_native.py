@@ -1,6 +1,7 @@
 """Tasks as calls of the CPU engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxprox import _engine
 from jaxprox._base import over_members
+from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import History, Solution
 from jaxprox._driver._task import Task
 from jaxprox._engine import Answers, Plan
@@ -44,7 +46,6 @@ def call_directly(task: Task, own: Sequence[Any] = (), **options: Any) -> tuple[
     progress = task.progress
     if progress is not None and members > 1:
         progress = progress._replace(total=members * (progress.total or 1))
-    bar = None if progress is None else progress.bar()
 
     def run(mailbox: np.ndarray) -> Answers:
         args = task.problem, plan._replace(mailbox=mailbox)
@@ -53,16 +54,20 @@ def call_directly(task: Task, own: Sequence[Any] = (), **options: Any) -> tuple[
         batched = tuple(any(leaf is other for other in own) for leaf in jax.tree.leaves(args))
         return _call_for_members(batched, *args)
 
-    try:
-        answers = _engine.watched(run, _work(task, plan) * members <= _BRIEF_ENTRIES, bar)
-        if bar is not None:
-            last = (answers.num_steps, answers.value, answers.gap)
-            steps, value, gap = (np.ravel(np.asarray(a))[-1] for a in last)
-            bar(bar.total or steps, value, gap)
-    finally:
-        if bar is not None:
-            bar.close()
+    answers = watch(run, progress, _work(task, plan) * members <= _BRIEF_ENTRIES)
     return _as_solution(task, answers), answers
+
+
+def watch(run: Callable[[np.ndarray], Any], progress: Progress | None, brief: bool) -> Any:
+    """As `_engine.watched`, with a bar that ends on the answer's `num_steps`, `value` and `gap`."""
+    if progress is None:
+        return _engine.watched(run, brief)
+    with closing(progress.bar()) as bar:
+        answers = _engine.watched(run, brief, bar)
+        last = (answers.num_steps, answers.value, answers.gap)
+        steps, value, gap = (np.ravel(np.asarray(a))[-1] for a in last)
+        bar(bar.total or steps, value, gap)
+    return answers
 
 
 def _work(task: Task, plan: Plan) -> int:

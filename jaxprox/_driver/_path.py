@@ -67,6 +67,11 @@ class Grid(Struct):
     def of(problem: Problem, strengths: Any, number: int, min_ratio: Any) -> "Grid":
         if PenaltyView(problem.penalty).with_strength(np.ones(())) is None:
             raise TypeError("penalty has no strength to vary. Use one such as L1(1.0).")
+        tall = (X := LossView(problem.loss).X) is not None and X.shape[0] > X.shape[1]
+        return Grid.checked(strengths, number, min_ratio, tall)
+
+    @staticmethod
+    def checked(strengths: Any, number: int, min_ratio: Any, tall: bool = False) -> "Grid":
         if strengths is not None:
             strengths = as_reals(strengths, "strengths")
             if strengths.ndim != 1 or strengths.size == 0:
@@ -75,7 +80,6 @@ class Grid(Struct):
             return Grid(strengths, as_reals(1, "top"), False)
         check_count("num_strengths", number)
         if min_ratio is None:
-            tall = (X := LossView(problem.loss).X) is not None and X.shape[0] > X.shape[1]
             min_ratio = 1e-3 if tall else 1e-2
         ratio = inspectable(as_reals(min_ratio, "min_ratio"))[1]
         require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")

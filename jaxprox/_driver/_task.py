@@ -70,6 +70,12 @@ class Task(Struct):
     ) -> "Task":
         if x0 is not None or LossView(problem.loss).X is None:
             x0 = as_start(problem.loss, x0)
+        task = Task.options(solver, tol, max_steps, history)._replace(problem=problem, x0=x0)
+        return task._replace(native=task._suits_engine())
+
+    @staticmethod
+    def options(solver: Any, tol: Any, max_steps: Any, history: bool = False) -> "Task":
+        """A task that has yet to be given its problem."""
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(
                 f"solver must be None or an instance such as solvers.ProxNewton(), not {solver!r}."
@@ -78,8 +84,8 @@ class Task(Struct):
             raise ValueError("history=True needs a concrete max_steps, which sets its length.")
         steps = _as_step_limit(max_steps)
         recorded = int(steps) if history else None
-        task = Task(problem, solver, x0, _as_tolerance(tol), steps, recorded, None, _unknown())
-        return task._replace(native=task._suits_engine())
+        absent: Any = None
+        return Task(absent, solver, None, _as_tolerance(tol), steps, recorded, None, _unknown())
 
     def _suits_engine(self) -> bool:
         suits = LossView(self.problem.loss).suits_engine
@@ -99,8 +105,10 @@ class Task(Struct):
         """With the default tolerance and step limit filled in."""
         loss: Any = self.problem.loss  # only a linear one may lack `x0`
         dtype = loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
-        steps = (Stepper(ProxNewton()) if self.native else self.stepper()).default_max_steps
+        solver = Stepper(ProxNewton()) if self.native else self.stepper()
+        return self.with_defaults(dtype, solver.default_max_steps)
 
+    def with_defaults(self, dtype: Any, steps: int) -> "Task":
         def filled(given: Any, default: Any) -> Any:
             xp, given = inspectable(given)
             return xp.where(given == _DEFAULT, default, given)

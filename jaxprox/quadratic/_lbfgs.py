@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxprox import _engine
 from jaxprox._base import float_dtype, inner, matmul, read, write
 from jaxprox._engine import kernel
+from jaxprox.linalg import DenseMatrix
 from jaxprox.penalties import Separable
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
@@ -53,24 +54,7 @@ class CompactLBFGS(Quadratic):
 
     def update(self, step: Array, change: Array) -> "CompactLBFGS":
         """Replace the oldest pair. A pair without positive curvature is skipped."""
-        memory = self._ages.size
-        length = jnp.linalg.norm(step)
-        step, change = step / length, change / length
-        curvature, change_norm = inner(step, change), jnp.linalg.norm(change)
-        usable = curvature > 16 * jnp.finfo(step.dtype).eps * change_norm
-        slot = jnp.argmin(self._ages)
-        pairs = self._pairs
-        for row, vector in ((slot, step), (memory + slot, change)):
-            pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
-        # Only the newest step's row is needed: `sᵢᵀyⱼ` counts only where `sᵢ` is the later one.
-        row = matmul(pairs, step)
-        products = self._step_products.at[slot].set(row).at[:, slot].set(row[:memory])
-        return CompactLBFGS(
-            pairs,
-            jnp.where(usable, products, self._step_products),
-            jnp.where(usable, self._ages.at[slot].set(self._ages.max() + 1), self._ages),
-            jnp.where(usable, change_norm * (change_norm / curvature), self._scale),
-        )
+        return updated(self, step, change, None)
 
     def matvec(self, v: Array) -> Array:
         return LowRank.of(self).matvec(v)
@@ -79,18 +63,49 @@ class CompactLBFGS(Quadratic):
         return LowRank.of(self).diagonal()
 
 
+def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None) -> CompactLBFGS:
+    """`update`, for a step that is zero off the working set `wanted`.
+
+    `γ` then comes from that set alone. The gradient also changes in all other coordinates, and
+    counting those would make the model far too stiff.
+    """
+    memory, seen = old._ages.size, change if wanted is None else jnp.where(wanted, change, 0)
+    length = jnp.sqrt(inner(step, step))
+    step, change, seen = step / length, change / length, seen / length
+    curvature, change_norm = inner(step, seen), jnp.sqrt(inner(seen, seen))
+    usable = curvature > 16 * jnp.finfo(step.dtype).eps * change_norm
+    slot, pairs = jnp.argmin(old._ages), old._pairs
+    for row, vector in ((slot, step), (memory + slot, change)):
+        pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
+    # Only the newest step's row is needed: `sᵢᵀyⱼ` counts only where `sᵢ` is the later one.
+    row = _times(pairs, step, wanted)
+    products = old._step_products.at[slot].set(row).at[:, slot].set(row[:memory])
+    return CompactLBFGS(
+        pairs,
+        jnp.where(usable, products, old._step_products),
+        jnp.where(usable, old._ages.at[slot].set(old._ages.max() + 1), old._ages),
+        jnp.where(usable, change_norm * (change_norm / curvature), old._scale),
+    )
+
+
+def _times(pairs: Array, v: Array, wanted: Array | None) -> Array:
+    return matmul(pairs, v) if wanted is None else DenseMatrix(pairs).matvec_of(v, wanted)
+
+
 class LowRank(Quadratic):
-    """`scale · I + factor diag(signs) factorᵀ`.
+    """`scale · I + F diag(signs) Fᵀ` for `F = (mixing · pairs)ᵀ`.
+
+    The engine forms only the rows of `F` that a sweep visits.
 
     Attributes:
-        visited: The mask of the coordinates that a sweep visits; None for all.
+        visited: The mask of the coordinates that may move; None for all.
         seed: Shuffles their order in each sweep, unless it is None.
     """
 
     scale: Array
-    factor: Array
+    pairs: Array
+    mixing: Array
     signs: Array
-    low_rank_diagonal: Array
     visited: Array | None = None
     seed: Array | None = None
 
@@ -110,21 +125,29 @@ class LowRank(Quadratic):
         # Nearly dependent steps can break the factorisation; then only `γ I` is left.
         mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
         signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)
-        factor = matmul(pairs._pairs.T, mixing.T)
-        return LowRank(scale, factor, signs, matmul(factor**2, signs))
+        return LowRank(scale, pairs._pairs, mixing, signs)
+
+    def factor(self) -> Array:
+        return matmul(self.mixing, self.pairs).T
 
     def matvec(self, v: Array) -> Array:
-        return self.scale * v + matmul(self.factor, self.signs * matmul(v, self.factor))
+        weights = self.signs * matmul(self.mixing, matmul(self.pairs, v))
+        return self.scale * v + matmul(matmul(weights, self.mixing), self.pairs)
+
+    def curvature_along(self, move: Array) -> Array:
+        """`moveᵀ H move`, for a move of the visited coordinates."""
+        mixed = matmul(self.mixing, _times(self.pairs, move, self.visited))
+        return self.scale * inner(move, move) + inner(self.signs * mixed, mixed)
 
     def diagonal(self) -> Array:
         floor = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
-        return jnp.maximum(self.scale + self.low_rank_diagonal, floor)
+        return jnp.maximum(self.scale + matmul(self.factor() ** 2, self.signs), floor)
 
     def solve_free(self, free: Array, extra: Array, rhs: Array) -> Array:
         """Solve with this matrix plus `diag(extra)` on the `free` coordinates, by Woodbury."""
-        inverse = jnp.where(free, 1 / (self.scale + extra), 0)
-        scaled = inverse[:, None] * self.factor
-        middle = jnp.diag(self.signs) + matmul(self.factor.T, scaled)
+        inverse, factor = jnp.where(free, 1 / (self.scale + extra), 0), self.factor()
+        scaled = inverse[:, None] * factor
+        middle = jnp.diag(self.signs) + matmul(factor.T, scaled)
         return inverse * rhs - matmul(scaled, jnp.linalg.solve(middle, matmul(rhs, scaled)))
 
     def _sweep(
@@ -134,7 +157,7 @@ class LowRank(Quadratic):
 
 
 def _on_engine(model: LowRank, penalty: Separable, x: Array, slope: Array, *limits: Any) -> Any:
-    hessian = model.diagonal(), model.scale, model.signs, model.factor
+    hessian = model.scale, model.signs, model.mixing, model.pairs
     inputs = x, slope, hessian, penalty.terms, model.visited, model.seed, limits
     return _engine.call("low_rank_sweeps", (x, np.bool_(False)), inputs)
 

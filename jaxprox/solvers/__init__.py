@@ -14,8 +14,7 @@ from jaxprox.solvers._nonlinear_cg import NonlinearCG
 from jaxprox.solvers._oba import OBA
 from jaxprox.solvers._owlqn import OWLQN
 from jaxprox.solvers._problem import Objective, Problem, is_valid, start_of
-from jaxprox.solvers._prox_newton import ProxNewton, ProxNewtonState
-from jaxprox.solvers._search import Proposal, backtrack
+from jaxprox.solvers._prox_newton import ProxNewton
 from jaxprox.solvers._shrink_newton import ShrinkNewton
 from jaxprox.solvers._sparsa import SpaRSA
 from jaxprox.solvers._stepper import Stepper

@@ -12,6 +12,7 @@ from jaxprox._base import (
     check_choice,
     check_count,
     count,
+    inner,
     largest,
     scramble,
     seed_of,
@@ -19,7 +20,7 @@ from jaxprox._base import (
 )
 from jaxprox.losses import Point
 from jaxprox.penalties import Separable
-from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, Subproblem
+from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, Subproblem, updated
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
@@ -96,13 +97,16 @@ class LHAC(Solver):
     def step(self, problem: Problem, state: LHACState) -> LHACState:
         objective, point = Objective.of(problem, state.x), state.point
         model, penalty, sweeps = self._inner_problem(objective, state)
-        goal = Goal(_INNER_ACCURACY)
+        loss, wanted, goal = objective.loss, model.visited, Goal(_INNER_ACCURACY)
 
         def propose(doublings: Array) -> Proposal:
             stiffer = model._replace(scale=model.scale / halved(doublings, point.x))
             subproblem = Subproblem(stiffer, penalty, point.x, point.gradient)
             x = subproblem.descend(point.x, point.gradient, goal, sweeps)[0]
-            return Proposal(x, objective.loss.products(x), subproblem.candidate(x).value)
+            move = x - point.x
+            smooth = inner(point.gradient, move) + stiffer.curvature_along(move) / 2
+            products = loss.products(x) if wanted is None else loss.products_on(x, x != 0)
+            return Proposal(x, products, smooth + penalty.change(point.x, x))
 
         if self.search == "prox":
             search = backtrack(objective, point, state.blocked, propose)
@@ -112,7 +116,7 @@ class LHAC(Solver):
         return state._replace(
             point=new,
             blocked=search.blocked,
-            hessian=state.hessian.update(new.x - point.x, new.gradient - point.gradient),
+            hessian=updated(state.hessian, new.x - point.x, new.gradient - point.gradient, wanted),
             steps=state.steps + 1,
             seed=scramble(state.seed + 1),
         )
@@ -123,10 +127,10 @@ class LHAC(Solver):
         sweeps = jnp.minimum(1 + state.steps // self.memory, _MAX_SWEEPS)
         if (penalty := objective.separable) is None:
             return model, objective.penalty, _PROXIMAL_STEPS_PER_SWEEP * sweeps
-        wanted = self._working_set(penalty, point)
+        wanted = self._working_set(penalty, point) | penalty.support(point.x)
         model = model._replace(visited=wanted, seed=state.seed if self.order == "random" else None)
         sweeps *= 1 if penalty.groups is None else _PROXIMAL_STEPS_PER_SWEEP
-        return model, penalty.only(wanted | penalty.support(point.x)), sweeps
+        return model, penalty.only(wanted), sweeps
 
     def _working_set(self, penalty: Separable, point: Point) -> Array:
         support, violation = penalty.support(point.x), penalty.violation(point.gradient)

@@ -26,6 +26,10 @@ void add_product(Block a, Block b, Block out) {
   view(out).noalias() += view(a).transpose() * view(b);
 }
 
+void subtract_outer(Block a, Block b, Block out) {
+  view(out).noalias() -= view(a) * view(b).transpose();
+}
+
 bool finish_cholesky(Block triangle, Index known) {
   const Index added = triangle.rows - known;
   const Block border = triangle.part(known, 0, added, known);
@@ -53,6 +57,11 @@ void solve_lower(Block triangle, double* v) {
 void solve_upper(Block triangle, double* v) {
   const View factor = view(triangle);
   solve(factor.transpose().triangularView<Eigen::Upper>(), v);
+}
+
+void solve_right(Block triangle, Block rows) {
+  const View factor = view(triangle);
+  factor.transpose().triangularView<Eigen::Upper>().solveInPlace<Eigen::OnTheRight>(view(rows));
 }
 
 void leading_inverse(Block triangle, Block out) {

@@ -19,6 +19,9 @@ struct Block {
 // `out += aᵀ b`.
 void add_product(Block a, Block b, Block out);
 
+// `out −= a bᵀ`.
+void subtract_outer(Block a, Block b, Block out);
+
 // Given the Cholesky factor in the first `known` columns and rows of a lower triangle, and the
 // matrix itself in its other rows, finishes the factor. False if it is not positive definite.
 bool finish_cholesky(Block triangle, Index known);
@@ -26,6 +29,9 @@ bool finish_cholesky(Block triangle, Index known);
 // `v = L⁻¹ v` and `v = L⁻ᵀ v`.
 void solve_lower(Block triangle, double* v);
 void solve_upper(Block triangle, double* v);
+
+// `rows = rows L⁻ᵀ`.
+void solve_right(Block triangle, Block rows);
 
 // The first columns of `(L Lᵀ)⁻¹`, as many as `out` has.
 void leading_inverse(Block triangle, Block out);

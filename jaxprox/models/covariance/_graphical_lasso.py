@@ -5,26 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, as_reals, is_traced, require
-from jaxprox._driver import (
-    Grid,
-    Path,
-    Progress,
-    Solution,
-    Status,
-    Task,
-    follow_task,
-    solve_task,
-    warn,
-)
-from jaxprox.models.covariance._column_sweeps import ColumnSweeps
+from jaxprox._base import Flag, is_traced, require, to_device
+from jaxprox._driver import Grid, Path, Progress, Solution, Status, Task, warn
 from jaxprox.models.covariance._inputs import as_symmetric, as_weights
-from jaxprox.models.covariance._setup import Outlook, Setup
-from jaxprox.penalties import L1
-from jaxprox.solvers import Problem, Solver
+from jaxprox.models.covariance._solve import Graph, solve
+from jaxprox.solvers import Solver
 
 _NO_SOLUTION = (
     "The problem has no solution: no matrix within strength of S is positive definite at this "
@@ -73,11 +61,10 @@ def graphical_lasso(
     S, valid = as_symmetric(S, "S")
     strength, valid_strength = as_weights(strength, "strength", len(S), penalize_diagonal)
     x0, valid_start = _as_start(x0, S)
-    setup, one = Setup.of(S, strength, bool(penalize_diagonal)), np.ones(1)
-    problem, start, outlook = _pose(setup, one, x0, valid & valid_strength & valid_start)
-    task = _task(problem, start, outlook, solver, tol, max_steps, history)
-    solution = solve_task(task._replace(progress=Progress.of(progress, "graphical_lasso")))
-    solution = _restore(setup, solution, outlook)
+    valid = valid & valid_strength & valid_start
+    graph = Graph(S, strength, np.ones(()), x0, valid, bool(penalize_diagonal))
+    task = Task.options(solver, tol, max_steps, history)
+    solution = solve(graph, task._replace(progress=Progress.of(progress, "graphical_lasso")))
     _check_existence(solution)
     warn("graphical_lasso", solution.status, solution.num_steps)
     return solution
@@ -115,21 +102,25 @@ def graphical_lasso_path(
     S, valid = as_symmetric(S, "S")
     weights = 1.0 if weights is None else weights
     weights, valid_weights = as_weights(weights, "weights", len(S), penalize_diagonal)
-    setup = Setup.of(S, weights, bool(penalize_diagonal))
-    grid = Grid.of(Problem(setup.loss, L1(1.0)), strengths, num_strengths, min_ratio)
-    if grid.relative:
-        top = _top_strength(setup)
-        grid = Grid(top.astype(float) * grid.ratios, as_reals(1, "top"), False)
-    problem, start, outlook = _pose(setup, grid.ratios, None, valid & valid_weights)
-    task = _task(problem, start, outlook, solver, tol, max_steps, False)
+    grid = Grid.checked(strengths, num_strengths, min_ratio)
+    strengths = _top_strength(S, weights) * grid.ratios if grid.relative else grid.ratios
+    graph = Graph(S, weights, strengths, None, valid & valid_weights, bool(penalize_diagonal))
     bar = Progress.of(progress, "graphical_lasso_path", grid.ratios.size)
-    fits = _restore(setup, follow_task(task._replace(progress=bar), grid), outlook)
+    solutions = solve(graph, Task.options(solver, tol, max_steps)._replace(progress=bar))
+    fits = Path(**vars(solutions), strengths=to_device(strengths, S.dtype))
     _check_existence(fits)
     warn("graphical_lasso_path", fits.status, fits.num_steps)
     return fits
 
 
-_top_strength = jax.jit(Setup.top_strength)
+def _top_strength(S: Array, weights: Any) -> Any:
+    """The least strength that makes the solution diagonal, unless some entries are free."""
+    xp = jnp if is_traced((S, weights)) else np
+    S, weights = (xp.asarray(lax.stop_gradient(a) if xp is jnp else a) for a in (S, weights))
+    weights = xp.broadcast_to(weights.astype(S.dtype), S.shape)
+    counted = (weights > 0) & ~xp.eye(len(S), dtype=bool)
+    top = xp.where(counted, xp.abs(S) / xp.where(counted, weights, 1), 0).max()
+    return (top * (1 + 4 * float(np.finfo(S.dtype).eps))).astype(float)
 
 
 def _as_start(x0: Any, S: Array) -> tuple[Array | None, Flag]:
@@ -140,31 +131,6 @@ def _as_start(x0: Any, S: Array) -> tuple[Array | None, Flag]:
         raise ValueError(f"x0 must have the shape of S, {S.shape}, not {x0.shape}.")
     factor = jnp.linalg.cholesky(jax.lax.stop_gradient(x0))
     return x0, valid & require(jnp.isfinite(factor), "x0 must be positive definite.")
-
-
-@jax.jit
-def _pose(
-    setup: Setup, strengths: Array, x0: Array | None, valid: Flag
-) -> tuple[Problem, Array, Outlook]:
-    # An invalid weight is how the driver learns of invalid input.
-    penalty = L1(1.0, jnp.where(valid, setup.penalty_weights(), -1))
-    outlook = jax.lax.map(setup.outlook, strengths)
-    loss = setup.loss._replace(bounded=jnp.isfinite(outlook.floor).all())
-    return Problem(loss, penalty), setup.start(strengths.max(), x0), outlook
-
-
-def _task(problem: Problem, start: Array, outlook: Outlook, solver: Any, *options: Any) -> Task:
-    if not is_traced(outlook):
-        require(~np.asarray(outlook.hopeless), _NO_SOLUTION)
-    task = Task.of(problem, start, ColumnSweeps() if solver is None else solver, *options)
-    return task._replace(max_steps=jnp.where(outlook.hopeless.all(), 0, task.max_steps))
-
-
-@jax.jit
-def _restore(setup: Setup, solution: Any, outlook: Outlook) -> Any:
-    if isinstance(solution, Path):
-        return jax.vmap(setup.restore)(solution, outlook)
-    return setup.restore(solution, jax.tree.map(jnp.squeeze, outlook))
 
 
 def _check_existence(solution: Solution) -> None:

@@ -18,6 +18,8 @@ from jaxprox._base import (
 from jaxprox.linalg import is_scipy_sparse
 from jaxprox.losses import MAX_ORDER
 
+_ROWS_IN_CACHE = 64
+
 
 def as_symmetric(matrix: Any, name: str) -> tuple[Array, Flag]:
     """A finite symmetric matrix, and under a trace whether it is one."""
@@ -35,9 +37,12 @@ def as_symmetric(matrix: Any, name: str) -> tuple[Array, Flag]:
     xp, values = inspectable(matrix)
     values = values.astype(dtype, copy=False)
     valid = require(xp.isfinite(values), f"{name} holds NaN or inf. Drop or impute missing data.")
-    units = xp.sqrt(xp.abs(xp.diagonal(values)))
-    allowed = (1e-6 if dtype == np.float64 else 1e-4) * units[:, None] * units[None]
-    valid &= require(xp.abs(values - values.T) <= allowed, _not_symmetric(name))
+    units = xp.sqrt((1e-6 if dtype == np.float64 else 1e-4) * xp.abs(xp.diagonal(values)))
+    height = _ROWS_IN_CACHE if xp is np else len(values)
+    for first in range(0, len(values), height):
+        rows, before = slice(first, first + height), slice(first + height)
+        difference = xp.abs(values[rows, before] - values[before, rows].T)
+        valid &= require(difference <= xp.outer(units[rows], units[before]), _not_symmetric(name))
     return to_device(matrix, dtype), valid
 
 

@@ -1,9 +1,7 @@
 """The graphical lasso as a problem for the core, and what is known of it before a solve."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,7 +29,6 @@ class Setup(Struct):
     weights: Array
 
     @staticmethod
-    @partial(jax.jit, static_argnums=2)
     def of(S: Array, weights: Array, penalize_diagonal: bool) -> "Setup":
         weights = jnp.broadcast_to(weights.astype(S.dtype), S.shape)
         S, weights = (S + S.T) / 2, (weights + weights.T) / 2
@@ -42,12 +39,6 @@ class Setup(Struct):
     @property
     def on_diagonal(self) -> Array:
         return self.loss.multiplicity == 1
-
-    def top_strength(self) -> Array:
-        """The least strength that makes the solution diagonal, unless some entries are free."""
-        counted = ~self.on_diagonal & (self.weights > 0)
-        top = jnp.max(jnp.abs(self.loss.covariance) / self.weights, where=counted, initial=0)
-        return lax.stop_gradient(top) * (1 + 4 * jnp.finfo(top.dtype).eps)
 
     def penalty_weights(self) -> Array:
         return self.loss.counts * self.weights

@@ -73,7 +73,7 @@ Kernel* find_kernel(std::string_view name) {
       {"inverse", inverse},
       {"sandwich", sandwich},
       {"kronecker_sweeps", kronecker_sweeps},
-      {"column_sweeps", column_sweeps},
+      {"graphical_lasso", graphical_lasso},
       {"number_slots", number_slots},
       {"pair_sweeps", pair_sweeps},
       {"row_sweeps", row_sweeps},

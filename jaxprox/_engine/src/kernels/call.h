@@ -63,15 +63,16 @@ struct Call {
 using Kernel = void(Call&);
 Kernel* find_kernel(std::string_view name);
 
-Kernel matvec, rmatvec, square_sums, row_products;                           // products.cc
-Kernel gram, minimize_model, newton_step;                                    // linear_model.cc
-Kernel low_rank_sweeps;                                                      // low_rank.cc
-Kernel block_sweep;                                                          // block_sweep.cc
-Kernel sum_up, pass_down, subtree_squares, tree_prox;                        // forest.cc
-Kernel pooled_starts, fused_jumps;                                           // chain.cc
-Kernel log_determinant, inverse, sandwich, kronecker_sweeps, column_sweeps;  // covariance.cc
-Kernel number_slots, pair_sweeps, row_sweeps;                                // dual_sweeps.cc
-Kernel top_k, best_rows;                                                     // search.cc
+Kernel matvec, rmatvec, square_sums, row_products;            // products.cc
+Kernel gram, minimize_model, newton_step;                     // linear_model.cc
+Kernel low_rank_sweeps;                                       // low_rank.cc
+Kernel block_sweep;                                           // block_sweep.cc
+Kernel sum_up, pass_down, subtree_squares, tree_prox;         // forest.cc
+Kernel pooled_starts, fused_jumps;                            // chain.cc
+Kernel log_determinant, inverse, sandwich, kronecker_sweeps;  // covariance.cc
+Kernel graphical_lasso;                                       // graphical_lasso.cc
+Kernel number_slots, pair_sweeps, row_sweeps;                 // dual_sweeps.cc
+Kernel top_k, best_rows;                                      // search.cc
 
 inline double epsilon_of(const Numbers& numbers) {
   return numbers.type == Type::kFloat ? std::numeric_limits<float>::epsilon() : kEpsilon;

@@ -1,6 +1,7 @@
 // Coordinate descent on `scale · I + F diag(signs) Fᵀ`, at the cost of one row of `F` a visit.
 // Reference: Scheinberg and Tang, "Practical Inexact Proximal Quasi-Newton Method with Global
 // Complexity Analysis", §6.
+#include "../algebra.h"
 #include "sweeps.h"
 
 namespace jaxprox::kernels {
@@ -9,40 +10,67 @@ void low_rank_sweeps(Call& call) {
   Arrays& in = call.in;
   const Numbers start = in.numbers();
   const Index size = start.size();
-  const Numbers slope = in.numbers(size), diagonal = in.numbers(size);
+  const Numbers slope = in.numbers(size);
   const double scale = in.number();
   const Vector signs = in.vector();
   const Index rank = count(signs);
-  const Numbers factor = in.numbers(size * rank);
+  Vector mixing = in.vector(rank * rank);
+  const Numbers pairs = in.numbers(rank * size);
   const Terms terms(in, size);
   const Indices chosen = read_chosen(in, size);
   const auto seed = in.of<const std::uint32_t>();
   Sweeps sweeps(Accuracy::read(in, epsilon_of(start)));
 
-  Scratch<double> rows(count(chosen) * rank);
-  Vector x(chosen.size()), moved(rank);  // `moved` is `signs · Fᵀ d` for the move `d` so far
-  for (Index k = 0; k < count(chosen); ++k) {
-    x[k] = start[chosen[k]];
-    for (Index r = 0; r < rank; ++r) rows[k * rank + r] = factor[chosen[k] * rank + r];
-  }
-  Indices order = range(0, count(chosen));
+  // All that a visit reads lies side by side.
+  struct Coordinate {
+    Term term;
+    double x, start, slope, curvature;
+  };
+  const Index m = count(chosen);
+  Scratch<Coordinate> visited(m);
+  Vector rows(m * rank);
+  call.team.split(m, Team::parts_for(20.0 * m * rank), [&](Index begin, Index end, Index) {
+    constexpr Index kTile = 128;
+    Scratch<double> gathered(rank * kTile);
+    for (Index first = begin; first < end; first += kTile) {
+      const Index width = std::min(kTile, end - first);
+      for (Index r = 0; r < rank; ++r) {
+        for (Index k = 0; k < width; ++k)
+          gathered[k * rank + r] = pairs[r * size + chosen[first + k]];
+      }
+      add_product({mixing.data(), rank, rank, rank}, {gathered.data(), rank, width, rank},
+                  {rows.data() + first * rank, rank, width, rank});
+    }
+    const double least = 16 * epsilon_of(start) * scale;
+    for (Index k = begin; k < end; ++k) {
+      const double* row = rows.data() + k * rank;
+      double curvature = scale;
+      for (Index r = 0; r < rank; ++r) curvature += signs[r] * square(row[r]);
+      const Index j = chosen[k];
+      visited[k] = {terms[j], start[j], start[j], slope[j], std::max(curvature, least)};
+    }
+  });
+
+  Vector moved(rank);  // `signs · Fᵀ d` for the move `d` so far
+  Indices order = range(0, m);
   std::minstd_rand random(seed.size() > 0 ? seed[0] : 0);
   const bool met = sweeps.run(in.size(), [&] {
     if (seed.size() > 0) shuffle(order, random);
     for (Index k : order) {
-      const Index j = chosen[k];
+      Coordinate& own = visited[k];
       const double* row = rows.data() + k * rank;
-      double pull = slope[j] + scale * (x[k] - start[j]);
+      double pull = own.slope + scale * (own.x - own.start);
 #pragma omp simd reduction(+ : pull) simdlen(4)
       for (Index r = 0; r < rank; ++r) pull += row[r] * moved[r];
-      const double change = sweeps.step(terms[j], x[k], pull, diagonal[j]);
+      const double change = sweeps.step(own.term, own.x, pull, own.curvature);
       if (change == 0) continue;
+#pragma omp simd
       for (Index r = 0; r < rank; ++r) moved[r] += change * signs[r] * row[r];
     }
   });
   const Numbers out = call.out.numbers(size);
   for (Index j = 0; j < size; ++j) out.set(j, start[j]);
-  for (Index k = 0; k < count(chosen); ++k) out.set(chosen[k], x[k]);
+  for (Index k = 0; k < count(chosen); ++k) out.set(chosen[k], visited[k].x);
   call.out.numbers(1).set(0, met);
 }
 
