@@ -4,6 +4,7 @@ An adapter takes a workload, puts a dense matrix in the library's own container,
 `fit(tol)`, which gives one row of coefficients per strength. Only `fit` is timed.
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -59,6 +60,21 @@ def scikit_learn(work: Workload) -> Fit:
     X = X if scipy.sparse.issparse(X) else np.ascontiguousarray(X)  # LIBLINEAR reads rows
     make = partial(LogisticRegression, solver="liblinear", l1_ratio=1, random_state=0)
     return _estimator(make, X, y, C=1 / (len(y) * strength), max_iter=_MANY)
+
+
+def liblinear_multicore(work: Workload) -> Fit:
+    from liblinear.liblinearutil import problem, train
+
+    data = problem(work.y, scipy.sparse.csr_matrix(work.X))
+    options = (
+        f"-q -s 6 -c {1 / (len(work.y) * work.strengths[0])} -m {len(os.sched_getaffinity(0))}"
+    )
+
+    def fit(tol: float) -> Any:
+        model = train(data, f"{options} -e {tol}")
+        return model.label[0] * np.ctypeslib.as_array(model.w, work.X.shape[1:]).copy()
+
+    return fit
 
 
 def skglm(work: Workload) -> Fit:
@@ -165,6 +181,7 @@ PEERS = {
 LIBRARIES = {
     "jaxprox": Library("jaxprox", jaxprox),
     **PEERS,
+    "liblinear-multicore": Library("liblinear", liblinear_multicore, ("logistic",)),
     **{
         solver: Library("jaxprox", partial(jaxprox, solver=solver))
         for solver in ("ProxNewton", "FaRSA", "LHAC", "FISTA")

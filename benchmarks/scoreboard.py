@@ -81,6 +81,26 @@ def pass_seconds(work: Workload) -> float:
     return worker.fastest(lambda: work.y @ work.X, budget=0.5, most=50)
 
 
+def compare(title: str, work: Workload, options: Any) -> dict[str, Any]:
+    """The result of each of `options.libraries` that is installed and suits the workload."""
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "workload.npz")
+        worker.save(work, path)
+        optima = certified_optima(path)
+        for name in options.libraries:
+            library = LIBRARIES[name]
+            if work.kind not in library.kinds or work.X.shape[1] > library.max_columns:
+                continue
+            result = measure(name, path, optima, options)
+            if "absent" in result:
+                print(f"{title}: {name} skipped, it is not installed", file=sys.stderr)
+                continue
+            results[name] = result
+            print(f"{title}: {name} {report.cell(result, 'warm')}", file=sys.stderr)
+    return results
+
+
 def run(options: Any) -> dict[str, Any]:
     options.output.mkdir(parents=True, exist_ok=True)
     results: dict[str, Any] = {}
@@ -90,21 +110,7 @@ def run(options: Any) -> dict[str, Any]:
         except MissingData as reason:
             print(f"{title}: skipped, {reason}", file=sys.stderr)
             continue
-        results[title] = {"pass": pass_seconds(work), "libraries": {}}
-        with tempfile.TemporaryDirectory() as folder:
-            path = str(Path(folder) / "workload.npz")
-            worker.save(work, path)
-            optima = certified_optima(path)
-            for name in options.libraries:
-                library = LIBRARIES[name]
-                if work.kind not in library.kinds or work.X.shape[1] > library.max_columns:
-                    continue
-                result = measure(name, path, optima, options)
-                if "absent" in result:
-                    print(f"{title}: {name} skipped, it is not installed", file=sys.stderr)
-                    continue
-                results[title]["libraries"][name] = result
-                print(f"{title}: {name} {report.cell(result, 'warm')}", file=sys.stderr)
+        results[title] = {"pass": pass_seconds(work), "libraries": compare(title, work, options)}
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
     return results
 

@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _engine
 from jaxprox._base import float_dtype, inner, matmul, read, write
 from jaxprox._engine import kernel
 from jaxprox.linalg import DenseMatrix
-from jaxprox.penalties import Separable
+from jaxprox.losses import Point
+from jaxprox.penalties import FlatPenalty, Separable
 from jaxprox.quadratic._model import Goal, Quadratic
-from jaxprox.quadratic._proximal import wide_sweeps
+from jaxprox.quadratic._subproblem import Subproblem
 
 
 class CompactLBFGS(Quadratic):
@@ -78,7 +78,7 @@ def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None)
     for row, vector in ((slot, step), (memory + slot, change)):
         pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
     # Only the newest step's row is needed: `sᵢᵀyⱼ` counts only where `sᵢ` is the later one.
-    row = _times(pairs, step, wanted)
+    row = matmul(pairs, step) if wanted is None else DenseMatrix(pairs).matvec_of(step, step != 0)
     products = old._step_products.at[slot].set(row).at[:, slot].set(row[:memory])
     return CompactLBFGS(
         pairs,
@@ -86,10 +86,6 @@ def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None)
         jnp.where(usable, old._ages.at[slot].set(old._ages.max() + 1), old._ages),
         jnp.where(usable, change_norm * (change_norm / curvature), old._scale),
     )
-
-
-def _times(pairs: Array, v: Array, wanted: Array | None) -> Array:
-    return matmul(pairs, v) if wanted is None else DenseMatrix(pairs).matvec_of(v, wanted)
 
 
 class LowRank(Quadratic):
@@ -134,11 +130,6 @@ class LowRank(Quadratic):
         weights = self.signs * matmul(self.mixing, matmul(self.pairs, v))
         return self.scale * v + matmul(matmul(weights, self.mixing), self.pairs)
 
-    def curvature_along(self, move: Array) -> Array:
-        """`moveᵀ H move`, for a move of the visited coordinates."""
-        mixed = matmul(self.mixing, _times(self.pairs, move, self.visited))
-        return self.scale * inner(move, move) + inner(self.signs * mixed, mixed)
-
     def diagonal(self) -> Array:
         floor = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
         return jnp.maximum(self.scale + matmul(self.factor() ** 2, self.signs), floor)
@@ -150,16 +141,28 @@ class LowRank(Quadratic):
         middle = jnp.diag(self.signs) + matmul(factor.T, scaled)
         return inverse * rhs - matmul(scaled, jnp.linalg.solve(middle, matmul(rhs, scaled)))
 
-    def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array
+    def descend(
+        self, penalty: Separable | FlatPenalty, point: Point, goal: Goal, sweeps: Array
     ) -> tuple[Array, Array]:
-        return _sweeps(self, penalty, x, slope, goal, sweeps)
+        """At most so many sweeps on the model around `point`; and the change that it predicts."""
+        entrywise = penalty.separable is not None and penalty.separable.groups is None
+        descend = _by_coordinates if entrywise else _by_proximal_steps
+        return descend(self, penalty, point.x, point.gradient, goal, sweeps)
+
+
+def _by_proximal_steps(
+    model: LowRank, penalty: Any, x: Array, slope: Array, goal: Goal, sweeps: Array
+) -> tuple[Array, Array]:
+    penalty = penalty if model.visited is None else penalty.only(model.visited)
+    problem = Subproblem(model, penalty, x, slope)
+    found = problem.candidate(problem.descend(x, slope, goal, sweeps)[0])
+    return found.x, found.value
 
 
 def _on_engine(model: LowRank, penalty: Separable, x: Array, slope: Array, *limits: Any) -> Any:
     hessian = model.scale, model.signs, model.mixing, model.pairs
     inputs = x, slope, hessian, penalty.terms, model.visited, model.seed, limits
-    return _engine.call("low_rank_sweeps", (x, np.bool_(False)), inputs)
+    return _engine.call("low_rank_sweeps", (x, model.scale), inputs)
 
 
-_sweeps = kernel(_on_engine)(wide_sweeps)
+_by_coordinates = kernel(_on_engine)(_by_proximal_steps)

@@ -1,7 +1,7 @@
 """LHAC: proximal quasi-Newton by coordinate descent on a low-rank Hessian."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,13 @@ from jaxprox._base import (
     check_choice,
     check_count,
     count,
-    inner,
     largest,
     scramble,
     seed_of,
     static,
 )
 from jaxprox.losses import Point
-from jaxprox.penalties import Separable
-from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, Subproblem, updated
+from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, updated
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
@@ -70,6 +68,8 @@ class LHAC(Solver):
     working_set: Literal["standard", "greedy"] = static(default="standard")
     key: Array | None = None
     _default_max_steps: ClassVar[int] = 10_000
+    _steps_per_check: ClassVar[int] = 4
+    _patience: ClassVar[int] = 8
     _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
@@ -96,17 +96,16 @@ class LHAC(Solver):
     @jax.jit
     def step(self, problem: Problem, state: LHACState) -> LHACState:
         objective, point = Objective.of(problem, state.x), state.point
-        model, penalty, sweeps = self._inner_problem(objective, state)
-        loss, wanted, goal = objective.loss, model.visited, Goal(_INNER_ACCURACY)
+        loss, penalty = objective.loss, objective.inner_penalty
+        wanted, sweeps = self._working_set(objective, point), self._sweeps(objective, state.steps)
+        seed = state.seed if self.order == "random" else None
+        model = LowRank.of(state.hessian)._replace(visited=wanted, seed=seed)
 
         def propose(doublings: Array) -> Proposal:
             stiffer = model._replace(scale=model.scale / halved(doublings, point.x))
-            subproblem = Subproblem(stiffer, penalty, point.x, point.gradient)
-            x = subproblem.descend(point.x, point.gradient, goal, sweeps)[0]
-            move = x - point.x
-            smooth = inner(point.gradient, move) + stiffer.curvature_along(move) / 2
+            x, predicted = stiffer.descend(penalty, point, Goal(_INNER_ACCURACY), sweeps)
             products = loss.products(x) if wanted is None else loss.products_on(x, x != 0)
-            return Proposal(x, products, smooth + penalty.change(point.x, x))
+            return Proposal(x, products, predicted)
 
         if self.search == "prox":
             search = backtrack(objective, point, state.blocked, propose)
@@ -121,18 +120,14 @@ class LHAC(Solver):
             seed=scramble(state.seed + 1),
         )
 
-    def _inner_problem(self, objective: Objective, state: LHACState) -> tuple[LowRank, Any, Array]:
-        """The model and the penalty on the working set, and the number of sweeps to make."""
-        model, point = LowRank.of(state.hessian), state.point
-        sweeps = jnp.minimum(1 + state.steps // self.memory, _MAX_SWEEPS)
-        if (penalty := objective.separable) is None:
-            return model, objective.penalty, _PROXIMAL_STEPS_PER_SWEEP * sweeps
-        wanted = self._working_set(penalty, point) | penalty.support(point.x)
-        model = model._replace(visited=wanted, seed=state.seed if self.order == "random" else None)
-        sweeps *= 1 if penalty.groups is None else _PROXIMAL_STEPS_PER_SWEEP
-        return model, penalty.only(wanted), sweeps
+    def _sweeps(self, objective: Objective, steps: Array) -> Array:
+        by_coordinates = objective.separable is not None and objective.separable.groups is None
+        sweeps = jnp.minimum(1 + steps // self.memory, _MAX_SWEEPS)
+        return sweeps if by_coordinates else _PROXIMAL_STEPS_PER_SWEEP * sweeps
 
-    def _working_set(self, penalty: Separable, point: Point) -> Array:
+    def _working_set(self, objective: Objective, point: Point) -> Array | None:
+        if (penalty := objective.separable) is None:
+            return None
         support, violation = penalty.support(point.x), penalty.violation(point.gradient)
         if self.working_set == "standard":
             return support | (violation > 0)

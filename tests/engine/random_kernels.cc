@@ -33,7 +33,7 @@ constexpr const char* kCalls[] = {
     "minimize_model - Dnp wn b b wp wp rp wp ipp wp e rp rp w w w > rp rn",
     "newton_step - Xpn wn b b wp wp rp wp ipp wp bp rp rp w9 > rp",
     "newton_step exact Dnp wn b b wp wp rp wp e e bp rp rp w9 > rp",
-    "low_rank_sweeps - rp rp w rk rkk rkp wp wp rp wp bp u w w w nk > rp b",
+    "low_rank_sweeps - rp rp w rk rkk rkp wp wp rp wp bp u w w w nk > rp r",
     "block_sweep logistic Xpn rn wn r w wp wp rp wp wp wp ipp sp np ipp rp rn rp rn w > rp rn rp "
     "rn r",
     "block_sweep multinomial Dpn rn wn r w wp wp rp wp e wp ipp sp np ipp rp rn e e e > rp rn",

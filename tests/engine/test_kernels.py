@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxprox as jp
 from jaxprox import _engine, prox
 from jaxprox.linalg import as_matrix, design_of
-from jaxprox.losses import Curvature, multiplicity, pack, unpack
+from jaxprox.losses import Curvature, Point, multiplicity, pack, unpack
 from jaxprox.losses._triangle import inverse, log_determinant
 from jaxprox.models.extreme._select import top_k
 from jaxprox.penalties import Face, Separable
-from jaxprox.quadratic import CompactLBFGS, Goal, Gram, LowRank, Subproblem, Truncation
+from jaxprox.quadratic import CompactLBFGS, Goal, Gram, LowRank, Subproblem, Truncation, updated
 from jaxprox.quadratic._columns import Columns
 from jaxprox.quadratic._kronecker import Kronecker
 from tests.reference import each_container, each_dtype, random_forest, sample, subtrees
@@ -110,12 +110,6 @@ def test_products_with_a_kronecker_hessian(each_form):
 def model_and_hessian(kind, wanted):
     """A model over 300 coordinates, and its Hessian as a matrix."""
     rng = np.random.default_rng(0)
-    if kind == "low rank":
-        pairs = CompactLBFGS.identity(300, 3)
-        for step in rng.normal(size=(3, 300)):
-            pairs = pairs.update(step, step * rng.uniform(0.5, 2, 300))
-        model = LowRank.of(pairs)._replace(visited=wanted, seed=np.uint32(1))
-        return model, jax.vmap(pairs.matvec)(np.eye(300))
     if kind == "kronecker":
         W, counts = np.cov(rng.normal(size=(24, 200))), multiplicity(24)
         H = jax.vmap(lambda v: counts * pack(W @ unpack(v) @ W))(np.eye(300))
@@ -139,7 +133,7 @@ WANTED = np.arange(300) // 4 % 5 == 0
 
 @pytest.mark.parametrize(
     ("kind", "groups"),
-    [(kind, False) for kind in ("gram", "dense", "sparse", "low rank", "kronecker")]
+    [(kind, False) for kind in ("gram", "dense", "sparse", "kronecker")]
     + [("gram", True), ("sparse", True)],
 )
 def test_a_model_is_minimised(kind, groups, each_form):
@@ -151,6 +145,26 @@ def test_a_model_is_minimised(kind, groups, each_form):
     assert_allclose(penalty.prox(x - gradient - H @ (x - centre), np.ones(())), x, atol=1e-5)
     if products is not None:
         assert_allclose(products, model.X.matvec(x), atol=1e-12)
+
+
+@pytest.mark.parametrize("groups", [False, True])
+def test_a_low_rank_model_is_minimised_on_its_working_set(groups, each_form):
+    rng, pairs, history = np.random.default_rng(0), CompactLBFGS.identity(300, 3), []
+    for step in rng.normal(size=(3, 300)) * WANTED:
+        change = step * rng.uniform(0.5, 2, 300) + rng.normal(size=300) * ~WANTED
+        pairs = updated(pairs, step, change, WANTED)
+        history.append((step, change))
+    H = np.eye(300) * (change[WANTED] @ change[WANTED]) / (step @ change)
+    for s, y in history:
+        H += np.outer(y, y) / (s @ y) - np.outer(H @ s, H @ s) / (s @ H @ s)
+    model = LowRank.of(pairs)._replace(visited=WANTED, seed=np.uint32(1))
+    centre, gradient = 0.1 * WANTED, rng.normal(size=300) / 2
+    penalty, point = terms_on(np.ones(300, bool), groups), Point(centre, 0.0, gradient)
+    x, predicted = jax.jit(LowRank.descend)(model, penalty, point, Goal(1e-14), np.int32(500))
+    slope = gradient + H @ (x - centre)
+    assert 0 < np.count_nonzero(x) < WANTED.sum()
+    assert_allclose(penalty.only(WANTED).prox(x - slope, np.ones(())), x, atol=1e-5)
+    assert_allclose(predicted, (gradient + slope) @ (x - centre) / 2 + penalty.change(centre, x))
 
 
 @pytest.mark.parametrize("kind", ["gram", "dense", "sparse"])

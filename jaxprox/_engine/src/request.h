@@ -22,6 +22,13 @@ struct Numbers {
     return type == Type::kFloat ? static_cast<const float*>(data)[i]
                                 : static_cast<const double*>(data)[i];
   }
+  // Calls `visit` with a pointer of the right type, for a loop too long to ask at each entry.
+  template <class Visit>
+  void typed(Visit visit) const {
+    if (type == Type::kBool) visit(static_cast<const std::uint8_t*>(data));
+    if (type == Type::kFloat) visit(static_cast<const float*>(data));
+    if (type == Type::kDouble) visit(static_cast<const double*>(data));
+  }
   void set(Index i, double value) const {
     if (type == Type::kBool) static_cast<std::uint8_t*>(data)[i] = value != 0;
     if (type == Type::kFloat) static_cast<float*>(data)[i] = static_cast<float>(value);

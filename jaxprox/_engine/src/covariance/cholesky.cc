@@ -1,7 +1,5 @@
 #include "cholesky.h"
 
-#include <bitset>
-
 namespace jaxprox::covariance {
 namespace {
 
@@ -15,8 +13,11 @@ class Graph {
   explicit Graph(const Symmetric& matrix)
       : words_((matrix.size() + 63) / 64), bits_(matrix.size() * words_), degrees_(matrix.size()) {
     for (Index a = 0; a < matrix.size(); ++a) {
-      for (Index b = 0; b < a; ++b) {
-        if (matrix[a][b] != 0) flip(a, b), flip(b, a), ++degrees_[a], ++degrees_[b];
+      for (Index first = 0; first < a; first += 64) {
+        auto linked = [entries = matrix[a]](Index b) { return entries[b] != 0; };
+        const Word word = row(a)[first / 64] = bits_where(first, std::min(first + 64, a), linked);
+        each_bit(word,
+                 [&](Index bit) { flip(first + bit, a), ++degrees_[first + bit], ++degrees_[a]; });
       }
     }
   }
@@ -27,9 +28,7 @@ class Graph {
   Indices remove(Index a) {
     Indices neighbours;
     for (Index w = 0; w < words_; ++w) {
-      for (Word word = row(a)[w]; word != 0; word &= word - 1) {
-        neighbours.push_back(64 * w + ones(~word & (word - 1)));
-      }
+      each_bit(row(a)[w], [&](Index bit) { neighbours.push_back(64 * w + bit); });
     }
     for (Index b : neighbours) {
       Index degree = -2;
@@ -43,7 +42,6 @@ class Graph {
  private:
   using Word = std::uint64_t;
 
-  static Index ones(Word word) { return std::bitset<64>(word).count(); }
   Word* row(Index a) { return &bits_[a * words_]; }
   void flip(Index a, Index b) { row(a)[b / 64] ^= Word{1} << b % 64; }
 

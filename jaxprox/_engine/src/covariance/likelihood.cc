@@ -4,12 +4,17 @@ namespace jaxprox::covariance {
 
 std::vector<Indices> Input::components() const {
   Links links(order);
-  const double common = reach(0);
-  for (Index i = 0, slot = 0; i < order; ++i) {
-    for (Index j = 0; j < order; ++j, ++slot) {
-      if (std::abs(S[slot]) > (weights.size() == 1 ? common : reach(slot))) links.join(i, j);
+  S.typed([&](const auto* row) {
+    for (Index i = 0; i < order; ++i, row += order) {
+      if (weights.size() == 1) {
+        links.join_where(i, order,
+                         [row, t = reach(0)](Index j) { return std::abs(1.0 * row[j]) > t; });
+      } else {
+        links.join_where(i, order,
+                         [&](Index j) { return std::abs(1.0 * row[j]) > reach(i * order + j); });
+      }
     }
-  }
+  });
   return links.components();
 }
 

@@ -1,6 +1,8 @@
 // Symmetric matrices, dense and sparse, and the connected components of their entries.
 #pragma once
 
+#include <bitset>
+
 #include "../algebra.h"
 
 namespace jaxprox::covariance {
@@ -81,12 +83,36 @@ struct SparseSymmetric {
   }
 };
 
+// One bit for each of the at most 64 numbers from `first` to `last`, set where `holds`.
+template <class Holds>
+std::uint64_t bits_where(Index first, Index last, Holds holds) {
+  std::uint64_t word = 0;
+#pragma omp simd reduction(| : word)
+  for (Index j = first; j < last; ++j) word |= std::uint64_t{holds(j)} << (j - first);
+  return word;
+}
+
+inline Index ones(std::uint64_t word) { return std::bitset<64>(word).count(); }
+
+template <class Visit>
+void each_bit(std::uint64_t word, Visit visit) {
+  for (; word != 0; word &= word - 1) visit(ones(~word & (word - 1)));
+}
+
 // A graph that knows only which of its nodes are connected.
 class Links {
  public:
   explicit Links(Index order) : leaders_(range(0, order)) {}
 
-  void join(Index i, Index j) { leaders_[leader(i)] = leader(j); }
+  // Joins `i` to each `j < end` for which `linked` holds.
+  template <class Linked>
+  void join_where(Index i, Index end, Linked linked) {
+    const Index own = leader(i);
+    for (Index first = 0; first < end; first += 64) {
+      each_bit(bits_where(first, std::min(first + 64, end), linked),
+               [&](Index bit) { leaders_[leader(first + bit)] = own; });
+    }
+  }
 
   // Each in increasing order, and the largest first.
   std::vector<Indices> components() {

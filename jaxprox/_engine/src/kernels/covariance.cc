@@ -24,42 +24,46 @@ struct Component {
   }
   // Calls `visit(a, b, slot)` for each `b ≤ a`.
   template <class Visit>
-  void each(Visit visit) const {
-    for (Index a = 0; a < size(); ++a) {
+  void each(Team& team, Visit visit) const {
+    team.each(size(), 2.0 * size() * size(), [&](Index a) {
       const Index first = variables[a] * (variables[a] + 1) / 2;
       for (Index b = 0; b <= a; ++b) visit(a, b, first + variables[b]);
-    }
+    });
   }
 
-  Symmetric lower(const Numbers& triangle) const {
+  Symmetric lower(const Numbers& triangle, Team& team) const {
     Symmetric own(size());
-    each([&](Index a, Index b, Index slot) { own[a][b] = triangle[slot]; });
+    triangle.typed([&](const auto* entries) {
+      each(team, [&](Index a, Index b, Index slot) { own[a][b] = entries[slot]; });
+    });
     return own;
   }
-  Symmetric whole(const Numbers& triangle) const {
-    Symmetric own = lower(triangle);
+  Symmetric whole(const Numbers& triangle, Team& team) const {
+    Symmetric own = lower(triangle, team);
     own.mirror();
     return own;
   }
   Pattern entries(const Numbers& chosen) const {
     Pattern found;
-    each([&](Index a, Index b, Index slot) {
+    Team alone;
+    each(alone, [&](Index a, Index b, Index slot) {
       if (chosen[slot] != 0) found.push_back({a, b});
     });
     return found;
   }
 };
 
-// The connected components of the slots at which `linked` holds.
-template <class Linked>
-std::vector<Component> components(Index slots, Linked linked) {
-  const Index order = static_cast<Index>(std::sqrt(2.0 * slots));
+// The connected components of the entries at which any of the triangles is not zero.
+std::vector<Component> components(std::initializer_list<Numbers> triangles) {
+  const Index slots = triangles.begin()->size(), order = std::sqrt(2.0 * slots);
   require(order * (order + 1) / 2 == slots, "A triangle has the wrong size.");
   covariance::Links links(order);
-  for (Index i = 0, slot = 0; i < order; ++i, ++slot) {
-    for (Index j = 0; j < i; ++j, ++slot) {
-      if (linked(slot)) links.join(j, i);
-    }
+  for (const Numbers& triangle : triangles) {
+    triangle.typed([&](const auto* row) {
+      for (Index i = 0; i < order; row += ++i) {
+        links.join_where(i, i, [row](Index j) { return row[j] != 0; });
+      }
+    });
   }
   std::vector<Component> parts;
   for (Indices& variables : links.components()) parts.push_back({std::move(variables)});
@@ -76,22 +80,22 @@ Numbers zeroed(Numbers out) {
 void log_determinant(Call& call) {
   const Numbers A = call.in.numbers();
   double total = 0;
-  for (const Component& part : components(A.size(), [&](Index e) { return A[e] != 0; })) {
-    total += Cholesky(part.lower(A), call.team).log_determinant();
+  for (const Component& part : components({A})) {
+    total += Cholesky(part.lower(A, call.team), call.team).log_determinant();
   }
   call.out.numbers(1).set(0, total);
 }
 
 void inverse(Call& call) {
   const Numbers A = call.in.numbers(), out = zeroed(call.out.numbers(A.size()));
-  for (const Component& part : components(A.size(), [&](Index e) { return A[e] != 0; })) {
-    Cholesky factor(part.lower(A), call.team);
+  for (const Component& part : components({A})) {
+    Cholesky factor(part.lower(A, call.team), call.team);
     if (std::isnan(factor.log_determinant())) {
       for (Index e = 0; e < out.size(); ++e) out.set(e, kNaN);
       return;
     }
     const Symmetric W = std::move(factor).inverse(call.team);
-    part.each([&](Index a, Index b, Index slot) { out.set(slot, W[a][b]); });
+    part.each(call.team, [&](Index a, Index b, Index slot) { out.set(slot, W[a][b]); });
   }
 }
 
@@ -99,20 +103,22 @@ void inverse(Call& call) {
 void sandwich(Call& call) {
   const Numbers outer = call.in.numbers(), M = call.in.numbers(outer.size());
   const Numbers chosen = call.in.numbers(M.size()), out = zeroed(call.out.numbers(M.size()));
-  auto linked = [&](Index e) { return chosen[e] != 0 || outer[e] != 0; };
-  for (const Component& part : components(M.size(), linked)) {
+  for (const Component& part : components({chosen, outer})) {
     const Pattern entries = part.entries(chosen);
     Vector values;
     for (const auto at : entries) values.push_back(M[part.slot(at)]);
-    values = covariance::sandwich(part.whole(outer), entries, values, call.team);
+    values = covariance::sandwich(part.whole(outer, call.team), entries, values, call.team);
     for (Index e = 0; e < count(values); ++e) out.set(part.slot(entries[e]), values[e]);
   }
 }
 
 void kronecker_sweeps(Call& call) {
   struct Part {
-    Part(const Component& part, const Numbers& outer, const Numbers& chosen)
-        : own(part), W(part.whole(outer)), entries(part.entries(chosen)), kronecker(W, entries) {}
+    Part(const Component& part, const Numbers& outer, const Numbers& chosen, Team& team)
+        : own(part),
+          W(part.whole(outer, team)),
+          entries(part.entries(chosen)),
+          kronecker(W, entries) {}
 
     const Component& own;
     Symmetric W;
@@ -126,9 +132,9 @@ void kronecker_sweeps(Call& call) {
   const Numbers outer = in.numbers(slots), chosen = in.numbers(slots);
   const Terms terms(in, slots);
   Sweeps sweeps(Accuracy::read(in, epsilon_of(slope)));
-  const auto found = components(slots, [&](Index e) { return chosen[e] != 0 || outer[e] != 0; });
+  const auto found = components({chosen, outer});
   std::deque<Part> parts;
-  for (const Component& own : found) parts.emplace_back(own, outer, chosen);
+  for (const Component& own : found) parts.emplace_back(own, outer, chosen, call.team);
   std::minstd_rand random;
   const bool met = sweeps.run(in.size(), [&] {
     for (Part& part : parts) {

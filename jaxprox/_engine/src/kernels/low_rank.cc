@@ -1,6 +1,8 @@
 // Coordinate descent on `scale · I + F diag(signs) Fᵀ`, at the cost of one row of `F` a visit.
 // Reference: Scheinberg and Tang, "Practical Inexact Proximal Quasi-Newton Method with Global
 // Complexity Analysis", §6.
+#include <cstring>
+
 #include "../algebra.h"
 #include "sweeps.h"
 
@@ -29,7 +31,7 @@ void low_rank_sweeps(Call& call) {
   const Index m = count(chosen);
   Scratch<Coordinate> visited(m);
   Vector rows(m * rank);
-  call.team.split(m, Team::parts_for(20.0 * m * rank), [&](Index begin, Index end, Index) {
+  call.team.split(m, Team::parts_for(4.0 * m * rank), [&](Index begin, Index end, Index) {
     constexpr Index kTile = 128;
     Scratch<double> gathered(rank * kTile);
     for (Index first = begin; first < end; first += kTile) {
@@ -54,7 +56,7 @@ void low_rank_sweeps(Call& call) {
   Vector moved(rank);  // `signs · Fᵀ d` for the move `d` so far
   Indices order = range(0, m);
   std::minstd_rand random(seed.size() > 0 ? seed[0] : 0);
-  const bool met = sweeps.run(in.size(), [&] {
+  sweeps.run(in.size(), [&] {
     if (seed.size() > 0) shuffle(order, random);
     for (Index k : order) {
       Coordinate& own = visited[k];
@@ -69,9 +71,15 @@ void low_rank_sweeps(Call& call) {
     }
   });
   const Numbers out = call.out.numbers(size);
-  for (Index j = 0; j < size; ++j) out.set(j, start[j]);
+  require(out.type == start.type, "A type is wrong.");
+  if (size > 0) std::memcpy(out.data, start.data, start.bytes());
   for (Index k = 0; k < count(chosen); ++k) out.set(chosen[k], visited[k].x);
-  call.out.numbers(1).set(0, met);
+  double change = sum(rank, [&](Index r) { return signs[r] * square(moved[r]); }) / 2;
+  for (const Coordinate& own : visited) {
+    const double move = own.x - own.start;
+    change += move * (own.slope + scale * move / 2) + own.term.change(own.start, own.x);
+  }
+  call.out.numbers(1).set(0, change);
 }
 
 }  // namespace jaxprox::kernels

@@ -55,11 +55,24 @@ void times(Call& call) {
     return combine_columns(X, chosen, x.data, width, out, call.team);
   }
   const auto out = call.out.of<T>(X.number());
-  const bool few = 3 * count(chosen) < p;
-  call.team.each(X.number(), 2.0 * X.number() * count(chosen), [&](Index i) {
-    const T* row = X.dense_line(i);
-    out[i] = few ? sum(count(chosen), [&](Index k) { return row[chosen[k]] * x[chosen[k]]; })
-                 : sum(p, [&](Index j) { return row[j] * x[j]; });
+  const Index n = X.number(), m = count(chosen);
+  if (4 * m > p) {
+    return call.team.each(n, 1.0 * n * p, [&](Index i) {
+      out[i] = sum(p, [row = X.dense_line(i), x](Index j) { return row[j] * x[j]; });
+    });
+  }
+  // Four rows at a time share the indices, and keep more reads in flight.
+  call.team.each((n + 3) / 4, 2.0 * n * m, [&](Index quartet) {
+    const Index first = 4 * quartet;
+    auto line = [&](Index k) { return X.dense_line(std::min(first + k, n - 1)); };
+    const T *a = line(0), *b = line(1), *c = line(2), *d = line(3);
+    double sums[4] = {};
+    for (Index j : chosen) {
+      const double scale = x[j];
+      sums[0] += scale * a[j], sums[1] += scale * b[j], sums[2] += scale * c[j],
+          sums[3] += scale * d[j];
+    }
+    std::copy_n(sums, std::min<Index>(4, n - first), &out[first]);
   });
 }
 
