@@ -32,9 +32,16 @@ class LocalHessian(Struct):
 
     @staticmethod
     def of(
-        loss: FlatLoss, point: Point, separable: bool, gram: bool | None = None
+        loss: FlatLoss,
+        point: Point,
+        separable: bool,
+        gram: bool | None = None,
+        reduced: bool = False,
     ) -> "LocalHessian":
-        """Choose by shape and density. `gram` overrules the cost, where a Gram matrix fits."""
+        """Choose by shape and density. `gram` overrules the cost, where a Gram matrix fits.
+
+        A `reduced` solver never moves a coordinate off the support, and so needs only its columns.
+        """
         if lockstep.value:  # a Gram matrix or a copy of columns would be made for each member
             return LocalHessian("products")
         if separable and loss.is_log_determinant:
@@ -43,7 +50,8 @@ class LocalHessian(Struct):
             return LocalHessian("products")
         X = linear.X
         by_columns = separable and X.is_held
-        pays = not by_columns or linear.is_quadratic or X.gram_cost() < _PRODUCTS_PER_STEP
+        cheap = X.gram_cost() < _PRODUCTS_PER_STEP and not reduced
+        pays = not by_columns or linear.is_quadratic or cheap
         if has_cheap_gram(X) and (pays if gram is None else gram):
             return LocalHessian(
                 "gram", True, _gram(linear, point, 0.0) if linear.is_quadratic else None

@@ -64,7 +64,7 @@ class FaRSA(Solver):
             point=point,
             blocked=jnp.bool_(False),
             layout=objective.loss.layout,
-            hessian=LocalHessian.of(objective.loss, point, True, self.gram),
+            hessian=LocalHessian.of(objective.loss, point, True, self.gram, reduced=True),
             damping=jnp.zeros_like(point.value),
             radius=jnp.full_like(point.value, _MAX_RADIUS),
             last_beta=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
