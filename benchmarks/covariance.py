@@ -1,12 +1,13 @@
-"""The graphical lasso beside gglasso: `python -m benchmarks.covariance --help`."""
+"""The graphical lasso beside R's glassoFast: `python -m benchmarks.covariance --help`."""
 
 import argparse
-import contextlib
-import importlib.util
-import io
+import shutil
+import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,13 +16,24 @@ import scipy.io
 
 import jaxprox as jp
 from benchmarks.datasets import MissingData, data_file
-from benchmarks.libraries import Fit
 from benchmarks.report import markdown
 from benchmarks.timing import fastest, peak_megabytes, timed
 from benchmarks.worker import ACCURACY, LADDER
 
 STRENGTH = 0.5  # on the diagonal too, as in Scheinberg and Tang
 OPTIMA = {"glasso-er": 923.104246042, "glasso-leukemia": 1697.88695201}
+NAMED = {"ProxNewton": jp.solvers.ProxNewton(), "LHAC": jp.solvers.LHAC()}
+
+_IN_R = """
+given <- commandArgs(trailingOnly = TRUE)
+order <- as.integer(given[2])
+S <- matrix(readBin(given[1], "double", order^2), order)
+solve <- glassoFast::glassoFast
+began <- Sys.time()
+precision <- solve(S, rho = as.double(given[3]), thr = as.double(given[4]))$wi
+cat(difftime(Sys.time(), began, units = "secs"))
+writeBin(as.vector(precision), given[1])
+"""
 
 
 def load(name: str) -> np.ndarray:
@@ -30,75 +42,99 @@ def load(name: str) -> np.ndarray:
     return (S + S.T) / 2
 
 
-def objective(S: np.ndarray, precision: Any) -> float:
+def sparse_graph(order: int, samples: int = 1000) -> np.ndarray:
+    """Sample correlations of variables that each depend on two earlier ones, chosen at random."""
+    rng = np.random.default_rng(0)
+    variables = rng.normal(size=(order, samples))
+    for k in range(2, order):
+        variables[k] += rng.choice([-0.5, 0.5], 2) @ variables[rng.choice(k, 2, replace=False)]
+    return np.corrcoef(variables)
+
+
+WORKLOADS: dict[str, tuple[Callable[[], np.ndarray], float, dict[str, Any]]] = {
+    "glasso-er": (partial(load, "glasso-er"), STRENGTH, NAMED),
+    "glasso-er-weak": (partial(load, "glasso-er"), 0.2, NAMED),
+    "glasso-leukemia": (partial(load, "glasso-leukemia"), STRENGTH, NAMED),
+    "glasso-5000": (partial(sparse_graph, 5000), 0.15, {}),
+}
+
+
+def objective(S: np.ndarray, precision: Any, strength: float = STRENGTH) -> float:
     precision = np.asarray(precision, float)
-    eigenvalues = np.linalg.eigvalsh(precision)
-    if eigenvalues[0] <= 0:
+    try:
+        log_det = 2 * np.log(np.linalg.cholesky((precision + precision.T) / 2).diagonal()).sum()
+    except np.linalg.LinAlgError:
         return np.inf
-    return np.vdot(S, precision) - np.log(eigenvalues).sum() + STRENGTH * abs(precision).sum()
+    return np.vdot(S, precision) - log_det + strength * abs(precision).sum()
 
 
-def jaxprox(S: np.ndarray, solver: Any = None) -> Fit:
-    solve = partial(jp.models.covariance.graphical_lasso, jax.device_put(S), STRENGTH)
-    return lambda tol: np.asarray(solve(penalize_diagonal=True, solver=solver, tol=tol).x)
+def jaxprox(S: np.ndarray, strength: float, solver: Any, tol: Any = None) -> tuple[float, Any]:
+    """The seconds, and the precision matrix."""
+    fit = partial(jp.models.covariance.graphical_lasso, penalize_diagonal=True, solver=solver)
+    return timed(lambda: np.asarray(fit(S, strength, tol=tol).x))
 
 
-def gglasso(S: np.ndarray) -> Fit:
-    from gglasso.solver.single_admm_solver import block_SGL
+def glassofast(rscript: str, S: np.ndarray, strength: float, tol: float) -> tuple[float, Any]:
+    """The seconds that R measured, and the precision matrix."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, matrix = Path(folder, "fit.R"), Path(folder, "matrix")
+        script.write_text(_IN_R)
+        S.tofile(matrix)
+        command = map(str, (rscript, script, matrix, len(S), strength, tol))
+        return float(subprocess.check_output(list(command))), np.fromfile(matrix).reshape(S.shape)
 
-    def fit(tol: float) -> Any:
-        with contextlib.redirect_stdout(io.StringIO()):
-            options = {"tol": tol, "rtol": tol, "max_iter": 100_000, "off_diagonal_l1": False}
-            return block_SGL(S, STRENGTH, np.eye(len(S)), **options)["Theta"]
 
-    return fit
-
-
-def climb(fit: Fit, accurate: Callable[[Any], bool], limit: float) -> tuple[float, float | None]:
-    """The time and tolerance of the first accurate run; or a time that is too short for one."""
-    for tol in LADDER:
-        seconds, answer = timed(partial(fit, tol))
+def at_equal_accuracy(fit: Callable[[float], Any], accurate: Callable[[Any], bool]) -> float:
+    """The best of three runs at the loosest tolerance that is accurate enough."""
+    for tol in LADDER[:9]:
+        seconds, answer = fit(tol)
         if accurate(answer):
-            return min(seconds, fastest(partial(fit, tol), 5)) if seconds < 5 else seconds, tol
-        if seconds > limit:
-            break
-    return seconds, None
+            return min(seconds, fit(tol)[0], fit(tol)[0])
+    return np.nan
 
 
-def compare(name: str, libraries: dict[str, Any], limit: float) -> list[list[str]]:
-    S, rows, own = load(name), [], None
-    for title, adapter in libraries.items():
-        fit = adapter(S)
-        first = timed(partial(fit, LADDER[0]))[0]
-        seconds, tol = climb(fit, lambda X: objective(S, X) / OPTIMA[name] - 1 <= ACCURACY, limit)
-        own, over = own or seconds, "" if tol else "over "
-        peak = peak_megabytes(partial(fit, LADDER[1]))
-        cells = f"{over}{seconds:.3g}", f"{over}{seconds / own:.1f}×", f"{first:.1f}"
+def compare(name: str, rscript: str | None) -> list[list[str]]:
+    make, strength, named = WORKLOADS[name]
+    S, peer = make(), np.nan
+    solvers = {"Default": None, **named}
+    fits = {title: partial(jaxprox, S, strength, solver) for title, solver in solvers.items()}
+    firsts = {title: fit()[0] for title, fit in fits.items()}
+    tight = jp.models.covariance.graphical_lasso(S, strength, penalize_diagonal=True, tol=1e-9)
+    print(name, np.count_nonzero(np.triu(tight.x, 1)), "edges", file=sys.stderr)
+
+    def accurate(X: Any) -> bool:
+        return objective(S, X, strength) / float(tight.value - tight.gap) - 1 <= ACCURACY
+
+    rows = []
+    if rscript:
+        peer = at_equal_accuracy(partial(glassofast, rscript, S, strength), accurate)
+        rows.append([name, "glassoFast", f"{peer:.3g}", "1", "–", "–", "–"])
+    for title, fit in fits.items():
+        seconds, peak = at_equal_accuracy(fit, accurate), peak_megabytes(fit)
+        times = seconds, seconds / peer, fastest(fit), firsts[title]
         rows.append(
-            [name, title, *cells, "–" if peak is None else f"{peak * 2**20 / S.nbytes:.0f}"]
+            [name, title, *(f"{t:.3g}" for t in times), "–" if peak is None else f"{peak:.0f}"]
         )
-        print(*rows[-1], file=sys.stderr)
     return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time to within 1e-6 of the optimum, in float64.")
-    parser.add_argument("--workloads", nargs="+", choices=OPTIMA, default=list(OPTIMA))
-    parser.add_argument("--limit", type=float, default=150, help="seconds that end a ladder")
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--rscript", default=shutil.which("Rscript"), help="one with glassoFast")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    libraries = {"jaxprox": jaxprox, "jaxprox, LHAC": partial(jaxprox, solver=jp.solvers.LHAC())}
-    if importlib.util.find_spec("gglasso"):
-        libraries["gglasso"] = gglasso
-    else:
-        print("gglasso: skipped, it is not installed", file=sys.stderr)
+    jax.devices()
+    if options.rscript is None:
+        print("glassoFast: skipped, R is not installed", file=sys.stderr)
     rows = []
     for name in options.workloads:
         try:
-            rows += compare(name, libraries, options.limit)
+            rows += compare(name, options.rscript)
         except MissingData as reason:
             print(f"{name}: skipped, {reason}", file=sys.stderr)
-    header = ["Workload", "Library", "Seconds", "Over jaxprox", "First call", "Peak (copies of S)"]
+    times = "Equal accuracy (s)", "Over glassoFast", "Default tol (s)", "First call (s)"
+    header = ["Workload", "Solver", *times, "Peak (MB)"]
     print(markdown(header, rows))
 
 

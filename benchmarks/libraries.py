@@ -39,7 +39,7 @@ def jaxprox(work: Workload, solver: str | None = None) -> Fit:
     def fit(tol: float) -> Any:
         loss = (jp.losses.Logistic if work.loss == "logistic" else jp.losses.Squared)(X, work.y)
         penalty: Any = jp.penalties.L1(work.strengths[0])
-        if work.kind == "group":
+        if work.group_size > 1:
             groups = np.arange(X.shape[1]) // work.group_size
             penalty = jp.penalties.GroupL2(work.strengths[0], groups)
         if work.kind == "path":

@@ -92,8 +92,8 @@ class FlatLogDet(FlatLoss):
         """`log det V + p` for the `V` within reach that is nearest to `W`: below the optimum."""
         centre, reach = self.loss.covariance, self.reach(penalty)
         shift = jnp.clip(self.inverse(point) - centre, -reach, reach)
-        # On the support the shift ends at the whole reach. Taking that early squares the gap.
-        almost = jnp.sign(point.x) * shift > 0.9 * reach
+        # On the support the shift is the whole reach, and rounding errors there would add up.
+        almost = jnp.sign(point.x) * shift > (1 - jnp.finfo(shift.dtype).eps ** 0.4) * reach
         log_det = log_determinant(centre + jnp.where(almost, jnp.sign(point.x) * reach, shift))
         return jnp.where(jnp.isnan(log_det), -jnp.inf, log_det + self.loss.order)
 

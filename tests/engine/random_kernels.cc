@@ -18,7 +18,8 @@ namespace {
 // A name, a variant or `-`, the inputs, `>` and the results. A word is a kind of array and then the
 // letters of the sizes whose product is its length. Kinds are: r reals, w positive reals, b a mask,
 // i indices below its last letter, n one size, u seeds, s the starts of equal runs, f a forest,
-// a a positive definite triangle, e an absent array, X sparse lines and D dense ones.
+// a a positive definite triangle, c such a matrix, e an absent array, X sparse lines and D dense
+// ones.
 constexpr const char* kCalls[] = {
     "matvec - Xpn bp rpk > rnk",
     "matvec - Dnp bp rp > rn",
@@ -47,7 +48,8 @@ constexpr const char* kCalls[] = {
     "inverse - a > rt",
     "sandwich - a rt bt > rt",
     "kronecker_sweeps - rt rt wt a bt wt wt rt wt w w w nk > rt b",
-    "column_sweeps - a wt a a w > rt",
+    "graphical_lasso - np c w b wk e w nk w e > rkpp rk rk rk ikk bk ikk e e e",
+    "graphical_lasso - np c wpp b w c w nk w e > rpp r r r ik b ik rk rk rk",
     "number_slots - Xnp ink inn nn > unp inpk inpk ik",
     "pair_sweeps - Xnp wn sn bn rn rp w w w u nk > rn rp",
     "row_sweeps hinge Xnp wk wnk rpk rk wn bnk bn w w u nk > rnk rpk rk",
@@ -135,6 +137,10 @@ class Case {
       add(real, sizes_['t'], [&, row = Index{0}](Index k) mutable {
         return k == row * (row + 3) / 2 ? (++row, sizes_['p']) : below(4) ? 0 : uniform();
       });
+    }
+    if (kind == 'c') {
+      const Index p = sizes_['p'];
+      add(real, p * p, [&](Index k) { return std::pow(0.9, std::abs(k / p - k % p)); });
     }
     if (kind != 'X' && kind != 'D') return;
     const Index lines = size / last, each = kind == 'D' ? last : 1 + below(last);

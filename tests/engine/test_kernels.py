@@ -98,6 +98,18 @@ def test_the_determinant_and_the_inverse(each_form):
     assert np.isnan(log_determinant(indefinite)) and np.isnan(inverse(indefinite)).any()
 
 
+@pytest.mark.parametrize("density", [0.003, 0.02, 0.2])
+def test_the_determinant_and_the_inverse_of_a_sparse_matrix(density, each_form):
+    rng = np.random.default_rng(0)
+    A = np.tril(rng.normal(size=(330, 330)) * (rng.random((330, 330)) < density), -1)
+    A += A.T
+    least, eye = np.linalg.eigvalsh(A)[0], np.eye(330)
+    assert np.isnan(log_determinant(pack(A - (least + 0.01) * eye)))
+    A -= (least - 0.01) * eye
+    assert_allclose(log_determinant(pack(A)), np.linalg.slogdet(A)[1])
+    assert_allclose(unpack(inverse(pack(A))), np.linalg.inv(A), atol=1e-10)
+
+
 def test_products_with_a_kronecker_hessian(each_form):
     W, rng = shuffled_blocks(), np.random.default_rng(0)
     wanted = rng.random(80 * 81 // 2) < 0.3

@@ -1,5 +1,7 @@
 """The graphical lasso, against cvxpy, closed forms and its optimality conditions."""
 
+from functools import partial
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -12,12 +14,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 import jaxprox as jp
-from benchmarks.covariance import OPTIMA, STRENGTH, load, objective
+from benchmarks.covariance import OPTIMA, STRENGTH, load, objective, sparse_graph
 from benchmarks.datasets import MissingData
 from jaxprox.models.covariance import graphical_lasso, graphical_lasso_path
 from tests.reference import PROMISE, solve
 
 P = 8
+QUIC, LHAC = jp.solvers.ProxNewton(), jp.solvers.LHAC()
+default_and_quic = pytest.mark.parametrize("solver", [None, QUIC], ids=["default", "QUIC"])
 
 
 def covariance(n, p=P, seed=0):
@@ -55,8 +59,14 @@ def test_the_smallest_case():
 
 @pytest.mark.parametrize(
     ("solver", "dtype"),
-    [(None, np.float64), (None, np.float32), (jp.solvers.LHAC(), np.float64)],
-    ids=["QUIC", "QUIC-float32", "LHAC"],
+    [
+        (None, np.float64),
+        (None, np.float32),
+        (QUIC, np.float64),
+        (QUIC, np.float32),
+        (LHAC, np.float64),
+    ],
+    ids=["default", "default-float32", "QUIC", "QUIC-float32", "LHAC"],
 )
 def test_optima_and_early_gaps(solver, dtype):
     for n, strength, diagonal in [
@@ -81,17 +91,20 @@ def test_optima_and_early_gaps(solver, dtype):
             assert_positive_definite(early.x)
 
 
-def test_units_do_not_matter():
+@default_and_quic
+def test_units_do_not_matter(solver):
     S, units = covariance(5), np.logspace(-6, 6, P)
-    plain = graphical_lasso(S, 0.1, tol=1e-10)
-    scaled = graphical_lasso(S * np.outer(units, units), 0.1 * np.outer(units, units), tol=1e-10)
+    fit = partial(graphical_lasso, tol=1e-10, solver=solver)
+    plain, scaled = fit(S, 0.1), fit(S * np.outer(units, units), 0.1 * np.outer(units, units))
     assert_allclose(scaled.x * np.outer(units, units), plain.x, rtol=1e-4)
 
 
 @pytest.mark.parametrize("strength", [1e-2, 1e-4, 1e-5])
-def test_a_singular_covariance_with_hardly_any_penalty(strength):
+@default_and_quic
+def test_a_singular_covariance_with_hardly_any_penalty(strength, solver):
     S = covariance(3)
-    assert_optimal(S, strength * OFF, np.array(graphical_lasso(S, strength).x), strength / 100)
+    X = np.array(graphical_lasso(S, strength, solver=solver).x)
+    assert_optimal(S, strength * OFF, X, strength / 100)
 
 
 @pytest.mark.usefixtures("without_engine")
@@ -114,20 +127,79 @@ def test_shuffled_blocks():
     assert_allclose(newton.x, X, atol=1e-4)
 
 
-def test_a_warm_start_at_the_optimum_takes_no_step():
-    S = covariance(30)
-    assert graphical_lasso(S, 0.2, x0=graphical_lasso(S, 0.2).x).num_steps == 0
+@pytest.mark.parametrize(("unit", "dtype"), [(1, "f8"), (1, "f4"), (1e-9, "f8"), (1e40, "f8")])
+def test_the_figures_of_a_large_sparse_graph(unit, dtype, engine):
+    S = (unit * sparse_graph(300, 200)).astype(dtype)
+    solution = graphical_lasso(S, 0.2 * unit, penalize_diagonal=True)
+    S, X, reach = S.astype(float), np.array(solution.x, float), 0.2 * unit
+    assert solution.converged and 300 < np.count_nonzero(np.triu(X, 1)) < 3000
+    assert_positive_definite(X)
+    value, tolerance = objective(S, X, reach), PROMISE[solution.x.dtype.type]
+    assert_allclose(solution.value, value, rtol=tolerance / 100)
+    tight = np.array(graphical_lasso(S, reach, penalize_diagonal=True, tol=1e-11).x)
+    V = np.clip(np.linalg.inv(tight), S - reach, S + reach)
+    dual = np.linalg.slogdet(np.where(tight != 0, S + reach * np.sign(tight), V))[1] + len(S)
+    assert value - dual - 1e-8 <= solution.gap <= tolerance * len(S) / 2
+    counts = 2 - np.eye(len(S))
+    moved = X - counts * (S - np.linalg.inv(X))
+    proximal = moved - np.clip(moved, -counts * reach, counts * reach)
+    assert_allclose(solution.optimality, abs(X - proximal).max(), rtol=1e-3, atol=1e-15 * X.max())
 
 
-def test_a_path_and_its_default_grid():
-    S = covariance(5)
-    fits = graphical_lasso_path(pd.DataFrame(S), num_strengths=5)
+def test_random_problems_agree_between_the_engine_and_quic(engine):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        noise = rng.normal(size=(P, P)) * rng.choice([0, 0.1]) * OFF
+        S = covariance(rng.integers(3, 20), seed=seed) + noise + noise.T
+        strength = (abs(noise + noise.T) + 10 ** rng.uniform(-3, 0)) * (0.9 + WEIGHTS)
+        ours, theirs = (graphical_lasso(S, strength, solver=solver) for solver in (None, QUIC))
+        assert ours.converged and theirs.converged
+        assert -theirs.gap <= ours.value - theirs.value <= ours.gap
+
+
+def test_a_history_and_a_progress_bar(each_form, capsys):
+    S = covariance(3)
+    solution = graphical_lasso(S, 1e-3, history=True, max_steps=40, progress=True)
+    steps, (value, _, gap) = (
+        int(solution.num_steps),
+        map(np.array, jax.tree.leaves(solution.history)),
+    )
+    assert value.shape == (41,) and np.isnan(value[steps + 1 :]).all()
+    assert_allclose(value[0], np.log(np.diag(S)).sum() + P)
+    assert value[steps] == solution.value and (np.diff(value[: steps + 1]) <= 1e-12).all()
+    assert (gap[: steps + 1] >= value[: steps + 1] - solution.value).all()
+    jax.effects_barrier()
+    assert f"graphical_lasso: {steps} steps" in capsys.readouterr().err
+
+
+@default_and_quic
+def test_a_warm_start_at_the_optimum_takes_no_step(solver):
+    S, fit = covariance(30), partial(graphical_lasso, solver=solver)
+    assert fit(S, 0.2, x0=fit(S, 0.2).x).num_steps == 0
+
+
+def test_a_traced_path_and_its_derivative():
+    S, strengths = covariance(5), np.array([0.1, 0.4, 0.2])
+
+    def score(strengths):
+        fits = graphical_lasso_path(S, strengths, tol=1e-12)
+        return fits.value.sum(), fits.x
+
+    slopes, X = jax.jit(jax.grad(score, has_aux=True))(strengths)
+    assert_allclose(X, score(strengths)[1], atol=1e-9)
+    assert_allclose(slopes, (abs(X) * OFF).sum(axis=(1, 2)), rtol=1e-6)
+
+
+@default_and_quic
+def test_a_path_and_its_default_grid(solver):
+    S, follow = covariance(5), partial(graphical_lasso_path, solver=solver)
+    fits = follow(pd.DataFrame(S), num_strengths=5)
     assert_allclose(fits.strengths, abs(S * OFF).max() * np.geomspace(1, 0.1, 5))
     assert_allclose(fits.x[0], np.diag(1 / np.diag(S)))
     for strength, X in zip(np.array(fits.strengths), np.array(fits.x), strict=True):
         assert_optimal(S, strength * OFF, X, 1e-4)
     strengths = [0.5, 2.0, 1.0, 4.0, 3.0]
-    fits = graphical_lasso_path(S, strengths, weights=WEIGHTS, penalize_diagonal=True)
+    fits = follow(S, strengths, weights=WEIGHTS, penalize_diagonal=True)
     assert_allclose(fits.value, [optimum(S, s * WEIGHTS) for s in strengths], rtol=1e-6)
 
 
@@ -168,14 +240,17 @@ UNSOLVABLE = {
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("case", UNSOLVABLE)
-def test_a_problem_without_a_solution_is_an_error(case, dtype):
+@default_and_quic
+def test_a_problem_without_a_solution_is_an_error(case, dtype, solver):
     S, strength = UNSOLVABLE[case]
     with pytest.raises(ValueError, match="no solution"):
-        graphical_lasso(S.astype(dtype), strength)
+        graphical_lasso(S.astype(dtype), strength, solver=solver)
 
 
-def test_an_indefinite_matrix_can_have_a_solution():
-    assert_optimal(INDEFINITE, 1.5 * OFF, np.array(graphical_lasso(INDEFINITE, 1.5).x), 1e-4)
+@default_and_quic
+def test_an_indefinite_matrix_can_have_a_solution(solver):
+    X = np.array(graphical_lasso(INDEFINITE, 1.5, solver=solver).x)
+    assert_optimal(INDEFINITE, 1.5 * OFF, X, 1e-4)
 
 
 def test_bad_members_of_a_batch_get_a_status():
@@ -192,6 +267,7 @@ def test_bad_members_of_a_batch_get_a_status():
     ("arguments", "message"),
     [
         ({"S": np.triu(OFF) + np.eye(P)}, "S is not symmetric"),
+        ({"S": np.eye(150) + np.eye(150, k=149)}, "S is not symmetric"),
         ({"S": np.full((P, P), np.inf)}, "S holds NaN"),
         ({"S": np.ones((3, P))}, "square"),
         ({"strength": -1}, "strength must be"),
@@ -226,11 +302,11 @@ def test_the_estimator_agrees_with_scikit_learn():
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("name", OPTIMA)
-@pytest.mark.sampled(2)
-def test_known_optima_on_gene_expression(name):
+@pytest.mark.parametrize("solver", [None, QUIC, LHAC], ids=["default", "QUIC", "LHAC"])
+def test_known_optima_on_gene_expression(name, solver):
     try:
         S = load(name)
     except MissingData as reason:
         pytest.skip(str(reason))
-    solution = graphical_lasso(S, STRENGTH, penalize_diagonal=True)
+    solution = graphical_lasso(S, STRENGTH, penalize_diagonal=True, solver=solver)
     assert solution.converged and abs(objective(S, solution.x) / OPTIMA[name] - 1) <= 1e-6
