@@ -58,8 +58,9 @@ bool is_dense(const Symmetric& matrix) {
 }
 
 bool factorise(Block A, Team& team) {
-  for (Index first = 0; first < A.rows; first += kPanel) {
-    const Index height = A.rows - first, width = std::min(kPanel, height);
+  const Index panel = kPanel * std::clamp<Index>(A.rows / 1000, 1, 3);
+  for (Index first = 0; first < A.rows; first += panel) {
+    const Index width = std::min(panel, A.rows - first);
     auto each_tile = [&](Index top, auto task) {
       const Index rows = A.rows - top, tiles = (rows + 2 * kRowsPerTask - 1) / kRowsPerTask / 2 * 2;
       team.split(rows, rows <= kPanel ? 1 : tiles, [&](Index begin, Index end, Index) {

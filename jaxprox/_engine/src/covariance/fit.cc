@@ -9,7 +9,7 @@ namespace {
 
 constexpr Index kMaxSweeps = 100, kSureSweeps = 10, kMaxSweepingSteps = 6;
 constexpr Index kRoughFrom = 200, kPatience = 4, kMaxTrials = 60;
-constexpr double kMargin = 0.3;  // for the error of the estimated gap
+constexpr double kMargin = 0.05;  // for the error of the estimated gap
 constexpr double kSufficientDecrease = 0.01;
 
 }  // namespace
