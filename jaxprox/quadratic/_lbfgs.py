@@ -64,12 +64,13 @@ class CompactLBFGS(Quadratic):
 
 
 def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None) -> CompactLBFGS:
-    """`update`, for a step that is zero off the working set `wanted`.
+    """`update`, for a step that was taken on the working set `wanted`.
 
     `γ` then comes from that set alone. The gradient also changes in all other coordinates, and
     counting those would make the model far too stiff.
     """
-    memory, seen = old._ages.size, change if wanted is None else jnp.where(wanted, change, 0)
+    memory = old._ages.size
+    seen = change if wanted is None else jnp.where(wanted | (step != 0), change, 0)
     length = jnp.sqrt(inner(step, step))
     step, change, seen = step / length, change / length, seen / length
     curvature, change_norm = inner(step, seen), jnp.sqrt(inner(seen, seen))
@@ -94,7 +95,7 @@ class LowRank(Quadratic):
     The engine forms only the rows of `F` that a sweep visits.
 
     Attributes:
-        visited: The mask of the coordinates that may move; None for all.
+        visited: The mask of the coordinates that a sweep visits; None for all.
         seed: Shuffles their order in each sweep, unless it is None.
     """
 
@@ -153,7 +154,8 @@ class LowRank(Quadratic):
 def _by_proximal_steps(
     model: LowRank, penalty: Any, x: Array, slope: Array, goal: Goal, sweeps: Array
 ) -> tuple[Array, Array]:
-    penalty = penalty if model.visited is None else penalty.only(model.visited)
+    if model.visited is not None:
+        penalty = penalty.only(model.visited | penalty.support(x))
     problem = Subproblem(model, penalty, x, slope)
     found = problem.candidate(problem.descend(x, slope, goal, sweeps)[0])
     return found.x, found.value

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,8 +41,8 @@ def graphical_lasso(
         S: A symmetric matrix, such as a sample covariance. It may be singular.
         strength: A number or a symmetric matrix, in which 0 frees an entry and `inf` zeroes it.
         penalize_diagonal: Whether the sum includes `i = j`.
-        solver: `ProxNewton()` is QUIC here, and `LHAC()` needs no Hessian. By default QUIC,
-            which in the CPU engine follows one step of lassos over the columns of the inverse.
+        solver: `ProxNewton()` is QUIC here, and `LHAC()` needs no Hessian. By default the CPU
+            engine solves lassos over the columns of the inverse, and other devices take QUIC.
         x0: A positive definite matrix to start from. By default the best diagonal one.
 
     The other arguments, and the derivatives, are those of `minimize`.
@@ -115,9 +114,10 @@ def graphical_lasso_path(
 
 def _top_strength(S: Array, weights: Any) -> Any:
     """The least strength that makes the solution diagonal, unless some entries are free."""
-    xp = jnp if is_traced((S, weights)) else np
-    S, weights = (xp.asarray(lax.stop_gradient(a) if xp is jnp else a) for a in (S, weights))
-    weights = xp.broadcast_to(weights.astype(S.dtype), S.shape)
+    xp: Any = np
+    if is_traced((S, weights)):
+        xp, (S, weights) = jnp, lax.stop_gradient((S, weights))
+    S, weights = xp.asarray(S), xp.broadcast_to(xp.asarray(weights, S.dtype), S.shape)
     counted = (weights > 0) & ~xp.eye(len(S), dtype=bool)
     top = xp.where(counted, xp.abs(S) / xp.where(counted, weights, 1), 0).max()
     return (top * (1 + 4 * float(np.finfo(S.dtype).eps))).astype(float)
@@ -129,7 +129,7 @@ def _as_start(x0: Any, S: Array) -> tuple[Array | None, Flag]:
     x0, valid = as_symmetric(x0, "x0")
     if x0.shape != S.shape:
         raise ValueError(f"x0 must have the shape of S, {S.shape}, not {x0.shape}.")
-    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(x0))
+    factor = jnp.linalg.cholesky(lax.stop_gradient(x0))
     return x0, valid & require(jnp.isfinite(factor), "x0 must be positive definite.")
 
 

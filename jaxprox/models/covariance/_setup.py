@@ -1,4 +1,4 @@
-"""The graphical lasso as a problem for the core, and what is known of it before a solve."""
+"""The graphical lasso as a problem for the JAX solvers, and what is known of it before a solve."""
 
 from typing import NamedTuple
 

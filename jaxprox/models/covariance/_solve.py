@@ -46,9 +46,8 @@ def solve(graph: Graph, task: Task) -> Solution:
     """The solutions, stacked as the strengths are. `task` has the options but no problem."""
     native = task.solver is None and _engine.serves((graph, task), warn=True)
     solver = task.solver or ProxNewton()
-    task = task._replace(solver=solver).with_defaults(
-        graph.S.dtype, Stepper(solver).default_max_steps
-    )
+    steps = Stepper(solver).default_max_steps
+    task = task._replace(solver=solver).with_defaults(graph.S.dtype, steps)
     if native and task.unknown is None and _engine.is_direct((graph, task)):
         brief = graph.S.size * graph.strengths.size <= _BRIEF_ENTRIES
         return watch(partial(_on_engine, graph, task._replace(progress=None)), task.progress, brief)
@@ -106,7 +105,6 @@ def _in_jax(graph: Graph, task: Task) -> Solution:
     )
     if strengths.ndim == 0:
         return setup.restore(solve_task(task), outlook)
-    fits = vars(follow_task(task, Grid(strengths, as_reals(1, "top"), False)))
-    return jax.vmap(setup.restore)(
-        Solution(**{k: fits[k] for k in fits.keys() - {"strengths"}}), outlook
-    )
+    fields = dict(vars(follow_task(task, Grid(strengths, as_reals(1, "top"), False))))
+    del fields["strengths"]
+    return jax.vmap(setup.restore)(Solution(**fields), outlook)
