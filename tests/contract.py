@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxprox as jp
-from tests.reference import PROMISE, mean_loss, penalty_pair, solve, targets
+from tests.reference import PROMISE, build, mean_loss, penalty_pair, solve, targets
 
 N, P = 40, 12
 
@@ -19,7 +19,7 @@ def times(x, X):
 
 
 @functools.cache
-def problem(kind, matrix, shape, outputs, penalty_kind, intercept):
+def problem(kind, matrix, shape, outputs, penalty_kind, intercept, with_offset=False):
     """The optimum by cvxpy, and a function that builds the same problem for jaxprox."""
     rng, (n, p) = np.random.default_rng(0), shape
     X = rng.normal(0.2, size=shape) * (rng.random(shape) < (0.4 if matrix == "sparse" else 1))
@@ -27,13 +27,15 @@ def problem(kind, matrix, shape, outputs, penalty_kind, intercept):
     weights, v = rng.uniform(0.5, 2, n), cp.Variable((p, *outputs))
     penalty, expression, constraints = penalty_pair(penalty_kind, v, rng, strength=0.05)
     z = X @ v + (np.ones((n, 1)) @ cp.Variable((1, *outputs)) if intercept else 0)
+    offset = rng.normal(size=z.shape) if with_offset else None
+    z = z + offset if with_offset else z
     optimum = solve(mean_loss(kind, z, y, weights) + expression, constraints)
 
     def make_loss(dtype):
         data = scipy.sparse.csr_array(X.astype(dtype)) if matrix == "sparse" else X.astype(dtype)
         if matrix == "operator":
             data = jp.linalg.LinearOperator(times, shape, args=(data,), dtype=dtype)
-        return getattr(jp.losses, kind)(data, y, sample_weight=weights, fit_intercept=intercept)
+        return build(kind, data, y, sample_weight=weights, fit_intercept=intercept, offset=offset)
 
     return make_loss, penalty, optimum
 

@@ -36,12 +36,22 @@ def solve(objective, constraints=()):
 
 def mean_loss(kind, z, y, weights=None, delta=1.0):
     weights = np.ones(len(y)) if weights is None else weights
+    if kind == "Cox":
+        return partial_likelihood(z, y[:, 0], y[:, 1], weights)
     if kind == "Squared":
         terms = cp.square(z - y) / 2
     elif kind == "Huber":
         terms = cp.huber(z - y, delta) / 2
     elif kind == "Poisson":
         terms = cp.exp(z) - cp.multiply(y, z)
+    elif kind == "Gamma":
+        terms = cp.multiply(y, cp.exp(-z)) + z - np.log(y) - 1
+    elif kind == "Tweedie":  # of the power 1.5
+        terms = 2 * cp.exp(z / 2) + 2 * cp.multiply(y, cp.exp(-z / 2)) - 4 * np.sqrt(y)
+    elif kind == "Quantile":  # as `build` makes it: Huber's loss, tilted
+        tilt, delta = 0.5 - 0.7, 0.3
+        terms = cp.huber(z - y - tilt * delta, delta / 2) / (2 * delta) + tilt * (z - y)
+        terms -= tilt**2 * delta / 2
     elif kind == "Logistic":
         terms = cp.logistic(-cp.multiply(np.where(y > 0, 1, -1), z))
     elif kind == "SquaredHinge":
@@ -51,6 +61,27 @@ def mean_loss(kind, z, y, weights=None, delta=1.0):
     return cp.sum(weights / weights.sum() @ terms)
 
 
+def partial_likelihood(z, time, event, weights, strata=0, efron=True):
+    """Its negative logarithm over the total weight, one event at a time."""
+    weights = weights / weights[weights > 0].mean()
+    strata, failed, total = np.broadcast_to(strata, time.shape), (event > 0) & (weights > 0), 0
+    for i in np.flatnonzero(failed):
+        at_risk = (strata == strata[i]) & (time >= time[i]) & (weights > 0)
+        tied = at_risk & failed & (time == time[i])
+        left = weights * (1 - efron * tied * tied[:i].sum() / tied.sum())
+        logs = z[at_risk] + np.log(left[at_risk])
+        total += weights[tied].mean() * cp.log_sum_exp(logs) - weights[i] * z[i]
+    return total / weights.sum()
+
+
+def build(kind, X, y, **options):
+    """The loss of jaxprox that `mean_loss` describes."""
+    if kind == "Cox":
+        return jp.losses.Cox(X, y[:, 0], y[:, 1], **options | {"fit_intercept": False})
+    own = {"quantile": 0.7, "delta": 0.3} if kind == "Quantile" else {}
+    return getattr(jp.losses, kind)(X, y, **own | options)
+
+
 def targets(kind, z, rng):
     """Noisy targets for the predictions `z`."""
     z = z + rng.normal(size=z.shape)
@@ -58,6 +89,10 @@ def targets(kind, z, rng):
         return z.argmax(axis=1)
     if kind == "Poisson":
         return rng.poisson(np.exp(z / z.std()))
+    if kind in ("Gamma", "Tweedie"):
+        return np.exp(z / z.std()) * (kind == "Gamma" or rng.random(z.shape) < 0.7)
+    if kind == "Cox":  # times with ties, and events
+        return np.c_[np.round(-3 * z / z.std()), rng.random(len(z)) < 0.7]
     return z > np.median(z) if kind in ("Logistic", "SquaredHinge") else z
 
 
@@ -121,6 +156,14 @@ def penalty_pair(kind, v, rng, strength=0.1):
             lower, upper = np.where(w > 1.6, 0.05, -0.3), np.where(w > 1, w / 4, np.inf)
             penalty = penalties.Bounded(penalties.L1(s, w), lower, upper)
             return penalty, s * l1(w), [v >= lower, v[w > 1] <= upper[w > 1]]
+        case "PositiveGroupL2" | "BoxedSparseGroup" | "PositiveGroupLinf" | "BoxedGroupLinf":
+            inner = kind.removeprefix("Positive").removeprefix("Boxed")
+            penalty, value, _ = penalty_pair(inner, v, rng, strength)
+            if kind.startswith("Positive"):
+                return penalties.Bounded(penalty, 0.0), value, [v >= 0]
+            lower, upper = np.where(w > 1.8, 0.05, -0.3), np.where(w > 1, w / 4, np.inf)
+            bounds = [v >= lower, v[w > 1] <= upper[w > 1]]
+            return penalties.Bounded(penalty, lower, upper), value, bounds
         case "SLOPE":
             w = -np.sort(-rng.uniform(0.5, 2, v.size))
             return penalties.SLOPE(s, w), s * cp.dotsort(cp.abs(cp.vec(v, "C")), w), []
@@ -160,10 +203,11 @@ def penalty_pair(kind, v, rng, strength=0.1):
     raise KeyError(kind)
 
 
-LOSSES = [name for name in jp.losses.__all__ if name != "LinearLoss"]
+LOSSES = [name for name in jp.losses.__all__ if name not in ("Cox", "LinearLoss")]
 VECTOR_PENALTIES = [
     "L1", "WeightedL1", "NonnegativeL1", "SquaredL2", "ElasticNet", "GroupL2", "GroupLinf",
     "SparseGroup", "TreeNorm", "Box", "Simplex", "L1Ball", "L2Ball", "Bounded", "SLOPE",
+    "PositiveGroupL2", "BoxedSparseGroup", "PositiveGroupLinf", "BoxedGroupLinf",
 ]  # fmt: skip
 
 each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=name_of)

@@ -22,6 +22,7 @@ from tests.reference import (
     VECTOR_PENALTIES,
     lasso_optimum,
     name_of,
+    build,
     penalty_pair,
     sample,
     targets,
@@ -61,7 +62,7 @@ def problem_of(kind, matrix, shape, outputs, penalty, dtype):
         X = scipy.sparse.csr_array(X)
     elif matrix == "operator":
         X = jp.linalg.LinearOperator(lambda x, X: X @ x, shape, args=(X,), dtype=dtype)
-    loss = getattr(jp.losses, kind)(X, y, sample_weight=rng.random(shape[0]), fit_intercept=True)
+    loss = build(kind, X, y, sample_weight=rng.random(shape[0]), fit_intercept=True)
     return loss, penalty_of(penalty, (shape[1], *outputs))
 
 
@@ -74,6 +75,9 @@ PROBLEMS = {
     "groups": ("SquaredHinge", "dense", (40, 600), (), "SparseGroup"),
     "classes": ("Multinomial", "sparse", (40, 12), (3,), "L1"),
     "targets": ("Squared", "dense", (40, 12), (3,), "MCP"),
+    "survival": ("Cox", "sparse", (40, 12), (), "L1"),
+    "amounts": ("Tweedie", "dense", (40, 12), (), "L1"),
+    "quantile": ("Quantile", "dense", (40, 12), (), "L1"),
     "tree": ("Squared", "operator", (40, 12), (), "TreeNorm"),
     "ball": ("Squared", "dense", (40, 12), (), "L1Ball"),
 }
@@ -154,6 +158,7 @@ def test_every_way_to_solve(driver, case, real):
 
 PENALTIES = [*VECTOR_PENALTIES, "RowL2", "TotalVariation", "Nuclear", "MCP", "SCAD"]
 ONLY_REAL = {"NonnegativeL1", "Box", "Bounded", "Simplex", "TotalVariation", "MCP", "SCAD"}
+ONLY_REAL |= {kind for kind in VECTOR_PENALTIES if kind.startswith(("Positive", "Boxed"))}
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from jaxprox._base._checks import (
     is_traced,
     nonnegative,
     require,
+    require_rows,
     to_device,
 )
 from jaxprox._base._closures import with_explicit_arrays

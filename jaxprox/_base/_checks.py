@@ -48,6 +48,16 @@ def require(condition: Any, message: str) -> Flag:
     return True
 
 
+def require_rows(condition: Any, message: str) -> Flag:
+    """`require` for a condition with one or more entries per row. It names the first bad row."""
+    try:
+        return require(condition, message)
+    except ValueError:
+        xp, condition = inspectable(condition)
+        first = int(xp.argmin(condition.reshape(len(condition), -1).all(axis=1)))
+        raise ValueError(f"{message} The first bad row is row {first}.") from None
+
+
 def is_finite(value: Any) -> Any:
     xp, array = inspectable(value)
     # For integers JAX would build a constant, which it cannot spread over several hosts.

@@ -21,19 +21,21 @@ def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
     Results are NumPy arrays with the targets along their first axis.
     """
     loss: Any = task.problem.loss
-    y, x0 = (
-        None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T for a in (loss.y, task.x0)
-    )
-    task = task._replace(problem=task.problem._replace(loss=loss._replace(y=y)), x0=x0)
+    own = y, offset, x0 = [
+        None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T
+        for a in (loss.y, loss.offset, task.x0)
+    ]
+    loss = loss._replace(y=y, offset=offset)
+    task = task._replace(problem=task.problem._replace(loss=loss), x0=x0)
     if _native.is_direct(task):
-        fits, found = _native.call_directly(task, own=(y, x0))
+        fits, found = _native.call_directly(task, own=own)
         return jax.tree.map(np.asarray, (fits, found.intercept))
 
     def solve(task: Task) -> tuple[Solution, Any]:
         fit, loss = solve_task(task), task.problem.loss
         return fit, loss.intercept(fit.x)  # type: ignore[union-attr]
 
-    return _in_jax(solve, (task,), (y, x0))
+    return _in_jax(solve, (task,), own)
 
 
 def follow_all(tasks: Sequence[Task], grids: Sequence[Grid]) -> Path:

@@ -1,8 +1,8 @@
 """Whether a finished solve was running away, because its problem has no minimum.
 
-A logistic, multinomial or Poisson loss has none exactly if some unpenalised direction widens some
-margins and narrows none. The solve has already moved far along such a direction, so this looks for
-it in the answer, and then checks it. It only ever decides on a warning.
+A logistic, multinomial, Poisson, Tweedie or Cox loss has none exactly if some unpenalised direction
+widens some margins and narrows none. The solve has already moved far along such a direction, so
+this looks for it in the answer, and then checks it. It only ever decides on a warning.
 
 Reference: Albert and Anderson, "On the Existence of Maximum Likelihood Estimates in Logistic
 Regression Models".
@@ -39,6 +39,8 @@ def is_separated(problem: Problem, fits: Solution, strengths: Array | None) -> b
         return False
     if (margins := view.margins()) is None:
         return False
+    if loss.offset is not None:
+        margins = margins._replace(start=margins.start - margins.of(np.asarray(loss.offset)))
     if strengths is not None:
         penalty = PenaltyView(penalty).with_strength(np.asarray(strengths)[weakest]) or penalty
     rises, falls = (np.asarray(mask).reshape(x.shape) for mask in _free_ways(penalty, x))

@@ -139,7 +139,7 @@ class Task(Struct):
             return Stepper(self.solver)
         objective = Objective.of(self.problem, self.x0)
         linear = objective.loss.linear
-        on_gram = linear is not None and linear.num_targets == 1 and has_cheap_gram(linear.X)
+        on_gram = linear is not None and linear.has_row_weights and has_cheap_gram(linear.X)
         newton = objective.separable is not None or (on_gram and not lockstep.value)
         return Stepper(ProxNewton() if newton else FISTA())
 

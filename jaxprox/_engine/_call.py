@@ -20,15 +20,17 @@ class Entries(NamedTuple):
 
 
 class Data(Struct):
-    """A linear loss. `shape` is that of the coefficients, and `parameter` is the loss's own."""
+    """A linear loss. `shape` is that of the coefficients, and `parameters` are the loss's own."""
 
     X: Entries
     y: Array
     sample_weight: Array | None
-    parameter: Any
+    offset: Array | None
+    parameters: Any
     loss: str = static()
     intercept: bool = static()
     shape: tuple[int, ...] = static()
+    risk_sets: Array | None = None  # the fields of `RiskSets`, as rows
 
 
 class Terms(Struct):
@@ -38,6 +40,7 @@ class Terms(Struct):
 
     Attributes:
         kind: With "entries" the rest is `½ Σ w_j x_j²`, and with "groups" it is `Σ v_g ‖x_g‖₂`.
+            With "ridged_groups" it is `½ Σ v_g ‖x_g‖²`, and the first sum is `Σ v_g ‖x_g‖₂`.
             With "mcp" and "scad" the first sum levels off by `gamma`.
         labels: The group of each entry or row of `x`. None makes each row a group.
     """
@@ -111,7 +114,8 @@ def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
     strengths = terms.strength if plan.strengths is None else plan.strengths
     inputs = (
         *(X.values, _or_empty(X.indices, np.uint32), _or_empty(X.starts, np.uint32)),
-        *(data.y, data.sample_weight, data.parameter),
+        *(data.y, data.sample_weight, data.offset, data.parameters),
+        _or_empty(data.risk_sets, np.int32),
         *(terms.l1_ratio, terms.weights, terms.lower, terms.upper, terms.gamma),
         *(_or_empty(terms.labels, np.int32), terms.group_weights),
         *(strengths, plan.top, plan.x0, plan.rhs, plan.tol, plan.max_steps, plan.valid),

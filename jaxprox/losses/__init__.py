@@ -6,13 +6,16 @@
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.losses._binary import Logistic, SquaredHinge
 from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
+from jaxprox.losses._cox import Cox
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
 from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.losses._log_det import LogDet
 from jaxprox.losses._multinomial import Multinomial
-from jaxprox.losses._regression import Huber, Poisson, Squared
+from jaxprox.losses._poisson import Poisson
+from jaxprox.losses._quantile import Quantile
+from jaxprox.losses._regression import Huber, Squared
 from jaxprox.losses._triangle import (
     MAX_ORDER,
     diagonal_of,
@@ -24,8 +27,21 @@ from jaxprox.losses._triangle import (
     sandwich,
     unpack,
 )
+from jaxprox.losses._tweedie import Gamma, Tweedie
 from jaxprox.losses._view import LossView
 
-__all__ = ["Huber", "LinearLoss", "Logistic", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
+__all__ = [
+    "Cox",
+    "Gamma",
+    "Huber",
+    "LinearLoss",
+    "Logistic",
+    "Multinomial",
+    "Poisson",
+    "Quantile",
+    "Squared",
+    "SquaredHinge",
+    "Tweedie",
+]
 
 _keep_pickles(__name__)

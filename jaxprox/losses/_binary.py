@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxprox._base import Flag, inspectable, require
+from jaxprox._base import Flag, inspectable, require, require_rows
 from jaxprox.losses._linear import LinearLoss, Margins
 
 
@@ -22,8 +22,8 @@ class _BinaryLoss(LinearLoss, init=False):
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
-        valid = require(
-            ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all(),
+        valid = require_rows(
+            (y == 1) | ((y == 0) & ~(y == -1).any()) | (y == -1),
             f"{type(self).__name__} needs labels y of 0/1, -1/+1 or booleans. "
             "Pass y == positive_label, or use Multinomial for more than two classes.",
         )

@@ -142,11 +142,16 @@ class FlatLinearLoss(FlatLoss):
         return math.prod(self.loss._output_shape)
 
     @property
+    def has_row_weights(self) -> bool:
+        """Whether the Hessian is `Xᵀ D X` for a diagonal `D`, apart from the intercept."""
+        return self.num_targets == 1 and not self.loss._couples_rows
+
+    @property
     def is_quadratic(self) -> bool:
         return self.loss._is_quadratic
 
     @property
-    def max_curvature(self) -> float | None:
+    def max_curvature(self) -> Any:
         return self.loss._max_curvature
 
     @property
@@ -176,7 +181,7 @@ class FlatLinearLoss(FlatLoss):
             start = jnp.zeros_like(products[0])
             if near is not None:
                 start = near.intercept - self.loss._weigh(products - near.products).sum(axis=0)
-            intercept = self.loss._best_intercept(products, start)
+            intercept = self.loss._best_intercept(self.with_offset(products), start)
         point = Point(x, jnp.zeros(()), None, products, intercept)
         return point._replace(value=self.loss._mean(self.loss._deviances(self.predictions(point))))
 
@@ -191,7 +196,7 @@ class FlatLinearLoss(FlatLoss):
 
     def complete(self, point: Point) -> Point:
         slopes = self.slopes(point)
-        if self.loss.fit_intercept:
+        if self.loss._is_centred:
             # They sum to zero but for rounding, which a column's mean would amplify.
             sizes = jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
             slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))[None]
@@ -211,12 +216,15 @@ class FlatLinearLoss(FlatLoss):
         return self.complete(ahead)
 
     def gradient(self, x: Array) -> Array:
-        z = self.products(x)
-        slopes = self.loss._weigh(self.loss._slopes(z + self.loss._smooth_intercept(z)[None]))
-        return self.loss.X.rmatvec(slopes).ravel()
+        z = self.loss._predictions(x.reshape(self.loss._shape))[0]
+        return self.loss.X.rmatvec(self.slopes_at(z)).ravel()
+
+    def with_offset(self, products: Array) -> Array:
+        return self.loss._with_offset(products)
 
     def predictions(self, point: Point) -> Array:
-        return point.products if point.intercept is None else point.products + point.intercept[None]
+        z = self.with_offset(point.products)
+        return z if point.intercept is None else z + point.intercept[None]
 
     def slopes(self, point: Point) -> Array:
         return self.slopes_at(self.predictions(point))
@@ -235,7 +243,7 @@ class FlatLinearLoss(FlatLoss):
         return Partial(_through_predictions, self, self.curvature(point, damping))
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
-        sums = self.X.square_sums(self.curvature(point, damping).weights, self.loss.fit_intercept)
+        sums = self.X.square_sums(self.curvature(point, damping).weights, self.loss._is_centred)
         return None if sums is None else sums.ravel()
 
     def curvature_along(self, point: Point, direction: Array) -> Array:
@@ -244,7 +252,7 @@ class FlatLinearLoss(FlatLoss):
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products
-        if self.loss.fit_intercept:
+        if self.loss._is_centred:
             change -= self.loss._weigh(change).sum(axis=0, keepdims=True)
         return self.loss._mean(change**2)
 

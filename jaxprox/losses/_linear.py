@@ -1,6 +1,7 @@
 """What the losses of linear models have in common."""
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,6 +13,7 @@ from jaxprox import _engine
 from jaxprox._base import (
     Flag,
     Struct,
+    as_constant,
     as_numbers,
     as_reals,
     float_dtype,
@@ -20,6 +22,7 @@ from jaxprox._base import (
     jit_on_any_mesh,
     nonnegative,
     require,
+    require_rows,
     static,
     to_device,
     varying_axes,
@@ -46,7 +49,7 @@ class Margins(NamedTuple):
 
 
 class LinearLoss(Struct):
-    """`min_b Σ_i w_i ℓ(y_i, X_i x + b) / Σ_i w_i`, with `b = 0` unless `fit_intercept`.
+    """`min_b Σ_i w_i ℓ(y_i, X_i x + b + offset_i) / Σ_i w_i`, with `b = 0` unless `fit_intercept`.
 
     Subclass it with `row_losses` to add your own `ℓ`, which has to be convex and smooth in the
     prediction. JAX works out its derivatives. Annotated attributes become keyword arguments, and
@@ -68,8 +71,10 @@ class LinearLoss(Struct):
     y: Array
     sample_weight: Array | None
     fit_intercept: bool = static()
+    offset: Array | None = field(default=None, kw_only=True)
     _is_quadratic: ClassVar[bool] = False
-    _max_curvature: ClassVar[float | None] = None  # a bound on `ℓ″`, if there is one
+    _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
+    _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
     _engine_name: ClassVar[str | None] = None
 
     def __init_subclass__(cls, init: bool = True) -> None:
@@ -85,7 +90,13 @@ class LinearLoss(Struct):
             cls.__init__ = with_field_keywords(cls)  # type: ignore[method-assign]
 
     def __init__(
-        self, X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = False
+        self,
+        X: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        fit_intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         X, y = as_matrix(X), as_numbers(y, "y")
         n, p = X.shape
@@ -111,8 +122,11 @@ class LinearLoss(Struct):
                 )
             sample_weight = sample_weight.reshape(n)
         self._set(X=X, y=y, sample_weight=sample_weight, fit_intercept=bool(fit_intercept))
+        self._set(offset=None if offset is None else _as_offset(offset, y.shape, X.dtype))
         self._valid()  # before the transfer, after which a jitted caller would see tracers
         self._set(y=to_device(y, X.dtype))
+        if offset is not None:
+            self._set(offset=to_device(self.offset, X.dtype))
         if sample_weight is not None:
             self._set(sample_weight=to_device(sample_weight, jnp.finfo(X.dtype).dtype))
 
@@ -141,17 +155,40 @@ class LinearLoss(Struct):
     def _for_engine(self) -> _engine.Data:
         X, name = design_of(self.X).entries(), self._engine_name
         assert name is not None
-        fields = self.y, self.sample_weight, self._parameter(), name, self.fit_intercept
-        return _engine.Data(X, *fields, self._shape)
+        rows = self.y, self.sample_weight, self.offset, self._parameters()
+        return _engine.Data(X, *rows, name, self._is_centred, self._shape)
 
-    def _parameter(self) -> Any:
-        """The one number that the loss takes beside its data, if any."""
+    @property
+    def _is_centred(self) -> bool:
+        """Whether a common shift of the products with `X` changes nothing."""
+        return self.fit_intercept or self._couples_rows
+
+    def _parameters(self) -> Any:
+        """The numbers that the loss takes beside its data, if any."""
         return None
 
     def _kernel_family(self) -> tuple[str, Any] | None:
-        """The name under which the engine's coordinate sweep knows `ℓ′`, and its one number."""
-        parameter = 0.0 if self._parameter() is None else self._parameter()
-        return None if self._engine_name is None else (self._engine_name, parameter)
+        """The name under which the engine's coordinate sweep knows `ℓ′`, and its numbers."""
+        return None if self._engine_name is None else (self._engine_name, self._parameters())
+
+    def _take_numbers(self, **numbers: Any) -> None:
+        """Fill fields that are each one real number."""
+        for name, number in numbers.items():
+            self._set(**{name: as_constant(as_reals(number, name), name)})
+
+    def _with_offset(self, products: Array) -> Array:
+        return products if self.offset is None else products + self.offset.astype(products.dtype)
+
+    def _predictions(self, x: Array) -> tuple[Array, Array]:
+        """Those of `x` and its best intercept, and that intercept, both with their derivatives."""
+        z = self._with_offset(self.X.matvec(x))
+        intercept = self._replace(y=self.y.astype(z.dtype))._smooth_intercept(z)
+        return z + intercept[None], intercept
+
+    def _held_out_scores(self, weights: Array, z: Array) -> tuple[Array, Array]:
+        """The mean loss and deviance of the predictions `z` on the rows with `weights`."""
+        tested = self._replace(sample_weight=weights)
+        return tested._mean(tested.row_losses(z)), tested._mean(tested._deviances(z))
 
     def _deviances(self, z: Array) -> Array:
         """`ℓ` less the least value that it can take, which is what solvers minimise."""
@@ -204,7 +241,10 @@ class LinearLoss(Struct):
 
     def _valid(self) -> Flag:
         """Whether targets and weights are valid. Concrete bad values raise instead."""
-        valid = require(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
+        valid = require_rows(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
+        if self.offset is not None:
+            message = "offset holds NaN or inf. Drop the rows that have no exposure."
+            valid &= require_rows(is_finite(self.offset), message)
         if self.sample_weight is not None:
             valid &= nonnegative(self.sample_weight, "sample_weight")
             some = (inspectable(self.sample_weight)[1] > 0).any()
@@ -259,7 +299,7 @@ class LinearLoss(Struct):
         """The best intercept at `x = 0`, as a constant shaped like one row of `y`."""
         fixed = lax.stop_gradient(self._replace(X=None))
         zeros = jnp.zeros_like(fixed.y)
-        return fixed._best_intercept(zeros, zeros.sum(axis=0))[None]
+        return fixed._best_intercept(fixed._with_offset(zeros), zeros.sum(axis=0))[None]
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
         """The Hessian in `z`, with `damping` added to each sample's second derivative."""
@@ -289,13 +329,25 @@ class LinearLoss(Struct):
         weights = self.sample_weight
         if weights is not None:  # they may all be zero
             weights = weights[rows] + jnp.finfo(weights.dtype).eps ** 2 * weights.max()
+        X, offset = design_of(self.X), None if self.offset is None else self.offset[rows]
         return self._replace(
-            X=design_of(self.X).take_rows(rows), y=self.y[rows], sample_weight=weights
+            X=X.take_rows(rows), y=self.y[rows], sample_weight=weights, offset=offset
         )
 
     def _exposed(self, x: Array) -> Self:
         """The same loss with every array that it uses as a leaf."""
         return self._replace(X=design_of(self.X).exposed(varying_axes(x)))
+
+
+def _as_offset(offset: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    offset = as_numbers(offset, "offset") if dtype.kind == "c" else as_reals(offset, "offset")
+    if offset.shape not in ((), shape, shape[:1], (shape[0], 1)):
+        raise ValueError(
+            f"offset has shape {offset.shape} but the predictions have shape {shape}. "
+            "Give one value per row, or one per prediction."
+        )
+    xp, offset = inspectable(offset)
+    return xp.broadcast_to(offset.reshape(*offset.shape[:1] or [1], *[-1] * len(shape[1:])), shape)
 
 
 @jax.jit
@@ -308,10 +360,8 @@ def _held_at(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
 
 @jit_on_any_mesh
 def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
-    z = loss.X.matvec(x)
-    loss = loss._replace(y=loss.y.astype(z.dtype))
-    intercept = loss._smooth_intercept(z)
-    return loss._mean(loss.row_losses(z + intercept[None])), intercept
+    z, intercept = loss._predictions(x)
+    return loss._mean(loss._replace(y=loss.y.astype(z.dtype)).row_losses(z)), intercept
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ from jaxprox._base import (
     is_finite,
     is_traced,
     require,
+    require_rows,
     to_device,
     while_loop,
 )
@@ -59,13 +60,16 @@ class Multinomial(LinearLoss):
         num_classes: int | None = None,
         sample_weight: Any = None,
         fit_intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         y = as_numbers(y, "y")
         if y.ndim == 1 or y.shape[1:] == (1,):
             y = _one_hot(y.reshape(-1), num_classes)
         elif num_classes is not None and y.shape[1:] != (num_classes,):
             raise ValueError(f"y has shape {y.shape} but num_classes is {num_classes}.")
-        super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
+        super().__init__(
+            X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
+        )
         y = inspectable(self.y)[1]
         self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype))
 
@@ -135,7 +139,7 @@ class Multinomial(LinearLoss):
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
         y = y if y.dtype.kind == "f" else y.astype(np.float32)
-        valid = require(
+        valid = require_rows(
             (y >= 0).all(axis=1) & (abs(y.sum(axis=1) - 1) < 1e-4),
             "Each row of y must hold probabilities that sum to 1.",
         )
@@ -164,10 +168,10 @@ def _one_hot(labels: Any, num_classes: int | None) -> Any:
     xp, labels = inspectable(labels)
     labels = labels.astype(np.int32) if labels.dtype == bool else labels
     message = "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1."
-    require(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels)), message)
+    require_rows(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels)), message)
     if num_classes is None:
         num_classes = max(int(labels.max(initial=0)) + 1, 2)
     if num_classes < 2:
         raise ValueError(f"num_classes must be at least 2, not {num_classes}.")
-    require(labels < num_classes, message)
+    require_rows(labels < num_classes, message)
     return labels[:, None].astype(np.int32) == np.arange(num_classes, dtype=np.int32)[None]

@@ -60,6 +60,4 @@ class LossView(NamedTuple):
 
     def held_out_scores(self, weights: Array, x: Array) -> tuple[Array, Array]:
         """The mean loss and deviance under other `weights`, with the intercept of its own."""
-        z, tested = self.loss.X.matvec(x), self.loss._replace(sample_weight=weights)
-        z += self.loss._smooth_intercept(z)[None]
-        return tested._mean(tested.row_losses(z)), tested._mean(tested._deviances(z))
+        return self.loss._held_out_scores(weights, self.loss._predictions(x)[0])

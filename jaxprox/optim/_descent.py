@@ -1,11 +1,13 @@
 """Proximal forms of stochastic gradient descent and of Adam."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxprox._base import PyTree, as_reals, common_dtype, inspectable, require
@@ -18,7 +20,7 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import WITH_METRIC, Penalty, by_part, parts_of, step_in_metric
+from jaxprox.penalties import Penalty, by_part, has_metric, parts_of, step_in_metric
 from jaxprox.prox import squared_modulus
 
 
@@ -85,7 +87,7 @@ def prox_adam(
     """
     penalty = checked_penalty(penalty)
     for part in parts_of(penalty):
-        if not isinstance(part, WITH_METRIC):
+        if not has_metric(part):
             raise TypeError(
                 f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
                 "lead to another optimum. Use prox_sgd for that part, with optax.partition."
@@ -97,12 +99,9 @@ def prox_adam(
     def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
         first = _decayed(memory[0], step.gradient, b1)
         second = _decayed(memory[1], jax.tree.map(squared_modulus, step.gradient), b2)
-        steps = jax.tree.map(
-            lambda s: step.rate.astype(s.dtype) / (jnp.sqrt(s) + _beside(s, eps)),
-            _unbiased(second, b2, step.number),
-        )
+        step_of = Partial(_adam_step, step.rate, b2, eps, step.number)
         mean = _unbiased(first, b1, step.number)
-        return _step_in_metric(penalty, step.x, mean, steps), (first, second)
+        return _step_in_metric(step_of, penalty, step.x, mean, second), (first, second)
 
     def start(x: PyTree) -> tuple[PyTree, PyTree]:
         return optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
@@ -123,6 +122,10 @@ def _beside(array: Array, number: ArrayLike) -> Array:
     return jnp.asarray(number, array.dtype)
 
 
+def _adam_step(rate: Array, b2: Array, eps: Array, number: Array, second: Array) -> Array:
+    return _beside(second, rate) / (jnp.sqrt(_unbiased(second, b2, number)) + _beside(second, eps))
+
+
 @jax.jit
-def _step_in_metric(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree) -> PyTree:
-    return by_part(step_in_metric, penalty, x, gradient, steps)
+def _step_in_metric(step_of: Partial, penalty: Penalty, *trees: PyTree) -> PyTree:
+    return by_part(partial(step_in_metric, step_of), penalty, *trees)

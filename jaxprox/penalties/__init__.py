@@ -9,12 +9,13 @@ from jaxprox.penalties._elementwise import L1, Box, ElasticNet, SquaredL2
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
-from jaxprox.penalties._metric import WITH_METRIC, step_in_metric
+from jaxprox.penalties._metric import has_metric, step_in_metric
 from jaxprox.penalties._nuclear import Nuclear
 from jaxprox.penalties._ordered import SLOPE, TotalVariation
 from jaxprox.penalties._orthant import Orthant
 from jaxprox.penalties._parameters import as_one_array, scalar
 from jaxprox.penalties._per_leaf import PerLeaf, as_penalty, by_part, parts_of
+from jaxprox.penalties._ridged_rows import RidgedRows
 from jaxprox.penalties._scaled import Scaled
 from jaxprox.penalties._separable import Separable
 from jaxprox.penalties._tree import TreeNorm

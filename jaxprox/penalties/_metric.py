@@ -1,5 +1,6 @@
 """A proximal gradient step in a diagonal metric, leaf by leaf."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,21 +15,34 @@ from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
 from jaxprox.penalties._group import GroupL2, SparseGroup
 from jaxprox.penalties._parameters import as_one_array
-from jaxprox.prox import scaled, weighted
+from jaxprox.prox import safe_sqrt, scaled, shrink_factor, squared_modulus, weighted
 
-WITH_METRIC = L1, ElasticNet, Box, Bounded, GroupL2, SparseGroup, MCP, SCAD, Zero
+_WITH_METRIC = L1, ElasticNet, Box, GroupL2, SparseGroup, MCP, SCAD, Zero
+
+StepOf = Callable[[Array], Array]
 
 
-def step_in_metric(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for one of `WITH_METRIC`.
+def has_metric(penalty: Penalty) -> bool:
+    return isinstance(penalty.penalty if isinstance(penalty, Bounded) else penalty, _WITH_METRIC)
 
-    A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
-    `x`. Neither moves a fixed point.
+
+def step_in_metric(
+    step_of: StepOf, penalty: Penalty, x: PyTree, gradient: PyTree, moments: PyTree
+) -> PyTree:
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / step_of(moments) + penalty(v)`, if `has_metric`.
+
+    `step_of` falls as the moment grows. A group takes its shortest step throughout, and a concave
+    penalty is replaced by its tangent at `x`. Neither moves a fixed point.
     """
+    bounded = penalty if isinstance(penalty, Bounded) else None
+    penalty = penalty if bounded is None else bounded.penalty
     if isinstance(penalty, GroupL2 | SparseGroup):
-        return _group_step(penalty, x, gradient, steps)
-    if isinstance(penalty, Bounded):
-        return penalty.box.prox(step_in_metric(penalty.penalty, x, gradient, steps))
+        return _group_step(step_of, penalty, bounded, x, gradient, moments)
+    moved = _entry_step(penalty, x, gradient, jax.tree.map(step_of, moments))
+    return moved if bounded is None else bounded.box.prox(moved)
+
+
+def _entry_step(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree) -> PyTree:
     moved = jax.tree.map(lambda a, g, step: a - scaled(g, step), x, gradient, steps)
     if isinstance(penalty, Box | Zero):
         return penalty.prox(moved)
@@ -48,13 +62,22 @@ def _shrink_entries(penalty: Any, x: PyTree, steps: PyTree) -> PyTree:
 
 
 def _group_step(
-    penalty: GroupL2 | SparseGroup, x: PyTree, gradient: PyTree, steps: PyTree
+    step_of: StepOf,
+    penalty: GroupL2 | SparseGroup,
+    bounded: Bounded | None,
+    x: PyTree,
+    gradient: PyTree,
+    moments: PyTree,
 ) -> PyTree:
-    entries, groups = penalty._parts(x) if isinstance(penalty, SparseGroup) else (None, penalty)
-    lengths, restore_steps, partition, strengths = groups._lined_up(steps)
-    shortest = -partition.max(-lengths)
-    shared = jnp.broadcast_to(partition.spread(shortest, lengths), lengths.shape)
-    moved = step_in_metric(entries or Zero(), x, gradient, restore_steps(shared))
-    array, restore = as_one_array(moved)
+    entries, groups = penalty._parts(x) if isinstance(penalty, SparseGroup) else (Zero(), penalty)
+    moments, restore_steps, partition, strengths = groups._lined_up(moments)
+    shortest = step_of(partition.max(moments))
+    shared = jnp.broadcast_to(partition.spread(shortest, moments), moments.shape)
+    moved = _entry_step(entries, x, gradient, restore_steps(shared))
     thresholds = weighted(shortest, jnp.zeros_like(shortest) + strengths)  # sharded like the rows
-    return restore(prox.group_l2(array, thresholds, partition))
+    if bounded is not None and bounded._needs_search:
+        return bounded._shrink_groups(moved, thresholds, partition)
+    array, restore = as_one_array(moved if bounded is None else bounded.box.prox(moved))
+    # `prox.group_l2` would take a further pass to guard squares that no parameter overflows.
+    norms = safe_sqrt(partition.sum(squared_modulus(array)))
+    return restore(scaled(array, partition.spread(shrink_factor(norms, thresholds), array)))

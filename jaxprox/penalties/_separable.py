@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox import prox
 from jaxprox._base import Struct, concatenate, inner
-from jaxprox.prox import safe_sqrt, shrink_factor
+from jaxprox.prox import safe_sqrt, shrink_factor, unblocked
 
 
 class Separable(Struct):
@@ -17,7 +17,7 @@ class Separable(Struct):
 
     Every field has one entry per coordinate. A coordinate forced to zero has both bounds zero,
     so that all weights are finite. Within a group with `a_g > 0`, `l2` is the same throughout
-    and there are no other bounds.
+    and each bound is zero or infinite.
 
     Attributes:
         groups: int32 labels in `[0, len(x))`, or None without groups.
@@ -119,7 +119,7 @@ class Separable(Struct):
         """The prox with one step per coordinate, equal within a group."""
         x = prox.l1(x, step * self.l1)
         if self.group_weight is not None:
-            x = jnp.where((self.lower == 0) & (self.upper == 0), 0, x)
+            x = unblocked(x, self.lower, self.upper)
             x *= shrink_factor(self.group_norms(x), step * self.group_weight)
         return prox.box(x / (1 + step * self.l2), self.lower, self.upper)
 

@@ -6,6 +6,7 @@ zero. Derivatives are finite everywhere, in both modes.
 
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.prox._bi_simplex import balanced, bi_simplex
+from jaxprox.prox._boxed_group import boxed_group_l2, boxed_group_linf, unblocked
 from jaxprox.prox._common import (
     in_units,
     of_one_rank,

@@ -46,7 +46,7 @@ class LocalHessian(Struct):
             return LocalHessian("products")
         if separable and loss.is_log_determinant:
             return LocalHessian("kronecker")
-        if (linear := loss.linear) is None or linear.num_targets > 1:
+        if (linear := loss.linear) is None or not linear.has_row_weights:
             return LocalHessian("products")
         X = linear.X
         by_columns = separable and X.is_held

@@ -5,14 +5,18 @@ from jaxprox._stored import keep_pickles as _keep_pickles
 
 _require_extra("jaxprox.sklearn", "sklearn", "sklearn")
 
-from jaxprox.sklearn._covariance import GraphicalLasso  # noqa: E402
+from jaxprox.sklearn._covariance import GraphicalLasso, GraphicalLassoCV  # noqa: E402
 from jaxprox.sklearn._extreme import PDSparse, PPDSparse  # noqa: E402
+from jaxprox.sklearn._generalized import GammaRegressor, PoissonRegressor, TweedieRegressor  # noqa: E402
 from jaxprox.sklearn._hierarchy import TopDownClassifier, TreeMultilabelClassifier  # noqa: E402
-from jaxprox.sklearn._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
+from jaxprox.sklearn._logistic import LogisticRegression  # noqa: E402
+from jaxprox.sklearn._logistic_cv import LogisticRegressionCV  # noqa: E402
+from jaxprox.sklearn._multi_task import MultiTaskElasticNet, MultiTaskLasso  # noqa: E402
 from jaxprox.sklearn._regression import (  # noqa: E402
     ElasticNet,
     GroupLasso,
     Lasso,
+    MCPRegression,
     SparseGroupLasso,
     TreeLasso,
 )
@@ -23,25 +27,34 @@ from jaxprox.sklearn._regression_cv import (  # noqa: E402
     SparseGroupLassoCV,
     TreeLassoCV,
 )
+from jaxprox.sklearn._survival import CoxRegression  # noqa: E402
 
 __all__ = [
+    "CoxRegression",
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "GraphicalLasso",
+    "GraphicalLassoCV",
     "GroupLasso",
     "GroupLassoCV",
     "Lasso",
     "LassoCV",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "MCPRegression",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
     "PDSparse",
     "PPDSparse",
+    "PoissonRegressor",
     "SparseGroupLasso",
     "SparseGroupLassoCV",
     "TopDownClassifier",
     "TreeLasso",
     "TreeLassoCV",
     "TreeMultilabelClassifier",
+    "TweedieRegressor",
 ]
 
 _keep_pickles(__name__)

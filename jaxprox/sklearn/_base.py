@@ -1,20 +1,25 @@
 """What all the estimators share."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 import sklearn.exceptions
-from sklearn.base import BaseEstimator, is_regressor
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, check_array, check_scalar
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox
+from jaxprox._base import check_choice
 from jaxprox._driver import Progress, Task, collected_failures
 from jaxprox.solvers import Problem, Solver
 
@@ -29,7 +34,7 @@ class ConvergenceWarning(jaxprox.ConvergenceWarning, sklearn.exceptions.Converge
 
 
 @contextmanager
-def solving(estimator: Any, dtype: Any) -> Iterator[None]:
+def solving(estimator: Any, dtype: Any, name: str | None = None) -> Iterator[None]:
     """Compute in `dtype`, and warn in the estimator's terms of any solve that fails."""
     if estimator.max_iter is not None:
         check_scalar(estimator.max_iter, "max_iter", Integral, min_val=0)
@@ -37,14 +42,27 @@ def solving(estimator: Any, dtype: Any) -> Iterator[None]:
         yield
     if failures:
         remedy = max(failures).message.replace("max_steps", "max_iter")
-        remedy = remedy.replace("a small ridge penalty", "a finite C")
-        message = f"{type(estimator).__name__} did not converge. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        remedy = remedy.replace("a small ridge penalty", getattr(estimator, "_ridge", "alpha > 0"))
+        message = f"{name or type(estimator).__name__} did not converge. {remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+
+
+def callers_level() -> int:
+    """The `stacklevel` that blames a warning on whoever called the estimator."""
+    frame, level = inspect.currentframe(), 0
+    inside = "jaxprox.", "contextlib", "sklearn.callback"
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def solver_options(estimator: Any) -> dict[str, Any]:
+    solver, names = estimator.solver, getattr(estimator, "_solver_names", ())
+    if isinstance(solver, str) and names:
+        check_choice("solver", solver, *names)
+        solver = None
     return {
-        "solver": estimator.solver,
+        "solver": solver,
         "tol": _FLOAT64_TOL if estimator.tol is None and jax.enable_x64.value else estimator.tol,
         "max_steps": estimator.max_iter,
         "progress": bool(estimator.verbose),
@@ -66,34 +84,50 @@ class LinearModel(BaseEstimator):
     fit_intercept: bool = True
     max_iter: int | None = None
     tol: float | None = None
-    solver: Solver | None = None
+    solver: Solver | str | None = None
     verbose: bool = False
+    standardize: bool = False
+    _solver_names: ClassVar[tuple[str, ...]] = ()  # scikit-learn's, which stand for the default
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
-        check_switch(self, "fit_intercept")
+        return self._check_and_fit(X, y, sample_weight)
+
+    def _check_and_fit(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> Self:
+        for name in ("fit_intercept", "standardize"):
+            check_switch(self, name)
+        check_choice("selection", getattr(self, "selection", "cyclic"), "cyclic", "random")
         several = self.__sklearn_tags__().target_tags.multi_output
         X, y = validate_data(
-            self, X, y, multi_output=several, y_numeric=is_regressor(self), **_ACCEPTED
+            self, X, y, multi_output=several, y_numeric=not is_classifier(self), **_ACCEPTED
         )
-        weights = _sample_weights(sample_weight, X.shape[0])
+        if scipy.sparse.issparse(y):
+            raise TypeError("y must be dense. Pass y.toarray().")
+        weights = sample_weights(sample_weight, X.shape[0])
         with solving(self, X.dtype):
-            self._fit(X, y, weights)
+            self._fit(X, y, weights, **more)
         return self
 
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **more: Any) -> None:
         raise NotImplementedError
+
+    def _scales(self, X: Any, weights: np.ndarray) -> np.ndarray | None:
+        """Under `standardize`, the deviation of each column, or 1 for a constant one."""
+        if not self.standardize:
+            return None
+        return StandardScaler(with_mean=False).fit(X, sample_weight=weights).scale_
 
     def _first_coefficients(self, shape: tuple[int, int]) -> np.ndarray:
         """The last fit's `coef_` under `warm_start`, if it has this shape as a matrix."""
         check_switch(self, "warm_start")
-        if self.warm_start and np.atleast_2d(getattr(self, "coef_", [])).shape == shape:
-            return np.atleast_2d(self.coef_)
-        return np.zeros(shape)
+        last = getattr(self, "coef_", [])
+        last = np.atleast_2d(last.toarray() if scipy.sparse.issparse(last) else last)  # type: ignore[union-attr]
+        return last if self.warm_start and last.shape == shape else np.zeros(shape)
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -101,7 +135,7 @@ class LinearModel(BaseEstimator):
         return tags
 
 
-def _sample_weights(sample_weight: Any, n: int) -> np.ndarray:
+def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, Real):
         sample_weight = np.full(n, 1 if sample_weight is None else sample_weight)
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
@@ -112,6 +146,12 @@ def _sample_weights(sample_weight: Any, n: int) -> np.ndarray:
     if not weights.any():
         raise ValueError("sample_weight is zero everywhere. Some row has to count.")
     return weights
+
+
+def per_row(values: Any, n: int, name: str) -> np.ndarray:
+    if (array := np.asarray(values)).shape != (n,):
+        raise ValueError(f"{name} has shape {array.shape} but X has {n} rows.")
+    return array
 
 
 def check_switch(estimator: BaseEstimator, name: str) -> None:

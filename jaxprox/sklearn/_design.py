@@ -7,24 +7,38 @@ import scipy.sparse
 
 from jaxprox._base import as_reals
 from jaxprox.linalg import Replication, as_matrix
+from jaxprox.losses import LinearLoss
 
 _MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 256, 32, 2048
 _LARGE = 1 << 22  # stored entries, from which a padded copy costs real memory
 
 
 class Design:
-    """`X`, with the columns of overlapping groups repeated, and padded with zeros.
+    """`X`, divided by `scales`, with the columns of overlapping groups repeated, and padded.
 
     Every new shape has to be compiled, which can take far longer than a fit to small data. Rounded
     shapes let the folds of a search, and most small data sets, share one program. The added rows
     have no weight, and the added columns stay zero.
+
+    A `constant` makes one more column, whose coefficient is an intercept that is penalised.
     """
 
-    def __init__(self, X: Any, copies: Replication | None = None) -> None:
-        self.copies = copies
+    def __init__(
+        self,
+        X: Any,
+        scales: np.ndarray | None = None,
+        copies: Replication | None = None,
+        constant: float | None = None,
+    ) -> None:
+        self.scales, self.copies, self.constant = scales, copies, constant
         self.num_features = X.shape[1]
+        X = X if scales is None else _times_columns(X, (1 / scales).astype(X.dtype))
         X = X if copies is None else copies.expand(X)
-        self.num_rows, self.num_columns = n, p = X.shape
+        self.num_rows, self.num_columns = X.shape
+        if constant is not None:
+            stack = scipy.sparse.hstack if scipy.sparse.issparse(X) else np.hstack
+            X = stack([X, np.full((self.num_rows, 1), constant, X.dtype)])
+        n, p = X.shape
         self.is_large = X.size > _LARGE
         self.shape = X.shape if self.is_large else (_round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS))
         self.matrix = as_matrix(
@@ -56,13 +70,21 @@ class Design:
 
     def start(self, coefficients: np.ndarray) -> np.ndarray:
         """The point that has these coefficients, one per feature along the first axis."""
+        if self.scales is not None:
+            coefficients = (coefficients.T * self.scales).T
         if self.copies is not None:
             coefficients = (coefficients / np.bincount(self.copies.features))[self.copies.features]
         return self.columns(coefficients, 0).astype(self.matrix.dtype)
 
     def coefficients(self, x: Any) -> np.ndarray:
         x = np.array(x)[: self.num_columns]
-        return x if self.copies is None else self._merged(x)
+        x = x if self.copies is None else self._merged(x)
+        return x if self.scales is None else (x.T / self.scales).T.astype(x.dtype)
+
+    def intercept(self, loss: LinearLoss, x: Any) -> np.ndarray:
+        if self.constant is None:
+            return np.asarray(loss.intercept(x))
+        return self.constant * np.asarray(x)[self.num_columns]
 
     def _merged(self, x: np.ndarray) -> np.ndarray:
         """`copies.merge`, without anything to compile."""
@@ -74,6 +96,10 @@ class Design:
 
 def all_one(weights: np.ndarray) -> bool:
     return bool((weights == 1).all())
+
+
+def _times_columns(X: Any, factors: np.ndarray) -> Any:
+    return X @ scipy.sparse.diags_array(factors) if scipy.sparse.issparse(X) else X * factors
 
 
 def _round(size: int, least: int) -> int:

@@ -1,31 +1,29 @@
 """Logistic regression with an elastic net."""
 
-import copy
-from dataclasses import dataclass
-from itertools import product
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.model_selection import check_cv
 from sklearn.utils import check_scalar
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import losses, penalties
-from jaxprox._driver import Grid, explain, follow_all, member, minimize
-from jaxprox.sklearn._base import LinearModel, candidates, solver_options, task_of
-from jaxprox.sklearn._design import Design, all_one
-from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes
+from jaxprox._base import check_choice
+from jaxprox._driver import minimize
+from jaxprox.sklearn._base import LinearModel, solver_options
+from jaxprox.sklearn._compatible import Callbacks, Sparsifiable, reported
+from jaxprox.sklearn._design import Design
 
 # The best intercept of a class without weight is −∞, which scorers refuse. This one also gives the
 # probability 0, in either precision.
 _RULED_OUT = -1000.0
 
 
-class _Task:
+class ClassTask:
     """The loss over the classes that can be fitted, and the way back to all classes.
 
     An intercept rules out a class without weight at no cost, so that class keeps zero coefficients
@@ -36,6 +34,7 @@ class _Task:
         self, design: Design, numbers: np.ndarray, weights: np.ndarray, fit_intercept: bool
     ) -> None:
         self.design, self.total_weight = design, weights.sum()
+        fit_intercept = fit_intercept and design.constant is None
         self.fitted = (np.bincount(numbers, weights) > 0) | (not fit_intercept)
         self.is_binary = len(self.fitted) == 2
         # Two classes out of more keep a column each, since the penalty is on both.
@@ -60,22 +59,93 @@ class _Task:
         intercept = np.where(self.fitted, 0, _RULED_OUT).astype(dtype)
         if self.loss is not None:
             rows = [1] if self.is_binary else self.fitted
-            coef[rows], intercept[rows] = self.design.coefficients(x).T, self.loss.intercept(x)
+            coef[rows], intercept[rows] = (
+                self.design.coefficients(x).T,
+                self.design.intercept(self.loss, x),
+            )
         return (coef[1:], np.diff(intercept)) if self.is_binary else (coef, intercept)
 
 
+class _PenaltyName:
+    """The parameter `penalty`. Left at its default, it reads as the name that the ratios imply.
+
+    `SelectFromModel` sets its threshold by that name.
+    """
+
+    def __get__(self, model: Any, owner: Any = None) -> Any:
+        if model is None:
+            return "deprecated"
+        if (given := model._given_penalty) != "deprecated":
+            return given
+        ratios = np.asarray(0 if model._l1_ratios() is None else model._l1_ratios())
+        return "l1" if np.allclose(ratios, 1) else "elasticnet" if ratios.any() else "l2"
+
+    def __set__(self, model: Any, value: Any) -> None:
+        vars(model)["penalty"] = value
+
+
 @dataclass(repr=False, eq=False, kw_only=True)
-class _Classifier(ClassifierMixin, LinearModel):
+class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
     class_weight: Any = None
+    penalty: Any = _PenaltyName()
+    dual: bool = False
+    intercept_scaling: float = 1.0
+    multi_class: str = "auto"
+    random_state: Any = None
+    n_jobs: int | None = None
+    _ridge: ClassVar[str] = "a finite C"
+    _solver_names: ClassVar[tuple[str, ...]] = (
+        "lbfgs",
+        "liblinear",
+        "newton-cg",
+        "newton-cholesky",
+        "sag",
+        "saga",
+    )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters as they were given."""
+        return super().get_params(deep) | {"penalty": self._given_penalty}
 
     @property
-    def penalty(self) -> str:
-        """The penalty's name in scikit-learn, by which `SelectFromModel` sets its threshold."""
-        ratios = np.asarray(self._l1_ratios())
-        return "l1" if np.allclose(ratios, 1) else "elasticnet" if ratios.any() else "l2"
+    def _given_penalty(self) -> Any:
+        return vars(self).get("penalty", "deprecated")
 
     def _l1_ratios(self) -> Any:
         raise NotImplementedError
+
+    def _ratios_of_penalty(self, given: Any, name: str) -> Any:
+        """A `penalty` that was named overrules the ratios, as it does in scikit-learn."""
+        check_choice("penalty", self._given_penalty, "deprecated", "l1", "l2", "elasticnet", None)
+        if self._given_penalty == "elasticnet" and given is None:
+            raise ValueError(f"penalty='elasticnet' needs {name}.")
+        return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(
+            self._given_penalty, 0.0 if given is None else given
+        )
+
+    def _design(self, X: Any, weights: np.ndarray) -> Design:
+        """LIBLINEAR penalises the intercept, as the coefficient of a constant column."""
+        is_binary, liblinear = len(self.classes_) == 2, self.solver == "liblinear"
+        check_choice("multi_class", self.multi_class, "auto", "deprecated", "ovr", "multinomial")
+        if not is_binary and (liblinear or self.multi_class == "ovr"):
+            raise ValueError(
+                "solver='liblinear' and multi_class='ovr' fit each class against the rest, which "
+                "is another model. Wrap the estimator in OneVsRestClassifier, or leave them out."
+            )
+        if is_binary and self.multi_class == "multinomial":
+            raise ValueError(
+                "With two classes, multi_class='multinomial' only changes the penalty's strength. "
+                "Leave it out, and double C for the same fit under a ridge penalty."
+            )
+        check_scalar(
+            self.intercept_scaling,
+            "intercept_scaling",
+            Real,
+            min_val=0,
+            include_boundaries="neither",
+        )
+        constant = self.intercept_scaling if liblinear and self.fit_intercept else None
+        return Design(X, self._scales(X, weights), constant=constant)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score per class; with two classes, the log-odds of the second."""
@@ -124,8 +194,8 @@ class _Classifier(ClassifierMixin, LinearModel):
         return numbers, weights
 
 
-@dataclass(repr=False, eq=False, kw_only=True)
-class LogisticRegression(_Classifier):
+@dataclass(repr=False, eq=False)
+class LogisticRegression(Classifier):
     """Minimises `C · Σ_i s_i loss_i + l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²`.
 
     The loss is logistic for two classes and multinomial for more, and `s_i` is a row's sample
@@ -137,6 +207,12 @@ class LogisticRegression(_Classifier):
         C: The inverse strength of the penalty; `inf` gives none.
         l1_ratio: 1 gives a sparse model. The default, as in scikit-learn, is a ridge penalty.
         class_weight: A weight per label, as a dict, or "balanced".
+        penalty: scikit-learn's older way to choose: "l1", "l2", "elasticnet" or None. It overrules
+            `l1_ratio`, and None overrules `C`.
+        solver: One of `jaxprox.solvers`, or one of scikit-learn's names. Those have no effect, but
+            that "liblinear" penalises `intercept_ / intercept_scaling` and takes only two classes.
+        multi_class: A value that would give another model than "auto" is refused.
+        dual: Without effect, as are `random_state` and `n_jobs`.
 
     Attributes:
         classes_: The sorted labels.
@@ -150,18 +226,27 @@ class LogisticRegression(_Classifier):
     Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
     """
 
+    penalty: Any = _PenaltyName()
+    _: KW_ONLY
     C: float = 1.0
-    l1_ratio: float = 0.0
+    l1_ratio: float | None = 0.0
     warm_start: bool = False
 
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+    @reported
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
+        return self._check_and_fit(X, y, sample_weight)
+
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **more: Any) -> None:
         if not check_scalar(self.C, "C", Real) > 0:
             raise ValueError(f"C must be greater than 0, not {self.C}.")
-        check_scalar(self.l1_ratio, "l1_ratio", Real)
-        design, (numbers, weights) = Design(X), self._encode(y, weights)
-        task = _Task(design, numbers, weights, self.fit_intercept)
+        ratio = check_scalar(self._ratios_of_penalty(self.l1_ratio, "l1_ratio"), "l1_ratio", Real)
+        C = np.inf if self._given_penalty is None else self.C
+        numbers, weighted = self._encode(y, weights)
+        design, weights = self._design(X, weights), weighted
+        task = ClassTask(design, numbers, weights, self.fit_intercept)
         start = self._first_coefficients((1 if task.is_binary else len(self.classes_), X.shape[1]))
-        penalty = penalties.ElasticNet(1 / (self.C * task.total_weight), self.l1_ratio)
+        penalty = penalties.ElasticNet(1 / (C * task.total_weight), ratio)
         x, num_steps = None, 0
         if task.loss is not None:
             fit = minimize(task.loss, penalty, task.start(start), **solver_options(self))
@@ -171,98 +256,3 @@ class LogisticRegression(_Classifier):
 
     def _l1_ratios(self) -> Any:
         return self.l1_ratio
-
-
-@dataclass(repr=False, eq=False, kw_only=True)
-class LogisticRegressionCV(_Classifier):
-    """`LogisticRegression` at the `C` and `l1_ratio` of the best held-out score.
-
-    Args:
-        Cs: A list, or the size of a geometric grid from 1e-4 to 1e4.
-        l1_ratios: The values of `l1_ratio` to try.
-        cv: A number of stratified folds, 5 by default; a splitter; or `(train, test)` pairs.
-        scoring: A scikit-learn scorer or its name; None is accuracy. A fold on which it is
-            undefined for every candidate does not count.
-
-    Attributes:
-        C_: The choice, with `l1_ratio_`. Among equal scores the smallest `C` wins.
-        Cs_: The grid, with `l1_ratios_`.
-        scores_: The held-out scores, of shape `(folds, l1_ratios, Cs)`.
-
-    >>> X, y = [[0.0], [1.0], [2.0], [3.0]], [0, 0, 1, 1]
-    >>> LogisticRegressionCV(Cs=[0.001, 1.0], cv=2).fit(X, y).C_
-    1.0
-    """
-
-    Cs: Any = 10
-    l1_ratios: Any = (0.0,)
-    cv: Any = None
-    scoring: Any = "neg_log_loss"
-
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        Cs, ratios = self._grid(), candidates(self.l1_ratios, "l1_ratios")
-        design, (numbers, weighted) = Design(X), self._encode(y, weights)
-        scorer, trial = scorer_of_all_classes(self), copy.copy(self)
-        trial.__dict__.pop("feature_names_in_", None)  # it scores plain arrays
-        refusals: list[ValueError] = []
-
-        def score(task: _Task, x: Any, test: np.ndarray, X_test: Any) -> float:
-            trial.coef_, trial.intercept_ = task.model(x)
-            options = {} if all_one(weights) else {"sample_weight": weights[test]}
-            try:
-                return scorer(trial, X_test, y[test], **options)
-            except ValueError as error:
-                if np.isin(self.classes_, y[test][weights[test] > 0]).all():
-                    raise
-                refusals.append(error)  # the metric may just need the missing class
-                return np.nan
-
-        # A fixed C is another strength on each fold, so `cross_validate` does not serve.
-        folds, tasks = list(check_cv(self.cv, y, classifier=True).split(X, y)), {}
-        for k, (train, test) in enumerate(folds):
-            kept = weighted * np.bincount(np.arange(len(y))[train], minlength=len(y))
-            if kept.any() and weights[test].any():
-                tasks[k] = _Task(design, numbers, kept, self.fit_intercept)
-        table = np.full((len(folds), len(ratios), len(Cs)), np.nan)
-        for k, paths in zip(tasks, self._paths(list(tasks.values()), Cs, ratios), strict=True):
-            held_out = folds[k][1], X[folds[k][1]]
-            table[k] = [[score(tasks[k], x, *held_out) for x in points] for points, _ in paths]
-        if refusals and np.isnan(table).all():
-            raise refusals[0]
-        best_ratios, best_Cs = np.nonzero(best_candidates(table))
-        best = Cs[best_Cs].argmin()
-        self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, table
-        self.C_, self.l1_ratio_ = float(Cs[best_Cs[best]]), float(ratios[best_ratios[best]])
-        # A path that stops at the choice, in the shape of the folds' so as to share their program.
-        whole = _Task(design, numbers, weighted, self.fit_intercept)
-        points, num_steps = self._paths([whole], np.minimum(Cs, self.C_), [self.l1_ratio_])[0][0]
-        self.coef_, self.intercept_ = whole.model(points[best_Cs[best]])
-        self.n_iter_ = np.array([num_steps])
-
-    def _paths(self, tasks: list[_Task], Cs: np.ndarray, ratios: Any) -> list[list[Any]]:
-        """For each task and ratio, the solution at each of `Cs` and the steps that all took."""
-        found: list[list[Any]] = [[([None] * len(Cs), 0)] * len(ratios) for _ in tasks]
-        # A fold that lacks a class has coefficients of another shape, and so another batch.
-        for classes in {task.fitted.sum() for task in tasks if task.loss is not None}:
-            alike = [k for k, task in enumerate(tasks) if task.fitted.sum() == classes]
-            places, solves, grids = list(product(alike, range(len(ratios)))), [], []
-            for k, r in places:
-                penalty = penalties.ElasticNet(1, ratios[r])
-                solves.append(task_of(self, tasks[k].loss, penalty, "path", len(Cs)))
-                grids.append(Grid.of(solves[-1].problem, 1 / (Cs * tasks[k].total_weight), 1, None))
-            paths = follow_all(solves, grids)
-            for number, (k, r) in enumerate(places):
-                fits = member(paths, number)
-                explain("path", solves[number].problem, fits, fits.strengths)
-                found[k][r] = fits.x, int(fits.num_steps.sum())
-        return found
-
-    def _l1_ratios(self) -> Any:
-        return getattr(self, "l1_ratio_", self.l1_ratios)
-
-    def _grid(self) -> np.ndarray:
-        if isinstance(self.Cs, Integral):
-            return np.logspace(-4, 4, check_scalar(self.Cs, "Cs", Integral, min_val=1))
-        if not ((Cs := candidates(self.Cs, "Cs")) > 0).all():
-            raise ValueError("Cs must be greater than 0.")
-        return Cs

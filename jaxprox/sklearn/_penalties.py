@@ -22,8 +22,8 @@ class Penalised:
     def _l1_ratio(self) -> Any:
         return getattr(self, "l1_ratio", self._unmixed)
 
-    def _design(self, X: Any) -> Design:
-        return Design(X)
+    def _copies(self, num_features: int) -> Replication | None:
+        return None
 
     def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> penalties.Penalty:
         raise NotImplementedError
@@ -45,12 +45,12 @@ class ByGroups(Penalised):
     groups: Any = None
     _unmixed: ClassVar[float] = 0.0
 
-    def _design(self, X: Any) -> Design:
+    def _copies(self, num_features: int) -> Replication | None:
         if not _lists_members(self.groups):
-            return Design(X)
+            return None
         names = {name: k for k, name in enumerate(getattr(self, "feature_names_in_", []))}
         numbered = [[_feature(member, names) for member in group] for group in self.groups]
-        return Design(X, Replication(numbered, X.shape[1]))
+        return Replication(numbered, num_features)
 
     def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> penalties.Penalty:
         labels = (

@@ -2,33 +2,47 @@
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar
+from sklearn.utils.metadata_routing import UNUSED
 
-from jaxprox import losses
+from jaxprox import losses, penalties
 from jaxprox._driver import Solution, explain, member, solve_targets
-from jaxprox.sklearn._base import LinearModel, task_of
+from jaxprox.sklearn._base import LinearModel, per_row, task_of
+from jaxprox.sklearn._compatible import DescentOptions, SparseCoefficients
 from jaxprox.sklearn._design import Design
+from jaxprox.sklearn._path import enet_path
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
 
 
 @dataclass(repr=False, eq=False)
-class Regressor(RegressorMixin, Penalised, LinearModel):
+class PenalisedModel(Penalised, LinearModel):
+    """Least squares, unless a subclass has another `_loss`."""
+
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
         return self._scores(X)
 
-    def _loss(self, design: Design, y: np.ndarray, weights: np.ndarray) -> losses.Squared:
-        return losses.Squared(
+    def _design(self, X: Any, weights: np.ndarray) -> Design:
+        return Design(X, self._scales(X, weights), self._copies(X.shape[1]))
+
+    def _loss(self, design: Design, y: np.ndarray, weights: np.ndarray, **rows: Any) -> Any:
+        """`rows` are further arguments of the loss, with one value per row or None."""
+        n = design.num_rows
+        rows = {k: design.rows(per_row(v, n, k)) for k, v in rows.items() if v is not None}
+        return self._family()(
             design.matrix,
             design.rows(y),
             sample_weight=design.row_weights(weights),
             fit_intercept=self.fit_intercept,
+            **rows,
         )
+
+    def _family(self) -> Any:
+        return losses.Squared
 
     def _keep(self, design: Design, fit: Solution, intercept: Any) -> None:
         """Store the fit of one target, or of several along a first axis."""
@@ -39,32 +53,32 @@ class Regressor(RegressorMixin, Penalised, LinearModel):
 
 
 @dataclass(repr=False, eq=False)
-class _AtOneStrength(Regressor):
+class AtOneStrength(PenalisedModel):
     alpha: float = 1.0
     _: KW_ONLY
     warm_start: bool = False
 
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        if not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
-            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
-        if scipy.sparse.issparse(y):
-            raise TypeError("y must be dense. Pass y.toarray().")
-        design, targets = self._design(X), y.reshape(len(y), -1)
-        l1_ratio = check_scalar(self._l1_ratio(), "l1_ratio", Real)
-        loss, penalty = (
-            self._loss(design, targets, weights),
-            self._penalty(design, self.alpha, l1_ratio),
-        )
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **rows: Any) -> None:
+        design, targets = self._design(X, weights), y.reshape(len(y), -1)
+        loss = self._loss(design, y, weights, **rows)
         starts = self._first_coefficients((targets.shape[1], X.shape[1]))
-        task = task_of(self, loss, penalty, "minimize")
+        task = task_of(self, loss, self._own_penalty(design), "minimize")
         x0 = np.stack([design.start(start) for start in starts], axis=1)
         fits, intercepts = solve_targets(task._replace(x0=x0))
         together = fits._replace(x=fits.x.T, value=fits.value.sum(), gap=fits.gap.sum())
-        explain("minimize", task.problem, together)
         if len(starts) == 1:
             fits, intercepts = member((fits, intercepts), 0)
+        explain("minimize", task.problem, fits if len(starts) == 1 else together)
         self._keep(design, fits, intercepts)
 
+    def _own_penalty(self, design: Design) -> penalties.Penalty:
+        if not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
+            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
+        return self._penalty(design, self.alpha, check_scalar(self._l1_ratio(), "l1_ratio", Real))
+
+
+@dataclass(repr=False, eq=False)
+class LeastSquares(RegressorMixin, AtOneStrength):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -72,7 +86,18 @@ class _AtOneStrength(Regressor):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Lasso(_AtOneStrength, ByEntries):
+class _AsInScikitLearn(SparseCoefficients, DescentOptions, LeastSquares, ByEntries):
+    precompute: Any = False
+    path = staticmethod(enet_path)
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """Fit to an array, a sparse matrix or a data frame. The input is always checked."""
+        return self._check_and_fit(X, y, sample_weight)
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Lasso(_AsInScikitLearn):
     """Minimises `½ mean (y − X coef − intercept)² + alpha · Σ_j w_j |coef_j|`.
 
     Each column of a two-dimensional `y` gets a fit of its own.
@@ -87,6 +112,10 @@ class Lasso(_AtOneStrength, ByEntries):
         solver: One of `jaxprox.solvers`. By default the fastest that suits the problem.
         warm_start: Start from the last fit's `coef_`.
         verbose: Show a progress bar.
+        standardize: Penalise the coefficients that the features would have at a standard deviation
+            of 1. `coef_` stays in the original units, and a sparse `X` stays sparse.
+        precompute: Accepted for scikit-learn's sake and without effect, as are `copy_X`,
+            `random_state` and `selection`.
 
     Attributes:
         coef_: One per feature, with a row per target if there are several.
@@ -102,7 +131,7 @@ class Lasso(_AtOneStrength, ByEntries):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class ElasticNet(_AtOneStrength, ByEntries):
+class ElasticNet(_AsInScikitLearn):
     """`Lasso` with the penalty `alpha · Σ_j w_j (l1_ratio |coef_j| + ½ (1 − l1_ratio) coef_j²)`.
 
     >>> ElasticNet(alpha=0.5).fit([[0.0], [1.0]], [1.0, 4.0]).coef_.round(6).tolist()
@@ -115,7 +144,7 @@ class ElasticNet(_AtOneStrength, ByEntries):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class GroupLasso(_AtOneStrength, ByGroups):
+class GroupLasso(LeastSquares, ByGroups):
     """`Lasso` with the penalty `alpha · Σ_g w_g ‖coef_g‖₂`, which selects whole groups.
 
     Args:
@@ -134,7 +163,7 @@ class GroupLasso(_AtOneStrength, ByGroups):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class SparseGroupLasso(_AtOneStrength, ByGroups):
+class SparseGroupLasso(LeastSquares, ByGroups):
     """`GroupLasso` penalised by `alpha · (l1_ratio ‖coef‖₁ + (1 − l1_ratio) Σ_g w_g ‖coef_g‖₂)`.
 
     >>> model = SparseGroupLasso(1.0, groups=2, fit_intercept=False)
@@ -148,7 +177,7 @@ class SparseGroupLasso(_AtOneStrength, ByGroups):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class TreeLasso(_AtOneStrength, ByTree):
+class TreeLasso(LeastSquares, ByTree):
     """`Lasso` with the penalty `alpha · Σ_j w_j ‖coef on the subtree of j‖₂`.
 
     A feature is selected only if its ancestors are.
@@ -162,3 +191,26 @@ class TreeLasso(_AtOneStrength, ByTree):
 
     Reference: Tang, "Big Data Optimization in Machine Learning", chapter 3.
     """
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class MCPRegression(LeastSquares):
+    """`Lasso` with the penalty `penalties.MCP(alpha, gamma, weights)`, which shrinks less.
+
+    The problem is not convex, so the fit is a stationary point and `dual_gap_` is NaN.
+
+    Args:
+        gamma: Greater than 1. Coefficients beyond `gamma · alpha` are not shrunk. It is meant for
+            features of deviation 1, which `standardize=True` provides.
+
+    >>> MCPRegression(0.5).fit([[-1.0], [1.0]], [0.0, 4.0]).coef_.round(3).tolist()
+    [2.0]
+
+    Reference: Zhang, "Nearly Unbiased Variable Selection under Minimax Concave Penalty".
+    """
+
+    gamma: float = 3.0
+
+    def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> penalties.Penalty:
+        weights = design.weights(self.weights, design.num_features, "features")
+        return penalties.MCP(alpha, check_scalar(self.gamma, "gamma", Real), weights)

@@ -1,30 +1,37 @@
 """Penalised least squares at the strength that cross-validation picks."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from sklearn.model_selection import check_cv
-from sklearn.utils import check_scalar
+from sklearn.base import RegressorMixin
 
 from jaxprox._driver import cross_validate
 from jaxprox.sklearn._base import candidates, solver_options
+from jaxprox.sklearn._compatible import DescentOptions, Splitting
+from jaxprox.sklearn._path import enet_path, grid_options, lasso_path
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree
-from jaxprox.sklearn._regression import Regressor
+from jaxprox.sklearn._regression import PenalisedModel
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class _CrossValidated(Regressor):
+class _CrossValidated(Splitting, RegressorMixin, PenalisedModel):
     alphas: Any = 100
     eps: float = 1e-3
     cv: Any = None
 
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        design, ratios = self._design(X), candidates(self._l1_ratio(), "l1_ratio")
-        loss, folds = self._loss(design, y, weights), list(check_cv(self.cv).split(X, y))
-        folds = [[np.arange(len(y))[rows] for rows in pair] for pair in folds]
-        options = {"folds": folds, **self._grid(ratios), **solver_options(self)}
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """`params` go to the splitter, as `groups=` with a label per row does for `GroupKFold`."""
+        return self._check_and_fit(
+            X, y, sample_weight, **self._routed("fit", params, sample_weight)[0]
+        )
+
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **params: Any) -> None:
+        design, ratios = self._design(X, weights), candidates(self._l1_ratio(), "l1_ratio")
+        has_top = bool(ratios.all()) or not isinstance(self, ByEntries)
+        grid = grid_options(self.alphas, getattr(self, "n_alphas", None), self.eps, has_top)
+        loss = self._loss(design, y, weights)
+        options = {"folds": self._folds(X, y, params), **grid, **solver_options(self)}
         results = [cross_validate(loss, self._penalty(design, 1, r), **options) for r in ratios]
         best = np.argmin([np.nanmin(np.asarray(result.mean_scores)) for result in results])
 
@@ -34,35 +41,27 @@ class _CrossValidated(Regressor):
             self.l1_ratio_ = float(ratios[best])
         alphas = np.array([result.strengths for result in results])
         errors = 2 * np.array([result.scores for result in results]).swapaxes(1, 2)
-        self.alphas_ = (
-            alphas if len(ratios) > 1 and isinstance(self.alphas, Integral) else alphas[0]
-        )
+        self.alphas_ = alphas if len(ratios) > 1 and "strengths" not in grid else alphas[0]
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
-
-    def _grid(self, ratios: np.ndarray) -> dict[str, Any]:
-        if not isinstance(self.alphas, Integral):
-            alphas = candidates(self.alphas, "alphas")
-            if not (np.isfinite(alphas) & (alphas >= 0)).all():
-                raise ValueError("alphas must be finite and at least 0.")
-            return {"strengths": -np.sort(-alphas)}
-        if isinstance(self, ByEntries) and not ratios.all():
-            raise ValueError(
-                "No alpha zeroes the coefficients at l1_ratio=0. Pass a list of alphas."
-            )
-        if not 0 < check_scalar(self.eps, "eps", Real) <= 1:
-            raise ValueError(f"eps must lie in (0, 1], not {self.eps}.")
-        number = check_scalar(self.alphas, "alphas", Integral, min_val=1)
-        return {"num_strengths": number, "min_ratio": self.eps}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class LassoCV(_CrossValidated, ByEntries):
+class _AsInScikitLearn(DescentOptions, _CrossValidated, ByEntries):
+    precompute: Any = "auto"
+    n_jobs: int | None = None
+    n_alphas: int | None = None
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class LassoCV(_AsInScikitLearn):
     """`Lasso` at the `alpha` of the lowest held-out mean squared error, for one target.
 
     Args:
         alphas: A list, or the size of a geometric grid down from the least that gives all zeros.
         eps: That grid's last value over its first.
         cv: A number of unshuffled folds, 5 by default; a splitter; or `(train, test)` pairs.
+        n_alphas: The older name for the size of the grid.
+        n_jobs: Without effect, since the folds always share all cores.
 
     Attributes:
         alpha_: The choice.
@@ -77,9 +76,11 @@ class LassoCV(_CrossValidated, ByEntries):
     Models via Coordinate Descent".
     """
 
+    path = staticmethod(lasso_path)
+
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class ElasticNetCV(_CrossValidated, ByEntries):
+class ElasticNetCV(_AsInScikitLearn):
     """`ElasticNet`, with `alpha` chosen as in `LassoCV`.
 
     Args:
@@ -88,6 +89,7 @@ class ElasticNetCV(_CrossValidated, ByEntries):
     """
 
     l1_ratio: Any = 0.5
+    path = staticmethod(enet_path)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 
+from jaxprox.sklearn._base import callers_level
+
 
 def scorer_of_all_classes(classifier: Any) -> Any:
     """The scorer for `classifier.scoring`, told the classes if its metric can be."""
@@ -30,15 +32,13 @@ def best_candidates(scores: np.ndarray) -> np.ndarray:
 
     A fold on which no candidate has a score, as with an AUC of one class, says nothing.
     """
-    if scores.size == 0:
-        raise ValueError("cv gives no folds. Pass a number, a splitter or (train, test) pairs.")
     informative = scores[~np.isnan(scores).reshape(len(scores), -1).all(axis=1)]
     if not len(informative):
         warnings.warn(
             "No fold has a score, so the smallest C is chosen. Choose a scoring that is defined "
             "when a class is missing, such as 'neg_log_loss', or a cv with fewer folds.",
             UndefinedMetricWarning,
-            stacklevel=4,
+            stacklevel=callers_level(),
         )
         return np.ones(scores.shape[1:], bool)
     if np.isnan(means := informative.mean(axis=0)).all():

@@ -12,7 +12,7 @@ from jaxprox._engine import kernel
 from jaxprox.linalg import Lines
 from jaxprox.losses import FlatLinearLoss
 from jaxprox.penalties import Separable
-from jaxprox.prox import shrink_factor
+from jaxprox.prox import shrink_factor, unblocked
 
 
 class Blocks(NamedTuple):
@@ -39,7 +39,8 @@ class Blocks(NamedTuple):
 class Sequences(NamedTuple):
     """The two sequences of Fercoq and Richtárik, each with its product with `X`.
 
-    The gradient is taken at `lead + weight² · lag`. Without acceleration there is only `lead`.
+    The gradient is taken at `lead + weight² · lag`. Without acceleration there is only `lead`,
+    whose products include the loss's offset.
     """
 
     lead: Array
@@ -78,8 +79,8 @@ class Sweep(NamedTuple):
 def _on_engine(sweep: Sweep, start: Sequences) -> Sequences:
     loss, penalty = sweep.loss, sweep.penalty
     assert loss.kernel_family is not None
-    name, parameter = loss.kernel_family
-    rows = sweep.columns.for_kernel(), loss.loss.y, loss.shares(), sweep.intercept, parameter
+    name, parameters = loss.kernel_family
+    rows = sweep.columns.for_kernel(), loss.loss.y, loss.shares(), sweep.intercept, parameters
     steps = penalty.terms, penalty.group_weight, sweep.curvatures, sweep.blocks, sweep.visits
     return _engine.call("block_sweep", start, rows, steps, start, variant=name)
 
@@ -106,7 +107,7 @@ def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
             j = blocks.members[k]
             old, pull = at.lead[j], inner(column(j), slopes)
             new = prox.l1(old - step * pull, step * penalty.l1[j])
-            new = jnp.where(penalty.lower[j] == penalty.upper[j], 0, new)
+            new = unblocked(new, penalty.lower[j], penalty.upper[j])
             return write(carry[0], k, jnp.stack([old, new])), carry[1] + new**2
 
         aims, squares = fori_loop(first, stop, aim, (aims, jnp.zeros_like(step)))

@@ -46,7 +46,7 @@ class CoordinateDescent(Solver):
             rises, or the distance from stationarity has fallen sevenfold.
         curvature: "local" takes `L` from the Hessian at the start of each step, and doubles it
             after a step that failed. "bound" takes it from the loss's largest second derivative,
-            which is Tang's CD1; Poisson has none.
+            which is Tang's CD1; losses with a log link have none.
         key: The random key of the draws; a fixed one by default.
 
     >>> from jaxprox import losses, minimize, penalties
@@ -89,7 +89,7 @@ class CoordinateDescent(Solver):
             layout=objective.loss.layout,
             columns=loss.X.by_columns(),
             blocks=blocks,
-            sequences=self._started(point, blocks),
+            sequences=self._started(loss, point, blocks),
             iterate=point,
             sweeps=jnp.int32(0),
             residual=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
@@ -118,7 +118,7 @@ class CoordinateDescent(Solver):
         onward = kept & (residual > _RESTART_AT * state.residual) & self.accelerate
         relaxed = jnp.maximum(_RELAXATION * state.stiffness, 1)
         stiffness = jnp.where(state.sweeps == 0, 2 * state.stiffness, relaxed)
-        restarted = self._started(new, blocks)
+        restarted = self._started(loss, new, blocks)
         return state._replace(
             point=objective.snapped(new) if self.accelerate else new,
             sequences=choose(onward, sequences, restarted),
@@ -129,13 +129,13 @@ class CoordinateDescent(Solver):
             seed=state.seed + 1,
         )
 
-    def _started(self, point: Point, blocks: Blocks) -> Sequences:
-        plain = Sequences(point.x, point.products)
+    def _started(self, loss: FlatLinearLoss, point: Point, blocks: Blocks) -> Sequences:
+        plain = Sequences(point.x, loss.with_offset(point.products))
         return plain.accelerated(blocks) if self.accelerate else plain
 
     def _curvatures(self, loss: FlatLinearLoss, penalty: Separable, point: Point) -> Array:
         """`L` of each coordinate's block. It is not centred: a sweep holds the intercept."""
-        bound = loss.max_curvature or 0.0
+        bound = 0.0 if loss.max_curvature is None else loss.max_curvature
         if self.curvature == "bound":
             weights = by_rows(loss.shares(), jnp.full_like(point.products, bound))
         else:

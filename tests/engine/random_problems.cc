@@ -111,28 +111,48 @@ class Case {
   }
 
   void draw_loss() {
-    const char* names[] = {"squared",  "huber",   "squared_hinge",
-                           "logistic", "poisson", "multinomial"};
-    request.loss = names[below(6)];
+    const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
+                           "poisson", "multinomial", "tweedie",       "cox"};
+    request.loss = names[below(std::size(names))];
     const bool softmax = request.loss == "multinomial";
-    const Index planes = request.outputs = softmax ? 2 + below(3) : below(4) ? 1 : 2 + below(4);
+    const Index planes = request.outputs = softmax                             ? 2 + below(3)
+                                           : below(4) || request.loss == "cox" ? 1
+                                                                               : 2 + below(4);
     // Every run of four rows has every class.
     request.y = filled(request.rows * planes, [&](Index e) -> double {
       if (softmax) return e / planes % planes == e % planes;
       return e / planes % 2 * (1 + below(3));
     });
     request.intercept = below(2);
-    request.loss_parameter = one(uniform());
+    request.loss_parameters = one(request.loss == "cox" ? below(2) : 1 + 0.9 * uniform());
+    if (request.loss == "clipped") {
+      request.loss_parameters = filled(3, [&](Index k) { return (k == 0 ? -1 : 1) * uniform(); });
+    }
+    if (below(3) == 0) request.offset = filled(request.y.size(), [&](Index) { return uniform(); });
+    if (request.loss == "cox") draw_risk_sets();
     if (below(2)) {
       request.sample_weight = filled(request.rows, [&](Index i) { return below(3) + (i < 8); });
     }
   }
 
+  void draw_risk_sets() {
+    const Index n = request.rows, tied = 1 + below(4), stratum = tied * (4 + below(n));
+    request.y = filled(n, [](Index i) { return i % 2; });
+    risk_sets_.resize(3 * n);
+    for (Index j = 0; j < n; ++j) {
+      risk_sets_[j] = n - 1 - j;
+      risk_sets_[n + j] = std::min((j / tied + 1) * tied, n) - 1;
+      risk_sets_[2 * n + j] = j / stratum;
+    }
+    request.risk_sets = {risk_sets_.data(), 3 * n};
+  }
+
   void draw_penalty() {
-    const char* names[] = {"entries", "entries", "groups", "groups", "mcp", "scad"};
+    const char* names[] = {"entries",       "entries", "groups", "groups",
+                           "ridged_groups", "mcp",     "scad"};
     const Index size = request.cols * request.outputs;
     auto weight = [&](Index) { return below(10) ? uniform() + 0.5 : kInfinity; };
-    request.penalty = names[below(6)];
+    request.penalty = names[below(std::size(names))];
     request.gamma = one(3);
     request.l1_ratio = one(1);
     if (below(2)) request.weights = filled(below(2) ? size : request.cols, weight);
@@ -140,8 +160,9 @@ class Case {
       if (below(2)) request.l1_ratio = one(uniform());
       if (below(3) == 0) request.lower = filled(size, [&](Index) { return -uniform() * below(2); });
       if (below(3) == 0) request.upper = one(uniform());
-    } else if (request.penalty == "groups") {
-      request.l1_ratio = one(below(2) * uniform());
+    } else if (!request.is_concave()) {
+      request.l1_ratio = one((request.penalty == "groups" ? below(2) : 1) * uniform());
+      if (below(3) == 0) request.lower = one(0);
       request.num_groups = 1 + below(request.cols);
       const auto labels = integers(below(2) ? size : request.cols);
       for (auto& label : labels) label = below(request.num_groups);
@@ -173,7 +194,7 @@ class Case {
     };
     const Index way = below(5);
     if (way < 2) own.strengths = scaled(own.strengths);
-    if (way == 2 && own.loss != "multinomial") own.y = scaled(own.y);
+    if (way == 2 && own.loss != "multinomial" && own.loss != "cox") own.y = scaled(own.y);
     if (way == 3) own.sample_weight = scaled(own.sample_weight);
     if (way == 4 && below(3) == 0) own.entries = scaled(own.entries);
     own.tol = one(own.tol[0] * (1 - below(2) * uniform() / 2));
@@ -183,16 +204,19 @@ class Case {
   void spoil_a_number() {
     const double bad[] = {kNaN, kInfinity, -kInfinity, -1, 1e30, 0};
     const Request& r = request;
-    const Numbers all[] = {r.entries,  r.entries, r.y,     r.sample_weight, r.loss_parameter,
-                           r.l1_ratio, r.weights, r.lower, r.upper,         r.gamma,
-                           r.x0,       r.tol,     r.top,   r.strengths,     r.group_weights};
+    const Numbers all[] = {
+        r.entries,  r.entries, r.y,         r.sample_weight, r.loss_parameters, r.offset,
+        r.l1_ratio, r.weights, r.lower,     r.upper,         r.gamma,           r.x0,
+        r.tol,      r.top,     r.strengths, r.group_weights};
     const Numbers& chosen = all[below(std::size(all))];
     if (chosen.size() > 0) chosen.set(below(chosen.size()), bad[below(std::size(bad))]);
     request.max_steps = 20;
   }
 
   void spoil_the_structure() {
-    if (request.labels.size() > 0 && below(2)) {
+    if (!risk_sets_.empty() && below(2)) {
+      risk_sets_[below(request.rows)] = below(2) ? -1 : request.rows;
+    } else if (request.labels.size() > 0 && below(2)) {
       integers_.front()[below(request.labels.size())] = below(2) ? -1 : request.num_groups;
     } else if (count(rows_) < 2) {
       ++(below(2) ? request.rows : request.outputs);
@@ -213,6 +237,7 @@ class Case {
   Index folds_ = 0;
   std::vector<Request> requests_;
   std::vector<std::uint32_t> rows_, starts_;
+  std::vector<std::int32_t> risk_sets_;
   std::deque<std::vector<char>> buffers_;
   std::deque<std::vector<std::int32_t>> integers_;
 };

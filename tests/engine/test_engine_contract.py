@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox import penalties
 from tests.contract import check, planted, problem
-from tests.reference import PROMISE, each_dtype, mean_loss, penalty_pair, sample, solve, targets
+from tests.reference import PROMISE, build, each_dtype, mean_loss, penalty_pair, sample, solve, targets
 
 LOSSES = ["Squared", "Huber", "Poisson", "Logistic", "SquaredHinge", "Multinomial"]
 PENALTIES = [
@@ -33,15 +33,15 @@ def test_optima_and_early_gaps(kind, matrix, shape, outputs, penalty, intercept,
     check(make_loss(dtype), penalty, optimum, None, dtype)
 
 
-def drawn(seed):
+def drawn(seed, kind, penalty_kind, with_offset=False):
     """A loss, a penalty, a start, and cvxpy's optimum and objective."""
     rng = np.random.default_rng([seed, 1])
-    kind, penalty_kind = LOSSES[seed % 6], PENALTIES[seed // 6 % 11]
     outputs = (3,) if kind == "Multinomial" or rng.random() < 0.25 else ()
     if penalty_kind in ("Bounded", "RowL2") and kind != "Multinomial":
         outputs = (2,) * (penalty_kind == "RowL2")
     elif penalty_kind == "Bounded":
         penalty_kind = "Box"
+    outputs = () if kind == "Cox" else outputs
     n, p = (90, 6) if penalty_kind == "None" else [(60, 12), (30, 50), (40, 110)][rng.integers(3)]
     X = rng.normal(0.3, size=(n, p)) + rng.choice([0, 2]) * rng.normal(size=(n, 1))
     X = (X * (rng.random((n, p)) < rng.choice([0.3, 1]))).astype(np.float32).astype(float)
@@ -51,16 +51,28 @@ def drawn(seed):
     v, intercept = cp.Variable((p, *outputs)), bool(rng.random() < 0.6)
     penalty, term, constraints = penalty_pair(penalty_kind, v, rng, 10 ** rng.uniform(-2.5, -0.7))
     z = X @ v + (np.ones((n, 1)) @ cp.Variable((1, *outputs)) if intercept else 0)
+    offset = rng.normal(size=z.shape).astype(np.float32) if with_offset else None
+    z = z + offset if with_offset else z
     optimum = solve(mean_loss(kind, z, y, weights) + term, constraints)
     dtype = np.float32 if rng.random() < 0.3 else np.float64
     X = scipy.sparse.csr_array(X.astype(dtype)) if rng.random() < 0.5 else X.astype(dtype)
-    loss = getattr(jp.losses, kind)(X, y, sample_weight=weights, fit_intercept=intercept)
+    loss = build(kind, X, y, sample_weight=weights, fit_intercept=intercept, offset=offset)
     return loss, penalty, rng.normal(size=v.shape) if rng.random() < 0.3 else None, optimum
 
 
-@pytest.mark.parametrize("seed", range(66))
+PAIRS = [(kind, penalty, False) for penalty in PENALTIES for kind in LOSSES]
+PAIRS += [(kind, "L1", True) for kind in LOSSES]
+PAIRS += [(kind, "PositiveGroupL2", False) for kind in LOSSES]
+PAIRS += [
+    (kind, penalty, bool(k % 2))
+    for k, penalty in enumerate([*PENALTIES, "PositiveGroupL2"])
+    for kind in ("Cox", "Gamma", "Quantile", "Tweedie")
+]
+
+
+@pytest.mark.parametrize("seed", range(len(PAIRS)))
 def test_every_loss_with_every_penalty(seed, engine):
-    loss, penalty, x0, optimum = drawn(seed)
+    loss, penalty, x0, optimum = drawn(seed, *PAIRS[seed])
     scale = max(abs(optimum), optimum - loss._constant())
     solution, slack = jp.minimize(loss, penalty, x0), 5e-8 * scale  # cvxpy's own error
     assert solution.converged

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jaxprox import losses
 from jaxprox.losses._binary import _softplus
 from jaxprox.quadratic import ExactHessian
-from tests.reference import LOSSES, mean_loss, solve, targets
+from tests.reference import LOSSES, build, mean_loss, solve, targets
 
 
 def example(kind, **options):
@@ -16,7 +16,7 @@ def example(kind, **options):
     X, weights = rng.normal(1, size=(30, 4)), rng.random(30) * (np.arange(30) > 2)
     x = rng.normal(size=(4, 3) if kind == "Multinomial" else 4) / 2
     y = targets(kind, (X - 1) @ x, rng)
-    return getattr(losses, kind)(X, y, sample_weight=weights, **options), X, y, weights, x
+    return build(kind, X, y, sample_weight=weights, **options), X, y, weights, x
 
 
 @pytest.mark.parametrize("kind", LOSSES)

@@ -33,25 +33,15 @@ MANY_LABELS = {"PDSparse", "PPDSparse", "TopDownClassifier", "TreeMultilabelClas
 NAMES = [name for name in ours.__all__ if name not in MANY_LABELS]
 
 
-EXCEPTIONS = {
-    "LogisticRegressionCV": {
-        f"check_sample_weight_equivalence_on_{form}_data": "It asks for scores equal to 1e-7. On "
-        "its separable data the choice is C = 1e4, where `tol` fixes them only to about 1e-5."
-        for form in ("dense", "sparse")
-    }
-}
-
-
 # In this order a sample holds one estimator of each pair, and only one of the costly `CV` kind.
 @pytest.mark.parametrize("name", sorted(NAMES, key=lambda name: name + "~"))
 @pytest.mark.sampled(2)
 @pytest.mark.slow
 def test_the_checks_of_scikit_learn(name):
-    options = {"expected_failed_checks": EXCEPTIONS.get(name), "on_skip": None, "on_fail": None}
-    results = check_estimator(getattr(ours, name)(), **options)
+    results = check_estimator(getattr(ours, name)(), on_skip=None, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     passed = sum(r["status"] == "passed" for r in results)
-    assert not failed and passed > (35 if name == "GraphicalLasso" else 50)  # it has no targets
+    assert not failed and passed > (35 if name.startswith(("Graphical", "Cox")) else 50)
 
 
 @each_container
@@ -76,11 +66,11 @@ def test_weights_act_as_repeated_rows_in_logistic_cross_validation(container):
     assert_same_fit(fit(np.arange(60), counts), fit(np.arange(60).repeat(counts), None), "scores_")
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMES) - {"GraphicalLasso"}))
+@pytest.mark.parametrize("name", [name for name in NAMES if "Graphical" not in name])
 @pytest.mark.sampled(2)
 def test_in_a_pipeline_and_a_search(name):
     model = getattr(ours, name)()
-    target = LABELS if is_classifier(model) else y
+    target = LABELS if is_classifier(model) else np.c_[y, -y] if "Multi" in name else y + 5
     choices = {"alpha": [50, 0.01], "C": [1e-6, 1], "eps": [1, 1e-3], "Cs": [1, 10]}
     (parameter,) = set(choices) & set(model.get_params())
     grid = {f"{name.lower()}__{parameter}": choices[parameter]}

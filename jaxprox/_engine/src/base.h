@@ -113,6 +113,16 @@ double sum(Index n, Term term) {
   return total;
 }
 
+inline double total(const Vector& v) {
+  return sum(count(v), [&](Index i) { return v[i]; });
+}
+
+inline Vector as_shares(Vector weights) {
+  const double whole = total(weights);
+  for (double& weight : weights) weight /= whole;
+  return weights;
+}
+
 inline double dot(const Vector& a, const Vector& b) {
   return sum(count(a), [&](Index i) { return a[i] * b[i]; });
 }

@@ -34,9 +34,9 @@ constexpr Order by_weights = compare<&R::sample_weight>;
 
 int by_problem(const Request& a, const Request& b) {
   if (a.max_steps != b.max_steps) return a.max_steps < b.max_steps ? -1 : 1;
-  return compare<&R::y, &R::loss_parameter, &R::l1_ratio, &R::weights, &R::lower, &R::upper,
-                 &R::gamma, &R::labels, &R::group_weights, &R::top, &R::x0, &R::tol, &R::training,
-                 &R::held_out>(a, b);
+  return compare<&R::y, &R::offset, &R::loss_parameters, &R::risk_sets, &R::l1_ratio, &R::weights,
+                 &R::lower, &R::upper, &R::gamma, &R::labels, &R::group_weights, &R::top, &R::x0,
+                 &R::tol, &R::training, &R::held_out>(a, b);
 }
 
 int never_equal(const Request&, const Request&) { return 1; }
@@ -124,7 +124,7 @@ class Family {
         square(p) * sizeof(double) > max_gram_bytes(*X_)) {
       return nullptr;
     }
-    Vector weights = request.shares(request.training, -1);
+    Vector weights = as_shares(request.row_weights(request.training, -1));
     for (double& weight : weights) weight *= 1 + kCurvatureFloor;
     const Block& gram = grams_.emplace_back(Block{storage_.emplace_back(p * p).data(), p, p, p});
     const Indices all = range(0, p);

@@ -8,7 +8,7 @@ void ColumnModel::start(const Vector& gradient) {
   gradient_ = gradient;
   weighted_.assign(n_ * set_.planes, 0);
   means_.assign(hessian_.coupled ? n_ : 0, 0);
-  tied_.assign(set_.planes, 0);
+  tied_.assign(hessian_.width(), 0);
 }
 
 // The slope, but for the product of the column with `weighted_`.
@@ -63,7 +63,7 @@ void ColumnModel::follow(const Indices& positions, const Vector& move) {
   change_.resize(weighted_.size());
   set_.combine(positions, move, change_);
   hessian_.curvature.apply(change_, curved_);
-  tied_change_.assign(set_.planes, 0);
+  tied_change_.assign(hessian_.width(), 0);
   for (Index k = 0; k < count(move); ++k) hessian_.tie(positions[k], move[k], tied_change_.data());
 }
 
@@ -81,7 +81,7 @@ double ColumnModel::propose(const Indices& positions, const Vector& move) {
 // `C u` has a mean of zero in each row, so the means stay as they are.
 void ColumnModel::commit() {
   for (Index e = 0; e < count(weighted_); ++e) weighted_[e] += curved_[e];
-  for (Index k = 0; k < set_.planes; ++k) tied_[k] += tied_change_[k];
+  for (Index k = 0; k < count(tied_); ++k) tied_[k] += tied_change_[k];
 }
 
 void ColumnModel::multiply(const Indices& positions, const Vector& v, Vector& out) {

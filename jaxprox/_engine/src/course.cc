@@ -70,7 +70,7 @@ bool Course::begin() {
   }
   if (!valid || mailbox_.is_cancelled()) return false;
   if (!solver_) {
-    solver_.emplace(problem_, request_.shares(request_.training, fold_),
+    solver_.emplace(problem_, as_shares(request_.row_weights(request_.training, fold_)),
                     request_.relative ? kInfinity : strength_, team_);
   }
   if (turn_ < 0) return true;
@@ -114,15 +114,24 @@ void Course::report(const Outcome& outcome, const Newton* solved) const {
 
 // Rows without weight have predictions too, so scoring only weighs them differently.
 void Course::score(const Outcome& outcome, const Newton* solved) const {
-  double deviance = kNaN, constant = kNaN;
+  double deviance = solved ? 0 : kNaN, constant = 0;
   if (solved) {
-    const Rows rows{
-        *loss_, request_.rows, request_.outputs, false, request_.shares(request_.held_out, fold_),
-        team_};
-    Predictions held_out = solved->predictions();
-    held_out.evaluate(rows);
-    deviance = held_out.sums.deviance;
-    constant = loss_->constant(rows.shares);
+    Vector tested = request_.row_weights(request_.held_out, fold_);
+    const double unit = total(tested);
+    auto add = [&](const Vector& weights, double sign) {
+      const Rows rows{*loss_, request_.rows, request_.outputs, false, as_shares(weights), team_};
+      Predictions at = solved->predictions();
+      at.evaluate(rows);
+      deviance += sign * total(weights) / unit * at.sums.deviance;
+      constant += sign * total(weights) / unit * loss_->constant(rows.shares);
+    };
+    // Where rows interact, the score is what the held-out ones add to the training rows.
+    if (loss_->couples_rows()) {
+      const Vector trained = request_.row_weights(request_.training, fold_);
+      for (Index i = 0; i < count(tested); ++i) tested[i] += trained[i];
+      add(trained, -1);
+    }
+    add(tested, 1);
   }
   const Results& results = job_.stops[turn_].member->results;
   const Index place = fold_ * request_.strengths.size() + job_.stops[turn_].k;

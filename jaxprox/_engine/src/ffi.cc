@@ -95,7 +95,8 @@ class Buffers {
 
 void read(Buffers buffers, Request& r) {
   Span<const std::int32_t> max_steps;
-  buffers >> r.entries >> r.indices >> r.starts >> r.y >> r.sample_weight >> r.loss_parameter;
+  buffers >> r.entries >> r.indices >> r.starts >> r.y >> r.sample_weight >> r.offset;
+  buffers >> r.loss_parameters >> r.risk_sets;
   buffers >> r.l1_ratio >> r.weights >> r.lower >> r.upper >> r.gamma >> r.labels;
   buffers >> r.group_weights >> r.strengths >> r.top >> r.x0 >> r.rhs >> r.tol >> max_steps;
   buffers >> r.valid >> r.training >> r.held_out >> r.mailbox;

@@ -15,7 +15,8 @@ void GramModel::keep(const Indices& positions) {
 
 double GramModel::cost_to_start() const {
   if (size() == set_.size()) return 0;
-  const double to_store = 4.0 * set_.size() * (set_.size() - size());
+  const double per_entry = 4 + (hessian_.curvature.coupling() ? hessian_.width() / 2 : 0);
+  const double to_store = per_entry * set_.size() * (set_.size() - size());
   if (hessian_.rows.gram) return to_store;
   const double added = set_.cost_of(range(size(), set_.size())), planes = set_.planes;
   const double pairs = hessian_.coupled ? planes * planes : planes;
@@ -71,19 +72,20 @@ void GramModel::fill(const Indices& a, const Indices& b, const double* weights) 
   const Block* known = hessian_.rows.gram;
   if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.team);
   constexpr Index kTile = 16;
-  set_.team.each((count(b) + kTile - 1) / kTile, 4.0 * count(a) * count(b), [&](Index tile) {
-    const Index first = tile * kTile, last = std::min(first + kTile, count(b));
-    for (Index k = symmetric ? first : 0; k < count(a); ++k) {
-      for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
-        const Index i = a[k], j = b[l];
-        const double whole =
-            known ? (*known)(std::max(left[k], right[l]), std::min(left[k], right[l]))
-                  : products(k, l);
-        gram(i, j) = gram(j, i) =
-            i == j ? hessian_.centred(i, whole) : whole - hessian_.overlap(i, j);
-      }
-    }
-  });
+  set_.team.each((count(b) + kTile - 1) / kTile, (3.0 + hessian_.width()) * count(a) * count(b),
+                 [&](Index tile) {
+                   const Index first = tile * kTile, last = std::min(first + kTile, count(b));
+                   for (Index k = symmetric ? first : 0; k < count(a); ++k) {
+                     for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
+                       const Index i = a[k], j = b[l];
+                       const double whole = known ? (*known)(std::max(left[k], right[l]),
+                                                             std::min(left[k], right[l]))
+                                                  : products(k, l);
+                       gram(i, j) = gram(j, i) =
+                           i == j ? hessian_.centred(i, whole) : whole - hessian_.overlap(i, j);
+                     }
+                   }
+                 });
 }
 
 void GramModel::slopes(const Indices& positions, Vector& out) {

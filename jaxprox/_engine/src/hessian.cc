@@ -7,12 +7,12 @@ Hessian::Hessian(const Rows& rows, const WorkingSet& set)
       set(set),
       curvature(rows),
       coupled(rows.loss.is_softmax()),
-      rank_(!rows.intercept ? 0
-            : coupled       ? rows.planes
-                            : 1) {}
+      rank_(rank_of_intercept()) {}
 
-void Hessian::update(const Predictions& at, double damping) {
+void Hessian::update(const Predictions& at, double damping, bool exact) {
   curvature.update(at, damping);
+  if (exact) curvature.couple(at);
+  rank_ = curvature.coupling() ? curvature.coupling()->rank() : rank_of_intercept();
   ties_.clear();
   diagonal_.clear();
 }
@@ -26,10 +26,18 @@ void Hessian::prepare_ties() {
   if (rank_ == 0) return;
   const Index known = count(ties_) / rank_, added = set.size() - known;
   ties_.resize(set.size() * rank_);
-  set.team.each(added, set.cost / (set.size() + 1) * added * rank_, [&](Index k) {
+  const double each = curvature.coupling() ? 8.0 * rows.n : set.cost / (set.size() + 1) * rank_;
+  set.team.each(added, each * added, [&](Index k) {
     const Index i = known + k, j = set.column[i], plane = set.plane[i];
     const double* weights = curvature.weights(plane);
     double* ties = &ties_[i * rank_];
+    if (const Coupling* coupling = curvature.coupling()) {
+      Team alone;
+      Vector column(rows.n);
+      const double one = 1;
+      set.X.add({&j, 1}, &one, nullptr, column.data(), alone);
+      return coupling->project(column.data(), ties);
+    }
     if (!coupled) {
       ties[0] = set.X.dot(j, weights) / curvature.root(plane);
       return;
@@ -83,7 +91,7 @@ double Hessian::centred(Index i, double whole) const {
 
 Vector Hessian::intercept_move(const Vector& move) {
   Vector change(rows.planes);
-  if (rank_ == 0) return change;
+  if (rank_ == 0 || curvature.coupling()) return change;
   for (Index i = 0; i < count(move); ++i) tie(i, -move[i], change.data());
   curvature.unwhiten(change.data());
   return change;

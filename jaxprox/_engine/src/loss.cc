@@ -57,12 +57,14 @@ class Elementwise : public Loss {
   }
 };
 
-// A loss of `z − y`, whose targets are moved to about zero if there is an intercept.
+// A loss of `z − y`. Its targets take in the offset, and move to about zero beside an intercept.
 template <class Family>
 class OfResiduals : public Elementwise<Family> {
  public:
   explicit OfResiduals(const Request& request) : Elementwise<Family>(request) {
     const Index n = this->n_;
+    for (Index e = 0; e < count(this->offset_); ++e) this->y_[e] -= this->offset_[e];
+    this->offset_.clear();
     for (Index k = 0; request.intercept && k < this->planes_; ++k) {
       double* y = &this->y_[k * n];
       Vector sample;
@@ -88,31 +90,38 @@ struct Squared final : OfResiduals<Squared> {
   }
 };
 
-struct Huber final : OfResiduals<Huber> {
-  explicit Huber(const Request& request)
-      : OfResiduals(request), delta_(request.loss_parameter.only()) {}
+// Huber's loss and the rounded quantile loss: a parabola whose slope is clipped.
+struct Clipped final : OfResiduals<Clipped> {
+  explicit Clipped(const Request& request) : OfResiduals(request) {
+    const Numbers& given = request.loss_parameters;
+    require(given.size() == 3, "A clipped loss takes three numbers.");
+    least_ = given[0], largest_ = given[1], curvature_ = given[2];
+  }
 
   void terms(const double* z, const double* y, Index, Index m, Terms& out) const {
-    const double delta = delta_;
+    const double least = least_, largest = largest_, curvature = curvature_, width = 1 / curvature;
     for (Index i = 0; i < m; ++i) {
-      const double r = z[i] - y[i], s = clip(r, -delta, delta);
-      out.set(i, s * (r - s / 2), s, s == r ? 1 : 0, s * (r - s), s * s / 2);
+      const double r = z[i] - y[i], s = clip(curvature * r, least, largest);
+      const bool inside = s > least && s < largest;
+      const double beyond = inside ? 0 : s * (r - s * width), within = s * s * width / 2;
+      out.set(i, beyond + within, s, inside ? curvature : 0, beyond, within);
     }
   }
 
   // An outlier's distance is a constant in the loss, which a geometric mean hardly sees.
   double scale(const Vector& z, const Vector& shares, double deviance) const override {
+    const double floor = square(largest_ - least_) / (4 * curvature_);
     double typical = 0;
     for (Index k = 0; k < planes_; ++k) {
       typical += std::exp(sum(n_, [&](Index i) {
-        const double r = z[k * n_ + i] - y_[k * n_ + i], s = clip(r, -delta_, delta_);
-        return shares[i] > 0 ? shares[i] * std::log(s * (r - s / 2) + delta_ * delta_) : 0;
+        const double r = z[k * n_ + i] - y_[k * n_ + i], s = clip(curvature_ * r, least_, largest_);
+        return shares[i] > 0 ? shares[i] * std::log(s * (r - s / (2 * curvature_)) + floor) : 0;
       }));
     }
     return std::fmin(deviance, 10 * typical);
   }
 
-  double delta_;
+  double least_, largest_, curvature_;
 };
 
 struct SquaredHinge final : Elementwise<SquaredHinge> {
@@ -164,6 +173,21 @@ Vector logs_where_positive(const Vector& y) {
   return logs;
 }
 
+// `log Σ weight(i) · exp(factor · z_i)` over the rows that have weight.
+template <class Weight>
+double log_sum(Index n, const double* z, double factor, Weight weight) {
+  double top = -kInfinity;
+  for (Index i = 0; i < n; ++i) top = weight(i) > 0 ? std::max(top, factor * z[i]) : top;
+  return top + std::log(sum(n, [&](Index i) {
+           return factor * z[i] < top ? weight(i) * std::exp(factor * z[i] - top) : weight(i);
+         }));
+}
+
+double log_link_intercept(const double* z, const double* y, const Vector& shares, double power) {
+  return log_sum(count(shares), z, 1 - power, [&](Index i) { return shares[i] * y[i]; }) -
+         log_sum(count(shares), z, 2 - power, [&](Index i) { return shares[i]; });
+}
+
 struct Poisson final : Elementwise<Poisson> {
   explicit Poisson(const Request& request) : Elementwise(request), logs_(logs_where_positive(y_)) {}
 
@@ -189,14 +213,49 @@ struct Poisson final : Elementwise<Poisson> {
   }
 
   double first_intercept(const double* z, const Vector& shares, Index plane) const override {
-    double top = -kInfinity;
-    for (Index i = 0; i < n_; ++i) top = shares[i] > 0 ? std::max(top, z[i]) : top;
-    const double rates =
-        sum(n_, [&](Index i) { return z[i] < top ? shares[i] * std::exp(z[i] - top) : shares[i]; });
-    return std::log(sum(n_, [&](Index i) { return shares[i] * y_[plane * n_ + i]; }) / rates) - top;
+    return log_link_intercept(z, &y_[plane * n_], shares, 1);
   }
 
   Vector logs_;
+};
+
+// The half deviance is a sum of two divergences, one for each term of the slope.
+struct Tweedie final : Elementwise<Tweedie> {
+  explicit Tweedie(const Request& request)
+      : Elementwise(request),
+        power_(request.loss_parameters.only()),
+        logs_(logs_where_positive(y_)),
+        sizes_(y_.size()) {
+    for (Index i = 0; i < count(y_); ++i)
+      sizes_[i] = y_[i] > 0 ? std::exp((2 - power_) * logs_[i]) : 0;
+  }
+
+  void terms(const double* z, const double* y, Index place, Index m, Terms& out) const {
+    const double *logs = &logs_[place], *sizes = &sizes_[place];
+    const double a = 2 - power_, b = power_ - 1, per_a = a > 0 ? 1 / a : 0,
+                 per_b = b > 0 ? 1 / b : 0;
+    Batch downs, ups;
+    for (Index i = 0; i < m; ++i) downs[i] = std::max(a * z[i], -600.0);
+    for (Index i = 0; i < m; ++i) ups[i] = y[i] > 0 ? -b * z[i] : 0;
+    downs.exp(m), ups.exp(m);
+#pragma omp simd
+    for (Index i = 0; i < m; ++i) {
+      const double down = downs[i], up = y[i] * ups[i], u = z[i] - logs[i];
+      const double value =
+          per_a * divergence(sizes[i], down, a * u) + per_b * divergence(sizes[i], up, -b * u);
+      const double slope = down - up, curvature = a * down + b * up,
+                   chi = slope * slope / curvature;
+      const bool near = chi < kMaxChiSquared * value;
+      out.set(i, value, slope, curvature, near ? 0 : value, near ? chi : 0);
+    }
+  }
+
+  double first_intercept(const double* z, const Vector& shares, Index plane) const override {
+    return log_link_intercept(z, &y_[plane * n_], shares, power_);
+  }
+
+  double power_;
+  Vector logs_, sizes_;
 };
 
 struct Multinomial final : Loss {
@@ -255,13 +314,28 @@ struct Multinomial final : Loss {
   Vector logs_;
 };
 
+Vector by_planes(const Numbers& by_rows, Index planes) {
+  Vector values(by_rows.size());
+  for (Index i = 0, n = by_rows.size() / planes; i < n; ++i) {
+    for (Index k = 0; k < planes; ++k) values[k * n + i] = by_rows[i * planes + k];
+  }
+  return values;
+}
+
 }  // namespace
 
 Loss::Loss(const Request& request)
-    : n_(request.rows), planes_(request.outputs), y_(n_ * planes_), origins_(planes_) {
-  for (Index i = 0; i < n_; ++i) {
-    for (Index k = 0; k < planes_; ++k) y_[k * n_ + i] = request.y[i * planes_ + k];
-  }
+    : n_(request.rows),
+      planes_(request.outputs),
+      y_(by_planes(request.y, planes_)),
+      offset_(by_planes(request.offset, planes_)),
+      origins_(planes_) {}
+
+const Vector& Loss::with_offset(const Vector& z, Vector& storage) const {
+  if (offset_.empty()) return z;
+  storage.resize(z.size());
+  for (Index e = 0; e < count(z); ++e) storage[e] = z[e] + offset_[e];
+  return storage;
 }
 
 double Loss::first_intercept(const double* z, const Vector& shares, Index) const {
@@ -270,10 +344,12 @@ double Loss::first_intercept(const double* z, const Vector& shares, Index) const
 
 std::unique_ptr<Loss> make_loss(const Request& request) {
   if (request.loss == "squared") return std::make_unique<Squared>(request);
-  if (request.loss == "huber") return std::make_unique<Huber>(request);
+  if (request.loss == "clipped") return std::make_unique<Clipped>(request);
   if (request.loss == "squared_hinge") return std::make_unique<SquaredHinge>(request);
   if (request.loss == "logistic") return std::make_unique<Logistic>(request);
   if (request.loss == "poisson") return std::make_unique<Poisson>(request);
+  if (request.loss == "tweedie") return std::make_unique<Tweedie>(request);
+  if (request.loss == "cox") return make_cox(request);
   require(request.loss == "multinomial", "The loss is unknown.");
   return std::make_unique<Multinomial>(request);
 }

@@ -25,6 +25,16 @@ struct Planes {
   double *slopes, *curvatures;
 };
 
+// The part `−Q Qᵀ` of a Hessian whose rows interact, beside its diagonal of curvatures.
+class Coupling {
+ public:
+  virtual ~Coupling() = default;
+
+  virtual Index rank() const = 0;
+  // `out = Qᵀ v`.
+  virtual void project(const double* v, double* out) const = 0;
+};
+
 class Loss {
  public:
   explicit Loss(const Request& request);
@@ -41,14 +51,23 @@ class Loss {
 
   // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` for its curvatures.
   virtual bool is_softmax() const { return false; }
+  // Such a loss is evaluated for all rows at once, and ignores a common shift of them.
+  virtual bool couples_rows() const { return false; }
+  virtual std::unique_ptr<Coupling> coupling(const Vector& /*z*/, const Vector& /*shares*/) const {
+    return nullptr;
+  }
+
+  // What the functions above take for `z`: the predictions plus the offset, kept in `storage`.
+  const Vector& with_offset(const Vector& z, Vector& storage) const;
   // What has been taken from a plane of the targets, for the intercept to make up.
   double origin(Index plane) const { return origins_[plane]; }
 
  protected:
   Index n_, planes_;
-  Vector y_, origins_;
+  Vector y_, offset_, origins_;
 };
 
 std::unique_ptr<Loss> make_loss(const Request& request);
+std::unique_ptr<Loss> make_cox(const Request& request);
 
 }  // namespace jaxprox

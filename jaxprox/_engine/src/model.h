@@ -7,17 +7,19 @@
 namespace jaxprox {
 
 // `H`, with the intercept minimised out: `Xᵀ C X − Q Qᵀ` for the curvature `C`. A position's row of
-// `Q` is its `ties` to the intercept. Everything is worked out on first use and then kept.
+// `Q` is its `ties` to the intercept, or else to the coupling of the rows. Everything is worked out
+// on first use and then kept.
 class Hessian {
  public:
   Hessian(const Rows& rows, const WorkingSet& set);
 
-  void update(const Predictions& at, double damping);
+  void update(const Predictions& at, double damping, bool exact);
   void keep(const Indices& positions);
 
   void prepare_ties();
   void prepare_diagonal();
-  // `ties(i) · v` and `v += scale · ties(i)`, for a `v` with one entry for each plane.
+  Index width() const { return std::max(rank_, rows.planes); }
+  // `ties(i) · v` and `v += scale · ties(i)`, for a `v` of that width.
   double tied(Index i, const double* v) const;
   void tie(Index i, double scale, double* v) const;
   double overlap(Index i, Index j) const;
@@ -33,6 +35,8 @@ class Hessian {
   bool coupled;
 
  private:
+  Index rank_of_intercept() const { return !rows.intercept ? 0 : coupled ? rows.planes : 1; }
+
   Index rank_;
   Vector ties_, diagonal_;
 };
@@ -91,7 +95,7 @@ class RoughProducts {
 
   // Groups bend the penalty too much for a Newton step to beat sweeps.
   bool is_possible() const {
-    return set_.X.is_copied() && set_.planes == 1 && !set_.penalty.has_groups();
+    return set_.X.is_copied() && hessian_.width() == 1 && !set_.penalty.has_groups();
   }
   // Of `start` and that many products.
   double cost(const Indices& positions, double products) const;

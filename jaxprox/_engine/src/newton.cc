@@ -47,8 +47,9 @@ void Newton::start(const Numbers& x0) {
   set_.add(support);
   set_.combine(range(0, set_.size()), working_x(), point_.z);
   Vector first(rows_.planes);
+  const Vector& z = rows_.loss.with_offset(point_.z, point_.storage);
   for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
-    first[k] = rows_.loss.first_intercept(&point_.z[k * rows_.n], rows_.shares, k);
+    first[k] = rows_.loss.first_intercept(&z[k * rows_.n], rows_.shares, k);
   }
   point_.shift(first, 1);
   point_.evaluate(rows_);
@@ -64,6 +65,7 @@ Vector Newton::working_x() const {
 }
 
 Vector Newton::intercept() const {
+  if (rows_.loss.couples_rows()) return Vector(1);
   Vector intercept = point_.intercept;
   for (Index i = 0; i < set_.size(); ++i) {
     const double x = problem_.request.rounded(x_[set_.coordinates[i]]);
@@ -235,14 +237,17 @@ void Newton::stretch(const Vector& x) {
   if (trial_.sums.deviance - point_.sums.deviance + of_penalty < 0) accept(target);
 }
 
-double Newton::step(const Goal& goal, bool may_keep_curvature) {
+// Coupling the rows costs a pass over all of them for each column, however sparse that is.
+bool Newton::has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
+
+double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
   Hessian& hessian = subproblem_.hessian();
   const bool constant = problem_.request.is_quadratic();
   if (goal.thorough || constant) damping_ = 0;
   may_keep_curvature &= subproblem_.has_gram() && !goal.thorough;
   if (!has_curvature_ ||
       !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < kDrift))) {
-    subproblem_.update_curvature(point_, damping_);
+    subproblem_.update_curvature(point_, damping_, goal.thorough || slow || has_long_columns());
     has_curvature_ = true;
   }
   set_.read_terms(x_);
@@ -291,7 +296,7 @@ Vector Newton::solve_on_face(const Numbers& rhs) {
   }
   set_.add(free);
   set_.read_terms(x_);
-  subproblem_.update_curvature(point_, 0);
+  subproblem_.update_curvature(point_, 0, true);
   Vector working(set_.size()), solution(x_.size());
   for (Index i = 0; i < set_.size(); ++i) working[i] = rhs[set_.coordinates[i]];
   const bool solved = subproblem_.solve_on_face(working_x(), problem_.request.epsilon(), working);

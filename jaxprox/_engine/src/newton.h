@@ -32,7 +32,8 @@ class Newton {
   void add(const Indices& blocks) { set_.add(blocks); }
 
   // Returns the decrease that the model promised, or infinity if that is not to be trusted.
-  double step(const Goal& goal, bool may_keep_curvature);
+  // A solve that has been `slow` gets the exact Hessian at any cost.
+  double step(const Goal& goal, bool may_keep_curvature, bool slow);
   // Moves to `x`, given at each position, if the objective is lower there.
   bool try_point(const Vector& x);
 
@@ -69,6 +70,7 @@ class Newton {
   double work() const { return work_ + subproblem_.work(); }
 
  private:
+  bool has_long_columns() const;
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
   void accept(const Vector& x);

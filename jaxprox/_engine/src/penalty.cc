@@ -17,12 +17,14 @@ Penalty::Parameter::Parameter(const Request& request, const Numbers& given, Inde
 Penalty::Penalty(const Request& request)
     : size_(request.cols * request.outputs),
       bounded_(request.lower.size() + request.upper.size() > 0),
-      l1_ratio_(request.rounded(request.l1_ratio.only())),
+      l1_share_(request.rounded(request.l1_ratio.only())),
+      l2_share_(1 - l1_share_),
       weights_(request, request.weights, size_, 1),
       lower_(request, request.lower, size_, -kInfinity),
       upper_(request, request.upper, size_, kInfinity),
       group_weights_(request, request.group_weights, request.num_groups, 1) {
-  if (request.penalty == "groups") {
+  if (request.penalty == "groups" || request.penalty == "ridged_groups") {
+    std::swap(group_share_, request.penalty == "groups" ? l2_share_ : l1_share_);
     read_groups(request);
   } else if (request.penalty != "entries") {
     require(request.is_concave(), "The penalty is unknown.");
@@ -52,20 +54,21 @@ void Penalty::read_groups(const Request& request) {
 
 Term Penalty::term(Index c, double x) const {
   const double w = weights_[c], v = has_groups() ? group_weights_[groups_[c]] : 0;
-  const double l1 = l1_ratio_ * w, rest = (1 - l1_ratio_) * (has_groups() ? v : w);
-  if (w == kInfinity || v == kInfinity || (strength_ == kInfinity && l1 + rest > 0)) {
+  const double l1 = l1_share_ * w, l2 = l2_share_ * (has_groups() ? v : w);
+  const bool penalised = l1 + l2 + group_share_ * v > 0;
+  if (w == kInfinity || v == kInfinity || (strength_ == kInfinity && penalised)) {
     const double nearest = clip(0, lower_[c], upper_[c]);
     return {0, 0, nearest, nearest};
   }
   if (strength_ == kInfinity) return {0, 0, lower_[c], upper_[c]};
   const double t = strength_ * l1;
   const double slope = is_concave() ? clip((gamma_ * t - std::abs(x)) / (gamma_ - knee_), 0, t) : t;
-  return {slope, has_groups() ? 0 : strength_ * rest, lower_[c], upper_[c]};
+  return {slope, strength_ * l2, lower_[c], upper_[c]};
 }
 
 double Penalty::weight(Index block) const {
   if (!has_groups() || strength_ == kInfinity || group_weights_[block] == kInfinity) return 0;
-  return strength_ * (1 - l1_ratio_) * group_weights_[block];
+  return strength_ * group_share_ * group_weights_[block];
 }
 
 double Penalty::value(const Indices& blocks, const Vector& x) const {
@@ -90,7 +93,8 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
   double largest = 1, optimality = 0, gap = 0;
   for (Index block : blocks) {
     const double a = weight(block);
-    if (a > 0) largest = holding_strength(block, gradient, largest * strength_) / strength_;
+    if (a > 0 && !has_ridge())
+      largest = holding_strength(block, gradient, largest * strength_) / strength_;
     double squares = 0;
     each_member(block, [&](Index c) {
       const Term h = term(c, x[c]);
@@ -98,7 +102,7 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
       if (a == 0 && h.l2 == 0 && bound == kInfinity && std::abs(g) > largest * h.l1) {
         largest = std::abs(g) / h.l1;
       }
-      if (a > 0) squares += square(h.minimiser(x[c] - g, 1));
+      if (a > 0) squares += square(h.minimiser(x[c] - g, 1) * (1 + h.l2));
     });
     const double kept = a == 0 ? 1 : squares > a * a ? 1 - a / std::sqrt(squares) : 0;
     each_member(block, [&](Index c) {
@@ -108,7 +112,7 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
   }
   for (Index block : blocks) {
     const double a = weight(block);
-    double squares = 0;
+    double squares = 0, pulls = 0, ridge = 0;
     each_member(block, [&](Index c) {
       const Term h = term(c, x[c]);
       const double v = -gradient[c] / largest, excess = shrink(v, h.l1);
@@ -116,23 +120,24 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
       // The scale has ruled out an infinite maximiser, up to rounding.
       if (std::isinf(best) && h.l2 == 0) best = clip(0, h.lower, h.upper);
       gap += std::isinf(best) ? kInfinity : h.change(best, x[c]) - v * (x[c] - best);
-      squares += square(x[c]);
+      squares += square(x[c]), pulls += square(h.pull(-v)), ridge = std::max(ridge, h.l2);
     });
     if (a > 0) gap += a * std::sqrt(squares);
+    if (a > 0 && ridge > 0) gap += square(std::max(std::sqrt(pulls) - a, 0.0)) / (2 * ridge);
   }
   return {1 / largest, std::max(gap, 0.0), optimality};
 }
 
 // The least strength from `known` on at which the penalised part of a block stays at zero.
 double Penalty::holding_strength(Index block, const Vector& gradient, double known) const {
-  const double a = has_groups() ? (1 - l1_ratio_) * group_weights_[block] : 0;
+  const double a = has_groups() ? group_share_ * group_weights_[block] : 0;
   if (has_groups() && group_weights_[block] == kInfinity) return known;
   double strength = known;
   if (a == 0) {
     each_member(block, [&](Index c) {
       const double pull = Term{0, 0, lower_[c], upper_[c]}.pull(gradient[c]), w = weights_[c];
-      const bool penalised = w > 0 && w < kInfinity && (l1_ratio_ > 0 || !has_groups());
-      if (penalised && pull > 0) strength = std::max(strength, pull / (l1_ratio_ * w));
+      const bool penalised = w > 0 && w < kInfinity && (l1_share_ > 0 || has_ridge());
+      if (penalised && pull > 0) strength = std::max(strength, pull / (l1_share_ * w));
     });
     return strength;
   }
@@ -141,7 +146,8 @@ double Penalty::holding_strength(Index block, const Vector& gradient, double kno
     double squares = 0, slope = 0;
     each_member(block, [&](Index c) {
       if (weights_[c] == kInfinity) return;
-      const double l1 = l1_ratio_ * weights_[c], excess = std::abs(gradient[c]) - strength * l1;
+      const double l1 = l1_share_ * weights_[c];
+      const double excess = Term{0, 0, lower_[c], upper_[c]}.pull(gradient[c]) - strength * l1;
       if (excess > 0) squares += square(excess), slope += excess * l1;
     });
     const double norm = std::sqrt(squares), step = (norm - strength * a) / (slope / norm + a);
@@ -169,7 +175,7 @@ double Penalty::pull(Index block, const Vector& gradient, double least) const {
 std::vector<std::pair<double, Index>> Penalty::pulled(const Vector& gradient, double least,
                                                       const std::vector<char>& skipped) const {
   std::vector<std::pair<double, Index>> found;
-  const double per_weight = least * strength_ * l1_ratio_;
+  const double per_weight = least * strength_ * l1_share_;
   auto consider = [&](Index block) {
     if (skipped[block]) return;
     if (const double size = pull(block, gradient, least); size > least)

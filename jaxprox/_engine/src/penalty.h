@@ -30,7 +30,8 @@ struct Dual {
 };
 
 // The coordinate of column `j` and output `k` is `j · outputs + k`. A block is a group, which adds
-// `weight · ‖x‖₂` to its terms, or without groups a single coordinate.
+// `weight · ‖x‖₂` to its terms, or without groups a single coordinate. The bounds within a
+// group are zero or infinite.
 class Penalty {
  public:
   explicit Penalty(const Request& request);
@@ -41,7 +42,7 @@ class Penalty {
 
   bool has_groups() const { return !starts_.empty(); }
   bool is_concave() const { return knee_ >= 0; }
-  bool has_ridge() const { return !has_groups() && l1_ratio_ < 1; }
+  bool has_ridge() const { return l2_share_ > 0; }
   bool is_bounded() const { return bounded_; }
   Index size() const { return size_; }
   Index num_blocks() const { return has_groups() ? count(starts_) - 1 : size_; }
@@ -82,7 +83,8 @@ class Penalty {
 
   Index size_;
   bool bounded_;
-  double strength_ = 1, l1_ratio_, gamma_ = 0, knee_ = -1;
+  double strength_ = 1, gamma_ = 0, knee_ = -1;
+  double l1_share_, l2_share_, group_share_ = 0;  // of the strength
   Parameter weights_, lower_, upper_, group_weights_;
   Indices starts_, members_, groups_;
 };

@@ -13,8 +13,9 @@ Predictions::Predictions(const Rows& rows)
     : z(rows.n * rows.planes), intercept(rows.planes), slopes(z.size()), curvatures(z.size()) {}
 
 void Predictions::evaluate(const Rows& rows) {
-  const Planes planes{z.data(), rows.shares.data(), slopes.data(), curvatures.data()};
-  std::vector<Sums> parts(Team::parts_for(kCostOfRow * count(z)));
+  const Planes planes{rows.loss.with_offset(z, storage).data(), rows.shares.data(), slopes.data(),
+                      curvatures.data()};
+  std::vector<Sums> parts(rows.loss.couples_rows() ? 1 : Team::parts_for(kCostOfRow * count(z)));
   rows.team.split(rows.n, count(parts), [&](Index begin, Index end, Index k) {
     parts[k] = rows.loss.evaluate(planes, begin, end);
   });
@@ -40,6 +41,7 @@ void Curvature::assign(const Vector& weights) {
 void Curvature::update(const Predictions& at, double damping) {
   const Index n = rows_.n, planes = rows_.planes;
   const Vector& shares = rows_.shares;
+  coupling_.reset();
   weights_.resize(n * planes);
   roots_.resize(planes);
   for (Index k = 0; k < planes; ++k) {
@@ -82,6 +84,11 @@ void Curvature::update(const Predictions& at, double damping) {
   for (Index k = 0; k < planes; ++k) {
     for (Index l = 0; l <= k; ++l) hessian(k, l) = k == l ? roots_[k] : 0;
   }
+}
+
+void Curvature::couple(const Predictions& at) {
+  Vector storage;
+  coupling_ = rows_.loss.coupling(rows_.loss.with_offset(at.z, storage), rows_.shares);
 }
 
 double Curvature::drift(const Predictions& at) const {
@@ -136,7 +143,7 @@ Vector Curvature::intercept_step(const Vector& slopes, Vector& totals) {
 }
 
 void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare) {
-  if (!rows.intercept) return;
+  if (!rows.intercept || rows.loss.couples_rows()) return;
   Vector step, totals;
   for (int turn = 0;; ++turn) {
     spare.update(point, 0);

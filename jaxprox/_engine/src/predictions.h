@@ -21,8 +21,8 @@ struct Rows {
 constexpr double kCurvatureFloor = 1e-13;  // beside the mean
 
 struct Predictions {
-  Vector z;  // with the intercept
-  Vector intercept, slopes, curvatures;
+  Vector z;  // with the intercept, and without the offset
+  Vector intercept, slopes, curvatures, storage;
   Sums sums;
 
   explicit Predictions(const Rows& rows);
@@ -39,6 +39,9 @@ class Curvature {
 
   // `damping` is added to each row's second derivative.
   void update(const Predictions& at, double damping);
+  // Where rows interact, `H` is only a bound from above until this adds their coupling.
+  void couple(const Predictions& at);
+  const Coupling* coupling() const { return coupling_.get(); }
   // Takes the `weights` of a single plane as they are.
   void assign(const Vector& weights);
   // The relative change that an update would make.
@@ -63,6 +66,7 @@ class Curvature {
   const Rows& rows_;
   Vector weights_, probabilities_, roots_;
   Square factor_;
+  std::unique_ptr<Coupling> coupling_;
   bool uniform_ = false;
 };
 

@@ -17,6 +17,8 @@ void Member::check_sizes() const {
   require(holds(request.y, n, planes), "y has the wrong size.");
   require(request.sample_weight.size() == 0 || request.sample_weight.size() == n,
           "sample_weight has the wrong size.");
+  require(request.offset.size() == 0 || holds(request.offset, n, planes),
+          "offset has the wrong size.");
   require(request.x0.size() == 0 || holds(request.x0, p, planes), "x0 has the wrong size.");
   require(request.rhs.size() == 0 || holds(request.rhs, p, planes), "rhs has the wrong size.");
   require(request.rhs.size() == 0 || !request.relative, "rhs needs an absolute strength.");
@@ -38,12 +40,10 @@ void Member::check_sizes() const {
           "A result has the wrong size.");
 }
 
-Vector Request::shares(const Numbers& folds, Index fold) const {
+Vector Request::row_weights(const Numbers& folds, Index fold) const {
   Vector weights(rows, 1);
   for (Index i = 0; i < sample_weight.size(); ++i) weights[i] = sample_weight[i];
   for (Index i = 0; fold >= 0 && i < rows; ++i) weights[i] *= folds[fold * rows + i];
-  const double total = sum(rows, [&](Index i) { return weights[i]; });
-  for (double& weight : weights) weight /= total;
   return weights;
 }
 

@@ -63,7 +63,8 @@ struct Request {
 
   std::string_view loss;
   bool intercept = false;
-  Numbers y, sample_weight, loss_parameter;
+  Numbers y, sample_weight, offset, loss_parameters;
+  Span<const std::int32_t> risk_sets;
 
   std::string_view penalty;
   Numbers l1_ratio, weights, lower, upper, gamma, group_weights;
@@ -77,8 +78,8 @@ struct Request {
   Span<volatile float> mailbox;
 
   Index num_folds() const { return training.size() / rows; }
-  // Each row's share of the weight, within one of the `folds` or (for -1) in all.
-  Vector shares(const Numbers& folds, Index fold) const;
+  // Within one of the `folds`, or for -1 in all.
+  Vector row_weights(const Numbers& folds, Index fold) const;
   bool is_concave() const { return penalty == "mcp" || penalty == "scad"; }
   bool is_quadratic() const { return loss == "squared"; }
 

@@ -7,6 +7,7 @@ namespace {
 
 constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
 constexpr Index kPatience = 4;   // steps without progress that count as a stall
+constexpr Index kManySteps = 20;
 constexpr double kNearly = 0.9, kIdle = 0.8;
 constexpr double kTinyGram = 4e6;  // products, which cost about as much as the call itself
 constexpr int kMaxNewtonSteps = 10, kSolvesWorthScreening = 5;
@@ -154,7 +155,7 @@ void Solver::descend(Standing now, double tol, bool stuck) {
       if (exact) goal.needed = goal.useful = 1e-9;
     }
     const bool had_new = !fast_;
-    const double gain = newton_.step(goal, fast_ && !exact);
+    const double gain = newton_.step(goal, fast_ && !exact, steps_ >= kManySteps);
     fast_ = gain < gain_ / (had_new ? 10 : 300) || (turn == 1 && on_path);
     gain_ = gain;
     estimate_ = goal.thorough ? gain : kInfinity;

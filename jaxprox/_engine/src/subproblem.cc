@@ -19,8 +19,8 @@ Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_
       rough_(hessian_),
       at_{set, &columns_, {}} {}
 
-void Subproblem::update_curvature(const Predictions& at, double damping) {
-  hessian_.update(at, damping);
+void Subproblem::update_curvature(const Predictions& at, double damping, bool exact) {
+  hessian_.update(at, damping, exact);
   gram_.clear();
   descent_.clear();
   factor_.clear();

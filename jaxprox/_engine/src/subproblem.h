@@ -21,7 +21,8 @@ class Subproblem {
  public:
   Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
 
-  void update_curvature(const Predictions& at, double damping);
+  // See `Curvature::couple` for what is not `exact`.
+  void update_curvature(const Predictions& at, double damping, bool exact);
   void keep(const Indices& positions);
   // How many more solves are expected to share the present curvature.
   void expect(double solves) { solves_ = solves; }

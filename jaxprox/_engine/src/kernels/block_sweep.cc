@@ -23,7 +23,7 @@ class BlockSweep {
         size_(X_.number() * outputs_),
         shares_(in.vector(n_)),
         intercept_(in.vector(outputs_)),
-        parameter_(in.number()),
+        parameters_(in.vector()),
         terms_(in, size_),
         group_weights_(in.numbers()),
         curvatures_(in.numbers(size_)),
@@ -83,14 +83,21 @@ class BlockSweep {
       each([&](Index e, double, double y) { return -sign(y) / (1 + batch_[e]); });
     } else if (loss_ == "squared") {
       each([](Index, double z, double y) { return z - y; });
-    } else if (loss_ == "huber") {
-      each([&](Index, double z, double y) { return clip(z - y, -parameter_, parameter_); });
+    } else if (loss_ == "clipped") {
+      const double least = parameters_.at(0), largest = parameters_.at(1), bend = parameters_.at(2);
+      each([=](Index, double z, double y) { return clip(bend * (z - y), least, largest); });
+    } else if (loss_ == "tweedie") {
+      const double power = parameters_.at(0);
+      exponentials([=](double z, double y) { return y > 0 ? (1 - power) * z : 0; });
+      for (Index e = 0; e < m; ++e) ys[e] *= batch_[e];
+      exponentials([=](double z, double) { return (2 - power) * z; });
+      each([&](Index e, double, double up) { return batch_[e] - up; });
     } else if (loss_ == "poisson") {
       exponentials([](double z, double) { return z; });
       each([&](Index e, double, double y) { return batch_[e] - y; });
     } else if (loss_ == "relative_poisson") {
-      each(
-          [&](Index, double z, double y) { return parameter_ * std::expm1(z) - (y - parameter_); });
+      const double level = parameters_.at(0);
+      each([=](Index, double z, double y) { return level * std::expm1(z) - (y - level); });
     } else if (loss_ == "squared_hinge") {
       each([&](Index, double z, double y) { return 2 * sign(y) * std::min(sign(y) * z - 1, 0.0); });
     } else {
@@ -148,8 +155,8 @@ class BlockSweep {
       for (Index place = first; place < stop; ++place) {
         const Index j = checked(members_[place], size_);
         const Term term = terms_[j];
-        targets.push_back(
-            term.lower == term.upper ? 0 : shrink(lead_.x[j] - step * pull(j), step * term.l1));
+        const double aim = term.lower == term.upper ? 0 : lead_.x[j] - step * pull(j);
+        targets.push_back(term.pull(-aim) > 0 ? shrink(aim, step * term.l1) : 0);
       }
       const double t = group_weights_.size() > 0 ? step * group_weights_[leader] : 0;
       const double kept = t > 0 ? std::max(1 - t / std::sqrt(dot(targets, targets)), 0.0) : 1;
@@ -173,7 +180,7 @@ class BlockSweep {
   Vector y_;
   Index outputs_, size_;
   Vector shares_, intercept_;
-  double parameter_;
+  Vector parameters_;
   Terms terms_;
   Numbers group_weights_, curvatures_;
   Span<const std::int32_t> members_, starts_;

@@ -1,0 +1,248 @@
+"""The partial likelihood of survival times."""
+
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox import _engine
+from jaxprox._base import (
+    Flag,
+    as_numbers,
+    check_choice,
+    inspectable,
+    is_finite,
+    is_traced,
+    require,
+    require_rows,
+    static,
+    to_device,
+)
+from jaxprox.losses._curvature import Curvature
+from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._risk_sets import Hazards, RiskSets
+
+
+class _Events(NamedTuple):
+    """In the order of the risk sets. `weights` have a mean of 1 over the rows that have any.
+
+    Attributes:
+        failed: 1 for an event that has weight, and else 0.
+        gone: See `RiskSets.gone`. It is zero with Breslow's ties.
+        tied: The weight of the events at the same time.
+        each: That weight, shared equally among them.
+    """
+
+    weights: Any
+    failed: Any
+    gone: Any
+    tied: Any
+    each: Any
+
+    def least_totals(self) -> Any:
+        """What is left of each risk set if it holds nothing but its events."""
+        return self.failed * self.tied * (1 - self.gone) + (1 - self.failed)
+
+
+class Cox(LinearLoss):
+    """The mean over the rows of `event_i · (log Σ_j exp(z_j) − z_i)`, for `z = Xx`.
+
+    The sum is over the risk set of row `i`: the rows of its stratum whose time is not earlier.
+    `exp(x_k)` is the factor by which a unit of column `k` multiplies the hazard. After one sort,
+    each evaluation takes linear time. The other arguments are those of `Squared`.
+
+    Args:
+        time: When each row had its event, or was last seen without it. Only the order matters.
+        event: 1 or True for an event, and 0 or False for a censored row.
+        ties: How events at the same time count. "efron" is the more accurate. With "breslow" a
+            whole-numbered weight is the same as repeating the row.
+        strata: A label per row. Each stratum has a baseline hazard of its own.
+        fit_intercept: It has to stay False, since the baseline hazard takes an intercept's place.
+
+    >>> round(float(Cox([[1.0], [0.0]], [1.0, 2.0], [True, False])([0.0])), 4)
+    0.3466
+
+    References: Cox, "Regression Models and Life-Tables"; Efron, "The Efficiency of Cox's Likelihood
+    Function for Censored Data"; Therneau and Grambsch, "Modeling Survival Data", for the weights.
+    """
+
+    _sets: RiskSets
+    ties: Literal["efron", "breslow"] = static()
+    _couples_rows: ClassVar[bool] = True
+    _engine_name: ClassVar[str | None] = "cox"
+
+    def __init__(
+        self,
+        X: Any,
+        time: Any,
+        event: Any,
+        *,
+        ties: Literal["efron", "breslow"] = "efron",
+        strata: Any = None,
+        sample_weight: Any = None,
+        fit_intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        check_choice("ties", ties, "efron", "breslow")
+        if fit_intercept:
+            raise ValueError("Cox has no intercept, since the baseline hazard takes its place.")
+        time, event = as_numbers(time, "time"), as_numbers(event, "event")
+        strata = np.zeros(time.shape, int) if strata is None else _as_labels(strata)
+        if time.ndim != 1 or not time.shape == event.shape == strata.shape:
+            raise ValueError(
+                "time, event and strata need one value per row, but have the shapes "
+                f"{time.shape}, {event.shape} and {strata.shape}."
+            )
+        known = require_rows(is_finite(time), "time holds NaN or inf. Drop those rows.")
+        known &= require_rows(is_finite(strata), "strata holds NaN. Give those rows a label.")
+        if is_traced(known):  # a solve checks the events again, and gives INVALID_INPUT
+            event = jnp.where(known, event, np.nan)
+        self._set(y=event)
+        self._valid_events()
+        self._set(ties=ties)
+        super().__init__(X, event, sample_weight=sample_weight, offset=offset)
+        sets = vars(RiskSets.of(time, strata))
+        self._set(_sets=RiskSets(**{name: to_device(a, np.int32) for name, a in sets.items()}))
+
+    def row_losses(self, z: Array) -> Array:
+        """Each row's term of the loss, which depends on the predictions of its whole risk set."""
+        events, hazards, totals = self._at_risk(z)
+        return self._by_event(events, jnp.log(totals), hazards.logs)
+
+    def _deviances(self, z: Array) -> Array:
+        events, hazards, totals = self._at_risk(z)
+        return self._by_event(events, jnp.log(totals / events.least_totals()), hazards.logs)
+
+    def _constant(self) -> Any:
+        events = self._events()
+        xp, least = inspectable(events.least_totals())
+        return (events.each * xp.log(least)).sum() / events.weights.sum()
+
+    def _slopes(self, z: Array) -> Array:
+        return self._expected_events(*self._at_risk(z)) - self.y
+
+    def _curvature(self, z: Array, damping: Array | float = 0.0) -> "CoxCurvature":
+        events, hazards, totals = self._at_risk(z)
+        expected = self._weigh(self._expected_events(events, hazards, totals))
+        added = self._weigh(jnp.full_like(z, 4 * jnp.finfo(z.dtype).eps * expected.sum() + damping))
+        rates = events.weights * jnp.exp(hazards.logs)
+        each = events.each / totals**2 / events.weights.sum()
+        return CoxCurvature(expected + added, True, added, hazards, rates, each)
+
+    def _dual_gaps(self, z: Array, scale: Array) -> Array:
+        """Each event's gap is a Kullback-Leibler divergence. Convexity or χ² bounds their sum."""
+        events, hazards, totals = self._at_risk(z)
+        crowding = self._tied_mean(events, totals / events.least_totals())
+        chi_squared = jnp.where(events.failed > 0, crowding * jnp.exp(-hazards.logs) - 1, 0)
+        near, far = (1 - scale) * self._sets.by_row(chi_squared), self._deviances(z)
+        return (1 - scale) * jnp.where(self._mean(near) < self._mean(far), near, far)
+
+    def _held_out_scores(self, weights: Array, z: Array) -> tuple[Array, Array]:
+        """What the held-out rows add to the sum over the training rows.
+
+        Reference: Verweij and van Houwelingen, "Cross-Validation in Survival Analysis".
+        """
+        assert self.sample_weight is not None
+        parts = self.sample_weight + weights, self.sample_weight
+        both, trained = (
+            w.sum() * jnp.stack(LinearLoss._held_out_scores(self, w, z)) for w in parts
+        )
+        score, deviance = (both - trained) / weights.sum()
+        return score, deviance
+
+    def _events(self) -> _Events:
+        """In NumPy if the data is concrete."""
+        xp = np if inspectable(self.y)[0] is np and not is_traced(self._replace(X=None)) else jnp
+        order, y = xp.asarray(self._sets.order), xp.asarray(self.y)
+        weights = xp.ones_like(y) if self.sample_weight is None else xp.asarray(self.sample_weight)
+        weights = weights[order].astype(y.dtype)
+        weights = weights / weights.sum() * (weights > 0).sum().astype(y.dtype)
+        failed = ((y[order] > 0) & (weights > 0)).astype(y.dtype)
+        gone = self._sets.gone(failed) if self.ties == "efron" else xp.zeros_like(failed)
+        tied = self._sets.tied(failed * weights)
+        return _Events(
+            weights, failed, gone, tied, failed * tied / xp.maximum(self._sets.tied(failed), 1)
+        )
+
+    def _at_risk(self, z: Array) -> tuple[_Events, Hazards, Array]:
+        """The events, the hazards, and their weighted sum over the risk set of each event."""
+        events, z = self._events(), jnp.asarray(z)[self._sets.order]
+        counted = events.weights > 0
+        z = jnp.where(counted, z, jnp.min(z, where=counted, initial=jnp.finfo(z.dtype).max))
+        hazards = Hazards.of(self._sets, z, events.failed, events.gone)
+        totals = hazards.at_risk(events.weights * jnp.exp(hazards.logs))
+        return events, hazards, jnp.where(events.failed > 0, totals, 1)
+
+    def _expected_events(self, events: _Events, hazards: Hazards, totals: Array) -> Array:
+        return self._sets.by_row(jnp.exp(hazards.logs) * hazards.exposed_to(events.each / totals))
+
+    def _tied_mean(self, events: _Events, values: Array) -> Array:
+        return self._sets.tied(events.each * values) / jnp.where(events.tied > 0, events.tied, 1)
+
+    def _by_event(self, events: _Events, log_totals: Array, logs: Array) -> Array:
+        return self._sets.by_row(events.failed * (self._tied_mean(events, log_totals) - logs))
+
+    def _for_engine(self) -> _engine.Data:
+        risk_sets = jnp.stack([self._sets.order, self._sets.last, self._sets.strata])
+        return super()._for_engine()._replace(risk_sets=risk_sets)
+
+    def _parameters(self) -> Any:
+        return np.bool_(self.ties == "efron")
+
+    def _kernel_family(self) -> None:
+        return None
+
+    def _take_rows(self, rows: Array) -> Self:
+        return super()._take_rows(rows)._replace(_sets=self._sets.take(rows))
+
+    def _classes(self) -> Array:
+        return (inspectable(self.y)[1] > 0).astype(np.int32)
+
+    def _margins(self) -> Margins:
+        """How far each row lies below the latest other event at which it is at risk."""
+        order, last, strata = (np.asarray(field) for field in vars(self._sets).values())
+        places, failed = np.arange(len(order)), np.flatnonzero(self._events().failed)
+        first_tied = np.searchsorted(last, last)
+        after = np.where(np.isin(places, failed), places + 1, first_tied)
+        above = failed[np.minimum(np.searchsorted(failed, after), len(failed) - 1)]
+        above = np.where((above >= after) & (strata[above] == strata), above, places)
+        tied = np.isin(places, failed) & (last[above] == last)  # such events have to stay level
+        rows = np.argsort(order)
+        above = order[above][rows]
+        return Margins(
+            lambda z: z[above] - z, lambda m: np.bincount(above, m, len(m)) - m, ~tied[rows]
+        )
+
+    def _valid_events(self) -> Flag:
+        event = inspectable(self.y)[1]
+        return require_rows((event == 0) | (event == 1), "event must be 0 or 1, or a boolean.")
+
+    def _valid_targets(self) -> Flag:
+        message = "No row has an event, so the partial likelihood says nothing."
+        return self._valid_events() & require(self._occurs(inspectable(self.y)[1] > 0), message)
+
+
+class CoxCurvature(Curvature):
+    """The covariance within each risk set, summed over the events. `weights` bound it from above.
+
+    Attributes:
+        added: The part of `weights` that keeps it positive.
+    """
+
+    added: Array
+    hazards: Hazards
+    rates: Array
+    each: Array
+
+    def apply(self, change: Array) -> Array:
+        change -= (self.added * change).sum() / self.added.sum()
+        means = self.each * self.hazards.at_risk(self.rates * change[self.hazards.sets.order])
+        shared = self.hazards.sets.by_row(self.rates * self.hazards.exposed_to(means))
+        return self.weights * change - shared
+
+
+def _as_labels(strata: Any) -> Any:
+    if is_traced(strata) or np.asarray(strata).dtype.kind in "biuf":
+        return as_numbers(strata, "strata")
+    return np.unique(np.asarray(strata).astype(str), return_inverse=True)[1]

@@ -1,0 +1,76 @@
+"""The loss of quantile regression."""
+
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox._base import Flag, inspectable, require
+from jaxprox.losses._regression import ClippedSlope
+
+_SHARE_OF_SPREAD = 0.01
+
+
+class Quantile(ClippedSlope):
+    """The mean of `max(τ r, (τ − 1) r)` for `r = y − Xx − b`, with its corner rounded.
+
+    A parabola of curvature `1 / δ` takes the corner's place, which lowers the loss by less than
+    `δ / 2`. The other arguments are those of `Squared`.
+
+    Args:
+        quantile: The `τ`, between 0 and 1: the share of `y` that is to lie below the fit.
+        delta: The width `δ` of the parabola, in the units of `y`. It should be well below the size
+            of the residuals, and a smaller one takes more steps. By default it is a hundredth of
+            the median distance of `y` from its median.
+
+    >>> round(float(Quantile([[1.0]], [3.0], quantile=0.9, delta=1e-9)([1.0])), 4)
+    1.8
+
+    References: Koenker and Bassett, "Regression Quantiles"; Nesterov, "Smooth Minimization of
+    Non-Smooth Functions".
+    """
+
+    quantile: Array
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        quantile: ArrayLike = 0.5,
+        delta: ArrayLike | None = None,
+        sample_weight: Any = None,
+        fit_intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        self._take_numbers(quantile=quantile, delta=1.0 if delta is None else delta)
+        super().__init__(
+            X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
+        )
+        if delta is None:
+            self._take_numbers(delta=_SHARE_OF_SPREAD * self._spread())
+
+    @property
+    def _max_curvature(self) -> Array:  # type: ignore[override]
+        return self._limits_for(self.y)[2]
+
+    def _limits(self) -> tuple[Any, Any, Any]:
+        return -self.quantile, 1 - self.quantile, 1 / self.delta
+
+    def _spread(self) -> Any:
+        """Targets that equal the median are left out, since they may be more than half."""
+        xp, y = inspectable(self.y)
+        if self.offset is not None:
+            xp, y = inspectable(y - inspectable(self.offset)[1])
+        distances = abs(y - xp.median(y, axis=0, keepdims=True)).ravel()
+        above_zero = (distances > 0).sum()
+        middle = xp.sort(distances)[distances.size - 1 - above_zero // 2]
+        return xp.where(middle > 0, middle, 1)
+
+    def _valid_targets(self) -> Flag:
+        quantile = inspectable(self.quantile)[1]
+        inside = (quantile > 0) & (quantile < 1)
+        return (
+            require(inside, "quantile must lie strictly between 0 and 1.")
+            & super()._valid_targets()
+        )

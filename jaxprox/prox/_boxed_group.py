@@ -1,0 +1,69 @@
+"""The prox of a group norm within a box. Each group takes a search in one number."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._base import fori_loop
+from jaxprox.prox._partition import Partition
+
+
+def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
+    """`clip(θ x)`, where each group's `θ` solves `(1 − θ) ‖clip(θ x)‖₂ = θ t`."""
+
+    def at(share: Array) -> Array:
+        return jnp.clip(groups.spread(share, x) * x, lower, upper)
+
+    holds_zero = groups.max(jnp.maximum(lower, -upper).clip(0)) == 0
+    vanishes = jnp.isinf(t) | (holds_zero & (groups.norms(unblocked(x, lower, upper)) <= t))
+    known = vanishes | (t == 0)
+
+    def excess(share: Array) -> Array:
+        found = (1 - share) * groups.norms(at(share)) - share * jnp.where(known, 0, t)
+        return jnp.where(known, (t == 0).astype(t.dtype) - share, found)
+
+    def solve(excess: Callable[[Array], Array], zeros: Array) -> Array:
+        return _last_positive(excess, zeros, zeros + 1)
+
+    share = lax.custom_root(excess, jnp.zeros_like(t), solve, lambda g, y: y / g(jnp.ones_like(y)))
+    return at(jnp.where(known, (t == 0).astype(t.dtype), share))
+
+
+def boxed_group_linf(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
+    """Cut each group off at the lowest level that takes at most `t` from its unbounded entries."""
+    sizes, floor = jnp.abs(x), groups.max(jnp.maximum(lower, -upper).clip(0))
+    reach = jnp.minimum(sizes, jnp.where(x > 0, upper, -lower))
+    fixed_sizes, fixed_reach, fixed_t, *ends = lax.stop_gradient(
+        (sizes, reach, t, floor, groups.max(reach))
+    )
+
+    def excess(level: Array) -> Array:
+        level = groups.spread(level, x)
+        return groups.sum(jnp.where(fixed_reach > level, fixed_sizes - level, 0)) - fixed_t
+
+    # The entries that are cut give the level exactly, and with it its derivatives.
+    cut = reach > groups.spread(_last_positive(excess, ends[0], jnp.maximum(*ends)), x)
+    number = jnp.maximum(groups.sum(cut.astype(x.dtype)), 1)
+    level = (groups.sum(jnp.where(cut, sizes, 0)) - t) / number
+    first_edge = -groups.max(jnp.where(cut, -reach, -jnp.inf))
+    level = groups.spread(jnp.maximum(jnp.minimum(level, first_edge), floor), x)
+    return jnp.clip(
+        jnp.where(groups.spread(t == 0, x), x, jnp.clip(x, -level, level)), lower, upper
+    )
+
+
+def unblocked(x: Array, lower: Array, upper: Array) -> Array:
+    """`x`, with zero wherever the bounds rule out its sign."""
+    return jnp.where(((x > 0) & (upper <= 0)) | ((x < 0) & (lower >= 0)), 0, x)
+
+
+def _last_positive(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Bisection, for a function that changes its sign once, from positive."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = function(middle) > 0
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return fori_loop(0, jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[0]
