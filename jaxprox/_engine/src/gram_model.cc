@@ -15,7 +15,7 @@ void GramModel::keep(const Indices& positions) {
 
 double GramModel::cost_to_start() const {
   if (size() == set_.size()) return 0;
-  const double per_entry = 4 + (hessian_.curvature.coupling() ? hessian_.width() / 2 : 0);
+  const double per_entry = 4 + (hessian_.curvature.coupling() ? hessian_.width() / 4 : 0);
   const double to_store = per_entry * set_.size() * (set_.size() - size());
   if (hessian_.rows.gram) return to_store;
   const double added = set_.cost_of(range(size(), set_.size())), planes = set_.planes;
@@ -71,21 +71,25 @@ void GramModel::fill(const Indices& a, const Indices& b, const double* weights) 
                                          : gram.part(a[0], b[0], count(a), count(b));
   const Block* known = hessian_.rows.gram;
   if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.team);
-  constexpr Index kTile = 16;
-  set_.team.each((count(b) + kTile - 1) / kTile, (3.0 + hessian_.width()) * count(a) * count(b),
-                 [&](Index tile) {
-                   const Index first = tile * kTile, last = std::min(first + kTile, count(b));
-                   for (Index k = symmetric ? first : 0; k < count(a); ++k) {
-                     for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
-                       const Index i = a[k], j = b[l];
-                       const double whole = known ? (*known)(std::max(left[k], right[l]),
-                                                             std::min(left[k], right[l]))
-                                                  : products(k, l);
-                       gram(i, j) = gram(j, i) =
-                           i == j ? hessian_.centred(i, whole) : whole - hessian_.overlap(i, j);
-                     }
-                   }
-                 });
+  constexpr Index kTile = 16, kLongTies = 64;
+  Scratch<double> kept(
+      hessian_.curvature.coupling() && hessian_.width() >= kLongTies ? a.size() * b.size() : 0);
+  const Block overlaps{kept.data(), count(b), count(a), count(b)};
+  if (!kept.empty()) hessian_.overlaps(b, a, overlaps);
+  set_.team.each((count(b) + kTile - 1) / kTile, 4.0 * count(a) * count(b), [&](Index tile) {
+    const Index first = tile * kTile, last = std::min(first + kTile, count(b));
+    for (Index k = symmetric ? first : 0; k < count(a); ++k) {
+      for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
+        const Index i = a[k], j = b[l];
+        const double whole =
+            known ? (*known)(std::max(left[k], right[l]), std::min(left[k], right[l]))
+                  : products(k, l);
+        gram(i, j) = gram(j, i) =
+            i == j ? hessian_.centred(i, whole)
+                   : whole - (kept.empty() ? hessian_.overlap(i, j) : overlaps(l, k));
+      }
+    }
+  });
 }
 
 void GramModel::slopes(const Indices& positions, Vector& out) {

@@ -1,3 +1,4 @@
+#include "inner_products.h"
 #include "model.h"
 
 namespace jaxprox {
@@ -83,6 +84,14 @@ void Hessian::tie(Index i, double scale, double* v) const {
 double Hessian::overlap(Index i, Index j) const {
   if (rank_ > 1) return tied(i, &ties_[j * rank_]);
   return rank_ == 1 && set.plane[i] == set.plane[j] ? ties_[i] * ties_[j] : 0;
+}
+
+void Hessian::overlaps(const Indices& a, const Indices& b, Block out) const {
+  std::vector<const double*> left, right;
+  for (Index i : a) left.push_back(&ties_[i * rank_]);
+  for (Index j : b) right.push_back(&ties_[j * rank_]);
+  const Index parts = Team::parts_for(0.3 * rank_ * count(a) * count(b));
+  inner_products(left.data(), right.data(), rank_, out, parts, set.team);
 }
 
 double Hessian::centred(Index i, double whole) const {

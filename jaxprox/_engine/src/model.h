@@ -23,6 +23,8 @@ class Hessian {
   double tied(Index i, const double* v) const;
   void tie(Index i, double scale, double* v) const;
   double overlap(Index i, Index j) const;
+  // `out(k, l) = overlap(a[k], b[l])`, for long ties. `out` has no gaps.
+  void overlaps(const Indices& a, const Indices& b, Block out) const;
   // A diagonal entry, from that of `Xᵀ C X`. It is positive even for a constant column.
   double centred(Index i, double whole) const;
   double diagonal(Index i) const { return diagonal_[i]; }

@@ -4,8 +4,9 @@ namespace jaxprox {
 namespace {
 
 constexpr double kSufficientDecrease = 0.01;
-constexpr double kNoise = 8;     // changes within this many rounding errors say nothing
-constexpr double kDrift = 0.05;  // of the curvature, up to which an old Gram matrix serves
+constexpr double kNoise = 8;  // changes within this many rounding errors say nothing
+// Of the curvature, up to which an old Gram matrix serves. A path takes shorter steps.
+constexpr double kDrift = 0.05, kDriftOnPath = 0.15;
 constexpr double kWorthStretching = 0.01;
 constexpr int kMaxTrials = 80;
 
@@ -103,11 +104,11 @@ void Newton::update_gradients(const std::vector<Newton*>& all, Team& team) {
 
 // A column that is far from zero loses digits, which its shifted copy has kept.
 void Newton::finish_gradient() {
+  Indices shifted;
   for (Index i = 0; i < set_.size(); ++i) {
-    if (columns_->shift(set_.column[i]) == 0) continue;
-    const double* slopes = &point_.slopes[set_.plane[i] * rows_.n];
-    gradient_[set_.coordinates[i]] = columns_->dot(set_.column[i], slopes);
+    if (columns_->shift(set_.column[i]) != 0) shifted.push_back(i);
   }
+  update_gradient_at(shifted);
   if (screened_share_ > 0) screen_.remember(point_.slopes, gradient_);
   gradient_from_ = 0;
   work_at_pass_ = work();
@@ -119,10 +120,10 @@ bool Newton::should_share_pass() const {
   return small && work() - work_at_pass_ < 8 * pass;
 }
 
-void Newton::update_working_gradient() {
-  Vector working;
-  set_.correlate(range(0, set_.size()), point_.slopes, working);
-  for (Index i = 0; i < set_.size(); ++i) gradient_[set_.coordinates[i]] = working[i];
+void Newton::update_gradient_at(const Indices& positions) {
+  Vector found;
+  set_.correlate(positions, point_.slopes, found);
+  for (Index k = 0; k < count(positions); ++k) gradient_[set_.coordinates[positions[k]]] = found[k];
 }
 
 Standing Newton::standing(const Indices& others) const {
@@ -237,16 +238,15 @@ void Newton::stretch(const Vector& x) {
   if (trial_.sums.deviance - point_.sums.deviance + of_penalty < 0) accept(target);
 }
 
-// Coupling the rows costs a pass over all of them for each column, however sparse that is.
-bool Newton::has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
-
 double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
   Hessian& hessian = subproblem_.hessian();
   const bool constant = problem_.request.is_quadratic();
   if (goal.thorough || constant) damping_ = 0;
   may_keep_curvature &= subproblem_.has_gram() && !goal.thorough;
+  const double drift = subproblem_.expects_more() ? kDriftOnPath : kDrift;
   if (!has_curvature_ ||
-      !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < kDrift))) {
+      !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < drift))) {
+    // Coupling the rows costs a pass over all of them for each column, however sparse that is.
     subproblem_.update_curvature(point_, damping_, goal.thorough || slow || has_long_columns());
     has_curvature_ = true;
   }

@@ -46,7 +46,7 @@ class Newton {
   static void update_gradients(const std::vector<Newton*>& all, Team& team);
   // Whether a pass is much of its work, and it holds little while it waits for others to share one.
   bool should_share_pass() const;
-  void update_working_gradient();
+  void update_working_gradient() { update_gradient_at(range(0, set_.size())); }
   // Only the gradient of the working set and of `others` counts.
   Standing standing(const Indices& others) const;
   // How much the objective rises if the point is rounded to the type of the results.
@@ -63,6 +63,7 @@ class Newton {
   const Rows& rows() const { return rows_; }
   const WorkingSet& set() const { return set_; }
   Subproblem& subproblem() { return subproblem_; }
+  bool has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
   // `Σ H_ii x_i²` where the latest step ended, or zero if it was cut.
   double size() const { return size_; }
   // The cost of a step apart from its subproblem, and of all steps so far.
@@ -70,7 +71,7 @@ class Newton {
   double work() const { return work_ + subproblem_.work(); }
 
  private:
-  bool has_long_columns() const;
+  void update_gradient_at(const Indices& positions);
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
   void accept(const Vector& x);

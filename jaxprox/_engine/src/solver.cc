@@ -7,7 +7,7 @@ namespace {
 
 constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
 constexpr Index kPatience = 4;   // steps without progress that count as a stall
-constexpr Index kManySteps = 20;
+constexpr Index kManySteps = 20, kSolvesPerCurvature = 8;
 constexpr double kNearly = 0.9, kIdle = 0.8;
 constexpr double kTinyGram = 4e6;  // products, which cost about as much as the call itself
 constexpr int kMaxNewtonSteps = 10, kSolvesWorthScreening = 5;
@@ -44,7 +44,16 @@ void Solver::weaken(double strength, double stride, Index solves_left) {
   stride_ = penalty_.is_concave() || last_.empty() ? 0 : stride;
   earlier_.swap(last_);
   last_ = newton_.x();
-  if (problem_.request.is_quadratic()) newton_.subproblem().expect(std::min<Index>(solves_left, 8));
+  const bool lasts = problem_.request.is_quadratic() || (fall > 0.85 && keeping_pays());
+  newton_.subproblem().expect(lasts ? std::min(solves_left, kSolvesPerCurvature) : 1);
+}
+
+// Whether a costly Gram matrix should outlast a strength. With many rows for each of its columns,
+// the changes of their curvatures mostly cancel.
+bool Solver::keeping_pays() const {
+  const Index size = newton_.set().size();
+  const bool tall = problem_.request.rows >= 8 * size || problem_.loss.couples_rows();
+  return tall && size >= 64 && newton_.has_long_columns();
 }
 
 Standing Solver::check() {
@@ -156,7 +165,10 @@ void Solver::descend(Standing now, double tol, bool stuck) {
     }
     const bool had_new = !fast_;
     const double gain = newton_.step(goal, fast_ && !exact, steps_ >= kManySteps);
-    fast_ = gain < gain_ / (had_new ? 10 : 300) || (turn == 1 && on_path);
+    fast_ = gain < gain_ / (had_new                               ? 10
+                            : newton_.subproblem().expects_more() ? 50
+                                                                  : 300) ||
+            (turn == 1 && on_path);
     gain_ = gain;
     estimate_ = goal.thorough ? gain : kInfinity;
     if (goal.thorough || gain == 0 || turn == kMaxNewtonSteps || 2 * newton_.set().cost > pass)

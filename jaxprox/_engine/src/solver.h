@@ -52,6 +52,7 @@ class Solver {
   Newton& newton() { return newton_; }
 
  private:
+  bool keeping_pays() const;
   Standing check();
   bool is_optimal(const Standing& now, double tol, double rounded_up_by) const;
   Figures figures(const Standing& now, double rounded_up_by) const;

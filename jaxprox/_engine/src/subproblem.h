@@ -26,6 +26,7 @@ class Subproblem {
   void keep(const Indices& positions);
   // How many more solves are expected to share the present curvature.
   void expect(double solves) { solves_ = solves; }
+  bool expects_more() const { return solves_ > 1; }
 
   // Returns whether the goal was met. The solution is then `x()`.
   bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
