@@ -23,7 +23,7 @@ void ColumnModel::slopes(Index first, Index m, double* out) {
   const Index run = set_.planes == 1 ? m : 1;
   for (Index i = first; i < first + m; i += run) {
     set_.X.dots({&set_.column[i], run}, &weighted_[set_.plane[i] * n_], out + (i - first),
-                set_.team);
+                &set_.team);
   }
   for (Index k = 0; k < m; ++k) out[k] += rest_of_slope(first + k);
 }

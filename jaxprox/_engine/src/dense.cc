@@ -27,10 +27,10 @@ class DenseColumns final : public Columns {
     return sum(n_, [a = column(j), b = column(other), w](Index i) { return a[i] * w[i] * b[i]; });
   }
 
-  void dots(Span<const Index> columns, const double* v, double* out, Team& team) const override {
-    const Index m = columns.size(), parts = parts_of_visit(m);
+  void dots(Span<const Index> columns, const double* v, double* out, Team* team) const override {
+    const Index m = columns.size(), parts = team ? parts_of_visit(m) : 1;
     if (parts == 1) return dot_rows(columns, v, 0, n_, out);
-    team.accumulate(n_, parts, {out, m}, [&](Index begin, Index end, double* own) {
+    team->accumulate(n_, parts, {out, m}, [&](Index begin, Index end, double* own) {
       dot_rows(columns, v, begin, end, own);
     });
   }

@@ -28,8 +28,8 @@ class Columns {
   virtual double dot(Index j, const double* weights, const double* v) const = 0;
   virtual double inner(Index j, Index other, const double* weights) const = 0;
 
-  // `dot` for several columns.
-  virtual void dots(Span<const Index> columns, const double* v, double* out, Team& team) const = 0;
+  // `dot` for several columns, with a team if there is one to spare.
+  virtual void dots(Span<const Index> columns, const double* v, double* out, Team* team) const = 0;
   // `v += weights · Σ_k scales[k] · column columns[k]`, where null weights stand for ones.
   virtual void add(Span<const Index> columns, const double* scales, const double* weights,
                    double* v, Team& team) const = 0;

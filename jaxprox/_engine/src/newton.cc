@@ -57,7 +57,10 @@ void Newton::start(const Numbers& x0) {
   settle_intercept(rows_, point_, trial_, spare_);
 }
 
-void Newton::keep(const std::vector<char>& wanted) { subproblem_.keep(set_.keep(wanted)); }
+void Newton::keep(const std::vector<char>& wanted) {
+  subproblem_.keep(set_.keep(wanted));
+  working_gradient_.clear();
+}
 
 Vector Newton::working_x() const {
   Vector x(set_.size());
@@ -108,7 +111,9 @@ void Newton::finish_gradient() {
   for (Index i = 0; i < set_.size(); ++i) {
     if (columns_->shift(set_.column[i]) != 0) shifted.push_back(i);
   }
-  update_gradient_at(shifted);
+  Vector found;
+  set_.correlate(shifted, point_.slopes, found);
+  for (Index k = 0; k < count(found); ++k) gradient_[set_.coordinates[shifted[k]]] = found[k];
   if (screened_share_ > 0) screen_.remember(point_.slopes, gradient_);
   gradient_from_ = 0;
   work_at_pass_ = work();
@@ -120,10 +125,10 @@ bool Newton::should_share_pass() const {
   return small && work() - work_at_pass_ < 8 * pass;
 }
 
-void Newton::update_gradient_at(const Indices& positions) {
-  Vector found;
-  set_.correlate(positions, point_.slopes, found);
-  for (Index k = 0; k < count(positions); ++k) gradient_[set_.coordinates[positions[k]]] = found[k];
+void Newton::update_working_gradient() {
+  if (working_gradient_.empty())
+    set_.correlate(range(0, set_.size()), point_.slopes, working_gradient_);
+  for (Index i = 0; i < set_.size(); ++i) gradient_[set_.coordinates[i]] = working_gradient_[i];
 }
 
 Standing Newton::standing(const Indices& others) const {
@@ -160,6 +165,7 @@ void Newton::accept(const Vector& x) {
   for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
   std::swap(point_, trial_);
   gradient_from_ = kNaN;
+  working_gradient_.clear();
   settle_intercept(rows_, point_, trial_, spare_);
 }
 

@@ -29,7 +29,7 @@ class Newton {
   void start(const Numbers& x0);
   // Changes the working set. Blocks that leave it have to be zero.
   void keep(const std::vector<char>& wanted);
-  void add(const Indices& blocks) { set_.add(blocks); }
+  void add(const Indices& blocks) { set_.add(blocks), working_gradient_.clear(); }
 
   // Returns the decrease that the model promised, or infinity if that is not to be trusted.
   // A solve that has been `slow` gets the exact Hessian at any cost.
@@ -46,7 +46,7 @@ class Newton {
   static void update_gradients(const std::vector<Newton*>& all, Team& team);
   // Whether a pass is much of its work, and it holds little while it waits for others to share one.
   bool should_share_pass() const;
-  void update_working_gradient() { update_gradient_at(range(0, set_.size())); }
+  void update_working_gradient();
   // Only the gradient of the working set and of `others` counts.
   Standing standing(const Indices& others) const;
   // How much the objective rises if the point is rounded to the type of the results.
@@ -71,7 +71,6 @@ class Newton {
   double work() const { return work_ + subproblem_.work(); }
 
  private:
-  void update_gradient_at(const Indices& positions);
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
   void accept(const Vector& x);
@@ -88,6 +87,7 @@ class Newton {
   Predictions point_, trial_;
   Curvature spare_;
   Vector x_, gradient_;
+  Vector working_gradient_;  // empty unless it is known for this point and working set
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
   double screened_share_ = 0;
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any

@@ -3,7 +3,7 @@
 namespace jaxprox {
 namespace {
 
-constexpr double kMostOfPass = 0.45;
+constexpr double kMostOfPass = 0.45, kWorthCopyingAll = 0.3;
 constexpr double kCostOfFirstRead = 3;
 constexpr double kRounding = 1e-12;  // of the remembered gradients, beside `‖x_j‖ ‖r‖`
 
@@ -48,7 +48,9 @@ void Screen::estimate(const Vector& r, Vector& gradient) {
 }
 
 bool Screen::update(const Vector& slopes, double share, Vector& gradient) {
-  const double budget = kMostOfPass * X_.cost() - set_.cost;
+  // Beside copies of that many columns, a pass over the original would push them out of the cache.
+  const bool mostly_copied = set_.X.is_copied() && set_.cost > kWorthCopyingAll * X_.cost();
+  const double budget = mostly_copied ? kInfinity : kMostOfPass * X_.cost() - set_.cost;
   if (last_.slopes.empty() || budget < 0) return false;
   estimate(slopes, gradient);
   if (!std::isfinite(sum(count(worst_), [&](Index j) { return worst_[j]; }))) return false;
@@ -63,10 +65,10 @@ bool Screen::update(const Vector& slopes, double share, Vector& gradient) {
   }
   if (cost > budget) return false;
   set_.X.hold(suspects, set_.team);
-  set_.team.each(count(suspects), cost, [&](Index k) {
-    gradient[suspects[k]] = set_.X.dot(suspects[k], slopes.data());
-    read_[suspects[k]] = true;
-  });
+  Vector found;
+  set_.correlate_columns(suspects, cost, slopes, found);
+  for (Index k = 0; k < count(found); ++k)
+    gradient[suspects[k]] = found[k], read_[suspects[k]] = true;
   return true;
 }
 

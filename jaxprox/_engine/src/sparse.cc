@@ -159,7 +159,7 @@ class SparseColumns final : public Columns {
     return total;
   }
 
-  void dots(Span<const Index> columns, const double* v, double* out, Team&) const override {
+  void dots(Span<const Index> columns, const double* v, double* out, Team*) const override {
     for (Index j : columns) *out++ = dot(j, v);
   }
   void add(Span<const Index> columns, const double* scales, const double* w, double* v,

@@ -61,9 +61,25 @@ void WorkingSet::combine(const Indices& positions, const Vector& values, Vector&
 
 void WorkingSet::correlate(const Indices& positions, const Vector& r, Vector& out) const {
   const Index n = count(r) / planes;
+  if (planes == 1) {
+    Indices columns(positions.size());
+    for (Index k = 0; k < count(columns); ++k) columns[k] = column[positions[k]];
+    return correlate_columns(columns, cost_of(positions), r, out);
+  }
   out.resize(positions.size());
   team.each(count(positions), cost_of(positions),
             [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
+}
+
+// Several columns that are read side by side come from memory faster than one.
+void WorkingSet::correlate_columns(const Indices& columns, double work, const Vector& r,
+                                   Vector& out) const {
+  constexpr Index kTogether = 4;
+  out.resize(columns.size());
+  team.each((count(columns) + kTogether - 1) / kTogether, work, [&](Index run) {
+    const Index first = run * kTogether, m = std::min(kTogether, count(columns) - first);
+    X.dots({&columns[first], m}, r.data(), &out[first], nullptr);
+  });
 }
 
 double WorkingSet::cost_of(const Indices& positions) const {

@@ -24,6 +24,8 @@ struct WorkingSet {
   void combine(const Indices& positions, const Vector& values, Vector& out) const;
   // `out = Xᵀ r` at `positions`.
   void correlate(const Indices& positions, const Vector& r, Vector& out) const;
+  // The same for a single plane, at any `columns` that `X` holds.
+  void correlate_columns(const Indices& columns, double work, const Vector& r, Vector& out) const;
   double cost_of(const Indices& positions) const;
 
   const Penalty& penalty;

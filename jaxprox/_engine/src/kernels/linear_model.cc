@@ -25,7 +25,7 @@ class NoColumns final : public Columns {
   double dot(Index, const double*) const override { return 0; }
   double dot(Index, const double*, const double*) const override { return 0; }
   double inner(Index, Index, const double*) const override { return 0; }
-  void dots(Span<const Index>, const double*, double*, Team&) const override {}
+  void dots(Span<const Index>, const double*, double*, Team*) const override {}
   void add(Span<const Index>, const double*, const double*, double*, Team&) const override {}
   void combine(const Indices&, const Vector&, double*, Team&) const override {}
   void cross(const Indices&, const Indices&, const double*, Block, Team&) override {}
