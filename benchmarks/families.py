@@ -67,7 +67,9 @@ def claims(X: Any) -> Work:
 def categories(n: int) -> Any:
     rng, sizes = np.random.default_rng(0), (5, 12, 25, 40, 80, 150)
     levels = (np.minimum(rng.exponential(k / 4, n).astype(int), k - 1) for k in sizes)
-    parts = (scipy.sparse.eye(k, format="csr")[level] for k, level in zip(sizes, levels, strict=True))
+    parts = (
+        scipy.sparse.eye(k, format="csr")[level] for k, level in zip(sizes, levels, strict=True)
+    )
     return scipy.sparse.hstack(list(parts), "csc")
 
 
@@ -88,7 +90,9 @@ def _store(work: Work, strengths: np.ndarray, folder: Path) -> None:
     (folder / "glmnet.R").write_text(IN_R)
 
 
-def _time_peer(command: list[Any], answer: Path, error: Callable[[Any], float], limit: float) -> float:
+def _time_peer(
+    command: list[Any], answer: Path, error: Callable[[Any], float], limit: float
+) -> float:
     """The better of two runs at the loosest tolerance that is accurate; inf for a miss."""
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     with subprocess.Popen(command, **pipes) as peer:

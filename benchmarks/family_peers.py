@@ -95,7 +95,9 @@ def serve(fit: Any, folder: Path) -> None:
     given = {file.name: np.fromfile(file) for file in folder.iterdir() if not file.suffix}
     X, shape = given["X"], tuple(given["shape"].astype(int))
     if "starts" in given:
-        X = scipy.sparse.csc_matrix((X, *(given[k].astype(np.int32) for k in ("rows", "starts"))), shape)
+        X = scipy.sparse.csc_matrix(
+            (X, *(given[k].astype(np.int32) for k in ("rows", "starts"))), shape
+        )
     else:
         X = X.reshape(shape, order="F")
     fit = partial(fit, X, given["y"], given["event"], given["strengths"], given["power"].item())

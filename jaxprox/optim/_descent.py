@@ -20,7 +20,7 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import Penalty, by_part, has_metric, parts_of, step_in_metric
+from jaxprox.penalties import Metric, Penalty, by_part, has_metric, parts_of, step_in_metric
 from jaxprox.prox import squared_modulus
 
 
@@ -100,8 +100,8 @@ def prox_adam(
         first = _decayed(memory[0], step.gradient, b1)
         second = _decayed(memory[1], jax.tree.map(squared_modulus, step.gradient), b2)
         step_of = Partial(_adam_step, step.rate, b2, eps, step.number)
-        mean = _unbiased(first, b1, step.number)
-        return _step_in_metric(step_of, penalty, step.x, mean, second), (first, second)
+        metric = Metric(_unbiased(jnp.ones_like(step.rate), b1, step.number), step_of)
+        return _step_in_metric(metric, penalty, step.x, first, second), (first, second)
 
     def start(x: PyTree) -> tuple[PyTree, PyTree]:
         return optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
@@ -127,5 +127,5 @@ def _adam_step(rate: Array, b2: Array, eps: Array, number: Array, second: Array)
 
 
 @jax.jit
-def _step_in_metric(step_of: Partial, penalty: Penalty, *trees: PyTree) -> PyTree:
-    return by_part(partial(step_in_metric, step_of), penalty, *trees)
+def _step_in_metric(metric: Metric, penalty: Penalty, *trees: PyTree) -> PyTree:
+    return by_part(partial(step_in_metric, metric), penalty, *trees)

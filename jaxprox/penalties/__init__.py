@@ -9,7 +9,7 @@ from jaxprox.penalties._elementwise import L1, Box, ElasticNet, SquaredL2
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
-from jaxprox.penalties._metric import has_metric, step_in_metric
+from jaxprox.penalties._metric import Metric, has_metric, step_in_metric
 from jaxprox.penalties._nuclear import Nuclear
 from jaxprox.penalties._ordered import SLOPE, TotalVariation
 from jaxprox.penalties._orthant import Orthant

@@ -1,7 +1,7 @@
 """A proximal gradient step in a diagonal metric, leaf by leaf."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,16 @@ from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
 from jaxprox.penalties._group import GroupL2, SparseGroup
 from jaxprox.penalties._parameters import as_one_array
-from jaxprox.prox import safe_sqrt, scaled, shrink_factor, squared_modulus, weighted
+from jaxprox.prox import Partition, safe_sqrt, scaled, shrink_factor, squared_modulus, weighted
 
 _WITH_METRIC = L1, ElasticNet, Box, GroupL2, SparseGroup, MCP, SCAD, Zero
 
-StepOf = Callable[[Array], Array]
+
+class Metric(NamedTuple):
+    """The gradient is `gain · mean`. The step `step_of(moment)` falls as the moment grows."""
+
+    gain: Array
+    step_of: Callable[[Array], Array]
 
 
 def has_metric(penalty: Penalty) -> bool:
@@ -27,23 +32,23 @@ def has_metric(penalty: Penalty) -> bool:
 
 
 def step_in_metric(
-    step_of: StepOf, penalty: Penalty, x: PyTree, gradient: PyTree, moments: PyTree
+    metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / step_of(moments) + penalty(v)`, if `has_metric`.
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, if the penalty `has_metric`.
 
-    `step_of` falls as the moment grows. A group takes its shortest step throughout, and a concave
-    penalty is replaced by its tangent at `x`. Neither moves a fixed point.
+    A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
+    `x`. Neither moves a fixed point.
     """
     bounded = penalty if isinstance(penalty, Bounded) else None
     penalty = penalty if bounded is None else bounded.penalty
     if isinstance(penalty, GroupL2 | SparseGroup):
-        return _group_step(step_of, penalty, bounded, x, gradient, moments)
-    moved = _entry_step(penalty, x, gradient, jax.tree.map(step_of, moments))
+        return _group_step(metric, penalty, bounded, x, mean, moments)
+    moved = _entry_step(penalty, x, mean, metric.gain, jax.tree.map(metric.step_of, moments))
     return moved if bounded is None else bounded.box.prox(moved)
 
 
-def _entry_step(penalty: Penalty, x: PyTree, gradient: PyTree, steps: PyTree) -> PyTree:
-    moved = jax.tree.map(lambda a, g, step: a - scaled(g, step), x, gradient, steps)
+def _entry_step(penalty: Penalty, x: PyTree, mean: PyTree, gain: Array, steps: PyTree) -> PyTree:
+    moved = jax.tree.map(lambda a, m, step: a - scaled(m, scaled(step, gain)), x, mean, steps)
     if isinstance(penalty, Box | Zero):
         return penalty.prox(moved)
     if isinstance(penalty, MCP | SCAD):
@@ -62,22 +67,43 @@ def _shrink_entries(penalty: Any, x: PyTree, steps: PyTree) -> PyTree:
 
 
 def _group_step(
-    step_of: StepOf,
+    metric: Metric,
     penalty: GroupL2 | SparseGroup,
     bounded: Bounded | None,
     x: PyTree,
-    gradient: PyTree,
+    mean: PyTree,
     moments: PyTree,
 ) -> PyTree:
     entries, groups = penalty._parts(x) if isinstance(penalty, SparseGroup) else (Zero(), penalty)
     moments, restore_steps, partition, strengths = groups._lined_up(moments)
-    shortest = step_of(partition.max(moments))
+    shortest = metric.step_of(partition.max(moments))
     shared = jnp.broadcast_to(partition.spread(shortest, moments), moments.shape)
-    moved = _entry_step(entries, x, gradient, restore_steps(shared))
+    moved = _entry_step(entries, x, mean, metric.gain, restore_steps(shared))
     thresholds = weighted(shortest, jnp.zeros_like(shortest) + strengths)  # sharded like the rows
     if bounded is not None and bounded._needs_search:
         return bounded._shrink_groups(moved, thresholds, partition)
     array, restore = as_one_array(moved if bounded is None else bounded.box.prox(moved))
-    # `prox.group_l2` would take a further pass to guard squares that no parameter overflows.
-    norms = safe_sqrt(partition.sum(squared_modulus(array)))
-    return restore(scaled(array, partition.spread(shrink_factor(norms, thresholds), array)))
+    if (
+        isinstance(penalty, GroupL2)
+        and bounded is None
+        and array.ndim > 1
+        and partition.labels is None
+    ):
+        squares = _squares_after_step(
+            partition, as_one_array(x)[0], as_one_array(mean)[0], scaled(shortest, metric.gain)
+        )
+    else:  # `prox.group_l2` would take a further pass, to guard squares that no parameter overflows
+        squares = partition.sum(squared_modulus(array))
+    factors = shrink_factor(safe_sqrt(squares), thresholds)
+    return restore(scaled(array, partition.spread(factors, array)))
+
+
+def _squares_after_step(rows: Partition, x: Array, gradient: Array, step: Array) -> Array:
+    """`‖x − step · gradient‖²` of each row, without storing that difference.
+
+    Digits cancel only if the step happens to carry a row to zero, which no fixed point does.
+    """
+    xx, xg, gg = (
+        rows.sum((a.conj() * b).real) for a, b in ((x, x), (x, gradient), (gradient, gradient))
+    )
+    return jnp.maximum(xx - step * (2 * xg - step * gg), 0)

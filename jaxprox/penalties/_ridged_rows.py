@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, nonnegative
+from jaxprox._base import Flag, as_reals, nonnegative
 from jaxprox._engine import Terms
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import ElasticNet, valid_ratio
@@ -22,6 +22,11 @@ class RidgedRows(Penalty):
     strength: Any
     l1_ratio: Any
     _suits_engine: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._set(strength=as_reals(self.strength, "strength"))
+        self._set(l1_ratio=as_reals(self.l1_ratio, "l1_ratio"))
+        self._valid()
 
     def __call__(self, x: Array) -> Array:
         rows, ridge = self._parts(x)

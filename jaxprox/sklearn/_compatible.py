@@ -48,6 +48,11 @@ class DescentOptions:
     selection: str = "cyclic"
 
 
+def given(value: Any) -> Any:
+    """None for the words that scikit-learn uses as defaults that it is about to change."""
+    return None if isinstance(value, str) and value in ("warn", "deprecated") else value
+
+
 class SparseCoefficients:
     coef_: Any
 
@@ -118,7 +123,10 @@ class Splitting:
         self, X: Any, y: Any, params: Any, classifier: bool = False
     ) -> list[list[np.ndarray]]:
         """The numbers of the training rows and of the test rows."""
-        splits = check_cv(self.cv, y, classifier=classifier).split(X, y, **params)
+        cv = self.cv
+        if cv is None and classifier:
+            cv = int(np.clip(np.unique(y, return_counts=True)[1].max(), 2, 5))
+        splits = check_cv(cv, y, classifier=classifier).split(X, y, **params)
         if not (folds := [[np.arange(X.shape[0])[rows] for rows in pair] for pair in splits]):
             raise ValueError("cv gives no folds. Pass a number, a splitter or (train, test) pairs.")
         return folds

@@ -54,7 +54,7 @@ class _SparsePrecision(EmpiricalCovariance):
         self.covariance_ = (inverse + inverse.T) / 2
         self.dual_gap_, self.n_iter_ = float(fit.gap), int(fit.num_steps)
         values, gaps = (np.asarray(a).tolist() for a in (fit.history.value, fit.history.gap))
-        self.costs_ = list(zip(values, gaps, strict=True))[1 : self.n_iter_ + 1]
+        self.costs_ = list(zip(values, gaps, strict=True))[min(1, self.n_iter_) : self.n_iter_ + 1]
 
 
 @dataclass(repr=False, eq=False)

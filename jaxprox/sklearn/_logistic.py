@@ -75,9 +75,11 @@ class _PenaltyName:
     def __get__(self, model: Any, owner: Any = None) -> Any:
         if model is None:
             return "deprecated"
-        if (given := model._given_penalty) != "deprecated":
-            return given
+        if not (isinstance(name := model._given_penalty, str) and name == "deprecated"):
+            return name
         ratios = np.asarray(0 if model._l1_ratios() is None else model._l1_ratios())
+        if ratios.dtype.kind not in "iuf":  # `fit` will say so
+            return name
         return "l1" if np.allclose(ratios, 1) else "elasticnet" if ratios.any() else "l2"
 
     def __set__(self, model: Any, value: Any) -> None:

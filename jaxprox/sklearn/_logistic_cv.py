@@ -10,9 +10,10 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from jaxprox import penalties
+from jaxprox._base import check_choice
 from jaxprox._driver import Grid, explain, follow_all, member
 from jaxprox.sklearn._base import candidates, check_switch, task_of
-from jaxprox.sklearn._compatible import Splitting, reported
+from jaxprox.sklearn._compatible import Splitting, given, reported
 from jaxprox.sklearn._design import all_one
 from jaxprox.sklearn._logistic import Classifier, ClassTask
 from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes
@@ -25,7 +26,8 @@ class LogisticRegressionCV(Splitting, Classifier):
     Args:
         Cs: A list, or the size of a geometric grid from 1e-4 to 1e4.
         l1_ratios: The values of `l1_ratio` to try.
-        cv: A number of stratified folds, 5 by default; a splitter; or `(train, test)` pairs.
+        cv: A number of stratified folds, by default 5 or the size of the largest class if that is
+            less; a splitter; or `(train, test)` pairs.
         scoring: A scikit-learn scorer or its name; None is accuracy. A fold on which it is
             undefined for every candidate does not count.
         refit: Fit to all rows at the choice. Otherwise the best fits of the folds are averaged.
@@ -60,20 +62,24 @@ class LogisticRegressionCV(Splitting, Classifier):
     def score(self, X: Any, y: Any, sample_weight: Any = None, **score_params: Any) -> float:
         """By `scoring`, but that its default of "neg_log_loss" gives the accuracy."""
         routed = self._routed("score", score_params, sample_weight)[1]
-        if self.scoring in (None, "neg_log_loss"):
+        if given(self.scoring) in (None, "neg_log_loss"):
             return super().score(X, y, sample_weight)
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return scorer_of_all_classes(self)(self, X, y, **weights if routed is None else routed)
+        return scorer_of_all_classes(self)(
+            self._trial(), X, y, **weights if routed is None else routed
+        )
 
     def _fit(
         self, X: Any, y: np.ndarray, weights: np.ndarray, routed: Any = None, **more: Any
     ) -> None:
-        for name in ("refit", "use_legacy_attributes"):
-            check_switch(self, name)
+        check_switch(self, "refit")
+        check_choice("use_legacy_attributes", self.use_legacy_attributes, True, False, "warn")
         if self._given_penalty is None:
             raise ValueError("penalty=None leaves no C to choose. Use LogisticRegression.")
         Cs = self._grid()
-        ratios = candidates(self._ratios_of_penalty(self.l1_ratios, "l1_ratios"), "l1_ratios")
+        ratios = candidates(
+            self._ratios_of_penalty(given(self.l1_ratios), "l1_ratios"), "l1_ratios"
+        )
         numbers, weighted = self._encode(y, weights)
         design, folds = self._design(X, weights), self._folds(X, y, routed[0], classifier=True)
         # A fixed C is another strength on each fold, so `cross_validate` does not serve.
@@ -113,6 +119,10 @@ class LogisticRegressionCV(Splitting, Classifier):
         if self.use_legacy_attributes:
             self._take_legacy_shapes()
 
+    def _trial(self) -> Self:
+        """A copy for a scorer, which may call its `score`."""
+        return copy.copy(self).set_params(scoring=None)
+
     def _held_out_scores(
         self,
         fits: np.ndarray,
@@ -124,7 +134,7 @@ class LogisticRegressionCV(Splitting, Classifier):
     ) -> np.ndarray:
         if params is None:
             params = {} if all_one(weights) else {"sample_weight": weights}
-        scorer, trial = scorer_of_all_classes(self), copy.copy(self)
+        scorer, trial = scorer_of_all_classes(self), self._trial()
         trial.__dict__.pop("feature_names_in_", None)  # it scores plain arrays
         table, refusals = np.full(fits.shape[:3], np.nan), []
         for k, test in tests.items():
@@ -147,7 +157,7 @@ class LogisticRegressionCV(Splitting, Classifier):
 
     def _take_legacy_shapes(self) -> None:
         """By class, with the `Cs` before the ratios, which have no axis unless they were given."""
-        unnamed = self.l1_ratios is None or self.l1_ratios is type(self).l1_ratios
+        unnamed = given(self.l1_ratios) is None or self.l1_ratios is type(self).l1_ratios
 
         def turned(table: np.ndarray) -> np.ndarray:
             return table[:, 0] if unnamed else table.swapaxes(1, 2)
@@ -182,7 +192,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         return found
 
     def _l1_ratios(self) -> Any:
-        return getattr(self, "l1_ratio_", self.l1_ratios)
+        return getattr(self, "l1_ratio_", given(self.l1_ratios))
 
     def _grid(self) -> np.ndarray:
         if isinstance(self.Cs, Integral):

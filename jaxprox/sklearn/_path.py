@@ -10,11 +10,12 @@ from sklearn.utils import check_scalar, check_X_y
 from jaxprox import losses, penalties
 from jaxprox._driver import path
 from jaxprox.sklearn._base import _ACCEPTED, candidates, solver_options, solving
+from jaxprox.sklearn._compatible import given
 
 
 def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_top: bool) -> dict[str, Any]:
     """scikit-learn's description of a grid, as the arguments of `jaxprox.path`."""
-    alphas = 100 if alphas is None else alphas
+    alphas, n_alphas = 100 if given(alphas) is None else alphas, given(n_alphas)
     if not isinstance(alphas, Integral):
         alphas = candidates(alphas, "alphas")
         if not (np.isfinite(alphas) & (alphas >= 0)).all():

@@ -10,11 +10,12 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 
 from jaxprox.sklearn._base import callers_level
+from jaxprox.sklearn._compatible import given
 
 
 def scorer_of_all_classes(classifier: Any) -> Any:
     """The scorer for `classifier.scoring`, told the classes if its metric can be."""
-    scorer = check_scoring(classifier, classifier.scoring)
+    scorer = check_scoring(classifier, given(classifier.scoring))
     # scikit-learn has no public way to add an argument to a scorer without metadata routing.
     if not (hasattr(scorer, "_score_func") and hasattr(scorer, "_kwargs")):
         return scorer

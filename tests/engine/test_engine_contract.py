@@ -11,7 +11,16 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox import penalties
 from tests.contract import check, planted, problem
-from tests.reference import PROMISE, build, each_dtype, mean_loss, penalty_pair, sample, solve, targets
+from tests.reference import (
+    PROMISE,
+    build,
+    each_dtype,
+    mean_loss,
+    penalty_pair,
+    sample,
+    solve,
+    targets,
+)
 
 LOSSES = ["Squared", "Huber", "Poisson", "Logistic", "SquaredHinge", "Multinomial"]
 PENALTIES = [

@@ -43,7 +43,7 @@ def test_derivatives_match_finite_differences_and_the_sort_can_be_traced(ties):
     @jax.jit
     def parts(x, time, rows):
         loss = Cox(X, time, event, ties=ties, **rows)
-        slope = jp.solvers.FISTA().init(jp.Problem(loss), x).point.gradient
+        slope = jp.solvers.ProxNewton().init(jp.Problem(loss), x).point.gradient
         return loss(x), jax.grad(loss)(x), slope, ExactHessian.of(loss, x).matvec(v)
 
     value, gradient, slope, product = parts(x, time, rows)
@@ -62,7 +62,10 @@ def test_fits_with_strata_and_weights_and_their_early_gaps(ties, container, each
     loss = pickle.loads(pickle.dumps(Cox(container(X), time, event, ties=ties, **labels)))
     fit = jp.minimize(loss, L1(0.03), history=True)
     assert_allclose(fit.value, optimum, 1e-6)
-    assert fit.gap < 1e-6 * optimum and not (fit.history.value - fit.history.gap > optimum + 1e-8).any()
+    assert (
+        fit.gap < 1e-6 * optimum
+        and not (fit.history.value - fit.history.gap > optimum + 1e-8).any()
+    )
 
 
 def lung_cancer():
@@ -101,7 +104,9 @@ def test_matched_pairs_are_a_logistic_regression_on_their_differences(container)
     for make in (L1, MCP):
         fit = jp.minimize(loss, make(0.01)).x
         assert_allclose(2 * loss(fit), pairs(fit))
-    assert_allclose(2 * jp.minimize(loss, L1(0.005)).value, jp.minimize(pairs, L1(0.01)).value, 2e-6)
+    assert_allclose(
+        2 * jp.minimize(loss, L1(0.005)).value, jp.minimize(pairs, L1(0.01)).value, 2e-6
+    )
 
 
 def test_a_column_that_orders_the_events_has_no_best_coefficient():

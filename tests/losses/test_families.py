@@ -11,10 +11,25 @@ import jaxprox as jp
 from jaxprox import losses, solvers
 from jaxprox.penalties import L1, ElasticNet
 from tests.contract import check, problem
-from tests.reference import LOSSES, SOLVERS, TOOLKIT, build, each_container, mean_loss, name_of, sample, solve, targets
+from tests.reference import (
+    LOSSES,
+    SOLVERS,
+    TOOLKIT,
+    build,
+    each_container,
+    mean_loss,
+    name_of,
+    sample,
+    solve,
+    targets,
+)
 
 NEW = ["Cox", "Gamma", "Quantile", "Tweedie"]
-MORE = [solvers.FrankWolfe(), solvers.ShrinkNewton(subsample=0.5), solvers.CoordinateDescent(accelerate=True)]
+MORE = [
+    solvers.FrankWolfe(),
+    solvers.ShrinkNewton(subsample=0.5),
+    solvers.CoordinateDescent(accelerate=True),
+]
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, *TOOLKIT, *MORE], ids=name_of)
@@ -53,18 +68,28 @@ def test_paths_folds_and_batches_agree_with_single_solves(kind, each_form):
         return solve(mean_loss(kind, z[rows], y[rows]) + strength * cp.norm1(x)), z
 
     batch = jax.vmap(lambda o, s: jp.minimize(loss(o), L1(s)).value)(offsets, strengths)
-    assert_allclose(batch, [optimum(*pair)[0] for pair in zip(offsets, strengths, strict=True)], 1e-6)
+    assert_allclose(
+        batch, [optimum(*pair)[0] for pair in zip(offsets, strengths, strict=True)], 1e-6
+    )
     found = jp.cross_validate(loss(offsets[0]), L1(1.0), strengths, folds=labels, tol=1e-11)
     assert_allclose(found.path.value, [optimum(offsets[0], s)[0] for s in strengths], 1e-6)
     training = labels != 0
     z = optimum(offsets[0], strengths[1], training)[1].value
-    everywhere, trained = (mean_loss(kind, z[rows], y[rows]).value for rows in (labels >= 0, training))
+    everywhere, trained = (
+        mean_loss(kind, z[rows], y[rows]).value for rows in (labels >= 0, training)
+    )
     assert_allclose(found.scores[0, 1], 2 * everywhere - trained, 1e-4)
 
 
 @pytest.mark.parametrize(
     ("kind", "name", "at"),
-    [("Cox", "sample_weight", 1.0), ("Cox", "offset", 0.0), ("Gamma", "offset", 0.0), ("Tweedie", "power", 1.4), ("Quantile", "quantile", 0.6)],
+    [
+        ("Cox", "sample_weight", 1.0),
+        ("Cox", "offset", 0.0),
+        ("Gamma", "offset", 0.0),
+        ("Tweedie", "power", 1.4),
+        ("Quantile", "quantile", 0.6),
+    ],
 )
 def test_derivatives_of_the_solution_match_finite_differences(kind, name, at, each_form):
     X, y = sample(50, 6, kind=kind)
@@ -86,9 +111,13 @@ def test_fits_with_exposure_agree_with_glum(kind, power, container):
     (X, y), rng = sample(300, 20, kind=kind), np.random.default_rng(1)
     rows = {"sample_weight": rng.uniform(0.5, 2, 300), "offset": np.log(rng.uniform(0.1, 1, 300))}
     family = glum.TweedieDistribution(power)
-    expected = glum.GeneralizedLinearRegressor(family=family, link="log", alpha=0.05, l1_ratio=0.8, gradient_tol=1e-10).fit(X, y, **rows)
+    expected = glum.GeneralizedLinearRegressor(
+        family=family, link="log", alpha=0.05, l1_ratio=0.8, gradient_tol=1e-10
+    ).fit(X, y, **rows)
     loss, penalty = build(kind, container(X), y, fit_intercept=True, **rows), ElasticNet(0.05, 0.8)
-    assert_allclose(jp.minimize(loss, penalty).value, jp.Problem(loss, penalty)(expected.coef_), 1e-6)
+    assert_allclose(
+        jp.minimize(loss, penalty).value, jp.Problem(loss, penalty)(expected.coef_), 1e-6
+    )
     x = jp.minimize(loss, penalty, tol=1e-12).x
     assert_allclose(x, expected.coef_, atol=1e-6)
     assert_allclose(loss.intercept(x), expected.intercept_, atol=1e-6)
@@ -96,7 +125,10 @@ def test_fits_with_exposure_agree_with_glum(kind, power, container):
 
 def test_tweedie_meets_poisson_and_gamma_at_its_ends():
     (X, y), x = sample(30, 4, kind="Gamma"), np.full(4, 0.3)
-    for power, expected in ((1, losses.Poisson(X, y)(x) + np.mean(y * np.log(y) - y)), (2, losses.Gamma(X, y)(x))):
+    for power, expected in (
+        (1, losses.Poisson(X, y)(x) + np.mean(y * np.log(y) - y)),
+        (2, losses.Gamma(X, y)(x)),
+    ):
         for near in (power, power + (1.5 - power) * 1e-9):
             assert_allclose(losses.Tweedie(X, y, power=near)(x), expected)
             assert_allclose(jax.jit(losses.Tweedie(X, y, power=near))(x), expected)
@@ -119,7 +151,9 @@ def test_the_default_quantile_fit_is_near_the_linear_program(quantile, unit, eac
     optimum = solve(cp.mean(cp.maximum(quantile * r, (quantile - 1) * r)) + 0.01 * cp.norm1(x))
     loss = losses.Quantile(X, unit * y, quantile=quantile, fit_intercept=True)
     fit = jp.minimize(loss, L1(0.01))
-    assert fit.value - fit.gap <= unit * optimum <= fit.value + loss.delta / 2 <= 1.05 * unit * optimum
+    assert (
+        fit.value - fit.gap <= unit * optimum <= fit.value + loss.delta / 2 <= 1.05 * unit * optimum
+    )
     assert abs(np.mean(unit * y < X @ fit.x + loss.intercept(fit.x)) - quantile) < 0.02
 
 
@@ -162,5 +196,7 @@ def test_mistakes_name_their_cause_and_the_first_bad_row(message):
     ids=["targets", "offset", "time"],
 )
 def test_traced_mistakes_give_a_status(make):
-    status = jax.jit(lambda bad: jp.minimize(make(bad), L1(0.1)).status)(np.array([1, np.nan, 2, 3]))
+    status = jax.jit(lambda bad: jp.minimize(make(bad), L1(0.1)).status)(
+        np.array([1, np.nan, 2, 3])
+    )
     assert status == jp.Status.INVALID_INPUT

@@ -100,6 +100,8 @@ SEPARABLE = [
     penalties.GroupL2(0.3, GROUPS),
     penalties.SparseGroup(0.4, 0.5, GROUPS),
     penalties.Bounded(L1(0.2), -0.3, 1.1),
+    penalties.Bounded(penalties.GroupL2(0.2, None), 0.0),
+    penalties.Bounded(penalties.SparseGroup(0.2, 0.5, None), -0.3, 1.1),
     penalties.Box(-0.3, 1.1),
     penalties.MCP(0.2, 8.0),
 ]

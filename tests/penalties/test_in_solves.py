@@ -30,7 +30,8 @@ def check_against_cvxpy(kind, container, solver, dtype, p):
     penalty, expression, constraints = penalty_pair(kind, v, np.random.default_rng(0), 0.05)
     optimum = solve(mean_loss("Squared", X @ v, y) + expression, constraints)
     solution = jp.minimize(Squared(container(X.astype(dtype)), y), penalty, solver=solver)
-    assert solution.converged and solution.gap >= solution.value - optimum * (1 + 1e-8)
+    assert solution.converged and np.isnan(solution.gap) == kind.startswith("Boxed")
+    assert not solution.gap < solution.value - optimum * (1 + 1e-8)
     assert_allclose(solution.value, optimum, rtol=PROMISE[dtype])
 
 
@@ -44,6 +45,30 @@ def test_bounds_with_l1(container, solver, dtype):
 @pytest.mark.parametrize("kind", ["SLOPE", "TotalVariation"])
 def test_ordered_penalties(kind, solver):
     check_against_cvxpy(kind, np.asarray, solver, np.float64, 20)
+
+
+@pytest.mark.parametrize("solver", [None, *SOLVERS, jp.solvers.CoordinateDescent()], ids=name_of)
+@pytest.mark.sampled(2)
+def test_groups_of_one_sign(solver, each_form):
+    check_against_cvxpy("PositiveGroupL2", np.asarray, solver, np.float64, 60)
+
+
+@pytest.mark.parametrize("kind", ["BoxedSparseGroup", "BoxedGroupLinf", "PositiveGroupLinf"])
+def test_groups_in_a_box(kind):
+    check_against_cvxpy(kind, np.asarray, None, np.float64, 20)
+
+
+def test_bounds_that_were_swapped_in_do_not_pass_for_signs():
+    penalty = jax.tree.map(lambda a: a + (a == 0) * (a.ndim == 0), Bounded(GroupL2(0.1, None), 0.0))
+    with pytest.raises(ValueError, match="Build it again"):
+        jp.minimize(Squared(np.eye(2), [1.0, 2.0]), penalty)
+
+
+def test_a_path_of_positive_groups_starts_at_the_pull_that_is_allowed(each_form):
+    loss = Squared(np.eye(3), [-9.0, 6.0, 3.0])
+    fits = jp.path(loss, Bounded(GroupL2(1.0, [0, 0, 1]), 0.0), num_strengths=2, min_ratio=0.25)
+    assert_allclose(fits.strengths, [2, 0.5])
+    assert_allclose(fits.x, [[0, 0, 0], [0, 4.5, 1.5]], atol=1e-5)
 
 
 def test_a_bounded_path_starts_at_the_pull_that_is_allowed():
@@ -78,12 +103,15 @@ def test_a_concave_path_ends_at_least_squares_on_the_true_support():
     "penalty",
     [
         lambda s, a: Bounded(L1(s), -a / 80, a / 20),
+        lambda s, a: Bounded(GroupL2(s, np.arange(8) // 2, a / np.arange(10, 14)), 0.0),
+        lambda s, a: Bounded(GroupL2(s, np.arange(8) // 2), -a / 80, a / 14),
+        lambda s, a: Bounded(jp.penalties.GroupLinf(s, np.arange(8) // 2), -a / 80, a / 14),
         lambda s, a: jp.penalties.PerLeaf(MCP(s, a)),
         lambda s, a: SCAD(s, a),
         lambda s, a: SLOPE(s, 1 + a / np.arange(8, 16)),
         lambda s, a: TotalVariation(s, 1 + a / np.arange(8, 15)),
     ],
-    ids=["Bounded", "MCP", "SCAD", "SLOPE", "TotalVariation"],
+    ids=["Bounded", "signs", "boxed", "boxed-linf", "MCP", "SCAD", "SLOPE", "TotalVariation"],
 )
 def test_derivatives(penalty):
     X, y = sample(60, 8)

@@ -38,6 +38,9 @@ def test_prox_value_and_conjugate_agree_with_cvxpy(kind, shape):
         # (x - u) / step is a subgradient at u, where Fenchel's inequality is tight.
         subgradient = (x - u) / 0.8
         scale, conjugate = dual(penalty, subgradient)
+        if kind.startswith("Boxed"):  # no conjugate is known, and none is claimed
+            assert np.isnan(scale)
+            continue
         assert_allclose(scale, 1, atol=1e-9)
         assert_allclose(conjugate, np.vdot(subgradient, u) - value, atol=1e-9)
 

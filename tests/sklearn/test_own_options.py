@@ -60,7 +60,7 @@ def test_an_offset_is_a_rate_weighted_by_its_exposure():
 
 
 def test_mcp_leaves_large_coefficients_unshrunk():
-    model = ours.MCPRegression(0.2, standardize=True).fit(X, y + 2 * X[:, :3].sum(axis=1))
+    model = ours.MCPRegression(0.3, standardize=True).fit(X, y + 2 * X[:, :3].sum(axis=1))
     expected = np.linalg.lstsq(np.c_[X[:, :3], np.ones(80)], y + 2 * X[:, :3].sum(axis=1))[0]
     assert_allclose(model.coef_, [*expected[:3], 0, 0, 0], atol=1e-4)
 

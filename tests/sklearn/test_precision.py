@@ -42,12 +42,20 @@ def test_the_data_sets_the_precision_of_every_estimator(name, precision, contain
 def check_precision(name, precision, container):
     model = getattr(ours, name)()
     model.set_params(**{key: OPTIONS[key] for key in model.get_params().keys() & OPTIONS})
-    features = X.astype(precision) if name == "GraphicalLasso" else container(X.astype(precision))
-    y = CLASSES if is_classifier(model) else TARGET
+    features = X.astype(precision) if "Graphical" in name else container(X.astype(precision))
+    y = (
+        CLASSES
+        if is_classifier(model)
+        else np.c_[TARGET, -TARGET]
+        if "MultiTask" in name
+        else TARGET
+    )
+    if name in ("PoissonRegressor", "GammaRegressor"):
+        y = np.exp(TARGET / 4)
     with jax.enable_x64(False):
         score = model.fit(features, y).score(features, y)
         methods = ["decision_function", "predict_proba"] if is_classifier(model) else ["predict"]
         outputs = [getattr(model, method)(features) for method in methods if hasattr(model, method)]
         assert not jax.config.jax_enable_x64
     assert {array.dtype for array in fitted_arrays(model) + outputs} == {np.dtype(precision)}
-    assert score > (-10 if name == "GraphicalLasso" else 0.99)
+    assert score > (-10 if "Graphical" in name else 0.9 if "Cox" in name else 0.99)

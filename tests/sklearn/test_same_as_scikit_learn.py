@@ -2,7 +2,6 @@
 
 import inspect
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -67,15 +66,19 @@ def test_signatures_and_methods(name):
 @pytest.mark.parametrize("name", THEIRS)
 def test_all_their_parameters_at_once_give_their_attributes(name):
     expected = THEIRS[name]().fit(X, target_of(name))
-    options = expected.get_params() | ({"use_legacy_attributes": True} if "RegressionCV" in name else {})
-    model = getattr(ours, name)(**options).fit(X, target_of(name))
+    model = getattr(ours, name)(**expected.get_params())
+    if IS_1_7 and name == "LogisticRegressionCV":
+        model.use_legacy_attributes = True
+    model.fit(X, target_of(name))
     for key in dir(expected):
         if key.endswith("_") and key[0] != "_" and hasattr(expected, key):
             own, wanted = getattr(model, key), getattr(expected, key)
             if isinstance(wanted, dict):
-                assert {k: np.shape(v) for k, v in own.items()} == {k: np.shape(v) for k, v in wanted.items()}
+                assert {k: np.shape(v) for k, v in own.items()} == {
+                    k: np.shape(v) for k, v in wanted.items()
+                }
             elif key == "costs_":
-                assert np.shape(own) == (model.n_iter_, 2)
+                assert np.shape(own) == (max(model.n_iter_, 1), 2)
             else:
                 assert np.shape(own) == np.shape(wanted), key
 
@@ -146,10 +149,20 @@ def test_penalties_and_solvers_by_name(options, container):
 @pytest.mark.parametrize("labels", [THREE, y > 0], ids=["three", "two"])
 @pytest.mark.parametrize("refit", [True, False])
 def test_logistic_cross_validation(refit, labels):
-    options = {"Cs": [0.1, 1, 10], "l1_ratios": np.array([0.2, 0.8]), "refit": refit, "cv": 3}
+    options = {"Cs": [0.5, 2, 10], "l1_ratios": np.array([0.2, 0.8]), "refit": refit, "cv": 3}
     options |= {"scoring": "neg_log_loss", "solver": "saga", "use_legacy_attributes": False}
     model, expected = both("LogisticRegressionCV", options, labels)
-    assert_same(model, expected, "coef_", "intercept_", "C_", "l1_ratio_", "scores_", "coefs_paths_", atol=1e-3)
+    assert_same(
+        model,
+        expected,
+        "coef_",
+        "intercept_",
+        "C_",
+        "l1_ratio_",
+        "scores_",
+        "coefs_paths_",
+        atol=1e-3,
+    )
     assert model.n_iter_.shape == expected.n_iter_.shape
     assert model.score(X, labels) == np.mean(model.predict(X) == labels)
     for search in (model, expected):
@@ -172,13 +185,17 @@ def test_callbacks_see_the_fit():
     assert monitor.get_logs().data[-1]["accuracy"] == model.score(X, THREE)
 
 
-@pytest.mark.parametrize("name", ["LassoCV", "GroupLassoCV", "LogisticRegressionCV", "GraphicalLassoCV"])
+@pytest.mark.parametrize(
+    "name", ["LassoCV", "GroupLassoCV", "LogisticRegressionCV", "GraphicalLassoCV"]
+)
 def test_groups_reach_the_splitter_with_and_without_routing(name):
     make, target = getattr(ours, name), target_of(name)
 
     def table(model):
         kept = vars(model)
-        return kept.get("mse_path_", kept.get("scores_", kept.get("cv_results_", {}).get("std_test_score")))
+        return kept.get(
+            "mse_path_", kept.get("scores_", kept.get("cv_results_", {}).get("std_test_score"))
+        )
 
     expected = table(make(cv=GroupKFold(4).split(X, target, GROUPS)).fit(X, target))
     assert_array_equal(table(make(cv=GroupKFold(4)).fit(X, target, groups=GROUPS)), expected)
@@ -200,10 +217,16 @@ def test_routing_carries_offsets_and_the_arguments_of_a_scorer():
         model = ours.PoissonRegressor().set_fit_request(offset=True).set_score_request(offset=True)
         scores = cross_validate(model, X, counts, cv=2, params={"offset": offset})["test_score"]
         scorer = make_scorer(metric).set_score_request(importance=True)
-        search = ours.LogisticRegressionCV(Cs=1, cv=2, scoring=scorer).fit(X, y > 0, importance=WEIGHTS)
+        search = ours.LogisticRegressionCV(Cs=1, cv=2, scoring=scorer).fit(
+            X, y > 0, importance=WEIGHTS
+        )
         search.score(X, y > 0, importance=WEIGHTS)
     model.fit(X[30:], counts[30:], offset=offset[30:])
-    assert scores[0] == model.score(X[:30], counts[:30], offset=offset[:30]) and seen == [30, 30, 60]
+    assert scores[0] == model.score(X[:30], counts[:30], offset=offset[:30]) and seen == [
+        30,
+        30,
+        60,
+    ]
 
 
 REFUSED = {

@@ -47,8 +47,10 @@ void Curvature::update(const Predictions& at, double damping) {
   for (Index k = 0; k < planes; ++k) {
     const double* exact = &at.curvatures[k * n];
     const double mean = sum(n, [&](Index i) { return exact[i]; });
-    // Without any curvature, take that of a parabola with this value and slope.
-    const double secant = at.sums.quadratic / at.sums.deviance;
+    // Without any curvature, take that of a parabola with this value and these slopes.
+    const double* slopes = &at.slopes[k * n];
+    auto squared = [&](Index i) { return shares[i] > 0 ? square(slopes[i]) / shares[i] : 0; };
+    const double secant = mean > 0 ? 0 : sum(n, squared) / (2 * at.sums.deviance);
     const double floor = mean > 0 ? kCurvatureFloor * mean : secant > 0 ? secant : 1;
     double* weights = &weights_[k * n];
     for (Index i = 0; i < n; ++i) weights[i] = exact[i] + shares[i] * (floor + damping);
