@@ -68,6 +68,20 @@ def test_cross_validation_keeps_the_known_predictors_of_diabetes(tmp_path):
 
 
 @pytest.mark.slow
+def test_lymph_nodes_predict_a_relapse(tmp_path):
+    printed = output(ROOT / "examples/survival.py", folder=tmp_path)
+    assert float(re.search(r"pnodes.* by (\S+)", printed)[1]) > 1.3
+    assert numbers_in(printed)[-1] > 0.65 and (tmp_path / "survival.png").exists()
+
+
+@pytest.mark.slow
+def test_the_claims_of_the_risky_regions_are_found(tmp_path):
+    printed = output(ROOT / "examples/insurance_claims.py", folder=tmp_path)
+    assert set(re.findall(r"region_(R\d+)", printed)) == {"R0", "R1", "R2"}
+    assert abs(numbers_in(printed)[-1] - 1) < 0.1 and (tmp_path / "claims.png").exists()
+
+
+@pytest.mark.slow
 def test_the_whole_grid_converges(tmp_path):
     printed = output(ROOT / "examples/parameter_grid.py", folder=tmp_path)
     assert "960 of 960" in printed and numbers_in(printed)[-1] > 93
