@@ -254,7 +254,7 @@ class FlatLinearLoss(FlatLoss):
         change = products - old.products
         if self.loss._is_centred:
             change -= self.loss._weigh(change).sum(axis=0, keepdims=True)
-        return self.loss._mean(change**2)
+        return self.loss._mean(self.loss._damping(self.predictions(old)) * change**2)
 
 
 def completed(point: Point, gradient: Array, sensitivity: Array) -> Point:

@@ -302,11 +302,16 @@ class LinearLoss(Struct):
         return fixed._best_intercept(fixed._with_offset(zeros), zeros.sum(axis=0))[None]
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
-        """The Hessian in `z`, with `damping` added to each sample's second derivative."""
+        """The Hessian in `z`, with `damping` times `_damping` added to each second derivative."""
         second = self._curvatures(z)
         limits = jnp.finfo(z.dtype)
         floor = limits.eps * self._mean(second) + limits.tiny**0.25
-        return Curvature(self._weigh(second + floor + damping), self.fit_intercept)
+        return Curvature(
+            self._weigh(second + floor + damping * self._damping(z)), self.fit_intercept
+        )
+
+    def _damping(self, z: Array) -> Any:
+        return 1.0
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         def derivatives(intercept: Array) -> tuple[Array, Array, Array]:

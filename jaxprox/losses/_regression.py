@@ -89,6 +89,11 @@ class ClippedSlope(_OfResiduals, init=False):
         curvature = self._limits_for(z)[2]
         return jnp.where(self._slopes(z) == curvature * (z - self.y), curvature, 0)
 
+    def _damping(self, z: Array) -> Array:
+        """The weights of reweighted least squares, which hold back the rows near the parabola."""
+        least, largest, curvature = self._limits_for(z)
+        return curvature / jnp.fmax(2 * curvature * jnp.abs(z - self.y) / (largest - least), 1)
+
     def _scale(self, z: Array, deviance: Array) -> Array:
         """An outlier's distance is a constant in the loss, which a geometric mean hardly sees."""
         least, largest, curvature = self._limits_for(z)

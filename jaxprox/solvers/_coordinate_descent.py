@@ -139,7 +139,8 @@ class CoordinateDescent(Solver):
         if self.curvature == "bound":
             weights = by_rows(loss.shares(), jnp.full_like(point.products, bound))
         else:
-            weights = loss.curvature(point, _LEAST_CURVATURE * bound).weights
+            weights = loss.curvature(point).weights
+            weights += _LEAST_CURVATURE * bound * by_rows(loss.shares(), jnp.ones_like(weights))
         sums = loss.X.square_sums(weights, False)
         assert sums is not None
         diagonal = positive(sums.ravel())

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
@@ -200,3 +201,13 @@ def test_traced_mistakes_give_a_status(make):
         np.array([1, np.nan, 2, 3])
     )
     assert status == jp.Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(("shape", "mean"), [((60, 200), 0), ((2000, 50), 50)], ids=["wide", "far"])
+def test_an_extreme_quantile_is_found_from_a_cold_start(shape, mean, each_form):
+    X, y = sample(*shape)
+    loss = losses.Quantile(
+        scipy.sparse.csc_array(X + mean), 1e-4 * y, quantile=0.02, fit_intercept=True
+    )
+    fit = jp.minimize(loss, L1(1e-4))
+    assert fit.converged and fit.gap < 1e-4 * fit.value

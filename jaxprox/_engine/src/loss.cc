@@ -121,6 +121,16 @@ struct Clipped final : OfResiduals<Clipped> {
     return std::fmin(deviance, 10 * typical);
   }
 
+  // The weights of reweighted least squares. They hold back the rows that are near the parabola.
+  Vector damping(const Vector& z, const Vector& shares, Index plane) const override {
+    Vector added = shares;
+    for (Index i = 0; i < n_; ++i) {
+      const double r = std::abs(z[plane * n_ + i] - y_[plane * n_ + i]);
+      added[i] *= std::fmin(curvature_, (largest_ - least_) / (2 * r));
+    }
+    return added;
+  }
+
   double least_, largest_, curvature_;
 };
 

@@ -49,6 +49,11 @@ class Loss {
   // Where to begin the search for the intercept of one plane.
   virtual double first_intercept(const double* z, const Vector& shares, Index plane) const;
 
+  // What a unit of damping adds to the curvature of each row of a plane.
+  virtual Vector damping(const Vector& /*z*/, const Vector& shares, Index /*plane*/) const {
+    return shares;
+  }
+
   // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` for its curvatures.
   virtual bool is_softmax() const { return false; }
   // Such a loss is evaluated for all rows at once, and ignores a common shift of them.

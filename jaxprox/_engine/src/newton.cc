@@ -1,5 +1,7 @@
 #include "newton.h"
 
+#include <utility>
+
 namespace jaxprox {
 namespace {
 
@@ -8,6 +10,7 @@ constexpr double kNoise = 8;  // changes within this many rounding errors say no
 // Of the curvature, up to which an old Gram matrix serves. A path takes shorter steps.
 constexpr double kDrift = 0.05, kDriftOnPath = 0.15;
 constexpr double kWorthStretching = 0.01;
+constexpr double kRescueDamping = 0.1;  // after a model that was too flat to be solved
 constexpr int kMaxTrials = 80;
 
 }  // namespace
@@ -205,7 +208,8 @@ void Newton::adapt_damping(double length, double slope) {
   double squares = 0;
   for (Index k = 0; k < rows_.planes; ++k) {
     const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
-    squares += sum(rows_.n, [&](Index i) { return rows_.shares[i] * square(moved[i] - old[i]); });
+    const Vector added = rows_.loss.damping(point_.z, rows_.shares, k);
+    squares += sum(rows_.n, [&](Index i) { return added[i] * square(moved[i] - old[i]); });
   }
   const double needed = -length * slope / squares;
   if (std::isfinite(needed)) damping_ = std::max(needed / 4, 2 * damping_);
@@ -247,8 +251,10 @@ void Newton::stretch(const Vector& x) {
 double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
   Hessian& hessian = subproblem_.hessian();
   const bool constant = problem_.request.is_quadratic();
+  const bool rescue = std::exchange(was_singular_, false) && !constant;
   if (goal.thorough || constant) damping_ = 0;
-  may_keep_curvature &= subproblem_.has_gram() && !goal.thorough;
+  if (rescue) damping_ = kRescueDamping;
+  may_keep_curvature &= subproblem_.has_gram() && !goal.thorough && !rescue;
   const double drift = subproblem_.expects_more() ? kDriftOnPath : kDrift;
   if (!has_curvature_ ||
       !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < drift))) {
@@ -260,10 +266,11 @@ double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
   Iterate centre{set_, nullptr, working_x()};
   Vector gradient(set_.size()), move(set_.size());
   for (Index i = 0; i < set_.size(); ++i) gradient[i] = gradient_[set_.coordinates[i]];
-  const bool solved = subproblem_.solve(centre.x, gradient, goal);
+  const bool solved = subproblem_.solve(centre.x, gradient, goal) && !rescue;
 
   Vector x = subproblem_.x();
   size_ = subproblem_.size_of(centre.x);
+  was_singular_ = !solved && !rescue;  // unless the point moves after all
   if (x == centre.x) return solved ? 0 : kInfinity;
   for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre.x[i];
   const double slope = dot(gradient, move) + centre.penalty_change(x);
@@ -279,6 +286,7 @@ double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
       if (-slope > 100 * noise) adapt_damping(length, slope);
       size_ = length == 1 ? subproblem_.size_of(x) : 0;
       const bool large = -change > kWorthStretching * point_.sums.deviance;
+      was_singular_ &= !(-change > noise);
       accept(x);
       if (large && length == 1 && !constant) stretch(x);
       break;

@@ -91,7 +91,7 @@ class Newton {
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
   double screened_share_ = 0;
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
-  bool has_curvature_ = false;
+  bool has_curvature_ = false, was_singular_ = false;
 };
 
 }  // namespace jaxprox

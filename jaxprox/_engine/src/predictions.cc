@@ -53,8 +53,10 @@ void Curvature::update(const Predictions& at, double damping) {
     const double secant = mean > 0 ? 0 : sum(n, squared) / (2 * at.sums.deviance);
     const double floor = mean > 0 ? kCurvatureFloor * mean : secant > 0 ? secant : 1;
     double* weights = &weights_[k * n];
-    for (Index i = 0; i < n; ++i) weights[i] = exact[i] + shares[i] * (floor + damping);
-    roots_[k] = std::sqrt(mean + floor + damping);
+    for (Index i = 0; i < n; ++i) weights[i] = exact[i] + shares[i] * floor;
+    const Vector added = damping > 0 ? rows_.loss.damping(at.z, shares, k) : Vector();
+    for (Index i = 0; i < count(added); ++i) weights[i] += damping * added[i];
+    roots_[k] = std::sqrt(mean + floor + damping * total(added));
   }
   uniform_ = std::equal(weights_.begin() + 1, weights_.end(), weights_.begin());
   if (!rows_.loss.is_softmax()) return;

@@ -37,7 +37,7 @@ class Curvature {
  public:
   explicit Curvature(const Rows& rows) : rows_(rows) {}
 
-  // `damping` is added to each row's second derivative.
+  // `damping` adds that many times `Loss::damping`.
   void update(const Predictions& at, double damping);
   // Where rows interact, `H` is only a bound from above until this adds their coupling.
   void couple(const Predictions& at);
