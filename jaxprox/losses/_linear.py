@@ -1,7 +1,7 @@
 """What the losses of linear models have in common."""
 
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -71,7 +71,8 @@ class LinearLoss(Struct):
     y: Array
     sample_weight: Array | None
     fit_intercept: bool = static()
-    offset: Array | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    offset: Array | None = None
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one

@@ -163,7 +163,7 @@ class LogisticRegressionCV(Splitting, Classifier):
             return table[:, 0] if unnamed else table.swapaxes(1, 2)
 
         labels = self.classes_[-len(self.coef_) :]
-        vars(self).update(
+        self.__dict__.update(
             scores_={label: turned(self.scores_) for label in labels},
             coefs_paths_={
                 label: turned(self.coefs_paths_[..., k, :]) for k, label in enumerate(labels)
