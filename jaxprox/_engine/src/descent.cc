@@ -72,14 +72,15 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
 // `target_` becomes the proximal gradient step from `from`, where the slopes are `slopes_`.
 void Descent::prox_step(const Iterate& at, Index block, const double* from, double bound) {
   const Term* terms = &at.set.terms[at.set.starts[block]];
-  double squares = 0;
+  double squares = 0, ridge = 0;  // an entry that is forced to zero shows none
   for (Index k = 0; k < count(target_); ++k) {
+    ridge = std::max(ridge, terms[k].l2);
     target_[k] =
         clip(shrink(bound * from[k] - slopes_[k], terms[k].l1), terms[k].lower, terms[k].upper);
     squares += square(target_[k]);
   }
   const double weight = at.set.group_weights[block], norm = std::sqrt(squares);
-  const double scale = norm > weight ? (1 - weight / norm) / (bound + terms[0].l2) : 0;
+  const double scale = norm > weight ? (1 - weight / norm) / (bound + ridge) : 0;
   for (double& entry : target_) entry *= scale;
 }
 
