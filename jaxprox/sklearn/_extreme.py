@@ -28,6 +28,7 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
     max_iter: int | None = None
     random_state: Any = 0
     mesh: Any = None
+    verbose: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
         """`y` holds one class of any kind a row, or 0/1 indicators, which may be sparse."""
@@ -46,7 +47,15 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
             check_count("max_iter", self.max_iter)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         with solving(self, X.dtype):
-            model = self._fit(X, y, tol=self.tol, max_steps=self.max_iter, key=key, mesh=self.mesh)
+            model = self._fit(
+                X,
+                y,
+                tol=self.tol,
+                max_steps=self.max_iter,
+                key=key,
+                mesh=self.mesh,
+                progress=bool(self.verbose),
+            )
         W = model.weights
         arrays = tuple(map(np.array, (W.data, W.indices, W.indptr)))
         self.coef_ = scipy.sparse.csr_array(arrays, W.shape).T

@@ -38,13 +38,13 @@ class _TreeClassifier(ClassifierMixin, BaseEstimator):
         self.n_iter_ = int(self.model_.num_steps.max())
         return self
 
-    def _predict(self, X: Any) -> np.ndarray:
+    def _predict(self, X: Any, method: str = "predict") -> np.ndarray:
         check_is_fitted(self, "model_")
         X = validate_data(self, X, reset=False, **_ACCEPTED)
         n = X.shape[0]
         rows = np.minimum(np.arange(-(-n // 256) * 256), n - 1)  # each new shape is compiled
         with jax.enable_x64(self.model_.intercept.dtype == np.float64):
-            return np.array(self.model_.predict(X[rows]))[:n]
+            return np.array(getattr(self.model_, method)(X[rows]))[:n]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -61,6 +61,8 @@ class TopDownClassifier(_TreeClassifier):
             Or, where the labels are node numbers, the parent of each node, with -1 for a root.
             None gives one class against the rest.
         alpha: The `strength` of `fit_top_down`, with the same default.
+        stop_at_inner: Also predict the classes that are inner nodes.
+        verbose: Show a progress bar.
 
     Attributes:
         model_: The `TopDownModel`.
@@ -73,18 +75,39 @@ class TopDownClassifier(_TreeClassifier):
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.3.
     """
 
+    _: KW_ONLY
+    stop_at_inner: bool = False
+    verbose: bool = False
+
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
         X, y = validate_data(self, X, y, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_, classes = np.unique(y, return_inverse=True)
         self.nodes_, parents = _numbered(self.classes_.tolist(), self.parents)
-        return self._fit(fit_top_down, X, classes, parents)
+        return self._fit(
+            fit_top_down,
+            X,
+            classes,
+            parents,
+            stop_at_inner=self.stop_at_inner,
+            progress=bool(self.verbose),
+        )
 
     def predict(self, X: Any) -> np.ndarray:
         """The class of each row."""
         nodes = self._predict(X)
         return self.classes_[nodes]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability that a row ends at each of `classes_`.
+
+        `predict` takes the best child at each step, which need not lead to the most probable class.
+        """
+        ends = self._predict(X, "predict_proba")
+        (children,) = np.nonzero((parents := self.model_.parents[: ends.shape[1]]) >= 0)
+        np.subtract.at(ends.T, parents[children], ends.T[children])
+        return np.maximum(ends[:, : len(self.classes_)], 0)
 
 
 def _numbered(classes: list[Any], parents: Any) -> tuple[list[Any], list[int]]:

@@ -5,12 +5,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import ndcg_score
 
 import jaxprox as jp
-from benchmarks.datasets import MissingData, multilabel_set
-from jaxprox.models.extreme import pd_sparse, ppd_sparse, precision_at_k
+from benchmarks.datasets import MissingData, multilabel_set, topics
+from jaxprox.models.extreme import ndcg_at_k, pd_sparse, ppd_sparse, precision_at_k, psp_at_k
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(300, 12)) * (rng.random((300, 12)) < 0.4) / 2
@@ -112,6 +113,66 @@ def test_top_k_is_the_head_of_the_sorted_scores():
         model.top_k(X[:, :3], 1)
     with pytest.raises(ValueError, match="k must be"):
         model.top_k(X, 0)
+
+
+@pytest.mark.parametrize("density", [0.002, 0.5])
+def test_top_k_ranks_untouched_labels_by_their_intercepts(density, each_form):
+    W, rows = (
+        scipy.sparse.random_array(shape, density=d, rng=0, format="csr")
+        for shape, d in (((50, 900), density), ((80, 50), 0.1))
+    )
+    intercept = np.random.default_rng(0).normal(size=900).round(1) / 3 + 0.0  # with ties
+    model = jp.models.extreme.ExtremeModel(BCSR.from_scipy_sparse(W), intercept, *[0] * 5)
+    scores = (rows @ W).toarray() + intercept
+    for k in (1, 7, 900):
+        top, labels = model.top_k(rows, k)
+        assert_array_equal(labels, np.argsort(-scores, kind="stable")[:, :k])
+        assert_allclose(top, np.take_along_axis(scores, np.asarray(labels), 1), atol=1e-12)
+
+
+@each_fit
+def test_sampled_searches_lead_to_the_same_proved_optimum(fit, engine, monkeypatch):
+    monkeypatch.setattr("jaxprox.models.extreme._label_search._READS_PER_ENTRY", 0)
+    rows, classes = topics(3000, 3000, 40)
+    sampled, exact = (fit(rows, classes, tol=1e-3, search_size=size) for size in (2, None))
+    assert sampled.converged.all() and sampled.num_steps.sum() > exact.num_steps.sum()
+    assert (abs(sampled.value - exact.value) <= np.maximum(sampled.gap, exact.gap)).all()
+
+
+def test_the_stop_on_held_out_rows_keeps_the_best_step():
+    whole, model = (
+        pd_sparse(X[:200], Y[:200], C=30.0, held_out=held) for held in (None, (X[200:], Y[200:]))
+    )
+    assert model.status == jp.Status.STALLED and model.num_steps < whole.num_steps
+    assert model.value - model.gap <= whole.value <= model.value
+    with pytest.warns(jp.ConvergenceWarning):
+        steps = [
+            pd_sparse(X[:200], Y[:200], C=30.0, max_steps=k + 1) for k in range(model.num_steps)
+        ]
+    precisions = [precision_at_k(Y[200:], m.top_k(X[200:], 1)[1]) for m in (model, *steps)]
+    assert precisions[0] == max(precisions[1:])
+    with pytest.raises(TypeError, match="pair"):
+        pd_sparse(X, Y, held_out=X)
+
+
+@each_fit
+def test_progress_shows_the_gap(fit, capsys):
+    model = fit(*SPARSE, progress=True)
+    assert f"gap {model.gap.sum():.1e}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("k", [1, 3, 9])
+def test_ndcg_and_propensities_follow_their_definitions(k):
+    scores = np.random.default_rng(k).random(Y.shape)
+    labels, counts = np.argsort(-scores), Y[:100].sum(axis=0)
+    worth = 1 + (np.log(100) - 1) * 2.5**0.55 * (counts + 1.5) ** -0.55
+    expected = (
+        np.take_along_axis(Y * worth, labels[:, :k], 1).sum() / np.sort(Y * worth)[:, -k:].sum()
+    )
+    for truth in (Y, SPARSE[1], Y[:, :8]):  # the last label has no rows
+        assert_allclose(ndcg_at_k(truth, labels, k), ndcg_score(Y, scores, k=k))
+        assert_allclose(psp_at_k(truth, labels, k, Y_train=truth[:100]), expected)
+        assert precision_at_k(truth, labels, k) == precision_at_k(Y, labels, k)
 
 
 def test_precision_counts_hits():

@@ -72,7 +72,7 @@ def test_each_node_is_a_logistic_regression_against_its_siblings(container):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_prediction_walks_down_any_tree(seed):
+def test_prediction_walks_down_any_tree(seed, each_form):
     rng = np.random.default_rng(seed)
     parents = random_tree(rng)
     model = fit_top_down(X, rng.permutation(9)[y], parents, 0.01)  # inner nodes have rows too
@@ -290,3 +290,30 @@ def test_no_child_without_its_parent_on_real_data(name, least):
         predicted = np.asarray(model.tuned(X[:400], Y[:400], decoder=decoder).predict(X_test))
         assert orphans(predicted, parents) == 0
         assert metrics.f1_score(Y_test, predicted, average="samples") > least
+
+
+def test_stopping_at_inner_nodes_and_the_probabilities_of_all(capsys):
+    rng, parents, centres = np.random.default_rng(0), [-1, -1, 0, 0, 3], 6 * np.eye(5)
+    y = rng.integers(0, 5, 200)
+    X = centres[y] + rng.normal(size=(200, 5)) / 2
+    plain = fit_top_down(X, y, parents)
+    model = fit_top_down(X, y, parents, stop_at_inner=True, progress=True)
+    assert set(plain.predict(X).tolist()) == {1, 2, 4} and "100%" in capsys.readouterr().err
+    assert_array_equal(jax.jit(lambda model, X: model.predict(X))(model, X), y)
+    sigmoids, found = (
+        jax.nn.sigmoid(X @ model.weights.todense() + model.intercept),
+        model.predict_proba(X),
+    )
+    root = sigmoids[:, 0] / sigmoids[:, :2].sum(axis=1)
+    assert_allclose(found[:, 3], root * sigmoids[:, 3] / sigmoids[:, [2, 3, 5]].sum(axis=1))
+    assert_allclose(plain.predict_proba(X)[:, [1, 2, 4]].sum(axis=1), 1)
+    ends = jp.sklearn.TopDownClassifier(parents, stop_at_inner=True).fit(X, y).predict_proba(X)
+    assert_allclose(ends.sum(axis=1), 1)
+    assert_array_equal(ends.argmax(axis=1), y)
+
+
+def test_hierarchical_scores_count_ancestors():
+    parents, score = [-1, -1, 0, 0, 3], jp.models.hierarchy.precision_recall_f1
+    # {0, 3, 4} against {0, 2}, {1} against {1}, and {0, 2} against {0}
+    assert_allclose(score([4, 1, 2], [2, 1, 0], parents), [3 / 4, 3 / 6, 6 / 10])
+    assert score(np.eye(5)[[4]], np.zeros((1, 5)), parents) == (0, 0, 0)

@@ -95,3 +95,21 @@ def test_mistakes_are_explained():
         with pytest.raises(ValueError, match=message):
             mistake()
     assert jnp.isnan(jax.jit(candidate_loss)(W, FEATURES, LABELS + 200, EVERY))
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "max_margin"])
+def test_the_decomposed_loss_approaches_the_exact_one_from_above(loss):
+    weights, features = (np.random.default_rng(n).normal(size=(n, 16)) for n in (60, 10))
+    arguments = weights, features, np.arange(10), np.tile(np.arange(60), (10, 1))
+
+    def found(**options):
+        value, (rows, by_feature) = candidate_loss_and_grads(*arguments, loss=loss, **options)
+        return value, np.append(rows.added_to(np.zeros_like(weights)), by_feature)
+
+    exact, gradient = found()
+    values, gradients = zip(*(found(num_blocks=4, rounds=r) for r in (1, 4, 200)), strict=True)
+    errors = [np.linalg.norm(own - gradient) / np.linalg.norm(gradient) for own in gradients]
+    assert values[0] > values[1] > values[2] >= exact - 1e-12 and values[2] - exact < 1e-4 * exact
+    assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-2
+    with pytest.raises(ValueError, match="must divide"):
+        found(num_blocks=5)

@@ -2,10 +2,12 @@
 
 from jaxprox.models._shared._arrays import alike, dense_floats
 from jaxprox.models._shared._classifiers import stack_sparse
+from jaxprox.models._shared._fitting import counting, engine_takes
 from jaxprox.models._shared._kmeans import lloyd
 from jaxprox.models._shared._labels import label_matrix
 from jaxprox.models._shared._rows import (
     Rows,
+    alike_rows,
     as_rows,
     check_features,
     map_products,

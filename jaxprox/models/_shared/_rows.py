@@ -105,23 +105,29 @@ def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: 
 
     `W` is an array, a BCSR matrix or its compressed rows.
     """
-    if is_jax_sparse(W):
-        values, indices = (jnp.pad(array, (0, 1)) for array in (W.data, W.indices))
-        W = Compressed(values, indices.astype(jnp.uint32), W.indptr.astype(jnp.uint32), W.shape[1])
-    dtype = inexact_dtype(*(jax.tree.leaves(part)[0].dtype for part in (intercept, rows, W)))
-    rows, W = (_astype(part, dtype) for part in (rows, W))
+    rows, W, intercept = alike_rows(rows, W, intercept)
+    dtype = intercept.dtype
     W = W.prepared() if isinstance(W, Compressed) else W
     n = rows.num_lines if isinstance(rows, Compressed) else len(rows)
     height = max(1, min(n, _BLOCK_ENTRIES // intercept.size))
 
     def of_block(first: Array) -> Any:
         chosen = jnp.minimum(first + jnp.arange(height, dtype=jnp.int32), n - 1)
-        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept.astype(dtype)[None])
+        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept[None])
 
     if n == 0:
         return jax.vmap(reduce)(jnp.zeros((0, intercept.size), dtype))
     blocks = lax.map(of_block, jnp.arange(0, n, height, dtype=jnp.int32))
     return jax.tree.map(lambda block: lax.collapse(block, 0, 2)[:n], blocks)
+
+
+def alike_rows(rows: Rows, W: Any, intercept: Array) -> tuple[Rows, Rows, Array]:
+    """The arguments of `map_products` in one type, and a BCSR matrix as its compressed rows."""
+    if is_jax_sparse(W):
+        values, indices = (a if a.size else jnp.zeros(1, a.dtype) for a in (W.data, W.indices))
+        W = Compressed(values, indices.astype(jnp.uint32), W.indptr.astype(jnp.uint32), W.shape[1])
+    dtype = inexact_dtype(*(jax.tree.leaves(part)[0].dtype for part in (intercept, rows, W)))
+    return _astype(rows, dtype), _astype(W, dtype), intercept.astype(dtype)
 
 
 def _astype(rows: Rows, dtype: Any) -> Rows:

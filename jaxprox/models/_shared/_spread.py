@@ -10,17 +10,27 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxprox._base import num_cores
+
 Result = tuple[np.ndarray, ...]
 
 
-def spread(work: Callable[[int, Any], Result], num_jobs: int, mesh: Mesh | None) -> list[Result]:
+def spread(
+    work: Callable[[int, Any], Result], num_jobs: int, mesh: Mesh | None, in_threads: bool = False
+) -> list[Result]:
     """`work(job, device)` for each job, in order and on every host.
 
     Each device runs its share at its own pace, since the jobs of one sharded program would all
-    wait for the slowest and have to give results of one size. Without a mesh `device` is None.
+    wait for the slowest and have to give results of one size. Without a mesh `device` is None,
+    and `in_threads` lets several jobs run at once on the default device.
     """
     if mesh is None:
-        return [work(job, None) for job in range(num_jobs)]
+        workers = min(num_cores(), num_jobs) if in_threads else 1
+        if workers <= 1:
+            return [work(job, None) for job in range(num_jobs)]
+        jobs = iter(range(num_jobs))
+        results = _in_threads(work, [(None, jobs)] * workers)
+        return [results[job] for job in range(num_jobs)]
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
     if jax.process_count() == 1:
@@ -38,21 +48,29 @@ def spread(work: Callable[[int, Any], Result], num_jobs: int, mesh: Mesh | None)
 
 
 def _run_own(work: Callable[[int, Any], Result], num_jobs: int, mesh: Mesh) -> dict[int, Result]:
-    devices, x64 = list(mesh.devices.flat), jax.enable_x64.value
-    own = [k for k, device in enumerate(devices) if device.process_index == jax.process_index()]
+    devices = list(mesh.devices.flat)
+    shares = [(device, range(k, num_jobs, len(devices))) for k, device in enumerate(devices)]
+    return _in_threads(work, [s for s in shares if s[0].process_index == jax.process_index()])
+
+
+def _in_threads(
+    work: Callable[[int, Any], Result], shares: list[tuple[Any, Any]]
+) -> dict[int, Result]:
+    """A thread for each pair of a device and its jobs."""
+    x64, default = jax.enable_x64.value, jax.default_device.value
     results: dict[int, Result] = {}
     ended = False
 
-    def run(rank: int) -> None:
+    def run(device: Any, jobs: Any) -> None:
         # JAX's contexts belong to a thread.
-        with jax.enable_x64(x64), jax.default_device(devices[rank]):
-            for job in range(rank, num_jobs, len(devices)):
+        with jax.enable_x64(x64), jax.default_device(device or default):
+            for job in jobs:
                 if not ended:
-                    results[job] = work(job, devices[rank])
+                    results[job] = work(job, device)
 
-    with ThreadPoolExecutor(max(len(own), 1)) as pool:
+    with ThreadPoolExecutor(max(len(shares), 1)) as pool:
         try:
-            for future in [pool.submit(contextvars.copy_context().run, run, k) for k in own]:
+            for future in [pool.submit(contextvars.copy_context().run, run, *s) for s in shares]:
                 future.result()
         finally:
             ended = True

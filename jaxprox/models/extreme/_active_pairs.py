@@ -3,6 +3,7 @@
 Each visit to a row has to wait for the one before, so the method is fast only in the CPU engine.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from jax import Array, lax
 
 from jaxprox import _engine
 from jaxprox._base import Struct, by_rows, inner, random_bits, scan, static, while_loop
-from jaxprox._engine import kernel
 from jaxprox.linalg import Compressed, lines_of
+from jaxprox.models._shared import engine_takes
 from jaxprox.models.extreme._inputs import Settings, longest_row
 from jaxprox.prox import balanced, soft_threshold
 
@@ -37,6 +38,10 @@ class Pairs(NamedTuple):
     def rows(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
+    def padded(self, room: int) -> "Pairs":
+        arrays = self.labels.astype(np.int32), self.positive, self.alpha
+        return Pairs(self.starts.astype(np.int32), *(np.pad(a, (0, room - a.size)) for a in arrays))
+
     def renewed(self, labels: np.ndarray, wanted: np.ndarray) -> "Pairs":
         """Without the wrong labels that are out of use, and with each row's `wanted` ones."""
         kept = self.positive | (self.alpha != 0)
@@ -56,45 +61,63 @@ def room_for(size: int, least: int = 1024) -> int:
     return max(least, 4 ** -(-int(size).bit_length() // 2))
 
 
-def correct(
-    X: Any,
-    squares: np.ndarray,
-    pairs: Pairs,
-    num_labels: int,
-    settings: Settings,
-    goal: Any,
-    step: int,
-) -> tuple[Pairs, np.ndarray, Any]:
-    """Sweep until the gap within the pairs is below `goal`. Also gives their scores, and `W`."""
-    size, width = pairs.labels.size, room_for(np.diff(pairs.starts).max(), 64)
-    room = room_for(size + width)
-    lines = X[pairs.rows()]
-    lines.resize(room, X.shape[1])
-    if room_for(lines.nnz) >= 2**31:
-        raise ValueError("The active labels need 2**30 or more entries. Use ppd_sparse.")
-    by_label = np.argsort(pairs.labels, kind="stable")
-    labels, positive, alpha, by_label = (
-        np.pad(array, (0, room - size))
-        for array in (pairs.labels.astype(np.int32), *pairs[2:], by_label.astype(np.int32))
-    )
-    padded = Pairs(pairs.starts.astype(np.int32), labels, positive, alpha)
-    seed = np.uint32((int(settings.seed) + _MAX_SWEEPS * step) % 2**32)
-    arguments = padded, by_label, squares, settings._replace(seed=seed), np.asarray(goal, X.dtype)
-    alpha, scores, *triplets, used = jax.device_get(
-        _correct(
-            lines_of(lines, room_for(lines.nnz)), *arguments, (width, longest_row(X)), num_labels
+class Corrector:
+    """Sweeps over the pairs of the rows of `X`."""
+
+    def __init__(self, X: Any, squares: np.ndarray, num_labels: int, settings: Settings) -> None:
+        self.X, self.squares, self.num_labels, self.settings = X, squares, num_labels, settings
+        self.rows = lines_of(X) if engine_takes() else None
+
+    def __call__(self, pairs: Pairs, goal: Any, step: int) -> tuple[Pairs, np.ndarray, Any]:
+        """Sweep until the gap in the pairs is below `goal`. Also gives their scores, and `W`."""
+        X, size, width = self.X, pairs.labels.size, room_for(np.diff(pairs.starts).max(), 64)
+        room, shape = room_for(size + width), (X.shape[1], self.num_labels)
+        entries = room_for(np.diff(pairs.starts) @ np.diff(X.indptr).astype(np.int64))
+        if min(entries, entries if self.rows is None else math.prod(shape)) >= 2**31:
+            raise ValueError("The active labels need 2**30 or more entries. Use ppd_sparse.")
+        padded = pairs.padded(room)
+        seed = np.uint32((int(self.settings.seed) + _MAX_SWEEPS * step) % 2**32)
+        arguments = (
+            padded,
+            self.squares,
+            self.settings._replace(seed=seed),
+            np.asarray(goal, X.dtype),
         )
-    )
-    features, labels, weights = (array[:used][triplets[2][:used] != 0] for array in triplets)
-    W = scipy.sparse.csr_array((weights, (features, labels)), (X.shape[1], num_labels))
-    return pairs._replace(alpha=alpha[:size]), scores[:size], W
+        if self.rows is not None:
+            found = _on_engine(self.rows, *arguments, min(entries, math.prod(shape)), shape[1])
+            alpha, scores, weights, labels, starts = map(np.asarray, found)
+            W = scipy.sparse.csr_array((weights[: starts[-1]], labels[: starts[-1]], starts), shape)
+        else:
+            lines = X[pairs.rows()]
+            lines.resize(room, X.shape[1])
+            found = _in_jax(lines_of(lines, entries), *arguments, (width, longest_row(X)), shape[1])
+            alpha, scores, *triplets, used = jax.device_get(found)
+            features, labels, weights = (a[:used][triplets[2][:used] != 0] for a in triplets)
+            W = scipy.sparse.csr_array((weights, (features, labels)), shape)
+        return pairs._replace(alpha=alpha[:size]), scores[:size], W
 
 
-@partial(jax.jit, static_argnums=(6, 7))
-def _correct(
+@partial(jax.jit, static_argnums=(5, 6))
+def _on_engine(
+    rows: Compressed,
+    pairs: Pairs,
+    squares: Array,
+    settings: Settings,
+    goal: Array,
+    room: int,
+    num_labels: int,
+) -> tuple[Array, ...]:
+    """The new `alpha`, the scores of the pairs, and the three arrays of `W` by feature."""
+    shapes = (room, rows.dtype), (room, np.int32), (rows.length + 1, np.int32)
+    like = pairs.alpha, pairs.alpha, *(jax.ShapeDtypeStruct((n,), kind) for n, kind in shapes)
+    numbers = num_labels, settings.l1, settings.C, goal, settings.seed, _MAX_SWEEPS
+    return _engine.call("correct_pairs", like, rows.for_kernel(), squares, pairs, numbers)
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _in_jax(
     lines: Compressed,
     pairs: Pairs,
-    by_label: Array,
     squares: Array,
     settings: Settings,
     goal: Array,
@@ -103,7 +126,7 @@ def _correct(
 ) -> tuple[Array, ...]:
     """`window` bounds the pairs of a row, and the entries of each."""
     blank = jnp.zeros(min(lines.values.size, lines.length * num_labels), jnp.int32)
-    slots, features, labels, used = _number_slots(lines, pairs, by_label, blank)
+    slots, features, labels, used = _number_slots(lines, pairs, blank)
     lines = lines._replace(indices=slots, length=blank.size)
     problem = _Restricted(lines, pairs, squares, settings, goal, *window)
     alpha, sums = _descend(problem, lines.matvec(pairs.alpha))
@@ -111,14 +134,8 @@ def _correct(
     return alpha, lines.rmatvec(weights), features, labels, weights, used
 
 
-def _number_on_engine(lines: Compressed, pairs: Pairs, by_label: Array, blank: Array) -> Any:
-    like, size = (lines.indices, blank, blank, np.int32(0)), pairs.starts[-1]
-    return _engine.call("number_slots", like, lines.for_kernel(), pairs.labels, by_label, size)
-
-
-@kernel(_number_on_engine)
 def _number_slots(
-    lines: Compressed, pairs: Pairs, by_label: Array, blank: Array
+    lines: Compressed, pairs: Pairs, blank: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Number the weights that the pairs reach. Gives each entry's, their places, and the count."""
     entries = lax.iota(lines.starts.dtype, lines.values.size)
@@ -144,14 +161,6 @@ class _Restricted(Struct):
     max_entries: int = static()
 
 
-def _descend_on_engine(problem: _Restricted, sums: Array) -> tuple[Array, Array]:
-    pairs, settings = problem.pairs, problem.settings
-    rows = problem.lines.for_kernel(), problem.squares, pairs.starts, pairs.positive
-    numbers = settings.l1, settings.C, problem.goal, settings.seed, _MAX_SWEEPS
-    return _engine.call("pair_sweeps", (pairs.alpha, sums), rows, pairs.alpha, sums, numbers)
-
-
-@kernel(_descend_on_engine)
 def _descend(problem: _Restricted, sums: Array) -> tuple[Array, Array]:
     pairs, settings, squares = problem.pairs, problem.settings, problem.squares
 

@@ -1,8 +1,7 @@
-"""Greedy dual coordinate descent for a batch of one-against-all classifiers.
+"""The JAX form of PPDSparse: greedy dual coordinate descent for a batch of classifiers.
 
-The labels of a batch share one active set of rows. A visit to a row then updates them all in
-vector instructions, for about the price of four labels on their own. Each visit has to wait for the
-one before, so the method is fast only in the CPU engine.
+The labels of a batch share one active set of rows, so that a visit to a row is one wide operation.
+Each visit still has to wait for the one before. The engine gives each label its own active set.
 """
 
 from functools import partial
@@ -12,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import (
     Struct,
     choose,
@@ -25,7 +23,6 @@ from jaxprox._base import (
     while_loop,
     write,
 )
-from jaxprox._engine import kernel
 from jaxprox.linalg import Compressed
 from jaxprox.models.extreme._inputs import Settings
 from jaxprox.models.extreme._verdict import RUNNING, Verdict
@@ -149,14 +146,6 @@ class _Restricted(NamedTuple):
     seed: Array
 
 
-def _on_engine(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
-    data, positive, hinge, l1, active, seed = problem
-    inputs = data.rows.for_kernel(), goal, dual, data.squares, positive, active, l1, hinge.C, seed
-    variant = "squared_hinge" if hinge.squared else "hinge"
-    return _engine.call("row_sweeps", dual, inputs, _MAX_SWEEPS, variant=variant)
-
-
-@kernel(_on_engine)
 def _descend(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
     """Sweep the active rows until their share of each label's gap is below its `goal`."""
     data, positive, hinge, l1, active, seed = problem

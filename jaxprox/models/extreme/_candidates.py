@@ -8,8 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Struct, as_constant, as_numbers, check_choice, inspectable, require
+from jaxprox._base import (
+    Struct,
+    as_constant,
+    as_numbers,
+    check_choice,
+    check_count,
+    inspectable,
+    require,
+)
 from jaxprox.models.extreme._embedding import as_features, as_weights
+from jaxprox.models.extreme._messages import decomposed
 from jaxprox.models.extreme._select import distinct
 from jaxprox.prox import balanced
 
@@ -36,6 +45,8 @@ def candidate_loss(
     *,
     loss: Kind = "cross_entropy",
     smoothing: ArrayLike = 1.0,
+    num_blocks: int = 1,
+    rounds: int = 1,
 ) -> Array:
     """The mean loss of the scores `z = features @ weights.T`, among the labels and candidates.
 
@@ -47,13 +58,19 @@ def candidate_loss(
         labels: One class a row, or several, padded with -1. A row without any costs nothing.
         candidates: Rows × some classes, such as those of `InnerProductIndex.search`. Repeats, true
             labels and -1 are skipped. A traced class out of range gives NaN.
+        num_blocks: With `B > 1` it is the decomposed loss `Σ_j L(B (z_j + λ_j)) / B`, where `z_j`
+            holds the scores of the `j`th block of dimensions. That is never less than `L(z)`, and
+            its gradient is the mean of the blocks' gradients.
+        rounds: Of greedy message passing on the `λ_j`. With more, it approaches `L(z)`.
 
     >>> round(float(candidate_loss([[1.0], [1.0], [9.0]], [[1.0]], [0], [[1]])), 4)  # log 2
     0.6931
 
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §3.3.
     """
-    of_rows, _, *arguments = _prepared(weights, features, labels, candidates, loss, smoothing)
+    of_rows, _, *arguments = _prepared(
+        weights, features, labels, candidates, loss, smoothing, num_blocks, rounds
+    )
     return of_rows(*arguments)
 
 
@@ -65,6 +82,8 @@ def candidate_loss_and_grads(
     *,
     loss: Kind = "cross_entropy",
     smoothing: ArrayLike = 1.0,
+    num_blocks: int = 1,
+    rounds: int = 1,
 ) -> tuple[Array, tuple[RowGradient, Array]]:
     """`candidate_loss`, with its gradients in `weights` and in `features`.
 
@@ -77,13 +96,22 @@ def candidate_loss_and_grads(
 
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §3.3.
     """
-    of_rows, classes, *arguments = _prepared(weights, features, labels, candidates, loss, smoothing)
+    of_rows, classes, *arguments = _prepared(
+        weights, features, labels, candidates, loss, smoothing, num_blocks, rounds
+    )
     value, (by_row, by_feature) = jax.value_and_grad(of_rows, (0, 1))(*arguments)
     return value, (RowGradient(classes.ravel(), by_row.reshape(classes.size, -1)), by_feature)
 
 
 def _prepared(
-    weights: Any, features: Any, labels: Any, candidates: Any, loss: Kind, smoothing: ArrayLike
+    weights: Any,
+    features: Any,
+    labels: Any,
+    candidates: Any,
+    loss: Kind,
+    smoothing: ArrayLike,
+    num_blocks: int,
+    rounds: int,
 ) -> tuple[Any, Array, Array, Array]:
     """The loss as a function of some rows of the weights and the features; their classes; both."""
     check_choice("loss", loss, "cross_entropy", "max_margin")
@@ -91,6 +119,10 @@ def _prepared(
     valid = require(mu > 0, "smoothing must be above 0.")
     weights = as_weights(weights)
     features, parts = as_features(features, weights), []
+    check_count("num_blocks", num_blocks)
+    check_count("rounds", rounds)
+    if weights.shape[1] % num_blocks:
+        raise ValueError(f"num_blocks must divide the {weights.shape[1]} dimensions of weights.")
     for name, given in (("labels", labels), ("candidates", candidates)):
         given = inspectable(as_numbers(given, name))[1]
         if given.dtype.kind not in "iu" or given.ndim > 2 or given.shape[:1] != features.shape[:1]:
@@ -113,9 +145,13 @@ def _prepared(
     )
 
     def of_rows(rows: Array, features: Array) -> Array:
-        scores = jnp.sum(rows * features[:, None], axis=2)
-        losses = jax.vmap(of_row)(scores, present & is_label, present & ~is_label)
-        return losses.mean() * jnp.where(valid, 1, jnp.nan).astype(scores.dtype)
+        terms, masks = rows * features[:, None], (present & is_label, present & ~is_label)
+        if num_blocks == 1:
+            losses = jax.vmap(of_row)(terms.sum(axis=2), *masks)
+        else:
+            by_block = terms.reshape(*classes.shape, num_blocks, -1).sum(axis=3).swapaxes(1, 2)
+            losses = jax.vmap(partial(decomposed, of_row, rounds))(by_block, *masks)
+        return losses.mean() * jnp.where(valid, 1, jnp.nan).astype(losses.dtype)
 
     classes = jnp.maximum(classes, 0)
     return of_rows, classes, weights[classes].astype(features.dtype), features

@@ -91,7 +91,7 @@ class InnerProductIndex(Struct):
         """`(scores, classes)` of about the `k` best classes for each row, the best first.
 
         Each block retrieves `num_retrieved` classes from its nearest clusters, by default two
-        clusters' worth. In each round of message passing it names its `k` best that are left, and
+        clusters' worth. In each round it names its `k` best that are left, and
         those get their whole scores. Rounds end early once no block can beat the `k` kept. A place
         that stays empty has the class -1 and the score `-inf`.
         """
@@ -167,7 +167,7 @@ def _search(
     num_pages = total if retrieved == index.num_classes else -(-retrieved // _PAGE)
 
     def of_block(x: Array, similarities: Array, block: InnerProductIndex) -> tuple[Array, Array]:
-        """Some classes, and what the block believes of them before any message."""
+        """Some classes, and what the block believes of them."""
         pages = _nearest_pages(similarities, block.starts, num_pages, total)
         classes = jnp.where(pages[:, None] >= 0, block.members[pages], -1).ravel()
         beliefs = blocks * (block.pages[pages].reshape(-1, width) @ x)
@@ -175,7 +175,7 @@ def _search(
 
     def of_row(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         classes, beliefs = jax.vmap(of_block)(*row[1:], index)
-        return _pass_messages(weights, row[0], classes, beliefs, k, rounds)
+        return _best_nominees(weights, row[0], classes, beliefs, k, rounds)
 
     queries = features.reshape(len(features), blocks, width).astype(jnp.float32)
     similarities = jnp.einsum("nbd,bcd->nbc", queries, index.centroids)
@@ -197,7 +197,7 @@ def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) ->
     return jnp.where(places < ends[-1], first[probe] + within, -1)
 
 
-def _pass_messages(
+def _best_nominees(
     weights: Array, x: Array, classes: Array, beliefs: Array, k: int, rounds: int
 ) -> tuple[Array, Array]:
     """A whole score is the mean of the blocks' beliefs, so some block believes at least that."""

@@ -42,7 +42,11 @@ class Settings(Struct):
             nonnegative(numbers[name], name)
         require(numbers["C"] > 0, "C must be above 0.")
         limit = step_limit(max_steps, 1000)
-        return Settings(**numbers, max_steps=limit, seed=np.asarray(seed_of(key)))
+        return Settings(
+            **numbers,
+            max_steps=limit,
+            seed=np.asarray(np.uint32(1) if key is None else seed_of(key)),
+        )
 
 
 def training_data(X: Any, Y: Any, num_labels: int | None) -> tuple[Any, Any, np.ndarray]:

@@ -1,26 +1,27 @@
 """PD-Sparse: all labels at once, through the few that each row confuses."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxprox._base import random_bits
+from jaxprox._base import check_count
 from jaxprox._driver import Status, warn
-from jaxprox.linalg import Compressed, lines_of
-from jaxprox.models._shared import Result, map_products, spread, stack_sparse
-from jaxprox.models.extreme._active_pairs import Pairs, correct, room_for
+from jaxprox.linalg import lines_of
+from jaxprox.models._shared import as_rows, counting, label_matrix, stack_sparse
+from jaxprox.models.extreme._active_pairs import Corrector, Pairs, room_for
+from jaxprox.models.extreme._best_labels import best_labels
 from jaxprox.models.extreme._inputs import Settings, training_data
+from jaxprox.models.extreme._label_search import Found, Search
+from jaxprox.models.extreme._metrics import precision_at_k
 from jaxprox.models.extreme._model import ExtremeModel
-from jaxprox.models.extreme._select import top_k
 from jaxprox.models.extreme._verdict import RUNNING, Verdict
 
-_NEW_PER_ROW = 4
+_PATIENCE = 3  # steps without a better held-out precision
 
 
 def pd_sparse(
@@ -34,6 +35,9 @@ def pd_sparse(
     max_steps: int | None = None,
     key: Array | None = None,
     mesh: Mesh | None = None,
+    search_size: int | None = 4,
+    held_out: tuple[Any, Any] | None = None,
+    progress: bool = False,
 ) -> ExtremeModel:
     """Minimise `l1 ‖W‖₁ + ½‖W‖² + C Σ_i max(1 + z_in − z_ip, 0)` for the scores `z = X W`.
 
@@ -53,6 +57,12 @@ def pd_sparse(
         max_steps: The most searches, by default 1000.
         key: Seeds the order of the rows.
         mesh: Devices and hosts to deal the search over. Every host passes the whole data.
+        search_size: About how many of a row's features a search samples, where an exact search
+            would cost more than the sweeps. An exact one proves the gap. None makes all exact.
+        held_out: A pair `(X, Y)` of other rows. The fit then also ends when three steps in a row
+            have not raised their precision at 1. It returns the best step, with the status STALLED
+            and without a warning.
+        progress: Show a bar over the steps.
 
     >>> model = pd_sparse([[1.0, 0.0], [0.0, 1.0], [-1.0, -1.0]], [0, 1, 2])
     >>> model.top_k([[0.1, 0.9]], 1)[1].tolist(), bool(model.converged)
@@ -67,73 +77,83 @@ def pd_sparse(
         raise ValueError("No row of Y has both a true and a wrong label, so there is none to rank.")
     X, Y, squares = X[ranked], Y[ranked], squares[ranked]
 
+    if search_size is not None:
+        check_count("search_size", search_size)
+    correct, search = (
+        Corrector(X, squares, shape[1], settings),
+        Search(X, search_size, settings, mesh),
+    )
+    watcher = None if held_out is None else _Watcher(held_out, shape)
     pairs, verdict = Pairs.of(Y, X.dtype), Verdict.unknown((), X.dtype)
-    found = _search(X, scipy.sparse.csr_array(shape, dtype=X.dtype), pairs, mesh)
-    wanted = np.ones_like(found.labels, bool)
-    while verdict.status == RUNNING:
-        pairs = pairs.renewed(found.labels, wanted & found.valid)
-        goal = max(0.1 * verdict.gap, 0.5 * settings.tol * verdict.value)
-        pairs, scores, W = correct(X, squares, pairs, shape[1], settings, goal, int(verdict.steps))
-        found = _search(X, W, pairs, mesh)
-        value, gap, wanted = _certify(W, pairs, scores, found, settings)
-        verdict = _update(verdict, value, gap, settings)
+    found = search(scipy.sparse.csr_array(shape, dtype=X.dtype), pairs, exact=True)
+    wanted, goal, last_dual = np.isfinite(found.scores), np.inf, 0.0
+    with counting(progress, "pd_sparse") as advance:
+        while verdict.status == RUNNING:
+            pairs, scores, W = correct(
+                pairs.renewed(found.labels, wanted), goal, int(verdict.steps)
+            )
+            done = watcher is not None and watcher.has_seen_enough(pairs, scores, W)
+            if watcher is not None and done:
+                pairs, scores, W = watcher.best
+            dual = (
+                pairs.alpha @ pairs.positive.astype(float)
+                - np.square(W.data, dtype=float).sum() / 2
+            )
+            gain, last_dual = dual - last_dual, dual  # samples serve for as long as they gain much
+            exact = (
+                done or gain <= 3 * settings.tol * dual or verdict.steps + 1 >= settings.max_steps
+            )
+            found = search(W, pairs, exact)
+            value, gap, wanted = _certify(W, pairs, scores, found, settings)
+            if found.exact:
+                verdict = verdict.updated(value, gap, settings)
+                goal = max(0.1 * gap, 0.5 * settings.tol * value)
+            else:  # a sample proves nothing
+                verdict, goal = (
+                    verdict._replace(steps=verdict.steps + 1),
+                    max(gain, 0.5 * settings.tol * dual),
+                )
+            advance(1, verdict.value, verdict.gap)
+            if done and verdict.status != Status.CONVERGED:
+                verdict = verdict._replace(status=np.int32(Status.STALLED))
 
-    W = W.tocoo()
-    model = ExtremeModel(
-        stack_sparse([(W.col, W.row, W.data)], *shape),
-        jnp.zeros(shape[1], X.dtype),
+    W, converged = W.tocoo(), verdict.status == Status.CONVERGED
+    fields = (
+        np.zeros(shape[1], X.dtype),
         verdict.value,
         verdict.gap,
         verdict.status,
-        verdict.status == Status.CONVERGED,
+        converged,
         verdict.steps,
     )
-    warn("pd_sparse", model.status, model.num_steps)
+    model = ExtremeModel(stack_sparse([(W.col, W.row, W.data)], *shape), *jax.device_put(fields))
+    if not done:
+        warn("pd_sparse", model.status, model.num_steps)
     return model
 
 
-_update = jax.jit(Verdict.updated)
+class _Watcher:
+    """The step with the best precision on held-out rows."""
 
+    def __init__(self, held_out: Any, shape: tuple[int, int]) -> None:
+        if not isinstance(held_out, tuple | list) or len(held_out) != 2:
+            raise TypeError("held_out must be a pair (X, Y).")
+        self.rows = as_rows(held_out[0], shape[0])
+        self.Y = label_matrix(held_out[1], np.shape(held_out[0])[0])
+        self.precision, self.idle = -1.0, 0
 
-class _Found(NamedTuple):
-    """Each row's best labels outside its pairs, as far as it has any."""
-
-    scores: np.ndarray
-    labels: np.ndarray
-    valid: np.ndarray
-
-
-def _search(X: Any, W: Any, pairs: Pairs, mesh: Mesh | None) -> _Found:
-    # A feature of its own gives each row a very low score for the labels that it has already.
-    low = np.finfo(X.dtype).min / 4
-    n, num_jobs = X.shape[0], 1 if mesh is None else min(getattr(mesh, "size", 1), X.shape[0])
-    entries = np.full(pairs.labels.size, low), pairs.labels, pairs.starts
-    taken = scipy.sparse.csr_array(entries, (n, W.shape[1]))
-
-    def search(job: int, device: Any) -> Result:
-        part = slice(job * n // num_jobs, (job + 1) * n // num_jobs)
-        own = scipy.sparse.eye_array(part.stop - part.start, dtype=X.dtype, format="csr")
-        rows, weights = scipy.sparse.hstack([X[part], own]), scipy.sparse.vstack([W, taken[part]])
-        return jax.device_get(_best(lines_of(rows), lines_of(weights, room_for(weights.nnz))))
-
-    scores, labels = map(np.concatenate, zip(*spread(search, num_jobs, mesh), strict=True))
-    return _Found(scores, labels, scores > low / 2)
-
-
-@jax.jit
-def _best(rows: Compressed, weights: Compressed) -> tuple[Array, Array]:
-    def of_row(scores: Array) -> tuple[Array, Array]:
-        # If every row broke its ties at zero alike, they would all try one label after another.
-        seed = jnp.sum(lax.bitcast_convert_type(scores.astype(jnp.float32), jnp.uint32))
-        seed += jnp.argmin(scores).astype(seed.dtype)
-        noise = random_bits(seed.astype(jnp.uint32), scores.size).astype(scores.dtype) * 1e-37
-        return top_k(scores + noise, min(_NEW_PER_ROW, scores.size))
-
-    return map_products(of_row, rows, weights, jnp.zeros(weights.length, rows.values.dtype))
+    def has_seen_enough(self, pairs: Pairs, scores: np.ndarray, W: Any) -> bool:
+        labels = best_labels(
+            self.rows, lines_of(W, room_for(W.nnz)), np.zeros(W.shape[1], W.dtype), 1
+        )[1]
+        self.idle += 1
+        if (precision := precision_at_k(self.Y, labels, 1)) > self.precision:
+            self.precision, self.idle, self.best = precision, 0, (pairs, scores, W)
+        return self.idle >= _PATIENCE
 
 
 def _certify(
-    W: Any, pairs: Pairs, scores: np.ndarray, found: _Found, settings: Settings
+    W: Any, pairs: Pairs, scores: np.ndarray, found: Found, settings: Settings
 ) -> tuple[Any, Any, np.ndarray]:
     """The objective, the duality gap, and which of the labels found violate their row's margin."""
     per_row = partial(np.maximum.reduceat, indices=pairs.starts[:-1])

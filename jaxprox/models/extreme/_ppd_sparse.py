@@ -4,18 +4,20 @@ import functools
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxprox import _engine
 from jaxprox._base import check_choice, check_count
 from jaxprox._driver import Status, warn
-from jaxprox.linalg import lines_of
-from jaxprox.models._shared import Result, spread, stack_sparse
+from jaxprox.linalg import Compressed, lines_of
+from jaxprox.models._shared import Result, counting, engine_takes, spread, stack_sparse
 from jaxprox.models.extreme._active_rows import LANES, Data, solve_batch
 from jaxprox.models.extreme._inputs import Settings, longest_row, training_data
 from jaxprox.models.extreme._model import ExtremeModel
+
+_ROOM = 2**25  # for a batch's weights if all were in use. What is not touched costs nothing.
 
 
 def ppd_sparse(
@@ -31,24 +33,27 @@ def ppd_sparse(
     max_steps: int | None = None,
     key: Array | None = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> ExtremeModel:
     """For each label, minimise `l1 ‖w‖₁ + ½‖w‖² + ½b² + C Σ_i loss(y_i (w·x_i + b))`, `y_i = ±1`.
 
     Coordinate descent in the dual visits only an active set of rows, which a greedy search
-    extends. Labels are solved 96 at a time, so memory does not grow with their number.
+    extends. Each core solves a few labels at a time, so the working memory does not grow with
+    their number.
 
     Args:
         X: Samples × features, sparse or dense. The defaults suit rows of unit length.
         Y: 0/1 indicators of samples × labels, sparse or dense, or one integer class a row.
         loss: `max(1 − m, 0)²` or `max(1 − m, 0)`.
         num_labels: The number of classes of a vector `Y`. By default one more than the largest.
-        search_size: About how many of a label's weights the first searches sample. With None
-            every search is exact, as the later ones always are.
+        search_size: About how many of a label's weights a search samples. An exact search
+            follows once those find few new rows. With None every search is exact.
         tol: The relative duality gap of each label: by default 1e-6 in float64, 1e-4 in float32.
             1e-2 is enough for ranking.
         max_steps: The most searches, by default 1000.
         key: Seeds the order of the rows and the sampling.
         mesh: Devices and hosts to deal the batches over. Every host passes the whole data.
+        progress: Show a bar over the labels.
 
     >>> model = ppd_sparse([[1.0, 0.0], [0.0, 1.0], [0.7, 0.7]], [[1, 0], [0, 1], [1, 1]])
     >>> model.top_k([[0.1, 0.9]], 2)[1].tolist(), bool(model.converged.all())
@@ -61,23 +66,42 @@ def ppd_sparse(
         check_count("search_size", search_size)
     X, Y, squares = training_data(X, Y, num_labels)
     settings = Settings.of(X.dtype, l1, C, tol, max_steps, key)
-    Y = Y.tocsc()
+    Y, columns = Y.tocsc(), X.tocsc()
     # Labels of about one frequency take about as long.
-    order = np.argsort(-np.diff(Y.indptr), kind="stable")
+    order = np.argsort(-np.diff(Y.indptr), kind="stable").astype(np.int32)
+    native = engine_takes(mesh)
+    size = min(order.size, int(np.clip(_ROOM // X.shape[1], 64, 1024))) if native else LANES
 
     @functools.cache
-    def data_on(device: Any) -> Data:
-        return Data(lines_of(X), lines_of(X.tocsc()), jnp.asarray(squares), longest_row(X))
+    def data_on(device: Any) -> tuple[Data, Compressed]:
+        data = Data(lines_of(X), lines_of(columns), jax.device_put(squares), longest_row(X))
+        return data, lines_of(Y, dtype=X.dtype)
 
     def solve(batch: int, device: Any) -> Result:
-        labels = order[batch * LANES : (batch + 1) * LANES].astype(np.int32)
-        positive = Y[:, np.resize(labels, LANES)].toarray(order="C")  # spare lanes repeat labels
-        found = solve_batch(data_on(device), positive, settings, loss, search_size)
-        weights, *by_label = (array[..., : labels.size] for array in jax.device_get(found))
-        features, lanes = np.divmod(np.flatnonzero(weights != 0), labels.size)
-        return labels[lanes], features.astype(np.int32), weights[features, lanes], *by_label
+        labels, (data, positives) = order[batch * size : (batch + 1) * size], data_on(device)
+        if native:
+            padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
+            found = _on_engine(
+                data, positives, padded, settings, loss, np.int32(min(search_size or 0, 2**30))
+            )
+            weights, features, sizes, *by_label = map(np.asarray, found)
+            owners = np.repeat(padded, sizes)
+            weights, features = weights[: owners.size].copy(), features[: owners.size].copy()
+        else:
+            positive = Y[:, np.resize(labels, LANES)].toarray(
+                order="C"
+            )  # spare lanes repeat labels
+            table, *by_label = jax.device_get(
+                solve_batch(data, positive, settings, loss, search_size)
+            )
+            features, lanes = np.nonzero(table[:, : labels.size])
+            owners, weights = labels[lanes], table[features, lanes]
+        by_label = [array[: labels.size].copy() for array in by_label]
+        advance(labels.size, by_label[1].sum(), by_label[2].sum())
+        return owners, features.astype(np.int32, copy=False), weights, *by_label
 
-    results = spread(solve, -(-order.size // LANES), mesh)
+    with counting(progress, "ppd_sparse", order.size) as advance:
+        results = spread(solve, -(-order.size // size), mesh)
     weights = stack_sparse([result[:3] for result in results], X.shape[1], order.size)
     intercept, value, gap, status, steps = (
         np.concatenate(parts)[np.argsort(order)]
@@ -87,3 +111,30 @@ def ppd_sparse(
     model = ExtremeModel(weights, *fields)
     warn("ppd_sparse", model.status, model.num_steps)
     return model
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _on_engine(
+    data: Data,
+    positives: Compressed,
+    labels: Array,
+    settings: Settings,
+    loss: str,
+    search_size: Array,
+) -> tuple[Array, ...]:
+    """The weights, their features, and how many each label has; then as `solve_batch`."""
+    room, dtype = labels.size * data.rows.length, data.squares.dtype
+    shapes = [(room, dtype), (room, np.int32), (labels.size, np.int32)]
+    shapes += [(labels.size, dtype)] * 3 + [(labels.size, np.int32)] * 2
+    examples = (
+        data.rows.for_kernel(),
+        data.columns.for_kernel(),
+        data.squares,
+        settings.C,
+        settings.l1,
+    )
+    plan = settings.tol, settings.max_steps, search_size, settings.seed, labels
+    like = tuple(jax.ShapeDtypeStruct((size,), kind) for size, kind in shapes)
+    return _engine.call(
+        "one_against_all", like, examples, positives.for_kernel(), plan, variant=loss
+    )

@@ -1,9 +1,11 @@
 """When a method that ascends a dual has finished."""
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 from jax import Array
 
-from jaxprox._base import Struct
+from jaxprox._base import Struct, inspectable
 from jaxprox._driver import Status
 from jaxprox.models.extreme._inputs import Settings
 
@@ -23,22 +25,24 @@ class Verdict(Struct):
     last_progress: Array
 
     @staticmethod
-    def unknown(shape: tuple[int, ...], dtype: jnp.dtype) -> "Verdict":
-        worst, none = jnp.full(shape, jnp.inf, dtype), jnp.zeros(shape, jnp.int32)
-        return Verdict(worst, worst, none + RUNNING, none, -worst, worst, none)
+    def unknown(shape: tuple[int, ...], dtype: Any) -> "Verdict":
+        worst: Any = np.full(shape, np.inf, dtype)
+        none: Any = np.zeros(shape, np.int32)
+        return Verdict(worst, worst, none + np.int32(RUNNING), none, -worst, worst, none)
 
     def updated(self, value: Array, gap: Array, settings: Settings) -> "Verdict":
-        steps, dual = self.steps + 1, value - gap
-        rounding = 4 * jnp.finfo(value.dtype).eps * value
+        """It compiles nothing for concrete figures."""
+        xp, steps, dual = inspectable(value)[0], self.steps + 1, value - gap
+        rounding = 4 * xp.finfo(value.dtype).eps * value
         improved = (dual > self.best_dual + rounding) | (gap < 0.99 * self.best_gap)
-        last_progress = jnp.where(improved, steps, self.last_progress)
-        gap = jnp.maximum(gap, rounding)  # nothing finer can be proved
+        last_progress = xp.where(improved, steps, self.last_progress)
+        gap = xp.maximum(gap, rounding)  # nothing finer can be proved
         cases = {
-            Status.NON_FINITE: ~jnp.isfinite(dual),
+            Status.NON_FINITE: ~xp.isfinite(dual),
             Status.CONVERGED: gap <= settings.tol * (value - gap),
             Status.STALLED: steps >= last_progress + _PATIENCE + steps // 4,
             Status.MAX_STEPS: steps >= settings.max_steps,
         }
-        status = jnp.select(list(cases.values()), list(map(jnp.int32, cases)), jnp.int32(RUNNING))
-        bests = jnp.maximum(dual, self.best_dual), jnp.minimum(value - dual, self.best_gap)
+        status = xp.select(list(cases.values()), list(map(np.int32, cases)), np.int32(RUNNING))
+        bests = xp.maximum(dual, self.best_dual), xp.minimum(value - dual, self.best_gap)
         return Verdict(value, gap, status, steps, *bests, last_progress)

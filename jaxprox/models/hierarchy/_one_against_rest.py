@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxprox._base import as_constant, is_traced, require
 from jaxprox._driver import Status, Task, solve_targets
 from jaxprox.losses import Logistic, Squared
-from jaxprox.models._shared import spread
+from jaxprox.models._shared import counting, engine_takes, spread
 from jaxprox.models.hierarchy._padding import padded_rows
 from jaxprox.penalties import L1
 from jaxprox.solvers import OWLQN, Problem, Solver
@@ -70,14 +70,24 @@ def is_large(X: Any, rows: np.ndarray) -> bool:
     return isinstance(X, np.ndarray) and tall and X.shape[1] >= _LARGE_COLUMNS
 
 
-def fit_groups(X: Any, Y: scipy.sparse.csc_array, groups: list[Group], options: Options) -> Fits:
+def fit_groups(
+    X: Any, Y: scipy.sparse.csc_array, groups: list[Group], options: Options, progress: bool = False
+) -> Fits:
     """Fit each label of each group. A label in no group is treated as one without positives."""
     shares, jobs = np.zeros(Y.shape[1]), []
     for group in groups:
         shares[group.labels] = Y[:, group.labels][group.rows].sum(axis=0) / group.rows.size
         varied = group.labels[shares[group.labels] % 1 > 0]
         jobs += [group._replace(labels=labels) for labels in _batches(varied, sum(X.shape))]
-    results = spread(lambda k, _: _fit_batch(X, Y, jobs[k], options), len(jobs), options.mesh)
+    jobs.sort(key=lambda job: -job.rows.size * job.labels.size)
+
+    def solve(k: int, device: Any) -> tuple[np.ndarray, ...]:
+        *result, value, gap = _fit_batch(X, Y, jobs[k], options)
+        advance(jobs[k].labels.size, value.sum(), gap.sum())
+        return tuple(result)
+
+    with counting(progress, "labels", sum(job.labels.size for job in jobs)) as advance:
+        results = spread(solve, len(jobs), options.mesh, in_threads=True)
 
     # A label that does not vary needs no solve, and has none under the logistic loss.
     intercept = scipy.special.logit(shares) if options.loss == "logistic" else shares
@@ -96,7 +106,9 @@ def _batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
 
 
 def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray, ...]:
-    matrix, features = padded_rows(X, job.rows)
+    matrix, features = padded_rows(
+        X, job.rows, closely=options.solver is None and scipy.sparse.issparse(X) and engine_takes()
+    )
     (height, width), count = matrix.shape, job.labels.size
     targets = np.zeros((height, count), bool)
     targets[: job.rows.size] = Y[:, job.labels][job.rows].toarray()
@@ -104,6 +116,7 @@ def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray
     x, intercept = np.zeros((count, width), X.dtype), np.zeros(count, X.dtype)
     status, num_steps = np.full(count, Status.MAX_STEPS, np.int32), np.zeros(count, np.int32)
 
+    value, gap = np.zeros((2, count))
     stages = [(options.solver, options.max_steps)]
     if options.solver is None and is_large(X, job.rows):
         # Newton's method finishes the labels that are too ill-conditioned for OWL-QN.
@@ -117,8 +130,8 @@ def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray
         )
         task = Task.of(Problem(loss, L1(job.strength)), None, solver, options.tol, max_steps)
         fits, intercept[left] = solve_targets(task._replace(x0=x[left].T))
-        x[left], status[left] = fits.x, fits.status
+        x[left], status[left], value[left], gap[left] = fits.x, fits.status, fits.value, fits.gap
         num_steps[left] += fits.num_steps
     members, columns = np.nonzero(x[:, : features.size])
     weights = job.labels[members], features[columns], x[members, columns]
-    return *weights, intercept, status, num_steps
+    return *weights, intercept, status, num_steps, value, gap

@@ -8,17 +8,21 @@ import scipy.sparse
 from jaxprox.linalg import Matrix, as_matrix, padded_size
 
 _STEP = 8  # between one shape and the next
+_LARGE_ROWS = 2048
 _MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 128, 32, 2048
 
 
-def padded_rows(X: Any, rows: np.ndarray) -> tuple[Matrix, np.ndarray]:
+def padded_rows(X: Any, rows: np.ndarray, closely: bool = False) -> tuple[Matrix, np.ndarray]:
     """`X[rows]` followed by zeros, and the feature that each of its first columns holds.
 
     It has room for all of `X`, or an eighth, or a sixty-fourth and so on: the least that suffices.
+    For the engine, whose shapes compile quickly, it fits `closely`: by halves, down to 2048 rows.
     """
     (height, width), part = X.shape, X[rows]
     sparse = scipy.sparse.issparse(X)
     entries, needed = (X.nnz, part.nnz) if sparse else (0, 0)
+    while closely and height // 2 >= max(rows.size, _LARGE_ROWS) and entries // 2 >= needed:
+        height, entries = height // 2, entries // 2
     while height // _STEP >= max(rows.size, _MIN_ROWS) and entries // _STEP >= needed:
         height, entries = height // _STEP, entries // _STEP
     height, features = padded_size(height), np.arange(width)

@@ -10,9 +10,9 @@ from jax.experimental.sparse import BCSR
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxprox._base import Struct, while_loop
+from jaxprox._base import Struct, static
 from jaxprox._driver import warn
-from jaxprox.models._shared import Rows, as_rows, label_matrix, map_products, on_host, stack_sparse
+from jaxprox.models._shared import as_rows, label_matrix, on_host, stack_sparse
 from jaxprox.models.hierarchy._one_against_rest import (
     Fits,
     Group,
@@ -23,6 +23,7 @@ from jaxprox.models.hierarchy._one_against_rest import (
     top_strength,
 )
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward, sibling_sets
+from jaxprox.models.hierarchy._walk import probabilities, walk_down
 from jaxprox.solvers import Solver
 
 _DEFAULT_RATIO = 1e-3
@@ -38,6 +39,7 @@ class TopDownModel(Struct):
         quasi_newton: For each node, whether the hybrid gave it to OWL-QN.
         converged: For each node, whether its solve did.
         num_steps: For each node, the steps of its solve.
+        num_added: How many leaves `stop_at_inner` has added. They come last in all these fields.
     """
 
     weights: BCSR
@@ -47,14 +49,30 @@ class TopDownModel(Struct):
     quasi_newton: Array
     converged: Array
     num_steps: Array
+    num_added: int = static(default=0)
 
     def predict(self, X: Any) -> Array:
         """For each row, the node reached by always moving to the child with the highest score.
 
-        That is a leaf, or a node none of whose children had training rows. Under a trace, a row
-        whose scores are NaN gets -1.
+        That is a leaf, a node none of whose children had training rows, or under `stop_at_inner`
+        any node that had rows of its own. The engine scores only the children of the nodes on the
+        way. Under a trace, a row whose scores are NaN gets -1.
         """
-        return _descend(self, as_rows(X, self.weights.shape[0]))
+        nodes = walk_down(*self._arguments(X))
+        if self.num_added == 0:
+            return nodes
+        added = nodes >= self.parents.size - self.num_added
+        return jnp.where(added, jnp.asarray(self.parents, nodes.dtype)[nodes], nodes)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Rows × nodes: the probability that a row belongs to the node, or to one below it.
+
+        A node shares its probability among its children, in proportion to their sigmoids.
+        """
+        return probabilities(*self._arguments(X))[:, : self.parents.size - self.num_added]
+
+    def _arguments(self, X: Any) -> tuple[Any, ...]:
+        return as_rows(X, self.weights.shape[0]), self.weights, self.intercept, self.parents
 
 
 def fit_top_down(
@@ -67,6 +85,8 @@ def fit_top_down(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     mesh: Mesh | None = None,
+    stop_at_inner: bool = False,
+    progress: bool = False,
 ) -> TopDownModel:
     """Fit one sparse logistic classifier per node of a tree, which tells it from its siblings.
 
@@ -83,6 +103,9 @@ def fit_top_down(
             default of `minimize`, which also takes over after 100 steps of `OWLQN`.
         mesh: The devices, on any number of hosts, among which batches of nodes are dealt. Every
             host passes the same data and gets the whole model.
+        stop_at_inner: Let predictions end at an inner node that has rows of its own. Those rows
+            then count as one more child of it.
+        progress: Show a bar over the nodes.
 
     `tol` and `max_steps` are those of `minimize`, for each solve.
 
@@ -99,7 +122,11 @@ def fit_top_down(
             f"y must hold one node for each of {n} rows, not have shape {np.shape(y)}. "
             "Use fit_multilabel for several labels a row."
         )
-    Y = closed_upward(label_matrix(np.ravel(y), n, parents.size), parents).tocsc()
+    nodes = label_matrix(np.ravel(y), n, parents.size).indices
+    inner = np.intersect1d(nodes, parents) if stop_at_inner else np.zeros(0, np.int32)
+    nodes = np.where(np.isin(nodes, inner), parents.size + np.searchsorted(inner, nodes), nodes)
+    parents = np.append(parents, inner).astype(np.int32)
+    Y = closed_upward(label_matrix(nodes, n, parents.size), parents).tocsc()
     groups, pairs, occurs = [], [], np.diff(Y.indptr) > 0
     for siblings in sibling_sets(parents):
         if (nodes := siblings[occurs[siblings]]).size:
@@ -111,7 +138,7 @@ def fit_top_down(
         strength = _DEFAULT_RATIO * max(top_strength(X, Y, g) * g.rows.size / n for g in groups)
     strength = as_strength(strength)
     groups = [group._replace(strength=strength * n / group.rows.size) for group in groups]
-    fits = fit_groups(X, Y, groups, Options("logistic", solver, tol, max_steps, mesh))
+    fits = fit_groups(X, Y, groups, Options("logistic", solver, tol, max_steps, mesh), progress)
     warn("fit_top_down", fits.status, fits.num_steps)  # type: ignore[arg-type]
 
     quasi_newton = np.zeros(parents.size, bool)
@@ -120,14 +147,13 @@ def fit_top_down(
     source = np.arange(parents.size)
     for first, second in pairs:
         source[second] = first
-    return TopDownModel(
-        *_mirrored(fits, source, p),
-        parents=jnp.asarray(parents),
-        strength=jnp.asarray(strength, X.dtype),
-        quasi_newton=jnp.asarray((quasi_newton & (fits.num_steps > 0))[source]),
-        converged=jnp.asarray(fits.status[source] == 0),
-        num_steps=jnp.asarray(fits.num_steps[source]),
+    fields: Any = (
+        parents,
+        np.asarray(strength, X.dtype),
+        (quasi_newton & (fits.num_steps > 0))[source],
     )
+    fields += fits.status[source] == 0, fits.num_steps[source]
+    return TopDownModel(*_mirrored(fits, source, p), *jax.device_put(fields), num_added=inner.size)
 
 
 def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, Array]:
@@ -139,19 +165,4 @@ def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, 
     kept = target[nodes] >= 0
     parts = fits.weights, (target[nodes[kept]], features[kept], -values[kept])
     intercept = np.where(copies, -fits.intercept[source], fits.intercept)
-    return stack_sparse(parts, num_features, source.size), jnp.asarray(intercept)
-
-
-@jax.jit
-def _descend(model: TopDownModel, rows: Rows) -> Array:
-    # Slot 0 stands above the roots, and node `j` has slot `j + 1`.
-    size, slots = model.parents.size, model.parents + 1
-
-    def of_row(scores: Array) -> Array:
-        best = jax.ops.segment_max(scores, slots, size + 1)
-        wins = (scores == best[slots]) & (scores > -jnp.inf)
-        child = jax.ops.segment_min(jnp.where(wins, jnp.arange(size), size), slots, size + 1)
-        node = while_loop(lambda j: child[j + 1] < size, lambda j: child[j + 1], jnp.array(-1, int))
-        return jnp.where(jnp.isnan(scores).any(), -1, node)
-
-    return map_products(of_row, rows, model.weights, model.intercept)
+    return stack_sparse(parts, num_features, source.size), jax.device_put(intercept)

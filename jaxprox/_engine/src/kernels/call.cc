@@ -74,9 +74,10 @@ Kernel* find_kernel(std::string_view name) {
       {"sandwich", sandwich},
       {"kronecker_sweeps", kronecker_sweeps},
       {"graphical_lasso", graphical_lasso},
-      {"number_slots", number_slots},
-      {"pair_sweeps", pair_sweeps},
-      {"row_sweeps", row_sweeps},
+      {"one_against_all", one_against_all},
+      {"correct_pairs", correct_pairs},
+      {"best_labels", best_labels},
+      {"walk_down", walk_down},
       {"top_k", top_k},
       {"best_rows", best_rows},
   };

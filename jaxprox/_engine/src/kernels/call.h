@@ -71,7 +71,10 @@ Kernel sum_up, pass_down, subtree_squares, tree_prox;         // forest.cc
 Kernel pooled_starts, fused_jumps;                            // chain.cc
 Kernel log_determinant, inverse, sandwich, kronecker_sweeps;  // covariance.cc
 Kernel graphical_lasso;                                       // graphical_lasso.cc
-Kernel number_slots, pair_sweeps, row_sweeps;                 // dual_sweeps.cc
+Kernel one_against_all;                                       // one_against_all.cc
+Kernel correct_pairs;                                         // active_pairs.cc
+Kernel walk_down;                                             // walk_down.cc
+Kernel best_labels;                                           // best_labels.cc
 Kernel top_k, best_rows;                                      // search.cc
 
 inline double epsilon_of(const Numbers& numbers) {

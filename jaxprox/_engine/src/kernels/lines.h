@@ -45,6 +45,18 @@ class Lines {
     for (Index e = starts_[j], end = stop(j); e < end; ++e) visit(index(e), values_[e]);
   }
 
+  // Calls `visit(k, value)` for each entry of a compressed line at `wanted[k]`. Both are in order.
+  template <class Visit>
+  void each_among(Index j, Span<const Index> wanted, Visit visit) const {
+    require(!is_dense(), "The lines have to be compressed.");
+    const std::uint32_t *end = indices_.data + stop(j),
+                        *at = indices_.data + checked(starts_[j], stop(j) + 1);
+    for (Index k = 0; k < wanted.size() && at != end; ++k) {
+      if (*at < wanted[k]) at = std::lower_bound(at, end, wanted[k]);
+      if (at != end && *at == wanted[k]) visit(k, values_[at++ - indices_.data]);
+    }
+  }
+
   // The sum of `term(index, value)` over a line.
   template <class Term>
   double fold(Index j, Term term) const {
