@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from sklearn.model_selection import KFold
 from sklearn.svm import LinearSVC
 
 from benchmarks.datasets import MissingData, multilabel_set, topics
@@ -36,13 +35,13 @@ def load(name: str) -> tuple[Any, Any, Any, Any]:
 
 
 def jaxprox(fit: partial, X: Any, Y: Any, X_test: Any) -> Outcome:
-    first = timed(partial(fit, X, Y if fit.func is pd_sparse else Y[:, :2]))[0]
+    first = timed(partial(fit, X, Y))[0] if X.shape[0] < ROWS else np.nan  # else it is counted
     found = []
     peak = peak_megabytes(lambda: found.extend(timed(partial(fit, X, Y))))
     seconds, model = found or timed(partial(fit, X, Y))
     dense = 4 * X.shape[1] * Y.shape[1] / 2**20
     print(
-        f"  first call {first:.1f} s, {model.weights.nse} weights, peak {peak or 0:.0f} MB, "
+        f"  first call {first:.2f} s, {model.weights.nse} weights, peak {peak or 0:.0f} MB, "
         f"features × labels {dense:.0f} MB",
         file=sys.stderr,
     )
@@ -75,23 +74,14 @@ def napkinxc(X: Any, Y: Any, X_test: Any) -> Outcome:
         return seconds, np.array(model.predict(X_test, top_k=3))
 
 
-def cross_validated_cost(X: Any, Y: Any) -> float:
-    def precision(C: float) -> float:
-        return sum(
-            precision_at_k(Y[b], pd_sparse(X[a], Y[a], C=C, tol=ROUGH).top_k(X[b], 1)[1])
-            for a, b in KFold(3, shuffle=True, random_state=0).split(X)
-        )
-
-    return max([0.5, 1, 2, 4, 8], key=precision)
-
-
-def libraries(name: str, X: Any, Y: Any) -> Iterator[tuple[str, Callable[..., Outcome]]]:
+def libraries(name: str) -> Iterator[tuple[str, Callable[..., Outcome]]]:
     yield f"`ppd_sparse`, tol {ROUGH}", partial(jaxprox, partial(ppd_sparse, tol=ROUGH))
+    if name != "delicious":
+        yield f"`pd_sparse`, tol {ROUGH}", partial(jaxprox, partial(pd_sparse, tol=ROUGH))
     if name not in GENERATED:
         yield "`ppd_sparse`", partial(jaxprox, partial(ppd_sparse))
     if name == "bibtex":
-        for C in sorted({1, cross_validated_cost(X, Y)}):
-            yield f"`pd_sparse`, C = {C}", partial(jaxprox, partial(pd_sparse, C=C))
+        yield "`pd_sparse`", partial(jaxprox, partial(pd_sparse))
     yield "LIBLINEAR, dual", partial(liblinear, True)
     yield "LIBLINEAR, primal", partial(liblinear, False)
     if importlib.util.find_spec("napkinxc"):
@@ -112,7 +102,7 @@ def main() -> None:
             print(f"{name}: skipped, {reason}", file=sys.stderr)
             continue
         own = None
-        for title, fit in libraries(name, X, Y):
+        for title, fit in libraries(name):
             seconds, labels = fit(X, Y, X_test)
             own = own or seconds
             cells = [

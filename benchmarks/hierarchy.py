@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCSR
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
@@ -20,7 +21,7 @@ import jaxprox as jp
 from benchmarks.datasets import MissingData, correlated, csc, data_file
 from benchmarks.report import markdown
 from benchmarks.timing import fastest, timed
-from jaxprox.models.hierarchy import fit_top_down
+from jaxprox.models.hierarchy import TopDownModel, fit_top_down
 from jaxprox.models.hierarchy._decoders import DECODERS
 from jaxprox.models.hierarchy._multilabel import cross_fit
 from jaxprox.models.hierarchy._one_against_rest import LOSSES, Group, Options, top_strength
@@ -117,6 +118,36 @@ def split(X: Any, y: np.ndarray) -> list[Any]:
     return train_test_split(X, y, test_size=0.25, stratify=y, random_state=0)
 
 
+class HiClass:
+    """The package's classifier for each node, with LIBLINEAR against the siblings."""
+
+    def __init__(self, parents: np.ndarray, X: Any, y: np.ndarray, C: float) -> None:
+        from hiclass import LocalClassifierPerNode
+
+        binary = LogisticRegression(C=C, l1_ratio=1, solver="liblinear", random_state=0)
+        ways = [[str(parents[k]), str(k)] if parents[k] >= 0 else [str(k), ""] for k in y]
+        self.model = LocalClassifierPerNode(binary).fit(csc(X).tocsr(), ways)
+        nodes = dict(self.model.hierarchy_.nodes(data="classifier")).values()
+        self.estimators_ = [node for node in nodes if hasattr(node, "coef_")]
+
+    def predict(self, X: Any) -> np.ndarray:
+        return np.array([int(leaf or top) for top, leaf in self.model.predict(csc(X).tocsr())])
+
+
+def prediction() -> Table:
+    """10000 rows of 50 entries go down full trees whose nodes have 200 random weights each."""
+    X = scipy.sparse.random_array((10_000, 20_000), density=50 / 20_000, rng=0, format="csr")
+    yield ["Children of a node", "Depth", "Nodes", "Walking down (ms)", "Scoring all (ms)"]
+    for branches, depth in ((10, 2), (10, 3), (10, 4), (2, 13)):
+        size = sum(branches**level for level in range(1, depth + 1))
+        W = scipy.sparse.random_array((20_000, size), density=0.01, rng=1, format="csr")
+        W.data -= 0.5
+        fields = BCSR.from_scipy_sparse(W), np.zeros(size), np.arange(size) // branches - 1
+        model = TopDownModel(*fields, *[None] * 4)
+        times = fastest(lambda m=model: np.asarray(m.predict(X))), fastest(lambda W=W: X @ W)
+        yield [str(branches), str(depth), str(size), *(f"{1e3 * t:.0f}" for t in times)]
+
+
 def top_down(models: list[str], Cs: list[float], tol: float) -> Table:
     X, y, X_test, y_test, parents = newsgroups()
 
@@ -131,7 +162,7 @@ def top_down(models: list[str], Cs: list[float], tol: float) -> Table:
         return np.mean(np.asarray(model.predict(X)) == y)
 
     fits = {"top-down": partial(ours, parents), "flat": partial(ours, np.full(20, -1))}
-    fits["liblinear"] = liblinear
+    fits |= {"liblinear": liblinear, "hiclass": partial(HiClass, parents)}
     yield ["Model", "C", "Accuracy", "Seconds", "Non-zero weights"]
     for title in models:
         fit, C = fits[title], Cs[0]
@@ -177,11 +208,12 @@ def main() -> None:
     command.add_argument("--cobyqa", action="store_true", help="add the derivative-free search")
     command.set_defaults(table=decoders)
     command = commands.add_parser("top-down", help="a tree against flat models on news20")
-    models = ["top-down", "flat", "liblinear"]
+    models = ["top-down", "flat", "liblinear", "hiclass"]
     command.add_argument("--models", nargs="+", choices=models, default=models)
     command.add_argument("--Cs", nargs="+", type=float, default=CS, help="to choose from")
     command.add_argument("--tol", type=float, default=1e-2, help="of jaxprox's solves")
     command.set_defaults(table=top_down)
+    commands.add_parser("prediction", help="by depth").set_defaults(table=prediction)
     commands.add_parser("hybrid", help="solvers by the size of a node").set_defaults(table=hybrid)
     options = vars(parser.parse_args())
     jax.config.update("jax_enable_x64", True)

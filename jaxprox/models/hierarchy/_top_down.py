@@ -153,7 +153,8 @@ def fit_top_down(
         (quasi_newton & (fits.num_steps > 0))[source],
     )
     fields += fits.status[source] == 0, fits.num_steps[source]
-    return TopDownModel(*_mirrored(fits, source, p), *jax.device_put(fields), num_added=inner.size)
+    fields = *_mirrored(fits, source, p), *jax.device_put(fields), inner.size
+    return TopDownModel(*fields)
 
 
 def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, Array]:
