@@ -69,6 +69,8 @@ def key():
 def estimators():
     def ask(model):
         methods = ("predict", "decision_function", "predict_proba", "mahalanobis")
+        if isinstance(model, sklearn.TopDownClassifier):  # the release had no probabilities
+            return [model.predict(X)]
         return [getattr(model, name)(X) for name in methods if hasattr(model, name)]
 
     def fitted(name, y, data=X, **options):
