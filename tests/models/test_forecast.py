@@ -1,9 +1,11 @@
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import factorial
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
@@ -11,8 +13,11 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 from benchmarks.datasets import MissingData, load
 from benchmarks.forecast import mape, ours
+from jaxprox import ConvergenceWarning, Status
 from jaxprox.models import forecast
 from jaxprox.models.forecast._clusters import factorized
+from jaxprox.models.forecast._embedding import squared_distances
+from jaxprox.models.forecast._online import _SAMPLE, _Iterate, _steps, online_svr
 from jaxprox.models.forecast._svr import svr
 
 KEY, rng = jax.random.key(0), np.random.default_rng(0)
@@ -53,7 +58,50 @@ def test_the_regression_matches_cvxpy_on_the_shifted_loss():
     assert not A[20:].any()
 
 
-def test_forecasts_follow_season_trend_and_covariates_and_a_shift_lifts_them():
+def test_online_steps_are_projected_subgradient_steps_on_explicit_features():
+    draw = np.random.default_rng(1).normal
+    features, Y, A = draw(size=(30, 5)), draw(size=(30, 2)), 0.1 * draw(size=(30, 2))
+    rows, live = np.arange(29, 5, -1), np.arange(24) < 22
+    K, w, seen, strength, radii = features @ features.T, features.T @ A, 8.0, 0.2, np.r_[0.5, 99]
+    start = _Iterate(jnp.asarray(A), np.sum(w**2, axis=0), seen)
+    problem = K[np.ix_(rows, rows)], (K @ A)[rows], Y[rows], 1 / strength, 0.3, radii**2
+    found = jax.jit(_steps)(start, rows, live, *problem)
+    for sample in np.split(rows[live], range(_SAMPLE, 22, _SAMPLE)):
+        seen, residuals = seen + len(sample), Y[sample] - features[sample] @ w
+        pull = features[sample].T @ (np.sign(residuals) * (abs(residuals) > 0.3)) / len(sample)
+        w = w - (strength * w - pull) / (strength * seen / len(sample))
+        w *= np.minimum(1, radii / np.linalg.norm(w, axis=0))
+    assert_allclose(features.T @ found.A, w, atol=1e-5)
+    assert_allclose(found.squared_norm, np.sum(w**2, axis=0), rtol=1e-4)
+
+
+# The larger case ends within a tile and a block, and the smaller within a sample.
+@pytest.mark.parametrize(("size", "count", "tol"), [(25, 21, 2e-3), (1200, 1101, 0.02)])
+def test_the_online_regression_is_within_its_tolerance_of_cvxpy(size, count, tol):
+    def kernel(A, B):
+        return jnp.exp(-0.2 * squared_distances(A, B))
+
+    draw = np.random.default_rng(2).normal
+    X = draw(size=(size, 1))
+    y = 3 + np.sin(2 * X[:, 0]) + 0.3 * draw(size=size)
+    solve = jax.jit(online_svr, static_argnums=0)
+    A, offset, status, _ = solve(kernel, X, y[:, None], count, KEY, 2.0, 0.1, tol, 5000)
+    assert status == Status.CONVERGED and not A[count:].any()
+    K, a, y = rbf_kernel(X[:count], gamma=0.2), np.array(A)[:count, 0], y[:count]
+    x, powers = X[:count], np.arange(20)  # the kernel's features, from its Taylor series
+    features = np.exp(-0.2 * x**2) * x**powers * np.sqrt(0.4**powers / factorial(powers))
+    w, b = cp.Variable(20), cp.Variable()
+    under = y - features @ w - b
+    objective = cp.sum_squares(w) / 2 + 2 * cp.sum(cp.pos(cp.abs(under) - 0.1))
+    best = cp.Problem(cp.Minimize(objective), [cp.sum(under) == 0]).solve("CLARABEL")
+    residuals = y - K @ a - float(offset[0])
+    found = a @ K @ a / 2 + 2 * np.maximum(abs(residuals) - 0.1, 0).sum()
+    assert abs(residuals.mean()) < 1e-4
+    assert -1e-4 < 1 - best / found <= tol
+
+
+@pytest.mark.parametrize("solver", ["batch", "online"])
+def test_forecasts_follow_season_trend_and_covariates_and_a_shift_lifts_them(solver):
     def errors(shift):
         model = forecast.fit(
             SERIES[:700],
@@ -64,6 +112,7 @@ def test_forecasts_follow_season_trend_and_covariates_and_a_shift_lifts_them():
             C=10.0,
             shift=shift,
             max_windows=256,
+            solver=solver,
         )
         starts = np.arange(700, 898)[:, None]
         found = jax.vmap(model.predict)(
@@ -84,8 +133,10 @@ def test_forecasts_follow_season_trend_and_covariates_and_a_shift_lifts_them():
             model.predict(*arguments)
 
 
-def test_a_constant_series_is_continued_in_float32():
-    model = jax.jit(lambda series: forecast.fit(series, 3, key=KEY))(np.full(60, 7.0, "float32"))
+@pytest.mark.parametrize("solver", ["batch", pytest.param("online", marks=pytest.mark.slow)])
+def test_a_constant_series_is_continued_in_float32(solver):
+    fit = jax.jit(lambda series: forecast.fit(series, 3, key=KEY, solver=solver))
+    model = fit(np.full(60, 7.0, "float32"))
     found = model.predict(np.full(21, 7.0))
     assert_allclose(found, 7, rtol=1e-6)
     assert found.dtype == np.float32 and model.converged
@@ -94,6 +145,29 @@ def test_a_constant_series_is_continued_in_float32():
 def test_memory_does_not_follow_the_length_of_the_series():
     shapes = jax.eval_shape(lambda series: forecast.fit(series, 48, key=KEY), np.zeros(48 * 3650))
     assert shapes.support.shape[:2] == (4, 1024)
+
+
+def test_the_online_solver_stores_no_kernel_matrix():
+    def fit(series):
+        return forecast.fit(series, 2, key=KEY, num_clusters=1, max_windows=30_000, solver="online")
+
+    program = jax.jit(fit).lower(np.zeros(30_100, "float32")).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * 30_000**2 / 100
+
+
+@pytest.mark.slow
+def test_online_fits_are_batched_and_report_failures():
+    def fit(C, **options):
+        return forecast.fit(
+            SERIES[:200], 2, key=KEY, num_clusters=1, C=C, solver="online", **options
+        )
+
+    models = jax.vmap(fit)(np.array([1.0, 4.0, -1.0]))
+    assert models.converged.tolist() == [True, True, False]
+    assert_allclose(models.weights[0], fit(1.0).weights, atol=1e-4)
+    with pytest.warns(ConvergenceWarning, match="step limit"):
+        model = fit(1.0, max_steps=1)
+    assert model.num_steps == 1 and model.weights.any() and not model.converged
 
 
 TIMES = pd.date_range("1999-01-01", periods=901, freq="30min").delete(100)
@@ -110,6 +184,7 @@ TIMES = pd.date_range("1999-01-01", periods=901, freq="30min").delete(100)
         (SERIES, {"lags": [0, 1]}, "lags must be"),
         (SERIES, {"epsilon": -1}, "epsilon must be"),
         (SERIES, {"method": "spectral"}, "method must be"),
+        (SERIES, {"solver": "sgd"}, "solver must be one of 'batch', 'online'"),
     ],
 )
 def test_mistakes_are_named(series, options, message):
@@ -119,11 +194,12 @@ def test_mistakes_are_named(series, options, message):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_january_beats_both_naive_forecasts():
+@pytest.mark.parametrize("solver", ["batch", "online"])
+def test_january_beats_both_naive_forecasts(solver):
     try:
         days = load()
     except MissingData as reason:
         pytest.skip(str(reason))
-    assert mape(ours(days, 730, stride=48), days) < min(
+    assert mape(ours(days, 730, stride=48, solver=solver), days) < min(
         mape(days[730 - k : -k], days) for k in (1, 7)
     )

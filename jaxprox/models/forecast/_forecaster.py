@@ -1,7 +1,7 @@
 """`fit` and its model."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +32,12 @@ from jaxprox.models.forecast._embedding import (
     squared_distances,
 )
 from jaxprox.models.forecast._gate import Gate, fit_gate
+from jaxprox.models.forecast._online import online_svr
 from jaxprox.models.forecast._svr import svr
 
 _MAX_CLUSTERED = 1024
 _OVERLAP = 0.02
+_DEFAULT_STOPS = {"batch": (1e-3, 5000), "online": (0.1, 500)}  # tol and max_steps
 
 
 class Forecaster(Struct):
@@ -101,6 +103,7 @@ def fit(
     max_windows: int = 1024,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    solver: Literal["batch", "online"] = "batch",
 ) -> Forecaster:
     """Learn to forecast `horizon` steps from the latest ones, as `Σ_c p_c(x) f_c(x)`.
 
@@ -117,9 +120,13 @@ def fit(
         epsilon: In standard deviations of the series.
         shift: Likewise. A positive one makes forecasts that are too low rarer.
         gamma: The kernel is `exp(−gamma · d² / the mean of d²)`, for distances `d` of windows.
-        max_windows: A cluster with more learns from a random sample. Memory goes as its square.
+        max_windows: A cluster with more learns from a random sample.
+        solver: "batch" solves each cluster's dual, in memory that goes as `max_windows²`. "online"
+            takes stochastic steps, in memory that goes as `max_windows`. For a long series, choose
+            it and raise `max_windows`.
 
-    `tol` and `max_steps` are those of `minimize`, for each cluster's dual: 1e-3 and 5000.
+    For "batch", `tol` and `max_steps` are those of `minimize`: 1e-3 and 5000. For "online" they are
+    the duality gap over the objective, 0.1, and the passes through a cluster's windows, 500.
 
     >>> import jax, numpy as np
     >>> series = np.tile([0.0, 10.0, 30.0], 40)
@@ -127,14 +134,16 @@ def fit(
     >>> model.predict(series[:-2]).round().tolist()
     [10.0, 30.0]
 
-    Reference: Tang, "Big Data Optimization in Machine Learning", §2.4.
+    Reference: Tang, "Big Data Optimization in Machine Learning", §2.4 and Algorithm 8.
     """
     series = as_series(series, "series")
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
     for name, count in (counts | {"max_windows": max_windows}).items():
         check_count(name, count)
     check_choice("method", method, *METHODS)
-    tol, limit = 1e-3 if tol is None else tol, step_limit(max_steps, 5000)
+    check_choice("solver", solver, *_DEFAULT_STOPS)
+    default_tol, default_steps = _DEFAULT_STOPS[solver]
+    tol, limit = default_tol if tol is None else tol, step_limit(max_steps, default_steps)
     lags = as_lags(7 * horizon if lags is None else lags)
     if series.size < (needed := lags[-1] + horizon + stride * (2 * num_clusters - 1)):
         raise ValueError(
@@ -149,13 +158,13 @@ def fit(
         valid &= name == "shift" or nonnegative(number, name)
     settings = _Settings(*(jnp.where(valid, a, jnp.nan).astype(series.dtype) for a in numbers))
     embedding = Embedding.of(series, covariates, lags, horizon)
-    sizes = stride, num_clusters, method, max_windows
+    sizes = stride, num_clusters, method, max_windows, solver
     model = _fit(series, covariates, embedding, settings, limit, key, *sizes)
     warn("forecast.fit", model.status, model.num_steps)
     return model
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9))
+@partial(jax.jit, static_argnums=(6, 7, 8, 9, 10))
 def _fit(
     series: Array,
     covariates: Array,
@@ -167,6 +176,7 @@ def _fit(
     num_clusters: int,
     method: Method,
     max_windows: int,
+    solver: str,
 ) -> Forecaster:
     horizon, keys = embedding.horizon, jax.random.split(key)
     origins = jnp.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
@@ -178,14 +188,19 @@ def _fit(
     unit = 1 / jnp.where(spread > jnp.finfo(spread.dtype).eps, spread, 1)
     gate = fit_gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
 
+    def kernel(A: Array, B: Array) -> Array:
+        return jnp.exp(-settings.gamma * unit * squared_distances(A, B))
+
     def of_cluster(shares: Array) -> tuple[Array, ...]:
         # A cluster also learns the windows near it, since it will have a part in their forecasts.
         belongs = shares >= jnp.minimum(_OVERLAP, shares.max())
         chosen = jnp.argsort(~belongs)[:max_windows]
-        support = inputs[chosen]
-        K = jnp.exp(-settings.gamma * unit * squared_distances(support, support))
+        support, Y, live = inputs[chosen], targets[chosen], belongs[chosen]
         options = settings.C, settings.epsilon, settings.tol, max_steps
-        return support, *svr(K, targets[chosen], belongs[chosen], *options)
+        if solver == "batch":
+            return support, *svr(kernel(support, support), Y, live, *options)
+        order_key = jax.random.fold_in(key, 2)
+        return support, *online_svr(kernel, support, Y, live.sum(), order_key, *options)
 
     shares = jax.lax.map(lambda row: gate(row[None])[0], inputs, batch_size=_MAX_CLUSTERED)
     *fits, status, num_steps = jax.lax.map(of_cluster, shares.T)
