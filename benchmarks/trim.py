@@ -3,23 +3,24 @@
 import argparse
 import itertools
 import sys
+import time
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
 
 from benchmarks.datasets import MissingData, digits
 from benchmarks.report import markdown
-from jaxprox.models.trim import deep_trim
+from benchmarks.timing import timed
+from jaxprox.models.trim import Trimmed, deep_trim
 
 WIDTHS, TRAINING_ROWS, BATCH = (784, 300, 100, 10), 4000, 100
-STEPWISE, AT_ONCE = "Magnitude, halved in steps", "Magnitude, at once"
+HEADER = ["Method", "Seed", "Weights by layer", "Smaller by", "Accuracy, %", "Residual", "Seconds"]
 
 
 def logits(layers: Any, x: Any) -> jax.Array:
@@ -54,55 +55,67 @@ def by_magnitude(layers: Any, data: Any, size: int) -> Any:
     return train(layers, data, 10, [{"w": abs(layer["w"]) >= cut, "b": True} for layer in layers])
 
 
-def draw(baseline: float, curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
-    axes = plt.figure(figsize=(6, 3.6), layout="constrained").subplots()
-    axes.axhline(baseline, color="grey", linestyle=":", label="Dense")
-    for marker, (title, points) in zip("os^", curves.items(), strict=True):
-        axes.semilogx(*zip(*points, strict=True), marker=marker, label=title)
-    axes.set(xlabel="times fewer non-zeros", ylabel="held-out accuracy, %", ylim=(85, 96))
-    axes.set_xticks([16, 32, 64, 128], ["16", "32", "64", "128"])
-    axes.minorticks_off()
-    axes.legend()
-    plt.savefig(path, dpi=110)
+def size_of(layers: Any) -> int:
+    return int(sum(map(np.count_nonzero, jax.tree.leaves(layers))))
+
+
+def halved_to(layers: Any, data: Any, size: int) -> Any:
+    while (current := size_of(layers)) > 2 * size:
+        layers = by_magnitude(layers, data, current // 2)
+    return by_magnitude(layers, data, size)
+
+
+def residual(trimmed: Trimmed, data: Any) -> float:
+    """How far the first layer's non-zeros are from stationary, relative to the strength."""
+    weights = trimmed.params[0]["w"]
+    slopes = jax.grad(loss)(trimmed.params, data)[0]["w"] / trimmed.strength + jnp.sign(weights)
+    return float(jnp.sqrt(jnp.mean(slopes**2, where=weights != 0)))
+
+
+def rows_of(seed: int, X: Any, y: Any, allowance: float, limits: list[int]) -> Iterator[list[str]]:
+    data, rng = (X[:TRAINING_ROWS], y[:TRAINING_ROWS]), np.random.default_rng(seed)
+    start = [
+        {"w": jnp.asarray(rng.normal(0, (2 / m) ** 0.5, (m, n))), "b": jnp.zeros(n)}
+        for m, n in itertools.pairwise(WIDTHS)
+    ]
+
+    def row(title: str, seconds: float, layers: Any, error: str = "–") -> list[str]:
+        accuracy = 100 * np.mean(logits(layers, X[TRAINING_ROWS:]).argmax(1) == y[TRAINING_ROWS:])
+        counts = ", ".join(str(np.count_nonzero(layer["w"])) for layer in layers)
+        factor = f"{optax.tree.size(layers) / size_of(layers):.0f}×"
+        return [title, str(seed), counts, factor, f"{accuracy:.1f}", error, f"{seconds:.0f}"]
+
+    def run(method: Any, *arguments: Any, **options: Any) -> tuple[float, Any]:
+        return timed(lambda: jax.block_until_ready(method(*arguments, **options)))
+
+    seconds, dense = run(train, start, data, 20, [{"w": True, "b": True}] * len(start))
+    yield row("Dense", seconds, dense)
+    seconds, sparse = run(deep_trim, loss, dense, data, allowance)
+    yield row("Deep-Trim", seconds, sparse.params, f"{residual(sparse, data):.2f}")
+    for limit in limits:
+        seconds, rough = run(deep_trim, loss, dense, data, allowance, max_steps=limit)
+        yield row(
+            f"… with `max_steps={limit}`", seconds, rough.params, f"{residual(rough, data):.2f}"
+        )
+    yield row("Magnitude pruning", *run(halved_to, dense, data, size_of(sparse.params)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Held-out accuracy against non-zeros, on MNIST.")
-    parser.add_argument("--allowances", nargs="+", type=float, default=[0.005, 0.02, 0.08])
-    parser.add_argument("--plot", type=Path, default=Path("trim.png"))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--allowance", type=float, default=0.02)
+    parser.add_argument("--max-steps", nargs="*", type=int, default=[25], help="to compare with")
     options = parser.parse_args()
     try:
         X, y = digits()
     except MissingData as reason:
         sys.exit(f"Skipped: {reason}")
-    data, rng = (X[:TRAINING_ROWS], y[:TRAINING_ROWS]), np.random.default_rng(0)
-    start = [
-        {"w": jnp.asarray(rng.normal(0, (2 / m) ** 0.5, (m, n))), "b": jnp.zeros(n)}
-        for m, n in itertools.pairwise(WIDTHS)
-    ]
-    dense = train(start, data, 20, [{"w": True, "b": True}] * len(start))
-    whole, rows = optax.tree.size(dense), []
-
-    def measure(title: str, layers: Any) -> tuple[float, float]:
-        size = int(sum(map(np.count_nonzero, jax.tree.leaves(layers))))
-        accuracy = 100 * np.mean(logits(layers, X[TRAINING_ROWS:]).argmax(1) == y[TRAINING_ROWS:])
-        counts = ", ".join(str(np.count_nonzero(layer["w"])) for layer in layers)
-        rows.append([title, counts, f"{whole / size:.0f}×", f"{accuracy:.1f}"])
-        print(*rows[-1], file=sys.stderr)
-        return whole / size, accuracy
-
-    baseline, curves, layers = measure("Dense", dense)[1], defaultdict(list), dense
-    for allowance in options.allowances:
-        trimmed = deep_trim(loss, dense, data, allowance)
-        curves["Deep-Trim"].append(measure(f"Deep-Trim, allowance {allowance}", trimmed.params))
-    for factor in 2 ** np.arange(1, 8):
-        layers = by_magnitude(layers, data, whole // factor)
-        if factor >= 16:
-            curves[STEPWISE].append(measure(STEPWISE, layers))
-    for factor in 2 ** np.arange(4, 8):
-        curves[AT_ONCE].append(measure(AT_ONCE, by_magnitude(dense, data, whole // factor)))
-    draw(baseline, curves, options.plot)
-    print(markdown(["Method", "Weights by layer", "Smaller by", "Accuracy"], rows))
+    by_method = defaultdict(list)
+    for seed in options.seeds:
+        for row in rows_of(seed, X, y, options.allowance, options.max_steps):
+            print(*row, f"(CPU so far: {time.process_time():.0f} s)", file=sys.stderr)
+            by_method[row[0]].append(row)
+    print(markdown(HEADER, list(itertools.chain(*by_method.values()))))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
 
-from jaxprox.models.trim import deep_trim
+from jaxprox.models.trim import _layer_loss, deep_trim
+from jaxprox.models.trim._layer_loss import LayerLoss, Network
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(100, 8))
@@ -49,10 +50,91 @@ def test_whole_neurons_go():
     assert loss(trimmed.params, data) <= 1e-3 and trimmed.params[2].dtype == np.float32
 
 
+def test_a_layer_that_needs_many_steps_reaches_its_optimum():
+    def loss(w, batch):
+        return jnp.mean((batch[0] @ w[:, 0] - batch[1]) ** 2) / 2
+
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(40, 200)) + rng.normal(size=(40, 1))
+    y = X[:, :5] @ rng.normal(size=5)
+    start = np.linalg.lstsq(X, y[:, None])[0]  # fits exactly, with every weight
+    trimmed = deep_trim(loss, start, (X, y), 1e-4, tol=1e-10)
+    peer = Lasso(float(trimmed.strength), fit_intercept=False, tol=1e-12, max_iter=10**6).fit(X, y)
+    assert_allclose(trimmed.params[:, 0], peer.coef_, atol=1e-4)
+    assert trimmed.non_zeros == np.count_nonzero(peer.coef_) < 20
+    assert 0.8e-4 <= trimmed.loss - trimmed.initial_loss <= 1e-4
+
+
+def test_a_network_ends_stationary_in_its_last_layer_and_without_idle_weights():
+    def loss(params, batch):
+        return jnp.mean((jnp.tanh(batch[0] @ params[0]) @ params[1] - batch[1]) ** 2)
+
+    rng = np.random.default_rng(2)
+    params = [rng.normal(size=shape) / 3 for shape in [(8, 40), (40, 1)]]
+    params[1][3:] *= 0.01
+    data = X, np.tanh(X @ params[0]) @ params[1]
+    trimmed = deep_trim(loss, params, data, 1e-3, tol=1e-12)
+    first, second = trimmed.params
+    slopes = jax.grad(loss)(trimmed.params, data)[1] / trimmed.strength
+    assert_allclose(slopes[second != 0], -np.sign(second[second != 0]), atol=1e-3)
+    assert abs(slopes).max() <= 1.001 and loss(trimmed.params, data) <= 1e-3
+    assert not first[:, second[:, 0] == 0].any() and 0 < np.count_nonzero(second) <= 5
+
+
+def on_the_right(params, x):
+    return jnp.sum(jnp.tanh(jnp.sin(x @ params[0]) @ params[1] + 1), axis=-1).mean()
+
+
+def on_the_left(params, x):
+    return jax.vmap(lambda row: jnp.tanh(params[1] @ jnp.sin(params[0].T @ row) + 1).sum())(
+        x
+    ).mean()
+
+
+def tied(params, x):
+    return on_the_right(params, x) + jnp.sum((jnp.sin(x @ params[0]) @ params[1].T).mean(0))
+
+
+def scanned(params, x):
+    step = jax.checkpoint(lambda hidden, _: (jax.nn.relu(hidden @ params[1]), None))
+    return jax.lax.scan(step, jnp.sin(x @ params[0]), length=2)[0].mean()
+
+
+def second_layer(loss):
+    rng = np.random.default_rng(3)
+    params = [jnp.asarray(rng.normal(size=shape)) / 4 for shape in [(8, 64), (64, 64)]]
+    return LayerLoss.of(Network(params, X, loss, 30), 1, 0), params
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_the_layers_below_are_computed_once_if_they_fit(stored, monkeypatch):
+    if not stored:
+        monkeypatch.setattr(_layer_loss, "_MOST_STORED_BYTES", 1000)
+    layer, (first, second) = second_layer(jax.jit(on_the_right))
+    assert (" sin " in str(jax.make_jaxpr(layer)(second))) != stored
+    assert_allclose(jax.jit(layer.__call__)(2 * second), on_the_right([first, 2 * second], X))
+
+
+@pytest.mark.parametrize("loss", [on_the_right, on_the_left, tied, scanned])
+def test_dead_units_change_neither_the_loss_nor_its_gradient(loss):
+    layer, (first, second) = second_layer(loss)
+    of_live = jax.jit(jax.value_and_grad(lambda w, live: layer._replace(live=live)(w)))
+    of_all = jax.jit(jax.value_and_grad(lambda w: loss([first, w], X)))
+    for number in 16, 17, 33:
+        units = np.random.default_rng(number).permutation(64) < number
+        live = np.broadcast_to(units[:, None] if loss is on_the_left else units, (64, 64))
+        (value, gradient), (expected, slopes) = of_live(second * live, live), of_all(second * live)
+        assert_allclose(value, expected)
+        compared = live | (loss is tied)  # a tied weight can come back to life
+        assert_allclose(gradient * compared, slopes * compared, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"allowance": 0}, "allowance must be"),
+        ({"tol": -1.0}, "tol must be"),
+        ({"max_steps": 0}, "max_steps must be"),
         ({"data": (X, X[1:])}, "one number of rows"),
         ({"data": (X, X * np.nan)}, "not finite"),
         ({"mask": [True]}, "structure of params"),

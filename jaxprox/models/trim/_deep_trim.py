@@ -19,20 +19,18 @@ from jaxprox._base import (
     is_finite,
     is_key,
     is_traced,
+    nonnegative,
     require,
     step_limit,
     summary,
 )
-from jaxprox._driver import collected_failures, minimize
-from jaxprox.models.trim._layer_loss import LayerLoss, Network
-from jaxprox.penalties import L1, GroupL2
-from jaxprox.solvers import LHAC
+from jaxprox.models.trim._layer_loss import Network, as_rows
+from jaxprox.models.trim._layer_solve import penalty_of, solve_layer
 
-_MAX_STRENGTHS = 10
+_MOST_SWEEPS, _FIRST_STEPS = 20, 10
 _LARGEST_JUMP, _STALE = 8.0, 1.3
-_NEAR, _ENOUGH = 0.4, 0.8  # of the allowance
+_NEAR, _ENOUGH, _RECOVERABLE = 0.4, 0.8, 1.25  # of the allowance
 _SETTLED = 0.85  # of the non-zeros before a sweep
-_LHAC = LHAC(order="cyclic")  # a layer outgrows the cache, so a random order is slow
 
 
 class Trimmed(Struct):
@@ -78,8 +76,9 @@ def deep_trim(
 ) -> Trimmed:
     """Minimise `loss + strength · ‖W‖₁` by LHAC in each layer `W` in turn, the largest first.
 
-    The sweep is repeated, ten times at most, with the strength adjusted until the loss has nearly
-    used up the allowance. The result never exceeds the allowance on `data`.
+    This sweep is repeated, twenty times at most, with the strength adjusted until the loss has
+    nearly used up the allowance. The first sweeps are short, and the last solves each layer until
+    it stops improving. The result never exceeds the allowance on `data`.
 
     Args:
         loss: `loss(params, batch)`, the mean over a batch's rows. It must be deterministic.
@@ -91,8 +90,9 @@ def deep_trim(
         group_axis: Remove whole slices along this axis, by `Σ ‖slice‖₂` in place of `‖W‖₁`. In a
             Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
         chunk_size: The most rows that `loss` sees at once.
-        tol: As in `minimize`, for each solve.
-        max_steps: Of LHAC, for a layer at one strength. More than the default 100 prune further.
+        tol: A layer's solve ends once ten steps lower the objective by less than this share of
+            its penalty. By default 1e-6 in float64, and otherwise 1e-4.
+        max_steps: The most steps of LHAC for a layer in one sweep; 500 by default.
 
     >>> import jax.numpy as jnp
     >>> def loss(params, batch):
@@ -106,26 +106,29 @@ def deep_trim(
     if is_traced(params, data, allowance):
         raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
     check_count("chunk_size", chunk_size)
-    max_steps = int(step_limit(max_steps, 100))
+    max_steps = int(step_limit(max_steps, 500))
+    if tol is not None:
+        nonnegative(as_constant(tol, "tol"), "tol")
     if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
         raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
     network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size)
     require(is_finite(initial := network()), "The loss is not finite. Check params and data.")
     leaves = jax.tree.leaves(network.params)
     layers = sorted(_layers(network.params, mask, group_axis), key=lambda k: -leaves[k].size)
-    penalty = L1 if group_axis is None else lambda strength: GroupL2(strength, None)
 
-    def sweep(network: Network, strength: float, steps: int) -> Network:
-        # The loss is checked later, so a solve that ends on a kink or a step limit is no failure.
-        with collected_failures():
-            for leaf in layers:
-                layer = LayerLoss(network, leaf, group_axis or 0)
-                options: dict[str, Any] = {"solver": _LHAC, "tol": tol, "max_steps": steps}
-                fit = minimize(layer, penalty(strength), layer.rows(), **options)
-                network = layer.network_with(fit.x)
-        return network
+    def sweep(network: Network, strength: float, steps: int) -> tuple[Network, bool]:
+        converged = True
+        for k in layers:
+            # A small layer's steps are cheap, and each neuron that it drops speeds up the others.
+            limit = min(steps * leaves[layers[0]].size // leaves[k].size, max_steps)
+            default = 1e-6 if leaves[k].dtype == np.float64 else 1e-4
+            accuracy = default if tol is None else float(tol)
+            leaf, done = solve_layer(network, k, group_axis, strength, accuracy, limit)
+            network, converged = network.with_leaf(k, leaf), converged and bool(done)
+        return network, converged
 
-    norm = sum(float(penalty(1.0)(LayerLoss(network, k, group_axis or 0).rows())) for k in layers)
+    unit = penalty_of(1.0, group_axis)
+    norm = sum(float(unit(as_rows(leaves[k], group_axis or 0))) for k in layers)
     strength = 0.0
     if norm > 0:
         network, strength = _search(network, sweep, float(allowance), norm, max_steps)
@@ -140,7 +143,7 @@ class _Trial(NamedTuple):
 
 def _search(
     network: Network,
-    sweep: Callable[[Network, float, int], Network],
+    sweep: Callable[[Network, float, int], tuple[Network, bool]],
     allowance: float,
     norm: float,
     max_steps: int,
@@ -153,25 +156,34 @@ def _search(
     best, chosen, initial = network, 0.0, float(network())
     # Without the factor, any descent from the start would stay within the allowance.
     strength = _LARGEST_JUMP * allowance / norm
+    steps = min(_FIRST_STEPS, max_steps)
     within: _Trial | None = None
     beyond: _Trial | None = None
-    for _ in range(_MAX_STRENGTHS):
-        # Precision is dear at a small strength, so a short sweep first shows if it is worthwhile.
-        network = sweep(network, strength, max_steps // 8)
-        if beyond or float(network()) > initial + _NEAR * allowance:
-            network = sweep(network, strength, max_steps - max_steps // 8)
+    for _ in range(_MOST_SWEEPS):
+        before = network
+        network, converged = sweep(before, strength, steps)
         trial = _Trial(strength, (float(network()) - initial) / allowance)
         if trial.used <= 1:
             within, settled = trial, size(network) >= _SETTLED * size(best)
             if size(network) <= size(best):
                 best, chosen = network, strength
-            if settled and trial.used >= _ENOUGH:
+            if trial.used >= _ENOUGH and ((settled and converged) or steps == max_steps):
                 break
             if beyond and trial.used < _ENOUGH and _STALE * strength > beyond.strength:
                 beyond = None  # the layers have adapted to each other since
-        else:  # a neuron that died would not come back
-            beyond, network = trial, best
+        else:
+            beyond = trial
+            if within and _STALE * within.strength > strength:
+                within = None  # it was found at a lower precision
+            if not (trial.used <= _RECOVERABLE and before is best):
+                network = best  # a neuron that died would not come back
+        # Precision is dear while the network is dense, so it waits for about the right strength.
+        if not converged and _NEAR <= trial.used <= _RECOVERABLE:
+            steps = 2 * steps if 4 * steps <= max_steps else max_steps
         strength = _next_strength(within, beyond)
+    if chosen:  # without steps, a sweep only drops the weights into neurons that died in the last
+        network, _ = sweep(best, chosen, 0)
+        best = network if float(network()) - initial <= allowance else best
     return best, chosen
 
 

@@ -1,6 +1,7 @@
 """A network's loss as a function of one layer, evaluated in chunks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,31 @@ from jax import Array, lax
 
 from jaxprox._base import PyTree, Struct, static
 from jaxprox.losses import FunctionLoss
+from jaxprox.models.trim._program import Program
+
+_MOST_STORED_BYTES = 2**30
+
+
+class Chunks(Struct):
+    """`number` runs of `size` rows from row `start` on, each with this `share` of all rows."""
+
+    start: int = static()
+    size: int = static()
+    number: int = static()
+    share: float = static()
+
+    def rows(self, data: PyTree, k: Array | int) -> PyTree:
+        first = self.start + k * self.size
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, self.size), data)
+
+    def map(self, function: Callable[[PyTree, Any], Any], data: PyTree, extras: Any = None) -> Any:
+        """`function(rows, extra)` of each chunk, stacked as `extras` is."""
+        if self.number == 1:
+            result = function(self.rows(data, 0), jax.tree.map(lambda a: a[0], extras))
+            return jax.tree.map(lambda a: a[None], result)
+        # The gradient recomputes each chunk's activations, and so holds only one chunk's.
+        of_chunk = jax.checkpoint(lambda at: function(self.rows(data, at[0]), at[1]))
+        return lax.map(of_chunk, (jnp.arange(self.number), extras))
 
 
 class Network(Struct):
@@ -20,39 +46,84 @@ class Network(Struct):
 
     @jax.jit
     def __call__(self) -> Array:
-        def of(chunk: PyTree) -> Array:
-            return FunctionLoss((chunk,), self.loss)(self.params)
+        def of(batch: PyTree, _: None) -> Array:
+            return self.batch_loss(self.params, batch)
 
-        def of_rows(start: Array | int, number: int) -> Array:
-            rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, number), self.data)
-            return of(rows) * (number / n)
+        return jnp.stack([c.share * c.map(of, self.data).sum() for c in self.chunks()]).sum()
 
+    def batch_loss(self, params: PyTree, batch: PyTree) -> Array:
+        return FunctionLoss((batch,), self.loss)(params)
+
+    def chunks(self) -> list[Chunks]:
+        """The whole chunks, and the rest of the rows."""
         n = len(jax.tree.leaves(self.data)[0])
-        if n <= self.chunk_size:
-            return of(self.data)
         whole, rest = divmod(n, self.chunk_size)
-        # The gradient recomputes each chunk's activations, and so holds only one chunk's.
-        of_chunk = jax.checkpoint(lambda k: of_rows(k * self.chunk_size, self.chunk_size))
-        total = lax.map(of_chunk, jnp.arange(whole)).sum()
-        return total + of_rows(n - rest, rest) if rest else total
+        runs = (0, self.chunk_size, whole), (n - rest, rest, 1)
+        return [Chunks(start, size, k, size / n) for start, size, k in runs if size and k]
+
+    def with_leaf(self, leaf: int, value: Array) -> "Network":
+        leaves, structure = jax.tree.flatten(self.params)
+        leaves[leaf] = value
+        return self._replace(params=jax.tree.unflatten(structure, leaves))
+
+
+class _Part(Struct):
+    """Chunks of one size, their program, and their activations if those are stored."""
+
+    constants: list[Array]
+    activations: list[Array] | None
+    chunks: Chunks = static()
+    program: Program = static()
+
+    @staticmethod
+    def of(network: Network, leaf: int, chunks: Chunks) -> "_Part":
+        program = Program(network.batch_loss, network.params, chunks.rows(network.data, 0), leaf)
+
+        def below() -> list[Array]:
+            shared = program.constants, network.params
+            return chunks.map(lambda batch, _: program.below((*shared, batch)), network.data)
+
+        size = sum(a.size * a.dtype.itemsize for a in jax.eval_shape(below))
+        fits = size <= _MOST_STORED_BYTES * chunks.number * chunks.share
+        return _Part(program.constants, below() if fits else None, chunks, program)
+
+    def loss(self, network: Network, live: Array | None) -> Array:
+        def of(batch: PyTree, stored: list[Array] | None) -> Array:
+            inputs = self.constants, network.params, batch
+            activations = self.program.below(inputs) if stored is None else stored
+            return self.program.above(inputs, activations, live)
+
+        return self.chunks.share * self.chunks.map(of, network.data, self.activations).sum()
 
 
 class LayerLoss(Struct):
-    """The loss in one leaf, as a matrix with a row for each slice along `axis`."""
+    """The loss in one leaf, as a matrix with a row for each slice along `axis`.
+
+    Attributes:
+        live: A mask like that matrix, off which it will stay zero; or None.
+    """
 
     network: Network
+    parts: list[_Part]
     leaf: int = static()
     axis: int = static()
+    live: Array | None = None
+
+    @staticmethod
+    def of(network: Network, leaf: int, axis: int) -> "LayerLoss":
+        """With all that does not depend on the leaf computed now, and not at each call."""
+        parts = [_Part.of(network, leaf, chunks) for chunks in network.chunks()]
+        return LayerLoss(network, parts, leaf, axis)
 
     def __call__(self, rows: Array) -> Array:
-        return self.network_with(rows)()
+        network = self.network.with_leaf(self.leaf, self.as_leaf(rows))
+        live = None if self.live is None else self.as_leaf(self.live) != 0
+        return jnp.stack([part.loss(network, live) for part in self.parts]).sum()
 
-    def rows(self) -> Array:
-        moved = jnp.moveaxis(jax.tree.leaves(self.network.params)[self.leaf], self.axis, 0)
-        return moved.reshape(len(moved), -1)
+    def as_leaf(self, rows: Array) -> Array:
+        old = jnp.moveaxis(jax.tree.leaves(self.network.params)[self.leaf], self.axis, 0)
+        return jnp.moveaxis(rows.reshape(old.shape), 0, self.axis).astype(old.dtype)
 
-    def network_with(self, rows: Array) -> Network:
-        leaves, structure = jax.tree.flatten(self.network.params)
-        old = jnp.moveaxis(leaves[self.leaf], self.axis, 0)
-        leaves[self.leaf] = jnp.moveaxis(rows.reshape(old.shape), 0, self.axis).astype(old.dtype)
-        return self.network._replace(params=jax.tree.unflatten(structure, leaves))
+
+def as_rows(leaf: Array, axis: int) -> Array:
+    return jnp.moveaxis(leaf, axis, 0).reshape(leaf.shape[axis], -1)
