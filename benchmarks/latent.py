@@ -25,8 +25,9 @@ Table = Iterator[list[str]]  # the header, then the rows
 # Rows, the image's height and width, features, noise, and a feature's height and width.
 IMAGES = {
     "Syn0": (100, (14, 14), 4, 0.0, (2, 4)),
-    "Syn2": (1000, (30, 30), 14, 0.1, (7, 7)),
     "Syn1": (1000, (25, 40), 35, 0.01, (25, 40)),
+    "Syn2": (1000, (30, 30), 14, 0.1, (7, 7)),
+    "Syn3": (1000, (30, 30), 35, 0.1, (6, 6)),
 }
 # Features, components, whether it is generalised, and sample sizes.
 MIXTURES = {
@@ -34,7 +35,11 @@ MIXTURES = {
     "Syn2": (20, 10, False, (1000, 1500, 2000, 3000)),
     "Syn3": (20, 3, True, (100, 150, 200, 400)),
 }
+# The mixture to which noise is added, and a sample size that is enough without noise.
+NOISY_MIXTURES = {"Syn7": ("Syn1", 900), "Syn8": ("Syn2", 3000), "Syn9": ("Syn3", 400)}
+NOISE = 0.1**0.5  # the thesis's N(0, 0.1), read as a variance
 SEEDS, RESTARTS = 3, 100
+METHODS = "MixLasso", "Its refinement, random start", f"Hard EM, {RESTARTS} restarts"
 
 
 def images(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,11 +52,12 @@ def images(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return Z @ W.reshape(size, -1) + noise * rng.normal(size=(n, W[0].size)), Z
 
 
-def mixture(name: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def mixture(name: str, n: int, seed: int, noise: float = 0.0) -> tuple[np.ndarray, ...]:
+    """`X`, `y`, `W` and `Z`."""
     (p, size, generalized, _), rng = MIXTURES[name], np.random.default_rng(seed)
     X, W = rng.normal(size=(n, p)), rng.normal(size=(size, p))
     Z = rng.random((n, size)) < 0.5 if generalized else np.eye(size)[rng.integers(size, size=n)]
-    return X, np.sum(Z @ W * X, axis=1), W
+    return X, np.sum(Z @ W * X, axis=1) + noise * rng.normal(size=n), W, Z
 
 
 def distance(found: Any, true: np.ndarray) -> float:
@@ -60,23 +66,24 @@ def distance(found: Any, true: np.ndarray) -> float:
     return np.sqrt(squares[linear_sum_assignment(squares)].mean())
 
 
-def recovery(_: Path) -> Table:
-    yield ["Data", "Exact `Z`", "Seconds", "Exact without the convex stage"]
+def recovery() -> Table:
+    yield ["Data", "Exact `Z`", "First call (s)", "Warm (s)", "Exact without the convex stage"]
     for name, (_, _, size, *_) in IMAGES.items():
-        exact, seconds = [0, 0], []
+        jax.clear_caches()
+        exact, seconds = {None: 0, 0: 0}, {None: [], 0: []}
         for seed in range(10):
             X, Z = images(name, seed)
-            for k, steps in enumerate((0, None)):
-                fit = partial(
-                    latent_feature_lasso, X, size, key=jax.random.key(seed), num_steps=steps
-                )
-                took, found = timed(lambda fit=fit: np.asarray(fit().Z))
-                exact[k] += distance(found.T, Z.T) == 0
-            seconds.append(took)
-        yield [name, f"{exact[1]} of 10", f"{np.median(seconds):.2g}", f"{exact[0]} of 10"]
+            fit = partial(latent_feature_lasso, X, size, key=jax.random.key(seed))
+            for steps in exact:
+                took, found = timed(lambda f=fit, steps=steps: np.asarray(f(num_steps=steps).Z))
+                exact[steps] += distance(found.T, Z.T) == 0
+                seconds[steps].append(took)
+        first, *warm = seconds[None]
+        times = f"{first:.1f}", f"{np.median(warm):.2g}"
+        yield [name, f"{exact[None]} of 10", *times, f"{exact[0]} of 10"]
 
 
-def yeast(_: Path) -> Table:
+def yeast() -> Table:
     X = jp.io.read_libsvm(data_file("multilabel", "yeast-train"))[0].toarray()
     yield ["K", "Latent Feature Lasso", "Alternating, best of 10", "k-means"]
     for size in (5, 10, 20, 40):
@@ -90,29 +97,53 @@ def yeast(_: Path) -> Table:
 @jax.jit
 def restarted_em(problem: Mixture, key: jax.Array) -> jax.Array:
     """The thesis's baseline: hard assignments, from standard normal weights."""
-    starts = jax.random.normal(key, (RESTARTS, problem.size, problem.X.shape[1]))
+    starts = jax.random.normal(key, (RESTARTS, problem.size, problem.X.shape[1]), problem.X.dtype)
     found, costs = jax.lax.map(partial(problem.improved, hard=True), starts)
     return found[costs.argmin()]
 
 
+def informed(X: np.ndarray, y: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    """The weights that least squares finds when it is told the assignments."""
+    design = (Z[:, :, None] * X[:, None]).reshape(len(X), -1)
+    return np.linalg.lstsq(design, y)[0].reshape(Z.shape[1], -1)
+
+
+def estimates(name: str, X: np.ndarray, y: np.ndarray, seed: int) -> tuple[jax.Array, ...]:
+    """The weights that each of `METHODS` finds."""
+    (_, size, generalized, _), key = MIXTURES[name], jax.random.key(seed)
+    fit = partial(mix_lasso, X, y, size, key=key, generalized=generalized)
+    return fit().W, fit(num_steps=0).W, restarted_em(Mixture(X, y, size, generalized), key)
+
+
+def noisy() -> Table:
+    yield ["Data", "Rows", *METHODS, "Known assignments"]
+    for title, (name, n) in NOISY_MIXTURES.items():
+        errors = []
+        for seed in range(SEEDS):
+            X, y, W, Z = mixture(name, n, seed, NOISE)
+            found = estimates(name, X.astype("float32"), y.astype("float32"), seed)
+            errors.append(
+                [f"{distance(weights, W):.3f}" for weights in (*found, informed(X, y, Z))]
+            )
+            print(title, *errors[-1], file=sys.stderr)
+        yield [title, str(n), *map(", ".join, zip(*errors, strict=True))]
+
+
 def mixtures(plot: Path) -> Table:
-    titles = "MixLasso", "Its refinement, random start", f"Hard EM, {RESTARTS} restarts"
     figure = Figure(figsize=(10, 3.3), layout="constrained")
-    yield ["Data", "Rows", *titles]
-    for axes, (name, (p, size, generalized, sizes)) in zip(
+    yield ["Data", "Rows", *METHODS]
+    for axes, (name, (p, size, _, sizes)) in zip(
         figure.subplots(1, 3), MIXTURES.items(), strict=True
     ):
-        errors = np.zeros((len(sizes), SEEDS, len(titles)))
+        errors = np.zeros((len(sizes), SEEDS, len(METHODS)))
         for k, seed in np.ndindex(errors.shape[:2]):
-            (X, y, W), key = mixture(name, sizes[k], seed), jax.random.key(seed)
-            fit = partial(mix_lasso, X, y, size, key=key, generalized=generalized)
-            found = fit().W, fit(num_steps=0).W, restarted_em(Mixture(X, y, size, generalized), key)
-            errors[k, seed] = [distance(weights, W) for weights in found]
+            X, y, W, _ = mixture(name, sizes[k], seed)
+            errors[k, seed] = [distance(weights, W) for weights in estimates(name, X, y, seed)]
             print(name, sizes[k], errors[k, seed].round(3), file=sys.stderr)
         for n, recovered in zip(sizes, np.sum(errors < 1e-3, axis=1), strict=True):
             yield [name, str(n), *(f"{count} of {SEEDS}" for count in recovered)]
         for title, style, means in zip(
-            titles, ("o-", "s--", "^:"), errors.mean(axis=1).T, strict=True
+            METHODS, ("o-", "s--", "^:"), errors.mean(axis=1).T, strict=True
         ):
             axes.plot(sizes, means, style, label=title)
         axes.set(title=f"{name}: D = {p}, K = {size}", xlabel="rows")
@@ -122,15 +153,20 @@ def mixtures(plot: Path) -> Table:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (recovery, yeast, mixtures)}
-    parser = argparse.ArgumentParser(description="Problems like the thesis's, in float64.")
-    parser.add_argument("tables", nargs="+", choices=tables)
+    quick = {"recovery": recovery, "noisy": noisy, "yeast": yeast}
+    tables = {**quick, "mixtures": lambda: mixtures(options.plot)}
+    parser = argparse.ArgumentParser(description="Problems like those of Yan's thesis.")
+    parser.add_argument(
+        "tables", nargs="*", help=f"of {', '.join(tables)}; by default all but the last, a slow one"
+    )
     parser.add_argument("--plot", type=Path, default=Path("mixtures.png"))
     options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
-    for name in options.tables:
+    for name in options.tables or quick:
         try:
-            header, *rows = tables[name](options.plot)
+            header, *rows = tables[name]()
         except MissingData as reason:
             sys.exit(f"Skipped: {reason}")
         print(markdown(header, rows), flush=True)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.latent import MIXTURES, distance, images, mixture
+from benchmarks.latent import MIXTURES, distance, images, informed, mixture
 from jaxprox.models.latent import latent_feature_lasso, mix_lasso
 from jaxprox.models.latent._atoms import Atoms, greedy_atoms
+from jaxprox.models.latent._features import _Sums
 from jaxprox.models.latent._max_cut import best_subset
 from jaxprox.models.latent._mix import _Regressions
 
@@ -35,7 +36,19 @@ def test_the_convex_stage_matches_cvxpy_over_all_atoms():
     objective = cp.sum_squares(error) / 2 + strength * cp.sum(cp.norm(W, axis=1))
     data = _Regressions(jnp.asarray(X), jnp.asarray(y))
     atoms = jax.jit(greedy_atoms)(data, Atoms.empty(12, data.X), 0.2, 100, KEY)
-    value = data.restricted(atoms.Z)(atoms.W) + strength * np.linalg.norm(atoms.W, axis=1).sum()
+    left = y - np.sum(atoms.Z.T @ atoms.W * X, axis=1)
+    value = np.sum(left**2) / 2 + strength * np.linalg.norm(atoms.W, axis=1).sum()
+    assert_allclose(value, cp.Problem(cp.Minimize(objective)).solve("CLARABEL"), rtol=1e-4)
+
+
+def test_the_ridge_steps_of_the_features_match_cvxpy_over_all_atoms():
+    X, W = np.random.default_rng(0).normal(size=(7, 2)), cp.Variable((128, 2))
+    strength = 0.2 * np.linalg.norm(SUBSETS @ X, axis=1).max()
+    objective = cp.sum_squares(X - SUBSETS.T @ W) / 2 + strength * cp.sum(cp.norm(W, axis=1))
+    data = _Sums(jnp.asarray(X))
+    atoms = jax.jit(greedy_atoms)(data, Atoms.empty(16, data.X), 0.2, 300, KEY)
+    left = X - atoms.Z.T @ atoms.W
+    value = np.sum(left**2) / 2 + strength * np.linalg.norm(atoms.W, axis=1).sum()
     assert_allclose(value, cp.Problem(cp.Minimize(objective)).solve("CLARABEL"), rtol=1e-4)
 
 
@@ -66,6 +79,16 @@ def test_a_linear_mixture_is_recovered_from_badly_scaled_columns(generalized):
     assert_array_equal(jax.jit(model.assign)(X, y), model.Z)
 
 
+@pytest.mark.parametrize("generalized", [False, True])
+def test_a_noisy_mixture_is_fitted_nearly_as_well_as_with_known_assignments(generalized):
+    rng = np.random.default_rng(0)
+    X, W = rng.normal(size=(200, 5)), rng.normal(size=(3, 5))
+    Z = rng.random((200, 3)) < 0.5 if generalized else np.eye(3)[rng.integers(3, size=200)]
+    y = np.sum(Z @ W * X, axis=1) + 0.1 * rng.normal(size=200)
+    model = mix_lasso(X, y, 3, key=KEY, generalized=generalized)
+    assert distance(model.W, W) < 2 * distance(informed(X, y, Z), W)
+
+
 def test_a_kernel_mixture_extends_to_new_points():
     rng = np.random.default_rng(0)
     x, new, curves = rng.uniform(-1, 1, 150), np.linspace(-1, 1, 9), rng.uniform(-4, 4, (2, 4))
@@ -93,8 +116,14 @@ def test_mistakes_are_named(fit, message):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_the_thesis_problems():
-    X, Z = images("Syn2", 0)
-    assert distance(latent_feature_lasso(X, 14, key=KEY).Z.T, Z.T) == 0
-    X, y, W = mixture("Syn2", MIXTURES["Syn2"][-1][-1], 0)
+@pytest.mark.parametrize("name", ["Syn1", "Syn2", "Syn3"])
+def test_the_features_of_the_thesis_are_recovered(name):
+    X, Z = images(name, 0)
+    assert distance(latent_feature_lasso(X, Z.shape[1], key=KEY).Z.T, Z.T) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_ten_components_of_the_thesis_are_recovered():
+    X, y, W, _ = mixture("Syn2", MIXTURES["Syn2"][-1][-1], 0)
     assert distance(mix_lasso(X, y, 10, key=KEY).W, W) < 1e-3

@@ -17,12 +17,8 @@ from jaxprox._base import (
     require,
     scan,
 )
-from jaxprox._driver import minimize
 from jaxprox.models.latent._max_cut import best_subset
-from jaxprox.penalties import GroupL2
-from jaxprox.solvers import FISTA
 
-_CORRECTIVE_STEPS = 30
 _NEW = 1e-3  # a squared distance from a span that is more than rounding
 _DESCENT = 0.1  # the share of the steps over which the strength falls to its value
 
@@ -34,8 +30,8 @@ class Additive(Struct):
         """The matrix `A` for which the gradient in the weights of any atom `z` is `−Aᵀz`."""
         raise NotImplementedError
 
-    def restricted(self, Z: Array) -> Struct:
-        """Half the squared error, as a function of `W`."""
+    def corrected(self, Z: Array, W: Array, newest: Array, strength: Array) -> Array:
+        """Weights with a lower objective than `W`, now that row `newest` of `Z` was chosen."""
         raise NotImplementedError
 
 
@@ -89,21 +85,20 @@ def greedy_atoms(
     That is the thesis's estimator with each atom's coefficient `c` minimised out, since
     `τ‖W‖² / 2c + λc` is least at `√(2τλ) ‖W‖`. `μ` is `ratio` times what would keep all at zero.
     """
-    first = data.pulls(*empty)
-    top = jnp.linalg.norm(matmul(best_subset(first, key), first))
 
-    def step(number: Array, atoms: Atoms) -> Atoms:
-        z = best_subset(data.pulls(*atoms), jax.random.fold_in(key, number))
-        weakest = jnp.sum(atoms.W**2, axis=1).argmin()
-        known = jnp.all(z[None] == atoms.Z, axis=1).any()
+    def step(number: Array, carry: tuple[Atoms, Array]) -> tuple[Atoms, Array]:
+        (Z, W), top = carry
+        z = best_subset(pulls := data.pulls(Z, W), jax.random.fold_in(key, number))
+        top = jnp.where(number == 0, jnp.linalg.norm(matmul(z, pulls)), top)
+        # An atom that is already there keeps its row and weights. A new one evicts the weakest.
+        same = jnp.all(z[None] == Z, axis=1)
+        row = jnp.where(same, -1, jnp.sum(W**2, axis=1)).argmin()
         # Free rows are cleared, or they would stiffen the problem.
-        Z = jnp.where(atoms.W.any(axis=1, keepdims=True), atoms.Z, 0).at[weakest].set(z)
-        Z, W = jnp.where(known, atoms.Z, Z), jnp.where(known, atoms.W, atoms.W.at[weakest].set(0))
+        Z = jnp.where(W.any(axis=1, keepdims=True), Z, 0).at[row].set(z)
+        W = W.at[row].set(jnp.where(same[row], W[row], 0))
         elapsed = jnp.asarray(number + 1, top.dtype) / (
             _DESCENT * jnp.asarray(num_steps, top.dtype)
         )
-        penalty = GroupL2(top * ratio ** jnp.minimum(elapsed, 1), None)
-        fit = minimize(data.restricted(Z), penalty, W, solver=FISTA(), max_steps=_CORRECTIVE_STEPS)
-        return Atoms(Z, fit.x)
+        return Atoms(Z, data.corrected(Z, W, row, top * ratio ** jnp.minimum(elapsed, 1))), top
 
-    return fori_loop(0, num_steps, step, empty)
+    return fori_loop(0, num_steps, step, (empty, jnp.zeros((), empty.W.dtype)))[0]

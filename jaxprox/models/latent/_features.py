@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Struct, check_count, fori_loop, matmul, while_loop
+from jaxprox._base import Struct, check_count, conjugate_gradients, fori_loop, matmul, while_loop
 from jaxprox.models._shared import alike, dense_floats
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
-from jaxprox.prox import unit_of
+from jaxprox.prox import shrink_factor, unit_of
 
+_RIDGE_STEPS = 8
 _RELAXED_SWEEPS, _BINARY_SWEEPS, _MAX_ALTERNATIONS = 10, 4, 100
 
 
@@ -74,59 +75,80 @@ def latent_feature_lasso(
     return _fit(X, checked_ratio(strength_ratio).astype(X.dtype), steps, key, num_features)
 
 
-class _Quadratic(Struct):
-    gram: Array
-    linear: Array
-    constant: Array
-
-    def __call__(self, W: Array) -> Array:
-        return self.constant + jnp.sum(W * (matmul(self.gram, W) / 2 - self.linear))
-
-
 class _Sums(Additive):
     X: Array
 
     def pulls(self, Z: Array, W: Array) -> Array:
         return self.X - matmul(Z.T, W)
 
-    def restricted(self, Z: Array) -> _Quadratic:
-        return _Quadratic(matmul(Z, Z.T), matmul(Z, self.X), jnp.sum(self.X**2) / 2)
+    def corrected(self, Z: Array, W: Array, newest: Array, strength: Array) -> Array:
+        """Minimise in the newest atom, and then in all weights with `c_k = ‖W_k‖` held.
+
+        The second is Yan's ridge regression (4.11). Atoms overlap so much that conjugate gradients
+        on it far outpace proximal steps. It cannot move a row from zero, and so needs the first.
+        """
+        gram, linear = matmul(Z, Z.T), matmul(Z, self.X)
+        counts = jnp.maximum(gram.diagonal(), 1)
+        alone = W[newest] + (linear[newest] - matmul(gram[newest], W)) / counts[newest]
+        W = W.at[newest].set(
+            alone * shrink_factor(jnp.linalg.norm(alone), strength / counts[newest])
+        )
+        # In the unknowns `W_k / √c_k` the ridge is the same for all, and finite for free rows.
+        roots = jnp.linalg.norm(W, axis=1, keepdims=True) ** 0.5
+        scaled = roots * gram * roots.T + strength * jnp.eye(len(Z), dtype=W.dtype)
+        slopes = roots * (linear - matmul(gram, W)) - strength * W / jnp.where(roots > 0, roots, 1)
+        change = conjugate_gradients(
+            partial(matmul, scaled),
+            slopes,
+            scaled.diagonal()[:, None],
+            lambda at: at.steps >= _RIDGE_STEPS,
+        )
+        return W + roots * change.x
 
 
 @partial(jax.jit, static_argnums=4)
 def _fit(X: Array, ratio: Array, steps: Array, key: Array, size: int) -> LatentFeatures:
-    X, keys = jax.lax.stop_gradient(X) / (unit := unit_of(X)), jax.random.split(key, 3)
-    reduced = _leading(X, 2 * size + 4, keys[0])
-    atoms = greedy_atoms(_Sums(reduced), Atoms.empty(4 * size + 4, reduced), ratio, steps, keys[1])
+    X, keys = jax.lax.stop_gradient(X) / (unit := unit_of(X)), jax.random.split(key)
+    # One draw serves twice, since each takes long to compile.
+    draws = jax.random.normal(keys[0], (2 * size + 4, sum(X.shape)), jnp.float32)
+    guess, directions = draws[:size, : len(X)] > 0, draws[:, len(X) :].T
+    # The convex stage only has to choose binary vectors, and single precision halves its time.
+    reduced = _leading(X, directions.astype(X.dtype)).astype(jnp.float32)
+    empty = Atoms.empty(4 * size + 4, reduced)
+    atoms = greedy_atoms(_Sums(reduced), empty, ratio.astype(jnp.float32), steps, keys[1])
     Z, W = atoms.strongest(size)
-    guess = jax.random.bernoulli(keys[2], shape=Z.shape).astype(Z.dtype)
-    Z = jnp.where(W.any(axis=1, keepdims=True), Z, guess)
-
-    def alternate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        Z = _encoded(X, _weights(X, carry[0]), carry[0])
-        return Z, jnp.any(carry[0] != Z), carry[2] + 1
-
-    start = Z, jnp.bool_(True), jnp.int32(0)
-    Z = while_loop(lambda carry: carry[1] & (carry[2] < _MAX_ALTERNATIONS), alternate, start)[0]
-    W = _weights(X, Z) + 0 * ratio  # a bad traced ratio is NaN
+    Z, W = _alternated(X, jnp.where(W.any(axis=1, keepdims=True), Z > 0, guess).astype(X.dtype))
+    W += 0 * ratio  # a bad traced ratio is NaN
     return LatentFeatures(Z.T > 0, unit * W, unit * jnp.sqrt(jnp.mean((X - matmul(Z.T, W)) ** 2)))
 
 
-def _leading(X: Array, rank: int, key: Array) -> Array:
+def _leading(X: Array, start: Array) -> Array:
     """The rows in a basis of about their leading subspace, which is all that features can use."""
-    if rank >= X.shape[1]:
+    if start.shape[1] >= X.shape[1]:
         return X
-    basis = jax.random.normal(key, (X.shape[1], rank), X.dtype)
-    basis = fori_loop(0, 3, lambda _, at: jnp.linalg.qr(matmul(matmul(X, at).T, X).T)[0], basis)
+    basis = fori_loop(0, 3, lambda _, at: jnp.linalg.qr(matmul(matmul(X, at).T, X).T)[0], start)
     return matmul(X, basis)
+
+
+def _alternated(X: Array, Z: Array) -> tuple[Array, Array]:
+    """Fit weights to assignments and assignments to weights, until neither changes."""
+
+    def alternate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, _, Z, number = carry
+        W = _least_squares(Z, matmul(Z, X))
+        return Z, W, _encoded(X, W, Z), number + 1
+
+    def running(carry: tuple[Array, ...]) -> Array:
+        Z, _, following, number = carry
+        return (number == 0) | (jnp.any(following != Z) & (number <= _MAX_ALTERNATIONS))
+
+    start = Z, jnp.zeros((len(Z), X.shape[1]), X.dtype), Z, jnp.int32(0)
+    Z, W, *_ = while_loop(running, alternate, start)
+    return Z, W
 
 
 def _least_squares(rows: Array, products: Array) -> Array:
     return matmul(jnp.linalg.pinv(matmul(rows, rows.T), hermitian=True), products)
-
-
-def _weights(X: Array, Z: Array) -> Array:
-    return _least_squares(Z, matmul(Z, X))
 
 
 @jax.jit

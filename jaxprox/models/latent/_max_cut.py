@@ -16,7 +16,7 @@ def best_subset(A: Array, key: Array) -> Array:
     With `v = 2z − 1` and one more sign for the linear term, this is MAX-CUT. Its semidefinite
     relaxation gives each sign a unit vector, and random hyperplanes round those.
     """
-    signed, keys = jnp.vstack([A.sum(axis=0), A]), jax.random.split(key)
+    signed = jnp.vstack([A.sum(axis=0), A])
 
     # The form is convex, so all vectors can turn to their gradients at once and it still rises.
     def turn(_: Array, vectors: Array) -> Array:
@@ -27,8 +27,10 @@ def best_subset(A: Array, key: Array) -> Array:
     def climb(_: Array, subsets: Array) -> Array:
         return (matmul(matmul(subsets, A), A.T) > 0).astype(A.dtype)
 
-    start = jax.random.normal(keys[0], (_RANK, len(signed)), A.dtype)
+    # One draw serves twice, since each takes long to compile.
+    draws = jax.random.normal(key, (_RANK, _HYPERPLANES + len(signed)), A.dtype)
+    planes, start = draws[:, :_HYPERPLANES].T, draws[:, _HYPERPLANES:]
     vectors = fori_loop(0, _RELAXED_STEPS, turn, start / jnp.linalg.norm(start, axis=0)[None])
-    sides = matmul(jax.random.normal(keys[1], (_HYPERPLANES, _RANK), A.dtype), vectors) > 0
+    sides = matmul(planes, vectors) > 0
     subsets = fori_loop(0, _BINARY_STEPS, climb, (sides[:, 1:] == sides[:, :1]).astype(A.dtype))
     return subsets[jnp.sum(matmul(subsets, A) ** 2, axis=1).argmax()]

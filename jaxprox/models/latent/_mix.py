@@ -9,13 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Struct, check_choice, check_count, matmul, static
+from jaxprox._driver import minimize
 from jaxprox.models._shared import alike, dense_floats, lloyd
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.models.latent._basis import Kernel, landmarks, whitening
 from jaxprox.models.latent._em import Mixture, patterns
+from jaxprox.penalties import GroupL2
 from jaxprox.prox import unit_of
+from jaxprox.solvers import FISTA
 
-_MAX_ADDITIVE, _CLUSTERINGS = 10, 3
+_MAX_ADDITIVE, _CLUSTERINGS, _CORRECTIVE_STEPS = 10, 3, 30
 
 
 class MixedRegression(Struct):
@@ -117,8 +120,10 @@ class _Regressions(Additive):
     def pulls(self, Z: Array, W: Array) -> Array:
         return self._residuals(Z, W)[:, None] * self.X
 
-    def restricted(self, Z: Array) -> "_Regressions":
-        return self._replace(Z=Z)
+    def corrected(self, Z: Array, W: Array, newest: Array, strength: Array) -> Array:
+        # A ridge regression would have atoms × features unknowns here, too many to factorise.
+        loss, penalty = self._replace(Z=Z), GroupL2(strength, None)
+        return minimize(loss, penalty, W, solver=FISTA(), max_steps=_CORRECTIVE_STEPS).x
 
     def __call__(self, W: Array) -> Array:
         return jnp.sum(self._residuals(self.Z, W) ** 2) / 2
