@@ -81,6 +81,14 @@ def test_a_network_ends_stationary_in_its_last_layer_and_without_idle_weights():
     assert not first[:, second[:, 0] == 0].any() and 0 < np.count_nonzero(second) <= 5
 
 
+def test_rows_may_be_sharded_on_an_explicit_mesh():
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    data = jax.device_put([a[:30] for a in DATA], jax.NamedSharding(mesh, jax.P("rows")))
+    trimmed = deep_trim(squares, LINEAR, data, 0.01, tol=1e-12)
+    peer = Lasso(float(trimmed.strength), fit_intercept=False, tol=1e-12).fit(*jax.device_get(data))
+    assert_allclose(np.ravel(trimmed.params["w"]), peer.coef_, atol=1e-5)
+
+
 def on_the_right(params, x):
     return jnp.sum(jnp.tanh(jnp.sin(x @ params[0]) @ params[1] + 1), axis=-1).mean()
 

@@ -25,7 +25,7 @@ from jaxprox._base import (
     summary,
 )
 from jaxprox.models.trim._layer_loss import Network, as_rows
-from jaxprox.models.trim._layer_solve import penalty_of, solve_layer
+from jaxprox.models.trim._layer_solve import Layer, penalty_of, solve_layer
 
 _MOST_SWEEPS, _FIRST_STEPS = 20, 10
 _LARGEST_JUMP, _STALE = 8.0, 1.3
@@ -123,7 +123,7 @@ def deep_trim(
             limit = min(steps * leaves[layers[0]].size // leaves[k].size, max_steps)
             default = 1e-6 if leaves[k].dtype == np.float64 else 1e-4
             accuracy = default if tol is None else float(tol)
-            leaf, done = solve_layer(network, k, group_axis, strength, accuracy, limit)
+            leaf, done = solve_layer(network, Layer(k, group_axis), strength, accuracy, limit)
             network, converged = network.with_leaf(k, leaf), converged and bool(done)
         return network, converged
 

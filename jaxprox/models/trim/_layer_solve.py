@@ -1,12 +1,12 @@
 """The penalised problem of one layer."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._base import Struct, jit_on_any_mesh, static
 from jaxprox.models.trim._layer_loss import LayerLoss, Network, as_rows
 from jaxprox.penalties import L1, GroupL2, Penalty
 from jaxprox.solvers import LHAC, Problem
@@ -15,20 +15,28 @@ _LHAC = LHAC(order="cyclic")  # a layer outgrows the cache, so a random order is
 _WINDOW = 10  # steps, over which progress is judged
 
 
+class Layer(Struct):
+    """The position of a leaf among the parameters, and the axis of its groups if it has any."""
+
+    leaf: int = static()
+    group_axis: int | None = static()
+
+
 def penalty_of(strength: Any, group_axis: int | None) -> Penalty:
     return L1(strength) if group_axis is None else GroupL2(strength, None)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@jit_on_any_mesh
 def solve_layer(
-    network: Network, leaf: int, group_axis: int | None, strength: float, tol: float, steps: int
+    network: Network, layer: Layer, strength: float, tol: float, steps: int
 ) -> tuple[Array, Array]:
     """The leaf after at most so many steps of LHAC, and whether it has stopped improving.
 
     `minimize` would look for a proof by the Hessian, which a ReLU's kinks never give, and which
     costs more than a short solve.
     """
-    loss, penalty = LayerLoss.of(network, leaf, group_axis or 0), penalty_of(strength, group_axis)
+    loss = LayerLoss.of(network, layer.leaf, layer.group_axis or 0)
+    penalty = penalty_of(strength, layer.group_axis)
     start, live = _without_idle_weights(loss, penalty)
     problem = Problem(loss._replace(live=live), penalty)
 
