@@ -2,17 +2,34 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks.datasets import MissingData
 from benchmarks.libraries import LIBRARIES, PEERS
 from benchmarks.worker import ACCURACY
+
+Table = Iterator[list[str]]  # the header, then the rows
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def print_tables(*tables: Callable[[], Table]) -> None:
+    """Those that the command line names, or else all."""
+    known = {table.__name__: table for table in tables}
+    if not set(sys.argv[1:]) <= set(known):
+        sys.exit(f"Choose among: {', '.join(known)}.")
+    for name in sys.argv[1:] or known:
+        try:
+            header, *rows = known[name]()
+        except MissingData as reason:
+            sys.exit(f"Skipped: {reason}")
+        print(markdown(header, rows), flush=True)
 
 
 def cell(result: dict[str, Any] | None, field: str) -> str:

@@ -17,9 +17,9 @@ namespace {
 
 // A name, a variant or `-`, the inputs, `>` and the results. A word is a kind of array and then the
 // letters of the sizes whose product is its length. Kinds are: r reals, w positive reals, b a mask,
-// i indices below its last letter, n one size, u seeds, s the starts of equal runs, f a forest,
-// a a positive definite triangle, c such a matrix, e an absent array, X sparse lines and D dense
-// ones.
+// i indices below its last letter, n one size, h a size twice, u seeds, s the starts of equal runs,
+// f a forest, a a positive definite triangle, c such a matrix, e an absent array, X sparse lines
+// and D dense ones.
 constexpr const char* kCalls[] = {
     "matvec - Xpn bp rpk > rnk",
     "matvec - Dnp bp rp > rn",
@@ -58,7 +58,11 @@ constexpr const char* kCalls[] = {
     "best_labels - Dnp Xp9 r9 sn in9 > rnk inkk",
     "walk_down - Xnp Xpk rk ikk > inn",
     "top_k - rnk > ikk",
-    "best_rows - ikk rkn rkp rknp rknp rkn > ikk",
+    "map_inference - rnk nn n ip2n r9kk ip9 hk w w n9 > inn r r n b n",
+    "fit_chain - Xpn nk w w n9 w e ink bn > rqk rkk r r n b n",
+    "fit_chain - Dnp nk w w nk w e ink bn > rqk rkk r r n b n",
+    "viterbi - rnk rkk bn > inn",
+    "fit_pairwise - Xpn n9 w w n9 w e in92 ik29 > rq9 rk r r n b n",
 };
 
 class Case {
@@ -66,6 +70,7 @@ class Case {
   Case(int seed, const char* words) : random_(seed), single_(below(3) == 0) {
     const Index most = below(20) == 0 ? 400 : 12;  // enough for threads
     sizes_ = {{'n', 1 + below(most)}, {'p', 1 + below(most / 2)}, {'k', 1 + below(4)}, {'9', 9}};
+    sizes_['2'] = 2, sizes_['q'] = sizes_['p'] + 1;
     sizes_['t'] = sizes_['p'] * (sizes_['p'] + 1) / 2;
     std::istringstream stream(words);
     stream >> name_ >> variant_;
@@ -133,6 +138,7 @@ class Case {
     if (kind == 'b') add(Element::kBool, size, [&](Index) { return below(2); });
     if (kind == 'i') add(whole, size / last, [&](Index) { return below(last); });
     if (kind == 'n') add(whole, 1, [&](Index) { return size; });
+    if (kind == 'h') add(whole, 2, [&](Index) { return size; });
     if (kind == 'u') add(Element::kUnsigned, size, [&](Index) { return below(99); });
     if (kind == 's') add(whole, size + 1, [&](Index k) { return k; });
     if (kind == 'f') add(whole, size, [&](Index k) { return k + 1 + below(size - k); });

@@ -9,7 +9,8 @@ from scipy.optimize import linprog
 
 import jaxprox as jp
 from benchmarks.datasets import MissingData, data_file
-from benchmarks.structured import linear_program
+from benchmarks.graphs import pedigree
+from benchmarks.inference import linear_program
 from jaxprox.models.structured import FactorGraph, Factors, MapStatus, map_inference, read_uai
 from jaxprox.models.structured._gdmm import Relaxation
 from jaxprox.models.structured._oracle import Oracle
@@ -37,7 +38,7 @@ def random_graph(seed):
 
 
 @quiet
-def test_the_optimum_lies_between_bound_and_energy():
+def test_the_optimum_lies_between_bound_and_energy(each_form):
     seen = set()
     for seed in range(40):
         graph, energy = random_graph(seed)
@@ -54,7 +55,7 @@ def test_the_optimum_lies_between_bound_and_energy():
 
 
 @quiet
-def test_a_step_limit_leaves_a_true_bound():
+def test_a_step_limit_leaves_a_true_bound(each_form):
     graph, energy = random_graph(3)
     result = map_inference(graph, max_steps=3)
     assert result.num_steps == 3 and result.status == MapStatus.MAX_STEPS
@@ -62,7 +63,7 @@ def test_a_step_limit_leaves_a_true_bound():
 
 
 @quiet
-def test_a_huge_energy_in_place_of_inf_brings_no_false_proof():
+def test_a_huge_energy_in_place_of_inf_brings_no_false_proof(each_form):
     proved = 0
     for seed in range(2, 60, 3):
         graph, energy = random_graph(seed)
@@ -81,7 +82,7 @@ RING = np.c_[np.arange(9), (np.arange(9) + 1) % 9]
 
 
 @pytest.mark.parametrize("clash", [1.0, np.inf])
-def test_ties_are_broken_and_an_odd_ring_is_not_called_optimal(clash):
+def test_ties_are_broken_and_an_odd_ring_is_not_called_optimal(clash, each_form):
     differ, unary = [[clash, 0], [0, clash]], np.zeros((9, 2))
     path = map_inference(FactorGraph(unary, Factors(RING[:8], differ)))
     assert path.energy == 0 and path.converged and "optimal" in repr(path)
@@ -90,7 +91,7 @@ def test_ties_are_broken_and_an_odd_ring_is_not_called_optimal(clash):
     assert ring.energy == clash and abs(ring.bound) < 1e-3 and not ring.converged
 
 
-def test_jit_and_vmap_over_potentials_in_any_units_with_a_bad_member():
+def test_jit_and_vmap_over_potentials_in_any_units_with_a_bad_member(each_form):
     rng = np.random.default_rng(0)
     unary, table = (
         rng.normal(size=(9, 3)).astype("float32"),
@@ -108,12 +109,12 @@ def test_jit_and_vmap_over_potentials_in_any_units_with_a_bad_member():
     assert results.energy.dtype == np.float32 and np.isnan(results.bound[3])
 
 
-def test_without_factors_each_variable_takes_its_best():
+def test_without_factors_each_variable_takes_its_best(each_form):
     assert map_inference(FactorGraph([[1.0, 0.5], [2.0]])).assignment.tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("shape", [(60, 50), (14, 13, 15)])
-def test_the_search_of_a_large_table_is_exact(shape, each_form):
+def test_the_search_of_a_large_table_is_exact(shape):
     rng = np.random.default_rng(0)
     tables, table_of = rng.normal(size=(3, *shape)), rng.integers(3, size=40)
     tables[rng.random(tables.shape) < 0.3] = np.inf
@@ -127,7 +128,7 @@ def test_the_search_of_a_large_table_is_exact(shape, each_form):
 
 
 @quiet
-def test_few_of_many_binary_factors_become_active():
+def test_few_of_many_binary_factors_become_active(each_form):
     rng, pairs = np.random.default_rng(0), np.column_stack(np.triu_indices(120, 1))
     tables, unary = np.zeros((len(pairs), 2, 2)), np.zeros((120, 2))
     tables[:, 1, 1], unary[:, 1] = rng.normal(2, 1, len(pairs)), rng.normal(1, 1, 120)
@@ -138,6 +139,30 @@ def test_few_of_many_binary_factors_become_active():
         result = map_inference(graph)
         assert_allclose(result.bound, linprog(**linear_program(graph)).fun, rtol=1e-3)
         assert result.bound <= result.energy < np.inf
+
+
+def least_energy(graph):
+    """By HiGHS, on the relaxation with whole numbers."""
+    return linprog(**linear_program(graph), integrality=1).fun
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pedigree_ends_near_its_optimum(seed, engine):
+    graph = pedigree(16, 4, seed)
+    result, best = map_inference(graph), least_energy(graph)
+    assert result.bound - 1e-6 <= best <= result.energy + 1e-6 <= 1.02 * best
+    assert_allclose(graph.energy(result.assignment), result.energy)
+
+
+@quiet
+def test_active_sets_grow_until_large_tables_are_solved(engine):
+    rng = np.random.default_rng(0)
+    pairs = np.column_stack(np.triu_indices(6, 1))
+    graph = FactorGraph(np.zeros((6, 30)), Factors(pairs, rng.normal(size=(15, 30, 30))))
+    result = map_inference(graph, max_active=3)
+    assert result.status == MapStatus.FRACTIONAL
+    assert_allclose(result.bound, linprog(**linear_program(graph)).fun, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -184,5 +209,6 @@ def test_the_published_energies(name, relaxed):
         pytest.skip(str(reason))
     if name == "grid20x20":
         assert result.status == MapStatus.FRACTIONAL and 1.001 * relaxed < result.bound <= relaxed
+        assert result.energy <= -2982
     else:
         assert result.converged and abs(result.energy - relaxed) < 1e-6

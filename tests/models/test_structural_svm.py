@@ -10,7 +10,8 @@ from sklearn.svm import LinearSVC
 
 import jaxprox as jp
 from benchmarks.datasets import MissingData, words
-from jaxprox.models.structured import _family, _scores, fit_chain, fit_pairwise
+from benchmarks.graphs import text
+from jaxprox.models.structured import _chain, _family, _scores, fit_chain, fit_pairwise
 
 rng = np.random.default_rng(0)
 X, LENGTHS, y = rng.normal(size=(10, 2)), [3, 1, 2, 3, 1], np.array([0, 1, 2, 3, 1, 2, 0, 1, 3, 0])
@@ -26,7 +27,7 @@ def labellings(rows):
     return [np.array(labels) for labels in itertools.product(range(4), repeat=len(rows))]
 
 
-def test_a_chain_matches_cvxpy_and_predicts_the_best_labelling():
+def test_a_chain_matches_cvxpy_and_predicts_the_best_labelling(each_form):
     W, T, losses = cp.Variable((3, 4)), cp.Variable((4, 4)), []
     for rows in SEQUENCES:
         scores = np.c_[X[rows], np.ones(len(rows))] @ W
@@ -57,7 +58,7 @@ def test_a_chain_matches_cvxpy_and_predicts_the_best_labelling():
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_pairwise_labels_match_cvxpy(large, monkeypatch):
+def test_pairwise_labels_match_cvxpy(large, each_form, monkeypatch):
     pairs = np.column_stack(np.triu_indices(3, 1))
     W, v, loss = cp.Variable((3, 3)), cp.Variable(3), 0
     # The vertices of the relaxation are half-integral.
@@ -87,7 +88,7 @@ def test_pairwise_labels_match_cvxpy(large, monkeypatch):
         assert_array_equal(model.predict(new), every[totals.argmax(axis=1)])
 
 
-def test_without_pairs_a_vmapped_grid_is_liblinear():
+def test_without_pairs_a_vmapped_grid_is_liblinear(each_form):
     fit = jax.jit(
         jax.vmap(
             lambda C, Y: fit_pairwise(X.astype("float32"), Y, C, pairs=[], tol=1e-4), (0, None)
@@ -101,10 +102,54 @@ def test_without_pairs_a_vmapped_grid_is_liblinear():
     )
 
 
-def test_rounding_does_not_pass_for_convergence():
+def test_rounding_does_not_pass_for_convergence(each_form):
     with pytest.warns(jp.ConvergenceWarning):
         model = fit_chain(np.eye(4, dtype="float32"), np.arange(4), [1] * 4, 1e9, max_steps=500)
     assert not model.converged
+
+
+def viterbi_value(scores, transitions):
+    best = scores[0]
+    for row in scores[1:]:
+        best = row + np.max(best[:, None] + transitions, axis=0)
+    return best.max()
+
+
+@pytest.mark.parametrize("shift", [-3, 0, 3])
+def test_viterbi_is_exact_whatever_the_signs_of_the_table(shift, each_form):
+    rng = np.random.default_rng(0)
+    scores, transitions = rng.normal(size=(12, 40)), shift + rng.normal(size=(40, 40))
+    found = np.asarray(_chain._viterbi(scores, transitions, np.arange(12) % 6 == 0))
+    for rows in (slice(6), slice(6, 12)):
+        best = viterbi_value(scores[rows], transitions)
+        assert_allclose(chain_score(scores[rows], transitions, found[rows]), best)
+
+
+def test_with_many_classes_the_value_is_the_objective(engine):
+    X, y, lengths = text(300, 60)
+    model = fit_chain(X, y, lengths, 0.1, num_classes=60)
+    scores, T, loss = np.asarray(model.scores(X)), np.asarray(model.transitions), 0
+    for own, true in zip(scores.reshape(-1, 10, 60), y.reshape(-1, 10), strict=True):
+        loss += viterbi_value(own + 1 - np.eye(60)[true], T) - chain_score(own, T, true)
+    squares = sum(np.sum(part**2) for part in (model.weights, model.intercept, T))
+    assert model.converged
+    assert_allclose(model.value, squares / 2 + 0.1 * loss)
+
+
+@pytest.mark.parametrize("kind", ["chain", "pairs"])
+def test_each_form_ends_within_the_others_bounds(kind, engine, request):
+    def fit():
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(60, 5))
+        scores = X @ rng.normal(size=(5, 12)) + rng.normal(size=(60, 12))
+        if kind == "chain":
+            return fit_chain(X, scores.argmax(axis=1), [6] * 10, tol=1e-3)
+        return fit_pairwise(X, scores > 1, tol=1e-3)
+
+    native = fit()
+    request.getfixturevalue("without_engine")
+    plain = fit()
+    assert max(m.value - m.gap for m in (native, plain)) <= min(native.value, plain.value)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Labelling sequences."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, check_count, inspectable, is_traced, matmul, require, scan, summary
-from jaxprox._driver import warn
+from jaxprox._base import (
+    Flag,
+    check_count,
+    inspectable,
+    is_traced,
+    matmul,
+    require,
+    scan,
+    static,
+    summary,
+    to_device,
+)
+from jaxprox._engine import call, kernel
+from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
+from jaxprox.models.structured._layout import Layout
 from jaxprox.models.structured._model import StructuralSVM
-from jaxprox.models.structured._training import Layout, prepared, train
 
 
 class ChainModel(StructuralSVM):
@@ -50,6 +62,7 @@ def fit_chain(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     max_active: int = 12,
+    progress: bool = False,
 ) -> ChainModel:
     """Fit a structural SVM that scores a labelling by `Σ_t x_t·w[y_t] + b[y_t] + T[y_t, y_t+1]`.
 
@@ -62,8 +75,9 @@ def fit_chain(
         lengths: The number of rows of each sequence.
         num_classes: By default one more than the largest class. It is needed under `jit`.
         tol: The allowed duality gap, as a share of the objective. By default 0.01.
-        max_steps: By default 5000.
+        max_steps: The most passes over the data. By default 5000.
         max_active: As in `map_inference`.
+        progress: Whether to show a bar with the passes, the objective and the gap.
 
     >>> X, y = [[1.0], [0.0], [0.0], [-1.0], [0.0]], [1, 1, 1, 0, 0]
     >>> fit_chain(X, y, [3, 2], C=10.0).predict([[-1.0], [0.0], [1.0], [0.0]], [2, 2]).tolist()
@@ -81,15 +95,23 @@ def fit_chain(
     check_count("num_classes", size)
     starts, valid = _starts(lengths, n)
     settings = settings._replace(valid=settings.valid & valid & is_below(y, size, "y"))
-    links = jnp.flatnonzero(~starts, size=n - np.size(lengths)).astype(jnp.int32)
-    layout = _Chains(y, jnp.stack([links - 1, links], axis=1))
-    fit = train(X, layout, settings, ((p + 1, size), (size, size)), max_active)
-    warn("fit_chain", fit.status, fit.num_steps)
+    shapes = (p + 1, size), (size, size)
+    fit = train(X, _Chains(y, starts, np.size(lengths)), settings, shapes, max_active, progress)
     return ChainModel(**fit.fields(), transitions=fit.weights.pairwise)
 
 
 class _Chains(Layout):
-    links: Array
+    starts: Array
+    num_sequences: int = static()
+    kernel: ClassVar[str] = "fit_chain"
+
+    def for_kernel(self) -> Array:
+        return self.starts
+
+    @property
+    def links(self) -> Array:
+        later = jnp.flatnonzero(~self.starts, size=len(self.starts) - self.num_sequences)
+        return jnp.stack([later - 1, later], axis=1).astype(jnp.int32)
 
     def graph(self, scores: Array, pairwise: Array) -> FactorGraph:
         return FactorGraph(-scores, Factors(self.links, -pairwise))
@@ -109,10 +131,18 @@ def _starts(lengths: Any, n: int) -> tuple[Array, Flag]:
     xp, lengths = inspectable(as_indices(lengths, "lengths", 1))
     valid = require(lengths > 0, "lengths must be at least 1.")
     valid &= require(lengths.sum() == n, f"lengths must add up to the {n} rows of X.")
-    return jnp.zeros(n, bool).at[xp.cumsum(lengths) - lengths].set(True), valid
+    firsts = xp.cumsum(lengths) - lengths
+    if xp is np:
+        return to_device(np.isin(np.arange(n), firsts), bool), valid
+    return jnp.zeros(n, bool).at[firsts].set(True), valid
 
 
-@jax.jit
+def _on_engine(scores: Array, transitions: Array, starts: Array) -> Array:
+    like = jax.ShapeDtypeStruct(starts.shape, jnp.int32)
+    return call("viterbi", like, scores, transitions, starts)
+
+
+@kernel(_on_engine)
 def _viterbi(scores: Array, transitions: Array, starts: Array) -> Array:
     def forward(best: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         best = row[0] + jnp.where(row[1], 0, jnp.max(best[:, None] + transitions, axis=0))

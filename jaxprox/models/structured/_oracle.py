@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import Struct, read, while_loop, write
-from jaxprox._engine import kernel
 
 _MAX_SCANNED = 2**11
 
@@ -38,7 +36,8 @@ class Oracle(Struct):
         down, across = messages[0], jnp.zeros_like(messages[0][:, :1])
         for message in messages[1:]:
             across = (across[:, :, None] + message[:, None]).reshape(len(down), -1)
-        row = (Oracle._scan if self.columns is None else _search)(self, table_of, down, across)
+        search = Oracle._scan if self.columns is None else jax.vmap(_best_row, (None, 0, 0, 0))
+        row = search(self, table_of, down, across)
         line = self.rows[table_of, row] + across
         column = lax.argmin(line, 1, jnp.int32)
         rest = jnp.unravel_index(column, [message.shape[1] for message in messages[1:]] or [1])
@@ -48,15 +47,6 @@ class Oracle(Struct):
     def _scan(self, table_of: Array, down: Array, across: Array) -> Array:
         tables = self.rows if len(self.rows) == 1 else self.rows[table_of]
         return lax.argmin(jnp.min(tables + across[:, None], axis=2) + down, 1, jnp.int32)
-
-
-def _on_engine(oracle: Oracle, table_of: Array, down: Array, across: Array) -> Array:
-    return _engine.call("best_rows", table_of, table_of, down, across, oracle)
-
-
-@kernel(_on_engine)
-def _search(oracle: Oracle, table_of: Array, down: Array, across: Array) -> Array:
-    return jax.vmap(_best_row, (None, 0, 0, 0))(oracle, table_of, down, across)
 
 
 def _best_row(oracle: Oracle, table: Array, down: Array, across: Array) -> Array:

@@ -1,7 +1,7 @@
 """Several labels a row, with a term for each pair of labels."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import is_traced, matmul, static, step_limit, summary
-from jaxprox._driver import warn
+from jaxprox._base import (
+    inspectable,
+    is_traced,
+    matmul,
+    require,
+    static,
+    step_limit,
+    summary,
+    to_device,
+)
 from jaxprox.models._shared import label_matrix
+from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
+from jaxprox.models.structured._layout import Layout
 from jaxprox.models.structured._map import map_inference
 from jaxprox.models.structured._model import StructuralSVM
-from jaxprox.models.structured._training import Layout, prepared, train
+
+_ROWS_AT_ONCE = 64
 
 
 class PairwiseModel(StructuralSVM):
@@ -52,18 +63,20 @@ def fit_pairwise(
     pairs: Any = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> PairwiseModel:
     """Fit a structural SVM that scores labels by `Σ_j y_j (x·w_j + b_j) + Σ_jk v_jk y_j y_k`.
 
     It minimises `½‖(w, b, v)‖² + C Σ max_y (wrong labels in y + score(y) − score(truth))`, with a
-    term for each row, whose maximum is over the LP relaxation. Memory grows as rows × pairs.
+    term for each row, whose maximum is over the LP relaxation.
 
     Args:
         X: A dense or sparse matrix with one row per sample.
         Y: 0/1 indicators, rows × labels.
         pairs: The pairs of labels that interact, as rows of two. By default all.
         tol: The allowed duality gap, as a share of the objective. By default 0.01.
-        max_steps: By default 5000.
+        max_steps: The most passes over the data. By default 5000.
+        progress: Whether to show a bar with the passes, the objective and the gap.
 
     >>> X, Y = [[1.0], [-1.0], [2.0], [-2.0]], [[1, 1, 0], [0, 0, 1]] * 2
     >>> fit_pairwise(X, Y).predict([[3.0]]).tolist()
@@ -82,17 +95,21 @@ def fit_pairwise(
     if pairs.shape[1] != 2:
         raise ValueError(f"pairs must have two labels a row, not shape {pairs.shape}.")
     valid = is_below(pairs, size, "pairs") & ((Y == 0) | (Y == 1)).all()
-    valid &= _graph(jnp.zeros((1, size)), pairs, jnp.zeros(len(pairs)), 1)._valid()
-    layout = _Pairs(jnp.asarray(Y, jnp.int32).ravel(), pairs, size)
+    ends = inspectable(pairs)[1]
+    valid &= require(ends[:, 0] != ends[:, 1], "A pair names one label twice.")
+    layout = _Pairs(to_device(Y.ravel(), jnp.int32), pairs, size)
     settings = settings._replace(valid=settings.valid & valid)
-    fit = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4)
-    warn("fit_pairwise", fit.status, fit.num_steps)
+    fit = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4, progress)
     return PairwiseModel(**fit.fields(), pairs=pairs, interactions=fit.weights.pairwise)
 
 
 class _Pairs(Layout):
     pairs: Array
     num_labels: int = static()
+    kernel: ClassVar[str] = "fit_pairwise"
+
+    def for_kernel(self) -> Array:
+        return self.pairs
 
     def graph(self, scores: Array, pairwise: Array) -> FactorGraph:
         return _graph(scores, self.pairs, pairwise, len(scores))
@@ -129,4 +146,4 @@ def _decode(scores: Array, pairs: Array, interactions: Array, max_steps: int) ->
             _graph(row[None], pairs, interactions, 1), max_steps=max_steps
         ).assignment
 
-    return jax.lax.map(of_row, scores) == 1
+    return jax.lax.map(of_row, scores, batch_size=_ROWS_AT_ONCE) == 1

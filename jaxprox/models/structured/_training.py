@@ -1,103 +1,23 @@
-"""Structural SVMs by dual decomposition: GDMM on one graph of all samples, as the weights move."""
+"""The JAX form of training: GDMM on one graph of all samples, as the weights move."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxprox._base import (
-    Flag,
-    Struct,
-    as_constant,
-    as_reals,
-    fori_loop,
-    inspectable,
-    is_finite,
-    nonnegative,
-    require,
-    step_limit,
-    while_loop,
-)
-from jaxprox._driver import Status
-from jaxprox.linalg import Matrix, as_matrix
-from jaxprox.models.structured._family import check_slots
+from jaxprox._base import fori_loop, while_loop
+from jaxprox._driver import Progress, Status
+from jaxprox.linalg import Matrix
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
+from jaxprox.models.structured._layout import Fit, Layout, Settings, Shapes, Weights
 from jaxprox.models.structured._moments import counts, holders
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._scores import adjoint, ridge_solver, scores_of
 
 _RUNNING, _ROUND = -1, 20
 _RHO = 0.25  # over the damping
-
-
-class Layout(Struct):
-    """How the outputs of all samples make one graph with pairwise factors.
-
-    Attributes:
-        truth: The true state of each variable.
-    """
-
-    truth: Array
-
-    def graph(self, scores: Array, pairwise: Array) -> FactorGraph:
-        """The energies, which are minus the scores."""
-        raise NotImplementedError
-
-    def by_row(self, x: Array) -> Array:
-        """The beliefs that go with the scores."""
-        raise NotImplementedError
-
-    def by_weight(self, tables: Array) -> Array:
-        """The entries of the tables that go with the pairwise weights."""
-        raise NotImplementedError
-
-    def independent(self, x: Array) -> Array:
-        """The expected counts of the entries that have weights, if variables were independent."""
-        raise NotImplementedError
-
-
-class Settings(Struct):
-    C: Array
-    tol: Array
-    max_steps: Array
-    valid: Flag
-
-
-class Weights(NamedTuple):
-    linear: Array  # the last row is the intercept
-    pairwise: Array
-
-
-class Fit(NamedTuple):
-    weights: Weights
-    value: Array
-    gap: Array
-    status: Array
-    converged: Array
-    num_steps: Array
-
-    def fields(self) -> dict[str, Array]:
-        """Those of a `StructuralSVM`."""
-        linear = self.weights.linear
-        return self._asdict() | {"weights": linear[:-1], "intercept": linear[-1]}
-
-
-def prepared(X: Any, C: Any, tol: Any, max_steps: Any, max_active: int) -> tuple[Matrix, Settings]:
-    X = as_matrix(X)
-    if 0 in X.shape or np.dtype(X.dtype).kind == "c":
-        raise ValueError(f"X must be real, with rows and columns, not {X.dtype} of {X.shape}.")
-    check_slots(max_active)
-    C, tol = as_constant(as_reals(C, "C"), "C"), as_constant(1e-2 if tol is None else tol, "tol")
-    valid = nonnegative(tol, "tol") & nonnegative(C, "C")
-    valid &= require(inspectable(C)[1] > 0, "C must be above 0.")
-    for leaf in jax.tree.leaves(X):
-        valid &= require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
-    numbers = (jnp.asarray(number, X.dtype) for number in (C, tol))
-    return X, Settings(*numbers, step_limit(max_steps, 5000), valid)  # type: ignore[call-arg]
 
 
 class _State(NamedTuple):
@@ -109,16 +29,14 @@ class _State(NamedTuple):
     damping: Array
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def train(
-    X: Matrix, layout: Layout, settings: Settings, shapes: tuple[tuple[int, ...], ...], slots: int
+def train_in_jax(
+    X: Matrix, layout: Layout, settings: Settings, shapes: Shapes, slots: int, bar: Progress | None
 ) -> Fit:
     """Minimise `½‖w‖² + C Σ max (Hamming distance + score − true score)` over the relaxation.
 
     The weights are the multipliers of the constraint that ties them to the beliefs, and take a step
-    of their own after each of GDMM's. `shapes` are those of the weights.
+    of their own after each of GDMM's.
     """
-    X, layout, settings = jax.lax.stop_gradient((X, layout, settings))
     C, solve = settings.C, ridge_solver(X)
     zeros = Weights(*(jnp.zeros(shape, X.dtype) for shape in shapes))
     plain = layout.graph(scores_of(X, zeros.linear), zeros.pairwise)
@@ -170,6 +88,8 @@ def train(
             Status.MAX_STEPS: steps >= settings.max_steps,
         }
         status = jnp.select(list(cases.values()), list(cases), _RUNNING).astype(jnp.int32)
+        if bar is not None:
+            bar.show(steps, value, gap, status != _RUNNING)
         by_scores = jnp.sum((state.scores - old.scores) ** 2) / (2 * state.damping**2)
         damping = rebalanced(
             state.damping, by_scores, jnp.sum((at.x - old.relaxation.x) ** 2), steps

@@ -3,12 +3,14 @@
 import math
 import re
 from collections import defaultdict
-from decimal import Decimal
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxprox._base import BadLine, Lines, Source, check_count, name_of, quoted, reading
+from jaxprox._base import BadLine, Source, check_count, name_of, quoted, reading
+from jaxprox.models.structured._evidence import observed
 from jaxprox.models.structured._graph import FactorGraph, Factors
+from jaxprox.models.structured._words import Words
 
 Shape = tuple[int, ...]
 
@@ -19,7 +21,11 @@ _LOGARITHMIC_NAME = re.compile(r"\.lg(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
 def read_uai(
-    path: Source, *, max_entries: int = 2**26, log_potentials: bool | None = None
+    path: Source,
+    *,
+    max_entries: int = 2**26,
+    log_potentials: bool | None = None,
+    evidence: Source | Mapping[int, int] | None = None,
 ) -> FactorGraph:
     """Read a MARKOV or BAYES file, with `−log potential` as the energy. Zeros are forbidden states.
 
@@ -35,6 +41,9 @@ def read_uai(
         log_potentials: Whether the tables hold the natural logarithms of the potentials, with
             `-inf` for a forbidden state. By default they do if the name ends in `.LG`, before any
             suffix of compression. The content does not tell, so set it for a file without a name.
+        evidence: Observed states: an evidence file, given like `path`, or a mapping from variables
+            to states. The other states of those variables become forbidden, so the variables keep
+            their numbers and an assignment keeps its energy.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -50,76 +59,13 @@ def read_uai(
     with reading(path) as lines:
         if log_potentials is None:
             log_potentials = bool(_LOGARITHMIC_NAME.search(name_of(path) or ""))
-        return _read(_Words(lines, log_potentials), max_entries)
+        domains, unary, factors = _read(Words(lines, log_potentials), max_entries)
+    for variable, state in observed(evidence, domains).items():
+        unary[variable, np.arange(unary.shape[1]) != state] = np.inf
+    return FactorGraph(unary, factors)
 
 
-class _Words:
-    def __init__(self, lines: Lines, log_potentials: bool) -> None:
-        self._log_potentials = log_potentials
-        self._lines, self._used, self.line = lines, 0, 0
-        self._words: list[str] = []
-
-    def are_left(self) -> bool:
-        while self._used == len(self._words):
-            if (numbered := next(self._lines, None)) is None:
-                return False
-            self.line, text = numbered
-            is_comment = text.lstrip().startswith(("c", "C"))
-            self._words, self._used = [] if is_comment else text.split("#")[0].split(), 0
-        return True
-
-    def take(self, most: int, what: str) -> list[str]:
-        """At least one word, and all from one line."""
-        if not self.are_left():
-            raise ValueError(f"it ends at line {self.line}, where {what} should follow.")
-        taken = self._words[self._used : self._used + most]
-        self._used += len(taken)
-        return taken
-
-    def integer(self, what: str, low: int, high: float = math.inf) -> int:
-        (word,) = self.take(1, what)
-        if not (word.isascii() and word.isdigit() and len(word) < 20 and low <= int(word) <= high):
-            span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-            raise BadLine(self.line, f"{what} must be a whole number {span}, not {quoted(word)}.")
-        return int(word)
-
-    def energies(self, size: int, what: str) -> np.ndarray:
-        found: list[float] = []
-        while len(found) < size:
-            for word in self.take(size - len(found), f"entry {len(found) + 1} of {size} of {what}"):
-                found.append(self._energy(word, what))
-        return np.array(found)
-
-    def _energy(self, word: str, what: str) -> float:
-        if (energy := (_negated if self._log_potentials else _negated_log)(word)) is not None:
-            return energy
-        wanted = "or -inf" if self._log_potentials else "of at least 0"
-        cause = f"{what} holds {quoted(word)}, not a finite number {wanted}."
-        if _negated(word) is not None:
-            cause += " If the tables hold logarithms, pass log_potentials=True."
-        raise BadLine(self.line, cause)
-
-
-def _negated(word: str) -> float | None:
-    try:
-        return 0 - float(word) if "_" not in word and float(word) < math.inf else None
-    except ValueError:
-        return None
-
-
-def _negated_log(word: str) -> float | None:
-    try:
-        if "_" in word:
-            return None
-        if 1e-300 < (potential := float(word)) < math.inf:
-            return 0 - math.log(potential)
-        exact = Decimal(word)  # 1e-400 is no float, but its logarithm is
-        return -float(exact.ln()) if exact.is_finite() and exact >= 0 else None
-    except (ValueError, ArithmeticError):
-        return None
-
-
-def _read(words: _Words, limit: int) -> FactorGraph:
+def _read(words: Words, limit: int) -> tuple[list[int], np.ndarray, list[Factors]]:
     if (kind := words.take(1, "MARKOV or BAYES")[0]).upper() not in _KINDS:
         raise BadLine(words.line, f"it must start with MARKOV or BAYES, not {quoted(kind)}.")
     number = words.integer("the number of variables", 1)
@@ -148,10 +94,10 @@ def _read(words: _Words, limit: int) -> FactorGraph:
     if words.are_left():
         extra = quoted(words.take(1, "")[0])
         raise BadLine(words.line, f"{extra} follows the last of its {len(scopes)} tables.")
-    return FactorGraph(unary, [_stacked(*group) for group in _merged(by_shape).items()])
+    return domains, unary, [_stacked(*group) for group in _merged(by_shape).items()]
 
 
-def _scope(words: _Words, k: int, domains: list[int], limit: int) -> Shape:
+def _scope(words: Words, k: int, domains: list[int], limit: int) -> Shape:
     order = words.integer(f"the order of factor {k}", 0, _MAX_ORDER)
     scope = tuple(
         words.integer(f"a variable of factor {k}", 0, len(domains) - 1) for _ in range(order)
@@ -162,14 +108,14 @@ def _scope(words: _Words, k: int, domains: list[int], limit: int) -> Shape:
     return scope
 
 
-def _table(words: _Words, shape: Shape, what: str) -> np.ndarray:
+def _table(words: Words, shape: Shape, what: str) -> np.ndarray:
     if (size := words.integer(f"the size of {what}", 0)) != math.prod(shape):
         cause = f"{what} claims {size} entries, but its variables give {math.prod(shape)}."
         raise BadLine(words.line, cause)
     return words.energies(size, what).reshape(shape)
 
 
-def _sparse_table(words: _Words, shape: Shape, what: str) -> np.ndarray:
+def _sparse_table(words: Words, shape: Shape, what: str) -> np.ndarray:
     """A default, the number of exceptions, and then the states and the value of each."""
     table = np.full(shape, words.energies(1, what)[0])
     for _ in range(words.integer(f"the number of entries of {what}", 0, table.size)):

@@ -79,7 +79,10 @@ Kernel* find_kernel(std::string_view name) {
       {"best_labels", best_labels},
       {"walk_down", walk_down},
       {"top_k", top_k},
-      {"best_rows", best_rows},
+      {"map_inference", map_inference},
+      {"fit_chain", fit_chain},
+      {"viterbi", viterbi},
+      {"fit_pairwise", fit_pairwise},
   };
   for (const auto& [known, kernel] : kAll) {
     if (known == name) return kernel;

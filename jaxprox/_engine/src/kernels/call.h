@@ -75,7 +75,10 @@ Kernel one_against_all;                                       // one_against_all
 Kernel correct_pairs;                                         // active_pairs.cc
 Kernel walk_down;                                             // walk_down.cc
 Kernel best_labels;                                           // best_labels.cc
-Kernel top_k, best_rows;                                      // search.cc
+Kernel top_k;                                                 // search.cc
+Kernel map_inference;                                         // map_inference.cc
+Kernel fit_chain, viterbi;                                    // chain_svm.cc
+Kernel fit_pairwise;                                          // pairwise_svm.cc
 
 inline double epsilon_of(const Numbers& numbers) {
   return numbers.type == Type::kFloat ? std::numeric_limits<float>::epsilon() : kEpsilon;
