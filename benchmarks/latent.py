@@ -153,18 +153,18 @@ def mixtures(plot: Path) -> Table:
 
 
 def main() -> None:
-    quick = {"recovery": recovery, "noisy": noisy, "yeast": yeast}
-    tables = {**quick, "mixtures": lambda: mixtures(options.plot)}
+    default = {"recovery": recovery, "noisy": noisy}
+    tables = {**default, "yeast": yeast, "mixtures": lambda: mixtures(options.plot)}
     parser = argparse.ArgumentParser(description="Problems like those of Yan's thesis.")
     parser.add_argument(
-        "tables", nargs="*", help=f"of {', '.join(tables)}; by default all but the last, a slow one"
+        "tables", nargs="*", help=f"of {', '.join(tables)}; by default the first two"
     )
     parser.add_argument("--plot", type=Path, default=Path("mixtures.png"))
     options = parser.parse_args()
     if unknown := set(options.tables) - set(tables):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
-    for name in options.tables or quick:
+    for name in options.tables or default:
         try:
             header, *rows = tables[name]()
         except MissingData as reason:
