@@ -27,7 +27,7 @@ from jaxprox._base import (
 from jaxprox.models.trim._layer_loss import Network, as_rows
 from jaxprox.models.trim._layer_solve import Layer, penalty_of, solve_layer
 
-_MOST_SWEEPS, _FIRST_STEPS = 20, 10
+_MOST_SWEEPS, _FIRST_STEPS, _MANY_STEPS = 20, 10, 500
 _LARGEST_JUMP, _STALE = 8.0, 1.3
 _NEAR, _ENOUGH, _RECOVERABLE = 0.4, 0.8, 1.25  # of the allowance
 _SETTLED = 0.85  # of the non-zeros before a sweep
@@ -106,7 +106,7 @@ def deep_trim(
     if is_traced(params, data, allowance):
         raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
     check_count("chunk_size", chunk_size)
-    max_steps = int(step_limit(max_steps, 500))
+    max_steps = int(step_limit(max_steps, _MANY_STEPS))
     if tol is not None:
         nonnegative(as_constant(tol, "tol"), "tol")
     if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
@@ -167,7 +167,8 @@ def _search(
             within, settled = trial, size(network) >= _SETTLED * size(best)
             if size(network) <= size(best):
                 best, chosen = network, strength
-            if trial.used >= _ENOUGH and ((settled and converged) or steps == max_steps):
+            settled |= steps == max_steps >= _MANY_STEPS  # too dear to repeat
+            if trial.used >= _ENOUGH and settled and (converged or steps == max_steps):
                 break
             if beyond and trial.used < _ENOUGH and _STALE * strength > beyond.strength:
                 beyond = None  # the layers have adapted to each other since
