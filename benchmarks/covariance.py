@@ -1,7 +1,6 @@
 """The graphical lasso beside R's glassoFast: `python -m benchmarks.covariance --help`."""
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,7 @@ import scipy.io
 
 import jaxprox as jp
 from benchmarks.datasets import MissingData, data_file
+from benchmarks.outside import RSCRIPT
 from benchmarks.report import markdown
 from benchmarks.timing import fastest, peak_megabytes, timed
 from benchmarks.worker import ACCURACY, LADDER
@@ -74,13 +74,13 @@ def jaxprox(S: np.ndarray, strength: float, solver: Any, tol: Any = None) -> tup
     return timed(lambda: np.asarray(fit(S, strength, tol=tol).x))
 
 
-def glassofast(rscript: str, S: np.ndarray, strength: float, tol: float) -> tuple[float, Any]:
+def glassofast(S: np.ndarray, strength: float, tol: float) -> tuple[float, Any]:
     """The seconds that R measured, and the precision matrix."""
     with tempfile.TemporaryDirectory() as folder:
         script, matrix = Path(folder, "fit.R"), Path(folder, "matrix")
         script.write_text(_IN_R)
         S.tofile(matrix)
-        command = map(str, (rscript, script, matrix, len(S), strength, tol))
+        command = map(str, (RSCRIPT, script, matrix, len(S), strength, tol))
         return float(subprocess.check_output(list(command))), np.fromfile(matrix).reshape(S.shape)
 
 
@@ -93,7 +93,7 @@ def at_equal_accuracy(fit: Callable[[float], Any], accurate: Callable[[Any], boo
     return np.nan
 
 
-def compare(name: str, rscript: str | None) -> list[list[str]]:
+def compare(name: str) -> list[list[str]]:
     make, strength, named = WORKLOADS[name]
     S, peer = make(), np.nan
     solvers = {"Default": None, **named}
@@ -106,8 +106,8 @@ def compare(name: str, rscript: str | None) -> list[list[str]]:
         return objective(S, X, strength) / float(tight.value - tight.gap) - 1 <= ACCURACY
 
     rows = []
-    if rscript:
-        peer = at_equal_accuracy(partial(glassofast, rscript, S, strength), accurate)
+    if RSCRIPT:
+        peer = at_equal_accuracy(partial(glassofast, S, strength), accurate)
         rows.append([name, "glassoFast", f"{peer:.3g}", "1", "–", "–", "–"])
     for title, fit in fits.items():
         seconds, peak = at_equal_accuracy(fit, accurate), peak_megabytes(fit)
@@ -121,16 +121,15 @@ def compare(name: str, rscript: str | None) -> list[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time to within 1e-6 of the optimum, in float64.")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--rscript", default=shutil.which("Rscript"), help="one with glassoFast")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.devices()
-    if options.rscript is None:
+    if RSCRIPT is None:
         print("glassoFast: skipped, R is not installed", file=sys.stderr)
     rows = []
     for name in options.workloads:
         try:
-            rows += compare(name, options.rscript)
+            rows += compare(name)
         except MissingData as reason:
             print(f"{name}: skipped, {reason}", file=sys.stderr)
     times = "Equal accuracy (s)", "Over glassoFast", "Default tol (s)", "First call (s)"

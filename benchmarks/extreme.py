@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -15,15 +15,18 @@ from sklearn.svm import LinearSVC
 
 from benchmarks.datasets import MissingData, multilabel_set, topics
 from benchmarks.report import markdown
-from benchmarks.timing import peak_megabytes, timed
+from benchmarks.timing import peak_megabytes, timed, use_one_core
 from jaxprox.models.extreme import pd_sparse, ppd_sparse, precision_at_k
 
 ROUGH = 1e-2
 ROWS, FEATURES, HELD_OUT, SAMPLED_CLASSES = 50_000, 50_000, 2000, 30
 GENERATED = {"topics-1000": 1000, "topics-10000": 10_000}
 
-# A fit gives its seconds, and each test row's three best labels if it has them.
-Outcome = tuple[float, Any]
+
+class Outcome(NamedTuple):
+    seconds: float
+    labels: Any  # each test row's best three, if it has them
+    megabytes: float | None = None
 
 
 def load(name: str) -> tuple[Any, Any, Any, Any]:
@@ -35,17 +38,12 @@ def load(name: str) -> tuple[Any, Any, Any, Any]:
 
 
 def jaxprox(fit: partial, X: Any, Y: Any, X_test: Any) -> Outcome:
-    first = timed(partial(fit, X, Y))[0] if X.shape[0] < ROWS else np.nan  # else it is counted
+    if X.shape[0] < ROWS:  # or else the first call is what is timed
+        fit(X, Y)
     found = []
     peak = peak_megabytes(lambda: found.extend(timed(partial(fit, X, Y))))
     seconds, model = found or timed(partial(fit, X, Y))
-    dense = 4 * X.shape[1] * Y.shape[1] / 2**20
-    print(
-        f"  first call {first:.2f} s, {model.weights.nse} weights, peak {peak or 0:.0f} MB, "
-        f"features × labels {dense:.0f} MB",
-        file=sys.stderr,
-    )
-    return seconds, model.top_k(X_test, 3)[1]
+    return Outcome(seconds, model.top_k(X_test, 3)[1], peak)
 
 
 def liblinear(dual: bool, X: Any, Y: Any, X_test: Any) -> Outcome:
@@ -61,7 +59,8 @@ def liblinear(dual: bool, X: Any, Y: Any, X_test: Any) -> Outcome:
         with warnings.catch_warnings(action="ignore"):
             total += seconds - timed(partial(LinearSVC(dual=True, max_iter=0).fit, X, y))[0]
         scores[:, label] = model.decision_function(X_test)
-    return total * usable.size / labels.size, None if sampled else np.argsort(-scores)[:, :3]
+    best = None if sampled else np.argsort(-scores)[:, :3]
+    return Outcome(total * usable.size / labels.size, best)
 
 
 def napkinxc(X: Any, Y: Any, X_test: Any) -> Outcome:
@@ -71,7 +70,7 @@ def napkinxc(X: Any, Y: Any, X_test: Any) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         model = PLT(folder, threads=1, seed=0)
         seconds = timed(partial(model.fit, X, Y.tolil().rows.tolist()))[0]
-        return seconds, np.array(model.predict(X_test, top_k=3))
+        return Outcome(seconds, np.array(model.predict(X_test, top_k=3)))
 
 
 def libraries(name: str) -> Iterator[tuple[str, Callable[..., Outcome]]]:
@@ -94,6 +93,7 @@ def main() -> None:
     names = ["bibtex", "delicious", *GENERATED]
     parser = argparse.ArgumentParser(description="Training time and precision on the test rows.")
     parser.add_argument("--workloads", nargs="+", choices=names, default=names)
+    use_one_core()
     rows = []
     for name in parser.parse_args().workloads:
         try:
@@ -103,15 +103,17 @@ def main() -> None:
             continue
         own = None
         for title, fit in libraries(name):
-            seconds, labels = fit(X, Y, X_test)
-            own = own or seconds
+            seconds, labels, peak = fit(X, Y, X_test)
+            own, memory = own or seconds, "–" if peak is None else f"{peak:.0f}"
             cells = [
                 "–" if labels is None else f"{100 * precision_at_k(Y_test, labels, k):.2f}"
                 for k in (1, 3)
             ]
-            rows.append([name, title, f"{seconds:.3g}", f"{seconds / own:.1f}×", *cells])
+            rows.append([name, title, f"{seconds:.3g}", f"{seconds / own:.1f}×", *cells, memory])
             print(*rows[-1], file=sys.stderr)
-    print(markdown(["Data", "Library", "Seconds", "Over the first", "P@1", "P@3"], rows))
+    print(
+        markdown(["Data", "Library", "Seconds", "Over the first", "P@1", "P@3", "Peak (MB)"], rows)
+    )
 
 
 if __name__ == "__main__":

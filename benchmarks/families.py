@@ -2,7 +2,6 @@
 
 import argparse
 import select
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import scipy.sparse
 
 import jaxprox as jp
 from benchmarks.datasets import correlated
-from benchmarks.family_peers import IN_R
+from benchmarks.outside import ADELIE_PYTHON, GLMNET, RSCRIPT, store
 from benchmarks.report import markdown
 from benchmarks.timing import fastest, timed
 from benchmarks.worker import ACCURACY, LADDER
@@ -81,15 +80,6 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
 }
 
 
-def _store(work: Work, strengths: np.ndarray, folder: Path) -> None:
-    arrays = {**work._asdict(), "strengths": strengths, "shape": work.X.shape}
-    if scipy.sparse.issparse(work.X):
-        arrays |= {"X": work.X.data, "rows": work.X.indices, "starts": work.X.indptr}
-    for name, array in arrays.items():
-        np.asarray(array, float).ravel("F").tofile(folder / name)
-    (folder / "glmnet.R").write_text(IN_R)
-
-
 def _time_peer(
     command: list[Any], answer: Path, error: Callable[[Any], float], limit: float
 ) -> float:
@@ -131,14 +121,14 @@ def compare(name: str, options: Any) -> list[str]:
         return np.max(values / least - 1)
 
     assert fits.converged.all() and error(np.asarray(fits.x)) <= ACCURACY
-    pythons = {"adelie": options.adelie_python, "skglm": sys.executable, "glum": sys.executable}
+    pythons = {"adelie": ADELIE_PYTHON, "skglm": sys.executable, "glum": sys.executable}
     times = {}
     with tempfile.TemporaryDirectory() as temporary:
-        _store(work, strengths, folder := Path(temporary))
+        store(folder := Path(temporary), **work._asdict(), strengths=strengths)
         for peer in ("glmnet", "adelie", "skglm") if np.isnan(work.power) else ("glmnet", "glum"):
             print(name, peer, file=sys.stderr)
             if peer == "glmnet":
-                command = [options.rscript, folder / "glmnet.R", folder]
+                command = [RSCRIPT, GLMNET, folder, name.partition("-")[0]]
             else:
                 command = [pythons[peer], "-m", "benchmarks.family_peers", peer, folder]
             if command[0] is not None:
@@ -151,9 +141,7 @@ def compare(name: str, options: Any) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Paths of 100 strengths, to within 1e-6.")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--rscript", default=shutil.which("Rscript"), help="one with glmnet")
-    parser.add_argument("--adelie-python", default=sys.executable, help="adelie needs NumPy 1")
-    parser.add_argument("--limit", type=float, default=30, help="seconds that make a run a miss")
+    parser.add_argument("--limit", type=float, default=12, help="seconds that make a run a miss")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.devices()

@@ -29,7 +29,7 @@ def ratio(slow: dict[str, Any], fast: dict[str, Any]) -> str:
 
 
 def timings(title: str, work: Workload, libraries: list[str], options: Any) -> list[dict[str, Any]]:
-    found = compare(title, work, argparse.Namespace(libraries=libraries, **vars(options)))
+    found = compare(title, work, libraries, options.limit)
     return [found.get(name, {}) for name in libraries]
 
 
@@ -79,9 +79,7 @@ TABLES: dict[str, Callable[[Any], str]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time to within 1e-6 of the optimum, in float64.")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--adelie-python", default=sys.executable, help="adelie needs NumPy 1")
-    parser.add_argument("--limit", type=float, default=10, help="seconds that make a run a miss")
-    parser.set_defaults(warm_only=True)
+    parser.add_argument("--limit", type=float, default=4, help="seconds that make a run a miss")
     options = parser.parse_args()
     for name in options.tables:
         print(TABLES[name](options), flush=True)

@@ -16,7 +16,7 @@ from benchmarks.workloads import relative
 
 SOLVERS = "jaxopt", "FISTA", "ProxNewton", "FaRSA", "LHAC"
 PROBLEMS = "Lasso", "Callable on a pytree"
-PROCESSES = 5
+PROCESSES = 3
 
 
 def plain_loss(w: Any, X: Any, y: Any) -> Any:

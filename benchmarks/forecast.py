@@ -17,6 +17,7 @@ from sklearn.svm import SVR
 
 from benchmarks.datasets import MissingData, load
 from benchmarks.report import markdown
+from benchmarks.timing import use_one_core
 from jaxprox.models import forecast
 
 DAY, TRAINING_DAYS, HELD_DAYS = 48, 730, 61
@@ -166,6 +167,7 @@ def main() -> None:
     tables = {"solvers": solvers, "january": january, "tuning": tuning}
     parser.add_argument("table", nargs="?", choices=tables, help="by default the first two")
     chosen = parser.parse_args().table
+    use_one_core()
     try:
         for name in [chosen] if chosen else ["solvers", "january"]:
             tables[name]()

@@ -1,26 +1,20 @@
-"""Latent features and mixed regression: `python -m benchmarks.latent --help`."""
+"""Latent features and mixed regression: `python -m benchmarks.latent`."""
 
-import argparse
 import sys
-from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
 
 import jaxprox as jp
-from benchmarks.datasets import MissingData, data_file
-from benchmarks.report import markdown
+from benchmarks.datasets import data_file
+from benchmarks.report import Table, print_tables
 from benchmarks.timing import timed
 from jaxprox.models.latent import latent_feature_lasso, mix_lasso
 from jaxprox.models.latent._em import Mixture
-
-Table = Iterator[list[str]]  # the header, then the rows
 
 # Rows, the image's height and width, features, noise, and a feature's height and width.
 IMAGES = {
@@ -29,14 +23,13 @@ IMAGES = {
     "Syn2": (1000, (30, 30), 14, 0.1, (7, 7)),
     "Syn3": (1000, (30, 30), 35, 0.1, (6, 6)),
 }
-# Features, components, whether it is generalised, and sample sizes.
+# Features, components, whether it is generalised, and a sample size that is enough without noise.
 MIXTURES = {
-    "Syn1": (100, 3, False, (600, 900, 1200, 1800)),
-    "Syn2": (20, 10, False, (1000, 1500, 2000, 3000)),
-    "Syn3": (20, 3, True, (100, 150, 200, 400)),
+    "Syn1": (100, 3, False, 900),
+    "Syn2": (20, 10, False, 3000),
+    "Syn3": (20, 3, True, 400),
 }
-# The mixture to which noise is added, and a sample size that is enough without noise.
-NOISY_MIXTURES = {"Syn7": ("Syn1", 900), "Syn8": ("Syn2", 3000), "Syn9": ("Syn3", 400)}
+NOISY_MIXTURES = {"Syn7": "Syn1", "Syn8": "Syn2", "Syn9": "Syn3"}
 NOISE = 0.1**0.5  # the thesis's N(0, 0.1), read as a variance
 SEEDS, RESTARTS = 3, 100
 METHODS = "MixLasso", "Its refinement, random start", f"Hard EM, {RESTARTS} restarts"
@@ -117,7 +110,8 @@ def estimates(name: str, X: np.ndarray, y: np.ndarray, seed: int) -> tuple[jax.A
 
 def noisy() -> Table:
     yield ["Data", "Rows", *METHODS, "Known assignments"]
-    for title, (name, n) in NOISY_MIXTURES.items():
+    for title, name in NOISY_MIXTURES.items():
+        n = MIXTURES[name][-1]
         errors = []
         for seed in range(SEEDS):
             X, y, W, Z = mixture(name, n, seed, NOISE)
@@ -129,48 +123,6 @@ def noisy() -> Table:
         yield [title, str(n), *map(", ".join, zip(*errors, strict=True))]
 
 
-def mixtures(plot: Path) -> Table:
-    figure = Figure(figsize=(10, 3.3), layout="constrained")
-    yield ["Data", "Rows", *METHODS]
-    for axes, (name, (p, size, _, sizes)) in zip(
-        figure.subplots(1, 3), MIXTURES.items(), strict=True
-    ):
-        errors = np.zeros((len(sizes), SEEDS, len(METHODS)))
-        for k, seed in np.ndindex(errors.shape[:2]):
-            X, y, W, _ = mixture(name, sizes[k], seed)
-            errors[k, seed] = [distance(weights, W) for weights in estimates(name, X, y, seed)]
-            print(name, sizes[k], errors[k, seed].round(3), file=sys.stderr)
-        for n, recovered in zip(sizes, np.sum(errors < 1e-3, axis=1), strict=True):
-            yield [name, str(n), *(f"{count} of {SEEDS}" for count in recovered)]
-        for title, style, means in zip(
-            METHODS, ("o-", "s--", "^:"), errors.mean(axis=1).T, strict=True
-        ):
-            axes.plot(sizes, means, style, label=title)
-        axes.set(title=f"{name}: D = {p}, K = {size}", xlabel="rows")
-    figure.supylabel("mean error of W")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(plot, dpi=100)
-
-
-def main() -> None:
-    default = {"recovery": recovery, "noisy": noisy}
-    tables = {**default, "yeast": yeast, "mixtures": lambda: mixtures(options.plot)}
-    parser = argparse.ArgumentParser(description="Problems like those of Yan's thesis.")
-    parser.add_argument(
-        "tables", nargs="*", help=f"of {', '.join(tables)}; by default the first two"
-    )
-    parser.add_argument("--plot", type=Path, default=Path("mixtures.png"))
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(tables):
-        parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
-    jax.config.update("jax_enable_x64", True)
-    for name in options.tables or default:
-        try:
-            header, *rows = tables[name]()
-        except MissingData as reason:
-            sys.exit(f"Skipped: {reason}")
-        print(markdown(header, rows), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    print_tables(recovery, noisy, yeast)

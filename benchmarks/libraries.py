@@ -1,20 +1,25 @@
 """How each library is called.
 
-An adapter takes a workload, puts a dense matrix in the library's own container, and returns
-`fit(tol)`, which gives one row of coefficients per strength. Only `fit` is timed.
+An adapter takes a workload and returns `fit(tol)`, which gives one row of coefficients per
+strength. Only `fit` is timed. A peer gets a dense matrix in the layout that it prefers, and so does
+a named solver, while jaxprox at its defaults pays for its own copy.
 """
 
 import os
+import subprocess
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from benchmarks.outside import GLMNET, RSCRIPT, store
 from benchmarks.workloads import Workload
 
-Fit = Callable[[float], Any]
+Fit = Callable[[Any], Any]
 
 _MANY = 1_000_000  # an iteration limit that leaves stopping to the tolerance
 
@@ -33,7 +38,9 @@ def jaxprox(work: Workload, solver: str | None = None) -> Fit:
     import jaxprox as jp
 
     jax.config.update("jax_enable_x64", True)
-    X = work.X if scipy.sparse.issparse(work.X) else jax.block_until_ready(jax.numpy.array(work.X))
+    jax.devices()
+    as_given = solver is None or scipy.sparse.issparse(work.X)
+    X = work.X if as_given else jax.block_until_ready(jax.numpy.array(work.X))
     chosen = None if solver is None else getattr(jp.solvers, solver)()
 
     def fit(tol: float) -> Any:
@@ -129,6 +136,29 @@ def adelie(work: Workload) -> Fit:
     return fit
 
 
+class SelfTimed(NamedTuple):
+    seconds: float
+    answer: Any
+
+
+def glmnet(work: Workload) -> Fit:
+    folder = tempfile.TemporaryDirectory()
+    store(Path(folder.name), work.X, y=work.y, strengths=work.strengths)
+    command: Any = (
+        RSCRIPT,
+        GLMNET,
+        folder.name,
+        "binomial" if work.loss == "logistic" else "gaussian",
+    )
+    peer: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def fit(tol: float) -> SelfTimed:
+        print(tol, file=peer.stdin, flush=True)
+        return SelfTimed(float(peer.stdout.readline()), np.fromfile(Path(folder.name, "answer")))
+
+    return fit
+
+
 def glum(work: Workload) -> Fit:
     from glum import GeneralizedLinearRegressor
 
@@ -164,26 +194,26 @@ def jaxopt(work: Workload) -> Fit:
 
 
 class Library(NamedTuple):
-    module: str
+    module: str | None  # None for R
     adapter: Callable[[Workload], Fit]
     kinds: tuple[str, ...] = ("logistic", "lasso", "path", "group")
     max_columns: float = np.inf
 
 
 PEERS = {
-    "scikit-learn": Library("sklearn", scikit_learn, ("logistic", "lasso", "path")),
-    "skglm": Library("skglm", skglm),
-    "celer": Library("celer", celer),
     "adelie": Library("adelie", adelie),
+    "celer": Library("celer", celer),
     "glum": Library("glum", glum, ("logistic", "lasso"), max_columns=2000),  # it stores p × p
-    "jaxopt": Library("jaxopt", jaxopt, ("logistic", "lasso")),
+    "scikit-learn": Library("sklearn", scikit_learn, ("logistic", "lasso", "path")),
+    "glmnet": Library(None, glmnet, ("logistic", "lasso", "path")),
+    "skglm": Library("skglm", skglm),
 }
 LIBRARIES = {
     "jaxprox": Library("jaxprox", jaxprox),
     **PEERS,
+    "jaxopt": Library("jaxopt", jaxopt, ("logistic", "lasso")),
     "liblinear-multicore": Library("liblinear", liblinear_multicore, ("logistic",)),
     **{
-        solver: Library("jaxprox", partial(jaxprox, solver=solver))
-        for solver in ("ProxNewton", "FaRSA", "LHAC", "FISTA")
+        solver: Library("jaxprox", partial(jaxprox, solver=solver)) for solver in ("FaRSA", "FISTA")
     },
 }

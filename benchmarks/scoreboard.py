@@ -1,8 +1,9 @@
-"""Time jaxprox and its peers side by side: `python -m benchmarks.scoreboard --help`."""
+"""jaxprox at its defaults beside the fastest peer: `python -m benchmarks.scoreboard --help`."""
 
 import argparse
 import json
 import queue
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import numpy as np
 from benchmarks import report, worker
 from benchmarks.datasets import MissingData
 from benchmarks.libraries import LIBRARIES, PEERS
+from benchmarks.outside import ADELIE_PYTHON
 from benchmarks.workloads import WORKLOADS, Workload
 
 _START_UP = 60  # seconds for imports, loading and compilation
@@ -51,86 +53,85 @@ def records(python: str, *arguments: Any, limit: float) -> Iterator[dict[str, An
 
 def certified_optima(path: str) -> list[float]:
     """Dual bounds computed in NumPy, so that no library is trusted."""
-    (record,) = records(sys.executable, "jaxprox", path, "optima", 1e-9, limit=600)
+    (record,) = records(sys.executable, "jaxprox", path, limit=600)
     if not np.all(np.divide(record["above"], record["optima"]) - 1 < 1e-8):
         raise RuntimeError("The reference optimum could not be certified.")
     return record["optima"]
 
 
-def measure(name: str, path: str, optima: list[float], options: Any) -> dict[str, Any]:
-    python = options.adelie_python if name == "adelie" else sys.executable
-    result: dict[str, Any] = {"trace": []}
+def measure(name: str, path: str, optima: list[float], limit: float, best: float) -> dict[str, Any]:
+    """It gives up on a library that is not yet accurate and already takes twice the `best` time."""
+    python = ADELIE_PYTHON if name == "adelie" else sys.executable
+    result: dict[str, Any] = {}
     deadline = np.inf
-    for record in records(python, name, path, "ladder", json.dumps(optima), limit=options.limit):
-        if "error" in record:
-            result["trace"].append((record["seconds"], record["error"]))
-            if time.monotonic() > deadline and not record["error"] <= worker.ACCURACY:
-                break
-        elif "compiled" in record:
-            deadline = time.monotonic() + 3.75 * options.limit
-        else:
-            result |= record
-    if "warm" in result and not options.warm_only:
-        for record in records(python, name, path, "cold", result["tol"], limit=2 * options.limit):
-            result |= record
+    patience = limit if name != "jaxprox" else _START_UP
+    for record in records(python, name, path, json.dumps(optima), limit=patience):
+        result |= record
+        if "first" in record:
+            deadline = time.monotonic() + 3.75 * limit
+        is_rough = not record.get("error", 0) <= worker.ACCURACY
+        if is_rough and (time.monotonic() > deadline or record["seconds"] > 2 * best):
+            break
     return result
 
 
-def pass_seconds(work: Workload) -> float:
-    """One `r @ X` over the whole matrix, in NumPy or SciPy."""
-    return worker.fastest(lambda: work.y @ work.X, budget=0.5, most=50)
-
-
-def compare(title: str, work: Workload, options: Any) -> dict[str, Any]:
-    """The result of each of `options.libraries` that is installed and suits the workload."""
-    results = {}
+def compare(
+    title: str, work: Workload, names: list[str], limit: float, only_fastest: bool = False
+) -> dict[str, Any]:
+    """The result of each library that is installed and suits the workload."""
+    results, best = {}, np.inf
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "workload.npz")
         worker.save(work, path)
         optima = certified_optima(path)
-        for name in options.libraries:
+        for name in names:
             library = LIBRARIES[name]
             if work.kind not in library.kinds or work.X.shape[1] > library.max_columns:
                 continue
-            result = measure(name, path, optima, options)
+            result = measure(name, path, optima, min(limit, 2 + 2 * best), best)
             if "absent" in result:
                 print(f"{title}: {name} skipped, it is not installed", file=sys.stderr)
                 continue
             results[name] = result
             print(f"{title}: {name} {report.cell(result, 'warm')}", file=sys.stderr)
+            if only_fastest and name != "jaxprox":
+                best = min(best, result.get("warm", np.inf))
     return results
 
 
-def run(options: Any) -> dict[str, Any]:
-    options.output.mkdir(parents=True, exist_ok=True)
-    results: dict[str, Any] = {}
+def table(options: Any) -> report.Table:
+    times = "First call (s)", "Warm (s)", "Peak (MB)", "Fastest peer", "Its warm time (s)"
+    yield ["Job", *times, "Speed-up, first call", "Speed-up, warm"]
+    ratios = []
     for title in options.workloads:
         try:
             work = WORKLOADS[title]()
         except MissingData as reason:
             print(f"{title}: skipped, {reason}", file=sys.stderr)
             continue
-        results[title] = {"pass": pass_seconds(work), "libraries": compare(title, work, options)}
-        (options.output / "results.json").write_text(json.dumps(results, indent=1))
-    return results
+        peers = compare(title, work, ["jaxprox", *options.peers], options.limit, only_fastest=True)
+        own = peers.pop("jaxprox")
+        row = [title, *(report.cell(own, field) for field in ("first", "warm", "megabytes"))]
+        finished = [(result["warm"], name) for name, result in peers.items() if "warm" in result]
+        if finished and "warm" in own:
+            seconds, name = min(finished)
+            ratios.append((seconds / own["first"], seconds / own["warm"]))
+            yield [*row, name, f"{seconds:.3g}", *(f"{ratio:.2f}×" for ratio in ratios[-1])]
+        else:
+            yield [*row, "–", "miss" if peers else "–", "–", "–"]
+    if ratios:
+        means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+        yield ["Geometric mean", *[""] * len(times), *(f"{mean:.2f}×" for mean in means)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time to within 1e-6 of the optimum, in float64.")
     add = parser.add_argument
     add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), metavar="NAME")
-    add("--libraries", nargs="+", choices=LIBRARIES, default=["jaxprox", *PEERS], metavar="NAME")
-    add("--adelie-python", default=sys.executable, help="adelie needs NumPy 1 beside it")
-    add("--limit", type=float, default=12, help="seconds after which one run is a miss")
-    add("--warm-only", action="store_true", help="skip cold time and memory")
-    add("--output", type=Path, default=Path("build/scoreboard"), help="a folder for the results")
-    options = parser.parse_args()
-    results = run(options)
-    tables = report.tables(results)
-    print(tables)
-    (options.output / "tables.md").write_text(tables)
-    if results:
-        report.plot(results, options.output / "scoreboard.png")
+    add("--peers", nargs="+", choices=LIBRARIES, default=list(PEERS), metavar="NAME")
+    add("--limit", type=float, default=4, help="seconds after which one run of a peer is a miss")
+    header, *rows = table(parser.parse_args())
+    print(report.markdown(header, rows))
 
 
 if __name__ == "__main__":

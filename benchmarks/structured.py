@@ -95,10 +95,9 @@ def bibtex() -> Table:
     for pairs in (None, []):
         runs: list[Any] = []
 
-        def fit(pairs: Any = pairs, runs: list[Any] = runs) -> None:
-            runs.extend(timed(lambda: jax.block_until_ready(fit_pairwise(X, Y, 1.0, pairs=pairs))))
-
-        peak, (seconds, model) = peak_megabytes(fit), runs
+        fit = partial(fit_pairwise, X, Y, 1.0, pairs=pairs)
+        peak = peak_megabytes(lambda: runs.extend(timed(fit)))  # noqa: B023
+        seconds, model = runs or timed(fit)
         assert model.converged
         wrong = (found := np.asarray(model.predict(X_test))) != Y_test.toarray()
         shares = f"{100 * wrong.mean():.2f}", f"{100 * np.mean(~wrong.any(axis=1)):.1f}"

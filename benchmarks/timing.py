@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +21,12 @@ def fastest(call: Callable[[], Any], budget: float = 2.0, most: int = 200) -> fl
     while sum(times) < budget and len(times) < most:
         times.append(timed(call)[0])
     return min(times)
+
+
+def use_one_core() -> None:
+    """Where the system allows it. It has to come before the first computation in JAX."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 
 
 def peak_megabytes(call: Callable[[], Any]) -> float | None:

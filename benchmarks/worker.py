@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from benchmarks.libraries import LIBRARIES, Fit
-from benchmarks.timing import fastest, peak_megabytes, timed
+from benchmarks.libraries import LIBRARIES, Fit, SelfTimed
+from benchmarks.outside import RSCRIPT
+from benchmarks.timing import peak_megabytes, timed
 from benchmarks.workloads import Workload
 
 ACCURACY = 1e-6
@@ -41,38 +42,41 @@ def report(**record: Any) -> None:
     print(MARK + json.dumps(record), flush=True)
 
 
-def climb_ladder(work: Workload, fit: Fit, optima: np.ndarray) -> None:
+def clocked(fit: Fit, tol: Any) -> tuple[float, Any]:
+    seconds, answer = timed(lambda: fit(tol))
+    return answer if isinstance(answer, SelfTimed) else (seconds, answer)
+
+
+def climb_ladder(work: Workload, fit: Fit, optima: np.ndarray, ladder: list[Any]) -> None:
     """Tighten the tolerance until the answer is accurate enough, then time that run."""
-    fit(LADDER[0])
-    report(compiled=True)
-    for tol in LADDER:
-        seconds, answer = timed(lambda tol=tol: fit(tol))
+    report(first=clocked(fit, ladder[0])[0])
+    for tol in ladder:
+        seconds, answer = clocked(fit, tol)
         complete = np.size(answer) == len(optima) * work.X.shape[1]
         error = float(np.max(work.objectives(answer) / optima - 1)) if complete else np.inf
-        report(tol=tol, seconds=seconds, error=error)
+        report(seconds=seconds, error=error)
         if error <= ACCURACY:
-            if seconds < 2:
-                seconds = min(seconds, fastest(lambda tol=tol: fit(tol)))
-            report(tol=tol, warm=seconds)
+            more = [clocked(fit, tol)[0] for _ in range(min(int(1.5 / seconds), 9))]
+            report(warm=min([seconds, *more]))
             return
 
 
-def main(name: str, path: str, task: str, argument: str) -> None:
+def main(name: str, path: str, optima: str | None = None) -> None:
     warnings.simplefilter("ignore")
     library = LIBRARIES[name]
-    if importlib.util.find_spec(library.module) is None:
+    if not (importlib.util.find_spec(library.module) if library.module else RSCRIPT):
         report(absent=True)
         return
     work = load(path)
     fit = library.adapter(work)
-    if task == "ladder":
-        climb_ladder(work, fit, np.array(json.loads(argument)))
-    elif task == "cold":
-        report(cold=timed(lambda: fit(float(argument)))[0])
-        report(megabytes=peak_megabytes(lambda: fit(float(argument))))
-    else:
-        answer = fit(float(argument))
+    if optima is None:
+        answer = fit(1e-9)
         report(optima=work.lower_bounds(answer).tolist(), above=work.objectives(answer).tolist())
+    elif name == "jaxprox":
+        climb_ladder(work, fit, np.array(json.loads(optima)), [None])
+        report(megabytes=peak_megabytes(lambda: fit(None)))
+    else:
+        climb_ladder(work, fit, np.array(json.loads(optima)), LADDER)
 
 
 if __name__ == "__main__":

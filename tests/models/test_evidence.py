@@ -37,7 +37,7 @@ def test_a_path_and_a_mapping_agree(tmp_path):
     assert map_inference(read(path)).assignment.tolist() == [1, 1, 1]
 
 
-@pytest.mark.parametrize("text", ["", "0", "1\n0\n"])
+@pytest.mark.parametrize("text", ["0", "1\n0\n"])
 def test_no_evidence_changes_nothing(text):
     assert map_inference(read(io.StringIO(text))).assignment.tolist() == [0, 0, 0]
 
@@ -45,6 +45,7 @@ def test_no_evidence_changes_nothing(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("", "is empty"),
         ("2 0 1", "claims 2 pairs"),
         ("1 3 0", "from 0 to 2"),
         ("1 0 2", "states 0 to 1"),

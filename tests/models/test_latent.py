@@ -125,5 +125,5 @@ def test_the_features_of_the_thesis_are_recovered(name):
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_the_ten_components_of_the_thesis_are_recovered():
-    X, y, W, _ = mixture("Syn2", MIXTURES["Syn2"][-1][-1], 0)
+    X, y, W, _ = mixture("Syn2", MIXTURES["Syn2"][-1], 0)
     assert distance(mix_lasso(X, y, 10, key=KEY).W, W) < 1e-3

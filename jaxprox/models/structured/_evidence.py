@@ -29,13 +29,15 @@ def _read(words: Words, domains: list[int]) -> dict[int, int]:
     while words.are_left():
         numbers.append(words.integer("each entry of an evidence file", 0))
         lines.append(words.line)
+    if not numbers:
+        raise ValueError("it is empty. A file that observes nothing holds the count 0.")
     samples = _num_samples(numbers)
     # Where the total fits both forms, a line for each sample shows the older one.
     by_sample = len(set(lines)) == samples + 1 and all(n % 2 for n in Counter(lines).values())
     if samples > 1 and (by_sample or not _is_one_sample(numbers)):
         raise ValueError(f"it holds {samples} samples. Pass one of them as a mapping.")
     first = 1 if samples == 1 else 0
-    if numbers and not _is_one_sample(numbers[first:]):
+    if not _is_one_sample(numbers[first:]):
         cause = f"it claims {numbers[0]} pairs of a variable and a state"
         raise BadLine(lines[0], f"{cause}, but {len(numbers) - 1} numbers follow.")
     states: dict[int, int] = {}

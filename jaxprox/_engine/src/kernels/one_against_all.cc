@@ -51,6 +51,7 @@ class Labels {
     require(n > 0 && data_.squares.size() == n && data_.columns.length() == n &&
                 positives_.length() == n && data_.columns.number() == data_.rows.length(),
             "A size is wrong.");
+    require(!(data_.l1 < 0), "The l1 strength is negative.");
     call.team.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, 256),
                   [&](Index) { work(); });
     write(call.out);
