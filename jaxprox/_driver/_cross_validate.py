@@ -94,7 +94,7 @@ def cross_validate(
 ) -> CrossValidation:
     """Choose the strength whose fits have the lowest mean loss on rows that they have not seen.
 
-    A fold is a set of sample weights, so `X` is never copied. Held-out rows are scored with the
+    A fold is a set of sample weights, so `X` is never split. Held-out rows are scored with the
     intercept of the training rows.
 
     Args:

@@ -10,7 +10,6 @@ from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
 from jaxprox._driver._certificate import duality_gap, optimality, seems_optimal, unbounded
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
-from jaxprox.losses import Point
 from jaxprox.solvers import Objective, State
 
 _RUNNING = -1
@@ -39,7 +38,7 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
     constant = objective.loss.constant()
 
     def check(state: State, old: _Check, steps: Array) -> _Check:
-        point = point_of(objective, state)
+        point = objective.completed(state.point)
         value, rounding = objective.value(point), objective.rounding(point)
         gap, has_dual = duality_gap(objective, point)
         report = History(value, optimality(objective, point), gap)
@@ -122,10 +121,6 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         history=history,
     )
     return solution, state
-
-
-def point_of(objective: Objective, state: State) -> Point:
-    return objective.loss.complete(state.point) if state.point.gradient is None else state.point
 
 
 def _first(*cases: tuple[Array, Status]) -> Array:

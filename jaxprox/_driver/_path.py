@@ -30,7 +30,7 @@ from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._explain import explain
 from jaxprox._driver._implicit import differentiable
-from jaxprox._driver._loop import point_of, run
+from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
@@ -231,7 +231,7 @@ def _strides(ratios: Array) -> Array:
 def _top_strength(task: Task, null_model: State) -> Array:
     unit = at_strength(task, jnp.ones_like(task.tol)).problem
     objective = Objective.of(unit, task.x0)
-    pull = objective.loss.layout.unflatten(-point_of(objective, null_model).gradient)
+    pull = objective.loss.layout.unflatten(-objective.completed(null_model.point).gradient)
     # Rounded up, so that the first solution is exactly zero for any solver.
     top = PenaltyView(unit.penalty).vanishing_step(pull).astype(task.tol.dtype)
     return top * (1 + 4 * jnp.finfo(top.dtype).eps)

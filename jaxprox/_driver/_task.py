@@ -184,4 +184,4 @@ def _as_step_limit(max_steps: ArrayLike | None) -> Any:
     if value.ndim != 0 or value.dtype.kind not in "iu":
         raise TypeError(f"max_steps must be an integer, not {max_steps!r}.")
     require(value >= 0, "max_steps must be at least 0.")
-    return xp.asarray(xp.minimum(value, 2**30)).astype(np.int32)
+    return xp.asarray(xp.minimum(value, min(2**30, np.iinfo(value.dtype).max))).astype(np.int32)

@@ -40,6 +40,9 @@ def kernel(on_engine: Callable[..., Any]) -> Callable[[Function], Function]:
     return decorate
 
 
+_COUNTS = int, np.int8, np.int16, np.int64
+
+
 def call(name: str, like: PyTree, *inputs: Any, variant: str = "") -> Any:
     """The kernel `name` of `src/kernels`, whose results have the shapes and types of `like`.
 
@@ -50,7 +53,7 @@ def call(name: str, like: PyTree, *inputs: Any, variant: str = "") -> Any:
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (*leaves, _NOTHING)]
     given = jax.tree.leaves(inputs, is_leaf=lambda node: node is None)
     *results, _ = jax.ffi.ffi_call(KERNEL_TARGET, types, vmap_method="expand_dims")(
-        *(_NOTHING if a is None else np.int32(a) if type(a) is int else a for a in given),
+        *(_NOTHING if a is None else np.int32(a) if type(a) in _COUNTS else a for a in given),
         name=name,
         variant=variant,
         threads=num_cores(),
@@ -60,7 +63,7 @@ def call(name: str, like: PyTree, *inputs: Any, variant: str = "") -> Any:
 
 
 _NOTHING = np.zeros(0, np.float32)
-_TYPES = "bool", "int8", "int64", "int32", "uint32", "float32", "float64"
+_TYPES = "bool", "int64", "int32", "uint32", "float32", "float64"
 
 
 def _jvp(function: Any, jax_form: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:

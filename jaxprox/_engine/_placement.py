@@ -1,4 +1,4 @@
-"""Whether the engine can have a call's data, which is the one place that chooses by platform."""
+"""Whether the engine can have a call's data."""
 
 from collections.abc import Callable
 from typing import Any

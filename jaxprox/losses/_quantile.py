@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, inspectable, require
+from jaxprox._base import Flag, inspectable, is_traced, require
 from jaxprox.losses._regression import ClippedSlope
 
 _SHARE_OF_SPREAD = 0.01
@@ -58,11 +60,18 @@ class Quantile(ClippedSlope):
         return -self.quantile, 1 - self.quantile, 1 / self.delta
 
     def _spread(self) -> Any:
-        """Targets that equal the median are left out, since they may be more than half."""
+        """Rows of no weight are left out, as are targets at the median, which may be most."""
         xp, y = inspectable(self.y)
         if self.offset is not None:
             xp, y = inspectable(y - inspectable(self.offset)[1])
-        distances = abs(y - xp.median(y, axis=0, keepdims=True)).ravel()
+        kept = np.ones(len(y), bool)
+        if self.sample_weight is not None:
+            kept = inspectable(self.sample_weight)[1] > 0
+            xp = jnp if is_traced(kept) else xp
+        size, kept = kept.sum(), kept.reshape(-1, *[1] * (y.ndim - 1))
+        ordered = xp.sort(xp.where(kept, y, y.max()), axis=0)
+        median = ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2
+        distances = xp.where(kept, abs(y - median[None]), 0).ravel()
         above_zero = (distances > 0).sum()
         middle = xp.sort(distances)[distances.size - 1 - above_zero // 2]
         return xp.where(middle > 0, middle, 1)

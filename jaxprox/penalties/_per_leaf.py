@@ -122,7 +122,7 @@ def _is_part(node: Any) -> bool:
 def parts_of(penalty: Penalty) -> list[Penalty]:
     if not isinstance(penalty, PerLeaf):
         return [penalty]
-    parts = jax.tree.leaves(penalty.penalties, is_leaf=lambda node: isinstance(node, Penalty))
+    parts = jax.tree.leaves(penalty.penalties, is_leaf=_is_part)
     return [inner for part in parts for inner in parts_of(part)]
 
 
@@ -138,5 +138,5 @@ def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest:
         penalty.penalties,
         x,
         *rest,
-        is_leaf=lambda node: isinstance(node, Penalty),
+        is_leaf=_is_part,
     )

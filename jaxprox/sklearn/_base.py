@@ -158,6 +158,18 @@ def check_switch(estimator: BaseEstimator, name: str) -> None:
     check_scalar(getattr(estimator, name), name, (bool, np.bool_))
 
 
+def check_alpha(alpha: Any) -> None:
+    if not 0 <= check_scalar(alpha, "alpha", Real) < np.inf:
+        raise ValueError(f"alpha must be finite and at least 0, not {alpha}.")
+
+
+def listed_alphas(alphas: Any) -> np.ndarray:
+    grid = candidates(alphas, "alphas")
+    if not (np.isfinite(grid) & (grid >= 0)).all():
+        raise ValueError("alphas must be finite and at least 0.")
+    return grid
+
+
 def candidates(values: Any, name: str) -> np.ndarray:
     """One number or several to choose from, as a vector."""
     array = np.atleast_1d(values)

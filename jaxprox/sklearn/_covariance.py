@@ -1,7 +1,7 @@
 """The graphical lasso as an estimator."""
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,13 @@ from sklearn.utils.validation import validate_data
 
 from jaxprox._base import check_choice
 from jaxprox.models.covariance import graphical_lasso, graphical_lasso_path
-from jaxprox.sklearn._base import candidates, check_switch, solver_options, solving
+from jaxprox.sklearn._base import (
+    check_alpha,
+    check_switch,
+    listed_alphas,
+    solver_options,
+    solving,
+)
 from jaxprox.sklearn._compatible import Splitting
 from jaxprox.solvers import Solver
 
@@ -48,13 +54,17 @@ class _SparsePrecision(EmpiricalCovariance):
         return {"penalize_diagonal": self.penalize_diagonal, **solver_options(self)}
 
     def _solve(self, location: np.ndarray, S: np.ndarray, alpha: Any) -> None:
-        fit: Any = graphical_lasso(S, alpha, history=True, **self._options())
+        options = self._options()
+        if isinstance(self.max_iter, Integral):  # the history has room for every allowed step
+            options["max_steps"] = min(options["max_steps"], 10**6)
+        fit: Any = graphical_lasso(S, alpha, history=True, **options)
         self.location_, self.precision_ = location, np.array(fit.x)
         inverse = np.linalg.inv(self.precision_)
         self.covariance_ = (inverse + inverse.T) / 2
         self.dual_gap_, self.n_iter_ = float(fit.gap), int(fit.num_steps)
-        values, gaps = (np.asarray(a).tolist() for a in (fit.history.value, fit.history.gap))
-        self.costs_ = list(zip(values, gaps, strict=True))[min(1, self.n_iter_) : self.n_iter_ + 1]
+        taken = slice(min(1, self.n_iter_), self.n_iter_ + 1)
+        values, gaps = (np.asarray(a)[taken].tolist() for a in (fit.history.value, fit.history.gap))
+        self.costs_ = list(zip(values, gaps, strict=True))
 
 
 @dataclass(repr=False, eq=False)
@@ -91,8 +101,8 @@ class GraphicalLasso(_SparsePrecision):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to an array or a data frame. float32 stays float32."""
         check_choice("covariance", self.covariance, None, "precomputed")
-        if np.ndim(self.alpha) == 0 and not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
-            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
+        if np.ndim(self.alpha) == 0:
+            check_alpha(self.alpha)
         given = self.covariance == "precomputed"
         X = self._checked(X, 1 if given or self.assume_centered else 2)
         location, S = (np.zeros_like(X[0]), X) if given else self._moments(X)
@@ -175,10 +185,7 @@ class GraphicalLassoCV(Splitting, _SparsePrecision):
             return top * np.geomspace(
                 1, _RANGE, check_scalar(self.alphas, "alphas", Integral, min_val=2)
             ), rounds
-        grid = candidates(self.alphas, "alphas")
-        if not (np.isfinite(grid) & (grid >= 0)).all():
-            raise ValueError("alphas must be finite and at least 0.")
-        return grid, 1
+        return listed_alphas(self.alphas), 1
 
     def _scores(self, train: np.ndarray, test: np.ndarray, alphas: np.ndarray) -> list[float]:
         fits = graphical_lasso_path(self._moments(train)[1], alphas, **self._options())

@@ -50,7 +50,7 @@ class _GeneralizedLinear(RegressorMixin, AtOneStrength, ByEntries):
 class PoissonRegressor(_GeneralizedLinear):
     """Minimises `losses.Poisson` plus the penalty of `ElasticNet`, for counts `y ≥ 0`.
 
-    It predicts `exp(X @ coef_ + intercept_ + offset)`. The other arguments are those of `Lasso`.
+    It predicts `exp(X @ coef_ + intercept_ + offset)`. Its other arguments are as in `Lasso`.
 
     Args:
         l1_ratio: 1 gives a sparse model. The default, as in scikit-learn, is a ridge penalty.

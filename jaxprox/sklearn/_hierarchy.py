@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import jax
@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from jaxprox.models.hierarchy import as_parents, fit_multilabel, fit_top_down
-from jaxprox.sklearn._base import _ACCEPTED, solving
+from jaxprox.sklearn._base import _ACCEPTED, check_alpha, solving
 from jaxprox.solvers import Solver
 
 
@@ -28,8 +28,8 @@ class _TreeClassifier(ClassifierMixin, BaseEstimator):
     solver: Solver | None = None
 
     def _fit(self, fit: Any, X: Any, *arguments: Any, **options: Any) -> Self:
-        if self.alpha is not None and not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
-            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
+        if self.alpha is not None:
+            check_alpha(self.alpha)
         options.update(solver=self.solver, tol=self.tol, max_steps=self.max_iter)
         with solving(self, X.dtype):
             # As NumPy arrays, which keep their precision in a pickle.

@@ -157,7 +157,8 @@ class LogisticRegressionCV(Splitting, Classifier):
 
     def _take_legacy_shapes(self) -> None:
         """By class, with the `Cs` before the ratios, which have no axis unless they were given."""
-        unnamed = given(self.l1_ratios) is None or self.l1_ratios is type(self).l1_ratios
+        is_default = isinstance(self.l1_ratios, tuple) and self.l1_ratios == type(self).l1_ratios
+        unnamed = given(self.l1_ratios) is None or is_default
 
         def turned(table: np.ndarray) -> np.ndarray:
             return table[:, 0] if unnamed else table.swapaxes(1, 2)

@@ -48,7 +48,8 @@ class _MultiTask(SparseCoefficients, DescentOptions, LeastSquares):
 class MultiTaskLasso(_MultiTask):
     """Minimises `½ mean ‖y − coef X − intercept‖² + alpha · Σ_j ‖coef[:, j]‖₂` over all targets.
 
-    A feature is used for all targets or for none. The arguments are those of `Lasso`.
+    A feature is used for all targets or for none. The arguments are those of `Lasso`, except
+    `weights`, `positive` and `precompute`.
 
     Attributes:
         coef_: A row per target.

@@ -9,7 +9,12 @@ from sklearn.utils import check_scalar, check_X_y
 
 from jaxprox import losses, penalties
 from jaxprox._driver import path
-from jaxprox.sklearn._base import _ACCEPTED, candidates, solver_options, solving
+from jaxprox.sklearn._base import (
+    _ACCEPTED,
+    listed_alphas,
+    solver_options,
+    solving,
+)
 from jaxprox.sklearn._compatible import given
 
 
@@ -17,10 +22,7 @@ def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_top: bool) -> dict[st
     """scikit-learn's description of a grid, as the arguments of `jaxprox.path`."""
     alphas, n_alphas = 100 if given(alphas) is None else alphas, given(n_alphas)
     if not isinstance(alphas, Integral):
-        alphas = candidates(alphas, "alphas")
-        if not (np.isfinite(alphas) & (alphas >= 0)).all():
-            raise ValueError("alphas must be finite and at least 0.")
-        return {"strengths": -np.sort(-alphas)}
+        return {"strengths": -np.sort(-listed_alphas(alphas))}
     if not has_top:
         raise ValueError("No alpha zeroes the coefficients at l1_ratio=0. Pass a list of alphas.")
     if not 0 < check_scalar(eps, "eps", Real) <= 1:
@@ -53,7 +55,8 @@ def enet_path(
     """`alphas, coefs, dual_gaps` without an intercept, as from scikit-learn's `enet_path`.
 
     `coefs` has the strengths along its last axis. Several targets share their features, as in
-    `MultiTaskElasticNet`. The arguments are those of `ElasticNetCV`.
+    `MultiTaskElasticNet`. The arguments are those of `ElasticNetCV`. `Xy`, `coef_init` and
+    `check_input` have no effect.
     """
     X, y = check_X_y(X, y, multi_output=True, y_numeric=True, **_ACCEPTED)
     if positive and y.ndim > 1:

@@ -11,7 +11,7 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from jaxprox import losses, penalties
 from jaxprox._driver import Solution, explain, member, solve_targets
-from jaxprox.sklearn._base import LinearModel, per_row, task_of
+from jaxprox.sklearn._base import LinearModel, check_alpha, per_row, task_of
 from jaxprox.sklearn._compatible import DescentOptions, SparseCoefficients
 from jaxprox.sklearn._design import Design
 from jaxprox.sklearn._path import enet_path
@@ -72,8 +72,7 @@ class AtOneStrength(PenalisedModel):
         self._keep(design, fits, intercepts)
 
     def _own_penalty(self, design: Design) -> penalties.Penalty:
-        if not 0 <= check_scalar(self.alpha, "alpha", Real) < np.inf:
-            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}.")
+        check_alpha(self.alpha)
         return self._penalty(design, self.alpha, check_scalar(self._l1_ratio(), "l1_ratio", Real))
 
 

@@ -20,7 +20,7 @@ class CoxRegression(AtOneStrength, ByEntries):
 
     `y` has two columns, the time and then whether it ended in the event. It may also be a
     structured array with a boolean field and a time, as in scikit-survival, or times alone if none
-    is censored. The other arguments are those of `Lasso`.
+    is censored. The other arguments that it takes are as in `Lasso`.
 
     Args:
         l1_ratio: 1, the default, gives a lasso and 0 a ridge penalty.

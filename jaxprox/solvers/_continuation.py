@@ -114,7 +114,7 @@ class Continuation(Solver):
 
 def _pull(objective: Objective, point: Point, multiple: Array) -> Array:
     """The multiple of the penalty that would just hold the gradient at `point`."""
-    gradient = (objective.loss.complete(point) if point.gradient is None else point).gradient
+    gradient = objective.completed(point).gradient
     if objective.separable is not None:
         gradient += multiple * objective.separable.l2 * point.x
     pull = PenaltyView(objective.penalty.penalty).vanishing_step(

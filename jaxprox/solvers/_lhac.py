@@ -25,7 +25,7 @@ from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature
 
 # The growing budget is there to make the model's solution accurate. These end it once it is.
 _INNER_ACCURACY, _MAX_SWEEPS = 1e-4, 30
-_PROXIMAL_STEPS_PER_SWEEP = 5
+_SWEEP_FACTOR = 5  # without coordinate descent; each such sweep is two proximal steps
 _MIN_GREEDY = 32
 _GREEDY_BALANCE = 2
 
@@ -123,7 +123,7 @@ class LHAC(Solver):
     def _sweeps(self, objective: Objective, steps: Array) -> Array:
         by_coordinates = objective.separable is not None and objective.separable.groups is None
         sweeps = jnp.minimum(1 + steps // self.memory, _MAX_SWEEPS)
-        return sweeps if by_coordinates else _PROXIMAL_STEPS_PER_SWEEP * sweeps
+        return sweeps if by_coordinates else _SWEEP_FACTOR * sweeps
 
     def _working_set(self, objective: Objective, point: Point) -> Array | None:
         if (penalty := objective.separable) is None:

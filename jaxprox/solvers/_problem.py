@@ -66,12 +66,14 @@ class Objective(Struct):
         )
 
     @staticmethod
-    def start(problem: Problem, x0: PyTree) -> tuple["Objective", Point]:
-        """The objective, and its first point."""
-        x = start_of(problem, x0)
+    def start(problem: Problem, x: PyTree) -> tuple["Objective", Point]:
+        """The objective, and its first point. `x` comes from `start_of`."""
         objective = Objective.of(problem, x)
         loss, vector = objective.loss, objective.feasible(x)
         return objective, loss.complete(loss.at(vector, loss.products_unless_zero(vector)))
+
+    def completed(self, point: Point) -> Point:
+        return self.loss.complete(point) if point.gradient is None else point
 
     def feasible(self, x: PyTree) -> Array:
         """`x` as a vector, projected if it breaks a constraint."""

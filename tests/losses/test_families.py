@@ -211,3 +211,14 @@ def test_an_extreme_quantile_is_found_from_a_cold_start(shape, mean, each_form):
     )
     fit = jp.minimize(loss, L1(1e-4))
     assert fit.converged and fit.gap < 1e-4 * fit.value
+
+
+def test_rows_of_no_weight_leave_the_default_width_of_a_quantile_alone():
+    y, weights = np.array([1.0, 2.0, 4.0, 9.0, 1e6, 1e6, 1e6]), np.arange(7) < 4
+
+    def delta(y, weights):
+        return jp.losses.Quantile(np.ones((len(y), 1)), y, sample_weight=weights).delta
+
+    # The median is 3, and the distances from it are 1, 1, 2 and 6.
+    found = delta(y[:4], None), delta(y, weights), jax.jit(lambda w: delta(y, w))(1.0 * weights)
+    np.testing.assert_allclose(found, 0.01, rtol=1e-6)

@@ -16,7 +16,7 @@ from benchmarks.forecast import mape, ours
 from jaxprox import ConvergenceWarning, Status
 from jaxprox.models import forecast
 from jaxprox.models.forecast._clusters import factorized
-from jaxprox.models.forecast._embedding import squared_distances
+from jaxprox.models.forecast._embedding import gaussian
 from jaxprox.models.forecast._online import _SAMPLE, _Iterate, _steps, online_svr
 from jaxprox.models.forecast._svr import svr
 
@@ -79,7 +79,7 @@ def test_online_steps_are_projected_subgradient_steps_on_explicit_features():
 @pytest.mark.parametrize(("size", "count", "tol"), [(25, 21, 2e-3), (1200, 1101, 0.02)])
 def test_the_online_regression_is_within_its_tolerance_of_cvxpy(size, count, tol):
     def kernel(A, B):
-        return jnp.exp(-0.2 * squared_distances(A, B))
+        return gaussian(0.2, A, B)
 
     draw = np.random.default_rng(2).normal
     X = draw(size=(size, 1))

@@ -181,3 +181,9 @@ def test_neighbouring_letters_help():
     chain = fit_chain(X, y, lengths, 0.1).predict(X_test, test_lengths)
     alone = LinearSVC(C=0.1, multi_class="crammer_singer", tol=0.1).fit(X, y).predict(X_test)
     assert np.mean(chain != y_test) < np.mean(alone != y_test) - 0.06
+
+
+def test_a_numpy_count_serves_and_a_warning_names_the_callers_line(each_form):
+    with pytest.warns(jp.ConvergenceWarning) as caught:
+        model = fit_chain(X, y, LENGTHS, num_classes=y.max() + 1, max_steps=np.int16(2))
+    assert model.transitions.shape == (4, 4) and caught[0].filename == __file__

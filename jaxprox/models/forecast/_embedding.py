@@ -51,9 +51,9 @@ class Embedding(Struct):
         return self._replace(heights=(heights.min(), heights.max()))
 
 
-def squared_distances(A: Array, B: Array) -> Array:
+def gaussian(gamma: Any, A: Array, B: Array) -> Array:
     squares = jnp.sum(A**2, 1)[:, None] + jnp.sum(B**2, 1)[None]
-    return jnp.maximum(squares - 2 * matmul(A, B.T), 0)
+    return jnp.exp(-gamma * jnp.maximum(squares - 2 * matmul(A, B.T), 0))
 
 
 def as_series(series: Any, name: str) -> Array:

@@ -29,7 +29,7 @@ from jaxprox.models.forecast._embedding import (
     as_covariates,
     as_lags,
     as_series,
-    squared_distances,
+    gaussian,
 )
 from jaxprox.models.forecast._gate import Gate, fit_gate
 from jaxprox.models.forecast._online import online_svr
@@ -189,7 +189,7 @@ def _fit(
     gate = fit_gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
 
     def kernel(A: Array, B: Array) -> Array:
-        return jnp.exp(-settings.gamma * unit * squared_distances(A, B))
+        return gaussian(settings.gamma * unit, A, B)
 
     def of_cluster(shares: Array) -> tuple[Array, ...]:
         # A cluster also learns the windows near it, since it will have a part in their forecasts.
@@ -213,7 +213,7 @@ def _predict(model: Forecaster, history: Array, ahead: Array) -> tuple[Array, Ar
     inputs, level = model._embedding.inputs(history, jnp.array([history.size]), ahead[None])
 
     def of_cluster(support: Array, weights: Array) -> Array:
-        return matmul(jnp.exp(-model._gamma * squared_distances(inputs, support)), weights)[0]
+        return matmul(gaussian(model._gamma, inputs, support), weights)[0]
 
     shares = model._gate(inputs)[0]
     change = matmul(shares, jax.vmap(of_cluster)(model.support, model.weights) + model.intercept)

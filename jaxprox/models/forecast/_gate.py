@@ -8,7 +8,7 @@ from jaxprox._base import Struct, matmul
 from jaxprox._driver import minimize
 from jaxprox.losses import Multinomial
 from jaxprox.models.forecast._clusters import Method, kernel_kmeans
-from jaxprox.models.forecast._embedding import squared_distances
+from jaxprox.models.forecast._embedding import gaussian
 from jaxprox.penalties import SquaredL2
 from jaxprox.solvers import FISTA
 
@@ -24,13 +24,13 @@ class Gate(Struct):
     gamma: Array
 
     def __call__(self, inputs: Array) -> Array:
-        similarities = jnp.exp(-self.gamma * squared_distances(inputs, self.points))
+        similarities = gaussian(self.gamma, inputs, self.points)
         return jax.nn.softmax(matmul(similarities, self.weights) + self.intercept[None])
 
 
 def fit_gate(points: Array, gamma: Array, size: int, method: Method, key: Array) -> Gate:
     """Its features are the mean similarity to each cluster, in which Lloyd's rule is linear."""
-    K = jnp.exp(-gamma * squared_distances(points, points))
+    K = gaussian(gamma, points, points)
     labels = kernel_kmeans(K, min(size, len(K)), key=key, method=method)
     members = jax.nn.one_hot(labels, size, dtype=K.dtype)
     means = members / jnp.maximum(members.sum(axis=0, keepdims=True), 1)

@@ -8,8 +8,6 @@ from jaxprox._driver import minimize
 from jaxprox.penalties import L1, Bounded
 from jaxprox.solvers import FISTA
 
-_ROUND = 100
-
 
 def svr(
     K: Array, Y: Array, live: Array, C: Array, epsilon: Array, tol: Array, max_steps: Array

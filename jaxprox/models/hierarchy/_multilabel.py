@@ -137,7 +137,7 @@ def fit_multilabel(
             out. With None it is ½, and `tuned` can learn it from a validation set.
         key: The random key that deals the rows into folds; a fixed one by default.
 
-    The other arguments are those of `fit_top_down`.
+    `solver`, `tol`, `max_steps` and `mesh` are as in `fit_top_down`.
 
     >>> X, Y = [[0.0], [1.0], [2.0]] * 6, [[0, 0], [1, 0], [1, 1]] * 6
     >>> fit_multilabel(X, Y, parents=[-1, 0]).predict(X[:3]).tolist()

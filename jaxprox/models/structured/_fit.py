@@ -11,7 +11,6 @@ from jaxprox._base import (
     as_constant,
     as_reals,
     inspectable,
-    is_finite,
     nonnegative,
     require,
     step_limit,
@@ -21,6 +20,7 @@ from jaxprox._driver import Progress, warn, watch
 from jaxprox.linalg import Matrix, as_matrix, design_of
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._layout import Fit, Layout, Settings, Shapes, Weights
+from jaxprox.models.structured._model import check_finite
 from jaxprox.models.structured._training import train_in_jax
 
 
@@ -32,8 +32,7 @@ def prepared(X: Any, C: Any, tol: Any, max_steps: Any, max_active: int) -> tuple
     C, tol = as_constant(as_reals(C, "C"), "C"), as_constant(1e-2 if tol is None else tol, "tol")
     valid = nonnegative(tol, "tol") & nonnegative(C, "C")
     valid &= require(inspectable(C)[1] > 0, "C must be above 0.")
-    for leaf in jax.tree.leaves(X):
-        valid &= require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
+    valid &= check_finite(X)
     return X, Settings(
         to_device(C, X.dtype), to_device(tol, X.dtype), step_limit(max_steps, 5000), valid
     )
@@ -49,7 +48,7 @@ def train(
         fit = watch(partial(_on_engine, *given, shapes=shapes), bar, False)
     else:
         fit = _traced(*given, shapes, slots, bar, native and bar is None)
-    warn(layout.kernel, fit.status, fit.num_steps)
+    warn(layout.kernel, fit.status, fit.num_steps, stacklevel=4)
     return fit
 
 
@@ -77,5 +76,8 @@ def _on_engine(
 
     weights, real = Weights(*(of(X.dtype, shape) for shape in shapes)), of(X.dtype)
     like = Fit(weights, real, real, of(np.int32), of(bool), of(np.int32))
-    scores, outputs = (design_of(X).for_kernel(), shapes[0][1]), (layout.truth, layout.for_kernel())
+    scores, outputs = (
+        (design_of(X).for_kernel(), int(shapes[0][1])),
+        (layout.truth, layout.for_kernel()),
+    )
     return _engine.call(layout.kernel, like, scores, settings, mailbox, outputs)

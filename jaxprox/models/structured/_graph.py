@@ -106,11 +106,13 @@ class FactorGraph(Struct):
         if given.size != number:
             raise ValueError(f"assignment has {given.size} states for {number} variables.")
         valid = is_below(given, states, "assignment")
-        return jnp.where(valid, sum(part.sum() for part in self._terms(given)), jnp.nan)
+        return jnp.where(valid, self._total(given), jnp.nan)
 
-    def _terms(self, assignment: Array) -> list[Array]:
+    def _total(self, assignment: Array) -> Array:
         own = jnp.take_along_axis(self.unary, assignment[:, None], 1)[:, 0]
-        return alike(own, *(f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors))
+        shared = (f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors)
+        first, *rest = (part.sum() for part in alike(own, *shared))
+        return sum(rest, first)
 
     def _valid(self) -> Flag:
         valid, (number, states) = _is_energy(self.unary, "unary"), self.unary.shape

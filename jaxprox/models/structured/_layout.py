@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, Struct
 from jaxprox.models.structured._graph import FactorGraph
@@ -46,7 +47,7 @@ class Layout(Struct):
 class Settings(Struct):
     C: Array
     tol: Array
-    max_steps: Array
+    max_steps: ArrayLike
     valid: Flag
 
 

@@ -24,7 +24,7 @@ class MapStatus(enum.IntEnum):
 
 _MESSAGES = {
     MapStatus.OPTIMAL: "The bound proves that no assignment has a lower energy.",
-    MapStatus.MAX_STEPS: "It reached the step limit. Raise max_steps or max_active.",
+    MapStatus.MAX_STEPS: "It reached the step limit. Raise max_steps, or in JAX max_active.",
     MapStatus.FRACTIONAL: "The relaxation is solved, but no assignment that meets its bound was "
     "found. The least energy lies between bound and energy.",
     MapStatus.INFEASIBLE: "Every assignment has a forbidden state.",

@@ -29,7 +29,7 @@ def solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int
         families.append(factors._replace(tables=tables))
         minima = jnp.append(minima, low[factors.table_of])
     result = _solve(graph._replace(unary=unary, factors=tuple(families)), valid, tol, limit, slots)
-    energy = sum(part.sum() for part in graph._terms(result.assignment))
+    energy = graph._total(result.assignment)
     energy = jnp.where(valid, energy, jnp.nan)
     slack = _ROUNDING * jnp.finfo(minima.dtype).eps * abs(minima).sum()
     bound = jnp.minimum(result.bound + (minima.sum() - slack), energy)
@@ -106,12 +106,11 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
     }
     status = jnp.select(list(cases.values()), list(cases), MapStatus.MAX_STEPS).astype(jnp.int32)
     bound = jnp.where(is_infeasible(at), jnp.inf, jnp.minimum(at.bound, at.energy))
-    energy, bound = (jnp.where(valid, value, jnp.nan) for value in (at.energy, bound))
-    return MapResult(at.assignment, energy, bound, status, status == MapStatus.OPTIMAL, at.steps)
+    return MapResult(at.assignment, at.energy, bound, status, status == MapStatus.OPTIMAL, at.steps)
 
 
 def _offered(at: _Search, graph: FactorGraph, assignment: Array) -> _Search:
-    energy = sum(part.sum() for part in graph._terms(assignment))
+    energy = graph._total(assignment)
     better = jnp.where(energy <= at.energy, assignment.astype(jnp.int32), at.assignment)
     return at._replace(assignment=better, energy=jnp.minimum(energy, at.energy))
 

@@ -75,7 +75,7 @@ def train_in_jax(
         state = fori_loop(0, steps, step, old)
         at, (graph, oracles) = state.relaxation, augmented(state.scores, state.weights.pairwise)
         bound, size = at.bound(graph, oracles)
-        truth = sum(part.sum() for part in graph._terms(layout.truth))
+        truth = graph._total(layout.truth)
         value = _half_square(state.weights) + C * (truth - bound)
         implied = Weights(adjoint(X, layout.by_row(true - at.x)), observed - counted(at, True))
         dual = C * jnp.sum(at.x * (1 - true)) - C**2 * _half_square(implied)
