@@ -162,7 +162,7 @@ def penalty_pair(kind, v, rng, strength=0.1):
             if kind.startswith("Positive"):
                 return penalties.Bounded(penalty, 0.0), value, [v >= 0]
             lower, upper = np.where(w > 1.8, 0.05, -0.3), np.where(w > 1, w / 4, np.inf)
-            bounds = [v.T >= lower, v[w > 1].T <= upper[w > 1]]
+            bounds = [lower <= v.T, upper[w > 1] >= v[w > 1].T]
             return penalties.Bounded(penalty, lower, upper), value, bounds
         case "SLOPE":
             w = -np.sort(-rng.uniform(0.5, 2, v.size))

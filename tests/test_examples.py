@@ -1,4 +1,4 @@
-"""The examples and the code in the manual run as a user would run them."""
+"""The examples run as a user would run them."""
 
 import os
 import re
@@ -147,33 +147,6 @@ def test_the_polynomials_are_untangled(tmp_path):
 def test_the_forecast_beats_the_day_before(tmp_path):
     found, naive = numbers_in(output(ROOT / "examples/load_forecast.py", folder=tmp_path))
     assert found < 0.8 * naive
-
-
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-
-
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.sampled(2)
-def test_the_code_of_the_manual_runs(page, tmp_path):
-    quickly = str(page.name != "README.md")  # the examples cover the compiler's full effort
-    process = run("-c", code_of(page), folder=tmp_path, JAX_DISABLE_MOST_OPTIMIZATIONS=quickly)
-    assert process.returncode == 0, process.stderr
-
-
-def test_the_reference_is_what_the_docstrings_give(tmp_path):
-    built = output(ROOT / "docs/build_api.py", "-", folder=tmp_path)
-    assert built == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/build_api.py"
-
-
-def test_links_in_the_manual_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
 
 
 WITHOUT_EXTRAS = """

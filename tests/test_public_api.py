@@ -7,8 +7,9 @@ import inspect
 import pkgutil
 from pathlib import Path
 
-import jaxprox
 from docs.build_api import signature
+
+import jaxprox
 
 PINNED = Path(__file__).with_name("public_api.txt")
 

@@ -57,7 +57,7 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
     assert_allclose(solution.x, alone.x, atol=10 * PROMISE[dtype])
     sizes = collective_sizes(program)
 
-    # The formulas of docs/scale.md.
+    # The formulas of docs/guides/scale.md.
     m, s, dense = n // 4, np.dtype(dtype).itemsize, isinstance(X, np.ndarray)
     data, copies, model, exchanged = s * m * p, 0, 0, {1, p}
     if not dense:

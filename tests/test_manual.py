@@ -1,0 +1,54 @@
+"""Every block of Python in the manual runs, and prints what the page shows below it."""
+
+import re
+
+import pytest
+
+from benchmarks import __main__ as measure
+from tests.test_examples import ROOT, run
+
+BLOCK = re.compile(r"```python\n((?s:.*?))```\n(?:\n```text\n((?s:.*?))```\n)?")
+NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def outputs_of(blocks, folder, quickly=True):
+    code = 'print("<end of block>")\n'.join(blocks)
+    process = run("-c", code, folder=folder, JAX_DISABLE_MOST_OPTIMIZATIONS=str(quickly))
+    assert process.returncode == 0, process.stderr
+    return process.stdout.split("<end of block>\n")
+
+
+def words_and_numbers(text):
+    parts = NUMBER.split(text)
+    return ["".join(words.split()) for words in parts[::2]], list(map(float, parts[1::2]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_a_page_prints_what_it_shows(page, tmp_path, engine):
+    blocks, shown = zip(*BLOCK.findall(page.read_text("utf-8")), strict=True)
+    printed = outputs_of(blocks, tmp_path, quickly=page.name != "README.md")
+    for text, expected in zip(printed, shown, strict=True):
+        (words, numbers), (its_words, its_numbers) = map(words_and_numbers, (text, expected))
+        assert words == its_words, text
+        assert numbers == pytest.approx(its_numbers, rel=0.02, abs=0.011), text
+
+
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+def test_links_from_outside_the_site_lead_somewhere(name):
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", (ROOT / name).read_text("utf-8"))
+    assert targets and [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_new_tables_replace_the_marked_ones_or_none(tmp_path, monkeypatch):
+    layout = "<!-- benchmark: a -->\n\n| {} |\n\n| kept |\n\n<!-- benchmark: a -->\n\n| {} |\n"
+    (page := tmp_path / "page.md").write_text(layout.format(1, 2))
+    for tables, done in ((["| 3 |\n", "| 4 |\n"], True), (["| 5 |\n"], False)):
+        monkeypatch.setattr(measure, "printed_tables", lambda command, tables=tables: tables)
+        assert measure.refresh(page, "a") == done
+        assert page.read_text() == layout.format(3, 4)
