@@ -11,6 +11,8 @@ import griffe
 class AsImported(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         """Docstrings show their examples without a heading, which Markdown takes for quotes."""
+        if obj.name.startswith("__") and obj.name != "__call__":
+            obj.docstring = None  # which hides it
         if obj.docstring:
             example = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
             obj.docstring.value = example.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
