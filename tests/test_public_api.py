@@ -7,11 +7,16 @@ import inspect
 import pkgutil
 from pathlib import Path
 
-from docs.build_api import signature
-
 import jaxprox
 
 PINNED = Path(__file__).with_name("public_api.txt")
+
+
+def signature(name, function):
+    """Without annotations, whose text changes with the version of JAX."""
+    listed = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in listed if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
 
 
 def members(name, cls):

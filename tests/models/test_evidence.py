@@ -22,7 +22,7 @@ def read(evidence):
         b"\xef\xbb\xbf1\r\n0\t1\r\n\r\n",
         b"c a comment\n2 0 1 0 1",
         b"2\n0 1\n2 1\n",
-        gzip.compress(b"1 0 1"),
+        gzip.compress(b"1 0 1", mtime=0),
     ],
 )
 def test_an_observed_variable_keeps_its_state_and_the_energy_its_meaning(text):
