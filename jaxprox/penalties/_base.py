@@ -50,11 +50,11 @@ class Penalty(Struct):
 
     def _dual_scale(self, v: PyTree) -> Array:
         """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""
-        return jnp.asarray(jnp.nan)
+        return jnp.asarray(jnp.nan, Layout.of(v).dtype)
 
     def _conjugate(self, v: PyTree) -> Array:
         """`h*(v)`, for a `v` that has been scaled so that it is finite."""
-        return jnp.asarray(jnp.nan)
+        return jnp.asarray(jnp.nan, Layout.of(v).dtype)
 
     def _separable(self, x: PyTree) -> Separable | None:
         """The same function of `Layout.flatten(x)` in separable form, if it has one.

@@ -69,6 +69,7 @@ class Bounded(Penalty):
         array, _, partition, strengths = groups._lined_up(x)
         return self._shrink_groups(x, weighted(scalar(step, array, "step"), strengths), partition)
 
+    @jax.jit  # infinite bounds stay out of sight of `jax.debug_infs`
     def _shrink_groups(self, x: PyTree, t: Array, partition: Partition) -> PyTree:
         lower = as_one_array(self.box._map(lambda a, low, _: jnp.broadcast_to(low, a.shape), x))[0]
         upper = as_one_array(self.box._map(lambda a, _, up: jnp.broadcast_to(up, a.shape), x))[0]
