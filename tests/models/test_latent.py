@@ -97,6 +97,22 @@ def test_a_kernel_mixture_extends_to_new_points():
     assert distance(model.predict(new[:, None]).T, curves @ np.vander(new, 4).T) < 1e-8
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_crossing_curves_are_untangled_whatever_the_key():
+    rng, grid = np.random.default_rng(3), np.linspace(-1, 1, 50)
+    curves, x = rng.uniform(-4, 4, (4, 7)), rng.uniform(-1, 1, 600)
+    y = np.sum(np.vander(x, 7) * curves[rng.integers(4, size=600)], axis=1)
+    y += 0.1 * rng.normal(size=600)
+
+    def kernel(A, B):
+        return (A @ B.T + 1) ** 6
+
+    for seed in range(3):
+        model = mix_lasso(x[:, None], y, 4, key=jax.random.key(seed), kernel=kernel)
+        assert distance(model.predict(grid[:, None]).T, curves @ np.vander(grid, 7).T) < 0.1
+
+
 @pytest.mark.parametrize(
     ("fit", "message"),
     [

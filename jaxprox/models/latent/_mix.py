@@ -19,6 +19,7 @@ from jaxprox.prox import unit_of
 from jaxprox.solvers import FISTA
 
 _MAX_ADDITIVE, _CLUSTERINGS, _CORRECTIVE_STEPS = 10, 3, 30
+_MORE_MOVES_FOR_CURVES = 20  # each of their crossings makes further local minima
 
 
 class MixedRegression(Struct):
@@ -159,9 +160,8 @@ def _fit(
         jnp.mean(y**2) / X.shape[1]
     )
     mixture = Mixture(X, y, size, additive)
-    W = mixture.refined(
-        jnp.where(starts.any(2, keepdims=True), starts, noise), 10 + 2 * size, keys[3]
-    )
+    moves = (10 + 2 * size) * (1 if kernel is None else _MORE_MOVES_FOR_CURVES)
+    W = mixture.refined(jnp.where(starts.any(2, keepdims=True), starts, noise), moves, keys[3])
     errors = mixture.errors(W := W + 0 * ratio)  # a bad traced ratio is NaN
     Z, error = mixture.patterns[errors.argmin(0)] > 0, unit * jnp.sqrt(errors.min(axis=0).mean())
     return MixedRegression(unit * matmul(W, basis.T), Z, error, chosen, kernel, additive)
