@@ -86,8 +86,12 @@ def test_float32_converges_and_stalls_at_its_limit(fit):
 def test_a_mesh_changes_nothing(fit):
     many = np.hstack([Y, rng.random((300, 100 if fit is ppd_sparse else 0)) < 0.01])
     alone = fit(X, many, tol=1e-3)
-    shared = fit(X, many, tol=1e-3, mesh=jax.make_mesh((2,), ("labels",)))
+    shared = fit(X, many, tol=1e-3, mesh=(mesh := jax.make_mesh((2,), ("labels",))))
     assert_allclose(shared.weights.todense(), alone.weights.todense(), atol=1e-9)
+    if fit is ppd_sparse:
+        with jax.set_mesh(mesh):
+            inside = fit(X, many, tol=1e-3, mesh=mesh)
+        assert_allclose(inside.weights.data, alone.weights.data, atol=1e-9)
     assert_allclose(np.ravel(alone.value)[:9], fit(X, Y).value, rtol=1e-3)
 
 

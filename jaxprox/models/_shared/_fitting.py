@@ -7,16 +7,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxprox._driver import Progress
-from jaxprox._engine import serves
+from jaxprox._engine import is_on, serves
 
 
 def engine_takes(mesh: Any = None) -> bool:
     """Whether the engine serves the devices of `mesh`, or else the default one."""
-    devices = np.ravel(getattr(mesh, "devices", []))
-    on_cpus = all(device.platform == "cpu" for device in devices)
-    return on_cpus and serves(jax.device_put(np.zeros(0, np.float32)), warn=True)
+    if not isinstance(mesh, Mesh):
+        return serves(jax.device_put(np.zeros(0, np.float32)), warn=True)
+    # Each device works in a thread of its own, which the caller's `set_mesh` does not reach.
+    return all(device.platform == "cpu" for device in mesh.devices.flat) and is_on(warn=True)
 
 
 @contextmanager
