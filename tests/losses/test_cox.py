@@ -89,8 +89,12 @@ def test_an_unpenalised_fit_to_real_data_agrees_with_scikit_survival(ties, each_
 def test_a_lasso_on_real_data_with_ties_agrees_with_skglm(ties):
     skglm, (X, _, time, event) = pytest.importorskip("skglm"), lung_cancer()
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    peer = skglm.CoxEstimator(alpha=0.05, l1_ratio=1.0, method=ties, tol=1e-10, max_iter=500)
-    expected, loss = peer.fit(X, np.c_[time, event]).coef_, Cox(X, time, event, ties=ties)
+    # The CoxEstimator of skglm 0.5 uses Efron's rule whatever its `method` is.
+    datafit, y = skglm.datafits.Cox(use_efron=ties == "efron"), np.c_[time, event]
+    datafit.initialize(X := np.asfortranarray(X), y)
+    peer = skglm.solvers.ProxNewton(max_iter=500, tol=1e-10, fit_intercept=False)
+    expected = peer.solve(X, y, datafit, skglm.penalties.L1(0.05))[0]
+    loss = Cox(X, time, event, ties=ties)
     assert_allclose(jp.minimize(loss, L1(0.05)).value, jp.Problem(loss, L1(0.05))(expected), 1e-6)
     assert_allclose(jp.minimize(loss, L1(0.05), tol=1e-12).x, expected, atol=1e-6)
 
