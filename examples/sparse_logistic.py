@@ -1,4 +1,4 @@
-"""Fit a sparse logistic regression with each solver.
+"""Fit a sparse logistic regression with the default solver, and with four named ones.
 
 Without a file it tells the odd from the even digits that scikit-learn ships.
 """
@@ -15,7 +15,13 @@ from sklearn.datasets import load_digits
 
 import jaxprox as jp
 
-SOLVERS = [jp.solvers.ProxNewton(), jp.solvers.FaRSA(), jp.solvers.LHAC(), jp.solvers.FISTA()]
+SOLVERS = {
+    "default": None,
+    "ProxNewton": jp.solvers.ProxNewton(),
+    "FaRSA": jp.solvers.FaRSA(),
+    "LHAC": jp.solvers.LHAC(),
+    "FISTA": jp.solvers.FISTA(),
+}
 
 
 def load(path: str | None, zero_based: bool) -> tuple[Any, np.ndarray]:
@@ -43,14 +49,14 @@ def main() -> None:
 
     print(f"{X.shape[0]} rows, {X.shape[1]} features, strength {penalty.strength:.3g}\n")
     print("solver       objective      gap  non-zeros  steps  first call (s)  time (s)  status")
-    for solver in SOLVERS:
+    for name, solver in SOLVERS.items():
         seconds = []
         for _ in range(2):  # the first call compiles
             start = time.perf_counter()
             solution = jax.block_until_ready(jp.minimize(loss, penalty, solver=solver))
             seconds.append(time.perf_counter() - start)
         print(
-            f"{type(solver).__name__:<10} {solution.value:11.7f} {solution.gap:8.1e} "
+            f"{name:<10} {solution.value:11.7f} {solution.gap:8.1e} "
             f"{np.count_nonzero(solution.x):10} {solution.num_steps:6} {seconds[0]:15.2f} "
             f"{seconds[1]:9.4f}  {jp.Status(int(solution.status)).name.lower()}"
         )

@@ -1,6 +1,7 @@
 """Fit a Cox lasso to a breast cancer trial, and plot its risk groups in survival.png.
 
-The data is that of the German Breast Cancer Study Group (Schumacher et al.), from scikit-survival.
+The data is that of the German Breast Cancer Study Group (Schumacher et al.). It comes with
+scikit-survival, so first run `pip install scikit-survival`.
 """
 
 import jax

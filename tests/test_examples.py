@@ -46,7 +46,7 @@ def test_the_main_job_agrees_with_liblinear(from_file, tmp_path):
         dump_svmlight_file(X, y + 1, *arguments, zero_based=False)
     printed = output(ROOT / "examples/sparse_logistic.py", *arguments, folder=tmp_path)
     rows = [line.split() for line in printed.splitlines()[3:]]
-    assert [row[-1] for row in rows] == ["converged"] * 4
+    assert [row[-1] for row in rows] == ["converged"] * 5
     np.testing.assert_allclose([float(row[1]) for row in rows], liblinear_optimum(X, y), rtol=3e-6)
 
 
