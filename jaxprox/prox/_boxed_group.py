@@ -11,9 +11,12 @@ from jaxprox.prox._partition import Partition
 
 def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
     """`clip(θ x)`, where each group's `θ` solves `(1 − θ) ‖clip(θ x)‖₂ = θ t`."""
+    # A derivative of the search stores its bounds, where `jax.debug_infs` would see an infinity.
+    largest = jnp.finfo(x.dtype).max
+    finite_box = jnp.maximum(lower, -largest), jnp.minimum(upper, largest)
 
-    def at(share: Array) -> Array:
-        return jnp.clip(groups.spread(share, x) * x, lower, upper)
+    def at(share: Array, box: tuple[Array, Array] = finite_box) -> Array:
+        return jnp.clip(groups.spread(share, x) * x, *box)
 
     holds_zero = groups.max(jnp.maximum(lower, -upper).clip(0)) == 0
     vanishes = jnp.isinf(t) | (holds_zero & (groups.norms(unblocked(x, lower, upper)) <= t))
@@ -27,7 +30,7 @@ def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: A
         return _last_positive(excess, zeros, zeros + 1)
 
     share = lax.custom_root(excess, jnp.zeros_like(t), solve, lambda g, y: y / g(jnp.ones_like(y)))
-    return at(jnp.where(known, (t == 0).astype(t.dtype), share))
+    return at(jnp.where(known, (t == 0).astype(t.dtype), share), (lower, upper))
 
 
 def boxed_group_linf(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
