@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 
 import jaxprox as jp
 from jaxprox import penalties
@@ -21,6 +22,8 @@ TOOLKIT = [
     jp.solvers.InteriorPoint(),
 ]
 PROMISE = {np.float64: 1e-6, np.float32: 1e-4}
+IS_1_7 = sklearn.__version__.startswith("1.7.")
+SKLEARN_L1 = {"penalty": "l1"} if IS_1_7 else {"l1_ratio": 1}  # for its LogisticRegression
 
 
 def name_of(value):

@@ -12,6 +12,8 @@ import pytest
 from sklearn.datasets import dump_svmlight_file, load_digits
 from sklearn.linear_model import LogisticRegression
 
+from tests.reference import SKLEARN_L1
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -31,7 +33,7 @@ def output(*arguments, folder):
 
 def liblinear_optimum(X, y):
     model = LogisticRegression(
-        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-8, max_iter=10_000
+        solver="liblinear", fit_intercept=False, tol=1e-8, max_iter=10_000, **SKLEARN_L1
     )
     x = model.fit(X, y).coef_[0]
     return np.logaddexp(0, -(2 * y - 1) * (X @ x)).mean() + abs(x).sum() / len(y)

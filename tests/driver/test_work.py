@@ -63,7 +63,7 @@ def test_a_logistic_path_predicts_its_next_point(without_engine):
 
 def test_short_sparse_columns_join_the_working_set_in_large_numbers(without_engine):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((10_000, 40_000), density=5e-4, rng=rng)
+    X = scipy.sparse.random_array((10_000, 40_000), density=5e-4, random_state=rng)
     y = X @ (rng.normal(size=40_000) * (rng.random(40_000) < 0.05))
     solution = jp.minimize(Squared(X, y), L1(0.05 * abs(y @ X).max() / len(y)), tol=1e-2)
     doublings = np.log2(np.count_nonzero(solution.x) / 128)

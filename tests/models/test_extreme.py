@@ -122,7 +122,7 @@ def test_top_k_is_the_head_of_the_sorted_scores():
 @pytest.mark.parametrize("density", [0.002, 0.5])
 def test_top_k_ranks_untouched_labels_by_their_intercepts(density, each_form):
     W, rows = (
-        scipy.sparse.random_array(shape, density=d, rng=0, format="csr")
+        scipy.sparse.random_array(shape, density=d, random_state=0, format="csr")
         for shape, d in (((50, 900), density), ((80, 50), 0.1))
     )
     intercept = np.random.default_rng(0).normal(size=900).round(1) / 3 + 0.0  # with ties

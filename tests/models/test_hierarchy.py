@@ -19,6 +19,7 @@ from jaxprox.models.hierarchy._padding import padded_rows
 from jaxprox.models.hierarchy._taxonomy import closed_upward
 from jaxprox.models.hierarchy._thresholds import HeldOut, best_common, learn_thresholds
 from jaxprox.prox import Forest
+from tests.reference import SKLEARN_L1
 
 # Node 7 has the children 0 and 1; node 6 has 2, 3, 4 and the unused 5; node 8 is above 7 alone.
 PARENTS = np.array([7, 7, 6, 6, 6, 6, -1, 8, -1])
@@ -51,7 +52,7 @@ Y = LEAVES @ ancestry(PARENTS)
 
 
 def logistic(X, y, C):
-    model = LogisticRegression(C=C, l1_ratio=1, solver="saga", tol=1e-10, max_iter=10_000)
+    model = LogisticRegression(C=C, solver="saga", tol=1e-10, max_iter=10_000, **SKLEARN_L1)
     model.fit(X, y)
     return np.append(model.coef_, model.intercept_)
 
@@ -128,7 +129,7 @@ def test_a_mesh_of_another_device_gives_the_same_model():
 
 def test_subsets_take_few_shapes_and_keep_their_entries():
     rng = np.random.default_rng(0)
-    whole = scipy.sparse.random_array((9000, 5000), density=4e-4, format="csr", rng=rng)
+    whole = scipy.sparse.random_array((9000, 5000), density=4e-4, format="csr", random_state=rng)
     shapes = set()
     for size in (1, 30, 140, 141, 900, 2000, 9000):
         rows = np.sort(rng.permutation(9000)[:size])

@@ -19,14 +19,13 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jaxprox as jp
 from jaxprox import sklearn as ours
-from tests.reference import each_container, mean_loss, sample, solve, subtrees
+from tests.reference import IS_1_7, each_container, mean_loss, sample, solve, subtrees
 
 X, y = sample(60, 6)
 y = y - X[:, 4] + 2
 WEIGHTS = np.linspace(0, 2, 60)
 LABELS = np.array(["low", "middle", "high"])[np.digitize(y, [1.3, 2.7])]
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
-IS_1_7 = sklearn.__version__.startswith("1.7.")
 
 # The classifiers of many labels have test files of their own.
 MANY_LABELS = {"PDSparse", "PPDSparse", "TopDownClassifier", "TreeMultilabelClassifier"}

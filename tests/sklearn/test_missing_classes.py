@@ -9,7 +9,7 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.model_selection import LeaveOneOut, StratifiedKFold
 
 from jaxprox import sklearn as ours
-from tests.reference import solve
+from tests.reference import IS_1_7, solve
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The least populated class"),
@@ -124,7 +124,7 @@ def test_a_metric_may_refuse_a_fold_that_lacks_a_class():
     assert_array_equal(np.isfinite(model.scores_).all(axis=(1, 2)), complete)
     with pytest.raises(ValueError, match="A class is missing"):
         model.set_params(cv=[(range(21), range(19))]).fit(X, y)
-    with pytest.raises(ValueError, match="Target is multiclass"):
+    with pytest.raises(ValueError, match="not a valid label" if IS_1_7 else "Target is multiclass"):
         model.set_params(cv=3, scoring="f1").fit(X, y)
 
 

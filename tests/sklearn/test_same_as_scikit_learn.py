@@ -15,7 +15,7 @@ from sklearn.model_selection import GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
 from jaxprox import sklearn as ours
-from tests.reference import each_container, sample
+from tests.reference import IS_1_7, each_container, sample
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::FutureWarning:sklearn"),
@@ -31,7 +31,6 @@ THEIRS = {
     for name in ours.__all__
     if hasattr(module, name)
 }
-IS_1_7 = sklearn.__version__.startswith("1.7.")
 
 
 def target_of(name):
