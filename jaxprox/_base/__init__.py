@@ -2,6 +2,7 @@
 
 from jaxprox._base._arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
 from jaxprox._base._bits import default_bits, random_bits, scramble
+from jaxprox._base._categories import refuse_categories
 from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
 from jaxprox._base._checks import (
     Flag,
