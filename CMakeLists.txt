@@ -28,7 +28,9 @@ function(add_engine name)
   target_include_directories(engine_${name} SYSTEM PRIVATE "${XLA_HEADERS}" "${EIGEN_HEADERS}")
   target_compile_definitions(engine_${name} PRIVATE EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE)
   if(MSVC)
-    target_compile_options(engine_${name} PRIVATE /bigobj /utf-8)
+    target_compile_options(engine_${name} PRIVATE /bigobj /utf-8 /permissive-)
+    # Without this, std::mutex crashes in a process that has loaded an older msvcp140.dll.
+    target_compile_definitions(engine_${name} PRIVATE _DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR)
   else()
     # These let loops be vectorised. None changes a result, as -ffast-math would.
     target_compile_options(engine_${name} PRIVATE -fopenmp-simd -fno-math-errno -fno-trapping-math)

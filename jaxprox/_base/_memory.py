@@ -12,9 +12,10 @@ _BYTES_PER_THREAD, _MAX_THREADS = 4 << 20, 8
 
 
 def num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use. joblib and job schedulers cap them by OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # one for each level
+    return min(cores or 1, int(cap)) if cap.isdecimal() and int(cap) > 0 else cores or 1
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Tasks as calls of the CPU engine."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
@@ -19,7 +20,7 @@ from jaxprox.losses import LossView
 from jaxprox.penalties import PenaltyView
 from jaxprox.solvers import Problem, is_valid
 
-_BRIEF_ENTRIES = 2**19
+_BRIEF_ENTRIES = 2**14  # so few that even a very hard problem takes less than a second
 
 
 def is_direct(task: Task, *others: Any) -> bool:
@@ -71,7 +72,9 @@ def watch(run: Callable[[np.ndarray], Any], progress: Progress | None, brief: bo
 
 
 def _work(task: Task, plan: Plan) -> int:
-    entries = max(leaf.size for leaf in jax.tree.leaves(task.problem.loss))
+    loss = task.problem.loss
+    entries = max(leaf.size for leaf in jax.tree.leaves(loss))
+    entries *= math.prod(loss.y.shape[1:])
     return entries * np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))
 
 

@@ -119,7 +119,7 @@ def solve(data: Data, terms: Terms, plan: Plan) -> Answers:
         *(terms.l1_ratio, terms.weights, terms.lower, terms.upper, terms.gamma),
         *(_or_empty(terms.labels, np.int32), terms.group_weights),
         *(strengths, plan.top, plan.x0, plan.rhs, plan.tol, plan.max_steps, plan.valid),
-        *(plan.training, plan.held_out, plan.mailbox),
+        *(plan.training, plan.held_out, _or_empty(plan.mailbox, np.uint32)),
     )
     solves = np.shape(strengths)
     recorded = (0 if plan.recorded is None else plan.recorded + 1,)

@@ -1,47 +1,71 @@
 """Running an untraced call of the engine, so that it can show progress and be interrupted."""
 
 import concurrent.futures
+import ctypes
+import functools
+import math
+import os
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxprox._base import aligned_empty
-
 Result = TypeVar("Result")
 Report = Callable[[int, float, float], None]
 
-_SECONDS_PER_LOOK = 0.05
+_SECONDS_PER_LOOK, _SECONDS_TO_STOP = 0.05, 0.5
+_MAX_CALLS = 256  # at once, from as many threads
+
+
+class _Mailbox(ctypes.Structure):
+    """As in `src/mailbox.h`: a request to stop, and the figures of a progress bar."""
+
+    _fields_ = (
+        ("cancelled", ctypes.c_int64),
+        ("count", ctypes.c_int64),
+        ("value", ctypes.c_double),
+        ("gap", ctypes.c_double),
+    )
 
 
 def watched(
     call: Callable[[np.ndarray], Result], brief: bool, report: Report | None = None
 ) -> Result:
-    """`call(mailbox)`, which has to hand the mailbox to the engine.
+    """`call(mailbox)`, which has to hand that array to the engine.
 
-    XLA runs such a call on the calling thread, where Python cannot see Ctrl-C. So unless it is sure
-    to be `brief`, it gets another. JAX's CPU device uses an aligned array in place, so both sides
-    see the four numbers of the mailbox: a request to stop, and `count, value, gap` for `report`.
+    XLA may run such a call on the calling thread, where Python cannot see Ctrl-C. So unless it is
+    sure to be `brief`, it gets another. The array holds the address of a `_Mailbox`, or else zero.
     """
-    mailbox = aligned_empty((4,), np.float32)
-    mailbox[:] = 0, 0, np.nan, np.nan
     x64, device = jax.enable_x64.value, jax.default_device.value
     if getattr(device, "platform", None) != "cpu":  # the caller's data lies on a CPU
         device = jax.local_devices(backend="cpu")[0]
 
-    def finished() -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # a new thread inherits neither
-            return call(mailbox)
+    def started(address: int) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):  # another thread inherits neither
+            return call(np.array([address % 2**32, address >> 32], np.uint32))
 
-    if brief and report is None:
-        return finished()
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        future = pool.submit(lambda: jax.block_until_ready(finished()))
-        try:
-            while concurrent.futures.wait([future], _SECONDS_PER_LOOK).not_done:
-                if report is not None:
-                    report(int(mailbox[1]), float(mailbox[2]), float(mailbox[3]))
-        finally:
-            mailbox[0] = 1
-        return future.result()
+    # Only the main thread gets signals.
+    if report is None and (brief or threading.current_thread() is not threading.main_thread()):
+        return started(0)
+    mailbox = _Mailbox(0, 0, math.nan, math.nan)
+    # The worker holds the mailbox until the engine is done with it, even if nobody waits any more.
+    future = _workers(os.getpid()).submit(
+        lambda: jax.block_until_ready(started(ctypes.addressof(mailbox)))
+    )
+    try:
+        while concurrent.futures.wait([future], _SECONDS_PER_LOOK).not_done:
+            if report is not None:
+                report(mailbox.count, mailbox.value, mailbox.gap)
+    except BaseException:
+        mailbox.cancelled = 1
+        concurrent.futures.wait([future], _SECONDS_TO_STOP)
+        raise
+    return future.result()
+
+
+@functools.cache
+def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """Waking a thread costs less than starting one. They do not survive a fork of the `process`."""
+    return concurrent.futures.ThreadPoolExecutor(_MAX_CALLS, "jaxprox")

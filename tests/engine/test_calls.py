@@ -6,7 +6,8 @@ import signal
 import subprocess
 import sys
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxprox as jp
 from jaxprox._base import default_bits
 from jaxprox._driver import _native
-from jaxprox._engine import _library
-from jaxprox.losses import Logistic, Multinomial, Poisson, Squared
+from jaxprox._engine import _library, _waiting
+from jaxprox.losses import Logistic, Multinomial, Poisson, Quantile, Squared
+from jaxprox.models.covariance import graphical_lasso_path
+from jaxprox.models.structured import fit_chain
 from jaxprox.penalties import L1, SparseGroup
 from tests.reference import lasso_optimum, sample
 
@@ -130,23 +133,102 @@ def keyboard():
     signal.signal(signal.SIGINT, inherited)
 
 
-def test_ctrl_c_stops_a_long_fit(monkeypatch, keyboard):
+def long_path():
     X, y = sample(600, 1500)
-    call, finished = _native._call, []
+    jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=10_000, min_ratio=1e-5, tol=0)
 
-    def interrupt_once_begun(mailbox):
-        while mailbox[1] == 0:
-            time.sleep(0.001)
+
+def long_quantile():
+    jp.minimize(Quantile(*sample(700, 700)), L1(1e-5), tol=0)
+
+
+def many_classes():
+    jp.minimize(Multinomial(sample(1000, 300)[0], np.arange(1000) % 100), L1(1e-5), tol=0)
+
+
+def long_graph():
+    graphical_lasso_path(np.cov(sample(50, 200)[0].T), np.geomspace(1, 1e-4, 200), tol=0)
+
+
+def long_chain():
+    X, y = sample(20_000, 30)
+    fit_chain(X, np.argsort(y) % 20, np.full(1000, 20), 1e4, tol=0, max_steps=10**6)
+
+
+@pytest.fixture
+def mailboxes(monkeypatch):
+    opened, new = [], _waiting._Mailbox
+    monkeypatch.setattr(_waiting, "_Mailbox", lambda *a: opened.append(new(*a)) or opened[-1])
+    return opened
+
+
+@pytest.mark.parametrize("fit", [long_path, long_quantile, many_classes, long_graph, long_chain])
+def test_ctrl_c_stops_a_long_fit(fit, monkeypatch, keyboard, mailboxes):
+    ended, futures = threading.Event(), []
+
+    def interrupt_once_begun():
+        while not ended.wait(0.001):
+            if mailboxes and not np.isnan(mailboxes[-1].value):
+                return signal.raise_signal(signal.SIGINT)
+
+    with ThreadPoolExecutor(2) as pool:
+        spy = SimpleNamespace(submit=lambda call: futures.append(pool.submit(call)) or futures[-1])
+        monkeypatch.setattr(_waiting, "_workers", lambda _: spy)
+        pool.submit(interrupt_once_begun)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                fit()
+        finally:
+            ended.set()
+    assert "jaxprox was interrupted" in str(futures[-1].exception())
+    assert_allclose(value(0.1), lasso_optimum(X, y, 0.1, True), rtol=1e-6)
+
+
+def test_the_prompt_does_not_wait_for_a_call_that_is_slow_to_stop(keyboard, mailboxes):
+    prompted, ended = threading.Event(), threading.Event()
+
+    def interrupt(*_):
         signal.raise_signal(signal.SIGINT)
 
-    def interrupted(problem, plan):
-        threading.Thread(target=interrupt_once_begun, args=[plan.mailbox], daemon=True).start()
-        finished.append(call(problem, plan))
-
-    monkeypatch.setattr(_native, "_call", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        jp.path(Logistic(X, y > 0), L1(1.0), num_strengths=10_000, min_ratio=1e-5, tol=0)
-    assert not finished[0].converged[-1] and np.isnan(finished[0].value[-1])
+        _waiting.watched(lambda _: (prompted.wait(60), ended.set()), False, interrupt)
+    assert mailboxes[0].cancelled and not ended.is_set()
+    prompted.set()
+
+
+def test_progress_needs_only_the_value_of_an_input(monkeypatch, mailboxes):
+    call, inputs = _native._call, []
+
+    def with_a_copy(problem, plan):
+        inputs.extend([plan.mailbox.tolist(), jnp.array(plan.mailbox) + np.uint32(0)])
+        return call(problem, plan._replace(mailbox=inputs[1]))
+
+    monkeypatch.setattr(_native, "_call", with_a_copy)
+    fit = jp.minimize(Squared(X, y), L1(0.01), progress=True)
+    assert mailboxes[0].count == fit.num_steps > 0 and mailboxes[0].value == fit.value
+    assert inputs[1].tolist() == inputs[0]
+
+
+@pytest.mark.parametrize(
+    ("cap", "threads"), [("1", 1), (" 3,2", 3), ("99", 8), ("", 8), ("0", 8), ("all", 8)]
+)
+def test_omp_num_threads_caps_the_threads(cap, threads, monkeypatch, capsys):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", cap)
+    jp.show_config()
+    assert f"and {threads} threads" in capsys.readouterr().out
+
+
+def test_a_worker_with_one_thread_hands_that_to_the_engine():
+    program = """
+import jax, numpy as np, jaxprox as jp
+def fit(v):
+    return jp.minimize(jp.losses.Squared(np.eye(3), jp.prox.total_variation(v, 1.0))).x
+print(jax.jit(fit).lower(np.ones(3)).as_text())
+"""
+    text = run_python(program, OMP_NUM_THREADS="1").stdout
+    assert _library.TARGET in text and _library.KERNEL_TARGET in text
+    assert set(re.findall(r"threads = (\d+)", text)) == {"1"}
 
 
 def test_malformed_indices_are_an_error():

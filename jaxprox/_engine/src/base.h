@@ -5,10 +5,15 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <exception>
+#include <functional>
+#include <iterator>
 #include <limits>
 #include <memory>
 #include <new>
 #include <stdexcept>
+#include <type_traits>
+#include <utility>
 #include <vector>
 
 #ifdef __linux__
@@ -73,7 +78,9 @@ struct Allocator {
     return static_cast<T*>(memory);
   }
   void deallocate(T* memory, std::size_t n) {
-    is_small(n) ? ::operator delete(memory) : ::operator delete(memory, alignment(n));
+    // Not `?:`, whose two arms Clang takes to be free of side effects here, and so runs both.
+    if (is_small(n)) return ::operator delete(memory);
+    ::operator delete(memory, alignment(n));
   }
   void construct(T* place) {
     if constexpr (kZeroed) *place = T();

@@ -66,7 +66,7 @@ Job job_of(Members members) {
 // Members with the same matrix, and what is worked out once for them.
 class Family {
  public:
-  Family(Members members, Mailbox& mailbox, Team& team) : mailbox_(mailbox) {
+  Family(Members members, bool counts_steps, Team& team) {
     const Request& request = members[0]->request;
     X_ = request.starts.size() > 0 ? sparse_matrix(request, team) : dense_matrix(request);
     // A concave penalty's minimum depends on the start, and so does a history.
@@ -77,6 +77,7 @@ class Family {
       const Block* gram = shared_gram(weighted_alike[0]->request, count(alike), team);
       for (Members some : alike) jobs_.emplace_back(job_of(some)).gram = gram;
     }
+    jobs_[0].counts_steps = counts_steps;
     courses_per_job_ = request.num_folds() + 1;
     // Copying all columns at once is far quicker for each than copying a few.
     if (num_courses() >= std::min(2 * kLeastBlocks, 2 + request.cols / 32)) {
@@ -93,12 +94,12 @@ class Family {
 
   // A block's courses take their steps in turn, and share the passes over the data between them.
   void run_block(Index block, Team& team) const {
-    Team alone;
+    Team alone = team.alone();
     const Index first = block * width_, size = std::min(width_, num_courses() - first);
     std::vector<std::optional<Course>> courses(size);
     for (Index k = 0; k < size; ++k) {
       const Index job = (first + k) / courses_per_job_, fold = (first + k) % courses_per_job_ - 1;
-      courses[k].emplace(jobs_[job], fold, *X_, mailbox_, size > 1 ? alone : team);
+      courses[k].emplace(jobs_[job], fold, *X_, size > 1 ? alone : team);
     }
     for (;;) {
       std::vector<Newton*> waiting(size);
@@ -137,12 +138,11 @@ class Family {
   // The folds use the grid of all rows.
   void find_top(Job& job, Team& team) const {
     const Job null_model{job.request, {}, job.top};
-    Course course(null_model, -1, *X_, mailbox_, team);
+    Course course(null_model, -1, *X_, team);
     while (Newton* waiting = course.advance()) Newton::update_gradients({waiting}, team);
     job.top = course.top();
   }
 
-  Mailbox& mailbox_;
   std::unique_ptr<Matrix> X_;
   std::vector<Scratch<double>> storage_;
   std::deque<Block> grams_;
@@ -162,12 +162,13 @@ void run(const std::vector<Member>& members, Team& team) {
     return false;
   });
   const Request& any = members[0].request;
-  Mailbox mailbox(any.mailbox);
-  mailbox.counts_steps = count(members) == 1 && any.strengths.size() == 1 && any.num_folds() == 0;
+  team.watch(Mailbox::at(any.mailbox));
+  const bool counts_steps =
+      count(members) == 1 && any.strengths.size() == 1 && any.num_folds() == 0;
 
   const std::vector<Members> families = runs({sorted.data(), count(sorted)}, by_matrix);
   team.spread(count(families), [&](Index k, Team& own) {
-    const Family family(families[k], mailbox, own);
+    const Family family(families[k], counts_steps, own);
     own.spread(family.num_blocks(), [&](Index block, Team& its) { family.run_block(block, its); });
   });
 }

@@ -52,7 +52,7 @@ class ColumnStore {
   }
 
   void copy(const Indices& columns, Team& team) {
-    constexpr Index kRows = 16;
+    static constexpr Index kRows = 16;
     team.each((n_ + kRows - 1) / kRows, 8.0 * n_ * count(columns), [&](Index tile) {
       const Index begin = tile * kRows, end = std::min(begin + kRows, n_);
       for (Index j : columns) {

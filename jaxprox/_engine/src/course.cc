@@ -14,19 +14,10 @@ void record(const Results& results, Index step, const Figures& figures) {
 
 }  // namespace
 
-void Mailbox::post(const Figures& figures, Index advance) {
-  if (slots_.size() == 0) return;
-  const std::lock_guard<std::mutex> lock(posting_);
-  slots_[1] = static_cast<float>(count_ += advance);
-  slots_[2] = static_cast<float>(figures.value);
-  slots_[3] = static_cast<float>(figures.gap);
-}
-
-Course::Course(const Job& job, Index fold, const Matrix& X, Mailbox& mailbox, Team& team)
+Course::Course(const Job& job, Index fold, const Matrix& X, Team& team)
     : job_(job),
       request_(*job.request),
       fold_(fold),
-      mailbox_(mailbox),
       team_(team),
       loss_(make_loss(request_)),
       problem_{request_, X, *loss_, fold < 0 ? job.gram : nullptr},
@@ -35,6 +26,7 @@ Course::Course(const Job& job, Index fold, const Matrix& X, Mailbox& mailbox, Te
 
 Newton* Course::advance() {
   while (turn_ < count(job_.stops)) {
+    team_.check_cancelled();
     if (!solving_ && !(solving_ = begin())) {
       finish(Outcome());
     } else if (request_.rhs.size() > 0) {
@@ -49,7 +41,7 @@ Newton* Course::advance() {
       const double exact = turn_ < 0 ? std::pow(request_.epsilon(), 0.75) : kInfinity;
       const auto outcome =
           solver_->advance(std::min(exact, request_.tol.only()),
-                           [&](Index steps, const Figures& now) { return observe(steps, now); });
+                           [&](Index steps, const Figures& now) { observe(steps, now); });
       if (outcome) finish(*outcome);
     }
   }
@@ -68,7 +60,7 @@ bool Course::begin() {
     stride = fall / fall_, strength_ = strength, fall_ = fall;
     valid = stop.member->request.valid.only() != 0 && strength >= 0 && strength < kInfinity;
   }
-  if (!valid || mailbox_.is_cancelled()) return false;
+  if (!valid) return false;
   if (!solver_) {
     solver_.emplace(problem_, as_shares(request_.row_weights(request_.training, fold_)),
                     request_.relative ? kInfinity : strength_, team_);
@@ -78,17 +70,16 @@ bool Course::begin() {
   return true;
 }
 
-bool Course::observe(Index steps, const Figures& figures) {
+void Course::observe(Index steps, const Figures& figures) {
   if (turn_ >= 0 && fold_ < 0) record(job_.stops[turn_].member->results, steps, figures);
-  if (turn_ >= 0 && mailbox_.counts_steps) mailbox_.post(figures, steps > 0);
-  return !mailbox_.is_cancelled();
+  if (turn_ >= 0 && job_.counts_steps) team_.post(steps > 0, figures.value, figures.gap);
 }
 
 void Course::finish(const Outcome& outcome) {
   const Newton* solved = outcome.status == Status::kInvalidInput ? nullptr : &solver_->newton();
   if (turn_ >= 0) {
     fold_ < 0 ? report(outcome, solved) : score(outcome, solved);
-    if (!mailbox_.counts_steps) mailbox_.post(outcome.figures, 1);
+    if (!job_.counts_steps) team_.post(1, outcome.figures.value, outcome.figures.gap);
   } else if (solved) {
     const double own = solver_->top_strength();
     if (std::isnan(top_)) top_ = own;

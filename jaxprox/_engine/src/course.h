@@ -1,28 +1,9 @@
 // One solver's way through a list of strengths, and what it reports of each.
 #pragma once
 
-#include <mutex>
-
 #include "solver.h"
 
 namespace jaxprox {
-
-// Four numbers that a waiting caller shares with the engine: a request to stop, and the count,
-// value and gap for a progress bar.
-class Mailbox {
- public:
-  explicit Mailbox(Span<volatile float> slots) : slots_(slots) {}
-
-  bool is_cancelled() const { return slots_.size() > 0 && slots_[0] != 0; }
-  void post(const Figures& figures, Index advance);
-
-  bool counts_steps = false;  // or else solves
-
- private:
-  Span<volatile float> slots_;
-  std::mutex posting_;
-  Index count_ = 0;
-};
 
 // One of a member's strengths.
 struct Stop {
@@ -38,12 +19,13 @@ struct Job {
   std::vector<Stop> stops;  // from the strongest to the weakest
   double top;               // what multiplies them; NaN if the null model is to tell
   const Block* gram = nullptr;
+  bool counts_steps = false;  // on the progress bar, or else solves
 };
 
 // Solves a job for one fold, or (for -1) for all rows. Each stop starts where the last one ended.
 class Course {
  public:
-  Course(const Job& job, Index fold, const Matrix& X, Mailbox& mailbox, Team& team);
+  Course(const Job& job, Index fold, const Matrix& X, Team& team);
 
   // Goes on until it needs a pass over the data, and returns who needs it; or null at the end.
   Newton* advance();
@@ -52,14 +34,13 @@ class Course {
  private:
   bool begin();
   void finish(const Outcome& outcome);
-  bool observe(Index steps, const Figures& figures);
+  void observe(Index steps, const Figures& figures);
   void report(const Outcome& outcome, const Newton* solved) const;
   void score(const Outcome& outcome, const Newton* solved) const;
 
   const Job& job_;
   const Request& request_;
   Index fold_;
-  Mailbox& mailbox_;
   Team& team_;
   std::unique_ptr<Loss> loss_;
   Problem problem_;

@@ -47,6 +47,7 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
   double progress = 0;
   for (Index turn = 0; turn < count(blocks); ++turn) {
     const Index block = blocks[turn];
+    if (turn % 256 == 0) set.team.check_cancelled();
     if (turn + 8 < count(blocks) && !set.penalty.has_groups()) {
       set.X.expect(set.column[blocks[turn + 4]], set.column[blocks[turn + 8]]);
     }

@@ -70,6 +70,7 @@ bool Face::factorised(Factor& factor) {
 }
 
 void Face::multiply(const Vector& v, Vector& product) {
+  at_.set.team.check_cancelled();
   rough_ ? rough_->multiply(positions_, v, product) : at_.model->multiply(positions_, v, product);
   each_run(blocks_, [&](Index begin, Index end) {
     double along = 0;

@@ -5,6 +5,8 @@ namespace {
 
 // Dependent columns leave a direction that only the ridge bounds.
 constexpr double kFirstRidge = 1e-14, kLastRidge = 1e-3;
+// A large factor grows by bands of rows, between which it can be cancelled.
+constexpr double kWorkPerBand = 2e9, kLeastBand = 128;
 
 double cost_to_factorise(double size) { return 0.07 * size * size * size + 4 * size * size; }
 
@@ -46,6 +48,7 @@ double Factor::cost(const Indices& positions) const {
 
 // Rotations fold the column of `slot` into the later ones, which move up and left by one.
 void Factor::remove(Index slot) {
+  team_.check_cancelled();
   const Index size = count(members_);
   Vector lost(triangle_.column(slot), triangle_.column(slot) + size);
   for (Index j = 0; j < slot; ++j) {
@@ -77,12 +80,20 @@ bool Factor::append(const Indices& positions, const Entry& entry) {
   triangle_.resize(known);
   triangle_.resize(count(members_));
   for (Index j = 0; j < count(members_); ++j) {
+    team_.check_cancelled();
     double* column = triangle_.column(j);
     for (Index i = std::max(j, known); i < count(members_); ++i) {
       column[i] = entry(members_[i], members_[j]) * (i == j ? 1 + ridge_ : 1);
     }
   }
-  return finish_cholesky(triangle_.block(), known);
+  const Index size = count(members_);
+  const auto band = static_cast<Index>(std::max(kWorkPerBand / square(size), kLeastBand));
+  for (Index done = known; done < size; done += band) {
+    team_.check_cancelled();
+    const Index end = std::min(done + band, size);
+    if (!finish_cholesky(triangle_.block().part(0, 0, end, end), done)) return false;
+  }
+  return true;
 }
 
 bool Factor::solve(const Indices& positions, const Entry& entry, Vector& v) {

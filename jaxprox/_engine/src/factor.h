@@ -4,12 +4,15 @@
 #include <functional>
 
 #include "algebra.h"
+#include "team.h"
 
 namespace jaxprox {
 
 class Factor {
  public:
   using Entry = std::function<double(Index, Index)>;
+
+  explicit Factor(const Team& team) : team_(team) {}
 
   Index size() const { return count(members_); }
   void clear() { members_.clear(); }
@@ -27,6 +30,7 @@ class Factor {
   void remove(Index slot);
   bool append(const Indices& positions, const Entry& entry);
 
+  const Team& team_;
   Indices members_;
   Square triangle_;
   double ridge_ = 0;

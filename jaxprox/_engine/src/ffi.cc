@@ -2,6 +2,7 @@
 // them.
 #include "xla/ffi/api/ffi.h"
 
+#include <string_view>
 #include <tuple>
 
 #include "batch.h"
@@ -130,6 +131,8 @@ ffi::Error guarded(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
             [&](std::function<void()> help) { pool.Schedule(std::move(help)); });
   work(inputs, results, batch, size, team);
   return ffi::Error::Success();
+} catch (const Cancelled&) {
+  return ffi::Error(ffi::ErrorCode::kCancelled, "jaxprox was interrupted.");
 } catch (const std::bad_alloc&) {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxprox ran out of memory.");
 } catch (const std::exception& error) {

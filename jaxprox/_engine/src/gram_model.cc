@@ -71,7 +71,7 @@ void GramModel::fill(const Indices& a, const Indices& b, const double* weights) 
                                          : gram.part(a[0], b[0], count(a), count(b));
   const Block* known = hessian_.rows.gram;
   if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.team);
-  constexpr Index kTile = 16, kLongTies = 64;
+  static constexpr Index kTile = 16, kLongTies = 64;
   Scratch<double> kept(
       hessian_.curvature.coupling() && hessian_.width() >= kLongTies ? a.size() * b.size() : 0);
   const Block overlaps{kept.data(), count(b), count(a), count(b)};

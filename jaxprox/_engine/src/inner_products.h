@@ -11,7 +11,7 @@ namespace jaxprox {
 template <class T>
 void add_inner_products(const T* const* a, const double* const* b, Index begin, Index end,
                         Block out) {
-  constexpr Index kRows = 512;  // so that four of `a` stay in the nearest cache
+  static constexpr Index kRows = 512;  // so that four of `a` stay in the nearest cache
   for (; begin < end; begin += kRows) {
     const Index last = std::min(begin + kRows, end);
     for (Index j = 0; j < out.rows; j += 4) {

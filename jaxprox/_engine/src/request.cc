@@ -25,7 +25,6 @@ void Member::check_sizes() const {
   const Index folds = request.num_folds();
   require(holds(request.training, folds, n) && holds(request.held_out, folds, n),
           "The folds have the wrong size.");
-  require(request.mailbox.size() == 0 || request.mailbox.size() == 4, "The mailbox is wrong.");
 
   bool fit = holds(results.x, solves, p * planes) && holds(results.intercept, solves, planes);
   for (Index size : {results.value.size(), results.optimality.size(), results.gap.size(),

@@ -75,7 +75,7 @@ struct Request {
   bool relative = false;
   Index max_steps = 0;
   Numbers training, held_out;
-  Span<volatile float> mailbox;
+  Span<const std::uint32_t> mailbox;
 
   Index num_folds() const { return training.size() / rows; }
   // Within one of the `folds`, or for -1 in all.

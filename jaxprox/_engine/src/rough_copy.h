@@ -12,7 +12,7 @@ class RoughCopy {
   template <class T>
   RoughCopy(const std::vector<const T*>& columns, const Vector& sizes, Index rows, Team& team)
       : n_(rows), m_(count(columns)), sizes_(sizes), entries_(n_ * m_) {
-    constexpr Index kRows = 64, kColumns = 16;
+    static constexpr Index kRows = 64, kColumns = 16;
     team.each((n_ + kRows - 1) / kRows, 4.0 * n_ * m_, [&](Index tile) {
       const Index begin = tile * kRows, height = std::min(kRows, n_ - begin);
       float corner[kColumns][kRows];

@@ -209,7 +209,7 @@ std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
   }
   Figures shown = figures(now, rounded_up_by);
   if (status == Status::kNonFinite) shown.gap = kNaN;
-  if (!observe(steps_, shown) && !status) status = Status::kMaxSteps;
+  observe(steps_, shown);
   if (status) {
     stall_ = Stall();
     return Outcome{shown, *status, std::exchange(steps_, 0)};

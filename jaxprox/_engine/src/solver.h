@@ -18,8 +18,8 @@ struct Outcome {
   Index steps = 0;
 };
 
-// It is told of every check, and returns whether to go on.
-using Observer = std::function<bool(Index steps, const Figures&)>;
+// It is told of every check.
+using Observer = std::function<void(Index steps, const Figures&)>;
 
 // Counts steps since the last real progress, in which small gains may add up to one.
 class Stall {

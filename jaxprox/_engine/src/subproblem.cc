@@ -17,6 +17,7 @@ Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_
       columns_(hessian_),
       gram_(hessian_),
       rough_(hessian_),
+      factor_(set.team),
       at_{set, &columns_, {}} {}
 
 void Subproblem::update_curvature(const Predictions& at, double damping, bool exact) {

@@ -65,9 +65,10 @@ struct Team::Board {
   }
 };
 
-Team::Team(Index threads, Launch launch)
+Team::Team(Index threads, Launch launch, Mailbox* mailbox)
     : helpers_(threads - 1),
       launch_(std::move(launch)),
+      mailbox_(mailbox),
       board_(threads > 1 ? std::make_shared<Board>() : nullptr) {}
 
 Team::~Team() {
@@ -82,14 +83,15 @@ Index Team::parts_for(double work, Index most) {
 
 void Team::run(Index parts, const std::function<void(Index)>& task) {
   if (helpers_ <= 0 || parts <= 1) {
-    for (Index k = 0; k < parts; ++k) task(k);
+    for (Index k = 0; k < parts; ++k) check_cancelled(), task(k);
     return;
   }
   for (Index k = board_->present; k < std::min(helpers_, parts - 1); ++k) {
     ++board_->present;
     launch_([board = board_] { board->help(); });
   }
-  board_->task = &task;
+  const std::function<void(Index)> checked = [&](Index k) { check_cancelled(), task(k); };
+  board_->task = &checked;
   board_->unfinished = board_->parts = parts;
   board_->unclaimed = parts;
   while (board_->take_part()) {
@@ -102,7 +104,7 @@ void Team::run(Index parts, const std::function<void(Index)>& task) {
 void Team::spread(Index size, const std::function<void(Index, Team&)>& task) {
   if (size == 1) return task(0, *this);
   run(size, [&](Index k) {
-    Team share((helpers_ + 1) / size, launch_);
+    Team share((helpers_ + 1) / size, launch_, mailbox_);
     task(k, share);
   });
 }

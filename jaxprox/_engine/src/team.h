@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "base.h"
+#include "mailbox.h"
 
 namespace jaxprox {
 
@@ -14,10 +14,24 @@ class Team {
   using Launch = std::function<void(std::function<void()>)>;
 
   Team() = default;
-  Team(Index threads, Launch launch);
+  Team(Index threads, Launch launch, Mailbox* mailbox = nullptr);
   Team(const Team&) = delete;
   Team& operator=(const Team&) = delete;
   ~Team();
+
+  // One thread, with the same mailbox.
+  Team alone() const { return Team(1, nullptr, mailbox_); }
+
+  void watch(Mailbox* mailbox) { mailbox_ = mailbox; }
+  // Throws once the caller has cancelled. Each part of a loop below begins with it, so only long
+  // serial loops need their own.
+  void check_cancelled() const {
+    if (mailbox_ && mailbox_->cancelled.load(std::memory_order_relaxed)) throw Cancelled();
+  }
+  // Moves the caller's progress bar.
+  void post(Index advance, double value, double gap) const {
+    if (mailbox_) mailbox_->count += advance, mailbox_->value = value, mailbox_->gap = gap;
+  }
 
   // Into how many parts a loop is cut that reads this many numbers.
   static Index parts_for(double work, Index most = 16);
@@ -30,6 +44,7 @@ class Team {
   // Calls `task(begin, end, part)` on pieces that cover `size`.
   template <class Task>
   void split(Index size, Index parts, Task task) {
+    check_cancelled();
     if (parts == 1) return task(Index{0}, size, Index{0});
     run(parts, [&](Index k) { task(size * k / parts, size * (k + 1) / parts, k); });
   }
@@ -62,6 +77,7 @@ class Team {
 
   Index helpers_ = 0;
   Launch launch_;
+  Mailbox* mailbox_ = nullptr;
   std::shared_ptr<Board> board_;
 };
 

@@ -74,7 +74,7 @@ void WorkingSet::correlate(const Indices& positions, const Vector& r, Vector& ou
 // Several columns that are read side by side come from memory faster than one.
 void WorkingSet::correlate_columns(const Indices& columns, double work, const Vector& r,
                                    Vector& out) const {
-  constexpr Index kTogether = 4;
+  static constexpr Index kTogether = 4;
   out.resize(columns.size());
   team.each((count(columns) + kTogether - 1) / kTogether, work, [&](Index run) {
     const Index first = run * kTogether, m = std::min(kTogether, count(columns) - first);

@@ -25,7 +25,7 @@ from jaxprox.models.covariance._setup import Setup
 from jaxprox.penalties import L1
 from jaxprox.solvers import Problem, ProxNewton, Stepper
 
-_BRIEF_ENTRIES = 2**12
+_BRIEF_ENTRIES = 2**8
 
 
 class Graph(Struct):

@@ -90,6 +90,7 @@ Cholesky::Cholesky(Symmetric matrix, Team& team)
         return graph.degree(a) < graph.degree(b);
       });
       if (kSparse * graph.degree(*least) > count(core_)) break;
+      team.check_cancelled();
       eliminate(*least, graph.remove(*least));
       core_.erase(least);
     }

@@ -49,9 +49,10 @@ class ColumnLassos {
   double work() const { return work_; }
 
   // Returns about how much `X` has gained, or NaN if `W` is no longer positive definite.
-  double sweep() {
+  double sweep(const Team& team) {
     double gain = 0;
-    for (Index j = 0; j < size_ && !std::isnan(gain); ++j) gain += regress(j);
+    for (Index j = 0; j < size_ && !std::isnan(gain); ++j)
+      team.check_cancelled(), gain += regress(j);
     return gain;
   }
 
@@ -104,7 +105,8 @@ class ColumnLassos {
         sum(count(own.beta), [&](Index a) { return own.beta[a] * w[own.support[a]]; });
     own.diagonal = 1 / (w[j] - explained);
     // Distant variables are almost independent, and subnormal numbers are slow.
-    constexpr T kNegligible = std::numeric_limits<T>::min() / std::numeric_limits<T>::epsilon();
+    static constexpr T kNegligible =
+        std::numeric_limits<T>::min() / std::numeric_limits<T>::epsilon();
     for (Index k = 0; k < size_; ++k) W_[j][k] = std::abs(w[k]) < kNegligible ? 0 : w[k];
     for (Index k = 0; k < size_; ++k) W_[k][j] = W_[j][k];
     return own.diagonal > 0 ? own.diagonal * gain : kNaN;

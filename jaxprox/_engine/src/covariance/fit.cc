@@ -85,8 +85,8 @@ void Fit::begin_sweeps() {
 template <class Lassos>
 bool Fit::sweep(Lassos& lassos, Team& team) {
   double gain = kInfinity, estimate = kInfinity;
-  for (Index sweeps = 1; sweeps <= kMaxSweeps && !options_.is_cancelled(); ++sweeps) {
-    const double last = std::exchange(gain, lassos.sweep());
+  for (Index sweeps = 1; sweeps <= kMaxSweeps; ++sweeps) {
+    const double last = std::exchange(gain, lassos.sweep(team));
     if (std::isnan(gain)) return false;
     // The distance to the optimum falls about geometrically, and gains go with its square.
     const double ratio = std::min(std::sqrt(gain / last), 0.95);
@@ -110,7 +110,7 @@ void Fit::newton_step(Team& team) {
   const Vector target = model.minimize(clip(2 * decrease_ / problem_.size(), 1e-4, 1e-2));
   const double slope = std::min(model.slope_towards(target), 0.0);
   const double at_most = point_.value + 8 * kEpsilon * point_.magnitude;
-  for (Index trial = 0; trial < kMaxTrials && !options_.is_cancelled(); ++trial) {
+  for (Index trial = 0; trial < kMaxTrials; ++trial) {
     const double length = std::ldexp(1.0, -trial);
     if (move_to(problem_.evaluate(model.partway(target, length), team),
                 at_most + kSufficientDecrease * length * slope, team)) {

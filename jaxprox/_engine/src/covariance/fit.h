@@ -17,7 +17,6 @@ class Fit {
     double tol;
     bool wants_every_gap;
     double spare_work;  // so little that it may go into digits beyond the tolerance
-    std::function<bool()> is_cancelled;
   };
 
   // It starts from `x0`, or if that is empty or infeasible from the best diagonal matrix.

@@ -96,6 +96,7 @@ bool NewtonModel::sweep(Candidate& at, double accuracy) {
   KroneckerSweeps kronecker(W_, entries_);
   const bool done = sweeps.run(kSweepsPerRound, [&] {
     kronecker.sweep(random_, [&](Index e, double added) {
+      team_.check_cancelled();
       const Term term{l1_[e], 0, -kInfinity, kInfinity};
       return sweeps.step(term, at.x[e], at.slope[e] + added, curvatures_[e]);
     });

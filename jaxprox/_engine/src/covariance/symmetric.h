@@ -33,7 +33,7 @@ class Table {
   }
   template <class Visit>
   void each_pair(Visit visit, Index rows) {
-    constexpr Index kTile = 16;
+    static constexpr Index kTile = 16;
     for (Index first = 0; first < rows; first += kTile) {
       for (Index a = first; a < rows; ++a) {
         for (Index b = first; b < std::min(first + kTile, a); ++b) {
@@ -49,7 +49,7 @@ class Table {
  private:
   // An odd number of cache lines, so that the entries of a column do not evict each other.
   static Index padded(Index size) {
-    constexpr Index kLine = 64 / sizeof(T);
+    static constexpr Index kLine = 64 / sizeof(T);
     return size < 2 * kLine ? size : ((size + kLine - 1) / kLine | 1) * kLine;
   }
 

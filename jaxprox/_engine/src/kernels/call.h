@@ -35,6 +35,7 @@ class Arrays {
   double number() { return numbers(1)[0]; }
   Index size();  // one whole number that is not negative
   Index seed() { return of<const std::uint32_t>(1)[0]; }
+  Mailbox* mailbox() { return Mailbox::at(of<const std::uint32_t>()); }
   // Whether the next buffer is in single precision.
   bool is_single() const { return peek().element == Element::kFloat; }
 

@@ -1,7 +1,6 @@
 // The whole graphical lasso, at one strength or along a path.
 #include <cstring>
 
-#include "../course.h"
 #include "../covariance/fit.h"
 #include "call.h"
 
@@ -146,14 +145,12 @@ void graphical_lasso(Call& call) {
   const double tol = in.number();
   const Index max_steps = in.of<const std::int32_t>(1)[0];
   const bool valid = in.number() != 0 && tol >= 0 && max_steps >= 0;
-  const auto slots = in.of<float>();
+  call.team.watch(in.mailbox());
   require(order > 0 && (input.weights.size() == 1 || input.weights.size() == entries) &&
-              (x0.size() == 0 || x0.size() == entries) && (slots.size() == 0 || slots.size() == 4),
+              (x0.size() == 0 || x0.size() == entries),
           "A size is wrong.");
-  Mailbox mailbox({slots.data, slots.size()});
   const Answers answers(call.out, count(strengths), entries);
-  const Fit::Options options{tol, answers.history[0].size() > 0, kSpareWork,
-                             [&] { return mailbox.is_cancelled(); }};
+  const Fit::Options options{tol, answers.history[0].size() > 0, kSpareWork};
 
   Indices turns = range(0, count(strengths));
   auto usable = [&](Index k) { return strengths[k] >= 0 && strengths[k] < kInfinity; };
@@ -163,22 +160,26 @@ void graphical_lasso(Call& call) {
   for (Index k : turns) {
     const Numbers x = answers.matrix(k);
     std::memset(x.data, 0, x.bytes());
-    if (!valid || !usable(k) || mailbox.is_cancelled()) {
+    if (!valid || !usable(k)) {
       answers.report(k, {});
       continue;
     }
     input.strength = strengths[k];
     Components solve(input, x0, options, call.team);
+    auto post = [&](bool advance) {
+      const Figures now = solve.figures();
+      call.team.post(advance, now.value, now.gap);
+    };
     Index steps = 0;
-    for (; solve.is_running() && steps < max_steps && !mailbox.is_cancelled(); ++steps) {
+    for (; solve.is_running() && steps < max_steps; ++steps) {
       answers.record(steps, solve.figures());
       solve.step();
-      mailbox.post(solve.figures(), count(strengths) == 1);
+      post(count(strengths) == 1);
     }
     solve.stop();
     answers.record(steps, solve.figures());
     answers.report(k, {solve.figures(), solve.status(), steps});
-    mailbox.post(solve.figures(), count(strengths) > 1);
+    post(count(strengths) > 1);
     solve.write(x);
     if (solve.status() != Status::kNonFinite) x0 = x;
   }

@@ -32,7 +32,7 @@ void low_rank_sweeps(Call& call) {
   Scratch<Coordinate> visited(m);
   Vector rows(m * rank);
   call.team.split(m, Team::parts_for(4.0 * m * rank), [&](Index begin, Index end, Index) {
-    constexpr Index kTile = 128;
+    static constexpr Index kTile = 128;
     Scratch<double> gathered(rank * kTile);
     for (Index first = begin; first < end; first += kTile) {
       const Index width = std::min(kTile, end - first);

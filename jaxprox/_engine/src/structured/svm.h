@@ -4,8 +4,8 @@
 #include <numeric>
 #include <utility>
 
-#include "../course.h"
 #include "../kernels/lines.h"
+#include "../solver.h"
 
 namespace jaxprox::structured {
 
@@ -89,14 +89,12 @@ struct Settings {
         tol(in.number()),
         max_steps(in.of<const std::int32_t>(1)[0]),
         valid(in.number() != 0 && C > 0),
-        slots(in.of<float>()) {
-    require(slots.size() == 0 || slots.size() == 4, "A size is wrong.");
-  }
+        mailbox(in.mailbox()) {}
 
   double C, tol;
   Index max_steps;
   bool valid;
-  Span<float> slots;
+  Mailbox* mailbox;
 };
 
 // An upper bound on the sum of the losses, and the size of the numbers in it.
@@ -112,7 +110,7 @@ template <class Model>
 void train(Model& model, const Settings& settings, kernels::Call& call) {
   const Numbers linear = call.out.numbers(count(model.linear.weights));
   const Numbers pairwise = call.out.numbers(count(model.pairwise));
-  Mailbox mailbox({settings.slots.data, settings.slots.size()});
+  call.team.watch(settings.mailbox);
   std::optional<Status> status;
   if (!settings.valid) status = Status::kInvalidInput;
   Indices order = range(0, model.num_samples());
@@ -124,9 +122,9 @@ void train(Model& model, const Settings& settings, kernels::Call& call) {
     // A check costs about as much as a pass or two.
     const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), settings.max_steps);
     const Index before = steps;
-    for (; steps < end && !mailbox.is_cancelled(); ++steps) {
+    for (; steps < end; ++steps) {
       kernels::shuffle(order, random), model.begin_pass();
-      for (Index sample : order) model.visit(sample);
+      for (Index sample : order) call.team.check_cancelled(), model.visit(sample);
     }
     // While the dual still climbs, a rough bound on the losses says enough.
     const double gain = std::max(model.dual() - dual, 0.0);
@@ -138,11 +136,11 @@ void train(Model& model, const Settings& settings, kernels::Call& call) {
     const double rounding = settings.C * kernels::epsilon_of(linear) * losses.size;
     figures.value = squares / 2 + settings.C * losses.total;
     figures.gap = std::max(figures.value - dual, 0.0) + rounding;
-    if (steps >= settings.max_steps || mailbox.is_cancelled()) status = Status::kMaxSteps;
+    if (steps >= settings.max_steps) status = Status::kMaxSteps;
     if (figures.gap <= 2 * rounding) status = Status::kStalled;
     if (figures.gap <= settings.tol * dual) status = Status::kConverged;
     if (!std::isfinite(figures.gap)) status = Status::kNonFinite;
-    mailbox.post(figures, steps - before);
+    call.team.post(steps - before, figures.value, figures.gap);
   }
   linear.copy(0, model.linear.weights), pairwise.copy(0, model.pairwise);
   call.out.numbers(1).set(0, figures.value), call.out.numbers(1).set(0, figures.gap);

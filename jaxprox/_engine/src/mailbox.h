@@ -1,0 +1,29 @@
+// How a caller that waits on another thread stops a call, and follows its progress.
+#pragma once
+
+#include <atomic>
+
+#include "base.h"
+
+namespace jaxprox {
+
+struct Cancelled : std::exception {};
+
+// The caller owns it, as `_Mailbox` in `_waiting.py`, and keeps it until the call has ended. XLA
+// may copy an input and forbids writing to one, so only the address passes through a buffer.
+struct Mailbox {
+  // From the low and the high half of an address. No address, or zero, gives null.
+  static Mailbox* at(Span<const std::uint32_t> address) {
+    if (address.size() == 0) return nullptr;
+    require(address.size() == 2, "The mailbox is wrong.");
+    const std::uint64_t whole = std::uint64_t{address[1]} << 32 | address[0];
+    return reinterpret_cast<Mailbox*>(static_cast<std::uintptr_t>(whole));
+  }
+
+  std::atomic<std::int64_t> cancelled{0}, count{0};
+  std::atomic<double> value{kNaN}, gap{kNaN};
+};
+
+static_assert(sizeof(Mailbox) == 32 && std::atomic<double>::is_always_lock_free);
+
+}  // namespace jaxprox
