@@ -19,7 +19,7 @@ from jaxprox._base._checks import (
     require_rows,
     to_device,
 )
-from jaxprox._base._closures import with_explicit_arrays
+from jaxprox._base._closures import full_precision, with_explicit_arrays
 from jaxprox._base._control import (
     Axes,
     choose,

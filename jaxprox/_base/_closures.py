@@ -1,6 +1,7 @@
-"""Bringing the arrays that a function closes over into the open."""
+"""Tracing the functions that users write."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -8,6 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxprox._base._pytree import PyTree
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """Products in TF32 or bfloat16 stall a solve, so only a user's own choice may allow them."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def with_explicit_arrays(function: Callable[[PyTree], Array], example: PyTree) -> Partial:

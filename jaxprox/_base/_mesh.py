@@ -8,18 +8,23 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxprox._base._checks import is_traced
+from jaxprox._base._closures import full_precision
 
 
 def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jit`, with explicit mesh axes treated as automatic inside, and the results replicated.
 
     On explicit axes, the default of `jax.make_mesh`, every sum over the rows would have to be told
-    where its result goes.
+    where its result goes. Whatever a user's code multiplies inside gets full precision.
     """
 
     @functools.partial(jax.jit, **options)
     @functools.wraps(function)
     def compiled(*args: Any) -> Any:
+        with full_precision():
+            return on_automatic_axes(*args)
+
+    def on_automatic_axes(*args: Any) -> Any:
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
         for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
             if mesh.explicit_axes:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxprox._base import as_numbers, float_dtype, to_device
+from jaxprox._base import as_numbers, float_dtype, refuse_categories, to_device
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._packing import canonical_scipy, is_jax_sparse, is_scipy_sparse, lines_of
@@ -13,6 +13,7 @@ def as_matrix(X: Any, *, room: int = 0) -> Matrix:
     """SciPy's sparse matrices get storage for at least `room` entries."""
     if isinstance(X, Matrix):
         return X
+    refuse_categories(X)
     if room and is_scipy_sparse(X):
         return sparse_matrix(
             lines_of(canonical_scipy(X, float_dtype(X.dtype)).tocsc(), room, float_dtype(X.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _engine
-from jaxprox._base import Axes, Struct, count
+from jaxprox._base import Axes, Flag, Struct, count
 from jaxprox._engine import Entries, kernel
 
 
@@ -75,6 +75,10 @@ class Design(Matrix):
     def prepared(self) -> Matrix:
         """The same matrix, with whatever many products with it would each work out."""
         return self
+
+    def valid(self) -> Flag:
+        """Whether its two products belong together. Concrete bad ones raise instead."""
+        return True
 
     def gains_from_blocks(self) -> bool:
         """Whether a CPU multiplies by many vectors far faster at once than one by one."""

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._base import Struct, as_floats, as_numbers, is_traced, static
+from jaxprox._base import Struct, as_floats, as_numbers, is_traced, refuse_categories, static
 from jaxprox.linalg._convert import as_matrix
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._operator import LinearOperator
@@ -67,6 +67,7 @@ class Replication(Struct):
 
     def expand(self, X: Any) -> Any:
         """`X` with a column per copy. Sparse and matrix-free input stays so."""
+        refuse_categories(X)
         if isinstance(X, Matrix) or is_jax_sparse(X) or (is_scipy_sparse(X) and is_traced(self)):
             X = as_matrix(X)
         elif hasattr(X, "sparse"):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._base import as_numbers, float_dtype, static, vary
+from jaxprox._base import as_numbers, float_dtype, refuse_categories, static, vary
 from jaxprox._engine import is_on
 from jaxprox.linalg._matrix import Design, centred_gram, centred_square_sums, design_of
 from jaxprox.linalg._packing import (
@@ -46,6 +46,7 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
     sharding = NamedSharding(mesh, PartitionSpec(axes))
     everywhere = math.prod(mesh.shape[name] for name in axes)
     here = len(set(map(str, sharding.addressable_devices_indices_map((everywhere,)).values())))
+    refuse_categories(rows)
     rows = to_scipy(rows) if is_jax_sparse(rows) else rows
     sparse = is_scipy_sparse(rows)
     rows = rows if sparse else np.asarray(as_numbers(rows, "rows"))

@@ -16,7 +16,7 @@ from jaxprox._base import (
     require,
     to_device,
 )
-from jaxprox.losses._flat import FlatLinearLoss, FlatLoss
+from jaxprox.losses._flat import FlatComplexLoss, FlatLinearLoss, FlatLoss
 from jaxprox.losses._function import FunctionLoss
 from jaxprox.losses._linear import LinearLoss
 from jaxprox.losses._log_det import FlatLogDet, LogDet
@@ -53,7 +53,7 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
         )
     if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(loss.y):
         raise TypeError("x0 is complex but X and y are real. Make y complex, or x0 real.")
-    return to_device(x0, loss.X.dtype)
+    return to_device(x0, loss.X.dtype if jnp.iscomplexobj(x0) else jnp.finfo(loss.X.dtype).dtype)
 
 
 def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
@@ -71,6 +71,6 @@ def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
 
 
 def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
-    if isinstance(loss, LinearLoss) and not jnp.iscomplexobj(loss.y):
-        return FlatLinearLoss(loss, layout)
+    if isinstance(loss, LinearLoss):
+        return (FlatComplexLoss if jnp.iscomplexobj(loss.y) else FlatLinearLoss)(loss, layout)
     return (FlatLogDet if isinstance(loss, LogDet) else FlatLoss)(loss, layout)

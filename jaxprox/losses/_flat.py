@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxprox._base import Layout, Struct, cond, inner, lockstep, static
+from jaxprox._base import Layout, Struct, cond, full_precision, inner, lockstep, static
 from jaxprox.linalg import Design, design_of
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss
@@ -71,7 +71,8 @@ class FlatLoss(Struct):
 
     def gradient(self, x: Array) -> Array:
         """The gradient alone, in a form that can be differentiated again."""
-        return jax.grad(self.value)(x)
+        with full_precision():  # for the rules of a `custom_vjp`, which are traced only now
+            return jax.grad(self.value)(x)
 
     def evaluate(self, x: Array, near: Point | None = None) -> Point:
         return self.complete(self.at(x, self.products(x), near))
@@ -116,12 +117,33 @@ class FlatLoss(Struct):
         """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
         return None
 
+    def dual_gap(self, point: Point, scale: Array) -> Array:
+        """The loss's share of the duality gap, at its slopes times `scale`.
+
+        It is known unless the loss `may_hide_a_constant`.
+        """
+        raise NotImplementedError
+
     def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
         """Whether the sum with a norm seems to fall without end along the ray through `point`."""
         return jnp.bool_(False)
 
     def value(self, x: Array) -> Array:
         return self.loss(self.layout.unflatten(x)).astype(x.dtype)
+
+
+class FlatComplexLoss(FlatLoss):
+    """Least squares on complex data, with real or complex coefficients."""
+
+    loss: LinearLoss
+
+    def complete(self, point: Point) -> Point:
+        # Each residual carries the rounding error of its target; Cauchy-Schwarz sums those.
+        size = jnp.sqrt(self.loss._mean(jnp.abs(self.loss.y) ** 2))
+        return completed(point, self.gradient(point.x), 2 * size * jnp.sqrt(2 * point.value))
+
+    def dual_gap(self, point: Point, scale: Array) -> Array:
+        return (1 - scale) ** 2 * point.value
 
 
 class FlatLinearLoss(FlatLoss):
@@ -233,7 +255,6 @@ class FlatLinearLoss(FlatLoss):
         return self.loss._weigh(self.loss._slopes(predictions))
 
     def dual_gap(self, point: Point, scale: Array) -> Array:
-        """The loss's share of the duality gap, at its slopes times `scale`."""
         return self.loss._mean(self.loss._dual_gaps(self.predictions(point), scale))
 
     def curvature(self, point: Point, damping: Array | float = 0.0) -> Curvature:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerIntegerConversionError
 
-from jaxprox._base import Flag, PyTree, Struct, static, with_explicit_arrays
+from jaxprox._base import Flag, PyTree, Struct, full_precision, static, with_explicit_arrays
 
 
 class FunctionLoss(Struct):
@@ -45,7 +45,8 @@ class FunctionLoss(Struct):
 
     def __call__(self, x: PyTree) -> Array:
         try:
-            value = self.function(x, *self._whole_args())
+            with full_precision():
+                value = self.function(x, *self._whole_args())
         except (ConcretizationTypeError, TracerIntegerConversionError) as error:
             raise TypeError(
                 "loss needs the Python value of a number in x0 or args, but those are traced. Let "

@@ -73,6 +73,7 @@ class LinearLoss(Struct):
     fit_intercept: bool = static()
     _: KW_ONLY
     offset: Array | None = None
+    _feature_names: tuple[Any, ...] | None = static(default=None, repr=False)
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
@@ -99,6 +100,8 @@ class LinearLoss(Struct):
         fit_intercept: bool = False,
         offset: Any = None,
     ) -> None:
+        columns = getattr(X, "columns", None)
+        self._set(_feature_names=None if columns is None else tuple(columns))
         X, y = as_matrix(X), as_numbers(y, "y")
         n, p = X.shape
         if n == 0 or p == 0:
@@ -241,7 +244,7 @@ class LinearLoss(Struct):
         return False
 
     def _valid(self) -> Flag:
-        """Whether targets and weights are valid. Concrete bad values raise instead."""
+        """Whether the data is valid. Concrete bad values raise instead."""
         valid = require_rows(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
         if self.offset is not None:
             message = "offset holds NaN or inf. Drop the rows that have no exposure."
@@ -250,7 +253,7 @@ class LinearLoss(Struct):
             valid &= nonnegative(self.sample_weight, "sample_weight")
             some = (inspectable(self.sample_weight)[1] > 0).any()
             valid &= require(some, "sample_weight is zero everywhere. Some row has to count.")
-        return valid & self._valid_targets()
+        return valid & self._valid_targets() & design_of(self.X).valid()
 
     def _occurs(self, condition: Any) -> Any:
         """For each target, whether `condition` holds on some row that has weight."""

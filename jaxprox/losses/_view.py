@@ -29,6 +29,15 @@ class LossView(NamedTuple):
         """Whether the members of a batch can share the work on its data."""
         return not isinstance(self.loss, LogDet)
 
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The columns of a data frame that was given as `X`."""
+        return self.loss._feature_names if isinstance(self.loss, LinearLoss) else None
+
+    def unnamed(self) -> Any:
+        """The same loss without `feature_names`, so that other names compile nothing."""
+        return self.loss if self.feature_names is None else self.loss._replace(_feature_names=None)
+
     def valid(self) -> Flag:
         """Whether the data is valid. Concrete bad values raise instead."""
         return self.loss._valid()
