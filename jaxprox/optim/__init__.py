@@ -1,8 +1,8 @@
 """Proximal optimisers for training loops, as optax gradient transformations.
 
 Each minimises `loss + penalty` from gradients of the loss alone. Its update leads to the prox, so
-it needs `params` and comes last in a chain; zeros are then exact after `optax.apply_updates`. A
-penalty is whatever `minimize` takes, and a learning rate is a number or a schedule.
+it needs `params`, and zeros are exact after `optax.apply_updates`. A penalty is whatever `minimize`
+takes, and a learning rate is a number or a schedule.
 """
 
 from jaxprox._stored import keep_pickles as _keep_pickles

@@ -21,6 +21,7 @@ from jaxprox.optim._transformation import (
     transformation,
     widened,
 )
+from jaxprox.penalties import Penalty
 
 
 def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
@@ -62,7 +63,7 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
         sums = [jnp.zeros((), real_dtype(x)) for _ in Tally._fields] if varies else []
         return _copy(x), optax.tree.zeros_like(x), *sums
 
-    return transformation(learning_rate, penalty, rule, start)
+    return transformation(learning_rate, penalty, rule, start, from_memory=Penalty)
 
 
 def _recounted(learning_rate: Rate, step: Step) -> Tally:
@@ -151,7 +152,7 @@ def averaged_params(state: optax.OptState) -> PyTree:
     """The average that `averaged` or `robust_sa` keeps, from anywhere inside an optax state.
 
     >>> import jax.numpy as jnp, optax
-    >>> optimizer = optax.chain(optax.clip(1.0), averaged(optax.sgd(1.0)))
+    >>> optimizer = optax.apply_if_finite(averaged(optax.sgd(1.0)), 5)
     >>> averaged_params(optimizer.init(jnp.ones(1))).tolist()
     [1.0]
     """

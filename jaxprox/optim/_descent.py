@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxprox._base import PyTree, as_reals, common_dtype, inspectable, require
+from jaxprox._base import PyTree, as_reals, common_dtype, concatenate, inspectable, require
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
@@ -21,14 +21,23 @@ from jaxprox.optim._transformation import (
     transformation,
 )
 from jaxprox.penalties import Metric, Penalty, by_part, has_metric, parts_of, step_in_metric
-from jaxprox.prox import squared_modulus
+from jaxprox.prox import safe_sqrt, scaled, squared_modulus
 
 
-def prox_sgd(learning_rate: Rate, penalty: Any, momentum: ArrayLike | None = None) -> Optimizer:
+def prox_sgd(
+    learning_rate: Rate,
+    penalty: Any,
+    momentum: ArrayLike | None = None,
+    *,
+    max_grad_norm: ArrayLike | None = None,
+) -> Optimizer:
     """`m ← momentum · m + g`, then `x ← prox(x − rate · m, rate · Σ_i momentumⁱ)`.
 
     Momentum adds up past gradients, so the prox takes as many times the penalty. Without a penalty
     it is `optax.sgd`.
+
+    With `max_grad_norm`, a step scales both `g` and the penalty by `min(1, max_grad_norm / ‖g‖₂)`,
+    where the norm is over all parameters. So a fixed point is still an optimum.
 
     >>> import jax.numpy as jnp, optax
     >>> from jaxprox.penalties import L1
@@ -40,17 +49,21 @@ def prox_sgd(learning_rate: Rate, penalty: Any, momentum: ArrayLike | None = Non
     Reference: Wright, "Optimization Algorithms in Machine Learning", parts II and III.
     """
     penalty = checked_penalty(penalty)
+    _check_max_grad_norm(max_grad_norm)
     if momentum is None:
 
         def plain(step: Step, _: None) -> tuple[PyTree, None]:
-            return proximal_step(penalty, step.x, step.gradient, step.rate), None
+            length = step.rate * _clip_factor(step, max_grad_norm)
+            return proximal_step(penalty, step.x, step.gradient, length), None
 
         return transformation(learning_rate, penalty, plain)
     check_decay("momentum", momentum)
 
     def rule(step: Step, memory: tuple[PyTree, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
-        mean, weight = memory[0], _beside(memory[1], momentum) * memory[1] + 1
-        mean = jax.tree.map(lambda m, g: m + (g - m) / weight.astype(m.dtype), mean, step.gradient)
+        mean, weight = memory
+        factor = _beside(weight, _clip_factor(step, max_grad_norm))
+        weight = _beside(weight, momentum) * weight + factor
+        mean = jax.tree.map(lambda m, g: m + scaled(g - m, factor / weight), mean, step.gradient)
         length = step.rate.astype(weight.dtype) * weight
         return proximal_step(penalty, step.x, mean, length), (mean, weight)
 
@@ -66,22 +79,25 @@ def prox_adam(
     b1: ArrayLike = 0.9,
     b2: ArrayLike = 0.999,
     eps: ArrayLike = 1e-8,
+    *,
+    max_grad_norm: ArrayLike | None = None,
 ) -> Optimizer:
-    """`x ← argmin_v ⟨m, v⟩ + Σ_j (√s_j + eps) (v_j − x_j)² / (2 · rate) + penalty(v)`.
+    """`x ← argmin_v ⟨m, v⟩ + Σ_j d_j (v_j − x_j)² / (2 · rate) + penalty(v)`.
 
-    `m` and `s` are Adam's averages of the gradient and of its square. The prox is taken in that
-    metric, so a fixed point is an optimum. Without a penalty it is `optax.adam`.
+    `m` and `s` are Adam's averages of the gradient and of its square, and
+    `d_j = max(√s_j + eps, |∂penalty / ∂x_j|)`. The prox is taken in that metric, so a fixed point
+    is an optimum, and the penalty moves a weight by at most about `rate` in a step. Without a
+    penalty it is `optax.adam`. `max_grad_norm` is as in `prox_sgd`.
 
     It takes the separable penalties: `L1`, `ElasticNet`, `SquaredL2`, `Box`, `Bounded`, `MCP`,
-    `SCAD`, `GroupL2` and `SparseGroup`. The entries of a group share its largest `s`. A penalised
-    entry that has had no gradient yet has a very long step, and goes straight to zero.
+    `SCAD`, `GroupL2` and `SparseGroup`. The entries of a group share its largest `d`.
 
     >>> import jax.numpy as jnp, optax
     >>> from jaxprox.penalties import L1
-    >>> optimizer, x = prox_adam(1.0, L1(1.0)), jnp.array([3.0, 3.0])
-    >>> updates, _ = optimizer.update(jnp.array([2.0, 0.25]), optimizer.init(x), x)
+    >>> optimizer, x = prox_adam(1.0, L1(1.0)), jnp.array([3.0, 3.0, 0.5])
+    >>> updates, _ = optimizer.update(jnp.array([2.0, 0.0, 0.0]), optimizer.init(x), x)
     >>> optax.apply_updates(x, updates).round(3).tolist()
-    [1.5, 0.0]
+    [1.5, 2.0, 0.0]
 
     Reference: Kingma and Ba, "Adam: A Method for Stochastic Optimization".
     """
@@ -95,18 +111,52 @@ def prox_adam(
     check_decay("b1", b1)
     check_decay("b2", b2)
     require(inspectable(as_reals(eps, "eps"))[1] > 0, "eps must be above 0.")
+    _check_max_grad_norm(max_grad_norm)
 
-    def rule(step: Step, memory: tuple[PyTree, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        first = _decayed(memory[0], step.gradient, b1)
-        second = _decayed(memory[1], jax.tree.map(squared_modulus, step.gradient), b2)
-        step_of = Partial(_adam_step, step.rate, b2, eps, step.number)
-        metric = Metric(_unbiased(jnp.ones_like(step.rate), b1, step.number), step_of)
-        return _step_in_metric(metric, penalty, step.x, first, second), (first, second)
+    # Only a state made with `max_grad_norm` has a third entry: the mean of the clip factors, with
+    # the weights of the mean gradient. It scales the penalty.
+    def rule(step: Step, memory: tuple[PyTree, ...]) -> tuple[PyTree, tuple[PyTree, ...]]:
+        factor = _clip_factor(step, max_grad_norm)
+        gradient = jax.tree.map(lambda g: scaled(g, factor), step.gradient)
+        first = _decayed(memory[0], gradient, b1)
+        second = _decayed(memory[1], jax.tree.map(squared_modulus, gradient), b2)
+        factors = [_decayed(_beside(factor, mean), factor, b1) for mean in memory[2:]]
+        weight = _unbiased(factors[0], b1, step.number) if factors else factor
+        step_of = Partial(_adam_step, step.rate, weight, b2, eps, step.number)
+        metric = Metric(_unbiased(1 / weight, b1, step.number), step_of)
+        return _step_in_metric(metric, penalty, step.x, first, second), (first, second, *factors)
 
-    def start(x: PyTree) -> tuple[PyTree, PyTree]:
-        return optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
+    def start(x: PyTree) -> tuple[PyTree, ...]:
+        moments = optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
+        return moments if max_grad_norm is None else (*moments, jnp.zeros(()))
 
     return transformation(learning_rate, penalty, rule, start)
+
+
+def _check_max_grad_norm(value: ArrayLike | None) -> None:
+    if value is None:
+        return
+    message = "max_grad_norm must be one number above 0, or None for no clipping."
+    if (number := inspectable(as_reals(value, "max_grad_norm"))[1]).ndim:
+        raise ValueError(message)
+    require(number > 0, message)
+
+
+def _clip_factor(step: Step, max_grad_norm: ArrayLike | None) -> Array:
+    """`min(1, max_grad_norm / ‖gradient‖₂)`, in the type of the rate."""
+    if max_grad_norm is None:
+        return jnp.ones_like(step.rate)
+    return _shrinkage_to(_beside(step.rate, max_grad_norm), step.gradient)
+
+
+@jax.jit
+def _shrinkage_to(radius: Array, tree: PyTree) -> Array:
+    sizes = [jnp.abs(leaf).astype(radius.dtype) for leaf in jax.tree.leaves(tree)]
+    # The squares of an exploding gradient overflow, so they are taken in units of the largest.
+    unit = jax.lax.stop_gradient(concatenate([size.max(initial=1) for size in sizes]).max())
+    norm = safe_sqrt(concatenate([jnp.square(size / unit).sum() for size in sizes]).sum())
+    within = norm <= radius / unit
+    return jnp.where(within, 1, radius / unit / jnp.where(within, 1, norm))
 
 
 def _decayed(mean: PyTree, new: PyTree, decay: Any) -> PyTree:
@@ -122,8 +172,17 @@ def _beside(array: Array, number: ArrayLike) -> Array:
     return jnp.asarray(number, array.dtype)
 
 
-def _adam_step(rate: Array, b2: Array, eps: Array, number: Array, second: Array) -> Array:
-    return _beside(second, rate) / (jnp.sqrt(_unbiased(second, b2, number)) + _beside(second, eps))
+def _adam_step(
+    rate: Array, weight: Array, b2: Array, eps: Array, number: Array, second: Array, slope: Array
+) -> Array:
+    """The step of a penalty that counts `weight` times.
+
+    Adam's own step is `rate / eps` where there has been no gradient, and a prox that long would
+    erase the entry. The penalty's slope bounds it.
+    """
+    rate, weight, eps, slope = (_beside(second, a) for a in (rate, weight, eps, slope))
+    root = jnp.sqrt(_unbiased(second, b2, number))
+    return rate * weight / jnp.maximum(root + eps, weight * slope)
 
 
 @jax.jit

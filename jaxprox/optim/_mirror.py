@@ -50,7 +50,8 @@ def mirror_descent(
         logs = by_part(partial(_mirror_step, step.rate), penalty, step.x, step.gradient, logs)
         return by_part(_from_mirror, penalty, logs), logs
 
-    return transformation(learning_rate, penalty, rule, partial(by_part, _to_mirror, penalty))
+    start = partial(by_part, _to_mirror, penalty)
+    return transformation(learning_rate, penalty, rule, start, from_memory=Simplex)
 
 
 def _to_mirror(penalty: Penalty, x: PyTree) -> PyTree:

@@ -1,6 +1,7 @@
 """From a rule that gives the next parameters to an optax transformation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -20,7 +21,8 @@ from jaxprox._base import (
     real_dtype,
     require,
 )
-from jaxprox.penalties import Bounded, Box, Penalty, as_penalty, by_part, parts_of
+from jaxprox.optim._rounding import dithered, is_half_precision, updates_to
+from jaxprox.penalties import Penalty, as_penalty, by_part
 
 Rate: TypeAlias = optax.ScalarOrSchedule
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -46,10 +48,19 @@ def transformation(
     penalty: Penalty,
     rule: Callable[[Step, PyTree], tuple[PyTree, PyTree]],
     start: Callable[[PyTree], PyTree] = lambda x: None,
+    from_memory: type[Penalty] | tuple[()] = (),
 ) -> Optimizer:
-    """`x, memory = rule(step, memory)`, from `memory = start(x)`."""
+    """`x, memory = rule(step, memory)`, from `memory = start(x)`.
+
+    Parts with a penalty of the class `from_memory` do not depend on `step.x`, so their rounding
+    errors do not add up.
+    """
     rate_at = as_schedule(learning_rate, "learning_rate")
-    bounded = any(isinstance(part, Box | Bounded) for part in parts_of(penalty))
+
+    def change(number: Array, part: Penalty, new: PyTree, old: PyTree) -> PyTree:
+        if any(map(is_half_precision, jax.tree.leaves(old))) and not isinstance(part, from_memory):
+            new = dithered(new, old, part, number)
+        return updates_to(new, old, part)
 
     def init(params: PyTree) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32), start(widened(params)))
@@ -64,7 +75,7 @@ def transformation(
             return updates, state
         rate = jnp.asarray(rate_at(state.count), real_dtype(x))
         new, memory = rule(Step(x, like(updates, x), rate, count, extra), state.memory)
-        updates = jax.tree.map(_within if bounded else _difference, new, params)
+        updates = by_part(partial(change, count), penalty, new, params)
         return updates, ProximalState(count, like(memory, state.memory))
 
     return Optimizer(init, update)
@@ -127,18 +138,3 @@ def like(tree: PyTree, model: PyTree) -> PyTree:
 
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
-
-
-def _difference(new: Array, old: Array) -> Array:
-    # `old + (0 − old)` is exactly zero at any precision.
-    return (new - jnp.asarray(old, new.dtype)).astype(common_dtype(old, 1.0))
-
-
-def _within(new: Array, old: Array) -> Array:
-    """A difference whose rounding does not carry `old` past `new`, which may lie on a bound."""
-    change = _difference(new, old)
-    if jnp.iscomplexobj(change):
-        return change
-    reached = (jnp.asarray(old, change.dtype) + change).astype(new.dtype)
-    beyond = jnp.sign(change).astype(new.dtype) * (reached - new) > 0
-    return jnp.where(beyond, change * (1 - float(jnp.finfo(change.dtype).eps)), change)

@@ -21,10 +21,14 @@ _WITH_METRIC = L1, ElasticNet, Box, GroupL2, SparseGroup, MCP, SCAD, Zero
 
 
 class Metric(NamedTuple):
-    """The gradient is `gain · mean`. The step `step_of(moment)` falls as the moment grows."""
+    """The gradient is `gain · mean`, and the step is `step_of(moment, slope)`.
+
+    `slope` is the size of the penalty's derivative at `x`, or 0 at a kink or a constraint. The step
+    falls as either argument grows.
+    """
 
     gain: Array
-    step_of: Callable[[Array], Array]
+    step_of: Callable[[Array, Array], Array]
 
 
 def has_metric(penalty: Penalty) -> bool:
@@ -43,16 +47,32 @@ def step_in_metric(
     penalty = penalty if bounded is None else bounded.penalty
     if isinstance(penalty, GroupL2 | SparseGroup):
         return _group_step(metric, penalty, bounded, x, mean, moments)
-    moved = _entry_step(penalty, x, mean, metric.gain, jax.tree.map(metric.step_of, moments))
+    if isinstance(penalty, MCP | SCAD):
+        penalty = L1(1.0, penalty._map(lambda folded, a: folded.slope(jnp.abs(a)), x))
+    steps = jax.tree.map(metric.step_of, moments, _slopes(penalty, x))
+    moved = _entry_step(penalty, x, mean, metric.gain, steps)
     return moved if bounded is None else bounded.box.prox(moved)
+
+
+def _slopes(penalty: Any, x: PyTree) -> PyTree:
+    def slope(a: Array, l1: Array, l2: Array | None = None) -> Array:
+        total = _finite(l1) if l2 is None else _finite(l1) + _finite(l2) * jnp.abs(a)
+        return jnp.where(a == 0, 0, total)
+
+    if isinstance(penalty, Box | Zero):
+        return jax.tree.map(lambda a: jnp.zeros_like(a.real), x)
+    return penalty._map(slope, x)
+
+
+def _finite(strength: Array) -> Array:
+    """An infinite strength is a constraint, which is met at once whatever the step."""
+    return jnp.where(jnp.isinf(strength), 0, strength)
 
 
 def _entry_step(penalty: Penalty, x: PyTree, mean: PyTree, gain: Array, steps: PyTree) -> PyTree:
     moved = jax.tree.map(lambda a, m, step: a - scaled(m, scaled(step, gain)), x, mean, steps)
     if isinstance(penalty, Box | Zero):
         return penalty.prox(moved)
-    if isinstance(penalty, MCP | SCAD):
-        penalty = L1(1.0, penalty._map(lambda folded, a: folded.slope(jnp.abs(a)), x))
     return _shrink_entries(penalty, moved, steps)
 
 
@@ -76,7 +96,10 @@ def _group_step(
 ) -> PyTree:
     entries, groups = penalty._parts(x) if isinstance(penalty, SparseGroup) else (Zero(), penalty)
     moments, restore_steps, partition, strengths = groups._lined_up(moments)
-    shortest = metric.step_of(partition.max(moments))
+    slopes = _finite(strengths) * _steepest(partition, as_one_array(x)[0])
+    if isinstance(penalty, SparseGroup):
+        slopes += partition.max(as_one_array(_slopes(entries, x))[0])
+    shortest = metric.step_of(partition.max(moments), slopes)
     shared = jnp.broadcast_to(partition.spread(shortest, moments), moments.shape)
     moved = _entry_step(entries, x, mean, metric.gain, restore_steps(shared))
     thresholds = weighted(shortest, jnp.zeros_like(shortest) + strengths)  # sharded like the rows
@@ -98,12 +121,18 @@ def _group_step(
     return restore(scaled(array, partition.spread(factors, array)))
 
 
+def _steepest(partition: Partition, x: Array) -> Array:
+    """The largest partial derivative of each group's norm, `max |x_j| / ‖x‖`."""
+    squares = squared_modulus(x)
+    total = partition.sum(squares)
+    return safe_sqrt(partition.max(squares) / jnp.where(total > 0, total, 1))
+
+
 def _squares_after_step(rows: Partition, x: Array, gradient: Array, step: Array) -> Array:
     """`‖x − step · gradient‖²` of each row, without storing that difference.
 
     Digits cancel only if the step happens to carry a row to zero, which no fixed point does.
     """
-    xx, xg, gg = (
-        rows.sum((a.conj() * b).real) for a, b in ((x, x), (x, gradient), (gradient, gradient))
-    )
+    xx, gg = (rows.sum(squared_modulus(a)) for a in (x, gradient))
+    xg = rows.sum((x.conj() * gradient).real)
     return jnp.maximum(xx - step * (2 * xg - step * gg), 0)

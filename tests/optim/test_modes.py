@@ -14,6 +14,8 @@ CASES = MAKERS | {
     ),
     "averaged": lambda rate, penalty: optim.averaged(optim.prox_sgd(rate, penalty), rate),
     "array_momentum": lambda rate, penalty: optim.prox_sgd(rate, penalty, np.float32(0.9)),
+    "clipped": lambda rate, penalty: optim.prox_sgd(rate, penalty, max_grad_norm=np.float32(1)),
+    "clipped_momentum": lambda rate, penalty: optim.prox_sgd(rate, penalty, 0.9, max_grad_norm=1),
     "array_decays": lambda rate, penalty: optim.prox_adam(rate, penalty, *np.full(3, 0.5)),
 }
 

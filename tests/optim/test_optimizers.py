@@ -42,13 +42,14 @@ def optimum(penalty):
 
 
 def assert_same(actual, expected, atol=1e-6):
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol), actual, expected)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol, equal_nan=False), actual, expected)
 
 
 MAKERS = {
     "sgd": lambda rate, penalty: optim.prox_sgd(rate, penalty),
     "momentum": lambda rate, penalty: optim.prox_sgd(rate, penalty, 0.8),
     "adam": lambda rate, penalty: optim.prox_adam(rate, penalty),
+    "clipped_adam": lambda rate, penalty: optim.prox_adam(rate, penalty, max_grad_norm=5.0),
     "dual_averaging": lambda rate, penalty: optim.dual_averaging(rate, penalty),
     "robust_sa": lambda rate, penalty: optim.robust_sa(rate, penalty),
     "mirror": lambda rate, penalty: optim.mirror_descent(rate, penalty),
@@ -136,11 +137,18 @@ def test_an_entry_returns_from_below_rounding():
     assert_allclose(x, 0.5)
 
 
+def clipped(optimizer):
+    return optax.chain(optax.clip_by_global_norm(4.0), optimizer)
+
+
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
         (optim.prox_sgd(0.02, None, 0.9), optax.sgd(0.02, 0.9)),
         (optim.prox_adam(0.1, None), optax.adam(0.1)),
+        (optim.prox_sgd(0.02, None, max_grad_norm=4.0), clipped(optax.sgd(0.02))),
+        (optim.prox_sgd(0.02, None, 0.9, max_grad_norm=4.0), clipped(optax.sgd(0.02, 0.9))),
+        (optim.prox_adam(0.1, None, max_grad_norm=4.0), clipped(optax.adam(0.1))),
     ],
 )
 def test_without_a_penalty_they_are_those_of_optax(ours, theirs):
@@ -150,14 +158,16 @@ def test_without_a_penalty_they_are_those_of_optax(ours, theirs):
 @each_optimizer
 def test_chains_masks_schedules_and_injection(make):
     plain = train(make(0.02, LASSO), 20)[0]
+    assert np.abs(plain["w"] - START["w"]).max() > 0.05
     injected = optax.inject_hyperparams(make, static_args="penalty")(lambda count: 0.02, LASSO)
-    assert_same(train(optax.chain(optax.clip(1e6), injected), 20)[0], plain, 1e-9)
+    assert_same(train(optax.chain(optax.zero_nans(), injected), 20)[0], plain, 1e-9)
 
     def only_weights(penalty):
         parts = {"on": make(0.02, penalty), "off": optax.set_to_zero()}
         return train(optax.partition(parts, {"b": "off", "w": "on"}), 20)[0]
 
-    fixed = train(make(0.02, {"b": penalties.Box(0, 0), "w": L1(0.2)}), 20)[0]
+    held = optax.masked(optax.set_to_zero(), {"b": True, "w": False})
+    fixed = train(optax.chain(held, make(0.02, LASSO | {"b": penalties.Box(0, 0)})), 20)[0]
     for penalty in (L1(0.2), {"b": penalties.GroupL2(1.0, None), "w": L1(0.2)}):
         assert_same(only_weights(penalty), fixed, 1e-9)
 
@@ -165,7 +175,7 @@ def test_chains_masks_schedules_and_injection(make):
 @each_optimizer
 def test_zeros_are_exact_and_types_are_kept(make):
     params = {kind: jnp.asarray(rng.normal(size=50), kind) for kind in ("bfloat16", "float32")}
-    optimizer = make(0.1, L1(1e3))
+    optimizer = make(10.0, L1(1e3))
 
     def step(params, state):
         extra = {"index": 0, "anchor_grads": params, "full_grads": params}
@@ -204,6 +214,8 @@ def test_mistakes_are_explained():
         "index=": lambda: table.update(x, table.init(x), x),
         "index must be below 3": lambda: table.update(x, table.init(x), x, index=3),
         "learning_rate must be": lambda: optim.prox_sgd(-0.1, None),
+        "max_grad_norm must be one number": lambda: optim.prox_sgd(0.1, None, max_grad_norm=[1, 2]),
+        "above 0, or None": lambda: optim.prox_adam(0.1, None, max_grad_norm=0.0),
         "momentum must be": lambda: optim.prox_sgd(0.1, None, 1.0),
         "needs the penalty Simplex": lambda: optim.mirror_descent(0.1, L1(1.0), "entropic"),
         "start above 0": lambda: optim.mirror_descent(1, penalties.Simplex(), "entropic").init(-x),

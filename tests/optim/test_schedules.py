@@ -47,7 +47,7 @@ def test_a_rate_that_falls_to_zero_ends_at_the_optimum_and_stays(make):
 def test_an_injected_schedule_is_the_same():
     injected = optax.inject_hyperparams(optim.dual_averaging, static_args="penalty")
     ours = (make(SCHEDULES[2], L1(0.1)) for make in (injected, optim.dual_averaging))
-    assert_allclose(*(iterates(optimizer, 1500) for optimizer in ours), atol=1e-6)
+    assert_allclose(*(iterates(optimizer, 1500) for optimizer in ours), atol=1e-6, equal_nan=False)
 
 
 @each_optimizer
@@ -73,7 +73,8 @@ def test_dual_averaging_follows_its_formula():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_constant_schedule_is_exactly_that_number(dtype):
     rates, x = (0.3, optax.constant_schedule(0.3)), jnp.zeros((), dtype)
-    assert_array_equal(*(iterates(MAKERS["dual_averaging"](a, L1(0.1)), 500, x) for a in rates))
+    number, schedule = (iterates(MAKERS["dual_averaging"](a, L1(0.1)), 500, x) for a in rates)
+    assert (number == schedule).all() and number[-1] > 1
 
 
 def test_a_constant_rate_keeps_counting_in_float32():
@@ -87,4 +88,5 @@ def test_a_constant_rate_keeps_counting_in_float32():
 def test_a_state_without_sums_of_rates_continues_under_a_schedule():
     optimizer, x = optim.dual_averaging(SCHEDULES[0], L1(0.1)), jnp.zeros(())
     saved = ProximalState(jnp.int32(0), (x, x))
-    assert_allclose(iterates(optimizer, 1100, x, saved), iterates(optimizer, 1100), atol=1e-6)
+    continued, whole = iterates(optimizer, 1100, x, saved), iterates(optimizer, 1100)
+    assert_allclose(continued, whole, atol=1e-6, equal_nan=False)
