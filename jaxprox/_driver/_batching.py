@@ -13,8 +13,10 @@ from jaxprox._base import PyTree, deferred, lockstep, over_members, read
 
 Function = Callable[..., Any]
 
-# A member's state is a few dozen vectors as long as the rows or the coefficients.
-_ENTRIES_PER_BLOCK, _MIN_BLOCK, _MAX_BLOCK = 2**22, 8, 256
+# A member's work space is up to a few dozen arrays the size of its largest. On each device, a block
+# aims at `_ENTRIES_PER_BLOCK` of such an array, and takes up to `_MAX_ENTRIES` to have `_MIN_BLOCK`
+# members.
+_ENTRIES_PER_BLOCK, _MAX_ENTRIES, _MIN_BLOCK, _MAX_BLOCK = 2**22, 2**25, 8, 256
 
 
 class Lockstep(NamedTuple):
@@ -22,10 +24,12 @@ class Lockstep(NamedTuple):
 
     Attributes:
         fewest_on_cpu: The number of members from which that is faster on a CPU too.
+        entries: The size of the largest array that a member makes for itself.
         inner: How many members of an inner `vmap` each one stands for.
     """
 
     fewest_on_cpu: float = math.inf
+    entries: int = 0
     inner: int = 1
 
 
@@ -44,6 +48,8 @@ def batchable(solve: Function, together: Lockstep | None = None) -> Function:
         wide, always = in_turn, lockstep.value or _is_on_a_mesh(args)
         if not batch.shares_its_data(args):
             wide = over_members(solve, batched)
+            if together is not None and batch.outgrows_its_data(together, args):
+                wide = batch.in_blocks(solve, together, args)
         elif together is not None and size > 0:
             wide = batch.in_blocks(solve, together, args)
             always |= size * together.inner >= together.fewest_on_cpu
@@ -73,10 +79,19 @@ class _Batch(NamedTuple):
         """Whether the members have more in common than each has of its own."""
         return sum(math.prod(shape) * (-1 if own else 1) for own, shape in self.shapes(args)) > 0
 
+    def outgrows_its_data(self, together: Lockstep, args: tuple[PyTree, ...]) -> bool:
+        """Whether all members at once would need much room, and more than their own data has."""
+        data = sum(math.prod(shape) for own, shape in self.shapes(args) if own)
+        return together.entries > data and self.size * together.entries > _MAX_ENTRIES
+
+    def widest_block(self, together: Lockstep, args: tuple[PyTree, ...]) -> int:
+        vectors = sum(math.prod(s) if own else sum(s) for own, s in self.shapes(args))
+        entries = math.ceil(max(vectors, together.entries, 1) / _num_devices(args))
+        most = max(_ENTRIES_PER_BLOCK // entries, min(_MAX_ENTRIES // entries, _MIN_BLOCK))
+        return max(min(most, _MAX_BLOCK) // together.inner, 1)
+
     def in_blocks(self, solve: Function, together: Lockstep, args: tuple[PyTree, ...]) -> Function:
-        entries = sum(math.prod(s) if own else sum(s) for own, s in self.shapes(args))
-        most = min(max(_ENTRIES_PER_BLOCK // entries, _MIN_BLOCK), _MAX_BLOCK // together.inner)
-        blocks = math.ceil(self.size / max(most, 1))
+        blocks = math.ceil(self.size / self.widest_block(together, args))
         width = math.ceil(self.size / blocks)
 
         def at_once(*args: PyTree) -> Any:
@@ -105,5 +120,10 @@ class _Batch(NamedTuple):
 
 def _is_on_a_mesh(args: tuple[PyTree, ...]) -> bool:
     """There the compiler spreads wide operations over the devices, which it cannot do to a loop."""
+    return _num_devices(args) > 1
+
+
+def _num_devices(args: tuple[PyTree, ...]) -> int:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
-    return any(mesh.shape[a] > 1 for mesh in meshes for a in mesh.auto_axes + mesh.explicit_axes)
+    counts = (math.prod(m.shape[a] for a in m.auto_axes + m.explicit_axes) for m in meshes)
+    return max(counts, default=1)

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
 from jaxprox._driver import _batching
-from jaxprox.losses import Logistic
+from jaxprox._driver._work_space import largest_array
+from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1
 from tests.reference import each_solver, sample
 
@@ -30,7 +32,9 @@ def fit_with(solver):
 
 
 def solo_values():
-    return np.array([fit_with(None)(X, *own).value for own in zip(TARGETS, STRENGTHS, strict=True)])
+    fits = [fit_with(None)(X, *own) for own in zip(TARGETS, STRENGTHS, strict=True)]
+    assert all(fit.converged for fit in fits)
+    return np.array([fit.value for fit in fits])
 
 
 @each_solver
@@ -47,13 +51,90 @@ def test_each_member_gets_its_solo_result(solver, sparse, request):
     assert batch.num_steps[0] < batch.num_steps[-1] and not batch.x[0].any()
 
 
-def test_members_are_taken_in_blocks(monkeypatch, request):
+@pytest.mark.parametrize(("width", "members"), [(1, 3), (5, MEMBERS)])
+def test_members_are_taken_in_blocks(width, members, monkeypatch, request):
     expected = solo_values()
     request.getfixturevalue("as_on_an_accelerator")
-    monkeypatch.setattr(_batching, "_MAX_BLOCK", 5)
+    monkeypatch.setattr(_batching, "_MAX_BLOCK", width)
     fit = jax.jit(jax.vmap(fit_with(jp.solvers.FISTA()), (None, 0, 0)))
-    assert_allclose(fit(X, TARGETS, STRENGTHS).value, expected, rtol=1e-6)
-    assert f"<5x{COLUMNS}xf64>" in fit.lower(X, TARGETS, STRENGTHS).as_text()
+    inputs = X, TARGETS[:members], STRENGTHS[:members]
+    assert_allclose(fit(*inputs).value, expected[:members], rtol=1e-6)
+    assert f"<{width}x{COLUMNS}xf64>" in fit.lower(*inputs).as_text()
+
+
+def floats(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
+def labels(*shape):
+    return jax.ShapeDtypeStruct(shape, np.int32)
+
+
+def classes(X, y, strength):
+    return jp.minimize(Multinomial(X, y, num_classes=500), L1(strength), solver=FISTA).x[0, 0]
+
+
+def classes_path(X, y, strength):
+    loss, strengths = Multinomial(X, y, num_classes=500), jnp.stack([strength, strength / 2])
+    return jp.path(loss, L1(1.0), strengths, solver=FISTA).x[0, 0, 0]
+
+
+def targets(X, Y, strength):
+    return jp.minimize(Squared(X, Y), L1(strength), solver=FISTA).x[0, 0]
+
+
+def network(X, y, strength):
+    def loss(w, X, y):
+        return jnp.mean((jax.nn.softplus(X[:, :1] * w).sum(1) - y) ** 2)
+
+    return jp.minimize(loss, L1(strength), jnp.ones(500, X.dtype), args=(X, y), solver=FISTA).x[0]
+
+
+def over_strengths(fit):
+    return jax.vmap(fit, (None, None, 0))
+
+
+FISTA, TALL, MANY = jp.solvers.FISTA(), floats(20000, 1000), floats(100)
+LARGE_MEMBERS = {
+    "classes": (over_strengths(classes), TALL, labels(20000), MANY),
+    "nested": (over_strengths(over_strengths(classes)), TALL, labels(20000), floats(50, 2)),
+    "gradients": (over_strengths(jax.grad(classes, 2)), TALL, labels(20000), MANY),
+    "paths": (over_strengths(classes_path), TALL, labels(20000), MANY),
+    "targets": (over_strengths(targets), TALL, floats(20000, 500), MANY),
+    "callable": (over_strengths(network), TALL, floats(20000), MANY),
+    "own_data": (jax.vmap(network), floats(100, 20000, 5), floats(100, 20000), MANY),
+}
+
+
+def largest_tensor(fit, *inputs):
+    """Among those with an axis of 20000, which leaves out the results of all members."""
+    text = jax.jit(fit).trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
+    shapes = [list(map(int, s.split("x"))) for s in set(re.findall(r"<([\dx]+)x[fi]\d+>", text))]
+    return max(np.prod(shape) for shape in shapes if 20000 in shape)
+
+
+@pytest.mark.parametrize("name", LARGE_MEMBERS)
+@pytest.mark.sampled(2)
+def test_a_block_is_bounded_by_the_work_space_of_its_members(name, without_engine):
+    """Each of the 100 members has arrays of 20000 × 500 entries."""
+    assert 10**7 <= largest_tensor(*LARGE_MEMBERS[name]) <= 3 * 10**7
+
+
+def test_the_work_space_counts_the_terms_of_a_sparse_product():
+    loss = Multinomial(scipy.sparse.csr_array(np.ones((50, 40))), np.arange(50) % 7)
+    assert 50 * 40 * 7 <= largest_array(loss, np.zeros((40, 7))) < 2 * 50 * 40 * 7
+
+
+def test_the_data_of_a_callable_does_not_narrow_its_blocks(without_engine):
+    def fit(X, y, strength):
+        def loss(w, X, y):
+            return jnp.mean(((X - X.mean(0)) @ w - y) ** 2)
+
+        x0 = jnp.zeros(1000, X.dtype)
+        return jp.minimize(loss, L1(strength), x0, args=(X, y), solver=FISTA).x
+
+    traced = jax.jit(over_strengths(fit)).trace(TALL, floats(20000), floats(64))
+    assert "<64x20000xf32>" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def loops_over_members(text):
