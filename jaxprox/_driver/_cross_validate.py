@@ -1,7 +1,7 @@
 """`cross_validate`."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,14 @@ from jaxprox._base import (
     scan,
     span,
     summary,
+    while_loop,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._explain import explain
 from jaxprox._driver._folds import Folds
-from jaxprox._driver._path import Grid, Path, check_grid, follow
+from jaxprox._driver._path import Grid, Path, check_grid, follow, lambda_max
 from jaxprox._driver._progress import Progress
+from jaxprox._driver._recompute import with_derivatives_of
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
 from jaxprox.losses import LinearLoss, LossView
@@ -33,6 +35,9 @@ from jaxprox.prox import safe_sqrt
 from jaxprox.solvers import Problem, Solver
 
 _SCORED_AT_ONCE = 16
+_FURTHER, _MAX_ROUNDS = 1e-2, 7  # each round ends the default grid this much lower
+_STEEP = 0.01  # the share of the held-out deviance that is worth a factor of e in the strength
+_FASTER = 1.5
 
 
 class CrossValidation(Struct):
@@ -40,8 +45,9 @@ class CrossValidation(Struct):
 
     Attributes:
         scores: The held-out loss, with one row per fold and one column per strength.
-        mean_scores: Its mean over the folds.
-        standard_errors: Those of `mean_scores`; zero for a single fold.
+        mean_scores: Its mean over the folds, each weighted by its held-out rows' total weight.
+        standard_errors: Those of `mean_scores`, less the term of the loss that no fit changes:
+            those of the half deviance. They are zero for a single fold.
         best_strength: The strength of the lowest mean score.
         one_se_strength: The largest strength within one standard error of that score.
         solution: The fit to all rows at `best_strength`.
@@ -100,9 +106,11 @@ def cross_validate(
     Args:
         loss: One of `jaxprox.losses`.
         folds: A number of shuffled folds, stratified if the loss has classes. Or a fold label per
-            row, negative for rows that are never held out; or `(train, test)` pairs of row
-            numbers or masks; or a scikit-learn splitter.
+            row, such as a string or an integer, where a negative one is never held out; or
+            `(train, test)` pairs of row numbers or masks; or a scikit-learn splitter.
         key: The random key of the shuffle; a fixed one by default.
+        min_ratio: By default that of `path` at first. While the last strength is clearly the best,
+            the search is repeated on a grid of the same size that ends 100 times lower.
 
     The other arguments are those of `path`.
 
@@ -117,13 +125,16 @@ def cross_validate(
         raise TypeError("cross_validate weighs rows, so loss must be one of jaxprox.losses.")
     task = Task.of(Problem(loss, penalty), None, solver, tol, max_steps)
     grid = Grid.of(task.problem, strengths, num_strengths, min_ratio)
+    reaches_on = grid.relative and min_ratio is None and grid.ratios.size > 1
     folds = Folds.of(folds, loss, key)
     if not is_traced(folds, loss.y, loss.sample_weight):
         _check_folds(loss, folds)
     solves = (len(folds.training) + 1) * grid.ratios.size
     task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
-    validate = _in_one_call if _native.is_direct(task, grid, folds) else _cross_validate
-    result, statuses, num_steps = validate(task, grid, folds)
+    validate = _on_the_host if _native.is_direct(task, grid, folds) else _in_one_program
+    result, statuses, num_steps = validate(
+        task, grid, folds, np.int32(_MAX_ROUNDS if reaches_on else 1)
+    )
     check_grid(result.strengths)
     explain(
         "cross_validate",
@@ -146,19 +157,72 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
                 raise ValueError(f"In the training rows of fold {number}: {error}") from None
 
 
-def _in_one_call(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Any, Any]:
-    fits, found = _native.call_directly(task, **grid.for_engine(), **vars(folds))
-    fits, found = jax.tree.map(np.asarray, (fits, found))
-    statuses = np.vstack([found.status, found.fold_status])
-    whole = Path(**vars(fits), strengths=found.strengths)
+class _Scored(NamedTuple):
+    """The fits to all rows, and a row for each fold. `statuses` and `num_steps` cover both."""
+
+    whole: Path
+    scores: Any
+    deviances: Any
+    statuses: Any
+    num_steps: Any
+
+
+def _on_the_host(
+    task: Task, grid: Grid, folds: Folds, rounds: Any
+) -> tuple[CrossValidation, Any, Any]:
+    """One call of the engine for each round, and nothing else to compile."""
+    shares = folds.shares(task.problem.loss)
     with np.errstate(all="ignore"):  # a score may be infinite
-        result = jax.device_put(_summary(whole, found.scores, found.deviances, ~statuses.any()))
-    return result, statuses, np.vstack([found.num_steps, found.fold_steps])
+        for done in range(rounds):
+            here = grid.stretched(_FURTHER**done)
+            fits, found = _native.call_directly(task, **here.for_engine(), **vars(folds))
+            fits, found = jax.tree.map(np.asarray, (fits, found))
+            scored = _Scored(
+                Path(**vars(fits), strengths=found.strengths),
+                found.scores,
+                found.deviances,
+                np.vstack([found.status, found.fold_status]),
+                np.vstack([found.num_steps, found.fold_steps]),
+            )
+            if not _ends_too_early(scored, shares):
+                break
+        return jax.device_put(_summary(scored, shares)), scored.statuses, scored.num_steps
 
 
 @jit_on_any_mesh
-def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Array, Array]:
+def _in_one_program(
+    task: Task, grid: Grid, folds: Folds, rounds: Array
+) -> tuple[CrossValidation, Array, Array]:
     task = task.settled(grid, folds)
+    if grid.relative:
+        factor, scored = _search(*lax.stop_gradient((task, grid, folds)), rounds)
+        top = lambda_max(task, scored.whole, scored.whole.strengths[0])
+        found = Grid(top * grid.stretched(factor).ratios.astype(top.dtype), jnp.ones(()), False)
+        scored = with_derivatives_of(_score, scored, task._replace(progress=None), found, folds)
+    else:
+        scored = _score(task, grid, folds)
+    return _summary(scored, folds.shares(task.problem.loss)), scored.statuses, scored.num_steps
+
+
+def _search(task: Task, grid: Grid, folds: Folds, rounds: Array) -> tuple[Array, _Scored]:
+    """The scores of the last round, and the factor by which its grid was stretched."""
+    shares = folds.shares(task.problem.loss)
+
+    def factor(done: Array) -> Array:
+        return _FURTHER ** done.astype(grid.ratios.dtype)
+
+    def goes_on(at: tuple[Array, _Scored]) -> Array:
+        return (at[0] == 0) | (at[0] < rounds) & _ends_too_early(at[1], shares)
+
+    def advance(at: tuple[Array, _Scored]) -> tuple[Array, _Scored]:
+        return at[0] + 1, _score(task, grid.stretched(factor(at[0])), folds)
+
+    done, scored = while_loop(goes_on, advance, (jnp.int32(0), _blank(_score, task, grid, folds)))
+    return factor(done - 1), scored
+
+
+@jax.jit
+def _score(task: Task, grid: Grid, folds: Folds) -> _Scored:
     loss: Any = task.problem.loss
     weights = jnp.ones((), task.tol.dtype) if loss.sample_weight is None else loss.sample_weight
 
@@ -182,17 +246,46 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     # All rows make the first turn of the same loop, so that the path is compiled once.
     counts = [jnp.pad(part, ((1, 0), (0, 0)), constant_values=1) for part in vars(folds).values()]
     turns = jnp.arange(len(counts[0]), dtype=jnp.int32)
-    shapes = jax.eval_shape(fit, grid, turns[0], counts[0][0])[0]
-    empty = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    empty = _blank(fit, grid, turns[0], counts[0][0])[0]
     whole, ((scores, deviances), statuses, num_steps) = scan(advance, empty, (turns, *counts))
-    return _summary(whole, scores[1:], deviances[1:], jnp.all(statuses == 0)), statuses, num_steps
+    return _Scored(whole, scores[1:], deviances[1:], statuses, num_steps)
 
 
-def _summary(whole: Path, scores: Array, deviances: Array, converged: Any) -> CrossValidation:
-    # The deviances rank the strengths as the scores do, without a constant to round them off.
-    strengths, means = whole.strengths, deviances.mean(axis=0)
-    xp = inspectable(scores)[0]
-    errors: Any = (np.sqrt if xp is np else safe_sqrt)(scores.var(axis=0) / max(len(scores) - 1, 1))
+def _blank(function: Any, *args: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
+
+
+def _mean_and_error(values: Any, shares: Any) -> tuple[Any, Any]:
+    """The weighted mean over the folds, and its standard error, as in glmnet."""
+    xp = inspectable(values)[0]
+    shares = xp.asarray(shares, values.dtype)[:, None]
+    mean = (shares * values).sum(axis=0)
+    variance = (shares * (values - mean[None]) ** 2).sum(axis=0) / max(len(values) - 1, 1)
+    return mean, (np.sqrt if xp is np else safe_sqrt)(variance)
+
+
+def _ends_too_early(scored: _Scored, shares: Any) -> Any:
+    """Whether the last strength of a geometric grid is clearly the best.
+
+    Over the grid's last tenth the score has to fall by more than the noise of the folds, and either
+    steeply or ever faster, as it does while a ridge still holds the coefficients near zero.
+    """
+    (xp, deviances), strengths = inspectable(scored.deviances), scored.whole.strengths
+    width = max(len(strengths) // 10, 1)
+    early, late = (max(len(strengths) - 1 - k * width, 0) for k in (2, 1))
+    means = _mean_and_error(deviances, shares)[0]
+    fall, noise = _mean_and_error(deviances[:, late, None] - deviances[:, -1:], shares)
+    slope = fall[0] / xp.log(strengths[late] / strengths[-1])
+    real = (fall[0] > noise[0]) & (slope > np.finfo(means.dtype).eps ** 0.6 * means[0])
+    faster = (early < late) & (fall[0] > _FASTER * xp.abs(means[early] - means[late]))
+    best = (means[-1] <= means).all() & (scored.statuses == 0).all()
+    return best & real & ((slope > _STEEP * means[-1]) | faster)
+
+
+def _summary(scored: _Scored, shares: Any) -> CrossValidation:
+    # A term that no fit changes differs between the folds, and would swell the standard errors.
+    (means, errors), whole = _mean_and_error(scored.deviances, shares), scored.whole
+    xp, strengths = inspectable(means)[0], whole.strengths
 
     def strongest(mask: Array) -> tuple[Array, Solution]:
         k = xp.argmax(xp.where(mask, strengths, -np.inf))
@@ -204,13 +297,13 @@ def _summary(whole: Path, scores: Array, deviances: Array, converged: Any) -> Cr
     one_se_strength, one_se_solution = strongest(means <= (means + errors)[xp.argmax(lowest)])
     return CrossValidation(
         strengths=strengths,
-        scores=scores,
-        mean_scores=scores.mean(axis=0),
+        scores=scored.scores,
+        mean_scores=_mean_and_error(scored.scores, shares)[0],
         standard_errors=errors,
         best_strength=best_strength,
         one_se_strength=one_se_strength,
         solution=solution,
         one_se_solution=one_se_solution,
         path=whole,
-        converged=converged,
+        converged=(scored.statuses == 0).all(),
     )

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._base import Struct, default_bits, inspectable, is_traced, jit_on_any_mesh
+from jaxprox._base import (
+    Struct,
+    default_bits,
+    inspectable,
+    is_traced,
+    jit_on_any_mesh,
+    require_rows,
+)
 from jaxprox._engine import can_reach, is_direct
 from jaxprox.losses import LinearLoss, LossView
 
@@ -47,12 +54,21 @@ class Folds(Struct):
         folds = folds if getattr(folds, "ndim", 0) == 1 else list(folds)
         if is_traced(folds):
             raise TypeError("folds sets the number of solves, so it cannot be traced.")
-        if len(folds) and not np.iterable(next(iter(folds))):
-            folds = _pairs(np.asarray(folds), n)
+        if len(folds) and _is_label(next(iter(folds))):
+            folds = _pairs(folds, n)
         counts = np.array([[_counts(rows, n) for rows in pair] for pair in folds], np.float32)
         if counts.shape[1:] != (2, n):
             raise ValueError("folds must hold at least one (train, test) pair, and only pairs.")
         return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
+
+    def shares(self, loss: Any) -> Any:
+        """Each fold's share of all the weight that is held out."""
+        xp = jnp if is_traced(self, loss.sample_weight) else inspectable(self.held_out)[0]
+        weights = xp.asarray(self.held_out, jnp.finfo(loss.X.dtype).dtype)
+        if loss.sample_weight is not None:
+            weights = weights * xp.asarray(loss.sample_weight, weights.dtype)[None]
+        totals = weights.sum(axis=1)
+        return totals / totals.sum()
 
 
 # `y` may be all that ties the call to the devices of other hosts.
@@ -71,10 +87,26 @@ def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
     return (xp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
 
 
-def _pairs(labels: np.ndarray, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    if labels.shape != (n,) or labels.dtype.kind not in "iu":
-        raise ValueError(f"folds must give each of the {n} rows an integer label.")
-    return [(labels != fold, labels == fold) for fold in np.unique(labels[labels >= 0])]
+def _is_label(entry: Any) -> bool:
+    return isinstance(entry, str | bytes) or not np.iterable(entry)
+
+
+def _pairs(given: Any, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    labels = np.asarray(given)
+    if labels.dtype.kind not in "iu" and labels.shape == (n,):
+        entries = np.asarray(given, object)  # beside strings, NumPy would make NaN one too
+        require_rows([_is_known(label) for label in entries], "folds lacks a label. Give one.")
+        labels = np.asarray(entries.tolist())
+    fractional = labels.dtype.kind == "f" and (labels % 1 != 0).any()
+    if labels.shape != (n,) or labels.dtype == bool or fractional:
+        raise ValueError(f"folds must give each of the {n} rows an integer or a string as a label.")
+    names = np.unique(labels[labels >= 0] if labels.dtype.kind in "if" else labels)
+    return [(labels != name, labels == name) for name in names]
+
+
+def _is_known(label: Any) -> bool:
+    """False for None, NaN, and the missing values of pandas."""
+    return label is not None and isinstance(same := label == label, bool | np.bool_) and bool(same)
 
 
 def _counts(rows: Any, n: int) -> np.ndarray:

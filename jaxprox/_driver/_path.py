@@ -32,6 +32,7 @@ from jaxprox._driver._explain import explain
 from jaxprox._driver._implicit import differentiable
 from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
+from jaxprox._driver._recompute import with_derivatives_of
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
 from jaxprox._engine import on_a_cpu
@@ -85,6 +86,11 @@ class Grid(Struct):
         require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")
         return Grid(ratio ** np.linspace(0, 1, number), as_reals(np.nan, "top"), True)
 
+    def stretched(self, factor: Any) -> "Grid":
+        """A geometric grid of as many strengths, whose last is `factor` times this one's."""
+        powers = np.linspace(0, 1, self.ratios.size, dtype=self.ratios.dtype)
+        return self._replace(ratios=self.ratios * factor**powers)
+
     def for_engine(self) -> dict[str, Any]:
         return {"strengths": self.ratios, "top": self.top, "relative": self.relative}
 
@@ -110,7 +116,8 @@ def path(
 
     Args:
         strengths: In any order, which the results keep. By default a geometric grid, down from
-            the smallest strength that zeroes all penalised terms. Derivatives hold that grid fixed.
+            the smallest strength that zeroes all penalised terms. It moves with the data, and
+            derivatives take that into account.
         num_strengths: The size of the default grid.
         min_ratio: Its last strength over its first: 1e-3 with more rows than columns, else 1e-2.
 
@@ -161,14 +168,29 @@ def follow(task: Task, grid: Grid) -> Path:
     if _native.is_traceable(task):
         descend = on_a_cpu(_descend_natively, descend)
     solutions, top = descend(*lax.stop_gradient((task, grid)))
+    solutions = task.debuggable(solutions)
+    if grid.relative:
+        top = lambda_max(task, solutions, top)
     strengths = top * grid.ratios.astype(top.dtype)
 
     def attach(strength: Array, solution: Solution) -> Solution:
         return differentiable(at_strength(task, strength), solution)
 
-    return Path(
-        **vars(jax.vmap(attach)(strengths, task.debuggable(solutions))), strengths=strengths
-    )
+    return Path(**vars(jax.vmap(attach)(strengths, solutions)), strengths=strengths)
+
+
+def lambda_max(task: Task, fits: Solution, top: Array) -> Array:
+    """`top`, where the default grid of `fits` begins, with its derivatives in the problem."""
+    return with_derivatives_of(_at_the_null_model, top, task, fits, top)
+
+
+def _at_the_null_model(task: Task, fits: Solution, top: Array) -> Array:
+    # Its free coefficients follow the data, and the others stay at zero.
+    strongest = at_strength(task, overwhelming(top.dtype))
+    x = differentiable(strongest, jax.tree.map(lambda field: field[0], fits)).x
+    objective = Objective.of(strongest.prepared().problem, x)
+    found = _vanishing_strength(task, objective.loss.gradient(Layout.of(x).flatten(x)))
+    return top + (found - lax.stop_gradient(found))
 
 
 def at_strength(task: Task, strength: Array) -> Task:
@@ -229,9 +251,12 @@ def _strides(ratios: Array) -> Array:
 
 
 def _top_strength(task: Task, null_model: State) -> Array:
-    unit = at_strength(task, jnp.ones_like(task.tol)).problem
-    objective = Objective.of(unit, task.x0)
-    pull = objective.loss.layout.unflatten(-objective.completed(null_model.point).gradient)
+    objective = Objective.of(at_strength(task, jnp.ones_like(task.tol)).problem, task.x0)
+    top = _vanishing_strength(task, objective.completed(null_model.point).gradient)
     # Rounded up, so that the first solution is exactly zero for any solver.
-    top = PenaltyView(unit.penalty).vanishing_step(pull).astype(task.tol.dtype)
     return top * (1 + 4 * jnp.finfo(top.dtype).eps)
+
+
+def _vanishing_strength(task: Task, gradient: Array) -> Array:
+    unit = PenaltyView(at_strength(task, jnp.ones_like(task.tol)).problem.penalty)
+    return unit.vanishing_step(Layout.of(task.x0).unflatten(-gradient)).astype(task.tol.dtype)

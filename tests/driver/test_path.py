@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LassoCV, lasso_path
@@ -78,6 +79,41 @@ def test_given_strengths_keep_their_order_under_vmap():
     assert_allclose(fits.x, [solo, -solo], atol=1e-5)
 
 
+def test_derivatives_follow_the_default_grid(each_form):
+    def middle(k):
+        loss = Squared([[1.0]], k * jnp.array([4.0]))
+        fits = jp.path(loss, L1(1.0), num_strengths=3, min_ratio=0.25)
+        return fits.x[1, 0]
+
+    assert_allclose(jax.grad(middle)(1.0), 2, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["WeightedL1", "SparseGroup"]
+    + [
+        pytest.param(kind, marks=pytest.mark.slow)
+        for kind in ("NonnegativeL1", "ElasticNet", "GroupL2", "GroupLinf", "TreeNorm", "Nuclear",
+                     "SLOPE", "TotalVariation")
+    ],
+)  # fmt: skip
+def test_the_derivatives_of_the_grid_match_finite_differences(kind):
+    (X, y), rng = sample(40, 8, kind="Logistic"), np.random.default_rng(0)
+    y = np.c_[y, y[::-1]] if kind == "Nuclear" else y
+    penalty, change = (
+        penalty_pair(kind, cp.Variable((8, *y.shape[1:])), rng)[0],
+        sample(40, 8, 1)[0],
+    )
+
+    def outcome(t):
+        loss = Logistic(X + t * change, y, fit_intercept=True)
+        fits = jp.path(loss, penalty, num_strengths=2, min_ratio=0.5, tol=1e-13)
+        return fits.strengths[0] + fits.value[1]
+
+    both = jax.jit(jax.value_and_grad(outcome))
+    assert_allclose(both(0.0)[1], (both(1e-4)[0] - both(-1e-4)[0]) / 2e-4, 1e-4)
+
+
 @each_dtype
 def test_a_predicted_start_never_spoils_a_certificate(dtype):
     X, y = sample(30, 140)
@@ -107,7 +143,12 @@ def test_cross_validation_agrees_with_scikit_learn(container):
     assert_allclose(2 * result.scores, peer.mse_path_.T, rtol=1e-6)
     assert_allclose(result.best_strength, peer.alpha_)
     assert_allclose(result.solution.x, peer.coef_, atol=1e-6)
-    means, errors = peer.mse_path_.mean(axis=1), peer.mse_path_.std(axis=1, ddof=1) / 2
+    shares = [weights[test].sum() for _, test in splitter.split(X)]
+    means = np.average(peer.mse_path_, axis=1, weights=shares)
+    errors = np.sqrt(np.cov(peer.mse_path_, aweights=shares, ddof=0).diagonal() / 3)
+    assert_allclose(
+        2 * np.array([result.mean_scores, result.standard_errors]), [means, errors], 1e-5
+    )
     chosen = np.argmax(means <= (means + errors)[means.argmin()])
     assert chosen < means.argmin()
     assert_allclose(result.one_se_strength, peer.alphas_[chosen])
@@ -143,6 +184,13 @@ def test_the_forms_of_folds():
     labelled = Folds.of([7, -1, 2, 7], loss, None)
     paired = Folds.of(iter([([0, 1, 3], [2]), ([False, True, True, False], [3, 0])]), loss, None)
     assert_array_equal(jax.tree.leaves(labelled), jax.tree.leaves(paired))
+    numbered = jax.tree.leaves(Folds.of([1, 0, 0, 1], loss, None))
+    names = ["south", "north", "north", "south"]
+    for labels in (names, np.array(names), pd.Series(names), pd.Categorical(names), [7.0, 2, 2, 7]):
+        assert_array_equal(jax.tree.leaves(Folds.of(labels, loss, None)), numbered)
+    for missing in (None, np.nan, pd.NA):
+        with pytest.raises(ValueError, match=r"lacks a label.* row 2"):
+            Folds.of(["a", "b", missing, "a"], loss, None)
     assert_array_equal(Folds.of(TimeSeriesSplit(2), loss, None).training.sum(axis=1), [2, 3])
 
 
@@ -157,6 +205,7 @@ MISTAKES = {
     "X holds NaN": lambda: jp.path(Squared(np.full((6, 3), np.nan), np.ones(6)), L1(1.0)),
     "between 2 and the 6 rows": lambda: jp.cross_validate(LOSS, L1(1.0), folds=7),
     "each of the 6 rows": lambda: jp.cross_validate(LOSS, L1(1.0), folds=[0, 1]),
+    "an integer or a string": lambda: jp.cross_validate(LOSS, L1(1.0), folds=np.arange(6) / 4),
     "row numbers from 0 to 5": lambda: jp.cross_validate(LOSS, L1(1.0), folds=[([0], [6])]),
     "training rows of fold .*only one class": lambda: jp.cross_validate(RARE, L1(1.0), folds=2),
     "one of jaxprox.losses": lambda: jp.cross_validate(jnp.sum, L1(1.0)),
