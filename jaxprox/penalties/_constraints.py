@@ -10,6 +10,7 @@ from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._parameters import as_one_array, scalar
+from jaxprox.prox import euclidean_norm
 
 
 class _BoundedSet(Penalty):
@@ -65,10 +66,10 @@ class _Ball(_BoundedSet):
     def _valid(self) -> Flag:
         return nonnegative(self.radius, "radius")
 
-    def _contains(self, x: PyTree, order: int) -> Array:
+    def _contains(self, x: PyTree, norm: Callable[[Array], Array]) -> Array:
         array, _ = as_one_array(x)
         radius = scalar(self.radius, array, "radius")
-        return _indicator(jnp.linalg.vector_norm(array, ord=order) - radius, radius, array)
+        return _indicator(norm(array) - radius, radius, array)
 
 
 class L1Ball(_Ball):
@@ -81,7 +82,7 @@ class L1Ball(_Ball):
     """
 
     def __call__(self, x: PyTree) -> Array:
-        return self._contains(x, 1)
+        return self._contains(x, lambda array: jnp.abs(array).sum())
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._project(prox.l1_ball, x, self.radius)
@@ -103,13 +104,13 @@ class L2Ball(_Ball):
     """
 
     def __call__(self, x: PyTree) -> Array:
-        return self._contains(x, 2)
+        return self._contains(x, euclidean_norm)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._project(prox.l2_ball, x, self.radius)
 
     def _conjugate(self, v: PyTree) -> Array:
-        return scalar(self.radius, v) * jnp.linalg.vector_norm(as_one_array(v)[0])
+        return scalar(self.radius, v) * euclidean_norm(as_one_array(v)[0])
 
 
 def _indicator(excess: Array, size: Array, x: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, concatenate, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import float_tree, largest_ratio, scalar
+from jaxprox.prox import nuclear_norm
 
 
 class Nuclear(Norm):
@@ -28,8 +29,8 @@ class Nuclear(Norm):
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
-        values = _singular_values(x)
-        return scalar(self.strength, values) * values.sum()
+        norms = concatenate([nuclear_norm(leaf) for leaf in _matrices(x)])
+        return scalar(self.strength, norms) * norms.sum()
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         x = float_tree(x)
@@ -37,14 +38,14 @@ class Nuclear(Norm):
         return jax.tree.map(lambda leaf: prox.nuclear(leaf, t), x)
 
     def dual_norm(self, v: PyTree) -> Array:
-        values = _singular_values(v)
+        values = concatenate([jnp.linalg.svd(leaf, compute_uv=False) for leaf in _matrices(v)])
         return largest_ratio(values, scalar(self.strength, values))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength")
 
 
-def _singular_values(x: PyTree) -> Array:
+def _matrices(x: PyTree) -> list[Array]:
     leaves = jax.tree.leaves(float_tree(x))
     for leaf in leaves:
         if leaf.ndim != 2:
@@ -52,4 +53,4 @@ def _singular_values(x: PyTree) -> Array:
                 f"Nuclear needs matrices, but x has a leaf of shape {leaf.shape}. "
                 "Use PerLeaf to penalise only some leaves."
             )
-    return concatenate([jnp.linalg.svd(leaf, compute_uv=False) for leaf in leaves])
+    return leaves

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox import prox
 from jaxprox._base import Struct, concatenate, inner
-from jaxprox.prox import safe_sqrt, shrink_factor, unblocked
+from jaxprox.prox import coarse_unit, safe_sqrt, segment_sum, shrink_factor, unblocked
 
 
 class Separable(Struct):
@@ -103,7 +103,7 @@ class Separable(Struct):
         """At each coordinate, the sum over its group."""
         if self.groups is None:
             return values
-        return jax.ops.segment_sum(values, self.groups, values.size)[self.groups]
+        return segment_sum(values, self.groups, values.size, short=True)[self.groups]
 
     def group_norms(self, x: Array) -> Array:
         return jnp.abs(x) if self.groups is None else safe_sqrt(self.group_sums(x * x))
@@ -120,7 +120,9 @@ class Separable(Struct):
         x = prox.l1(x, step * self.l1)
         if self.group_weight is not None:
             x = unblocked(x, self.lower, self.upper)
-            x *= shrink_factor(self.group_norms(x), step * self.group_weight)
+            # In units of the threshold, a square overflows or vanishes only where that is harmless.
+            unit = coarse_unit(t := step * self.group_weight)
+            x *= shrink_factor(self.group_norms(x / unit), t / unit)
         return prox.box(x / (1 + step * self.l2), self.lower, self.upper)
 
     def change(self, old: Array, new: Array) -> Array:

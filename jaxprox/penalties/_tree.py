@@ -10,7 +10,7 @@ from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._parameters import as_one_array, scalar, times, valid_weights
-from jaxprox.prox import Forest, in_units, node_squares, per_node, safe_sqrt, unit_of, weighted
+from jaxprox.prox import Forest, node_entries, per_node, subtree_norms, weighted
 
 
 class TreeNorm(Norm):
@@ -42,9 +42,9 @@ class TreeNorm(Norm):
 
     def __call__(self, x: PyTree) -> Array:
         array, _ = as_one_array(x)
-        unit = unit_of(array)
-        squares = node_squares(in_units(array, unit), self.parents)
-        norms = unit * safe_sqrt(self.parents.sum_up(jnp.ones_like(squares), squares))
+        entries = node_entries(array, self.parents)
+        norms = subtree_norms(self.parents, jnp.zeros_like(entries), entries)
+        norms = norms.astype(jnp.finfo(array.dtype).dtype)
         return jnp.where(self.parents.valid, times(self._strengths(array), norms).sum(), jnp.nan)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:

@@ -8,6 +8,7 @@ from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.prox._bi_simplex import balanced, bi_simplex
 from jaxprox.prox._boxed_group import boxed_group_l2, boxed_group_linf, unblocked
 from jaxprox.prox._common import (
+    coarse_unit,
     in_units,
     of_one_rank,
     safe_sqrt,
@@ -22,11 +23,12 @@ from jaxprox.prox._elementwise import box, elastic_net, l1, soft_threshold, squa
 from jaxprox.prox._forest import Forest
 from jaxprox.prox._group import group_l2, group_linf, sparse_group
 from jaxprox.prox._level import onto_simplices
-from jaxprox.prox._nuclear import nuclear
+from jaxprox.prox._nuclear import nuclear, nuclear_norm
 from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, total_variation
 from jaxprox.prox._partition import Partition
-from jaxprox.prox._projections import l1_ball, l2_ball, simplex
-from jaxprox.prox._tree import node_squares, per_node, subtree_squares, tree
+from jaxprox.prox._projections import euclidean_norm, l1_ball, l2_ball, simplex
+from jaxprox.prox._segments import segment_sum
+from jaxprox.prox._tree import node_entries, per_node, subtree_norms, tree
 
 __all__ = [
     "bi_simplex",

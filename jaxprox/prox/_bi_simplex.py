@@ -69,6 +69,9 @@ def balanced(x: Array, positive: Array, negative: Array, total: Array) -> Array:
         sure = full | (positive == (below[0] >= below[1]))
         return kept & ~(sure & (over < 0)), below[0] + below[1] > 0
 
-    kept = while_loop(lambda carry: carry[1], drop, (positive | negative, jnp.bool_(True)))[0]
+    # No entry further than this below its top can stay. That rules out masked ones.
+    reach = jnp.minimum(lax.stop_gradient(total), tops[0] + tops[1])
+    start = (positive | negative) & (depths >= -reach), jnp.bool_(True)
+    kept = while_loop(lambda carry: carry[1], drop, start)[0]
     over = excess(depths, total, kept)[0]
     return jnp.where(positive, over, 0 - over)

@@ -10,27 +10,30 @@ from jaxprox.prox._partition import Partition
 
 
 def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
-    """`clip(θ x)`, where each group's `θ` solves `(1 − θ) ‖clip(θ x)‖₂ = θ t`."""
+    """`clip(x r / (r + t))`, where each group's `r` is the norm of that result."""
     # A derivative of the search stores its bounds, where `jax.debug_infs` would see an infinity.
     largest = jnp.finfo(x.dtype).max
     finite_box = jnp.maximum(lower, -largest), jnp.minimum(upper, largest)
-
-    def at(share: Array, box: tuple[Array, Array] = finite_box) -> Array:
-        return jnp.clip(groups.spread(share, x) * x, *box)
-
     holds_zero = groups.max(jnp.maximum(lower, -upper).clip(0)) == 0
     vanishes = jnp.isinf(t) | (holds_zero & (groups.norms(unblocked(x, lower, upper)) <= t))
-    known = vanishes | (t == 0)
+    free, t = vanishes & (t == 0), jnp.where(vanishes, 0, t)
 
-    def excess(share: Array) -> Array:
-        found = (1 - share) * groups.norms(at(share)) - share * jnp.where(known, 0, t)
-        return jnp.where(known, (t == 0).astype(t.dtype) - share, found)
+    def at(norm: Array, box: tuple[Array, Array] = finite_box) -> Array:
+        # The factor is applied as two roots, since it can be too small for a float itself.
+        norm = jnp.where(vanishes, 1, norm)
+        root = jnp.where(vanishes & ~free, 0, jnp.sqrt(norm) / jnp.sqrt(norm + t))
+        root = groups.spread(root, x)
+        return jnp.clip(lax.optimization_barrier(x * root) * root, *box)
 
-    def solve(excess: Callable[[Array], Array], zeros: Array) -> Array:
-        return _last_positive(excess, zeros, zeros + 1)
+    def excess(norm: Array) -> Array:
+        return groups.norms(at(norm)) - norm
 
-    share = lax.custom_root(excess, jnp.zeros_like(t), solve, lambda g, y: y / g(jnp.ones_like(y)))
-    return at(jnp.where(known, (t == 0).astype(t.dtype), share), (lower, upper))
+    def solve(excess: Callable[[Array], Array], most: Array) -> Array:
+        return _last_positive(excess, jnp.full_like(most, jnp.finfo(x.dtype).tiny), most)
+
+    most = lax.stop_gradient(groups.norms(jnp.clip(x, *finite_box)))
+    norm = lax.custom_root(excess, most, solve, lambda g, y: y / g(jnp.ones_like(y)))
+    return at(norm, (lower, upper))
 
 
 def boxed_group_linf(x: Array, t: Array, groups: Partition, lower: Array, upper: Array) -> Array:
@@ -62,11 +65,17 @@ def unblocked(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def _last_positive(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Bisection, for a function that changes its sign once, from positive."""
+    """Bisection, for a function that changes its sign once, from positive, and `low ≥ 0`.
+
+    Geometric means find the exponent, so the result is accurate at any scale.
+    """
+    info = jnp.finfo(low.dtype)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
+        low, high = ends
+        geometric = jnp.sqrt(jnp.maximum(low, info.tiny)) * jnp.sqrt(high)
+        middle = jnp.where(high / 2 > low, geometric, low + (high - low) / 2)
         below = function(middle) > 0
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-    return fori_loop(0, jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[0]
+    return fori_loop(0, info.nexp + info.nmant + 1, halve, (low, high))[0]

@@ -11,16 +11,18 @@ from jax import Array, lax
 from jaxprox import _engine
 from jaxprox._base import choose, fori_loop, while_loop
 from jaxprox._engine import kernel
+from jaxprox.prox._common import widened
+from jaxprox.prox._segments import running_sums
 
 
+@kernel(lambda values, starts: _engine.call("piece_means", values, values, starts))
 def piece_means(values: Array, starts: Array) -> Array:
     """At each entry, the mean of its piece. `starts` is True where one begins."""
-    labels = jnp.cumsum(starts, dtype=jnp.int32) - 1
-    sums, sizes = (
-        jax.ops.segment_sum(terms, labels, values.size, indices_are_sorted=True)[labels]
-        for terms in (values, jnp.ones_like(values))
-    )
-    return sums / sizes
+    places = jnp.arange(values.size, dtype=jnp.int32)
+    first = lax.cummax(jnp.where(starts, places, 0))
+    last = lax.cummin(jnp.where(jnp.roll(starts, -1), places, values.size - 1), reverse=True)
+    sums = running_sums(widened(values), first)[last]
+    return (sums / (last - first + 1).astype(sums.dtype)).astype(values.dtype)
 
 
 @kernel(lambda v: _engine.call("pooled_starts", jax.ShapeDtypeStruct(v.shape, bool), v))
@@ -34,7 +36,7 @@ def decreasing_pieces(values: Array) -> Array:
 def fused_jumps(values: Array, t: Array) -> Array:
     """The signs of the jumps in the minimiser of `½‖v − values‖² + Σ t_k |v[k + 1] − v[k]|`.
 
-    `t` is finite and ends with a zero.
+    `t` ends with a zero.
     """
     return _jumps(values, t, t)
 
@@ -54,10 +56,12 @@ def _jumps(values: Array, rise: Array, fall: Array) -> Array:
         jumps = carry[0]
         joined = (jumps == 0) & (places < values.size - 1)
         pulls = jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
-        pulled = values + pulls - jnp.roll(pulls, 1)
         low, high = jnp.where(joined, -rise, 0), jnp.where(joined, fall, 0)
+        # Centred twice, since in a long piece the rounding of the first mean can outweigh a jump.
+        starts = jnp.roll(~joined, 1)
+        excess = (values - piece_means(values, starts)) + (pulls - jnp.roll(pulls, 1))
+        excess -= piece_means(excess, starts)
         # What the entries up to each one gain if it lies above the mean and not below.
-        excess = pulled - piece_means(pulled, jnp.roll(~joined, 1))
         gains = excess + jnp.roll(_clipped_sums(excess, low, high), 1)
         decided = (gains > high) | (gains <= low) | ~joined
         nearest = lax.cummin(jnp.where(decided, places, values.size), reverse=True)

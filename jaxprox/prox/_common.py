@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import as_reals, nonnegative
+from jaxprox._base import as_reals, float_dtype, nonnegative, plus
 
 
 def as_threshold(t: Any, x: Array, name: str = "t") -> Array:
@@ -51,8 +52,34 @@ def safe_sqrt(squares: Array) -> Array:
 def unit_of(x: Array) -> Array:
     """A power of two near the largest entry. Dividing by it is exact and keeps squares finite."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
+    largest = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 0.5)
+    # From a table, since `ldexp` and `frexp` reinterpret bits, which a TPU cannot do in float64.
     limit = jnp.finfo(largest.dtype).maxexp - 3
-    return jnp.ldexp(jnp.ones_like(largest), jnp.clip(jnp.frexp(largest)[1], -limit, limit))
+    powers = jnp.asarray(2.0 ** np.arange(-limit, limit + 1), largest.dtype)
+    nearest = jnp.round(jnp.log2(largest)).astype(jnp.int32).clip(-limit, limit - 1) + limit
+    return powers[plus(nearest, largest >= powers[nearest])]
+
+
+def coarse_unit(sizes: Array) -> Array:
+    """For each size a power of two, mostly 1, in units of which its square is far from both ends
+    of the floats' range.
+    """
+    edge = 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 3)
+    small = jnp.where((sizes > 0) & (sizes < 1 / edge), edge**-2, jnp.ones_like(sizes))
+    return jnp.where(sizes > edge, edge**2, small)
+
+
+def headroom(x: Array) -> Array:
+    """A power of two, mostly 1, in units of which the sum of `x` cannot overflow."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
+    bits = min(x.size.bit_length() + 4, jnp.finfo(largest.dtype).maxexp // 2)
+    crowded = largest > float(jnp.finfo(largest.dtype).max) / 2**bits
+    return jnp.where(crowded, 2.0**bits, jnp.ones_like(largest))
+
+
+def widened(x: Array) -> Array:
+    """`x` in at least single precision."""
+    return x.astype(float_dtype(x.dtype))
 
 
 def shrink_factor(norm: Array, t: Array) -> Array:

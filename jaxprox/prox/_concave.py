@@ -37,7 +37,7 @@ class Folded(NamedTuple):
         t, size = self._finite_t, jnp.abs(x)
         knee, end, soft = self.knee * t, self.gamma * t, size - step * t
         convex = step * self.concavity < 1
-        bent = end - (end - size) / jnp.where(convex, 1 - step * self.concavity, 1)
+        bent = knee + (soft - knee) / jnp.where(convex, 1 - step * self.concavity, 1)
         near = jnp.where(soft <= 0, 0, jnp.where(soft <= knee, soft, jnp.where(convex, bent, knee)))
 
         # After a long step the middle is concave, so the best point lies on one side of it.

@@ -7,7 +7,6 @@ steps grow with the logarithm of the depth.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +22,7 @@ from jaxprox._base import (
     while_loop,
 )
 from jaxprox._engine import kernel
+from jaxprox.prox._segments import segment_sum
 
 
 class Forest(Struct):
@@ -63,7 +63,7 @@ class Forest(Struct):
         """Solve `a_i = sources_i + Σ_children gains_c · a_c`."""
         parents, gains, sources = vary_alike((self.parents, *jnp.broadcast_arrays(gains, sources)))
         return lax.custom_linear_solve(
-            lambda a: a - self.over_children(gains * a),
+            lambda a: a - self.over_children(gains * a, short=True),  # a kernel has no transpose
             sources,
             solve=lambda _, b: _sum_up(parents, gains, b),
             transpose_solve=lambda _, b: _pass_down(parents, gains, b),
@@ -73,14 +73,18 @@ class Forest(Struct):
         """Solve `a_i = sources_i + gains_i · a_parent`."""
         parents, gains, sources = vary_alike((self.parents, *jnp.broadcast_arrays(gains, sources)))
         return lax.custom_linear_solve(
-            lambda a: a - gains * _at(a, parents, 0),
+            lambda a: a - gains * self.at_parents(a),
             sources,
             solve=lambda _, b: _pass_down(parents, gains, b),
             transpose_solve=lambda _, b: _sum_up(parents, gains, b),
         )
 
-    def over_children(self, values: Array) -> Array:
-        return jax.ops.segment_sum(values, self.parents, self.size)
+    def over_children(self, values: Array, *, short: bool = False) -> Array:
+        return segment_sum(values, self.parents, self.size, short=short)
+
+    def at_parents(self, values: Array) -> Array:
+        """Each node's parent's value, and zero at a root."""
+        return _at(values, self.parents, 0)
 
     def height(self) -> Array:
         """The number of nodes on the longest way from a root."""
@@ -113,7 +117,7 @@ def _doubling(add: Callable[..., Array], parents: Array, gains: Array, sources: 
 @kernel(lambda *inputs: _engine.call("sum_up", inputs[2], inputs))
 def _sum_up(parents: Array, gains: Array, sources: Array) -> Array:
     def add(sums: Array, gains: Array, pointers: Array) -> Array:
-        return sums + jax.ops.segment_sum(gains * sums, pointers, parents.size)
+        return sums + segment_sum(gains * sums, pointers, parents.size)
 
     return _doubling(add, parents, gains, sources)
 

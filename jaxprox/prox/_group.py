@@ -6,6 +6,7 @@ row a group. A threshold per group follows the increasing order of the labels.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxprox._base import as_floats
 from jaxprox.prox._common import as_threshold, scaled, shrink_factor
 from jaxprox.prox._elementwise import l1
-from jaxprox.prox._level import excess_over_level
+from jaxprox.prox._level import water_level
 from jaxprox.prox._partition import Partition
 
 
@@ -46,9 +47,15 @@ def group_linf(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
     x = as_floats(x)
     partition = Partition.of(x, groups)
     t = partition.per_group(as_threshold(t, x), "t")
+    return _cut_groups(x, t, partition)
+
+
+@jax.jit
+def _cut_groups(x: Array, t: Array, partition: Partition) -> Array:
     vanishes = (partition.sum(jnp.abs(x)) <= t) & (t > 0)
-    excess = excess_over_level(jnp.abs(x), jnp.where(vanishes, 0, t), partition)
-    return jnp.where(partition.spread(vanishes, x), 0, x - scaled(jnp.sign(x), excess))
+    base, rest, above = water_level(jnp.abs(x), jnp.where(vanishes, 0, t), partition)
+    cut = jnp.where(above & (x != 0), scaled(jnp.sign(x), jnp.maximum(base + rest, 0)), x)
+    return jnp.where(partition.spread(vanishes, x), 0, cut)
 
 
 def sparse_group(x: ArrayLike, t_l1: ArrayLike, t_group: ArrayLike, groups: Any) -> Array:

@@ -1,5 +1,7 @@
 """The water level behind the simplex, the l1 ball and the l-infinity norm."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,30 +10,49 @@ from jaxprox._base import while_loop
 from jaxprox.prox._partition import Partition
 
 
+class Level(NamedTuple):
+    """The level `base + rest` of each entry's group, and the entries `above` it.
+
+    `base` is a constant near the level, so that small heights are not lost beside large values.
+    """
+
+    base: Array
+    rest: Array
+    above: Array
+
+
 @jax.jit
-def excess_over_level(values: Array, totals: Array, partition: Partition) -> Array:
-    """`max(values − τ, 0)`, with each group's `τ` set so that the result sums to its total.
+def water_level(values: Array, totals: Array, partition: Partition) -> Level:
+    """Each group's `τ`, at which `max(values − τ, 0)` sums to its total.
 
     Michelot's iteration drops the entries below the level until none is left. It needs no sort.
     """
-    # Measured from each group's top, a small total is not lost beside large values.
-    depths = values - partition.spread(partition.max(lax.stop_gradient(values)), values)
+    fixed_values, fixed_totals = lax.stop_gradient((values, totals))
+    tops = partition.max(fixed_values)
+    doubt = jnp.sqrt(jnp.finfo(values.dtype).eps)
 
-    def level(depths: Array, totals: Array, above: Array) -> Array:
-        sizes = jnp.maximum(partition.sum(above.astype(depths.dtype)), 1)
-        levels = (partition.sum(jnp.where(above, depths, 0)) - totals) / sizes
-        return partition.spread(levels, depths)
+    def spread(per_group: Array) -> Array:
+        return partition.spread(per_group, values)
 
-    def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        above, _ = carry
-        fixed_depths, fixed_totals = lax.stop_gradient((depths, totals))
-        kept = above & (fixed_depths >= level(fixed_depths, fixed_totals, above))
-        return kept, jnp.any(kept != above)
+    def rest(values: Array, totals: Array, base: Array, above: Array) -> Array:
+        sizes = jnp.maximum(partition.sum(above.astype(jnp.int32)), 1).astype(values.dtype)
+        return (partition.sum(jnp.where(above, values - spread(base), 0)) - totals) / sizes
 
-    start = jnp.ones_like(values, bool), jnp.any(jnp.ones_like(values, bool))
-    above = while_loop(lambda carry: carry[1], drop, start)[0]
-    excess = jnp.where(above, depths - level(depths, totals, above), 0)
-    return jnp.where(jnp.isnan(depths), jnp.nan, excess)
+    def drop(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        base, above, dropped, _ = carry
+        rise = jnp.minimum(rest(fixed_values, fixed_totals, base, above), tops - base)
+        heights = (fixed_values - spread(base)) - spread(rise)
+        # An entry within the rounding error of a long rise waits for the next, shorter one.
+        kept = above & (heights >= spread(jnp.where(dropped, -doubt * jnp.abs(rise), 0)))
+        return base + rise, kept, jnp.any(kept != above), jnp.any(above & (heights < 0))
+
+    # No entry further than the total below the top can stay. That rules out masked ones.
+    within_reach = fixed_values - spread(tops) >= -spread(fixed_totals)
+    start = tops, within_reach, jnp.bool_(True), jnp.bool_(True)
+    base, above, _, _ = while_loop(lambda carry: carry[3], drop, start)
+    undefined = ~(partition.sum(above.astype(jnp.int32)) > 0)  # by NaN, or if all are masked
+    found = jnp.where(undefined, jnp.nan, rest(values, totals, base, above))
+    return Level(spread(base), spread(found), above | spread(undefined))
 
 
 def onto_simplices(values: Array) -> Array:
@@ -40,7 +61,7 @@ def onto_simplices(values: Array) -> Array:
     The iteration starts from the level that the top entry alone would give.
     """
     if values.shape[1] == 2:
-        second = jnp.clip((1 + values[:, 1] - values[:, 0]) / 2, 0, 1)
+        second = jnp.clip((1 + (values[:, 1] - values[:, 0])) / 2, 0, 1)
         return jnp.stack([1 - second, second], axis=1)
     values = values.T  # so that the arithmetic is wide
     depths = values - values.max(axis=0, keepdims=True)

@@ -1,20 +1,22 @@
 """Singular value thresholding."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import as_floats, matmul
-from jaxprox.prox._common import as_threshold, scaled
+from jaxprox._base import as_floats, by_rows, matmul, vary, varying_axes
+from jaxprox.prox._common import as_threshold, in_units, scaled, unit_of
 
 
 def nuclear(x: ArrayLike, t: ArrayLike) -> Array:
     """`U max(Σ − t, 0) Vᴴ` for `x = U Σ Vᴴ`: the prox of `t` times the sum of singular values.
 
-    Its derivative is finite at repeated and zero singular values too.
+    Its derivatives of every order hold at repeated and zero singular values too.
 
     >>> nuclear([[3.0, 0.0], [0.0, 0.5]], 1.0).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
@@ -39,28 +41,72 @@ def _threshold(tall: Array, t: Array) -> Array:
 
 @_threshold.defjvp
 def _threshold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Divided differences of the thresholding stay in [0, 1], where those of an SVD blow up.
-    (tall, t), (d_tall, d_t) = primals, tangents
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
-    shrunk = jnp.maximum(values - t, 0)
-    kept = (values > t) | (t == 0)
+    return _threshold(*primals), jax.jvp(_threshold_nearby, primals, tangents)[1]
 
-    def ratio(top: Array, bottom: Array, use_limit: Array, limit: Array) -> Array:
-        return jnp.where(use_limit, limit.astype(top.dtype), top / jnp.where(use_limit, 1, bottom))
 
-    rotated = matmul(d_tall, right.conj().T)
-    core = matmul(left.conj().T, rotated)
-    sums = values[:, None] + values[None]
-    symmetric = ratio(
-        shrunk[:, None] - shrunk[None],
-        values[:, None] - values[None],
-        kept[:, None] == kept[None],
-        kept,
+def _threshold_nearby(tall: Array, t: Array) -> Array:
+    """`X − t X max(|X|, t)⁻¹`, for `|X| = (XᴴX)^½`."""
+    unit = unit_of(tall)
+    t = jnp.minimum(t / unit, 2 * tall.size)  # beyond every singular value, and finite
+    rotated, floored, right = _floored_modulus(in_units(tall, unit), lambda _: t)
+    diagonal = lax.stop_gradient(jnp.diagonal(floored))
+    diagonal = jnp.where(diagonal == 0, 1, diagonal)
+    inverse = lax.custom_linear_solve(
+        partial(matmul, floored),
+        vary(scaled(jnp.eye(len(right), dtype=tall.dtype), t), varying_axes(floored)),
+        solve=lambda _, b: b / diagonal[:, None],
+        transpose_solve=lambda _, b: b / diagonal[:, None],
     )
-    skew = ratio(shrunk[:, None] + shrunk[None], sums, sums == 0, kept)
-    inside = (scaled(core + core.conj().T, symmetric) + scaled(core - core.conj().T, skew)) / 2
-    outside = scaled(rotated - matmul(left, core), ratio(shrunk, values, values == 0, kept)[None])
-    tangent = (
-        matmul(left, inside - jnp.diag(jnp.where(kept, d_t, 0)).astype(inside.dtype)) + outside
+    return scaled(matmul(rotated - matmul(rotated, inverse), right), unit)
+
+
+@jax.custom_jvp
+def nuclear_norm(x: Array) -> Array:
+    """The sum of the singular values. Its derivatives are those at the present numerical rank."""
+    return jnp.linalg.svd(x, compute_uv=False).sum()
+
+
+@nuclear_norm.defjvp
+def _nuclear_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def nearby(x: Array) -> Array:
+        tall, unit = x if x.shape[0] >= x.shape[1] else x.T, unit_of(x)
+        noise = 4 * len(tall) ** 0.5 * jnp.finfo(x.dtype).eps
+        floored = _floored_modulus(in_units(tall, unit), lambda largest: noise * largest)[1]
+        return unit * jnp.trace(floored).real
+
+    return nuclear_norm(*primals), jax.jvp(nearby, primals, tangents)[1]
+
+
+def _floored_modulus(tall: Array, floor: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """`X V`, `Vᴴ max(|X|, t) V` and `Vᴴ`, where `t = floor(‖X‖₂)`.
+
+    The right singular vectors `V` are held fixed, since they have no derivative at repeated
+    singular values. The matrix functions do, by `max(a, b) = (a + b + |a − b|) / 2`.
+    """
+    fixed = lax.stop_gradient(tall)
+    left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
+    t = floor(values.max(initial=0))
+    change = matmul(tall - fixed, right.conj().T)  # zero, but not its derivatives
+    cross = by_rows(values, matmul(left.conj().T, change))
+    gram = jnp.diag(values**2).astype(tall.dtype) + cross + cross.conj().T
+    gram += matmul(change.conj().T, change)
+    least = scaled(jnp.eye(values.size, dtype=tall.dtype), t**2)
+    modulus = _square_root(matmul(gram - least, gram - least), jnp.abs(values**2 - t**2))
+    floored = _square_root((gram + least + modulus) / 2, jnp.maximum(values, t))
+    return scaled(left, values[None]) + change, floored, right
+
+
+def _square_root(square: Array, roots: Array) -> Array:
+    """`diag(roots)`, with the derivatives of the root of `square`, by Sylvester's equation."""
+    roots = lax.stop_gradient(roots)
+    sums = roots[:, None] + roots[None]
+
+    def divide(_: Any, b: Array) -> Array:
+        return in_units(b, jnp.where(sums == 0, 1, sums))
+
+    return lax.custom_root(
+        lambda root: matmul(root, root) - square,
+        jnp.diag(roots).astype(square.dtype),
+        solve=lambda _, root: root,
+        tangent_solve=lambda system, b: lax.custom_linear_solve(system, b, divide, divide),
     )
-    return matmul(scaled(left, shrunk[None]), right), matmul(tangent, right)

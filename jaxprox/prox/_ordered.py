@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, as_floats, as_reals, inspectable, require
 from jaxprox.prox._chain import decreasing_pieces, fused_jumps, piece_means
-from jaxprox.prox._common import as_threshold, scaled, unit_of
+from jaxprox.prox._common import as_threshold, headroom, scaled
 
 
 def slope(x: ArrayLike, t: ArrayLike) -> Array:
@@ -35,8 +35,9 @@ def _slope(x: Array, t: Array) -> Array:
         return x
     sizes = jnp.abs(x).ravel()
     order = jnp.argsort(-sizes)
-    excess = sizes[order] - t
-    means = piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
+    unit = headroom(sizes)
+    excess = (sizes[order] - t) / unit
+    means = unit * piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
     shrunk = jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means))
     return scaled(jnp.sign(x), shrunk.reshape(x.shape))
 
@@ -74,14 +75,13 @@ def total_variation(x: ArrayLike, t: ArrayLike) -> Array:
 @jax.jit
 def _denoise(x: Array, t: Array) -> Array:
     t = jnp.pad(t, (0, 1))
-    centred, limits = lax.stop_gradient((x - x.mean(), t))
-    unit = unit_of(centred)
-    # No pair is pulled apart harder than this, and a larger threshold would swamp the data.
-    limits = jnp.minimum(limits / unit, 2 * jnp.abs(centred / unit).sum() + 1)
-    jumps = fused_jumps(centred / unit, limits)
+    unit = headroom(x)
+    x, t = x / unit, t / unit
+    jumps = fused_jumps(*lax.stop_gradient((x, t)))
     pulls = jumps * jnp.where(jumps == 0, 0, t)
     starts = jnp.roll((jumps != 0) | (t == 0), 1)
-    return piece_means(x + pulls - jnp.roll(pulls, 1), starts)
+    # Apart, since the pulls on the two ends of a piece may be huge and cancel.
+    return unit * (piece_means(x, starts) + piece_means(pulls - jnp.roll(pulls, 1), starts))
 
 
 def per_pair(values: Array, x: Array, name: str) -> Array:

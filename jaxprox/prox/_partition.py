@@ -1,5 +1,6 @@
 """A partition of an array's entries into groups, and reductions over them."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,18 +9,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import Struct, as_numbers, is_traced, static
-from jaxprox.prox._common import in_units, safe_sqrt, squared_modulus, unit_of
+from jaxprox.prox._common import coarse_unit, in_units, safe_sqrt, squared_modulus, widened
+from jaxprox.prox._segments import SHORT, segment_sum
 
 
 class Partition(Struct):
     """Groups numbered from zero. `labels` covers the leading axes; None makes each row a group.
 
-    `size` is the number of groups, or a bound on it if the labels were traced.
+    `size` is the number of groups, or a bound on it if the labels were traced. `short` says that
+    every group is known to have at most `SHORT` labels.
     """
 
     labels: Array | None
     size: int = static()
     size_is_exact: bool = static(default=True)
+    short: bool = static(default=False)
 
     @staticmethod
     def from_labels(groups: Any) -> "Partition":
@@ -30,8 +34,9 @@ class Partition(Struct):
         if is_traced(labels):
             ranks = jnp.unique(labels.ravel(), return_inverse=True, size=labels.size)[1]
             return Partition(ranks.reshape(labels.shape).astype(jnp.int32), labels.size, False)
-        distinct, numbers = np.unique(np.asarray(labels), return_inverse=True)
-        return Partition(numbers.reshape(labels.shape).astype(np.int32), distinct.size)  # type: ignore[arg-type]
+        _, numbers, counts = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
+        ranks = numbers.reshape(labels.shape).astype(np.int32)  # type: ignore[assignment]
+        return Partition(ranks, counts.size, short=bool(counts.max(initial=0) <= SHORT))
 
     @staticmethod
     def of(x: Array, groups: Any) -> "Partition":
@@ -63,7 +68,7 @@ class Partition(Struct):
         )
 
     def sum(self, x: Array) -> Array:
-        return self._reduce(x, jnp.sum, jax.ops.segment_sum)
+        return self._reduce(x, jnp.sum, partial(segment_sum, short=self.short))
 
     @jax.jit  # hides the infinite start of the reduction from `jax.debug_infs`
     def max(self, x: Array) -> Array:
@@ -71,9 +76,13 @@ class Partition(Struct):
         largest = self._reduce(x, jnp.max, jax.ops.segment_max)
         return jnp.where(jnp.isneginf(largest), 0, largest)
 
+    @jax.jit
     def norms(self, x: Array) -> Array:
-        unit = unit_of(x)
-        return unit * safe_sqrt(self.sum(squared_modulus(in_units(x, unit))))
+        """Each in a unit of its own, so that a huge group does not make the others vanish."""
+        wide = widened(x)
+        units = coarse_unit(self.max(jnp.abs(lax.stop_gradient(wide))))
+        squares = self.sum(squared_modulus(in_units(wide, self.spread(units, x))))
+        return (units * safe_sqrt(squares)).astype(jnp.finfo(x.dtype).dtype)
 
     def spread(self, values: Array, x: Array) -> Array:
         """Each group's value at its entries, in a shape that broadcasts against `x`."""

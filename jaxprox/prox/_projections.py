@@ -1,12 +1,13 @@
 """Projections of a whole array onto a ball or a simplex."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import as_floats, nonnegative
-from jaxprox.prox._common import as_threshold, scaled
-from jaxprox.prox._level import excess_over_level
+from jaxprox.prox._common import as_threshold, in_units, scaled
+from jaxprox.prox._level import water_level
 from jaxprox.prox._partition import Partition
 
 _ONE_ROW = Partition(None, 1)
@@ -14,6 +15,8 @@ _ONE_ROW = Partition(None, 1)
 
 def simplex(x: ArrayLike, total: ArrayLike = 1.0) -> Array:
     """`max(x − τ, 0)`: the projection onto `x ≥ 0, Σ x = total`.
+
+    An entry of `-inf` is masked, and becomes zero.
 
     >>> simplex([1.0, 0.5, -1.0]).tolist()
     [0.75, 0.25, 0.0]
@@ -25,7 +28,14 @@ def simplex(x: ArrayLike, total: ArrayLike = 1.0) -> Array:
         raise TypeError("A simplex needs a real x.")
     nonnegative(total, "total")
     total = as_threshold(total, x, "total")
-    return excess_over_level(x.reshape(1, -1), total.reshape(1), _ONE_ROW).reshape(x.shape)
+    return _onto_simplex(x.reshape(1, -1), total.reshape(1)).reshape(x.shape)
+
+
+@jax.jit
+def _onto_simplex(row: Array, total: Array) -> Array:
+    base, rest, above = water_level(row, total, _ONE_ROW)
+    heights = (row - base) - rest
+    return jnp.where(above & ~(heights < 0), heights, 0)
 
 
 def l1_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
@@ -53,6 +63,13 @@ def l2_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
     """
     x = as_floats(x)
     radius = as_threshold(radius, x, "radius")
-    norm = _ONE_ROW.norms(x.reshape(1, -1))[0]
+    norm = euclidean_norm(x)
     inside = norm <= radius
-    return scaled(x, jnp.where(inside, 1, radius) / jnp.where(inside, 1, norm))
+    radius, norm = jnp.where(inside, 1, radius), jnp.where(inside, 1, norm)
+    underflows = radius / norm < jnp.finfo(norm.dtype).tiny
+    return jnp.where(underflows, scaled(in_units(x, norm), radius), scaled(x, radius / norm))
+
+
+def euclidean_norm(x: Array) -> Array:
+    """`‖x‖₂` over all entries, also where its square would overflow or vanish."""
+    return _ONE_ROW.norms(x.reshape(1, -1))[0]

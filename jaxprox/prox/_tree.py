@@ -10,16 +10,10 @@ from jax.typing import ArrayLike
 from jaxprox import _engine
 from jaxprox._base import as_floats, by_rows, fori_loop
 from jaxprox._engine import kernel
-from jaxprox.prox._common import (
-    as_threshold,
-    in_units,
-    safe_sqrt,
-    shrink_factor,
-    squared_modulus,
-    unit_of,
-    weighted,
-)
+from jaxprox.prox._common import as_threshold, shrink_factor, weighted, widened
 from jaxprox.prox._forest import Forest
+from jaxprox.prox._partition import Partition
+from jaxprox.prox._segments import segment_norms
 
 
 def tree(x: ArrayLike, t: ArrayLike, parents: Any, weights: ArrayLike | None = None) -> Array:
@@ -55,9 +49,11 @@ def per_node(values: Array, forest: Forest, name: str) -> Array:
     return jnp.broadcast_to(values, (forest.size,))
 
 
-def node_squares(x: Array, forest: Forest) -> Array:
+def node_entries(x: Array, forest: Forest) -> Array:
+    """For each node a real number, whose size is the norm of its entries."""
     _check_nodes(x, forest)
-    return squared_modulus(x).sum(axis=tuple(range(1, x.ndim)))
+    x = widened(x)
+    return x if x.ndim == 1 and not jnp.iscomplexobj(x) else Partition(None, len(x)).norms(x)
 
 
 def _check_nodes(x: Array, forest: Forest) -> None:
@@ -75,32 +71,37 @@ def _on_engine(x: Array, t: Array, forest: Forest) -> Array:
 
 @kernel(_on_engine)
 def _shrink_subtrees(x: Array, t: Array, forest: Forest) -> Array:
-    unit = unit_of(x)
-    squares = subtree_squares(forest, t / unit, node_squares(in_units(x, unit), forest))
-    factors = shrink_factor(safe_sqrt(squares), t / unit)
+    t = widened(t)
+    factors = shrink_factor(subtree_norms(forest, t, node_entries(x, forest)), t)
     products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
     return by_rows(jnp.where(forest.valid, products, jnp.nan), x)
 
 
 @jax.custom_jvp
-def subtree_squares(forest: Forest, t: Array, squares: Array) -> Array:
-    """The squared norm of each subtree once those below it have been shrunk."""
-    return _by_levels(forest, jnp.broadcast_to(t, squares.shape), squares)
+def subtree_norms(forest: Forest, t: Array, entries: Array) -> Array:
+    """The norm of each subtree once those below it have been shrunk by their `t`."""
+    return _by_levels(forest, jnp.broadcast_to(t, entries.shape), entries)
 
 
-@kernel(lambda forest, *rest: _engine.call("subtree_squares", rest[1], forest.parents, rest))
-def _by_levels(forest: Forest, t: Array, squares: Array) -> Array:
-    def settle_one_more(_: Array, totals: Array) -> Array:
-        return squares + forest.over_children(jnp.maximum(jnp.sqrt(totals) - t, 0) ** 2)
+@kernel(lambda forest, *rest: _engine.call("subtree_norms", rest[1], forest.parents, rest))
+def _by_levels(forest: Forest, t: Array, entries: Array) -> Array:
+    order = jnp.argsort(forest.parents)
 
-    return fori_loop(jnp.int32(1), forest.height(), settle_one_more, squares)
+    def settle_one_more(_: Array, norms: Array) -> Array:
+        below = segment_norms(jnp.maximum(norms - t, 0), forest.parents, forest.size, order=order)
+        return jnp.hypot(entries, below)
+
+    return fori_loop(jnp.int32(1), forest.height(), settle_one_more, jnp.abs(entries))
 
 
-@subtree_squares.defjvp
-def _subtree_squares_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (forest, t, squares), (_, d_t, d_squares) = primals, tangents
-    totals = subtree_squares(forest, t, squares)
-    norms = safe_sqrt(totals)
-    factors = shrink_factor(norms, t)
-    sources = d_squares - forest.over_children(2 * factors * norms * d_t)
-    return totals, forest.sum_up(factors, sources)
+@subtree_norms.defjvp
+def _subtree_norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (forest, t, entries), (_, d_t, d_entries) = primals, tangents
+    norms = subtree_norms(forest, t, entries)
+
+    def share(part: Array, whole: Array) -> Array:
+        return jnp.where(whole == 0, 0, part) / jnp.where(whole == 0, 1, whole)
+
+    gains = share(jnp.where(norms > t, norms - t, 0), forest.at_parents(norms))
+    sources = share(entries, norms) * d_entries - forest.over_children(gains * d_t, short=True)
+    return norms, forest.sum_up(gains, sources)

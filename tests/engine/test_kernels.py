@@ -50,8 +50,8 @@ def test_the_tree_prox_shrinks_children_first(parents, each_form):
         expected[:, members] *= (1 - np.minimum(weights[members[0]] / (norm + 1e-99), 1))[:, None]
     found = jax.vmap(prox.tree, (0, None, None, None))(batch, 1.0, parents, weights)
     assert_allclose(found, expected, atol=1e-14)
-    squares = prox.subtree_squares(prox.Forest.from_parents(parents), weights[:, None], batch.T**2)
-    assert_allclose(squares, norms.T**2, atol=1e-14)
+    found = prox.subtree_norms(prox.Forest.from_parents(parents), weights[:, None], batch.T)
+    assert_allclose(found, norms.T, atol=1e-14)
 
 
 @pytest.mark.parametrize("parents", [[1, 2, 0, -1], [-1, 1, 0, 0], [-1, 0, 9, 0]])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.prox import Forest, safe_sqrt, subtree_squares
+from jaxprox.prox import Forest, subtree_norms
 
 Step = Callable[[Array, Array], Array]
 
@@ -35,7 +35,7 @@ def _tree(scores: Array, thresholds: Array, forest: Forest, exceeds: Step) -> Ar
 
     Its non-zero entries would not do: a parent that scores 0 stays 0 above a child that is kept.
     """
-    norms = safe_sqrt(subtree_squares(forest, thresholds, scores**2))
+    norms = subtree_norms(forest, thresholds, scores)
     return _root_map(norms, thresholds, forest, exceeds)
 
 

@@ -68,7 +68,8 @@ Kernel matvec, rmatvec, square_sums, row_products;            // products.cc
 Kernel gram, minimize_model, newton_step;                     // linear_model.cc
 Kernel low_rank_sweeps;                                       // low_rank.cc
 Kernel block_sweep;                                           // block_sweep.cc
-Kernel sum_up, pass_down, subtree_squares, tree_prox;         // forest.cc
+Kernel sum_up, pass_down, subtree_norms, tree_prox;           // forest.cc
+Kernel segment_sums, piece_means;                             // chain.cc
 Kernel pooled_starts, fused_jumps;                            // chain.cc
 Kernel log_determinant, inverse, sandwich, kronecker_sweeps;  // covariance.cc
 Kernel graphical_lasso;                                       // graphical_lasso.cc

@@ -1,7 +1,29 @@
-// Where neighbours in a sequence merge, for two problems whose solutions are piecewise constant.
+// Sums over the pieces of a sequence, and the pieces of two piecewise constant solutions.
 #include "call.h"
 
 namespace jaxprox::kernels {
+
+// A label that is out of range drops its value.
+void segment_sums(Call& call) {
+  const Numbers values = call.in.numbers(), out = call.out.numbers();
+  const auto labels = call.in.of<const std::int32_t>(values.size());
+  Vector sums(out.size());
+  for (Index k = 0; k < values.size(); ++k) {
+    if (labels[k] >= 0 && labels[k] < out.size()) sums[labels[k]] += values[k];
+  }
+  for (Index g = 0; g < out.size(); ++g) out.set(g, sums[g]);
+}
+
+void piece_means(Call& call) {
+  const Numbers values = call.in.numbers(), starts = call.in.numbers(values.size());
+  const Numbers means = call.out.numbers(values.size());
+  for (Index first = 0, end = 0; first < values.size(); first = end) {
+    double total = values[end++];
+    while (end < values.size() && starts[end] == 0) total += values[end++];
+    const double mean = total / (end - first);
+    for (Index k = first; k < end; ++k) means.set(k, mean);
+  }
+}
 
 // The closest sequence that does not increase, by pooling adjacent violators.
 void pooled_starts(Call& call) {
@@ -25,36 +47,47 @@ void pooled_starts(Call& call) {
 }
 
 // The derivative of the cost so far is piecewise linear, and is kept as a double-ended queue of
-// knots and their changes of slope.
+// knots. Each of its lines belongs to a last piece of some length. Thresholds are never added to
+// the sums of values, so that a huge one of either kind does not swamp the rest.
 // Reference: Johnson, "A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation".
 void fused_jumps(Call& call) {
-  struct Knot {
-    double place, bend;
-  };
+  // `size * v - total + pull`, where `pull` is the signed threshold at the start of the piece.
   struct Line {
-    double slope, offset;
-    double at(const Knot& knot) const { return slope * knot.place + offset; }
-    void cross(const Knot& knot, int side) {
-      slope += side * knot.bend, offset -= side * knot.bend * knot.place;
+    double size, total, pull;
+    double excess(double place, double level) const {
+      return (size * place - total) - (level - pull);
     }
+    double place_of(double level) const { return (total + (level - pull)) / size; }
+  };
+  // From left to right, a line gains `size` and `total`, and its pull changes.
+  struct Knot {
+    double place, size, total, left_pull, right_pull;
   };
   const Numbers values = call.in.numbers(), t = call.in.numbers(values.size());
   const Index size = values.size();
   const Numbers jumps = call.out.numbers(size);
   if (size == 0) return;
-  std::vector<Knot> queue(2 * size + 2);
-  Vector lows(size), highs(size);
+  const std::unique_ptr<Knot[]> queue(new Knot[2 * size + 2]);  // untouched until it is used
+  Scratch<double> lows(size), highs(size);
   Index first = size + 1, last = size;
   double previous = 0;
   for (Index k = 0; k < size; ++k) {
-    const double limit = t[k];
-    Line left{1, -previous - values[k]}, right{1, previous - values[k]};
-    while (first <= last && left.at(queue[first]) < -limit) left.cross(queue[first++], 1);
-    while (first <= last && right.at(queue[last]) > limit) right.cross(queue[last--], -1);
-    lows[k] = (-limit - left.offset) / left.slope;
-    highs[k] = (limit - right.offset) / right.slope;
-    queue[--first] = {lows[k], left.slope};
-    queue[++last] = {highs[k], -right.slope};
+    const double limit = std::min(t[k], std::numeric_limits<double>::max() / 4);
+    Line left{1, values[k], -previous}, right{1, values[k], previous};
+    while (first <= last && left.excess(queue[first].place, -limit) < 0) {
+      const Knot& knot = queue[first++];
+      left = {left.size + knot.size, left.total + knot.total, knot.right_pull};
+      if (first > last) left = right;  // the same line, without the cancellation
+    }
+    while (first <= last && right.excess(queue[last].place, limit) > 0) {
+      const Knot& knot = queue[last--];
+      right = {right.size - knot.size, right.total - knot.total, knot.left_pull};
+      if (first > last) right = left;
+    }
+    lows[k] = left.place_of(-limit);
+    highs[k] = right.place_of(limit);
+    queue[--first] = {lows[k], left.size, left.total, -limit, left.pull};
+    queue[++last] = {highs[k], -right.size, -right.total, right.pull, limit};
     previous = limit;
   }
   double following = lows[size - 1];

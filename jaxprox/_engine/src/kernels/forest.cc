@@ -28,7 +28,8 @@ class Forest {
   }
 
   // What does not form a forest gives NaN.
-  void write(const Scratch<double>& values, const Numbers& out) const {
+  template <class Values>
+  void write(const Values& values, const Numbers& out) const {
     for (Index e = 0; e < out.size(); ++e) out.set(e, valid_ ? values[e] : kNaN);
   }
 
@@ -66,6 +67,28 @@ class Forest {
   bool valid_;
 };
 
+// Whether the square of some entry could overflow or vanish in double precision.
+template <class Values>
+bool is_extreme(const Values& x) {
+  bool extreme = false;
+  for (Index e = 0; e < x.size(); ++e) {
+    const double size = std::abs(x[e]);
+    extreme |= (size > 1e130) | ((size < 1e-130) & (size > 0));
+  }
+  return extreme;
+}
+
+// A Euclidean norm that grows by one entry at a time. It is kept as its square, unless the entries
+// are `extreme` and need the slower `hypot`.
+struct RunningNorm {
+  bool extreme;
+  double start(double entry) const { return extreme ? std::abs(entry) : square(entry); }
+  void add(double& kept, double entry) const {
+    kept = extreme ? std::hypot(kept, entry) : kept + square(entry);
+  }
+  double read(double kept) const { return extreme ? kept : std::sqrt(kept); }
+};
+
 template <class T>
 void shrink_subtrees(Call& call) {
   const auto x = call.in.of<const T>();
@@ -73,24 +96,19 @@ void shrink_subtrees(Call& call) {
   const Index size = forest.size(), width = width_of(x.size(), size);
   const auto t = call.in.of<const T>(size);
   const auto out = call.out.of<T>(x.size());
-  // In units of a power of two near the largest entry, squares neither overflow nor vanish.
-  T largest = 0;
-#pragma omp simd reduction(max : largest)
-  for (Index e = 0; e < x.size(); ++e)
-    largest = std::abs(x[e]) > largest ? std::abs(x[e]) : largest;
-  const double scale = std::ldexp(1.0, -std::clamp(std::ilogb(largest), -1020, 1020));
+  const RunningNorm running{std::is_same_v<T, double> && is_extreme(x)};
   Scratch<double> values(size + 1);
-  for (Index i = 0; width == 1 && i < size; ++i) values[i] = square(scale * x[i]);
+  for (Index i = 0; width == 1 && i < size; ++i) values[i] = running.start(x[i]);
   for (Index i = 0; width != 1 && i < size; ++i) {
-    values[i] = sum(width, [&](Index k) { return square(scale * x[i * width + k]); });
+    values[i] = running.extreme ? 0 : sum(width, [&](Index k) { return square(x[i * width + k]); });
+    for (Index k = 0; running.extreme && k < width; ++k) running.add(values[i], x[i * width + k]);
   }
   values[size] = 0;
-  // A node's squared norm makes way for its factor, once its parent has been given its share.
+  // A node's norm makes way for its factor, once its parent has been given its share.
   forest.each<true>(size, [&](Index own, Index parent) {
-    const double norm = std::sqrt(values[own]), limit = scale * t[own];
-    const double shrunk = std::max(norm - limit, 0.0);
-    values[parent] += square(shrunk);
-    values[own] = limit == 0 ? 1 : shrunk / std::max(norm, kTiny);
+    const double norm = running.read(values[own]), shrunk = std::max(norm - t[own], 0.0);
+    running.add(values[parent], shrunk);
+    values[own] = t[own] == 0 ? 1 : shrunk / std::max(norm, std::numeric_limits<double>::min());
   });
   values[size] = 1;
   forest.each<false>(size, [&](Index own, Index parent) { values[own] *= values[parent]; });
@@ -119,14 +137,17 @@ void pass_down(Call& call) {
   forest.write(sums, call.out.numbers(gains.size()));
 }
 
-void subtree_squares(Call& call) {
+void subtree_norms(Call& call) {
   const Forest forest(call.in);
-  const Numbers t = call.in.numbers();
-  auto squares = forest.read(call.in, t.size());
+  const Numbers t = call.in.numbers(), entries = call.in.numbers(t.size());
+  const RunningNorm running{is_extreme(entries)};
+  Vector norms(t.size() + width_of(t.size(), forest.size()));
+  for (Index e = 0; e < t.size(); ++e) norms[e] = running.start(entries[e]);
   forest.each<true>(t.size(), [&](Index own, Index parent) {
-    squares[parent] += square(std::max(std::sqrt(squares[own]) - t[own], 0.0));
+    norms[own] = running.read(norms[own]);
+    running.add(norms[parent], std::max(norms[own] - t[own], 0.0));
   });
-  forest.write(squares, call.out.numbers(t.size()));
+  forest.write(norms, call.out.numbers(t.size()));
 }
 
 void tree_prox(Call& call) {
