@@ -34,7 +34,8 @@ class _Means(NamedTuple):
 
 def differentiable(task: Task, solution: Solution) -> Solution:
     """A solution of `stop_gradient(task)`, whose `x` and `value` now follow the task's problem."""
-    means = _Means(task.native, None if task.lockstep() is None else Lockstep())
+    together = task.lockstep()
+    means = _Means(task.native, None if together is None else Lockstep(entries=together.entries))
     x, value = _attach(
         means, task.problem, solution.x, solution.value, solution.gap, solution.status
     )

@@ -99,33 +99,7 @@ class Norm(Penalty):
         It is the smallest step at which `prox(v, step)` vanishes, and infinite if there is none.
         Without a closed form, Newton's method finds it, rounded up.
         """
-        layout = Layout.of(v := float_tree(v))
-        eps = jnp.finfo(layout.dtype).eps
-
-        def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            step, _, margin, turn = carry
-            rest = self.prox(v, step)
-            flat = layout.flatten(rest)
-            size = jnp.max(jnp.abs(flat))
-            newton = inner(flat / size, flat) * (size / self(rest))
-            # Newton's method comes from below; the margin carries it across the root.
-            stuck = newton < margin * step
-            larger = step + jnp.where(stuck, margin * step, newton)
-            margin = jnp.where(stuck, 2 * margin, margin)
-            return (
-                jnp.where(size == 0, step, larger).astype(step.dtype),
-                size == 0,
-                margin,
-                turn + 1,
-            )
-
-        def searching(carry: tuple[Array, Array, Array, Array]) -> Array:
-            step, found, _, turn = carry
-            return ~found & jnp.isfinite(step) & (turn < _MAX_DUAL_NORM_STEPS)
-
-        start = jnp.zeros((), layout.dtype), jnp.bool_(False), jnp.asarray(2 * eps), jnp.int32(0)
-        step, found, _, _ = while_loop(searching, advance, start)
-        return jnp.where(found | jnp.isnan(step), step, jnp.inf)
+        return _search_dual_norm(self, float_tree(v))
 
     def _dual_scale(self, v: PyTree) -> Array:
         return 1 / jnp.maximum(self.dual_norm(v), 1)
@@ -136,6 +110,52 @@ class Norm(Penalty):
 
     def _conjugate(self, v: PyTree) -> Array:
         return jnp.zeros((), Layout.of(v).dtype)
+
+
+@jax.custom_jvp
+def _search_dual_norm(norm: Norm, v: PyTree) -> Array:
+    layout = Layout.of(v)
+    eps = jnp.finfo(layout.dtype).eps
+
+    def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        step, _, margin, turn = carry
+        rest = norm.prox(v, step)
+        flat = layout.flatten(rest)
+        size = jnp.max(jnp.abs(flat))
+        newton = inner(flat / size, flat) * (size / norm(rest))
+        # Newton's method comes from below; the margin carries it across the root.
+        stuck = newton < margin * step
+        larger = step + jnp.where(stuck, margin * step, newton)
+        margin = jnp.where(stuck, 2 * margin, margin)
+        return (
+            jnp.where(size == 0, step, larger).astype(step.dtype),
+            size == 0,
+            margin,
+            turn + 1,
+        )
+
+    def searching(carry: tuple[Array, Array, Array, Array]) -> Array:
+        step, found, _, turn = carry
+        return ~found & jnp.isfinite(step) & (turn < _MAX_DUAL_NORM_STEPS)
+
+    start = jnp.zeros((), layout.dtype), jnp.bool_(False), jnp.asarray(2 * eps), jnp.int32(0)
+    step, found, _, _ = while_loop(searching, advance, start)
+    return jnp.where(found | jnp.isnan(step), step, jnp.inf)
+
+
+@_search_dual_norm.defjvp
+def _dual_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Danskin's theorem. The last of `v` to vanish under the prox attains the maximum."""
+    (norm, v), value = primals, _search_dual_norm(*primals)
+    layout = Layout.of(v)
+    rest = layout.flatten(norm.prox(v, value * (1 - float(jnp.finfo(value.dtype).eps) ** 0.5)))
+    size = jnp.abs(rest).max()
+    x = rest / jnp.where(size > 0, size, 1)
+
+    def ratio(norm: Norm, v: PyTree) -> Array:
+        return inner(x, layout.flatten(v)) / jnp.where(size > 0, norm(layout.unflatten(x)), 1)
+
+    return value, jax.jvp(ratio, primals, tangents)[1].astype(value.dtype)
 
 
 def overwhelming(dtype: Any) -> Array:
