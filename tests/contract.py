@@ -55,7 +55,8 @@ def check(loss, penalty, optimum, solver, dtype, x0=None, args=()):
         with pytest.warns(jp.ConvergenceWarning):
             early = run(max_steps=steps, tol=0.0)
         assert early.status == jp.Status.MAX_STEPS and early.num_steps == steps
-        assert not early.gap < early.value - optimum - slack
+        assert np.isfinite(early.value) and np.isnan(early.gap) == np.isnan(solution.gap)
+        assert np.isnan(solution.gap) or early.gap >= early.value - optimum - slack
     return solution
 
 
@@ -81,3 +82,22 @@ def planted(seed, free):
     x = active * np.sign(pull) * rng.random(P) * unit_of_y / units
     weights = abs(pull) * np.where(active, 1, 1 + rng.random(P)) * (np.arange(P) >= free)
     return X, X @ x + residual, weights, x
+
+
+def honest_solves(fit, dtype, free, has_gap=True):
+    """How many of 60 planted problems converge. Fails on a false `converged` or `gap`."""
+    converged = 0
+    for seed in range(60):
+        X, y, weights, best = planted(seed, free(seed))
+        y, weights = y.astype(dtype), weights.astype(dtype)
+        solution = fit(X.astype(dtype), y, weights)
+        reached, optimum = (
+            np.mean((X @ x - y) ** 2) / 2 + weights @ abs(x)
+            for x in (np.asarray(solution.x, float), best)
+        )
+        assert np.isfinite(reached), seed
+        assert solution.gap >= reached - optimum if has_gap else np.isnan(solution.gap), seed
+        if solution.converged:
+            assert reached <= optimum * (1 + PROMISE[dtype]), seed
+            converged += 1
+    return converged

@@ -1,6 +1,7 @@
 """Every block of Python in the manual runs, and prints what the page shows below it."""
 
 import re
+from decimal import Decimal
 
 import pytest
 
@@ -21,7 +22,20 @@ def outputs_of(blocks, folder, quickly=True):
 
 def words_and_numbers(text):
     parts = NUMBER.split(text)
-    return ["".join(words.split()) for words in parts[::2]], list(map(float, parts[1::2]))
+    return ["".join(words.split()) for words in parts[::2]], list(map(Decimal, parts[1::2]))
+
+
+def agrees(printed, shown):
+    """Within 2%, or rounded the other way in a digit that is not the first. Noise counts as 0."""
+    last_digit = Decimal(10) ** shown.as_tuple().exponent
+    allowed = max(abs(shown) / 50, min(last_digit, abs(shown) / 10), Decimal("1e-12"))
+    return abs(printed - shown) <= allowed
+
+
+def test_a_small_figure_is_told_from_zero():
+    assert agrees(Decimal("0.0022"), Decimal("0.0021"))
+    for printed, shown in [("0", "0.0021"), ("0.0021", "0."), ("0.2", "0.1"), ("4", "3")]:
+        assert not agrees(Decimal(printed), Decimal(shown))
 
 
 @pytest.mark.slow
@@ -36,7 +50,7 @@ def test_a_page_prints_what_it_shows(page, tmp_path, engine):
     for text, expected in zip(printed, shown, strict=True):
         (words, numbers), (its_words, its_numbers) = map(words_and_numbers, (text, expected))
         assert words == its_words, text
-        assert numbers == pytest.approx(its_numbers, rel=0.02, abs=0.011), text
+        assert all(map(agrees, numbers, its_numbers)), text
 
 
 @pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from tests.contract import planted
-from tests.reference import PROMISE, each_dtype, each_solver
+from tests.contract import honest_solves
+from tests.reference import each_dtype, each_solver, name_of
+
+# Of 60, in float64 and float32. Methods without a Hessian give up on the worst scaled ones.
+FEWEST = {"ProxNewton": (60, 55), "FaRSA": (60, 55), "LHAC": (54, 42), "FISTA": (44, 24)}
 
 
 def squared(x, X, y):
@@ -17,7 +20,6 @@ def squared(x, X, y):
 @each_dtype
 @each_solver
 @pytest.mark.parametrize("proof", ["gap", "free-terms", "callable"])
-@pytest.mark.sampled(2)
 @pytest.mark.slow
 def test_no_false_promise(proof, solver, dtype):
     @jax.jit
@@ -26,17 +28,5 @@ def test_no_false_promise(proof, solver, dtype):
         penalty = jp.penalties.L1(1.0, weights)
         return jp.minimize(loss, penalty, jnp.zeros_like(X[0]), args=args, solver=solver)
 
-    converged = 0
-    for seed in range(60):
-        X, y, weights, best = planted(seed, 3 * (proof == "free-terms"))
-        y, weights = (a.astype(dtype) for a in (y, weights))
-        solution = fit(X.astype(dtype), y, weights)
-        reached, optimum = (
-            np.mean((X @ x - y) ** 2) / 2 + weights @ abs(x)
-            for x in (np.asarray(solution.x, float), best)
-        )
-        assert not solution.gap < reached - optimum, seed
-        assert not solution.converged or reached <= optimum * (1 + PROMISE[dtype]), seed
-        converged += bool(solution.converged)
-    exact = isinstance(solver, jp.solvers.ProxNewton) and dtype == np.float64
-    assert converged >= (60 if exact else 1)
+    found = honest_solves(fit, dtype, lambda _: 3 * (proof == "free-terms"), proof != "callable")
+    assert found >= FEWEST[name_of(solver)][dtype == np.float32]

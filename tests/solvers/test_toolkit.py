@@ -26,8 +26,8 @@ from jaxprox.solvers import (
     ShrinkNewton,
     SpaRSA,
 )
-from tests.contract import check, planted, problem
-from tests.reference import PROMISE, SOLVERS, TOOLKIT, mean_loss, name_of, sample, solve
+from tests.contract import check, honest_solves, problem
+from tests.reference import SOLVERS, TOOLKIT, mean_loss, name_of, sample, solve
 
 ELASTIC = "Logistic", "sparse", (40, 300), (), "ElasticNet", True
 BOX = "Squared", "operator", (40, 12), (), "Box", False
@@ -106,25 +106,20 @@ def test_one_program_under_jit_vmap_and_grad(solver):
     assert_allclose(slopes[0], response.sum() / (signs @ response if constrained else -1), 1e-6)
 
 
+# Of 60. Those that take one step size for all coordinates give up on the badly scaled ones.
+FEWEST = {
+    "SpaRSA": 21, "HeavyBall": 21, "Continuation": 21, "NonlinearCG": 39, "OWLQN": 44,
+    "CoordinateDescent": 44, "InteriorPoint": 55, "OBA": 56, "ShrinkNewton": 56,
+}  # fmt: skip
+
+
 @pytest.mark.parametrize("solver", TOOLKIT, ids=name_of)
 def test_no_false_promise_on_hard_data_in_float32(solver):
     @jax.jit
     def fit(X, y, weights):
         return jp.minimize(Squared(X, y), L1(1.0, weights), solver=solver, max_steps=3000)
 
-    converged = 0
-    for seed in range(60):
-        X, y, weights, best = planted(seed, 3 * (seed % 2))
-        y, weights = y.astype(np.float32), weights.astype(np.float32)
-        solution = fit(X.astype(np.float32), y, weights)
-        reached, optimum = (
-            np.mean((X @ x - y) ** 2) / 2 + weights @ abs(x)
-            for x in (np.asarray(solution.x, float), best)
-        )
-        assert np.isfinite(reached) and not solution.gap < reached - optimum, seed
-        assert not solution.converged or reached <= optimum * (1 + PROMISE[np.float32]), seed
-        converged += bool(solution.converged)
-    assert converged >= 1
+    assert honest_solves(fit, np.float32, lambda seed: 3 * (seed % 2)) >= FEWEST[name_of(solver)]
 
 
 @pytest.mark.slow
