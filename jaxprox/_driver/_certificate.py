@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Iterate, conjugate_gradients, inner
+from jaxprox._base import Iterate, conjugate_gradients, inner, while_loop
 from jaxprox.losses import Point
+from jaxprox.penalties import Face
 from jaxprox.quadratic import exact_hessian
 from jaxprox.solvers import Objective
 
 _SAFETY = 100  # the estimate has to beat the tolerance by this much
 _MAX_CG_STEPS = 300
+_GROWTH = 8  # of the plain steps that confirm an estimate
 
 
 def optimality(objective: Objective, point: Point) -> Array:
@@ -54,7 +56,8 @@ def seems_optimal(
     """Whether a Newton step would gain far less than `tol`, relatively.
 
     Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
-    gain of a diagonal model plus the Newton decrement on the face that the prox selects.
+    gain of a diagonal model plus the Newton decrement on the face that the prox selects. The
+    diagonal may be a guess, so plain proximal steps have to confirm the result.
     """
     if objective.loss.needs_proof:
         return jnp.bool_(False)
@@ -62,20 +65,25 @@ def seems_optimal(
     eps = jnp.finfo(x.dtype).eps
     hessian = exact_hessian(objective.loss, point)
     diagonal = hessian.diagonal()
-    if objective.separable is None:
-        diagonal = objective.penalty.preconditioner(diagonal)
     metric = penalty.metric(diagonal)
     value = objective.scale(point)
 
     # No relative accuracy exists at an optimum of zero, so there rounding has the last word.
-    zero = (64 * eps) ** 2 * inner(diagonal, x**2 + (eps * x0) ** 2)
-    allowed = jnp.where(value <= zero, zero, (tol * value - objective.rounding(point)) / _SAFETY)
+    # It is not eased by a drift of `x` along directions that the loss ignores.
+    spread, first = inner(diagonal, x**2), inner(diagonal, x0**2)
+    size = jnp.minimum(spread, first + jnp.abs(inner(x, hessian.matvec(x))) / (64**2 * eps))
+    zero = (64 * eps) ** 2 * (size + eps**2 * first)
+    rounding = objective.rounding(point) + eps**2 * spread
+    allowed = jnp.where(value <= zero, zero, (tol * value - rounding) / _SAFETY)
     if objective.loss.may_hide_a_constant:
-        sure = _without_constant(
-            objective, point, tol, inner(diagonal, x**2 + tol * x0**2), stalled
-        )
+        sure = _without_constant(objective, point, tol, size + tol * first, stalled)
         allowed = jnp.minimum(allowed, jnp.maximum(sure, zero))
 
+    if objective.separable is None:
+        diagonal = objective.penalty.preconditioner(diagonal)
+    elif objective.separable.groups is not None:  # a group's norm curves what the loss does not
+        face = Face.at(objective.separable, x)
+        diagonal = jnp.minimum(diagonal + jnp.where(face.free, face.diagonal, 0), metric)
     proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
     # A step that is too short for a coordinate is lost when added to it.
@@ -98,7 +106,34 @@ def seems_optimal(
         return (iterate.total_gain > allowed) | surely_within | out_of_steps
 
     last = conjugate_gradients(newton_system, jacobian(residual), diagonal, finished)
-    return (last.total_gain <= allowed) & jnp.isfinite(last.size)
+    passed = (last.total_gain <= allowed) & jnp.isfinite(last.size)
+    negligible = jnp.maximum(tol * value / 4 + rounding, zero)
+    return _no_step_gains(objective, point, passed, 1 / diagonal.max(), negligible)
+
+
+def _no_step_gains(
+    objective: Objective, point: Point, wanted: Array, step: Array, negligible: Array
+) -> Array:
+    """Whether every proximal gradient step gains a `negligible` amount. False unless `wanted`.
+
+    Steps grow from `step`, or from a shorter one, until the objective itself rises.
+    """
+    x, gradient, loss, penalty = point.x, point.gradient, objective.loss, objective.inner_penalty
+    limits, scale = jnp.finfo(x.dtype), objective.scale(point)
+    slope = inner(gradient, gradient)
+    longest = jnp.fmin(_GROWTH**3 * jnp.fmax(scale / slope, inner(x, x) / scale), limits.max**0.5)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step = carry[0]
+        new = penalty.prox(x - step * gradient, step)
+        of_penalty = penalty.change(x, new)
+        change = loss.at(new, loss.products(new), point).value - point.value + of_penalty
+        # A convex loss lies above its tangent, so any further gain is rounding.
+        gains = jnp.maximum(change, inner(gradient, new - x) + of_penalty) < -negligible
+        return _GROWTH * step, ~gains, ~gains & (change <= negligible) & (step < longest)
+
+    shortest = jnp.maximum(jnp.fmin(step, negligible / slope), limits.tiny)
+    return while_loop(lambda carry: carry[2], attempt, (shortest, wanted, wanted))[1]
 
 
 def _without_constant(

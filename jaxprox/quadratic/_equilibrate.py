@@ -22,17 +22,18 @@ def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Ar
     eps = jnp.finfo(like.dtype).eps
 
     def improve(turn: Array, diagonal: Array) -> Array:
-        scale = lax.rsqrt(diagonal)
+        # A row of zeros is probed no more: its huge scale would swamp the others with rounding.
+        scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
 
         def add_probe(probe: Array, norms: Array) -> Array:
             vector = _probe(_PROBES * turn + probe, like)
             return jnp.hypot(norms, scale * matvec(scale * vector))
 
         norms = fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
-        updated = diagonal * norms
-        return jnp.where(updated.max() > 0, jnp.maximum(updated, eps**4 * updated.max()), if_zero)
+        return diagonal * norms
 
-    return fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
+    diagonal = fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
+    return jnp.where(diagonal.max() > 0, jnp.maximum(diagonal, eps**4 * diagonal.max()), if_zero)
 
 
 def _probe(number: Array, like: Array) -> Array:

@@ -76,10 +76,15 @@ class Objective(Struct):
         return self.loss.complete(point) if point.gradient is None else point
 
     def feasible(self, x: PyTree) -> Array:
-        """`x` as a vector, projected if it breaks a constraint."""
+        """`x` as a vector, projected by a prox whose step is too short to do anything else.
+
+        The penalty's value cannot tell whether that is needed, since users write constraints as 0.
+        """
         vector = self.loss.layout.flatten(x)
-        projected = self.penalty.prox(vector, jnp.asarray(jnp.finfo(vector.dtype).eps))
-        return jnp.where(jnp.isinf(self.penalty(vector)), projected, vector)
+        projected = self.penalty.prox(
+            vector, jnp.asarray(jnp.finfo(vector.dtype).tiny ** 0.75, vector.dtype)
+        )
+        return jnp.where(jnp.isfinite(projected).all(), projected, vector)
 
     @property
     def terms(self) -> Separable:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._base import PyTree, choose, cond, inner, while_loop
@@ -97,7 +98,10 @@ def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array
 
 def halved(times: Array, like: Array) -> Array:
     """`2^−times`; later far less, since a loss that is flat makes a Newton step huge."""
-    return jnp.ldexp(jnp.ones((), like.dtype), -times - 3 * jnp.maximum(times - MAX_TRIALS // 2, 0))
+    exponents = np.arange(MAX_TRIALS + 1)
+    exponents += 3 * np.maximum(exponents - MAX_TRIALS // 2, 0)
+    # A table is exact, and a TPU cannot compile `ldexp` in float64.
+    return jnp.asarray(0.5**exponents, like.dtype).at[times].get(mode="clip")
 
 
 def partway(trial: Array, start: PyTree, end: PyTree) -> PyTree:
