@@ -29,17 +29,17 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
     if (bound := loss.dual_value(point, objective.separable)) is not None:
         gap = jnp.maximum(objective.value(point) - bound, 0)
         return gap + 2 * objective.rounding(point), jnp.bool_(True)
-    if (linear := loss.linear) is None or loss.may_hide_a_constant:
+    if loss.may_hide_a_constant:
         return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
     limit = jnp.ones_like(point.value)
-    if loss.loss.fit_intercept:
+    if (linear := loss.linear) is not None and loss.loss.fit_intercept:
         # The dual asks for slopes that sum to zero, as they do at the best intercept.
         slopes = linear.slopes(point)
         imbalance = jnp.abs(inner(slopes.sum(axis=0), 1 + jnp.abs(point.intercept)))
         scale = jnp.abs(point.value) + jnp.abs(slopes).sum()
         limit = jnp.where(imbalance <= jnp.finfo(limit.dtype).eps ** 0.5 * scale, limit, 0)
     scale, conjugate = objective.penalty.dual(-point.gradient, limit)
-    of_loss = linear.dual_gap(point, scale)
+    of_loss = loss.dual_gap(point, scale)
     of_penalty = objective.penalty(point.x) + conjugate + scale * inner(point.gradient, point.x)
     gap = jnp.maximum(of_loss, 0) + jnp.maximum(of_penalty, 0) + 2 * objective.rounding(point)
     return gap, scale > 0

@@ -26,6 +26,7 @@ from jaxprox._base import (
 from jaxprox._driver._batching import Lockstep
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import Solution
+from jaxprox._driver._work_space import largest_array
 from jaxprox._engine import serves
 from jaxprox.losses import LossView, as_start
 from jaxprox.penalties import PenaltyView
@@ -149,7 +150,8 @@ class Task(Struct):
         fewest = Stepper(self.solver or ProxNewton()).lockstep_from(loss.X)
         if fewest is None or not loss.suits_lockstep or self.progress is not None:
             return None
-        return Lockstep(np.inf if self.solver is None else fewest)
+        entries = largest_array(self.problem.loss, self.x0)
+        return Lockstep(np.inf if self.solver is None else fewest, entries)
 
     def valid(self) -> Array:
         valid = is_valid(self.problem) & (self.solver is None or Stepper(self.solver).valid())
