@@ -30,6 +30,7 @@ PARTS = {
     "part.AveragedState": "jaxprox.optim._averaging.AveragedState",
     "part.ProximalState": "jaxprox.optim._transformation.ProximalState",
     "part.Zero": "jaxprox.penalties._elementwise.Zero",
+    "part.Named": "jaxprox.penalties._names.Named",
     "part.Partition": "jaxprox.prox._partition.Partition",
     "part.ConvergenceWarning": "jaxprox.sklearn._base.ConvergenceWarning",
 }

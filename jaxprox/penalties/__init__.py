@@ -1,7 +1,7 @@
 """Penalties and constraints on pytrees: a value `penalty(x)` and a `penalty.prox(x, step)`."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.penalties._base import Norm, Penalty, overwhelming
+from jaxprox.penalties._base import Norm, Penalty, is_plain, overwhelming
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._constraints import L1Ball, L2Ball, Simplex
@@ -10,6 +10,7 @@ from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
 from jaxprox.penalties._metric import Metric, has_metric, step_in_metric
+from jaxprox.penalties._names import by_name
 from jaxprox.penalties._nuclear import Nuclear
 from jaxprox.penalties._ordered import SLOPE, TotalVariation
 from jaxprox.penalties._orthant import Orthant

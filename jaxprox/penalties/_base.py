@@ -1,5 +1,6 @@
 """What a solver may ask of a penalty."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,6 +21,9 @@ class Penalty(Struct):
 
     Annotated attributes become the fields of a frozen dataclass, and leaves of a pytree.
 
+    A subclass of a built-in penalty that overrides `__call__` or `prox` is solved through those two
+    alone. It gets a duality gap only if it also defines `dual_norm`.
+
     >>> import jax.numpy as jnp
     >>> class Hinge(Penalty):
     ...     strength: float
@@ -36,6 +40,14 @@ class Penalty(Struct):
     """
 
     _suits_engine: ClassVar[bool] = False
+    _redefined: ClassVar[bool] = False  # a built-in penalty whose value or prox was overridden
+
+    def __init_subclass__(cls, init: bool = True) -> None:
+        super().__init_subclass__(init)
+        parent = next(base for base in cls.__mro__ if base.__module__.startswith("jaxprox."))
+        changed = cls.__call__ is not parent.__call__ or cls.prox is not parent.prox  # type: ignore[attr-defined]
+        if changed and parent.prox is not Penalty.prox:
+            _disinherit(cls, parent)
 
     def __post_init__(self) -> None:
         self._valid()
@@ -85,6 +97,10 @@ class Penalty(Struct):
         """For a simplex or an l1 ball, its size and whether it is the ball."""
         return None
 
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        """With the parameters that have names in the order of these columns of `X`."""
+        return self
+
     def _valid(self) -> Flag:
         """Whether the parameters are valid. Concrete bad values raise instead."""
         return True
@@ -105,15 +121,57 @@ class Norm(Penalty):
         return 1 / jnp.maximum(self.dual_norm(v), 1)
 
     def _vanishing_step(self, v: PyTree) -> Array:
-        free = self.prox(v, overwhelming(Layout.of(v).dtype))
-        return self.dual_norm(jax.tree.map(jnp.subtract, v, free))
+        return self.dual_norm(_penalised_part(self, v))
 
     def _conjugate(self, v: PyTree) -> Array:
         return jnp.zeros((), Layout.of(v).dtype)
 
 
+def is_plain(penalty: Any, kind: Any) -> bool:
+    """`isinstance`, but not for a subclass that has made it another function."""
+    return isinstance(penalty, kind) and not penalty._redefined
+
+
+def _disinherit(cls: Any, parent: Any) -> None:
+    """Take from `cls` the closed forms of a built-in `parent`, which are of another function."""
+
+    def prox(self: Penalty, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        raise TypeError(
+            f"{cls.__name__} overrides __call__, so it needs its own prox(x, step) too. If that of "
+            f"{parent.__name__} still holds, return super().prox(x, step)."
+        )
+
+    def vanishing_step(self: Penalty, v: PyTree) -> Array:
+        inherited = parent._vanishing_step(self, v)
+        if self._concavity() is not None:
+            return inherited
+        found = _search_dual_norm(self, _penalised_part(self, v))
+        return jnp.where(jnp.isfinite(found), found, inherited)
+
+    def defined_at(name: str) -> float:
+        return next((k for k, base in enumerate(cls.__mro__) if name in vars(base)), math.inf)
+
+    # A `dual_norm` written with the new function says that this is still a norm.
+    stale = defined_at("dual_norm") > min(defined_at("__call__"), defined_at("prox"))
+    stale = stale or cls.dual_norm is Norm.dual_norm
+    general = Norm if issubclass(cls, Norm) and not stale else Penalty
+    for name in ("_suits_engine", "_separable", "_polytope", "_dual_scale", "_conjugate"):
+        setattr(cls, name, getattr(general, name))
+    if issubclass(cls, Norm) and stale:
+        cls.dual_norm = Norm.dual_norm  # type: ignore[method-assign]
+    if parent._vanishing_step is not Penalty._vanishing_step:
+        cls._vanishing_step = vanishing_step
+    if cls.prox is parent.prox:
+        cls.prox = prox
+    cls._redefined = True
+
+
+def _penalised_part(penalty: Penalty, v: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, v, penalty.prox(v, overwhelming(Layout.of(v).dtype)))
+
+
 @jax.custom_jvp
-def _search_dual_norm(norm: Norm, v: PyTree) -> Array:
+def _search_dual_norm(norm: Penalty, v: PyTree) -> Array:
     layout = Layout.of(v)
     eps = jnp.finfo(layout.dtype).eps
 

@@ -50,6 +50,11 @@ class Bounded(Penalty):
                 "Bounded takes L1, ElasticNet, SquaredL2 or a group penalty, not "
                 f"{type(penalty).__name__}, whose prox within a box is unknown. Or use Box alone."
             )
+        if penalty._redefined:
+            raise TypeError(
+                f"{type(penalty).__name__} has a prox of its own, which Bounded cannot confine to "
+                "a box. Put the bounds into its __call__ and prox."
+            )
         self._set(penalty=penalty, box=Box(lower, upper))
         search = self._has_groups and (is_traced(self.box) or not self._fixes_only_signs())
         self._set(_needs_search=bool(search))
@@ -122,6 +127,10 @@ class Bounded(Penalty):
 
     def _with_strength(self, strength: Array) -> Self:
         return self._replace(penalty=self.penalty._with_strength(strength))
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        penalty, box = self.penalty._for_columns(names), self.box._for_columns(names)
+        return self._replace(penalty=penalty, box=box)
 
     def _vanishing_step(self, v: PyTree) -> Array:
         return self.penalty._vanishing_step(self._pull(v))

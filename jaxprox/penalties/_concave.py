@@ -1,7 +1,7 @@
 """Penalties that level off, so that large coefficients are not shrunk."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox._engine import Terms
 from jaxprox.penalties._base import Penalty, total
 from jaxprox.penalties._elementwise import L1, join_forms
+from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
@@ -60,6 +61,9 @@ class _FoldedConcave(Penalty):
 
     def _vanishing_step(self, v: PyTree) -> Array:
         return L1(self.strength, self.weights)._vanishing_step(v)
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        return self._replace(weights=by_name(self.weights, names, "weights"))
 
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_gamma(self.gamma, self._knee)

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxprox._base import (
 )
 from jaxprox._engine import Terms
 from jaxprox.penalties._base import Norm, Penalty, total
+from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
@@ -45,7 +46,8 @@ class L1(Norm):
 
     Args:
         weights: One per entry or per row, or a pytree of such; 0 frees a coordinate and `inf`
-            forces it to zero.
+            forces it to zero. A pandas Series or a dict is matched by name to the columns of a
+            data frame `X`.
         nonnegative: Also require `x ≥ 0`.
 
     >>> float(L1(0.5, weights=[1.0, 0.0])([-4.0, 3.0]))
@@ -98,6 +100,9 @@ class L1(Norm):
     def _for_engine(self, x: Array) -> Terms:
         weights, lower = one_or_all(self.weights, x, "weights"), 0.0 if self.nonnegative else None
         return Terms(one_number(self.strength), weights=weights, lower=lower)
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        return self._replace(weights=by_name(self.weights, names, "weights"))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
@@ -157,6 +162,9 @@ class ElasticNet(Penalty):
 
     def _vanishing_step(self, v: PyTree) -> Array:
         return L1(self.strength, self.weights)._vanishing_step(v) / scalar(self.l1_ratio, v)
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        return self._replace(weights=by_name(self.weights, names, "weights"))
 
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
@@ -232,6 +240,12 @@ class Box(Penalty):
             self._map(lambda a, low, high: Separable.of(a.real, lower=low, upper=high), x)
         )
 
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        lower, upper = by_name(self.lower, names, "lower"), by_name(self.upper, names, "upper")
+        box = self._replace(lower=lower, upper=upper)
+        box._valid()  # only now do the bounds face each other
+        return box
+
     def _valid(self) -> Flag:
         valid: Flag = True
         for lower in jax.tree.leaves(self.lower):
@@ -246,9 +260,10 @@ class Box(Penalty):
     def _facing_bounds(self) -> list[tuple[Any, Any]] | None:
         """The pairs of a lower and an upper bound on the same entries; None if that takes `x`."""
         lowers, uppers = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
-        if list(map(np.shape, lowers)) == list(map(np.shape, uppers)):
+        alike = jax.tree.structure(self.lower) == jax.tree.structure(self.upper)  # names included
+        if alike and list(map(np.shape, lowers)) == list(map(np.shape, uppers)):
             return list(zip(lowers, uppers, strict=True))
-        if any(len(bound) == 1 and np.ndim(bound[0]) == 0 for bound in (lowers, uppers)):
+        if any(getattr(bound, "shape", None) == () for bound in (self.lower, self.upper)):
             return list(itertools.product(lowers, uppers))
         return None
 

@@ -1,19 +1,20 @@
 """Penalties on disjoint groups of coordinates."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._base import Flag, PyTree, array_tree, as_reals, concatenate, is_traced, nonnegative
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox._engine import Terms
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._elementwise import L1, valid_ratio
+from jaxprox.penalties._grouping import grouping, groups_by_name, partition_of
+from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     as_one_array,
     float_tree,
@@ -35,10 +36,13 @@ class _GroupNorm(Norm):
     weights: Any = None
 
     def __post_init__(self) -> None:
-        self._set(strength=as_reals(self.strength, "strength"), groups=_partition(self.groups))
-        if self.weights is not None:
-            self._set(weights=as_reals(self.weights, "weights"))
+        groups, weights = grouping(self.groups, self.weights, "weights")
+        self._set(strength=as_reals(self.strength, "strength"), groups=groups, weights=weights)
         self._valid()
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        weights = by_name(self.weights, names, "weights")
+        return self._replace(groups=groups_by_name(self.groups, names), weights=weights)
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
@@ -46,13 +50,9 @@ class _GroupNorm(Norm):
     def _lined_up(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
         """`x` as one array, the way back, its partition, and each group's strength."""
         array, restore = as_one_array(x)
-        leaves = jax.tree.leaves(float_tree(x))
-        groups = self.groups
-        if groups is None and len(leaves) > 1:
-            groups = _rows_of(leaves)
-        partition = Partition.of(array, groups)
-        strength = scalar(self.strength, array)
-        weights = jnp.asarray(1.0 if self.weights is None else self.weights, strength.dtype)
+        partition = partition_of(float_tree(x), array, self.groups)
+        strength, weights = scalar(self.strength, array), by_name(self.weights, None, "weights")
+        weights = jnp.asarray(1.0 if weights is None else weights, strength.dtype)
         return (
             array,
             restore,
@@ -65,10 +65,11 @@ class GroupL2(_GroupNorm):
     """The group lasso penalty, `strength · Σ_g w_g ‖x_g‖₂`.
 
     Args:
-        groups: One integer label per entry or per row of `x`, in any order; for a pytree, labels
-            for all its entries. None makes each row a group.
-        weights: One per group, in increasing order of the labels. They default to 1, whatever
-            the group's size.
+        groups: One label, an integer or a string, per entry or per row of `x`, in any order; for a
+            pytree, labels for all its entries. None makes each row a group. A pandas Series or a
+            dict is matched by name to the columns of a data frame `X`.
+        weights: One per group, in increasing order of the labels, or as a Series or dict by label.
+            They default to 1, whatever the group's size.
 
     >>> float(GroupL2(2.0, [7, 3, 7])([3.0, 1.0, 4.0]))
     12.0
@@ -150,11 +151,10 @@ class SparseGroup(Norm):
     _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(strength=as_reals(self.strength, "strength"), groups=_partition(self.groups))
+        groups, group_weights = grouping(self.groups, self.group_weights, "group_weights")
+        self._set(strength=as_reals(self.strength, "strength"), groups=groups)
         self._set(l1_ratio=as_reals(self.l1_ratio, "l1_ratio"))
-        self._set(weights=real_tree(self.weights, "weights"))
-        if self.group_weights is not None:
-            self._set(group_weights=as_reals(self.group_weights, "group_weights"))
+        self._set(weights=real_tree(self.weights, "weights"), group_weights=group_weights)
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
@@ -177,6 +177,13 @@ class SparseGroup(Norm):
             weights=one_or_all(self.weights, x, "weights"),
         )
 
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        return self._replace(
+            groups=groups_by_name(self.groups, names),
+            weights=by_name(self.weights, names, "weights"),
+            group_weights=by_name(self.group_weights, names, "group_weights"),
+        )
+
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
         valid &= valid_weights(self.weights)
@@ -189,8 +196,8 @@ class SparseGroup(Norm):
         return L1(strength * ratio, self.weights), groups
 
 
-def _group_terms(strength: Any, groups: Partition | None, weights: Any, x: Array) -> Terms:
-    partition = Partition.of(x, groups)
+def _group_terms(strength: Any, groups: Any, weights: Any, x: Array) -> Terms:
+    partition, weights = partition_of(x, x, groups), by_name(weights, None, "weights")
     return Terms(
         one_number(strength),
         labels=partition.labels,
@@ -198,23 +205,3 @@ def _group_terms(strength: Any, groups: Partition | None, weights: Any, x: Array
         kind="groups",
         num_groups=partition.size,
     )
-
-
-def _partition(groups: Any) -> Partition | None:
-    if groups is None or isinstance(groups, Partition):
-        return groups
-    leaves = jax.tree.leaves(array_tree(groups, "groups"))
-    if len(leaves) == 1:
-        return Partition.from_labels(leaves[0])
-    if is_traced(leaves):
-        return Partition.from_labels(concatenate(leaves))
-    return Partition.from_labels(np.concatenate([np.ravel(leaf) for leaf in leaves]))
-
-
-def _rows_of(leaves: list[Array]) -> Partition:
-    """The rows of several leaves, as groups of their joined entries."""
-    labels, size = [], 0
-    for leaf in map(jnp.atleast_1d, leaves):
-        labels.append(size + jax.lax.broadcasted_iota(jnp.int32, leaf.shape, 0))
-        size += len(leaf)
-    return Partition(concatenate(labels), size)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox import prox
 from jaxprox._base import PyTree
-from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._base import Penalty, is_plain
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
@@ -32,7 +32,7 @@ class Metric(NamedTuple):
 
 
 def has_metric(penalty: Penalty) -> bool:
-    return isinstance(penalty.penalty if isinstance(penalty, Bounded) else penalty, _WITH_METRIC)
+    return is_plain(penalty.penalty if is_plain(penalty, Bounded) else penalty, _WITH_METRIC)
 
 
 def step_in_metric(

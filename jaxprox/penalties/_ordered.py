@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
+from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import as_one_array, largest_ratio, scalar, times, valid_weights
 from jaxprox.prox import non_increasing, of_one_rank, per_pair, per_rank, weighted
 
@@ -32,7 +33,7 @@ class SLOPE(Norm):
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
-        self._set(weights=as_reals(self.weights, "weights"))
+        self._set(weights=as_reals(by_name(self.weights, None, "weights", "rank"), "weights"))
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
@@ -83,7 +84,7 @@ class TotalVariation(Norm):
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
         if self.weights is not None:
-            self._set(weights=as_reals(self.weights, "weights"))
+            self._set(weights=as_reals(by_name(self.weights, None, "weights", "pair"), "weights"))
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:

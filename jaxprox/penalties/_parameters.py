@@ -1,7 +1,7 @@
 """Strengths and weights: their conversion, their checks, and how they line up with `x`."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from jaxprox._base import (
     real_dtype,
     some_leaves,
 )
+from jaxprox.penalties._names import Named, by_name, by_position, index_of, keeping_names
 from jaxprox.prox import weighted
 
 
@@ -29,7 +30,14 @@ def float_tree(x: PyTree) -> PyTree:
 
 
 def real_tree(values: PyTree, name: str) -> PyTree:
-    return jax.tree.map(lambda leaf: as_reals(leaf, name), array_tree(values, name))
+    return jax.tree.map(lambda leaf: as_reals(leaf, name), array_tree(keeping_names(values), name))
+
+
+def real_vector(values: Any, name: str) -> Any:
+    """None or one array, whose entries may have names."""
+    if values is None or isinstance(values, Mapping | Named) or index_of(values) is not None:
+        return real_tree(values, name)
+    return as_reals(values, name)
 
 
 def valid_weights(weights: PyTree, name: str = "weights") -> Flag:
@@ -50,6 +58,9 @@ def per_entry(values: PyTree, x: PyTree, name: str) -> PyTree:
     `values` is a prefix of `x`, or one vector over all its entries. An array gives one value per
     entry or per row of a leaf.
     """
+    values = by_position(values, name)
+    if isinstance(values, Mapping) and hasattr(x, "shape"):
+        values = by_name(values, None, name)
     leaves, structure = jax.tree.flatten(x)
     sizes = [leaf.size for leaf in leaves]
     if getattr(values, "shape", None) == (sum(sizes),):
@@ -85,6 +96,7 @@ def one_or_all(values: PyTree, x: Array, name: str) -> Any:
     """`values` as None, one number, or one for each row or entry of `x`."""
     if values is None:
         return None
+    values = by_name(values, None, name)
     aligned = per_entry(values, x, name)
     as_it_is = values.size in (1, x.size) or values.shape == x.shape[:1]
     return values if as_it_is else jnp.broadcast_to(aligned, x.shape)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, PyTree, concatenate, some_leaves
-from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._base import Penalty, is_plain
 from jaxprox.penalties._elementwise import Zero
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
@@ -77,6 +77,10 @@ class PerLeaf(Penalty):
         parts = [old if new is None else new for old, new in zip(parts, changed, strict=True)]
         return self._replace(penalties=jax.tree.unflatten(structure, parts))
 
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        parts = jax.tree.map(lambda h: h._for_columns(names), self.penalties, is_leaf=_is_part)
+        return self._replace(penalties=parts)
+
     def _vanishing_step(self, v: PyTree) -> Array:
         def step(penalty: Penalty, part: PyTree) -> Array | float:
             fixed = penalty._with_strength(jnp.ones(())) is None
@@ -120,7 +124,7 @@ def _is_part(node: Any) -> bool:
 
 
 def parts_of(penalty: Penalty) -> list[Penalty]:
-    if not isinstance(penalty, PerLeaf):
+    if not is_plain(penalty, PerLeaf):
         return [penalty]
     parts = jax.tree.leaves(penalty.penalties, is_leaf=_is_part)
     return [inner for part in parts for inner in parts_of(part)]
@@ -130,7 +134,7 @@ def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest:
     """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
     if not jax.tree.leaves(x):
         return x
-    if not isinstance(penalty, PerLeaf):
+    if not is_plain(penalty, PerLeaf):
         return function(penalty, x, *rest)
     penalty._paired(x)  # explains a structure that does not match
     return jax.tree.map(

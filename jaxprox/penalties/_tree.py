@@ -1,15 +1,17 @@
 """The hierarchical norm."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
-from jaxprox.penalties._parameters import as_one_array, scalar, times, valid_weights
+from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
+from jaxprox.penalties._parameters import as_one_array, real_vector, scalar, times, valid_weights
 from jaxprox.prox import Forest, node_entries, per_node, subtree_norms, weighted
 
 
@@ -34,29 +36,43 @@ class TreeNorm(Norm):
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
-        if not isinstance(self.parents, Forest):
-            self._set(parents=Forest.from_parents(self.parents))
-        if self.weights is not None:
-            self._set(weights=as_reals(self.weights, "weights"))
+        if not isinstance(self.parents, Forest | Named):
+            forest, names = Forest.from_parents(self.parents), index_of(self.parents)
+            self._set(parents=forest if names is None else Named(forest, names))
+        self._set(weights=real_vector(self.weights, "weights"))
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
-        array, _ = as_one_array(x)
-        entries = node_entries(array, self.parents)
-        norms = subtree_norms(self.parents, jnp.zeros_like(entries), entries)
+        array, forest = as_one_array(x)[0], self._forest
+        entries = node_entries(array, forest)
+        norms = subtree_norms(forest, jnp.zeros_like(entries), entries)
         norms = norms.astype(jnp.finfo(array.dtype).dtype)
-        return jnp.where(self.parents.valid, times(self._strengths(array), norms).sum(), jnp.nan)
+        return jnp.where(forest.valid, times(self._strengths(array), norms).sum(), jnp.nan)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         array, restore = as_one_array(x)
         t = weighted(scalar(step, array, "step"), self._strengths(array))
-        return restore(prox.tree(array, t, self.parents))
+        return restore(prox.tree(array, t, self._forest))
+
+    def _for_columns(self, names: tuple[Any, ...]) -> Self:
+        parents = self.parents
+        if isinstance(parents, Named):
+            if (np.diff(order_of(parents.names, names, "parents")) < 0).any():
+                raise ValueError(
+                    "parents holds positions, so it must be in the order of the columns of X."
+                )
+            parents = parents.values
+        return self._replace(parents=parents, weights=by_name(self.weights, names, "weights"))
 
     def _valid(self) -> Flag:
-        valid = nonnegative(self.strength, "strength") & valid_weights(self.weights)
-        return valid & self.parents.valid
+        forest = self.parents.values if isinstance(self.parents, Named) else self.parents
+        return nonnegative(self.strength, "strength") & valid_weights(self.weights) & forest.valid
+
+    @property
+    def _forest(self) -> Forest:
+        return by_position(self.parents, "parents")
 
     def _strengths(self, x: Array) -> Array:
-        strength = scalar(self.strength, x)
-        weights = jnp.asarray(1.0 if self.weights is None else self.weights, strength.dtype)
-        return weighted(strength, per_node(weights, self.parents, "weights"))
+        strength, weights = scalar(self.strength, x), by_name(self.weights, None, "weights")
+        weights = jnp.asarray(1.0 if weights is None else weights, strength.dtype)
+        return weighted(strength, per_node(weights, self._forest, "weights"))

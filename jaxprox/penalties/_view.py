@@ -39,6 +39,9 @@ class PenaltyView(NamedTuple):
     def with_strength(self, strength: Any) -> Penalty | None:
         return self.penalty._with_strength(strength)
 
+    def for_columns(self, names: tuple[Any, ...] | None) -> Penalty:
+        return self.penalty if names is None else self.penalty._for_columns(names)
+
     def vanishing_step(self, v: PyTree) -> Array:
         return self.penalty._vanishing_step(v)
 

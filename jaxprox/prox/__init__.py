@@ -25,9 +25,9 @@ from jaxprox.prox._group import group_l2, group_linf, sparse_group
 from jaxprox.prox._level import onto_simplices
 from jaxprox.prox._nuclear import nuclear, nuclear_norm
 from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, total_variation
-from jaxprox.prox._partition import Partition
+from jaxprox.prox._partition import Partition, as_labels
 from jaxprox.prox._projections import euclidean_norm, l1_ball, l2_ball, simplex
-from jaxprox.prox._segments import segment_sum
+from jaxprox.prox._segments import SHORT, segment_sum
 from jaxprox.prox._tree import node_entries, per_node, subtree_norms, tree
 
 __all__ = [

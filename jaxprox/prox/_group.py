@@ -1,7 +1,7 @@
 """Operators on disjoint groups.
 
-`groups` holds one integer label per entry of `x` or per row of it, in any order; None makes each
-row a group. A threshold per group follows the increasing order of the labels.
+`groups` holds one integer or string per entry of `x` or per row of it, in any order; None makes
+each row a group. A threshold per group follows the increasing order of the labels.
 """
 
 from typing import Any
@@ -23,7 +23,7 @@ def group_l2(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
 
     Args:
         t: A number, or one per group in increasing order of the labels.
-        groups: An integer label per entry or per row of `x`. None makes each row a group.
+        groups: An integer or a string per entry or per row of `x`. None makes each row a group.
 
     >>> group_l2([0.0, 0.0, 3.0, 4.0], 2.5, [0, 0, 1, 1]).tolist()
     [0.0, 0.0, 1.5, 2.0]

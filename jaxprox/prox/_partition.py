@@ -1,6 +1,7 @@
 """A partition of an array's entries into groups, and reductions over them."""
 
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -28,9 +29,7 @@ class Partition(Struct):
     @staticmethod
     def from_labels(groups: Any) -> "Partition":
         """Number the groups in increasing order of their labels."""
-        labels = as_numbers(groups, "groups")
-        if labels.dtype.kind not in "biu":
-            raise TypeError(f"groups must hold one integer per coordinate, not {labels.dtype}.")
+        labels = as_labels(groups)
         if is_traced(labels):
             ranks = jnp.unique(labels.ravel(), return_inverse=True, size=labels.size)[1]
             return Partition(ranks.reshape(labels.shape).astype(jnp.int32), labels.size, False)
@@ -95,3 +94,28 @@ class Partition(Struct):
         if leading < x.ndim:
             x = along_axes(x, axis=tuple(range(leading, x.ndim)))
         return x if self.labels is None else by_label(x.ravel(), self.labels.ravel(), self.size)
+
+
+def as_labels(groups: Any) -> Any:
+    """An array of integers or of strings."""
+    if is_traced(groups) or isinstance(groups, Array):
+        labels = as_numbers(groups, "groups")
+    else:
+        try:
+            labels = np.asarray(groups)
+        except ValueError:
+            raise TypeError(
+                "groups must hold one label per coordinate, not lists of members."
+            ) from None
+    if labels.dtype.kind in "OUT":  # NumPy would make a string of a missing label
+        objects = np.asarray(groups, object)
+        if all(isinstance(label, str) for label in objects.flat):
+            return objects.astype(str)
+        whole = all(isinstance(label, Integral) for label in objects.flat)
+        labels = objects.astype(np.int64) if whole else objects
+    if labels.dtype.kind not in "biu":
+        raise TypeError(
+            "groups must hold one integer per coordinate, or one string, with none missing, "
+            f"not {labels.dtype}."
+        )
+    return labels

@@ -1,0 +1,77 @@
+"""From the `groups` argument of a penalty to a partition of `x`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._base import PyTree, concatenate, is_traced
+from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
+from jaxprox.penalties._parameters import real_vector
+from jaxprox.prox import SHORT, Partition, as_labels
+
+
+def grouping(groups: Any, weights: Any, argument: str) -> tuple[Partition | Named | None, Any]:
+    """The groups, numbered, and their weights in that order. Rows keep the names of theirs."""
+    if groups is None:
+        return None, real_vector(weights, argument)
+    distinct = None
+    if not isinstance(groups, Partition | Named):
+        labels = _joined_labels(groups)
+        if not is_traced(labels) and (isinstance(weights, Mapping) or index_of(weights)):
+            distinct = np.unique(labels).tolist()
+        groups = _with_names(Partition.from_labels(labels), groups)
+    return groups, real_vector(by_name(weights, distinct, argument, "group"), argument)
+
+
+def groups_by_name(groups: Any, names: tuple[Any, ...]) -> Any:
+    """The groups in the order of the columns `names`."""
+    if not isinstance(groups, Named):
+        return groups
+    order, labels = order_of(groups.names, names, "groups"), groups.values.labels
+    if len(labels) != len(order):
+        raise ValueError("groups must give one label for each column's name.")
+    return groups.values._replace(labels=labels[order])
+
+
+def partition_of(x: PyTree, joined: Array, groups: Any) -> Partition:
+    """The partition of `joined`, which holds the entries of `x`."""
+    if groups is None and len(leaves := jax.tree.leaves(x)) > 1:
+        groups = _rows_of(leaves)
+    if isinstance(groups, Named) and groups.of_pytree and not hasattr(x, "shape"):
+        groups = groups.values
+    return Partition.of(joined, by_position(groups, "groups"))
+
+
+def _joined_labels(groups: PyTree) -> Any:
+    def is_labels(node: Any) -> bool:
+        if not isinstance(node, list | range) or not node:
+            return False
+        return np.isscalar(node[0]) or is_labels(node[0])
+
+    leaves = jax.tree.leaves(groups, is_leaf=is_labels)
+    if len(leaves) == 1 and not np.isscalar(leaves[0]):
+        return as_labels(leaves[0])
+    if is_traced(leaves):
+        return concatenate([jnp.asarray(as_labels(leaf)) for leaf in leaves])
+    return as_labels(np.concatenate([np.ravel(as_labels(leaf)) for leaf in leaves]))
+
+
+def _with_names(partition: Partition, groups: Any) -> Partition | Named:
+    if isinstance(groups, Mapping):  # in the order in which JAX flattens it
+        paths = jax.tree.leaves_with_path(groups, is_leaf=lambda node: node is not groups)
+        return Named(partition, tuple(getattr(path[0], "key", None) for path, _ in paths), True)
+    return partition if (names := index_of(groups)) is None else Named(partition, names)
+
+
+def _rows_of(leaves: list[Array]) -> Partition:
+    """The rows of several leaves, as groups of their joined entries."""
+    labels, size = [], 0
+    for leaf in map(jnp.atleast_1d, leaves):
+        labels.append(size + jax.lax.broadcasted_iota(jnp.int32, leaf.shape, 0))
+        size += len(leaf)
+    short = all(leaf.size <= SHORT * len(leaf) for leaf in map(jnp.atleast_1d, leaves))
+    return Partition(concatenate(labels), size, short=short)
