@@ -15,6 +15,7 @@ from jaxprox.solvers import Objective
 # Relative residuals, as powers of the machine epsilon.
 _AIM, _REQUIRED = 0.7, 0.4
 _QUICK_STEPS = 200
+_NOISE = 16  # the rounding error of a product with the Jacobian of a prox, in machine epsilons
 
 
 def solve_on_face(objective: Objective, x: Array, rhs: Array) -> Array:
@@ -55,19 +56,26 @@ def solve_fixed_point(
         on_face = J(w)
         return J(w - on_face + length * hessian(on_face))
 
+    def within(power: float, size: Array) -> Array:
+        # Where the pull is normal to the face, `b` is rounding noise that no `w` can explain.
+        noise = (_NOISE * jnp.finfo(x.dtype).eps) ** 2 * inner(pull, pull / diagonal)
+        return _within(power, size, b, diagonal) | (size <= noise)
+
+    def solves(power: float, w: Array) -> Array:
+        residual = b - system(w)
+        return within(power, inner(residual, residual / diagonal))
+
     def by_the_diagonal() -> Array:
         def finished(at: Iterate) -> Array:
-            return _within(_AIM, at.size, b, diagonal) | (at.steps >= _step_limit(x.size))
+            return within(_AIM, at.size) | (at.steps >= _step_limit(x.size))
 
         w = conjugate_gradients(system, b, diagonal, finished).x
-        return _checked(w, b - system(w), b, diagonal)
+        return jnp.where(solves(_REQUIRED, w), w, jnp.nan)
 
     pull = rhs / unit if transpose else M(rhs / unit)
     b = J(pull)
-    quick = _by_the_prox(J, M, pull, b)
-    residual = b - system(quick)
-    accurate = _within(_AIM, inner(residual, residual / diagonal), b, diagonal)
-    w = cond(accurate, lambda: quick, by_the_diagonal)
+    quick = jnp.where(within(_AIM, inner(b, b / diagonal)), 0, _by_the_prox(J, M, pull, b))
+    w = cond(solves(_AIM, quick), lambda: quick, by_the_diagonal)
     return jnp.where(jnp.isnan(w).any(), jnp.nan, rhs + unit * (M(J(w)) if transpose else J(w)))
 
 
