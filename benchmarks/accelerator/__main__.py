@@ -12,18 +12,15 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatch
 
-# JAX reads these as it is imported, here and in every worker. By default each process would take
-# three quarters of the device's memory.
-os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXPROX_ENGINE": "0"}
-
 from benchmarks.accelerator import checks, timings
 from benchmarks.accelerator.jobs import JOBS
 from benchmarks.accelerator.worker import Failure, Worker
-from jaxprox._base import num_cores
 
 # The parts of the time limit by which the checks and the timings end.
 CHECKS_END, TIMINGS_END = 0.62, 0.94
 MAX_PROCESSES = 16
+# For the workers, since only they start JAX. By default each would take most of the GPU's memory.
+SETTINGS = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXPROX_ENGINE": "0"}
 
 
 class Run:
@@ -105,13 +102,17 @@ class Run:
             worker.stop()
 
 
-def main() -> None:
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog=".ci/accelerator", description=__doc__)
     parser.add_argument("names", nargs="*", help="only these checks and jobs, as in 'penalty/*'")
     parser.add_argument("--small", action="store_true", help="sizes that suit a CPU")
     parser.add_argument("--minutes", type=float, help="the time limit: 8, or 30 with --small")
-    parser.add_argument("--processes", type=int, default=min(num_cores(), MAX_PROCESSES))
-    options = parser.parse_args()
+    parser.add_argument("--processes", type=int, default=min(cores(), MAX_PROCESSES))
+    options = parser.parse_args(arguments)
     run = Run(options.small, options.minutes or (30 if options.small else 8))
 
     patterns = options.names or ["*"]
@@ -123,6 +124,7 @@ def main() -> None:
         for known in (checks.CHECKS, JOBS)
     )
 
+    os.environ.update(SETTINGS)
     probe = Worker()
     try:
         platform, description = probe.call(run.deadline(CHECKS_END), timings.device)

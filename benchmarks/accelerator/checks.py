@@ -47,8 +47,8 @@ def verdict(found: Outcome, expected: Outcome, tolerance: float) -> tuple[bool, 
         if worst := int(np.max(outcome.status)):
             return False, f"{place} ended with {jp.Status(worst).name}"
     values, points = _error(found.values, expected.values), _error(found.points, expected.points)
-    figures = f"values differ by {values:.0e}"
-    figures += f", points by {points:.0e}" if jax.tree.leaves(found.points) else ""
+    errors = [("values", found.values, values), ("points", found.points, points)]
+    figures = ", ".join(f"{k} differ by {e:.0e}" for k, tree, e in errors if jax.tree.leaves(tree))
     return values <= tolerance and points <= tolerance**0.5, figures
 
 
@@ -176,7 +176,7 @@ def over_problems() -> Outcome:
     return _solved(jax.jit(jax.vmap(fit))(*map(np.stack, problems)))
 
 
-def training(make: Callable[[], Any], dtype: Any = float) -> Outcome:
+def training(make: Callable[[], Any]) -> Outcome:
     """Two hundred steps on ten batches, in a fixed order."""
     X, y = (jnp.asarray(a.reshape(10, -1, *a.shape[1:])) for a in _data())
     optimizer = make()
@@ -190,9 +190,20 @@ def training(make: Callable[[], Any], dtype: Any = float) -> Outcome:
         updates, state = optimizer.update(gradient(x, batch), state, x, index=batch, **anchor)
         return (optax.apply_updates(x, updates), state), None
 
-    start = jnp.full(COLUMNS, 1 / COLUMNS, dtype)
-    x = jax.lax.scan(step, (start, optimizer.init(start)), np.arange(200) % 10)[0][0]
-    return Outcome(x) if dtype is float else Outcome((), x.astype(float))
+    start = jnp.full(COLUMNS, 1 / COLUMNS, float)
+    return Outcome(jax.lax.scan(step, (start, optimizer.init(start)), np.arange(200) % 10)[0][0])
+
+
+def half_precision() -> Outcome:
+    """How far weights shrink on average, by steps far below the spacing of bfloat16."""
+    optimizer, start = optim.prox_sgd(1e-3, L1(0.1)), jnp.linspace(0.5, 1, 10_000, dtype="bfloat16")
+
+    def step(_: Any, carry: Any) -> Any:
+        updates, state = optimizer.update(jnp.zeros_like(start), carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    x = jax.lax.fori_loop(0, 1000, step, (start, optimizer.init(start)))[0]
+    return Outcome((), jnp.mean(start.astype(float) - x.astype(float)))
 
 
 _MAIN_SOLVERS = {
@@ -231,5 +242,5 @@ CHECKS: dict[str, Callable[[], Outcome]] = {
     "loss/function": own_function,
     **{f"penalty/{name}": partial(penalty, name) for name in _penalties(COLUMNS)},
     **{f"optimiser/{k}": partial(training, v) for k, v in _OPTIMIZERS.items()},
-    "optimiser/bfloat16": partial(training, _OPTIMIZERS["prox_sgd"], "bfloat16"),
+    "optimiser/bfloat16": half_precision,
 }

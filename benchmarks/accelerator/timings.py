@@ -144,6 +144,8 @@ _compiled = functools.cache(_Compiled)
 
 
 def prepare(name: str, small: bool) -> None:
+    # A small run only shows that the command works, so it need not wait for XLA's optimisers.
+    jax.config.update("jax_disable_most_optimizations", small)
     _compiled(name, small)
 
 

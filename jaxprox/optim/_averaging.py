@@ -21,7 +21,6 @@ from jaxprox.optim._transformation import (
     transformation,
     widened,
 )
-from jaxprox.penalties import Penalty
 
 
 def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
@@ -63,7 +62,7 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
         sums = [jnp.zeros((), real_dtype(x)) for _ in Tally._fields] if varies else []
         return _copy(x), optax.tree.zeros_like(x), *sums
 
-    return transformation(learning_rate, penalty, rule, start, from_memory=Penalty)
+    return transformation(learning_rate, penalty, rule, start, from_memory=lambda part: True)
 
 
 def _recounted(learning_rate: Rate, step: Step) -> Tally:

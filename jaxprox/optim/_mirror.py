@@ -1,7 +1,7 @@
 """Mirror descent."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import Penalty, Simplex, as_one_array, by_part, parts_of, scalar
+from jaxprox.penalties import Penalty, Simplex, as_one_array, by_part, is_plain, parts_of, scalar
 
 
 def mirror_descent(
@@ -42,7 +42,7 @@ def mirror_descent(
     if geometry == "euclidean":
         return prox_sgd(learning_rate, penalty)
     penalty = checked_penalty(penalty)
-    if not any(isinstance(part, Simplex) for part in parts_of(penalty)):
+    if not any(_is_simplex(part) for part in parts_of(penalty)):
         raise TypeError('geometry="entropic" needs the penalty Simplex, on some part at least.')
 
     # The state holds logarithms, since an entry that an update rounded to zero could never return.
@@ -51,11 +51,15 @@ def mirror_descent(
         return by_part(_from_mirror, penalty, logs), logs
 
     start = partial(by_part, _to_mirror, penalty)
-    return transformation(learning_rate, penalty, rule, start, from_memory=Simplex)
+    return transformation(learning_rate, penalty, rule, start, from_memory=_is_simplex)
+
+
+def _is_simplex(penalty: Penalty) -> TypeGuard[Simplex]:
+    return is_plain(penalty, Simplex)
 
 
 def _to_mirror(penalty: Penalty, x: PyTree) -> PyTree:
-    if not isinstance(penalty, Simplex):
+    if not _is_simplex(penalty):
         return jax.tree.map(jnp.copy, x)
     for leaf in jax.tree.leaves(x):
         require(inspectable(leaf)[1] > 0, "Entropic steps start above 0. Start from equal shares.")
@@ -65,7 +69,7 @@ def _to_mirror(penalty: Penalty, x: PyTree) -> PyTree:
 def _mirror_step(
     rate: Array, penalty: Penalty, x: PyTree, gradient: PyTree, logs: PyTree
 ) -> PyTree:
-    if not isinstance(penalty, Simplex):
+    if not _is_simplex(penalty):
         return proximal_step(penalty, x, gradient, rate)
     moved, restore = as_one_array(
         jax.tree.map(lambda a, g: a - rate.astype(a.dtype) * g, logs, gradient)
@@ -74,6 +78,6 @@ def _mirror_step(
 
 
 def _from_mirror(penalty: Penalty, logs: PyTree) -> PyTree:
-    if not isinstance(penalty, Simplex):
+    if not _is_simplex(penalty):
         return logs
     return jax.tree.map(lambda a: scalar(penalty.total, a, "total") * jnp.exp(a), logs)

@@ -1,12 +1,14 @@
 """From the next parameters to the update that `optax.apply_updates` adds, at any precision."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import PyTree, common_dtype
-from jaxprox.penalties import SLOPE, Bounded, Box, GroupLinf, Penalty, TotalVariation
+from jaxprox.penalties import SLOPE, Bounded, Box, GroupLinf, Penalty, TotalVariation, is_plain
 
 # 2³² times the fractional parts of the golden ratio and of √2, whose multiples spread evenly.
 _PER_STEP, _PER_ENTRY = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
@@ -79,7 +81,7 @@ def _ties_entries(penalty: Penalty) -> bool:
 def _box_of(penalty: Penalty) -> Box | None:
     if isinstance(penalty, Bounded):
         return penalty.box
-    return penalty if isinstance(penalty, Box) else None
+    return cast(Box, penalty) if is_plain(penalty, Box) else None
 
 
 def _difference(new: Array, old: Array) -> Array:

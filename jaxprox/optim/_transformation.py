@@ -48,17 +48,17 @@ def transformation(
     penalty: Penalty,
     rule: Callable[[Step, PyTree], tuple[PyTree, PyTree]],
     start: Callable[[PyTree], PyTree] = lambda x: None,
-    from_memory: type[Penalty] | tuple[()] = (),
+    from_memory: Callable[[Penalty], bool] = lambda part: False,
 ) -> Optimizer:
     """`x, memory = rule(step, memory)`, from `memory = start(x)`.
 
-    Parts with a penalty of the class `from_memory` do not depend on `step.x`, so their rounding
-    errors do not add up.
+    `from_memory(penalty)` says that the part with that penalty does not depend on `step.x`, so that
+    its rounding errors do not add up.
     """
     rate_at = as_schedule(learning_rate, "learning_rate")
 
     def change(number: Array, part: Penalty, new: PyTree, old: PyTree) -> PyTree:
-        if any(map(is_half_precision, jax.tree.leaves(old))) and not isinstance(part, from_memory):
+        if any(map(is_half_precision, jax.tree.leaves(old))) and not from_memory(part):
             new = dithered(new, old, part, number)
         return updates_to(new, old, part)
 

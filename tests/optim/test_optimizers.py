@@ -128,6 +128,16 @@ def test_entropic_steps_reach_the_optimum_on_a_simplex():
     assert_same(params, optimum(penalty), 1e-5)
 
 
+def test_a_subclass_with_its_own_prox_is_not_taken_for_a_simplex():
+    class AtMostOne(penalties.Simplex):
+        def prox(self, x, step=1.0):
+            return jp.prox.l1_ball(jnp.maximum(x, 0))
+
+    x = [jnp.full(2, 0.25), jnp.full(2, 0.5)]
+    optimizer = optim.mirror_descent(0.1, [AtMostOne(), penalties.Simplex()], "entropic")
+    assert_allclose(optimizer.update(x, optimizer.init(x), x)[0][0], -0.025, rtol=1e-5)
+
+
 def test_an_entry_returns_from_below_rounding():
     optimizer, x = optim.mirror_descent(1.0, penalties.Simplex(), "entropic"), jnp.full(2, 0.5)
     state = optimizer.init(x)
