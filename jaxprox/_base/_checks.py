@@ -1,5 +1,6 @@
 """Input checks that raise on concrete values and become a flag under a trace."""
 
+import datetime
 from types import ModuleType
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import SingleDeviceSharding
 
 from jaxprox._base._memory import aligned_copy
 
@@ -73,12 +75,23 @@ def as_numbers(value: Any, name: str) -> Any:
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:  # a data frame with mixed columns
-            array = array.astype(float)
+            array = _from_objects(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            f"{name} must hold numbers, not {array.dtype}. Subtract a start from dates, and divide "
+            "durations by a unit, such as numpy.timedelta64(1, 'D') for days."
+        )
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}. Encode it numerically.")
     return array
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    if array.size and isinstance(array.flat[0], datetime.date | datetime.timedelta):
+        return np.empty(0, "M8[us]" if isinstance(array.flat[0], datetime.date) else "m8[us]")
+    return array.astype(float)
 
 
 def float_dtype(dtype: Any) -> Any:
@@ -88,11 +101,30 @@ def float_dtype(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
 
 
-def to_device(array: Any, dtype: Any) -> jax.Array:
-    """A JAX array that later changes to `array` do not reach."""
+def largest_harmless(dtype: Any) -> float:
+    """A size whose products with a few others do not overflow."""
+    return float(jnp.finfo(dtype).max) ** 0.25
+
+
+def home_of(tree: Any) -> Any:
+    """The one device to which concrete arrays have been committed, or None."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    if not arrays or is_traced(arrays) or not arrays[0].committed:
+        return None
+    sharding = arrays[0].sharding
+    return arrays[0].device if isinstance(sharding, SingleDeviceSharding) else None
+
+
+def to_device(array: Any, dtype: Any, home: Any = None) -> jax.Array:
+    """A JAX array that later changes to `array` do not reach. It goes `home` if it has none."""
     if isinstance(array, jax.Array):
+        if home and not is_traced(array) and not array.committed and array.devices() != {home}:
+            array = jax.device_put(array, home)
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
-    return jax.device_put(aligned_copy(array, dtype))
+    if home is None:
+        return jax.device_put(aligned_copy(array, dtype))
+    with jax.default_device(home):  # unlike an argument of `device_put`, `jit` ignores it
+        return jax.device_put(aligned_copy(array, dtype))
 
 
 def as_floats(value: Any, name: str = "x") -> jax.Array:

@@ -17,6 +17,7 @@ from jaxprox.linalg._matrix import (
     centred_square_sums,
     chosen_matvec,
     chosen_rmatvec,
+    finite_squares,
 )
 
 _MAX_DENSE_ENTRIES = 2**24
@@ -83,7 +84,7 @@ class Compressed(Design):
         return self.num_lines // 64
 
     def square_sums(self, weights: Array, centre: bool) -> Array:
-        sums = self._replace(values=self.values**2).rmatvec(weights)
+        sums = self._replace(values=finite_squares(self.values)).rmatvec(weights)
         return centred_square_sums(self, sums, weights) if centre else sums
 
     def gram_cost(self) -> float:
@@ -115,7 +116,7 @@ class Compressed(Design):
         import scipy.sparse
 
         values, indices, starts = map(np.asarray, self.entries())
-        indices, starts = indices[: starts[-1]].astype(np.int32), starts.astype(np.int32)
+        indices, starts = indices[: starts[-1]].view(np.int32), starts.view(np.int32)
         return scipy.sparse.csc_array((values[: starts[-1]], indices, starts), self.shape)
 
     def by_columns(self) -> "Compressed":

@@ -2,31 +2,63 @@
 
 from typing import Any
 
-from jaxprox._base import as_numbers, float_dtype, refuse_categories, to_device
+import jax
+import numpy as np
+
+from jaxprox._base import as_numbers, float_dtype, home_of, refuse_categories, to_device
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._packing import canonical_scipy, is_jax_sparse, is_scipy_sparse, lines_of
+from jaxprox.linalg._recentre import on_host, recentred, without_wild_entries
 from jaxprox.linalg._sparse import SparseMatrix, sparse_matrix
 
 
 def as_matrix(X: Any, *, room: int = 0) -> Matrix:
     """SciPy's sparse matrices get storage for at least `room` entries."""
+    X = unrounded(X)
     if isinstance(X, Matrix):
         return X
-    refuse_categories(X)
-    if room and is_scipy_sparse(X):
-        return sparse_matrix(
-            lines_of(canonical_scipy(X, float_dtype(X.dtype)).tocsc(), room, float_dtype(X.dtype))
-        )
-    if is_scipy_sparse(X) or is_jax_sparse(X):
+    if not is_scipy_sparse(X):
+        return DenseMatrix(to_device(X, float_dtype(X.dtype)))
+    if not room:
         return SparseMatrix(X)
+    dtype = float_dtype(X.dtype)
+    return sparse_matrix(lines_of(canonical_scipy(X, dtype).tocsc(), room, dtype))
+
+
+def unrounded(X: Any) -> Any:
+    """A `Matrix`, a SciPy sparse matrix or an array, which has all the digits of `X`."""
+    if isinstance(X, Matrix):
+        return X
+    if is_jax_sparse(X):
+        return SparseMatrix(X)
+    refuse_categories(X)
     if hasattr(X, "sparse"):  # a data frame whose columns are all sparse
-        return SparseMatrix(X.sparse.to_coo())
+        return X.sparse.to_coo()
     if callable(X):
         raise TypeError("Wrap a matrix-free X, written in JAX, in jaxprox.linalg.LinearOperator.")
-    array = as_numbers(X, "X")
-    check_matrix(array)
-    return DenseMatrix(to_device(array, float_dtype(array.dtype)))
+    X = X if is_scipy_sparse(X) else as_numbers(X, "X")
+    check_matrix(X)
+    return X
+
+
+def as_design(X: Any, ignored: Any, centre: bool) -> tuple[Matrix, np.ndarray | None]:
+    """An `unrounded` matrix as a loss holds it, and what was taken from its columns, if anything.
+
+    Args:
+        ignored: A mask of the rows that have no weight, or None.
+        centre: Whether a common shift of all rows makes no difference to the loss.
+    """
+    ignored = ignored if isinstance(ignored, np.ndarray) and not ignored.all() else None
+    if (ignored is None and not centre) or (given := on_host(X)) is None:
+        return as_matrix(X), None
+    rows = None if ignored is None else np.flatnonzero(~ignored)
+    host, origins = recentred(given, rows) if centre else (given, None)
+    host = host if ignored is None else without_wild_entries(host, ignored)
+    if host is given and isinstance(X, Matrix | jax.Array):
+        return as_matrix(X), None
+    home = home_of(X)
+    return as_matrix(host) if home is None else jax.device_put(as_matrix(host), home), origins
 
 
 def in_dtype(X: Matrix, dtype: Any) -> Matrix:

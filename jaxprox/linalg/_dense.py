@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxprox import _engine
 from jaxprox._base import by_rows, lockstep, matmul, read
 from jaxprox._engine import Entries, kernel
-from jaxprox.linalg._matrix import Design, Room, centred_square_sums
+from jaxprox.linalg._matrix import Design, Room, centred_square_sums, finite_squares
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
@@ -45,12 +46,14 @@ class DenseMatrix(Design):
             if not centre:
                 return _plain_square_sums(self, weights)
             means = self._means(weights, centre)
-            sums = by_rows(weights, (self.array - means[None]) ** 2).sum(axis=0)
+            sums = by_rows(weights, finite_squares(self.array - means[None])).sum(axis=0)
             return sums + _constant_floor(sums, means, weights)
         if not centre:
-            return DenseMatrix(self.array**2).rmatvec(weights)
-        # About the plain means, since weighted ones would take a copy of X for each of a batch.
-        means = self.array.mean(axis=0)
+            return DenseMatrix(finite_squares(self.array)).rmatvec(weights)
+        # Plain means of the rows that count: weighted ones would copy X for each of a batch.
+        counted = (weights > 0).reshape(len(weights), -1).any(axis=1)
+        counted = _for_any_member(counted) if lockstep.value else counted
+        means = self._means(counted.astype(self.dtype), centre)
         shifted = DenseMatrix(self.array - means[None])
         sums = centred_square_sums(shifted, shifted.square_sums(weights, False), weights)
         return sums + _constant_floor(sums, lax.expand_dims(means, range(1, sums.ndim)), weights)
@@ -98,6 +101,16 @@ class DenseMatrix(Design):
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))
 
 
+@custom_vmap
+def _for_any_member(mask: Array) -> Array:
+    return mask
+
+
+@_for_any_member.def_vmap
+def _among_members(size: int, batched: Any, masks: Array) -> tuple[Array, bool]:
+    return _for_any_member(masks.any(axis=0)), False
+
+
 def _sums_on_engine(X: DenseMatrix, weights: Array) -> Array:
     like = jax.ShapeDtypeStruct(X.shape[1:], weights.dtype)
     return _engine.call("square_sums", like, X._astype(weights.dtype).for_kernel(), weights)
@@ -105,7 +118,7 @@ def _sums_on_engine(X: DenseMatrix, weights: Array) -> Array:
 
 @kernel(_sums_on_engine)
 def _plain_square_sums(X: DenseMatrix, weights: Array) -> Array:
-    return by_rows(weights, X.array**2).sum(axis=0)
+    return by_rows(weights, finite_squares(X.array)).sum(axis=0)
 
 
 def _constant_floor(square_sums: Array, means: Array, weights: Array) -> Array:

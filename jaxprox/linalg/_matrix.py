@@ -178,6 +178,11 @@ def _gram_kernel(centre: bool) -> Any:
 _plain_gram, _centred_gram = _gram_kernel(False), _gram_kernel(True)
 
 
+def finite_squares(entries: Array) -> Array:
+    """An overflow in a row of weight zero must not turn a sum into NaN."""
+    return jnp.minimum(entries**2, jnp.finfo(entries.dtype).max)
+
+
 def centred_square_sums(X: Matrix, sums: Array, weights: Array) -> Array:
     return _above_cancellation(sums, X.rmatvec(weights) ** 2 / weights.sum(axis=0, keepdims=True))
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxprox._base import float_dtype, inexact_dtype, is_traced
 from jaxprox.linalg._compressed import Compressed
-from jaxprox.linalg._matrix import Matrix
+from jaxprox.linalg._matrix import Design, Matrix
+from jaxprox.linalg._operator import Products
 from jaxprox.linalg._packing import (
     canonical_scipy,
     from_entries,
@@ -77,8 +78,10 @@ class SparseMatrix(Matrix):
             raise ValueError(f"The product needs {length} rows, not shape {operand.shape}.")
         return operand.astype(inexact_dtype(operand.dtype, self.dtype))
 
-    def _design(self) -> Compressed:
-        return self._columns
+    def _design(self) -> Design:
+        own = type(self).matvec, type(self).rmatvec
+        inherited = own == (SparseMatrix.matvec, SparseMatrix.rmatvec)
+        return self._columns if inherited else Products(self)
 
 
 def sparse_matrix(columns: Compressed) -> SparseMatrix:

@@ -1,6 +1,6 @@
 """Losses for two classes."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ class _BinaryLoss(LinearLoss, init=False):
 
     def _classes(self) -> Array | None:
         return (inspectable(self.y)[1] > 0).astype(np.int32) if self.y.ndim == 1 else None
+
+    def _admitted(self) -> Any:
+        y = inspectable(self.y)[1]
+        signed = self._occurs(y == -1).any()
+        return (y == 1) | ((y == 0) & ~signed) | ((y == -1) & signed)
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
@@ -87,7 +92,8 @@ class Logistic(_BinaryLoss, init=False):
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         positive = (self.y > 0).astype(z.dtype)
         prior = jnp.log(self._weigh(positive).sum(axis=0) / self._weigh(1 - positive).sum(axis=0))
-        return prior - z.max(axis=0), prior - z.min(axis=0)
+        least, largest = self._extremes(z)
+        return prior - largest, prior - least
 
 
 class SquaredHinge(_BinaryLoss, init=False):
@@ -116,7 +122,8 @@ class SquaredHinge(_BinaryLoss, init=False):
         return (1 - scale) ** 2 * self.row_losses(z)
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
-        return -1 - z.max(axis=0), 1 - z.min(axis=0)
+        least, largest = self._extremes(z)
+        return -1 - largest, 1 - least
 
     def _shortfalls(self, z: Array) -> Array:
         return jax.nn.relu(1 - self._signs * z)

@@ -10,6 +10,7 @@ from jaxprox._base import (
     Layout,
     PyTree,
     float_dtype,
+    home_of,
     inspectable,
     integers_among_floats,
     parameter_tree,
@@ -39,7 +40,7 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
     if x0 is None:
         if not isinstance(loss, LinearLoss):
             raise ValueError("A callable loss needs x0, which gives the shape of the solution.")
-        return jnp.zeros(loss._shape, loss.X.dtype)
+        return jnp.zeros(loss._shape, loss.X.dtype, device=home_of(loss.X))
     x0 = parameter_tree(x0, "x0")
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError("x0 has no entries.")
@@ -53,7 +54,8 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
         )
     if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(loss.y):
         raise TypeError("x0 is complex but X and y are real. Make y complex, or x0 real.")
-    return to_device(x0, loss.X.dtype if jnp.iscomplexobj(x0) else jnp.finfo(loss.X.dtype).dtype)
+    dtype = loss.X.dtype if jnp.iscomplexobj(x0) else jnp.finfo(loss.X.dtype).dtype
+    return to_device(x0, dtype, home_of(loss.X))
 
 
 def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
@@ -71,6 +73,6 @@ def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
 
 
 def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
-    if isinstance(loss, LinearLoss):
+    if isinstance(loss, LinearLoss) and not loss._has_own_value:
         return (FlatComplexLoss if jnp.iscomplexobj(loss.y) else FlatLinearLoss)(loss, layout)
     return (FlatLogDet if isinstance(loss, LogDet) else FlatLoss)(loss, layout)

@@ -11,6 +11,7 @@ from jaxprox._base import (
     Flag,
     as_numbers,
     check_choice,
+    home_of,
     inspectable,
     is_finite,
     is_traced,
@@ -22,6 +23,8 @@ from jaxprox._base import (
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.losses._risk_sets import Hazards, RiskSets
+from jaxprox.losses._rows import as_weights, ignored_rows, with_stand_ins
+from jaxprox.losses._strata import numbered
 
 
 class _Events(NamedTuple):
@@ -57,7 +60,8 @@ class Cox(LinearLoss):
         event: 1 or True for an event, and 0 or False for a censored row.
         ties: How events at the same time count. "efron" is the more accurate. With "breslow" a
             whole-numbered weight is the same as repeating the row.
-        strata: A label per row. Each stratum has a baseline hazard of its own.
+        strata: A label per row, or a table with several, whose combinations are then the strata.
+            Each stratum has a baseline hazard of its own.
         fit_intercept: It has to stay False, since the baseline hazard takes an intercept's place.
 
     >>> round(float(Cox([[1.0], [0.0]], [1.0, 2.0], [True, False])([0.0])), 4)
@@ -88,22 +92,26 @@ class Cox(LinearLoss):
         if fit_intercept:
             raise ValueError("Cox has no intercept, since the baseline hazard takes its place.")
         time, event = as_numbers(time, "time"), as_numbers(event, "event")
-        strata = np.zeros(time.shape, int) if strata is None else _as_labels(strata)
+        strata, labelled = (np.zeros(time.shape, int), True) if strata is None else numbered(strata)
         if time.ndim != 1 or not time.shape == event.shape == strata.shape:
             raise ValueError(
                 "time, event and strata need one value per row, but have the shapes "
                 f"{time.shape}, {event.shape} and {strata.shape}."
             )
-        known = require_rows(is_finite(time), "time holds NaN or inf. Drop those rows.")
-        known &= require_rows(is_finite(strata), "strata holds NaN. Give those rows a label.")
+        # Rows without weight may hold anything. NaN is sorted like any other time.
+        ignored = ignored_rows(as_weights(sample_weight, len(time)))
+        spared = False if ignored is None else ignored
+        known = require_rows(is_finite(time) | spared, "time holds NaN or inf. Drop those rows.")
+        message = "strata holds a missing value. Give those rows a label."
+        known &= require_rows(labelled | spared, message)
+        self._set(y=event, ties=ties)
+        self._set(y=with_stand_ins(event, self._admitted(), ignored))
         if is_traced(known):  # a solve checks the events again, and gives INVALID_INPUT
-            event = jnp.where(known, event, np.nan)
-        self._set(y=event)
+            self._set(y=jnp.where(known, self.y, np.nan))
         self._valid_events()
-        self._set(ties=ties)
-        super().__init__(X, event, sample_weight=sample_weight, offset=offset)
-        sets = vars(RiskSets.of(time, strata))
-        self._set(_sets=RiskSets(**{name: to_device(a, np.int32) for name, a in sets.items()}))
+        super().__init__(X, self.y, sample_weight=sample_weight, offset=offset)
+        sets, home = vars(RiskSets.of(time, strata)), home_of(self.X)
+        self._set(_sets=RiskSets(**{k: to_device(a, np.int32, home) for k, a in sets.items()}))
 
     def row_losses(self, z: Array) -> Array:
         """Each row's term of the loss, which depends on the predictions of its whole risk set."""
@@ -214,9 +222,12 @@ class Cox(LinearLoss):
             lambda z: z[above] - z, lambda m: np.bincount(above, m, len(m)) - m, ~tied[rows]
         )
 
-    def _valid_events(self) -> Flag:
+    def _admitted(self) -> Any:
         event = inspectable(self.y)[1]
-        return require_rows((event == 0) | (event == 1), "event must be 0 or 1, or a boolean.")
+        return event.dtype == bool or (event == 0) | (event == 1)
+
+    def _valid_events(self) -> Flag:
+        return require_rows(self._admitted(), "event must be 0 or 1, or a boolean.")
 
     def _valid_targets(self) -> Flag:
         message = "No row has an event, so the partial likelihood says nothing."
@@ -240,9 +251,3 @@ class CoxCurvature(Curvature):
         means = self.each * self.hazards.at_risk(self.rates * change[self.hazards.sets.order])
         shared = self.hazards.sets.by_row(self.rates * self.hazards.exposed_to(means))
         return self.weights * change - shared
-
-
-def _as_labels(strata: Any) -> Any:
-    if is_traced(strata) or np.asarray(strata).dtype.kind in "biuf":
-        return as_numbers(strata, "strata")
-    return np.unique(np.asarray(strata).astype(str), return_inverse=True)[1]

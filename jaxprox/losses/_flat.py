@@ -239,7 +239,7 @@ class FlatLinearLoss(FlatLoss):
 
     def gradient(self, x: Array) -> Array:
         z = self.loss._predictions(x.reshape(self.loss._shape))[0]
-        return self.loss.X.rmatvec(self.slopes_at(z)).ravel()
+        return self.loss.X.rmatvec(self.slopes_at(self.loss._tamed(z))).ravel()
 
     def with_offset(self, products: Array) -> Array:
         return self.loss._with_offset(products)

@@ -1,7 +1,7 @@
 """What the losses of linear models have in common."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -17,9 +17,11 @@ from jaxprox._base import (
     as_numbers,
     as_reals,
     float_dtype,
+    home_of,
     inspectable,
     is_finite,
     jit_on_any_mesh,
+    largest_harmless,
     nonnegative,
     require,
     require_rows,
@@ -28,9 +30,18 @@ from jaxprox._base import (
     varying_axes,
     with_field_keywords,
 )
-from jaxprox.linalg import Matrix, as_matrix, design_of, in_dtype
+from jaxprox.linalg import Matrix, as_design, design_of, in_dtype, unrounded
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._intercept import bracket, increasing_root
+from jaxprox.losses._rows import (
+    as_offset,
+    as_weights,
+    ignored_rows,
+    is_harmless,
+    loses_digits,
+    origin_of,
+    with_stand_ins,
+)
 
 
 class Margins(NamedTuple):
@@ -73,6 +84,8 @@ class LinearLoss(Struct):
     fit_intercept: bool = static()
     _: KW_ONLY
     offset: Array | None = None
+    # What has been taken from each column of `X`, and from the intercept, to spare their digits.
+    _origins: tuple[Any, Any] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = static(default=None, repr=False)
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
@@ -81,7 +94,9 @@ class LinearLoss(Struct):
 
     def __init_subclass__(cls, init: bool = True) -> None:
         own = vars(cls)
-        if "row_losses" in own and "_slopes" not in own and cls._slopes is not LinearLoss._slopes:
+        # The first class to define either has to define both, unless JAX derives the slopes.
+        first = next(base for base in cls.__mro__ if {"row_losses", "_slopes"} & vars(base).keys())
+        if "_slopes" not in vars(first) and cls._slopes is not LinearLoss._slopes:
             raise TypeError(
                 f"{cls.__name__} changes row_losses, but would keep the derivatives of a built-in "
                 "loss. Subclass LinearLoss instead."
@@ -102,7 +117,7 @@ class LinearLoss(Struct):
     ) -> None:
         columns = getattr(X, "columns", None)
         self._set(_feature_names=None if columns is None else tuple(columns))
-        X, y = as_matrix(X), as_numbers(y, "y")
+        X, y = unrounded(X), as_numbers(y, "y")
         n, p = X.shape
         if n == 0 or p == 0:
             raise ValueError(f"X has shape {X.shape}, but needs at least one row and one column.")
@@ -112,27 +127,35 @@ class LinearLoss(Struct):
             y = y[:, 0]
         if isinstance(y, jax.Array) and y.dtype == bool:  # strict promotion compares none with 0
             y = y.astype(np.int8)
-        if y.dtype.kind == "c":
-            X = in_dtype(X, np.promote_types(X.dtype, np.complex64))
-        if jnp.issubdtype(X.dtype, jnp.complexfloating) and not self._takes_complex():
+        if "c" in (y.dtype.kind, X.dtype.kind) and not self._takes_complex():
             raise TypeError(
                 f"{type(self).__name__} needs real X and y. Squared takes complex data."
             )
-        if sample_weight is not None:
-            sample_weight = as_reals(sample_weight, "sample_weight")
-            if sample_weight.shape not in ((n,), (n, 1)):
-                raise ValueError(
-                    f"sample_weight has shape {sample_weight.shape} but X has {n} rows."
-                )
-            sample_weight = sample_weight.reshape(n)
-        self._set(X=X, y=y, sample_weight=sample_weight, fit_intercept=bool(fit_intercept))
-        self._set(offset=None if offset is None else _as_offset(offset, y.shape, X.dtype))
+        weights = as_weights(sample_weight, n)
+        self._set(y=y, sample_weight=weights, fit_intercept=bool(fit_intercept))
+        ignored, centre = ignored_rows(weights), self._is_centred and not self._has_own_value
+        X, column_origins = as_design(X, ignored, centre)
+        if y.dtype.kind == "c":
+            X = in_dtype(X, np.promote_types(X.dtype, np.complex64))
+        dtype, home = X.dtype, home_of(X)
+        offset = None if offset is None else as_offset(offset, y.shape, dtype)
+        if ignored is not None:
+            y = with_stand_ins(y, is_harmless(y, dtype) & self._admitted(), ignored)
+            if offset is not None:
+                offset = with_stand_ins(offset, is_harmless(offset, dtype), ignored)
+        self._set(X=X, y=y, offset=offset)
         self._valid()  # before the transfer, after which a jitted caller would see tracers
-        self._set(y=to_device(y, X.dtype))
+        level = 0 if self._has_own_value else self._take_level(ignored)
+        if fit_intercept:
+            origins = np.zeros(p, dtype), np.full(y.shape[1:], level, dtype)
+            if column_origins is not None:
+                origins[0][:] = column_origins
+            self._set(_origins=origins)
+        self._set(y=to_device(self.y, dtype, home))
         if offset is not None:
-            self._set(offset=to_device(self.offset, X.dtype))
-        if sample_weight is not None:
-            self._set(sample_weight=to_device(sample_weight, jnp.finfo(X.dtype).dtype))
+            self._set(offset=to_device(self.offset, dtype, home))
+        if weights is not None:
+            self._set(sample_weight=to_device(weights, jnp.finfo(dtype).dtype, home))
 
     def __call__(self, x: Any) -> Array:
         """The loss at the coefficients `x` and their best intercept."""
@@ -146,15 +169,40 @@ class LinearLoss(Struct):
         """`ℓ(y, z)` entry by entry, for predictions `z` that have the shape of `y`."""
         raise TypeError(f"{type(self).__name__} must define row_losses(z).")
 
+    @property
+    def _has_own_value(self) -> bool:
+        """Whether a subclass has replaced `__call__`, of which nothing else here then knows."""
+        return type(self).__call__ is not LinearLoss.__call__
+
+    def _take_level(self, ignored: Any) -> Any:
+        """Move into the intercept what would cost the rows their digits, and return how much."""
+        if not (self.fit_intercept or self._couples_rows):
+            return 0
+        if not loses_digits(self.offset, self.X.dtype):
+            return 0
+        origin = origin_of(self.offset, ignored)  # type: ignore[arg-type]
+        self._set(offset=self.offset - origin)
+        return -origin
+
+    def _uncentred(self, x: Any, intercept: Any) -> Any:
+        """The intercept for the data as it was given, from that for the data as it is held."""
+        if self._origins is None:
+            return intercept
+        columns, level = self._origins
+        columns = columns.reshape(-1, *[1] * (x.ndim - 1)).astype(x.dtype)
+        return intercept + (level.astype(x.dtype) - (columns * x).sum(axis=0))
+
     def _at(self, x: Array) -> tuple[Array, Array]:
         direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
         if direct and self._suits_engine() and _engine.serves((self, x)):
-            return _engine.watched(lambda _: _held_at(self, x), brief=True)
+            found = _engine.watched(lambda _: _on_engine(self, x), brief=True)
+            if np.isfinite(jax.device_get(found[0])):  # else JAX says which kind of failure it is
+                return found
         return _value_and_intercept(self, x)
 
     def _suits_engine(self) -> bool:
         known = self._engine_name is not None and design_of(self.X).is_held
-        return known and self.X.dtype.kind == "f"
+        return known and self.X.dtype.kind == "f" and not self._has_own_value
 
     def _for_engine(self) -> _engine.Data:
         X, name = design_of(self.X).entries(), self._engine_name
@@ -188,6 +236,25 @@ class LinearLoss(Struct):
         z = self._with_offset(self.X.matvec(x))
         intercept = self._replace(y=self.y.astype(z.dtype))._smooth_intercept(z)
         return z + intercept[None], intercept
+
+    def _tamed(self, z: Array) -> Array:
+        """With zeros where a row without weight would overflow, and give its derivatives NaN."""
+        if self.sample_weight is None or self._couples_rows:
+            return z
+        sizes = jnp.abs(z) + jnp.abs(lax.stop_gradient(self)._slopes(lax.stop_gradient(z)))
+        return jnp.where(self._counted(z) | (sizes < largest_harmless(z.dtype)), z, 0)
+
+    def _counted(self, like: Array) -> Array:
+        """Where the rows of `like` have weight."""
+        return jnp.real(self._weigh(jnp.ones_like(like))) > 0
+
+    def _extremes(self, terms: Array) -> tuple[Array, Array]:
+        """The least and the largest of each column, over the rows that have weight."""
+        counted = None if self.sample_weight is None else self._counted(terms)
+        return (
+            terms.min(axis=0, where=counted, initial=jnp.inf),
+            terms.max(axis=0, where=counted, initial=-jnp.inf),
+        )
 
     def _held_out_scores(self, weights: Array, z: Array) -> tuple[Array, Array]:
         """The mean loss and deviance of the predictions `z` on the rows with `weights`."""
@@ -223,7 +290,7 @@ class LinearLoss(Struct):
     @property
     def _has_dual(self) -> bool:
         """Whether `_dual_gaps` is known, and with it the least value of `ℓ`."""
-        return type(self)._dual_gaps is not LinearLoss._dual_gaps
+        return type(self)._dual_gaps is not LinearLoss._dual_gaps and not self._has_own_value
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         """`ℓ(z) + ℓ*(u) − u z` at `u = scale · ℓ′(z)`: each sample's share of the duality gap."""
@@ -232,6 +299,10 @@ class LinearLoss(Struct):
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         """Bounds on the best intercept."""
         return bracket(lambda b: self._weigh(self._slopes(z + b[None])).sum(axis=0), z[0])
+
+    def _admitted(self) -> Any:
+        """Where `y` holds what `_valid_targets` accepts. A row without weight need not."""
+        return True
 
     def _valid_targets(self) -> Flag:
         return True
@@ -275,7 +346,7 @@ class LinearLoss(Struct):
         dtype = float_dtype(x.dtype)
         if x.shape != self._shape:
             raise ValueError(f"The coefficients must have shape {self._shape}, not {x.shape}.")
-        return to_device(x, np.promote_types(dtype, self.X.dtype))
+        return to_device(x, np.promote_types(dtype, self.X.dtype), home_of(self.X))
 
     def _weigh(self, terms: Array) -> Array:
         """Each row's terms times its share of the weight."""
@@ -284,7 +355,7 @@ class LinearLoss(Struct):
         shares = self.sample_weight / self.sample_weight.sum()
         shares = lax.expand_dims(shares, range(1, terms.ndim))
         # A row without weight may overflow, and must not turn the sum into NaN.
-        return shares.astype(terms.dtype) * jnp.where((shares == 0) & jnp.isinf(terms), 0, terms)
+        return shares.astype(terms.dtype) * jnp.where((shares != 0) | jnp.isfinite(terms), terms, 0)
 
     def _mean(self, terms: Array) -> Array:
         return self._weigh(terms).sum()
@@ -348,29 +419,21 @@ class LinearLoss(Struct):
         return self._replace(X=design_of(self.X).exposed(varying_axes(x)))
 
 
-def _as_offset(offset: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    offset = as_numbers(offset, "offset") if dtype.kind == "c" else as_reals(offset, "offset")
-    if offset.shape not in ((), shape, shape[:1], (shape[0], 1)):
-        raise ValueError(
-            f"offset has shape {offset.shape} but the predictions have shape {shape}. "
-            "Give one value per row, or one per prediction."
-        )
-    xp, offset = inspectable(offset)
-    return xp.broadcast_to(offset.reshape(*offset.shape[:1] or [1], *[-1] * len(shape[1:])), shape)
-
-
 @jax.jit
-def _held_at(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
-    """`_value_and_intercept` without compiling a search: a solve whose bounds allow only `x`."""
-    plan = _engine.Plan(tol=0.0, max_steps=np.int32(0))
-    answers = _engine.solve(loss._for_engine(), _engine.Terms(lower=x, upper=x), plan)
-    return answers.value, answers.intercept
+def _on_engine(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
+    """`_value_and_intercept` without compiling a search: a fit of nothing but the intercept."""
+    z = loss._with_offset(loss.X.matvec(x))
+    nothing = _engine.Entries(jnp.zeros((len(z), 1), z.dtype))
+    data = loss._for_engine()._replace(X=nothing, offset=z, shape=(1, *loss._output_shape))
+    answers = _engine.solve(data, _engine.Terms(), _engine.Plan(tol=0.0, max_steps=np.int32(0)))
+    return answers.value, loss._uncentred(x, answers.intercept)
 
 
 @jit_on_any_mesh
 def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
     z, intercept = loss._predictions(x)
-    return loss._mean(loss._replace(y=loss.y.astype(z.dtype)).row_losses(z)), intercept
+    loss = loss._replace(y=loss.y.astype(z.dtype))
+    return loss._mean(loss.row_losses(loss._tamed(z))), loss._uncentred(x, intercept)
 
 
 @jax.custom_jvp
@@ -384,7 +447,7 @@ def _implicit_intercept_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     best = _implicit_intercept(loss, z)
 
     def slope(loss: LinearLoss, z: Array) -> Array:
-        return loss._weigh(loss._slopes(z + best[None])).sum(axis=0)
+        return loss._weigh(loss._slopes(loss._tamed(z + best[None]))).sum(axis=0)
 
     change = jax.jvp(slope, primals, tangents)[1]
-    return best, -loss._curvature(z + best[None]).intercept_step(change)
+    return best, -loss._curvature(loss._tamed(z + best[None])).intercept_step(change)

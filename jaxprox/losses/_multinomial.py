@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxprox._base import (
     Flag,
     as_numbers,
+    home_of,
     inspectable,
     is_finite,
     is_traced,
@@ -22,12 +23,22 @@ from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
 from jaxprox.losses._intercept import MAX_STEPS
 from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._rows import as_weights, ignored_rows
+
+_WIDE_MARGIN, _COOLING = 200, 8
+_ROUGHLY = 1e-5  # the slope at which the temperature may fall
+_MAX_EMPTY_CLASSES = 100  # beyond the number of the others, unless `num_classes` asks for them
+_RENUMBER = (
+    "Number the classes from 0 without gaps, for example with numpy.unique(y, return_inverse=True)."
+)
+_NO_INTERCEPT = f"A class has no rows in y, so no intercept fits it. {_RENUMBER}"
 
 
 class _Search(NamedTuple):
     intercept: Array
     value: Array
     damping: Array
+    temperature: Array
     done: Array
     turn: Array
 
@@ -64,14 +75,16 @@ class Multinomial(LinearLoss):
     ) -> None:
         y = as_numbers(y, "y")
         if y.ndim == 1 or y.shape[1:] == (1,):
-            y = _one_hot(y.reshape(-1), num_classes)
+            y = _one_hot(
+                y.reshape(-1), num_classes, as_weights(sample_weight, len(y)), fit_intercept
+            )
         elif num_classes is not None and y.shape[1:] != (num_classes,):
             raise ValueError(f"y has shape {y.shape} but num_classes is {num_classes}.")
         super().__init__(
             X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
         )
         y = inspectable(self.y)[1]
-        self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype))
+        self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype, home_of(self.X)))
 
     def row_losses(self, z: Array) -> Array:
         _, behind, odds = _against_the_leader(z)
@@ -108,47 +121,63 @@ class Multinomial(LinearLoss):
         return jnp.maximum(gaps.sum(axis=1), 0)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        """Newton's method, damped in proportion to the slope."""
-        eps = jnp.finfo(z.dtype).eps
-        size = self._mean(jnp.abs(z).max(axis=1))
+        """Newton's method, damped in proportion to the slope.
+
+        At large margins the loss is all but piecewise linear. The search then starts on scores
+        that are divided by a temperature, which falls to 1.
+        """
+        eps, sizes = jnp.finfo(z.dtype).eps, jnp.abs(z).max(axis=1)
 
         def advance(search: _Search) -> _Search:
-            shifted = z + search.intercept[None]
-            slope = self._weigh(self._slopes(shifted)).sum(axis=0)
+            heat = search.temperature
+            shifted = (z + search.intercept[None]) / heat
+            slopes = self._slopes(shifted)
+            slope = self._weigh(slopes).sum(axis=0)
             steepest = jnp.abs(slope).max()
             step = self._curvature(shifted, search.damping * steepest).intercept_step(slope)
             value = self._mean(self.row_losses(shifted - step[None]))
-            rounding = 4 * eps * (1 + size + jnp.abs(search.intercept).max())
-            better = value <= search.value + rounding
+            reach = (sizes + jnp.abs(search.intercept).max()) / heat
+            better = value <= search.value + 4 * eps * (1 + self._mean(reach))
+            # Only a row that is torn between classes passes the error of its scores to the slope.
+            torn = 1 - jnp.sum((slopes + self.y) ** 2, axis=1)
+            settled = ~(steepest > 4 * eps * (1 + self._mean(reach * jnp.abs(torn))))
+            settled |= search.damping > 1 / eps
+            cools = (heat > 1) & (settled | (steepest < _ROUGHLY))
+            damping = search.damping * jnp.where(better, 0.25, 8.0).astype(z.dtype)
             return _Search(
-                intercept=jnp.where(better, search.intercept - step, search.intercept),
-                value=jnp.where(better, value, search.value),
-                damping=search.damping * jnp.where(better, 0.25, 8.0).astype(z.dtype),
-                done=~(steepest > rounding),
+                intercept=jnp.where(better, search.intercept - heat * step, search.intercept),
+                value=jnp.where(cools, jnp.inf, jnp.where(better, value, search.value)),
+                damping=jnp.where(cools, 1, damping),
+                temperature=jnp.where(cools, jnp.maximum(heat / _COOLING, 1), heat),
+                done=settled & ~cools,
                 turn=search.turn + 1,
             )
 
-        value = self._mean(self.row_losses(z + start[None]))
-        first = _Search(start, value, jnp.ones_like(value), jnp.bool_(False), jnp.int32(0))
-        last = while_loop(lambda s: ~s.done & (s.turn < MAX_STEPS), advance, first)
+        spread = self._mean(z.max(axis=1) - z.min(axis=1))
+        heat = jnp.where(jnp.isfinite(spread), jnp.maximum(spread / _WIDE_MARGIN, 1), 1)
+        value = self._mean(self.row_losses((z + start[None]) / heat))
+        first = _Search(start, value, jnp.ones_like(value), heat, jnp.bool_(False), jnp.int32(0))
+        last = while_loop(lambda s: ~s.done & (s.turn < 4 * MAX_STEPS), advance, first)
         return last.intercept - last.intercept.mean()
 
     def _classes(self) -> Array:
         return inspectable(self.y)[1].argmax(axis=1)
 
-    def _valid_targets(self) -> Flag:
+    def _uncentred(self, x: Any, intercept: Any) -> Any:
+        intercept = super()._uncentred(x, intercept)
+        return intercept - intercept.mean()
+
+    def _admitted(self) -> Any:
         y = inspectable(self.y)[1]
         y = y if y.dtype.kind == "f" else y.astype(np.float32)
-        valid = require_rows(
-            (y >= 0).all(axis=1) & (abs(y.sum(axis=1) - 1) < 1e-4),
-            "Each row of y must hold probabilities that sum to 1.",
-        )
+        with np.errstate(all="ignore"):
+            return (y >= 0) & (abs(y.sum(axis=1, keepdims=True) - 1) < 1e-4)
+
+    def _valid_targets(self) -> Flag:
+        message = "Each row of y must hold probabilities that sum to 1."
+        valid = require_rows(self._admitted(), message)
         if self.fit_intercept:
-            valid &= require(
-                self._occurs(y > 0),
-                "A class has no rows in y, so no intercept fits it. Number the classes from 0 "
-                "without gaps, for example with numpy.unique(y, return_inverse=True).",
-            )
+            valid &= require(self._occurs(inspectable(self.y)[1] > 0), _NO_INTERCEPT)
         return valid
 
 
@@ -162,16 +191,36 @@ def _against_the_leader(z: Array) -> tuple[Array, Array, Array]:
     return leader, behind, jnp.sum(jnp.exp(behind), axis=-1, where=~leader, keepdims=True)
 
 
-def _one_hot(labels: Any, num_classes: int | None) -> Any:
+def _one_hot(labels: Any, num_classes: int | None, weights: Any, intercept: bool) -> Any:
     if num_classes is None and is_traced(labels):
         raise ValueError("Multinomial cannot count traced labels. Pass num_classes.")
+    if num_classes is not None and num_classes < 2:
+        raise ValueError(f"num_classes must be at least 2, not {num_classes}.")
     xp, labels = inspectable(labels)
     labels = labels.astype(np.int32) if labels.dtype == bool else labels
-    message = "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1."
-    require_rows(is_finite(labels) & (labels >= 0) & (labels == xp.round(labels)), message)
-    if num_classes is None:
-        num_classes = max(int(labels.max(initial=0)) + 1, 2)
-    if num_classes < 2:
-        raise ValueError(f"num_classes must be at least 2, not {num_classes}.")
-    require_rows(labels < num_classes, message)
-    return labels[:, None].astype(np.int32) == np.arange(num_classes, dtype=np.int32)[None]
+    ignored, size = ignored_rows(weights), num_classes
+    whole = is_finite(labels) & (labels >= 0) & (labels == xp.round(labels))
+    if size is None:
+        counted = whole & ~ignored if isinstance(ignored, np.ndarray) else whole
+        size = max(int(xp.where(counted, labels, 0).max(initial=0)) + 1, 2)
+    # A row that is ignored may have any label, and then comes out as a row of zeros.
+    known = whole & (labels <= min(size - 1, _largest(labels.dtype)))
+    require_rows(
+        known if ignored is None else known | ignored,
+        "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1.",
+    )
+    if xp is np and size > _MAX_EMPTY_CLASSES:  # before a matrix with that many columns is made
+        present = np.unique(labels[known]).size
+        if intercept and present < size:
+            raise ValueError(_NO_INTERCEPT)
+        if num_classes is None and size - present > present + _MAX_EMPTY_CLASSES:
+            raise ValueError(
+                f"A class has no rows in y: the labels reach {size - 1}, but only {present} occur. "
+                f"{_RENUMBER} If the empty classes are meant, pass num_classes."
+            )
+    numbers = xp.where(known, labels, 0).astype(np.int32)
+    return known[:, None] & (numbers[:, None] == np.arange(size, dtype=np.int32)[None])
+
+
+def _largest(dtype: Any) -> Any:
+    return np.iinfo(dtype).max if dtype.kind in "iu" else np.inf

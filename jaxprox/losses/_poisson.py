@@ -16,7 +16,11 @@ class LogLink(LinearLoss, init=False):
 
     def _margins(self) -> Margins | None:
         y = np.asarray(self.y)
-        return None if y.all() else Margins(np.negative, np.negative, y == 0, -np.log(y.mean()))
+        mean = np.average(y, 0, self.sample_weight).mean()
+        return None if y.all() else Margins(np.negative, np.negative, y == 0, -np.log(mean))
+
+    def _admitted(self) -> Any:
+        return inspectable(self.y)[1] >= 0
 
     def _valid_targets(self) -> Flag:
         y = inspectable(self.y)[1]
@@ -78,8 +82,7 @@ class Poisson(LogLink, init=False):
         return jnp.where(jnp.isinf(rates), rates, jnp.maximum(gaps, 0))
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        counted = self._weigh(jnp.ones_like(z)) > 0
-        top = jnp.max(z, axis=0, where=counted, initial=-jnp.inf, keepdims=True)
+        top = self._extremes(z)[1][None]
         ratio = self._weigh(self.y).sum(axis=0) / self._weigh(self._rates(z - top)).sum(axis=0)
         return jnp.log(ratio) - top[0]
 

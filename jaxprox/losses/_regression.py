@@ -3,17 +3,33 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, inspectable, require
 from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._rows import loses_digits, origin_of
 from jaxprox.prox import squared_modulus
 
 _TYPICAL_LOSSES = 10
 
 
 class _OfResiduals(LinearLoss, init=False):
+    def _take_level(self, ignored: Any) -> Any:
+        y, offset, level = self.y, self.offset, 0
+        if loses_digits(y, self.X.dtype) and isinstance(offset, np.ndarray):
+            y = y - offset
+            self._set(y=y, offset=np.zeros_like(offset))
+        else:
+            level = super()._take_level(ignored)
+        if not (self.fit_intercept and loses_digits(y, self.X.dtype)):
+            return level
+        origin = origin_of(y, ignored)  # type: ignore[arg-type]
+        if origin.any():
+            self._set(y=np.subtract(y, origin, dtype=np.int64 if y.dtype.kind == "u" else None))
+        return level + origin
+
     def _centred(self) -> LinearLoss:
         loss = self if self.offset is None else self._replace(y=self.y - self.offset, offset=None)
         return loss._replace(y=loss.y - loss._null_intercept()) if self.fit_intercept else loss
@@ -106,7 +122,7 @@ class ClippedSlope(_OfResiduals, init=False):
         return (1 - scale) * slopes * (z - self.y - (1 + scale) * slopes / (2 * curvature))
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
-        return (self.y - z).min(axis=0), (self.y - z).max(axis=0)
+        return self._extremes(self.y - z)
 
     def _valid_targets(self) -> Flag:
         return require(inspectable(self.delta)[1] > 0, "delta must be greater than 0.")

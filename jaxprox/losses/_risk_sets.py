@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import Struct, inspectable
+from jaxprox._base import Struct, fori_loop, inspectable
 
 
 class RiskSets(Struct):
@@ -28,12 +27,14 @@ class RiskSets(Struct):
     @staticmethod
     def of(time: Any, strata: Any) -> "RiskSets":
         xp = np if inspectable(time)[0] is inspectable(strata)[0] is np else jnp
+        if xp is jnp and isinstance(time, np.ndarray):  # ranks, which JAX does not round to ties
+            time = np.unique(time, return_inverse=True)[1]
         time, strata = xp.asarray(time), xp.asarray(strata)
         order = xp.lexsort((time, strata))[::-1]
         time, strata = time[order], strata[order]
         new_stratum = xp.append(False, strata[1:] != strata[:-1])
         times = xp.cumsum(new_stratum | xp.append(False, time[1:] != time[:-1]))
-        fields = order, xp.cumsum(_bincount(times, None))[times] - 1, xp.cumsum(new_stratum)
+        fields = order, xp.searchsorted(times, times, "right") - 1, xp.cumsum(new_stratum)
         return RiskSets(*(field.astype(np.int32) for field in fields))
 
     def take(self, rows: Array) -> "RiskSets":
@@ -44,8 +45,12 @@ class RiskSets(Struct):
 
     def tied(self, values: Any) -> Any:
         """At each place, the sum over its time."""
-        last = inspectable(self.last)[1]
-        return _bincount(last, values).astype(values.dtype)[last]
+        if isinstance(values, np.ndarray):
+            last = np.asarray(self.last)
+            return np.bincount(last, values, len(last)).astype(values.dtype)[last]
+        # Not a scatter-add, whose order varies on a GPU, so that devices would come to disagree.
+        same_time = jnp.diff(self.last, prepend=-1) == 0
+        return running_sums(same_time.astype(values.dtype), values)[self.last]
 
     def gone(self, failed: Any) -> Any:
         """Efron's share of the tied events that each one finds gone: 0, 1/d, …, (d − 1)/d."""
@@ -55,10 +60,25 @@ class RiskSets(Struct):
         return failed * later.astype(failed.dtype) / xp.maximum(self.tied(failed), 1)
 
 
-def _bincount(places: Any, weights: Any) -> Any:
-    if isinstance(places, jax.Array) or isinstance(weights, jax.Array):
-        return jnp.bincount(places, weights, length=len(places))
-    return np.bincount(places, weights, len(places))
+def running_sums(carried: Array, values: Array) -> Array:
+    """`s_i = carried_i · s_{i−1} + values_i`, where `carried_0` is zero."""
+    return lax.platform_dependent(carried, values, cpu=_by_substitution, default=_by_doubling)
+
+
+def _by_substitution(carried: Array, values: Array) -> Array:
+    ones, none = jnp.ones_like(values), jnp.zeros_like(values)
+    return lax.linalg.tridiagonal_solve(-carried, ones, none, values[:, None])[:, 0]
+
+
+def _by_doubling(carried: Array, values: Array) -> Array:
+    """The scan of Hillis and Steele. An accelerator's tridiagonal solve may loop over all rows."""
+
+    def double(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factors, sums = state  # what `roll` wraps around meets a factor of zero
+        earlier_factors, earlier_sums = (jnp.roll(part, 1 << turn) for part in state)
+        return factors * earlier_factors, sums + factors * earlier_sums
+
+    return fori_loop(0, (len(values) - 1).bit_length(), double, (carried, values))[1]
 
 
 class Hazards(Struct):
@@ -88,13 +108,12 @@ class Hazards(Struct):
 
     def at_risk(self, values: Array) -> Array:
         """For each event, the sum over its risk set."""
-        ones, none = jnp.ones_like(values), jnp.zeros_like(values)
-        running = lax.linalg.tridiagonal_solve(-self.carried, ones, none, values[:, None])[:, 0]
+        running = running_sums(self.carried, values)
         return running[self.sets.last] - self.gone * self.sets.tied(self.failed * values)
 
     def exposed_to(self, values: Array) -> Array:
         """For each row, the sum over the events at which it is at risk: `at_risk` transposed."""
-        ones, none = jnp.ones_like(values), jnp.zeros_like(values)
-        at_last = none.at[self.sets.last].add(values)[:, None]
-        running = lax.linalg.tridiagonal_solve(none, ones, -jnp.roll(self.carried, -1), at_last)
-        return running[:, 0] - self.failed * self.sets.tied(self.gone * values)
+        ends_a_time = jnp.diff(self.sets.last, append=-1) != 0
+        at_last = jnp.where(ends_a_time, self.sets.tied(values), 0)
+        running = running_sums(jnp.roll(self.carried, -1)[::-1], at_last[::-1])[::-1]
+        return running - self.failed * self.sets.tied(self.gone * values)

@@ -84,6 +84,10 @@ class Tweedie(LogLink):
     def _parameters(self) -> Array:
         return self.power
 
+    def _admitted(self) -> Any:
+        y = inspectable(self.y)[1]
+        return (y > 0) | ((y == 0) & (inspectable(self.power)[1] < 2))
+
     def _valid_targets(self) -> Flag:
         power, y = inspectable(self.power)[1], inspectable(self.y)[1]
         message = "power must lie between 1 and 2. With any other the loss is not convex."

@@ -48,7 +48,17 @@ class LossView(NamedTuple):
 
     def prepared(self) -> Any:
         """The same function, in the form that loses the fewest digits and repeats no work."""
-        return self.loss if self.X is None else self.loss._centred()._replace(X=self.X.prepared())
+        if self.X is None or self.loss._has_own_value:
+            return self.loss
+        return self.loss._centred()._replace(X=self.X.prepared())
+
+    def centred(self) -> Any:
+        """The same loss, whose `intercept` is that of `X` and `y` as it holds them."""
+        return self.loss._replace(_origins=None)
+
+    def uncentred(self, x: Any, intercept: Any) -> Any:
+        """The intercept for the data as it was given, from that of `centred`."""
+        return self.loss._uncentred(x, intercept)
 
     def coefficients(self) -> Array:
         """Zeros of their shape and type."""
@@ -62,7 +72,7 @@ class LossView(NamedTuple):
         return self.loss._constant()
 
     def margins(self) -> Margins | None:
-        return self.loss._margins()
+        return None if self.loss._has_own_value else self.loss._margins()
 
     def classes(self) -> Array | None:
         return self.loss._classes()

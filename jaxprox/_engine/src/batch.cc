@@ -63,12 +63,23 @@ Job job_of(Members members) {
   return job;
 }
 
+// A row counts for the matrix if any member gives it weight.
+std::unique_ptr<Matrix> shared_dense(Members members) {
+  Request request = members[0]->request;
+  Vector weights(request.sample_weight.size());
+  for (Members alike : runs(members, by_weights)) {
+    for (Index i = 0; i < count(weights); ++i) weights[i] += alike[0]->request.sample_weight[i];
+  }
+  request.sample_weight = {weights.data(), count(weights), Type::kDouble};
+  return dense_matrix(request);
+}
+
 // Members with the same matrix, and what is worked out once for them.
 class Family {
  public:
   Family(Members members, bool counts_steps, Team& team) {
     const Request& request = members[0]->request;
-    X_ = request.starts.size() > 0 ? sparse_matrix(request, team) : dense_matrix(request);
+    X_ = request.starts.size() > 0 ? sparse_matrix(request, team) : shared_dense(members);
     // A concave penalty's minimum depends on the start, and so does a history.
     const bool alone = request.is_concave() || request.rhs.size() > 0 ||
                        members[0]->results.history_value.size() > 0;

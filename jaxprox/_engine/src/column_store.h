@@ -3,6 +3,7 @@
 
 #include <mutex>
 
+#include "request.h"
 #include "team.h"
 
 namespace jaxprox {
@@ -10,9 +11,11 @@ namespace jaxprox {
 template <class T>
 class ColumnStore {
  public:
-  // `entries` are stored by rows.
-  ColumnStore(const T* entries, Index rows, Index cols, bool may_shift)
-      : entries_(entries), n_(rows), p_(cols), may_shift_(may_shift) {}
+  // `entries` are stored by rows. Only rows with `weights`, if there are any, decide on a shift.
+  ColumnStore(const T* entries, Index rows, Index cols, bool may_shift, const Numbers& weights)
+      : entries_(entries), n_(rows), p_(cols), may_shift_(may_shift) {
+    for (Index i = 0; may_shift && i < weights.size(); ++i) ignored_.push_back(weights[i] == 0);
+  }
 
   // A thread may read the columns that it has asked for here.
   void hold(const Indices& columns, Team& team) {
@@ -65,9 +68,14 @@ class ColumnStore {
   // Entries within a factor of two of each other subtract exactly, and only those need it.
   void centre(Index j) {
     T* a = places_[j];
-    const T first = a[0];
-    const bool alike =
-        std::all_of(a, a + n_, [&](T entry) { return entry / first >= 0.5 && entry / first <= 2; });
+    auto counts = [&](Index i) { return ignored_.empty() || !ignored_[i]; };
+    Index row = 0;
+    while (row + 1 < n_ && !counts(row)) ++row;
+    const T first = a[row];
+    bool alike = true;
+    for (; alike && row < n_; ++row) {
+      alike = !counts(row) || (a[row] / first >= 0.5 && a[row] / first <= 2);
+    }
     shifts_[j] = alike ? first : 0;
     for (Index i = 0; alike && i < n_; ++i) a[i] -= first;
   }
@@ -75,6 +83,7 @@ class ColumnStore {
   const T* entries_;
   Index n_, p_;
   bool may_shift_;
+  std::vector<char> ignored_;
   std::mutex copying_;
   std::vector<T*> places_;
   Vector shifts_;

@@ -217,7 +217,7 @@ class Dense final : public Matrix {
       : entries_(static_cast<const T*>(request.entries.data)),
         n_(request.rows),
         p_(request.cols),
-        store_(entries_, n_, p_, request.intercept) {}
+        store_(entries_, n_, p_, request.intercept, request.sample_weight) {}
 
   void correlate(const std::vector<Product>& products, Team& team) const override {
     const Index m = count(products), parts = Team::parts_for(cost() * m);

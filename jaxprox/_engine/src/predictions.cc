@@ -5,7 +5,43 @@ namespace {
 
 constexpr double kCostOfRow = 16;
 constexpr double kLinearGain = 1e-13;  // a step that gains less needs no new evaluation
-constexpr int kMaxInterceptSteps = 200, kMaxCuts = 60;
+constexpr double kShortStep = 1e-3;    // over which no loss changes its curvature much
+constexpr int kMaxInterceptSteps = 200, kStepsPerPlane = 20, kMaxTrials = 100;
+
+void try_shift(const Rows& rows, const Predictions& point, const Vector& step, double length,
+               Predictions& trial) {
+  trial.z = point.z;
+  trial.intercept = point.intercept;
+  trial.shift(step, length);
+  trial.evaluate(rows);
+}
+
+// Puts `trial` near the minimum along `step`, on which the loss starts with `slope`.
+// At large margins a loss is all but piecewise linear, and Newton's step can be wrong by any
+// factor. So this brackets the length by factors that grow, and bisects on the sign of the
+// derivative.
+void line_search(const Rows& rows, const Predictions& point, const Vector& step, double slope,
+                 Predictions& trial) {
+  double low = 0, high = kInfinity, length = 1, factor = 2;
+  for (int turn = 0; turn < kMaxTrials; ++turn) {
+    try_shift(rows, point, step, length, trial);
+    const double ratio = (trial.sums.deviance - point.sums.deviance) / (length * slope);
+    if (turn == 0 && ratio > 0.01 && ratio < 0.9) return;
+    double derivative = 0;
+    for (Index k = 0; k < rows.planes; ++k) {
+      derivative += step[k] * sum(rows.n, [&](Index i) { return trial.slopes[k * rows.n + i]; });
+    }
+    if (ratio > 0 && std::abs(derivative) < -0.1 * slope) return;
+    (derivative < 0 && std::isfinite(ratio) ? low : high) = length;
+    if (high - low < 1e-15 * low) break;
+    length = low == 0            ? high / factor
+             : high == kInfinity ? low * factor
+             : high > 4 * low    ? std::sqrt(low) * std::sqrt(high)
+                                 : (low + high) / 2;
+    factor = std::min(factor * factor, 1e30);
+  }
+  try_shift(rows, point, step, low, trial);
+}
 
 }  // namespace
 
@@ -153,17 +189,17 @@ void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, 
     spare.update(point, 0);
     step = spare.intercept_step(point.slopes, totals);
     const double slope = dot(step, totals), value = point.sums.deviance;
-    if (!(-slope > kLinearGain * value + point.rounding())) break;
-    bool lower = false;
-    double length = 1;
-    for (int cut = 0; !lower && cut < kMaxCuts; ++cut, length /= 4) {
-      trial.z = point.z;
-      trial.intercept = point.intercept;
-      trial.shift(step, length);
-      trial.evaluate(rows);
-      lower = trial.sums.deviance < value + 0.01 * length * slope;
+    const double noise = kLinearGain * value + point.rounding();
+    if (!(-slope > noise)) {
+      // Without curvature, a slope that is only rounding error can still ask for a long step.
+      if (!(dot(step, step) > square(kShortStep))) break;
+      try_shift(rows, point, step, 1, trial);
+      if (trial.sums.deviance <= value + noise) break;
+      return;
     }
-    if (!lower || turn == kMaxInterceptSteps) return;
+    line_search(rows, point, step, slope, trial);
+    const bool lower = trial.sums.deviance < value;
+    if (!lower || turn == kMaxInterceptSteps + kStepsPerPlane * rows.planes) return;
     std::swap(point, trial);
   }
   // What is left is so small that the slopes follow it linearly.

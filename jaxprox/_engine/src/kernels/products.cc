@@ -135,6 +135,7 @@ void weighted_squares(Call& call) {
                        [&](Index i, Index end, double* own) {
                          for (; i < end; ++i) {
                            const T *row = X.dense_line(i), weight = weights[i];
+                           if (weight == 0) continue;  // its squares may overflow
 #pragma omp simd
                            for (Index j = 0; j < p; ++j) own[j] += weight * square(row[j]);
                          }
