@@ -13,6 +13,7 @@ from jaxprox._driver._path import Grid, Path, follow_task
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
 from jaxprox._engine import is_on_an_accelerator
+from jaxprox.losses import LossView
 
 
 def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
@@ -20,22 +21,25 @@ def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
 
     Results are NumPy arrays with the targets along their first axis.
     """
-    loss: Any = task.problem.loss
+    view = LossView(task.problem.loss)
+    loss = view.centred()
     own = y, offset, x0 = [
         None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T
         for a in (loss.y, loss.offset, task.x0)
     ]
     loss = loss._replace(y=y, offset=offset)
     task = task._replace(problem=task.problem._replace(loss=loss), x0=x0)
-    if _native.is_direct(task):
-        fits, found = _native.call_directly(task, own=own)
-        return jax.tree.map(np.asarray, (fits, found.intercept))
 
     def solve(task: Task) -> tuple[Solution, Any]:
         fit, loss = solve_task(task), task.problem.loss
         return fit, loss.intercept(fit.x)  # type: ignore[union-attr]
 
-    return _in_jax(solve, (task,), own)
+    if _native.is_direct(task):
+        fits, found = _native.call_directly(task, own=own)
+        fits, intercepts = jax.tree.map(np.asarray, (fits, found.intercept))
+    else:
+        fits, intercepts = _in_jax(solve, (task,), own)
+    return fits, view.uncentred(np.asarray(fits.x).T, intercepts)
 
 
 def follow_all(tasks: Sequence[Task], grids: Sequence[Grid]) -> Path:

@@ -8,9 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, inspectable, is_traced, require
+from jaxprox.losses._pilot import residual_sizes
 from jaxprox.losses._regression import ClippedSlope
 
-_SHARE_OF_SPREAD = 0.01
+_SHARE_OF_SPREAD, _ROUNDING = 0.01, 64
 
 
 class Quantile(ClippedSlope):
@@ -22,8 +23,8 @@ class Quantile(ClippedSlope):
     Args:
         quantile: The `τ`, between 0 and 1: the share of `y` that is to lie below the fit.
         delta: The width `δ` of the parabola, in the units of `y`. It should be well below the size
-            of the residuals, and a smaller one takes more steps. By default it is a hundredth of
-            the median distance of `y` from its median.
+            of the residuals, and a smaller one takes more steps. By default it is a few hundredths
+            of that size, which a rough fit estimates.
 
     >>> round(float(Quantile([[1.0]], [3.0], quantile=0.9, delta=1e-9)([1.0])), 4)
     1.8
@@ -50,7 +51,7 @@ class Quantile(ClippedSlope):
             X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
         )
         if delta is None:
-            self._take_numbers(delta=_SHARE_OF_SPREAD * self._spread())
+            self._take_numbers(delta=_SHARE_OF_SPREAD * self._spread() * self._unexplained())
 
     @property
     def _max_curvature(self) -> Array:  # type: ignore[override]
@@ -58,6 +59,18 @@ class Quantile(ClippedSlope):
 
     def _limits(self) -> tuple[Any, Any, Any]:
         return -self.quantile, 1 - self.quantile, 1 / self.delta
+
+    def _unexplained(self) -> Any:
+        """About the size of the residuals over that of `y`.
+
+        As a power of 4 it has no derivative, and rounding errors do not change the loss.
+        """
+        xp, (before, after) = inspectable(residual_sizes(self._replace(quantile=None)))
+        # After an exact fit, only a penalty leaves residuals, and those are of the size of y.
+        noisy = after > _ROUNDING * jnp.finfo(after.dtype).eps * before
+        least = xp.where(noisy, after, before).min()
+        share = xp.where(least > 0, least / xp.where(least > 0, xp.median(before), 1), 1)
+        return 4.0 ** xp.minimum(xp.ceil(xp.log2(share) / 2), 0).astype(float)
 
     def _spread(self) -> Any:
         """Rows of no weight are left out, as are targets at the median, which may be most."""

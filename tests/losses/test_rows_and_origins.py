@@ -18,6 +18,11 @@ KINDS = [*LOSSES, "Cox"]
 t = np.arange(60.0)
 
 
+def drawn(kind):
+    X, y = sample(60, 3, kind="Squared" if kind == "Multinomial" else kind)
+    return X, np.digitize(y, [-0.5, 0.5]) if kind == "Multinomial" else y
+
+
 @pytest.fixture
 def single():
     with jax.enable_x64(False):
@@ -43,8 +48,9 @@ def test_a_far_target_or_column_keeps_its_slope():
 @pytest.mark.parametrize("kind", KINDS)
 @each_container
 @pytest.mark.usefixtures("single")
+@pytest.mark.sampled(2)
 def test_far_columns_and_offsets_only_move_the_intercept(kind, container):
-    (X, y), means = sample(60, 3, kind=kind), np.array([1.7e9, 0, -3e7])
+    (X, y), means = drawn(kind), np.array([1.7e9, 0, -3e7])
     offset = np.cos(t)
     near = build(kind, container(X), y, fit_intercept=True, offset=offset)
     far = build(kind, container(X + means), y, fit_intercept=True, offset=offset + 1e8)
@@ -88,10 +94,10 @@ def test_an_estimator_fits_a_far_column(each_form):
 
 def spoiled(kind, junk):
     """X, y, weights and an offset, of which every tenth row holds `junk` and has no weight."""
-    (X, y), ignored = sample(60, 3, kind=kind), t % 10 == 0
+    (X, y), ignored = drawn(kind), t % 10 == 0
     y, offset = y.astype(float), np.cos(t) / 4
     if junk is not None:
-        X[ignored], y[ignored], offset[ignored] = junk * np.sin(X[ignored]), junk, -junk
+        X[ignored], y[ignored], offset[ignored] = junk * np.cos(X[ignored]), junk, -junk
     return X, y, np.where(ignored, 0, 1 + t / 60), offset
 
 
@@ -107,7 +113,7 @@ JUNK = [0.0, -7.0, 1e9, -1e70, 1e300, np.inf, np.nan]
 
 @pytest.mark.parametrize("kind", KINDS)
 @each_container
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(5)
 def test_rows_of_weight_zero_may_hold_anything(kind, container, each_form):
     X, *rows = spoiled(kind, None)
     expected = outcome(kind, container(X), *rows)
@@ -119,7 +125,7 @@ def test_rows_of_weight_zero_may_hold_anything(kind, container, each_form):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(5)
 def test_traced_rows_of_weight_zero_spoil_no_fit_and_no_derivative(kind, each_form):
     @jax.jit
     @jax.value_and_grad
