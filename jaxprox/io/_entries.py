@@ -55,8 +55,8 @@ def _tidied(number: int, text: str, columns: Columns) -> str:
         if index < columns.first:
             raise BadLine(
                 number,
-                "it has the index 0, but its indices are said to start at 1. Pass zero_based=True, "
-                "for the training file and the test file alike.",
+                "it has the index 0, but LIBSVM's indices start at 1. Pass zero_based=True for "
+                "both the training file and the test file, since one of them may lack that index.",
             )
         if index > columns.last:
             raise BadLine(number, f"the index {quoted(match[1])} is beyond {columns.bound}.")

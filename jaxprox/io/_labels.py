@@ -21,12 +21,10 @@ class Labels:
         self._values, self._counts, self._lines = array("d"), array("q"), array("q")
         self.looks_multilabel = False
         self.are_digits = True
+        self._pair_for_label: tuple[int, str] | None = None  # its first line, and the pair
 
     def __len__(self) -> int:
         return len(self._counts)
-
-    def line_of(self, row: int) -> int:
-        return self._lines[row]
 
     def take(self, number: int, row: str) -> str:
         """Record the labels of a row that is not blank, and return the rest of it."""
@@ -38,9 +36,24 @@ class Labels:
             self.are_digits &= token.isdigit()
         self._counts.append(len(tokens))
         self._lines.append(number)
-        # A row without labels starts with a space. Any other has lost its label.
+        # A row without labels starts with a space.
         self.looks_multilabel |= "," in listed or (not tokens and row[0].isspace())
+        if not (tokens or row[0].isspace() or self._pair_for_label):
+            start = row.split(maxsplit=1)[0]
+            self._pair_for_label = (number, start) if ":" in start else None
         return rest
+
+    def check_unweighted(self, multilabel: bool | None) -> None:
+        """A row may start with a pair only among lists of labels, where it has lost its space."""
+        has_lists = self._values and (self.looks_multilabel if multilabel is None else multilabel)
+        if self._pair_for_label and not has_lists:
+            number, pair = self._pair_for_label
+            raise BadLine(
+                number,
+                f"it starts with {quoted(pair)} in place of a label. If that is XGBoost's "
+                "label:weight, move the weights out of the file. If the row has no labels, start "
+                "it with a space.",
+            )
 
     def vector(self) -> np.ndarray:
         for row in np.flatnonzero(np.array(self._counts) != 1)[:1]:

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -28,7 +27,6 @@ class _Header(NamedTuple):
 
 class _Rows(NamedTuple):
     entries: Any  # with the index `j` in column `j`, whatever the base
-    labels: Labels
     empty: list[int]  # the number of other rows before each `_EMPTY_ROW`
     has_blank_lines: bool
 
@@ -54,9 +52,8 @@ def read_libsvm(
         num_features: The columns of `X`. By default the header's, or else up to the largest index.
             For a test file, pass those of the training file.
         num_labels: The same for the columns of a multi-label `y`.
-        zero_based: Whether the first feature has the index 0. By default it has if a header or
-            scikit-learn's comment says so, or, with a warning, if the index 0 occurs. A zero-based
-            file whose first column is empty looks one-based, so pass True for such files.
+        zero_based: Whether the first feature has the index 0. By default it has only if a header
+            or scikit-learn's comment says so. In any other file the index 0 is an error.
         multilabel: Whether `y` is a CSR array with a one in column `k` for the label `k`, and not
             a vector. By default it is if there is a header or `num_labels`, or if some row has
             labels joined by commas, or a space in place of a label. In a multi-label file, a line
@@ -101,9 +98,13 @@ def _read(
         size, bound = header.features, f"the header's {header.features} features"
     else:
         size, bound = _LIMIT, f"the limit of {_LIMIT} features"
-    first, last = (0, size) if zero_based is None else (0, size - 1) if zero_based else (1, size)
-    rows = _rows(lines, Columns(first, last, bound))
-    X, labels = rows.entries, rows.labels
+    first, last = (0, size - 1) if zero_based else (1, size)
+    labels = Labels()
+    try:
+        rows = _rows(lines, Columns(first, last, bound), labels)
+    finally:  # read as an entry, `label:weight` can fail first, and for a misleading reason
+        if header is None:
+            labels.check_unweighted(multilabel)
 
     if multilabel is None:
         # A space alone is a row only in a file that scikit-learn could have written.
@@ -121,8 +122,7 @@ def _read(
     else:
         y = labels.vector()
 
-    if zero_based is None:
-        zero_based = _shows_index_zero(rows, size, bound)
+    X = rows.entries
     indices = X.indices if zero_based else X.indices - 1
     if header is None and num_features is None:
         size = int(indices.max(initial=-1)) + 1
@@ -147,8 +147,8 @@ def _preamble(lines: Lines) -> tuple[_Header | None, bool | None, Lines]:
     return None, zero_based, itertools.chain(seen, lines)
 
 
-def _rows(lines: Lines, columns: Columns) -> _Rows:
-    labels, empty, has_blank_lines, characters = Labels(), [], False, 0
+def _rows(lines: Lines, columns: Columns, labels: Labels) -> _Rows:
+    empty, has_blank_lines, characters = [], False, 0
     blocks = [scipy.sparse.csr_array((0, columns.last + 1))]
     batch: list[tuple[int, str]] = []
     for number, line in lines:
@@ -165,28 +165,7 @@ def _rows(lines: Lines, columns: Columns) -> _Rows:
             batch, characters = [], 0
     if batch:
         blocks.append(parse_entries(batch, columns))
-    return _Rows(scipy.sparse.vstack(blocks, format="csr"), labels, empty, has_blank_lines)
-
-
-def _shows_index_zero(rows: _Rows, size: int, bound: str) -> bool:
-    """Whether the index 0 occurs. It warns, since a file of the same data may not show it."""
-
-    def line_with(index: int) -> int | None:
-        for place in np.flatnonzero(rows.entries.indices == index)[:1]:
-            return rows.labels.line_of(int(rows.entries.indptr.searchsorted(place, "right")) - 1)
-        return None
-
-    if (line := line_with(0)) is None:
-        return False
-    if (beyond := line_with(size)) is not None:
-        raise BadLine(beyond, f"the index {size} is beyond {bound}, as line {line} counts from 0.")
-    warnings.warn(
-        f"Line {line} has the index 0, so the file is read as zero-based. A file of the same data "
-        "without that index would be read as one-based, and its columns would not line up. Pass "
-        "zero_based=True, for the training file and the test file alike.",
-        stacklevel=4,
-    )
-    return True
+    return _Rows(scipy.sparse.vstack(blocks, format="csr"), empty, has_blank_lines)
 
 
 def _with_empty_rows(matrix: Any, places: list[int]) -> Any:

@@ -5,7 +5,6 @@ import itertools
 import lzma
 import os
 import tracemalloc
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -130,9 +129,12 @@ def test_every_file_of_scikit_learn_keeps_its_rows(zero_based, multilabel, comme
 
         file.seek(0)
         undeclared, shows_zero = zero_based and not comment, features[:, 0].any()
-        with pytest.warns(match="zero_based=True") if undeclared and shows_zero else nullcontext():
-            X, y = read_libsvm(file)
-        expected = features[:, 1:] if undeclared and not shows_zero else features
+        if undeclared and shows_zero:
+            with pytest.raises(ValueError, match="zero_based=True"):
+                read_libsvm(file)
+            continue
+        X, y = read_libsvm(file)
+        expected = features[:, 1:] if undeclared else features
         assert_same_but_for_empty_last_columns(X, expected)
         if not multilabel:
             assert_array_equal(y, labels)
@@ -147,14 +149,26 @@ def assert_same_but_for_empty_last_columns(matrix, expected):
     assert not expected[:, matrix.shape[1] :].any()
 
 
-def test_the_index_zero_never_passes_in_silence(read):
-    with pytest.warns(UserWarning, match="Line 2 has the index 0.*zero_based=True") as caught:
-        assert_array_equal(read("1 1:1\n1 0:2")[0], [[0, 1], [2, 0]])
-    assert caught[0].filename == __file__
-    with pytest.raises(ValueError, match=r"line 2: it has the index 0.*zero_based=True"):
-        read("1 1:1\n1 0:1", zero_based=False)
-    with pytest.raises(ValueError, match="line 3: the index 2 is beyond num_features=2, as line 1"):
-        read("1 0:1\n1\n1 2:1", num_features=2)
+@pytest.mark.parametrize("options", [{}, {"zero_based": False}, {"num_features": 2}])
+def test_the_index_base_is_never_guessed(options, read):
+    with pytest.raises(ValueError, match=r"line 2: it has the index 0.*zero_based=True for both"):
+        read("1 1:1\n1 0:2", **options)
+    assert_array_equal(read("1 1:1\n1 0:2", zero_based=True)[0], [[0, 1], [2, 0]])
+
+
+@pytest.mark.parametrize("pair", ["1:2", "0:2", "-1:0.5", "+1:2", "2.5:1", "3:2"])
+@pytest.mark.parametrize("multilabel", [None, False, True])
+def test_weighted_labels_are_named_and_never_read_as_features(pair, multilabel, read):
+    with pytest.raises(ValueError, match=r"line 1: it starts with .*label:weight") as caught:
+        read(f"{pair} 3:0.5\n2:1 4:1.5\n", multilabel=multilabel)
+    assert "multilabel=True" not in str(caught.value)
+
+
+def test_among_lists_of_labels_a_row_may_have_lost_its_space(read):
+    for content, options in (("0,1 1:1\n1:2", {}), ("1 1:1\n1:2", {"multilabel": True})):
+        features, labels = read(content, **options)
+        assert_array_equal(features, [[1], [2]])
+        assert_array_equal(labels[:, 1], [1, 0])
 
 
 @pytest.mark.parametrize("listed", ["1, 2", "1,2,", "1 ,2", "1 , 2 ,", "1,\t2, ", "2,1,2"])
@@ -226,7 +240,7 @@ BAD = {
     "line 2: it has the index 0.*zero_based=True": "# Column indices are one-based\n1 0:1",
     "line 1: '1,,2' is not of the form": "1,,2 1:1",
     "line 1: '2' is not of the form": "1 2 1:1",
-    "line 2: it has no label.*multilabel=True": "1 1:1\n1:1 2:1",
+    "line 2: it starts with '1:1' .*no labels, start it with a space": "1 1:1\n1:1 2:1",
     "line 1: the label -1 is not a whole number": "-1 1:1\n1,2 1:1",
     "line 2: the label 3 is not a whole number from 0 to 2": "1 2 3\n3 0:1",
     "line 2: the index '2' is beyond the header's 2 features": "1 2 3\n0 2:1",
