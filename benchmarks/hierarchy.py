@@ -24,7 +24,8 @@ from benchmarks.timing import fastest, timed
 from jaxprox.models.hierarchy import TopDownModel, fit_top_down
 from jaxprox.models.hierarchy._decoders import DECODERS
 from jaxprox.models.hierarchy._multilabel import cross_fit
-from jaxprox.models.hierarchy._one_against_rest import LOSSES, Group, Options, top_strength
+from jaxprox.models.hierarchy._one_against_rest import LOSSES, Group, Options
+from jaxprox.models.hierarchy._strengths import lambda_max
 from jaxprox.models.hierarchy._thresholds import HeldOut, best_common, learn_thresholds
 
 Table = Iterator[list[str]]  # the header, then the rows
@@ -66,7 +67,7 @@ def decoders(name: str, loss: str, cobyqa: bool = False) -> Table:
     """The two stages of `fit_multilabel` apart, so that all decoders share the first."""
     X, Y, X_test, Y_test, parents = multilabel_set(name)
     Y, options = scipy.sparse.csr_array(Y), Options(loss, None, None, None, None)
-    top = top_strength(X, Y.tocsc(), Group(*map(np.arange, Y.shape), 0.0))
+    top = lambda_max(X, Y.tocsc(), Group(*map(np.arange, Y.shape))).max()
     best = None
     for ratio in RATIOS:  # down to the first that is worse on the held-out training rows
         fit = cross_fit(X, Y, parents, top * ratio, 3, None, options)

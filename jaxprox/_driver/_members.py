@@ -16,10 +16,11 @@ from jaxprox._engine import is_on_an_accelerator
 from jaxprox.losses import LossView
 
 
-def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
+def solve_targets(task: Task, strengths: np.ndarray | None = None) -> tuple[Solution, np.ndarray]:
     """A solve of its own for each column of the loss's `y` and of `x0`, and the best intercepts.
 
-    Results are NumPy arrays with the targets along their first axis.
+    `strengths` gives each target its own. Results are NumPy arrays with the targets along their
+    first axis.
     """
     view = LossView(task.problem.loss)
     loss = view.centred()
@@ -27,8 +28,11 @@ def solve_targets(task: Task) -> tuple[Solution, np.ndarray]:
         None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T
         for a in (loss.y, loss.offset, task.x0)
     ]
-    loss = loss._replace(y=y, offset=offset)
-    task = task._replace(problem=task.problem._replace(loss=loss), x0=x0)
+    loss, penalty = loss._replace(y=y, offset=offset), task.problem.penalty
+    if strengths is not None:
+        penalty = penalty._replace(strength=strengths)
+        own.append(strengths)
+    task = task._replace(problem=task.problem._replace(loss=loss, penalty=penalty), x0=x0)
 
     def solve(task: Task) -> tuple[Solution, Any]:
         fit, loss = solve_task(task), task.problem.loss

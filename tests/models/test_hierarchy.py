@@ -110,8 +110,36 @@ def test_the_hybrid_picks_by_size_and_newton_finishes(monkeypatch):
     ("fit", "labels", "factor"), [(fit_top_down, y, 1e3), (fit_multilabel, Y, 20)]
 )
 def test_the_default_strength_is_a_share_of_the_one_that_zeroes_all(fit, labels, factor):
-    top = factor * float(fit(X, labels, PARENTS).strength)
-    assert [fit(X, labels, PARENTS, top * k).weights.nse > 0 for k in (0.99, 1.01)] == [True, False]
+    Z = 3 * X / X.std(axis=0)
+    top = factor * float(fit(Z, labels, PARENTS).strength)
+    assert [fit(Z, labels, PARENTS, top * k).weights.nse > 0 for k in (0.99, 1.01)] == [True, False]
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("fit", "labels"), [(fit_top_down, y), (fit_multilabel, Y)])
+def test_the_unit_of_a_column_changes_no_default_fit(fit, labels, container):
+    units = np.array([1e-4, 1, -30, 1, 1, 1e5])  # the last column is noise
+    constant = np.where(y == 0, 0.1 + 0.2, 0.3)  # but for rounding
+    plain = fit(X, labels, PARENTS, tol=1e-10)
+    moved = fit(container(X * units + [0, 100, 0, 0, 0, 0]), labels, PARENTS, tol=1e-10)
+    assert moved.converged.all() and plain.weights.nse > 10
+    assert_allclose(moved.weights.todense() * units[:, None], plain.weights.todense(), atol=1e-3)
+    padded = fit(container(np.c_[X[:, :5], constant]), labels, PARENTS)
+    assert padded.converged.all() and not padded.weights.todense()[5].any()
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.002])
+def test_a_rare_label_is_learnt_at_the_default_strength(rate, each_form):
+    X = 1.0 * (np.random.default_rng(0).random((2000, 2)) < [0.5, rate])
+    assert X[:, 1].sum() >= 3
+    assert_array_equal(fit_multilabel(X, X, [-1, -1]).predict(X), X)
+
+
+def test_a_small_branch_is_learnt_at_the_default_strength():
+    y = np.repeat([0, 1, 3, 4], [10_000, 10_000, 4, 4])
+    X = np.c_[y == 0, y == 1, np.random.default_rng(0).normal(size=y.size)]
+    X[y > 1, 2] = np.where(y[y > 1] == 3, 1.0, -1.0)
+    assert_array_equal(fit_top_down(X, y, [-1, -1, -1, 2, 2]).predict(X), y)
 
 
 def test_new_trees_and_strengths_compile_nothing(compilations):
@@ -143,7 +171,7 @@ def test_subsets_take_few_shapes_and_keep_their_entries():
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 def test_each_label_is_the_model_of_scikit_learn(loss, monkeypatch):
-    monkeypatch.setattr(_one_against_rest, "_batches", lambda labels, _: np.array_split(labels, 3))
+    monkeypatch.setattr(_one_against_rest, "batches", lambda labels, _: np.array_split(labels, 3))
     sparse = scipy.sparse.csc_array(LEAVES)  # without ancestors
     model = fit_multilabel(X, sparse, PARENTS, 0.02, loss=loss, folds=None, tol=1e-10)
     for label in np.flatnonzero(Y.any(axis=0)):

@@ -29,10 +29,9 @@ from jaxprox.models.hierarchy._one_against_rest import (
     LOSSES,
     Group,
     Options,
-    as_strength,
     fit_groups,
-    top_strength,
 )
+from jaxprox.models.hierarchy._strengths import penalised
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward
 from jaxprox.models.hierarchy._thresholds import METRICS, SEARCHES, HeldOut, learn_thresholds
 from jaxprox.prox import Forest
@@ -49,7 +48,7 @@ class MultilabelModel(Struct):
         weights: A sparse matrix of features × labels.
         intercept: One per label. Under the logistic loss it is infinite if the label never varied.
         thresholds: The decoder's `φ`, one per label.
-        strength: The strength that was used.
+        strength: The one given. By default the largest of any label, on a column of median spread.
         converged: For each label, whether all its solves did.
         num_steps: For each label, the steps of its solve on all rows.
     """
@@ -126,7 +125,9 @@ def fit_multilabel(
         X: A dense or sparse matrix with one row per sample.
         Y: Dense or sparse 0/1 indicators, rows × labels. Missing ancestors are added.
         parents: Each label's parent, or -1 for a root. Any order, and any number of roots.
-        strength: By default a twentieth of the least strength that zeroes every weight.
+        strength: For all labels and columns alike. By default the columns are standardised,
+            and it is a twentieth of the least strength that zeroes every weight, or less for a rare
+            label. The weights are in the units of `X` either way.
         loss: "logistic" or "squared".
         decoder: "tree"; "flat", the labels with `u_j > φ_j`; "leaf_reduce", those and their
             ancestors; or "root_map", those whose ancestors are all among them.
@@ -172,19 +173,19 @@ def cross_fit(
 ) -> tuple[MultilabelModel, np.ndarray, np.ndarray]:
     """A flat model of all rows; and some rows' scores by models without them, and their labels."""
     (n, p), size, columns = X.shape, parents.size, Y.tocsc()
-    whole = Group(np.arange(n), np.arange(size), 0.0)
-    if strength is None:
-        strength = _DEFAULT_RATIO * top_strength(X, columns, whole)
-    whole, statuses = whole._replace(strength=as_strength(strength)), []
+    whole, statuses = Group(np.arange(n), np.arange(size)), []
+    posed = penalised(X, columns, [whole], strength, _DEFAULT_RATIO)
 
     def fit_without(rows: np.ndarray) -> MultilabelModel:
-        fits = fit_groups(X, columns, [whole._replace(rows=np.delete(whole.rows, rows))], options)
+        rest = whole._replace(rows=np.delete(whole.rows, rows))
+        fits = fit_groups(posed.X, columns, [rest], posed.by_label, options)
+        fits = posed.in_original_units(fits)
         statuses.append(fits.status)
         arrays = {
             "intercept": fits.intercept,
             "thresholds": np.full(size, 0.5, X.dtype),
             "parents": parents,
-            "strength": np.array(whole.strength, X.dtype),
+            "strength": np.array(posed.by_label.max(), X.dtype),
             "converged": ~np.any(statuses, axis=0),
             "num_steps": fits.num_steps,
         }

@@ -7,7 +7,6 @@ import scipy.sparse
 import scipy.special
 from jax.sharding import Mesh
 
-from jaxprox._base import as_constant, is_traced, require
 from jaxprox._driver import Status, Task, solve_targets
 from jaxprox.losses import Logistic, Squared
 from jaxprox.models._shared import counting, engine_takes, spread
@@ -22,11 +21,10 @@ _LARGE_ROWS, _LARGE_COLUMNS, _QUASI_NEWTON_STEPS = 1024, 256, 100
 
 
 class Group(NamedTuple):
-    """Labels that are learned from the same rows, and the strength beside their mean loss."""
+    """Labels that are learned from the same rows."""
 
     rows: np.ndarray
     labels: np.ndarray
-    strength: float
 
 
 class Options(NamedTuple):
@@ -46,24 +44,6 @@ class Fits(NamedTuple):
     num_steps: np.ndarray
 
 
-def as_strength(strength: Any) -> float:
-    if is_traced(strength):
-        raise TypeError("strength must be concrete. Fit outside jit, vmap and grad.")
-    strength = float(as_constant(strength, "strength"))
-    require(0 <= strength < np.inf, "strength must be finite and at least 0.")
-    return strength
-
-
-def top_strength(X: Any, Y: scipy.sparse.csc_array, group: Group) -> float:
-    """The least strength at which all weights of the group are zero, under either loss."""
-    X, top = X[group.rows], 0.0
-    means = X.sum(axis=0, dtype=float) / group.rows.size
-    for labels in _batches(group.labels, X.shape[1]):
-        shares = Y[:, labels][group.rows].T / group.rows.size
-        top = max(top, np.abs(shares @ X - np.outer(shares.sum(axis=1), means)).max())
-    return float(top)
-
-
 def is_large(X: Any, rows: np.ndarray) -> bool:
     """Whether Newton's method would spend its time on a Gram matrix that OWL-QN does without."""
     tall = rows.size >= max(_LARGE_ROWS, 2 * X.shape[1])
@@ -71,18 +51,26 @@ def is_large(X: Any, rows: np.ndarray) -> bool:
 
 
 def fit_groups(
-    X: Any, Y: scipy.sparse.csc_array, groups: list[Group], options: Options, progress: bool = False
+    X: Any,
+    Y: scipy.sparse.csc_array,
+    groups: list[Group],
+    strengths: np.ndarray,
+    options: Options,
+    progress: bool = False,
 ) -> Fits:
-    """Fit each label of each group. A label in no group is treated as one without positives."""
+    """Fit each label of each group, with its strength beside the mean loss of the group's rows.
+
+    A label in no group is treated as one without positives.
+    """
     shares, jobs = np.zeros(Y.shape[1]), []
     for group in groups:
         shares[group.labels] = Y[:, group.labels][group.rows].sum(axis=0) / group.rows.size
         varied = group.labels[shares[group.labels] % 1 > 0]
-        jobs += [group._replace(labels=labels) for labels in _batches(varied, sum(X.shape))]
+        jobs += [group._replace(labels=labels) for labels in batches(varied, sum(X.shape))]
     jobs.sort(key=lambda job: -job.rows.size * job.labels.size)
 
     def solve(k: int, device: Any) -> tuple[np.ndarray, ...]:
-        *result, value, gap = _fit_batch(X, Y, jobs[k], options)
+        *result, value, gap = _fit_batch(X, Y, jobs[k], strengths[jobs[k].labels], options)
         advance(jobs[k].labels.size, value.sum(), gap.sum())
         return tuple(result)
 
@@ -100,12 +88,14 @@ def fit_groups(
     return Fits((labels, features, values), intercept.astype(X.dtype), status, num_steps)
 
 
-def _batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
+def batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
     size = min(max(_BATCH_ENTRIES // length, 1), _MAX_BATCH)
     return [labels[first : first + size] for first in range(0, labels.size, size)]
 
 
-def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray, ...]:
+def _fit_batch(
+    X: Any, Y: Any, job: Group, strengths: np.ndarray, options: Options
+) -> tuple[np.ndarray, ...]:
     matrix, features = padded_rows(
         X, job.rows, closely=options.solver is None and scipy.sparse.issparse(X) and engine_takes()
     )
@@ -128,8 +118,10 @@ def _fit_batch(X: Any, Y: Any, job: Group, options: Options) -> tuple[np.ndarray
         loss = LOSSES[options.loss](
             matrix, targets[:, left], sample_weight=real, fit_intercept=True
         )
-        task = Task.of(Problem(loss, L1(job.strength)), None, solver, options.tol, max_steps)
-        fits, intercept[left] = solve_targets(task._replace(x0=x[left].T))
+        task = Task.of(Problem(loss, L1(1.0)), None, solver, options.tol, max_steps)
+        fits, intercept[left] = solve_targets(
+            task._replace(x0=x[left].T), strengths[left].astype(X.dtype)
+        )
         x[left], status[left], value[left], gap[left] = fits.x, fits.status, fits.value, fits.gap
         num_steps[left] += fits.num_steps
     members, columns = np.nonzero(x[:, : features.size])

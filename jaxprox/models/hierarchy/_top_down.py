@@ -17,16 +17,15 @@ from jaxprox.models.hierarchy._one_against_rest import (
     Fits,
     Group,
     Options,
-    as_strength,
     fit_groups,
     is_large,
-    top_strength,
 )
+from jaxprox.models.hierarchy._strengths import penalised
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward, sibling_sets
 from jaxprox.models.hierarchy._walk import probabilities, walk_down
 from jaxprox.solvers import Solver
 
-_DEFAULT_RATIO = 1e-3
+_DEFAULT_RATIO, _WIDE_RATIO = 1e-3, 1e-2  # wide data is separable, so a weak fit is slow
 
 
 class TopDownModel(Struct):
@@ -35,7 +34,7 @@ class TopDownModel(Struct):
     Attributes:
         weights: A sparse matrix of features × nodes.
         intercept: One per node: `-inf` if no row lay under it, and `inf` if no sibling had any.
-        strength: The strength that was used.
+        strength: The one given. By default the largest of any node, on a column of median spread.
         quasi_newton: For each node, whether the hybrid gave it to OWL-QN.
         converged: For each node, whether its solve did.
         num_steps: For each node, the steps of its solve.
@@ -97,7 +96,10 @@ def fit_top_down(
         X: A dense or sparse matrix with one row per sample.
         y: The node of each row, usually a leaf. A row at an inner node trains the path to it.
         parents: Each node's parent, or -1 for a root. Any order, and any number of roots.
-        strength: By default a thousandth of the least strength that zeroes every weight.
+        strength: For all nodes and columns alike. By default the columns are standardised,
+            and it is a thousandth of the least strength that zeroes every weight: a hundredth if
+            `X` has more columns than rows, and less for a node with few rows. The weights are in
+            the units of `X` either way.
         solver: For all nodes. By default the hybrid: `OWLQN` where `X` is dense with at least 256
             features and a node has at least 1024 rows and two per feature, and otherwise the
             default of `minimize`, which also takes over after 100 steps of `OWLQN`.
@@ -133,12 +135,13 @@ def fit_top_down(
             # The second of two siblings is the first with its sign changed.
             pairs += [nodes] if nodes.size == 2 else []
             solved = nodes[:1] if nodes.size == 2 else nodes
-            groups.append(Group(np.sort(Y[:, nodes].indices), solved, 0.0))
-    if strength is None:
-        strength = _DEFAULT_RATIO * max(top_strength(X, Y, g) * g.rows.size / n for g in groups)
-    strength = as_strength(strength)
-    groups = [group._replace(strength=strength * n / group.rows.size) for group in groups]
-    fits = fit_groups(X, Y, groups, Options("logistic", solver, tol, max_steps, mesh), progress)
+            groups.append(Group(np.sort(Y[:, nodes].indices), solved))
+    posed = penalised(X, Y, groups, strength, _WIDE_RATIO if p > n else _DEFAULT_RATIO)
+    strengths = posed.by_label.copy()
+    for group in groups:
+        strengths[group.labels] *= n / group.rows.size
+    options = Options("logistic", solver, tol, max_steps, mesh)
+    fits = posed.in_original_units(fit_groups(posed.X, Y, groups, strengths, options, progress))
     warn("fit_top_down", fits.status, fits.num_steps)  # type: ignore[arg-type]
 
     quasi_newton = np.zeros(parents.size, bool)
@@ -149,7 +152,7 @@ def fit_top_down(
         source[second] = first
     fields: Any = (
         parents,
-        np.asarray(strength, X.dtype),
+        np.asarray(posed.by_label.max(), X.dtype),
         (quasi_newton & (fits.num_steps > 0))[source],
     )
     fields += fits.status[source] == 0, fits.num_steps[source]
