@@ -30,6 +30,30 @@ def test_one_layer_in_chunks_is_the_lasso():
     assert "2 of 8" in repr(trimmed)
 
 
+def masked_mean(w, batch):
+    return jnp.sum(batch[2] * (batch[0] @ w - batch[1]) ** 2) / batch[2].sum()
+
+
+def summed(w, batch):
+    return jnp.sum(batch[2] * (batch[0] @ w - batch[1]) ** 2) / 4096
+
+
+@pytest.mark.parametrize(("loss", "noise"), [(masked_mean, 0.1), (masked_mean, 0), (summed, 0.1)])
+def test_a_loss_that_is_no_plain_mean_stays_within_the_allowance(loss, noise):
+    rng, late = np.random.default_rng(0), np.arange(8192)[:, None] >= 4096
+    X, w = rng.normal(size=(8192, 3)) * np.where(late, 1, 0.1), np.ones((3, 1))
+    data = (
+        X,
+        X @ w + noise * rng.normal(size=(8192, 1)),
+        1.0 * (late | (rng.random((8192, 1)) < 0.01)),
+    )
+    trimmed = deep_trim(loss, w, data, 0.1)
+    assert 0.08 <= loss(trimmed.params, data) - loss(w, data) <= 0.1
+    assert_allclose(trimmed.loss, loss(trimmed.params, data))
+    with pytest.raises(ValueError, match="no plain mean of rows, leave chunk_size out"):
+        deep_trim(loss, w, data, 0.1, chunk_size=4096)
+
+
 def test_whole_neurons_go():
     def loss(params, batch):
         hidden = jnp.tanh(batch[0] @ params[0] + params[1])
@@ -83,8 +107,8 @@ def test_a_network_ends_stationary_in_its_last_layer_and_without_idle_weights():
 
 def test_rows_may_be_sharded_on_an_explicit_mesh():
     mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
-    data = jax.device_put([a[:30] for a in DATA], jax.NamedSharding(mesh, jax.P("rows")))
-    trimmed = deep_trim(squares, LINEAR, data, 0.01, tol=1e-12)
+    data = jax.device_put([a[:60] for a in DATA], jax.NamedSharding(mesh, jax.P("rows")))
+    trimmed = deep_trim(squares, LINEAR, data, 0.01, chunk_size=30, tol=1e-12)
     peer = Lasso(float(trimmed.strength), fit_intercept=False, tol=1e-12).fit(*jax.device_get(data))
     assert_allclose(np.ravel(trimmed.params["w"]), peer.coef_, atol=1e-5)
 

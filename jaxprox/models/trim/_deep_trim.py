@@ -29,7 +29,8 @@ from jaxprox.models.trim._layer_solve import Layer, penalty_of, solve_layer
 
 _MOST_SWEEPS, _FIRST_STEPS, _MANY_STEPS = 20, 10, 500
 _LARGEST_JUMP, _STALE = 8.0, 1.3
-_NEAR, _ENOUGH, _RECOVERABLE = 0.4, 0.8, 1.25  # of the allowance
+_NEAR, _ENOUGH, _RECOVERABLE, _NEGLIGIBLE = 0.4, 0.8, 1.25, 1e-4  # of the allowance
+_CHUNK_SIZE = 4096
 _SETTLED = 0.85  # of the non-zeros before a sweep
 
 
@@ -70,7 +71,7 @@ def deep_trim(
     *,
     mask: PyTree = None,
     group_axis: int | None = None,
-    chunk_size: int = 4096,
+    chunk_size: int | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
 ) -> Trimmed:
@@ -81,7 +82,7 @@ def deep_trim(
     it stops improving. The result never exceeds the allowance on `data`.
 
     Args:
-        loss: `loss(params, batch)`, the mean over a batch's rows. It must be deterministic.
+        loss: `loss(params, batch)`, usually the mean over a batch's rows. It must be deterministic.
         params: Any pytree of arrays. None, integers and random keys stay as they are.
         data: A pytree of arrays with a row for each sample.
         allowance: How far the loss may rise, in its own units.
@@ -89,7 +90,8 @@ def deep_trim(
             prune. By default every float leaf with two or more axes. The others stay as they are.
         group_axis: Remove whole slices along this axis, by `Σ ‖slice‖₂` in place of `‖W‖₁`. In a
             Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
-        chunk_size: The most rows that `loss` sees at once.
+        chunk_size: The most rows that `loss` sees at once, for which it has to be a plain mean of
+            rows. By default 4096 if it is one, and all rows if it is not, like a masked mean.
         tol: A layer's solve ends once ten steps lower the objective by less than this share of
             its penalty. By default 1e-6 in float64, and otherwise 1e-4.
         max_steps: The most steps of LHAC for a layer in one sweep; 500 by default.
@@ -105,14 +107,14 @@ def deep_trim(
     """
     if is_traced(params, data, allowance):
         raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
-    check_count("chunk_size", chunk_size)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
     max_steps = int(step_limit(max_steps, _MANY_STEPS))
     if tol is not None:
         nonnegative(as_constant(tol, "tol"), "tol")
     if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
         raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
-    network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size)
-    require(is_finite(initial := network()), "The loss is not finite. Check params and data.")
+    network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size or _CHUNK_SIZE)
     leaves = jax.tree.leaves(network.params)
     layers = sorted(_layers(network.params, mask, group_axis), key=lambda k: -leaves[k].size)
 
@@ -129,11 +131,29 @@ def deep_trim(
 
     unit = penalty_of(1.0, group_axis)
     norm = sum(float(unit(as_rows(leaves[k], group_axis or 0))) for k in layers)
-    strength = 0.0
-    if norm > 0:
-        network, strength = _search(network, sweep, float(allowance), norm, max_steps)
-    non_zeros = jax.tree.map(_count_non_zeros, network.params)
-    return Trimmed(network.params, non_zeros, jnp.asarray(strength), network(), initial)
+
+    def trimmed(network: Network) -> Trimmed | None:
+        """None if the chunks misstate the loss, which may show only once the loss has risen."""
+        strength, initial, tolerance = 0.0, network(), _NEGLIGIBLE * float(allowance)
+        if not network.is_mean_of_rows(tolerance):
+            return None
+        require(is_finite(initial), "The loss is not finite. Check params and data.")
+        if norm > 0:
+            network, strength = _search(network, sweep, float(allowance), norm, max_steps)
+        if not network.is_mean_of_rows(tolerance):
+            return None
+        non_zeros = jax.tree.map(_count_non_zeros, network.params)
+        return Trimmed(network.params, non_zeros, jnp.asarray(strength), network(), initial)
+
+    if (result := trimmed(network)) is None and chunk_size is None:
+        result = trimmed(network._replace(chunk_size=len(jax.tree.leaves(network.data)[0])))
+    if result is None:
+        raise ValueError(
+            f"In chunks of chunk_size={chunk_size}, loss is not finite, or depends on how the rows "
+            "are split. Check params and data. If it is no plain mean of rows, leave chunk_size "
+            "out."
+        )
+    return result
 
 
 class _Trial(NamedTuple):

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import PyTree, Struct, static
+from jaxprox._base import PyTree, Struct, jit_on_any_mesh, static
 from jaxprox.losses import FunctionLoss
 from jaxprox.models.trim._program import Program
 
@@ -54,6 +55,15 @@ class Network(Struct):
     def batch_loss(self, params: PyTree, batch: PyTree) -> Array:
         return FunctionLoss((batch,), self.loss)(params)
 
+    def is_mean_of_rows(self, tolerance: float) -> bool:
+        """Whether smaller chunks of shuffled rows give the same loss, as for a plain mean."""
+        if (n := len(jax.tree.leaves(self.data)[0])) <= self.chunk_size:
+            return True
+        other = self._replace(chunk_size=self.chunk_size // 2 or 2)
+        value, shuffled = self(), _in_order(other, np.random.default_rng(0).permutation(n))
+        rounding = 16 * float(jnp.finfo(value.dtype).eps) * abs(float(value))
+        return abs(float(shuffled) - float(value)) <= tolerance + rounding
+
     def chunks(self) -> list[Chunks]:
         """The whole chunks, and the rest of the rows."""
         n = len(jax.tree.leaves(self.data)[0])
@@ -65,6 +75,11 @@ class Network(Struct):
         leaves, structure = jax.tree.flatten(self.params)
         leaves[leaf] = value
         return self._replace(params=jax.tree.unflatten(structure, leaves))
+
+
+@jit_on_any_mesh
+def _in_order(network: Network, order: Array) -> Array:
+    return network._replace(data=jax.tree.map(lambda a: a[order], network.data))()
 
 
 class _Part(Struct):
