@@ -18,6 +18,7 @@ from jaxprox._base import (
     static,
     while_loop,
 )
+from jaxprox.models._shared import at_choice
 from jaxprox.models.extreme._embedding import as_features, as_weights
 from jaxprox.models.extreme._select import distinct, grouped, top_k
 
@@ -103,8 +104,8 @@ class InnerProductIndex(Struct):
         sizes = {"k": k, "num_retrieved": num_retrieved, "max_rounds": max_rounds}
         for name, size in sizes.items():
             check_count(name, size)
-        arrays = lax.stop_gradient((self, weights, features))
-        return _search(*arrays, min(k, classes), min(num_retrieved, classes), max_rounds)
+        sought = min(k, classes), min(num_retrieved, classes), max_rounds
+        return _search(self, weights, features, *sought)
 
     def _checked(self, weights: Any) -> Array:
         blocks, _, width = self.centroids.shape
@@ -162,6 +163,8 @@ def _unit(rows: Array, if_zero: Array) -> Array:
 def _search(
     index: InnerProductIndex, weights: Array, features: Array, k: int, retrieved: int, rounds: int
 ) -> tuple[Array, Array]:
+    factors = weights, features
+    index, weights, features = lax.stop_gradient((index, *factors))
     blocks, _, width = index.centroids.shape
     total = index.pages.shape[1]
     num_pages = total if retrieved == index.num_classes else -(-retrieved // _PAGE)
@@ -179,7 +182,14 @@ def _search(
 
     queries = features.reshape(len(features), blocks, width).astype(jnp.float32)
     similarities = jnp.einsum("nbd,bcd->nbc", queries, index.centroids)
-    return lax.map(of_row, (features, queries, similarities))
+    scores, found = lax.map(of_row, (features, queries, similarities))
+    return at_choice(_scores, scores, found, factors), found
+
+
+def _scores(classes: Array, factors: tuple[Array, Array]) -> Array:
+    weights, features = factors
+    products = weights[classes].astype(features.dtype) * features[:, None]
+    return jnp.where(classes >= 0, products.sum(axis=2), -jnp.inf)
 
 
 def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) -> Array:

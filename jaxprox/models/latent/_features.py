@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Struct, check_count, conjugate_gradients, fori_loop, matmul, while_loop
-from jaxprox.models._shared import alike, dense_floats
+from jaxprox.models._shared import alike, dense_floats, without_derivative
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.prox import shrink_factor, unit_of
 
@@ -108,7 +108,8 @@ class _Sums(Additive):
 
 @partial(jax.jit, static_argnums=4)
 def _fit(X: Array, ratio: Array, steps: Array, key: Array, size: int) -> LatentFeatures:
-    X, keys = jax.lax.stop_gradient(X) / (unit := unit_of(X)), jax.random.split(key)
+    X, ratio = without_derivative("latent_feature_lasso", (X, ratio))
+    X, keys = X / (unit := unit_of(X)), jax.random.split(key)
     # One draw serves twice, since each takes long to compile.
     draws = jax.random.normal(keys[0], (2 * size + 4, sum(X.shape)), jnp.float32)
     guess, directions = draws[:size, : len(X)] > 0, draws[:, len(X) :].T

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._base import Struct, check_choice, check_count, matmul, static
 from jaxprox._driver import minimize
-from jaxprox.models._shared import alike, dense_floats, lloyd
+from jaxprox.models._shared import alike, dense_floats, lloyd, without_derivative
 from jaxprox.models.latent._atoms import Additive, Atoms, checked_ratio, checked_steps, greedy_atoms
 from jaxprox.models.latent._basis import Kernel, landmarks, whitening
 from jaxprox.models.latent._em import Mixture, patterns
@@ -145,10 +145,12 @@ def _fit(
     kernel: Kernel | None,
     rank: int,
 ) -> MixedRegression:
-    (X, y), chosen, keys = jax.lax.stop_gradient((X, y)), None, jax.random.split(key, 4)
+    X, y, ratio = without_derivative("mix_lasso", (X, y, ratio))
+    chosen, keys = None, jax.random.split(key, 4)
     if kernel is not None:
         chosen, useful = landmarks(kernel, X, min(rank, len(X)))
         X = jnp.where(useful[None], kernel(X, chosen), 0).astype(y.dtype)
+        X = without_derivative("mix_lasso", X)  # the kernel may close over a traced value
     basis = jnp.where(X.any(axis=0)[:, None], whitening(X), 0)
     X, y = matmul(X, basis), y / (unit := unit_of(y))
     atoms = greedy_atoms(_Regressions(X, y), Atoms.empty(3 * size + 20, X), ratio, steps, keys[0])

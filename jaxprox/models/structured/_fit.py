@@ -18,6 +18,7 @@ from jaxprox._base import (
 )
 from jaxprox._driver import Progress, warn, watch
 from jaxprox.linalg import Matrix, as_matrix, design_of
+from jaxprox.models._shared import without_derivative
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._layout import Fit, Layout, Settings, Shapes, Weights
 from jaxprox.models.structured._model import check_finite
@@ -64,7 +65,7 @@ def _traced(
 ) -> Fit:
     in_jax = partial(train_in_jax, shapes=shapes, slots=slots, bar=bar)
     chosen = _engine.on_a_cpu(partial(_on_engine, shapes=shapes), in_jax) if native else in_jax
-    return chosen(*jax.lax.stop_gradient((X, layout, settings)))
+    return chosen(*without_derivative(layout.kernel, (X, layout, settings)))
 
 
 @partial(jax.jit, static_argnames="shapes")

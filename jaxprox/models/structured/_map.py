@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxprox import _engine
 from jaxprox._base import as_constant, is_traced, nonnegative, real_dtype, step_limit
 from jaxprox._driver import ConvergenceWarning
+from jaxprox.models._shared import at_choice
 from jaxprox.models.structured._family import check_slots
 from jaxprox.models.structured._graph import FactorGraph
 from jaxprox.models.structured._result import MapResult, MapStatus
@@ -31,7 +33,10 @@ def map_inference(
     It minimises the expected energy over beliefs of the variables and of the factors that agree
     where they meet. If those end fractional, variables are fixed one after another to reach an
     assignment, which exact moves on blocks of variables then improve. An untraced call warns unless
-    it proves optimality. There is no derivative.
+    it proves optimality.
+
+    The derivative of `energy` in the tables is that of the assignment found. `bound` has the same
+    derivative if that assignment is proved optimal, and otherwise NaN.
 
     Args:
         tol: It stops when `energy − bound` is at most this share of what the energy has above the
@@ -81,7 +86,16 @@ def _compiled(
     dtype = _dtype_of(graph)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)
     arguments = jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit))
-    return (_engine.on_a_cpu(_on_engine, in_jax) if native else in_jax)(*arguments)
+    found = (_engine.on_a_cpu(_on_engine, in_jax) if native else in_jax)(*arguments)
+    energy = at_choice(_energy, found.energy, (found.assignment, jnp.isfinite(found.energy)), graph)
+    bound = at_choice(_energy, found.bound, (found.assignment, found.converged), graph)
+    return found._replace(energy=energy, bound=bound)
+
+
+def _energy(choice: tuple[Array, Array], graph: FactorGraph) -> Array:
+    assignment, holds = choice
+    energy = graph._total(assignment)
+    return energy * jnp.where(holds, 1, jnp.nan).astype(energy.dtype)
 
 
 def _on_engine(graph: FactorGraph, valid: Array, tol: Array, limit: Array) -> MapResult:
