@@ -18,6 +18,8 @@ from jaxprox.models import forecast
 from jaxprox.models.forecast._clusters import factorized
 from jaxprox.models.forecast._embedding import gaussian
 from jaxprox.models.forecast._online import _SAMPLE, _Iterate, _steps, online_svr
+from jaxprox.models.forecast._series import as_covariates
+from jaxprox.models.forecast._spread import without_outliers
 from jaxprox.models.forecast._svr import svr
 
 KEY, rng = jax.random.key(0), np.random.default_rng(0)
@@ -140,6 +142,70 @@ def test_a_constant_series_is_continued_in_float32(solver):
     found = model.predict(np.full(21, 7.0))
     assert_allclose(found, 7, rtol=1e-6)
     assert found.dtype == np.float32 and model.converged
+
+
+SEASON, TIME = np.tile([0.0, 10, 30, 10], 51), np.arange(204)
+
+
+@pytest.mark.parametrize(
+    ("other", "error"),
+    [
+        (10 * TIME, 1),
+        (-1000 * TIME, 1),
+        (0.05 * TIME**2, 2),
+        (1e4 * (TIME == 50), 1),
+        (1e9 * (TIME == 50) - 500 * (TIME == 121) + 10 * TIME, 1.5),
+        (1e4 * (TIME == 185), 1),  # in the window that the forecast starts from
+        (1e4 * (TIME > 100), 1),
+    ],
+    ids=["trend", "steep", "curved", "outlier", "both", "recent", "shift"],
+)
+def test_a_season_is_found_beside_a_trend_or_an_outlier(other, error):
+    series = (SEASON + other)[:200]
+    model = forecast.fit(series, 4, key=KEY)
+    assert model.converged
+    assert_allclose(model.predict(series) - other[200:], SEASON[200:], atol=error)
+
+
+def test_spikes_that_recur_or_that_a_covariate_explains_are_no_outliers():
+    mended = jax.jit(lambda series, flags: without_outliers(series, flags[:, None], 300)[0])
+    noise, rare = np.random.default_rng(3).normal(size=900), np.isin(STEPS, [130])
+    weekly = noise + 100 * (STEPS % 168 == 5)
+    assert_allclose(mended(weekly, 0.0 * STEPS), weekly)
+    assert_allclose(mended(noise + 100 * rare, 1.0 * rare), noise + 100 * rare)
+    assert_allclose(mended(noise + 100 * rare, 1.0 * PROMOTED), noise, atol=3)
+
+
+DATES = {
+    "days": pd.date_range("2020-01-01", periods=200),
+    "zoned": pd.date_range("2020-01-01", periods=200, tz="Europe/Paris"),
+    "months": pd.date_range("2000-01-01", periods=200, freq="MS"),
+    "business days": pd.bdate_range("2020-01-06", periods=200),
+    "periods": pd.period_range("2000-01", periods=200, freq="M"),
+    "durations": pd.timedelta_range(0, periods=200, freq="h"),
+    "dates": pd.Index(pd.date_range("2020-01-01", periods=200).date),
+    "text": pd.date_range("2020-01-01", periods=200).strftime("%Y-%m-%d"),
+}
+
+
+@pytest.mark.parametrize("times", DATES.values(), ids=DATES)
+def test_a_dated_series_is_sorted_and_its_gaps_are_named(times):
+    values = (SEASON + TIME)[:200]
+    series, expected = pd.Series(values, times), forecast.fit(values, 4, key=KEY).predict(values)
+    for given in (series, series.iloc[::-1], series.sample(frac=1, random_state=0)):
+        assert_allclose(forecast.fit(given, 4, key=KEY).predict(given), expected)
+    for gap in (1, 2, 72, 198):
+        before = str(times[gap - 1])[:10]
+        with pytest.raises(ValueError, match=f"series has gaps: .* uneven after {before}"):
+            forecast.fit(series.drop(times[gap]).iloc[::-1], 4, key=KEY)
+    with pytest.raises(ValueError, match="twice"):
+        forecast.fit(series.iloc[[0, *range(200)]], 4, key=KEY)
+
+
+def test_covariates_stay_with_their_times():
+    newest_first = pd.Series(np.arange(200.0), DATES["days"]).iloc[::-1]
+    for covariates in (newest_first.to_numpy(), newest_first.to_frame(), newest_first.sort_index()):
+        assert_allclose(as_covariates(covariates, 200, float, newest_first)[:, 0], np.arange(200))
 
 
 def test_memory_does_not_follow_the_length_of_the_series():

@@ -8,13 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxprox._base import Struct, matmul, static
-from jaxprox.models._shared import dense_floats
+from jaxprox.models.forecast._spread import scale_of, slopes_of
 
 _HEIGHT_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
 
 
 class Embedding(Struct):
-    """The standardised past values at some lags, and the covariates of the steps to come."""
+    """The standardised past values at some lags, and the covariates of the steps to come.
+
+    Attributes:
+        scale: The unit of a window's shape and of the targets, in which a trend has no part.
+        height_ratio: `scale` over the standard deviation, which is the unit of a window's height.
+        tilt: 1 if a window's slope is taken out of its shape and continued in its level, else 0.
+        jump_limit: The one that `without_outliers` found for the training series.
+    """
 
     mean: Array
     scale: Array
@@ -23,13 +30,19 @@ class Embedding(Struct):
     lags: tuple[int, ...] = static()
     horizon: int = static()
     heights: tuple[Any, Any] = (None, None)
+    height_ratio: Any = 1.0
+    tilt: Any = 0.0
+    jump_limit: Any = np.inf
 
     @staticmethod
     def of(series: Array, covariates: Array, lags: tuple[int, ...], horizon: int) -> "Embedding":
-        return Embedding(*_moments(series), *_moments(covariates), lags, horizon)
+        mean, deviation = _moments(series)
+        scale, tilt = scale_of(series, deviation, len(lags), lags[-1] + horizon)
+        moments = mean, scale, *_moments(covariates)
+        return Embedding(*moments, lags, horizon, height_ratio=scale / deviation, tilt=tilt)
 
     def inputs(self, series: Array, origins: Array, ahead: Array) -> tuple[Array, Array]:
-        """A row for each origin, and its level: the mean of the latest `horizon` lags.
+        """A row for each origin, and its level at each step: the mean of the latest `horizon` lags.
 
         `ahead` is origins × horizon × covariates. Forecasts are of the change from the level, so
         that they follow a trend beyond what was seen.
@@ -39,12 +52,16 @@ class Embedding(Struct):
         ) / self.scale
         ahead = (ahead - self.covariate_mean[None, None]) / self.covariate_scale[None, None]
         ahead = ahead.reshape(len(past), -1)
-        middle = past.mean(axis=1, keepdims=True)
+        middle, times = past.mean(axis=1, keepdims=True), -np.array(self.lags)
+        slopes = self.tilt * slopes_of(past - middle, times)
+        shape = past - middle - slopes * (times - times.mean()).astype(past.dtype)[None]
         # Beyond the heights that were seen, the nearest of them is the best guide.
-        height = _HEIGHT_WEIGHT * jnp.clip(middle, *self.heights)
+        height = _HEIGHT_WEIGHT * jnp.clip(middle * self.height_ratio, *self.heights)
         ahead *= _COVARIATE_WEIGHT / max(ahead.shape[1], 1) ** 0.5
-        inputs = jnp.hstack([height, (past - middle) / len(self.lags) ** 0.5, ahead])
-        return inputs, past[:, : self.horizon].mean(axis=1, keepdims=True)
+        inputs = jnp.hstack([height, shape / len(self.lags) ** 0.5, ahead])
+        distances = (np.arange(self.horizon) - times[: self.horizon].mean()).astype(past.dtype)
+        level = past[:, : self.horizon].mean(axis=1, keepdims=True)
+        return inputs, level + slopes * distances[None]
 
     def limited_to(self, inputs: Array) -> "Embedding":
         heights = inputs[:, 0] / _HEIGHT_WEIGHT
@@ -54,28 +71,6 @@ class Embedding(Struct):
 def gaussian(gamma: Any, A: Array, B: Array) -> Array:
     squares = jnp.sum(A**2, 1)[:, None] + jnp.sum(B**2, 1)[None]
     return jnp.exp(-gamma * jnp.maximum(squares - 2 * matmul(A, B.T), 0))
-
-
-def as_series(series: Any, name: str) -> Array:
-    times: Any = getattr(series, "index", None)
-    if getattr(getattr(times, "dtype", None), "kind", None) == "M" and not getattr(
-        times, "freq", None
-    ):
-        steps = np.diff(times.values)
-        if (uneven := np.flatnonzero(steps != steps[:1])).size and not times.inferred_freq:
-            raise ValueError(
-                f"{name} has gaps: its times are uneven after {times[uneven[0]]}. Resample it."
-            )
-    return dense_floats(series, name, "steps")
-
-
-def as_covariates(covariates: Any, steps: int, dtype: Any) -> Array:
-    if covariates is None:
-        return jnp.zeros((steps, 0), dtype)
-    axes = ("steps",) if np.ndim(covariates) == 1 else ("steps", "covariates")
-    if len(covariates := dense_floats(covariates, "covariates", *axes)) != steps:
-        raise ValueError(f"covariates must have {steps} rows, not {len(covariates)}.")
-    return covariates.reshape(steps, -1).astype(dtype)
 
 
 def as_lags(lags: Any) -> tuple[int, ...]:

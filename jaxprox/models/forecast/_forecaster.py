@@ -23,16 +23,13 @@ from jaxprox._base import (
     step_limit,
 )
 from jaxprox._driver import Status, warn
+from jaxprox.models._shared import without_derivative
 from jaxprox.models.forecast._clusters import METHODS, Method
-from jaxprox.models.forecast._embedding import (
-    Embedding,
-    as_covariates,
-    as_lags,
-    as_series,
-    gaussian,
-)
+from jaxprox.models.forecast._embedding import Embedding, as_lags, gaussian
 from jaxprox.models.forecast._gate import Gate, fit_gate
 from jaxprox.models.forecast._online import online_svr
+from jaxprox.models.forecast._series import as_covariates, as_series
+from jaxprox.models.forecast._spread import without_outliers
 from jaxprox.models.forecast._svr import svr
 
 _MAX_CLUSTERED = 1024
@@ -111,13 +108,13 @@ def fit(
     cluster's `f_c` minimises `½‖f‖² + C Σ max(|y + shift − f(x)| − epsilon, 0)` for every step.
 
     Args:
-        series: Values at even times, without gaps.
+        series: Values at even times, without gaps. A pandas index of times is sorted and checked.
         covariates: Steps × covariates that are known in advance, such as the day of the week.
         lags: How many of the latest values to use, or which, from 1. By default seven horizons.
         stride: The steps between training windows, which are counted back from the end. With a
             day's steps, the model serves only forecasts made at that time of day, and is sharper.
         method: As in `kernel_kmeans`.
-        epsilon: In standard deviations of the series.
+        epsilon: In standard deviations of the series, without its outliers and any dominant trend.
         shift: Likewise. A positive one makes forecasts that are too low rarer.
         gamma: The kernel is `exp(−gamma · d² / the mean of d²)`, for distances `d` of windows.
         max_windows: A cluster with more learns from a random sample.
@@ -136,7 +133,7 @@ def fit(
 
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.4 and Algorithm 8.
     """
-    series = as_series(series, "series")
+    given, series = series, as_series(series, "series")
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
     for name, count in (counts | {"max_windows": max_windows}).items():
         check_count(name, count)
@@ -150,35 +147,39 @@ def fit(
             f"series is too short: it has {series.size} steps, and these lags, horizon, stride and "
             f"clusters need {needed}."
         )
-    covariates, numbers = as_covariates(covariates, series.size, series.dtype), []
+    covariates, numbers = as_covariates(covariates, series.size, series.dtype, given), []
     valid: Flag = True
     for name, number in zip(_Settings._fields, (C, epsilon, shift, gamma, tol), strict=True):
         numbers.append(number := inspectable(as_constant(as_reals(number, name), name))[1])
         valid &= require(is_finite(number), f"{name} must be finite.")
         valid &= name == "shift" or nonnegative(number, name)
     settings = _Settings(*(jnp.where(valid, a, jnp.nan).astype(series.dtype) for a in numbers))
-    embedding = Embedding.of(series, covariates, lags, horizon)
-    sizes = stride, num_clusters, method, max_windows, solver
-    model = _fit(series, covariates, embedding, settings, limit, key, *sizes)
+    sizes = lags, horizon, stride, num_clusters, method, max_windows, solver
+    model = _fit(series, covariates, settings, limit, key, *sizes)
     warn("forecast.fit", model.status, model.num_steps)
     return model
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9, 10))
+@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9, 10, 11))
 def _fit(
     series: Array,
     covariates: Array,
-    embedding: Embedding,
     settings: _Settings,
     max_steps: Array,
     key: Array,
+    lags: tuple[int, ...],
+    horizon: int,
     stride: int,
     num_clusters: int,
     method: Method,
     max_windows: int,
     solver: str,
 ) -> Forecaster:
-    horizon, keys = embedding.horizon, jax.random.split(key)
+    if solver == "online":
+        name = 'forecast.fit with solver="online"'
+        series, covariates, settings = without_derivative(name, (series, covariates, settings))
+    (series, limit), keys = without_outliers(series, covariates, lags[-1]), jax.random.split(key)
+    embedding = Embedding.of(series, covariates, lags, horizon)._replace(jump_limit=limit)
     origins = jnp.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
     origins = jax.random.permutation(keys[0], origins)[: 2 * num_clusters * max_windows]
     steps = origins[:, None] + jnp.arange(horizon)[None]
@@ -210,6 +211,8 @@ def _fit(
 
 @jax.jit
 def _predict(model: Forecaster, history: Array, ahead: Array) -> tuple[Array, Array]:
+    unknown = jnp.zeros((history.size, 0), history.dtype)  # the covariates of the past
+    history = without_outliers(history, unknown, history.size, model._embedding.jump_limit)[0]
     inputs, level = model._embedding.inputs(history, jnp.array([history.size]), ahead[None])
 
     def of_cluster(support: Array, weights: Array) -> Array:
