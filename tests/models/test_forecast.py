@@ -247,6 +247,7 @@ TIMES = pd.date_range("1999-01-01", periods=901, freq="30min").delete(100)
         (pd.Series(SERIES, TIMES), {}, "uneven after 1999-01-03 01:30"),
         (SERIES[:30], {}, "too short: it has 30 steps, .* need 39"),
         (SERIES, {"covariates": PROMOTED[1:]}, "900 rows"),
+        (SERIES, {"covariates": pd.Series(STEPS % 7, dtype="category")}, "unordered categories"),
         (SERIES, {"lags": [0, 1]}, "lags must be"),
         (SERIES, {"epsilon": -1}, "epsilon must be"),
         (SERIES, {"method": "spectral"}, "method must be"),

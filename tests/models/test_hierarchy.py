@@ -3,6 +3,7 @@ import tracemalloc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCSR
@@ -291,6 +292,7 @@ def test_a_step_limit_warns():
         (fit_top_down, {"parents": [-1, -1]}, "from 0 to 1, but row"),
         (fit_top_down, {"y": Y}, "fit_multilabel"),
         (fit_top_down, {"X": X * np.nan}, "X holds NaN"),
+        (fit_top_down, {"X": pd.DataFrame({"a": pd.Categorical(y)})}, "'a' of X holds unordered"),
         (fit_top_down, {"strength": -1}, "strength"),
         (fit_multilabel, {"parents": []}, "parents is empty"),
         (fit_multilabel, {"Y": Y[:, :4]}, "9 columns"),

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._base import as_numbers, common_dtype, float_dtype, is_finite, require, to_device
+from jaxprox._base import (
+    as_numbers,
+    common_dtype,
+    float_dtype,
+    is_finite,
+    refuse_categories,
+    require,
+    to_device,
+)
 from jaxprox.linalg import is_jax_sparse, is_scipy_sparse
 
 
@@ -22,6 +30,7 @@ def dense_floats(value: Any, name: str, *axes: str) -> Array:
         raise TypeError(f"{name} must be dense.")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has gaps, which are masked. Fill them.")
+    refuse_categories(value, name)
     array = as_numbers(value, name)
     if array.ndim != len(axes) or array.size == 0 or array.dtype.kind == "c":
         raise ValueError(

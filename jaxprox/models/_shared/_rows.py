@@ -16,6 +16,7 @@ from jaxprox._base import (
     is_finite,
     is_traced,
     matmul,
+    refuse_categories,
     require,
 )
 from jaxprox._engine import kernel
@@ -49,6 +50,7 @@ def on_host(X: Any, name: str = "X") -> Any:
             f"{name} must be concrete, since the size of a sparse model depends on the data. Fit "
             "outside jit, vmap and grad; the fitted model works inside them."
         )
+    refuse_categories(X, name)
     if isinstance(X, SparseMatrix):
         X = design_of(X).on_host()
     elif isinstance(X, Matrix) or callable(X):

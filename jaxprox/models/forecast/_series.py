@@ -23,6 +23,8 @@ def as_covariates(covariates: Any, steps: int, dtype: Any, beside: Any = None) -
         return jnp.zeros((steps, 0), dtype)
     order = time_order(beside if _times(covariates) is None else covariates, "covariates")
     axes = ("steps",) if np.ndim(covariates) == 1 else ("steps", "covariates")
+    if hasattr(covariates, "to_frame") and len(axes) == 1:  # so that categories are refused
+        covariates, axes = covariates.to_frame(), ("steps", "covariates")
     if len(covariates := dense_floats(covariates, "covariates", *axes)) != steps:
         raise ValueError(f"covariates must have {steps} rows, not {len(covariates)}.")
     covariates = covariates.reshape(steps, -1).astype(dtype)
