@@ -123,9 +123,8 @@ def _group_step(
 
 def _steepest(partition: Partition, x: Array) -> Array:
     """The largest partial derivative of each group's norm, `max |x_j| / ‖x‖`."""
-    squares = squared_modulus(x)
-    total = partition.sum(squares)
-    return safe_sqrt(partition.max(squares) / jnp.where(total > 0, total, 1))
+    norms = safe_sqrt(partition.sum(squared_modulus(x)))
+    return partition.max(jnp.abs(x)) / jnp.where(norms > 0, norms, 1)
 
 
 def _squares_after_step(rows: Partition, x: Array, gradient: Array, step: Array) -> Array:
