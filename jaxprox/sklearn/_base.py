@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -19,8 +19,9 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox
-from jaxprox._base import check_choice
+from jaxprox._base import check_choice, refuse_categories
 from jaxprox._driver import Progress, Task, collected_failures
+from jaxprox.sklearn._least_norm import NullSpace
 from jaxprox.solvers import Problem, Solver
 
 _ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
@@ -34,11 +35,36 @@ class ConvergenceWarning(jaxprox.ConvergenceWarning, sklearn.exceptions.Converge
 
 
 @contextmanager
+def computing_in(dtype: Any) -> Iterator[None]:
+    """JAX at the precision of `dtype`. A TPU has no float64, so that work stays on its host."""
+    double = dtype == np.float64
+    on_host = double and jax.default_backend() == "tpu"
+    with jax.enable_x64(double), jax.default_device(_host()) if on_host else nullcontext():
+        yield
+
+
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise ValueError(
+            "X is float64, which a TPU lacks, and JAX has no CPU to use. Add cpu to JAX_PLATFORMS, "
+            "or pass X.astype('float32')."
+        ) from None
+
+
+def validated(estimator: Any, X: Any, *y: Any, **options: Any) -> Any:
+    """scikit-learn's `validate_data`, which would itself read categories as numbers."""
+    refuse_categories(X)
+    return validate_data(estimator, X, *y, **options)
+
+
+@contextmanager
 def solving(estimator: Any, dtype: Any, name: str | None = None) -> Iterator[None]:
     """Compute in `dtype`, and warn in the estimator's terms of any solve that fails."""
     if estimator.max_iter is not None:
         check_scalar(estimator.max_iter, "max_iter", Integral, min_val=0)
-    with jax.enable_x64(dtype == np.float64), collected_failures() as failures:
+    with computing_in(dtype), collected_failures() as failures:
         yield
     if failures:
         remedy = max(failures).message.replace("max_steps", "max_iter")
@@ -98,7 +124,7 @@ class LinearModel(BaseEstimator):
             check_switch(self, name)
         check_choice("selection", getattr(self, "selection", "cyclic"), "cyclic", "random")
         several = self.__sklearn_tags__().target_tags.multi_output
-        X, y = validate_data(
+        X, y = validated(
             self, X, y, multi_output=several, y_numeric=not is_classifier(self), **_ACCEPTED
         )
         if scipy.sparse.issparse(y):
@@ -117,6 +143,13 @@ class LinearModel(BaseEstimator):
             return None
         return StandardScaler(with_mean=False).fit(X, sample_weight=weights).scale_
 
+    def _take_least_norm(self, null_space: NullSpace | None) -> None:
+        """Move to the fit of least norm among those with the same predictions."""
+        if null_space is not None and np.isfinite(self.coef_).all():
+            shift = null_space.remove_from(np.atleast_2d(self.coef_))
+            if self.fit_intercept:
+                self.intercept_ += shift.reshape(np.shape(self.intercept_)).astype(self.coef_.dtype)
+
     def _first_coefficients(self, shape: tuple[int, int]) -> np.ndarray:
         """The last fit's `coef_` under `warm_start`, if it has this shape as a matrix."""
         check_switch(self, "warm_start")
@@ -126,7 +159,7 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        X = validated(self, X, reset=False, **_ACCEPTED)
         return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:

@@ -7,16 +7,17 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.utils import Tags, check_scalar
-from sklearn.utils.validation import validate_data
 
 from jaxprox._base import check_choice
 from jaxprox.models.covariance import graphical_lasso, graphical_lasso_path
+from jaxprox.penalties import by_name
 from jaxprox.sklearn._base import (
     check_alpha,
     check_switch,
     listed_alphas,
     solver_options,
     solving,
+    validated,
 )
 from jaxprox.sklearn._compatible import Splitting
 from jaxprox.solvers import Solver
@@ -42,7 +43,7 @@ class _SparsePrecision(EmpiricalCovariance):
         check_switch(self, "assume_centered")
         check_choice("mode", self.mode, "cd", "lars")
         sizes = {"ensure_min_samples": rows, "ensure_min_features": columns}
-        return validate_data(self, X, dtype=[np.float64, np.float32], **sizes)
+        return validated(self, X, dtype=[np.float64, np.float32], **sizes)
 
     def _moments(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         location = np.zeros_like(X[0])
@@ -107,8 +108,19 @@ class GraphicalLasso(_SparsePrecision):
         X = self._checked(X, 1 if given or self.assume_centered else 2)
         location, S = (np.zeros_like(X[0]), X) if given else self._moments(X)
         with solving(self, X.dtype):
-            self._solve(location, S, self.alpha)
+            self._solve(location, S, self._alpha_in_order())
         return self
+
+    def _alpha_in_order(self) -> Any:
+        """A data frame of strengths is matched to the columns of `X` along both its axes."""
+        if not hasattr(self.alpha, "columns"):
+            return self.alpha
+        names = getattr(self, "feature_names_in_", None)
+        rows, columns = (
+            by_name({name: k for k, name in enumerate(axis)}, names, "alpha")
+            for axis in self.alpha.axes
+        )
+        return np.asarray(self.alpha)[np.ix_(rows, columns)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

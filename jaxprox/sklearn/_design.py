@@ -20,7 +20,8 @@ class Design:
     shapes let the folds of a search, and most small data sets, share one program. The added rows
     have no weight, and the added columns stay zero.
 
-    A `constant` makes one more column, whose coefficient is an intercept that is penalised.
+    A `constant` makes one more column, whose coefficient is an intercept that is penalised. The
+    features in the mask `omitted` keep their place, but stay zero too.
     """
 
     def __init__(
@@ -29,10 +30,13 @@ class Design:
         scales: np.ndarray | None = None,
         copies: Replication | None = None,
         constant: float | None = None,
+        omitted: np.ndarray | None = None,
     ) -> None:
         self.scales, self.copies, self.constant = scales, copies, constant
         self.num_features = X.shape[1]
         X = X if scales is None else _times_columns(X, (1 / scales).astype(X.dtype))
+        self.omitted = np.zeros(self.num_features, bool) if omitted is None else omitted
+        X = _times_columns(X, (~self.omitted).astype(X.dtype)) if self.omitted.any() else X
         X = X if copies is None else copies.expand(X)
         self.num_rows, self.num_columns = X.shape
         if constant is not None:
@@ -70,6 +74,7 @@ class Design:
 
     def start(self, coefficients: np.ndarray) -> np.ndarray:
         """The point that has these coefficients, one per feature along the first axis."""
+        coefficients = (coefficients.T * ~self.omitted).T
         if self.scales is not None:
             coefficients = (coefficients.T * self.scales).T
         if self.copies is not None:
@@ -79,6 +84,7 @@ class Design:
     def coefficients(self, x: Any) -> np.ndarray:
         x = np.array(x)[: self.num_columns]
         x = x if self.copies is None else self._merged(x)
+        x[self.omitted] = 0
         return x if self.scales is None else (x.T / self.scales).T.astype(x.dtype)
 
     def intercept(self, loss: LinearLoss, x: Any) -> np.ndarray:

@@ -20,7 +20,7 @@ from jaxprox.sklearn._regression import AtOneStrength
 @dataclass(repr=False, eq=False, kw_only=True)
 class _GeneralizedLinear(RegressorMixin, AtOneStrength, ByEntries):
     l1_ratio: float = 0.0
-    _solver_names: ClassVar[tuple[str, ...]] = "lbfgs", "newton-cholesky", "newton-cg"
+    _solver_names: ClassVar[tuple[str, ...]] = "auto", "lbfgs", "newton-cholesky", "newton-cg"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """`offset` is added to each row's `X @ coef_ + intercept_`, as `log(exposure)` is."""

@@ -1,5 +1,6 @@
 """Logistic regression with an elastic net."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -14,9 +15,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxprox import losses, penalties
 from jaxprox._base import check_choice
 from jaxprox._driver import minimize
-from jaxprox.sklearn._base import LinearModel, solver_options
-from jaxprox.sklearn._compatible import Callbacks, Sparsifiable, reported
+from jaxprox.sklearn._base import LinearModel, callers_level, check_alpha, solver_options
+from jaxprox.sklearn._compatible import Callbacks, Sparsifiable, given, reported
 from jaxprox.sklearn._design import Design
+from jaxprox.sklearn._least_norm import NullSpace
 
 # The best intercept of a class without weight is −∞, which scorers refuse. This one also gives the
 # probability 0, in either precision.
@@ -95,8 +97,9 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
     multi_class: str = "auto"
     random_state: Any = None
     n_jobs: int | None = None
-    _ridge: ClassVar[str] = "a finite C"
+    _ridge: ClassVar[str] = "alpha > 0, or a finite C"
     _solver_names: ClassVar[tuple[str, ...]] = (
+        "auto",
         "lbfgs",
         "liblinear",
         "newton-cg",
@@ -116,16 +119,37 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
     def _l1_ratios(self) -> Any:
         raise NotImplementedError
 
-    def _ratios_of_penalty(self, given: Any, name: str) -> Any:
+    def _ratios_of_penalty(self, ratios: Any, name: str) -> Any:
         """A `penalty` that was named overrules the ratios, as it does in scikit-learn."""
         check_choice("penalty", self._given_penalty, "deprecated", "l1", "l2", "elasticnet", None)
-        if self._given_penalty == "elasticnet" and given is None:
+        if self._given_penalty == "elasticnet" and ratios is None:
             raise ValueError(f"penalty='elasticnet' needs {name}.")
-        return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(
-            self._given_penalty, 0.0 if given is None else given
-        )
+        ratios = 0.0 if ratios is None else ratios
+        implied = {"l1": 1.0, "l2": 0.0, None: 0.0}.get(self._given_penalty)
+        if implied is not None and not np.isin(ratios, (0, implied)).all():  # 0 is the default
+            _warn(
+                f"Inconsistent values: penalty={self._given_penalty} with {name}={ratios}. The "
+                f"{name} parameter is only used when penalty is 'elasticnet'. Leave out penalty."
+            )
+        return ratios if implied is None else implied
 
-    def _design(self, X: Any, weights: np.ndarray) -> Design:
+    def _is_by_inverse(self, name: str, inverse: str) -> bool:
+        """Whether the strength was given in the older way, as `C`, and not as `alpha`."""
+        if (older := _was_given(self, inverse)) and _was_given(self, name):
+            raise ValueError(f"Set either {name} or its inverse {inverse}, but not both.")
+        return older
+
+    def _null_space(self, X: Any, weights: np.ndarray, design: Design) -> NullSpace:
+        return NullSpace(X, weights, np.ones(X.shape[1], bool), design.scales, self.fit_intercept)
+
+    def _break_ties(self, null_space: NullSpace, task: ClassTask) -> None:
+        """Of the minimisers without a penalty, keep that of least norm."""
+        self._take_least_norm(null_space)
+        if not task.is_binary:  # a shift that all classes share changes no probability
+            self.coef_[task.fitted] -= self.coef_[task.fitted].mean(axis=0)
+            self.intercept_[task.fitted] -= self.intercept_[task.fitted].mean()
+
+    def _design(self, X: Any, weights: np.ndarray, omitted: Any = None) -> Design:
         """LIBLINEAR penalises the intercept, as the coefficient of a constant column."""
         is_binary, liblinear = len(self.classes_) == 2, self.solver == "liblinear"
         check_choice("multi_class", self.multi_class, "auto", "deprecated", "ovr", "multinomial")
@@ -139,15 +163,10 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
                 "With two classes, multi_class='multinomial' only changes the penalty's strength. "
                 "Leave it out, and double C for the same fit under a ridge penalty."
             )
-        check_scalar(
-            self.intercept_scaling,
-            "intercept_scaling",
-            Real,
-            min_val=0,
-            include_boundaries="neither",
-        )
-        constant = self.intercept_scaling if liblinear and self.fit_intercept else None
-        return Design(X, self._scales(X, weights), constant=constant)
+        scaling = 1.0 if given(self.intercept_scaling) is None else self.intercept_scaling
+        check_scalar(scaling, "intercept_scaling", Real, min_val=0, include_boundaries="neither")
+        constant = scaling if liblinear and self.fit_intercept else None
+        return Design(X, self._scales(X, weights), constant=constant, omitted=omitted)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score per class; with two classes, the log-odds of the second."""
@@ -196,9 +215,19 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
         return numbers, weights
 
 
+def _was_given(model: Classifier, name: str) -> bool:
+    value, default = getattr(model, name), getattr(type(model), name)
+    is_default = isinstance(value, Real | str) and value in (default, "deprecated")
+    return not is_default
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=callers_level())
+
+
 @dataclass(repr=False, eq=False)
 class LogisticRegression(Classifier):
-    """Minimises `C · Σ_i s_i loss_i + l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²`.
+    """Minimises `Σ_i s_i loss_i + alpha · (l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²)`.
 
     The loss is logistic for two classes and multinomial for more, and `s_i` is a row's sample
     weight times its class weight. Labels may be of any type. The other arguments are as in `Lasso`.
@@ -206,11 +235,13 @@ class LogisticRegression(Classifier):
     With an intercept, a class whose rows have no weight stays in `classes_` at the probability 0.
 
     Args:
-        C: The inverse strength of the penalty; `inf` gives none.
+        alpha: The strength of the penalty. It weighs against the sum of the losses, not their mean.
+            With 0, the coefficients are those of least norm, and sum to zero over the classes.
+        C: `1 / alpha`, the only way to give it before scikit-learn 1.10. Set one of the two.
         l1_ratio: 1 gives a sparse model. The default, as in scikit-learn, is a ridge penalty.
         class_weight: A weight per label, as a dict, or "balanced".
         penalty: scikit-learn's older way to choose: "l1", "l2", "elasticnet" or None. It overrules
-            `l1_ratio`, and None overrules `C`.
+            `l1_ratio`, and None overrules `alpha` and `C`.
         solver: One of `jaxprox.solvers`, or one of scikit-learn's names. Those have no effect, but
             that "liblinear" penalises `intercept_ / intercept_scaling` and takes only two classes.
         multi_class: A value that would give another model than "auto" is refused.
@@ -230,6 +261,7 @@ class LogisticRegression(Classifier):
 
     penalty: Any = _PenaltyName()
     _: KW_ONLY
+    alpha: float = 1.0
     C: float = 1.0
     l1_ratio: float | None = 0.0
     warm_start: bool = False
@@ -240,21 +272,35 @@ class LogisticRegression(Classifier):
         return self._check_and_fit(X, y, sample_weight)
 
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **more: Any) -> None:
-        if not check_scalar(self.C, "C", Real) > 0:
-            raise ValueError(f"C must be greater than 0, not {self.C}.")
+        alpha = self._alpha()
         ratio = check_scalar(self._ratios_of_penalty(self.l1_ratio, "l1_ratio"), "l1_ratio", Real)
-        C = np.inf if self._given_penalty is None else self.C
         numbers, weighted = self._encode(y, weights)
-        design, weights = self._design(X, weights), weighted
-        task = ClassTask(design, numbers, weights, self.fit_intercept)
+        design = self._design(X, weights)
+        null_space = self._null_space(X, weighted, design) if alpha == 0 else None
+        if null_space is not None and null_space.redundant.any():
+            design = self._design(X, weights, null_space.redundant)
+        task = ClassTask(design, numbers, weighted, self.fit_intercept)
         start = self._first_coefficients((1 if task.is_binary else len(self.classes_), X.shape[1]))
-        penalty = penalties.ElasticNet(1 / (C * task.total_weight), ratio)
+        penalty = penalties.ElasticNet(alpha / task.total_weight, ratio)
         x, num_steps = None, 0
         if task.loss is not None:
             fit = minimize(task.loss, penalty, task.start(start), **solver_options(self))
             x, num_steps = fit.x, int(fit.num_steps)
         self.coef_, self.intercept_ = task.model(x)
         self.n_iter_ = np.array([num_steps], np.int32)
+        if null_space is not None:
+            self._break_ties(null_space, task)
+
+    def _alpha(self) -> float:
+        if not self._is_by_inverse("alpha", "C"):
+            check_alpha(alpha := self.alpha)
+        elif check_scalar(self.C, "C", Real) > 0:
+            alpha = 1 / self.C
+        else:
+            raise ValueError(f"C must be greater than 0, not {self.C}.")
+        if self._given_penalty is None and alpha not in (0, 1):
+            _warn("Setting penalty=None will ignore the C and alpha parameters. Leave out penalty.")
+        return 0.0 if self._given_penalty is None else alpha
 
     def _l1_ratios(self) -> Any:
         return self.l1_ratio

@@ -12,7 +12,7 @@ from sklearn.utils import check_scalar
 from jaxprox import penalties
 from jaxprox._base import check_choice
 from jaxprox._driver import Grid, explain, follow_all, member
-from jaxprox.sklearn._base import candidates, check_switch, task_of
+from jaxprox.sklearn._base import candidates, check_switch, listed_alphas, task_of
 from jaxprox.sklearn._compatible import Splitting, given, reported
 from jaxprox.sklearn._design import all_one
 from jaxprox.sklearn._logistic import Classifier, ClassTask
@@ -21,11 +21,12 @@ from jaxprox.sklearn._scoring import best_candidates, scorer_of_all_classes
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class LogisticRegressionCV(Splitting, Classifier):
-    """`LogisticRegression` at the `C` and `l1_ratio` of the best held-out score.
+    """`LogisticRegression` at the `alpha` and `l1_ratio` of the best held-out score.
 
     Args:
-        Cs: A list, or the size of a geometric grid from 1e-4 to 1e4.
-        l1_ratios: The values of `l1_ratio` to try.
+        alphas: A list, or the size of a geometric grid from 1e4 down to 1e-4.
+        Cs: Their inverses, the only way to give them before scikit-learn 1.10. Set one of the two.
+        l1_ratios: The values of `l1_ratio` to try; by default only 0.
         cv: A number of stratified folds, by default 5 or the size of the largest class if that is
             less; a splitter; or `(train, test)` pairs.
         scoring: A scikit-learn scorer or its name; None is accuracy. A fold on which it is
@@ -34,9 +35,10 @@ class LogisticRegressionCV(Splitting, Classifier):
         use_legacy_attributes: Give the attributes the shapes that they have in scikit-learn 1.7.
 
     Attributes:
-        C_: The choice, with `l1_ratio_`. Among equal scores the smallest `C` wins.
-        Cs_: The grid, with `l1_ratios_`.
-        scores_: The held-out scores, of shape `(folds, l1_ratios, Cs)`, as is `n_iter_`.
+        alpha_: The choice, with `l1_ratio_`. Among equal scores the largest `alpha` wins.
+        alphas_: The grid, with `l1_ratios_`.
+        C_: The inverse of `alpha_`, as `Cs_` is of `alphas_`.
+        scores_: The held-out scores, of shape `(folds, l1_ratios, alphas)`, as is `n_iter_`.
         coefs_paths_: The fits behind them. Two further axes hold `coef_`, with `intercept_` as a
             last column.
 
@@ -45,8 +47,9 @@ class LogisticRegressionCV(Splitting, Classifier):
     1.0
     """
 
+    alphas: Any = 10
     Cs: Any = 10
-    l1_ratios: Any = (0.0,)
+    l1_ratios: Any = None
     cv: Any = None
     scoring: Any = "neg_log_loss"
     refit: bool = True
@@ -73,10 +76,12 @@ class LogisticRegressionCV(Splitting, Classifier):
         self, X: Any, y: np.ndarray, weights: np.ndarray, routed: Any = None, **more: Any
     ) -> None:
         check_switch(self, "refit")
-        check_choice("use_legacy_attributes", self.use_legacy_attributes, True, False, "warn")
+        check_choice(
+            "use_legacy_attributes", self.use_legacy_attributes, True, False, "warn", "deprecated"
+        )
         if self._given_penalty is None:
             raise ValueError("penalty=None leaves no C to choose. Use LogisticRegression.")
-        Cs = self._grid()
+        alphas, Cs = self._grid()
         ratios = candidates(
             self._ratios_of_penalty(given(self.l1_ratios), "l1_ratios"), "l1_ratios"
         )
@@ -101,22 +106,25 @@ class LogisticRegressionCV(Splitting, Classifier):
             steps[k] = [taken for _, taken in paths]
         tests = {k: folds[k][1] for k in tasks}
         self.scores_: Any = self._held_out_scores(fits, X, y, weights, tests, routed[1])
-        self.Cs_, self.l1_ratios_ = Cs, ratios
+        self.alphas_, self.Cs_, self.l1_ratios_ = alphas, Cs, ratios
         self.n_iter_, self.coefs_paths_ = steps, fits[..., : X.shape[1] + self.fit_intercept]
         r, c = _choice(self.scores_, Cs)
+        whole = ClassTask(design, numbers, weighted, self.fit_intercept)
         if self.refit or np.isnan(self.scores_).all():
-            self.C_, self.l1_ratio_ = float(Cs[c]), float(ratios[r])
+            self.alpha_, self.C_, self.l1_ratio_ = float(alphas[c]), float(Cs[c]), float(ratios[r])
             # A path that stops at the choice. In the folds' shape it shares their program.
-            whole = ClassTask(design, numbers, weighted, self.fit_intercept)
             points = self._paths([whole], np.minimum(Cs, Cs[c]), [ratios[r]])[0][0][0]
             self.coef_, self.intercept_ = whole.model(points[c])
         else:
             scored = np.flatnonzero(~np.isnan(self.scores_).all(axis=(1, 2)))
             r, c = np.transpose([_choice(self.scores_[[k]], Cs) for k in scored])
             self.C_, self.l1_ratio_ = float(Cs[c].mean()), float(ratios[r].mean())
+            self.alpha_ = 1 / self.C_
             mean = fits[scored, r, c].mean(axis=0)
             self.coef_, self.intercept_ = mean[:, :-1], mean[:, -1]
-        if self.use_legacy_attributes:
+        if not alphas[c].any():
+            self._break_ties(self._null_space(X, weighted, design), whole)
+        if self.use_legacy_attributes not in (False, "deprecated"):
             self._take_legacy_shapes()
 
     def _trial(self) -> Self:
@@ -157,8 +165,7 @@ class LogisticRegressionCV(Splitting, Classifier):
 
     def _take_legacy_shapes(self) -> None:
         """By class, with the `Cs` before the ratios, which have no axis unless they were given."""
-        is_default = isinstance(self.l1_ratios, tuple) and self.l1_ratios == type(self).l1_ratios
-        unnamed = given(self.l1_ratios) is None or is_default
+        unnamed = given(self.l1_ratios) is None
 
         def turned(table: np.ndarray) -> np.ndarray:
             return table[:, 0] if unnamed else table.swapaxes(1, 2)
@@ -195,12 +202,17 @@ class LogisticRegressionCV(Splitting, Classifier):
     def _l1_ratios(self) -> Any:
         return getattr(self, "l1_ratio_", given(self.l1_ratios))
 
-    def _grid(self) -> np.ndarray:
-        if isinstance(self.Cs, Integral):
-            return np.logspace(-4, 4, check_scalar(self.Cs, "Cs", Integral, min_val=1))
-        if not ((Cs := candidates(self.Cs, "Cs")) > 0).all():
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `alphas`, and the `Cs`."""
+        name = "Cs" if self._is_by_inverse("alphas", "Cs") else "alphas"
+        if isinstance(values := getattr(self, name), Integral):
+            Cs = np.logspace(-4, 4, check_scalar(values, name, Integral, min_val=1))
+        elif name == "alphas":
+            with np.errstate(divide="ignore"):
+                return (alphas := listed_alphas(values)), 1 / alphas
+        elif not ((Cs := candidates(values, "Cs")) > 0).all():
             raise ValueError("Cs must be greater than 0.")
-        return Cs
+        return 1 / Cs, Cs
 
 
 def _choice(scores: np.ndarray, Cs: np.ndarray) -> tuple[Any, Any]:

@@ -24,7 +24,7 @@ class _MultiTask(SparseCoefficients, DescentOptions, LeastSquares):
         if y.ndim == 1:
             single = type(self).__name__.removeprefix("MultiTask")
             raise ValueError(f"y needs a column per task. For a single target, use {single}.")
-        design, options = self._design(X, weights), solver_options(self)
+        (design, null_space), options = self._independent_design(X, weights), solver_options(self)
         loss = self._loss(design, y, weights)
         x0 = design.start(self._first_coefficients((y.shape[1], X.shape[1])).T)
         fit = minimize(
@@ -32,6 +32,7 @@ class _MultiTask(SparseCoefficients, DescentOptions, LeastSquares):
         )
         by_task = fit._replace(x=np.atleast_2d(np.asarray(fit.x).T))
         self._keep(design, by_task, np.atleast_1d(loss.intercept(fit.x)))
+        self._take_least_norm(null_space)
         tol = default_tolerance(X.dtype) if options["tol"] is None else options["tol"]
         self.eps_ = tol * float(fit.value)
 

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import check_scalar, check_X_y
 
 from jaxprox import losses, penalties
+from jaxprox._base import refuse_categories
 from jaxprox._driver import path
 from jaxprox.sklearn._base import (
     _ACCEPTED,
@@ -25,7 +26,7 @@ def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_top: bool) -> dict[st
         return {"strengths": -np.sort(-listed_alphas(alphas))}
     if not has_top:
         raise ValueError("No alpha zeroes the coefficients at l1_ratio=0. Pass a list of alphas.")
-    if not 0 < check_scalar(eps, "eps", Real) <= 1:
+    if eps is not None and not 0 < check_scalar(eps, "eps", Real) <= 1:
         raise ValueError(f"eps must lie in (0, 1], not {eps}.")
     number = check_scalar(alphas if n_alphas is None else n_alphas, "alphas", Integral, min_val=1)
     return {"num_strengths": number, "min_ratio": eps}
@@ -58,6 +59,7 @@ def enet_path(
     `MultiTaskElasticNet`. The arguments are those of `ElasticNetCV`. `Xy`, `coef_init` and
     `check_input` have no effect.
     """
+    refuse_categories(X)
     X, y = check_X_y(X, y, multi_output=True, y_numeric=True, **_ACCEPTED)
     if positive and y.ndim > 1:
         raise ValueError("positive=True needs a single target.")

@@ -14,6 +14,7 @@ from jaxprox._driver import Solution, explain, member, solve_targets
 from jaxprox.sklearn._base import LinearModel, check_alpha, per_row, task_of
 from jaxprox.sklearn._compatible import DescentOptions, SparseCoefficients
 from jaxprox.sklearn._design import Design
+from jaxprox.sklearn._least_norm import NullSpace
 from jaxprox.sklearn._path import enet_path
 from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
 
@@ -26,8 +27,8 @@ class PenalisedModel(Penalised, LinearModel):
         """`X @ coef_.T + intercept_`."""
         return self._scores(X)
 
-    def _design(self, X: Any, weights: np.ndarray) -> Design:
-        return Design(X, self._scales(X, weights), self._copies(X.shape[1]))
+    def _design(self, X: Any, weights: np.ndarray, omitted: Any = None) -> Design:
+        return Design(X, self._scales(X, weights), self._copies(X.shape[1]), omitted=omitted)
 
     def _loss(self, design: Design, y: np.ndarray, weights: np.ndarray, **rows: Any) -> Any:
         """`rows` are further arguments of the loss, with one value per row or None."""
@@ -51,6 +52,14 @@ class PenalisedModel(Penalised, LinearModel):
             np.array(field)[()] for field in (intercept, fit.gap, fit.num_steps)
         )
 
+    def _null_space(self, X: Any, weights: Any, design: Design, alpha: float) -> NullSpace | None:
+        free = self._free(design, alpha)
+        return NullSpace(X, weights, free, design.scales, self._centres()) if free.any() else None
+
+    def _centres(self) -> bool:
+        """Whether a common shift of the predictions changes nothing."""
+        return self.fit_intercept
+
 
 @dataclass(repr=False, eq=False)
 class AtOneStrength(PenalisedModel):
@@ -59,7 +68,7 @@ class AtOneStrength(PenalisedModel):
     warm_start: bool = False
 
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **rows: Any) -> None:
-        design, targets = self._design(X, weights), y.reshape(len(y), -1)
+        (design, null_space), targets = self._independent_design(X, weights), y.reshape(len(y), -1)
         loss = self._loss(design, y, weights, **rows)
         starts = self._first_coefficients((targets.shape[1], X.shape[1]))
         task = task_of(self, loss, self._own_penalty(design), "minimize")
@@ -70,9 +79,18 @@ class AtOneStrength(PenalisedModel):
             fits, intercepts = member((fits, intercepts), 0)
         explain("minimize", task.problem, fits if len(starts) == 1 else together)
         self._keep(design, fits, intercepts)
+        self._take_least_norm(null_space)
+
+    def _independent_design(self, X: Any, weights: np.ndarray) -> tuple[Design, NullSpace | None]:
+        """Without the unpenalised columns that others span, and with their null space."""
+        check_alpha(self.alpha)
+        design = self._design(X, weights)
+        null_space = self._null_space(X, weights, design, self.alpha)
+        if null_space is not None and null_space.redundant.any():
+            design = self._design(X, weights, null_space.redundant)
+        return design, null_space
 
     def _own_penalty(self, design: Design) -> penalties.Penalty:
-        check_alpha(self.alpha)
         return self._penalty(design, self.alpha, check_scalar(self._l1_ratio(), "l1_ratio", Real))
 
 
@@ -99,11 +117,13 @@ class _AsInScikitLearn(SparseCoefficients, DescentOptions, LeastSquares, ByEntri
 class Lasso(_AsInScikitLearn):
     """Minimises `½ mean (y − X coef − intercept)² + alpha · Σ_j w_j |coef_j|`.
 
-    Each column of a two-dimensional `y` gets a fit of its own.
+    Each column of a two-dimensional `y` gets a fit of its own. If unpenalised columns depend on
+    each other, their coefficients are those of least norm.
 
     Args:
         alpha: The strength of the penalty.
-        weights: The `w_j`, 1 by default. 0 frees a feature and `inf` excludes it.
+        weights: The `w_j`, 1 by default. 0 frees a feature and `inf` excludes it. A dict or a
+            Series is matched to the columns of a data frame by name.
         positive: Keep the coefficients at or above zero.
         fit_intercept: Fit an unpenalised intercept.
         max_iter: The `max_steps` of `minimize`.
@@ -147,11 +167,12 @@ class GroupLasso(LeastSquares, ByGroups):
     """`Lasso` with the penalty `alpha · Σ_g w_g ‖coef_g‖₂`, which selects whole groups.
 
     Args:
-        groups: A label per feature; or a size, for consecutive groups; or a list of lists of
-            feature numbers or column names. Those may overlap, which gives the latent group lasso
-            of `linalg.Replication`. By default each feature is a group.
-        weights: One per group, in the order of the lists or of the sorted labels. They default to
-            1, whatever a group's size.
+        groups: A label per feature, which a dict or a Series gives by column name; or a size, for
+            consecutive groups; or a list or dict of lists of feature numbers or column names.
+            Those may overlap, which gives the latent group lasso of `linalg.Replication`. By
+            default each feature is a group.
+        weights: One per group, in the order of the lists or of the sorted labels, or by label in a
+            dict or a Series. They default to 1, whatever a group's size.
 
     >>> model = GroupLasso(2.5, groups=["a", "a"], fit_intercept=False)
     >>> model.fit([[1.0, 0.0], [0.0, 1.0]], [6.0, 8.0]).coef_.round(4).tolist()
@@ -183,6 +204,7 @@ class TreeLasso(LeastSquares, ByTree):
 
     Args:
         parents: The number of each feature's parent, or -1 for a root. By default all are roots.
+            With a data frame, a dict or a Series may give each column's parent by name, or None.
 
     >>> model = TreeLasso(0.5, parents=[-1, 0], fit_intercept=False)
     >>> model.fit([[1.0, 0.0], [0.0, 1.0]], [3.0, 5.0]).coef_.round(4).tolist()
@@ -211,5 +233,5 @@ class MCPRegression(LeastSquares):
     gamma: float = 3.0
 
     def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> penalties.Penalty:
-        weights = design.weights(self.weights, design.num_features, "features")
+        weights = self._weights(design)
         return penalties.MCP(alpha, check_scalar(self.gamma, "gamma", Real), weights)

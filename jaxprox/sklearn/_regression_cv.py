@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from jaxprox._driver import cross_validate
+from jaxprox._driver import CrossValidation, cross_validate, member
 from jaxprox.sklearn._base import candidates, solver_options
 from jaxprox.sklearn._compatible import DescentOptions, Splitting
 from jaxprox.sklearn._path import enet_path, grid_options, lasso_path
@@ -17,7 +18,7 @@ from jaxprox.sklearn._regression import PenalisedModel
 @dataclass(repr=False, eq=False, kw_only=True)
 class _CrossValidated(Splitting, RegressorMixin, PenalisedModel):
     alphas: Any = 100
-    eps: float = 1e-3
+    eps: float | None = None
     cv: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
@@ -33,23 +34,34 @@ class _CrossValidated(Splitting, RegressorMixin, PenalisedModel):
         loss = self._loss(design, y, weights)
         options = {"folds": self._folds(X, y, params), **grid, **solver_options(self)}
         results = [cross_validate(loss, self._penalty(design, 1, r), **options) for r in ratios]
-        best = np.argmin([np.nanmin(np.asarray(result.mean_scores)) for result in results])
+        means = np.array([self._mean_scores(result) for result in results])
+        best, place = np.unravel_index(np.nanargmin(means), means.shape)  # the strongest of equals
 
-        self._keep(design, results[best].solution, loss.intercept(results[best].solution.x))
-        self.alpha_ = float(results[best].best_strength)
+        fit = member(jax.device_get(results[best].path), place)
+        self._keep(design, fit, loss.intercept(fit.x))
+        self.alpha_ = float(fit.strengths)
         if "l1_ratio" in self.get_params():
             self.l1_ratio_ = float(ratios[best])
+        self._take_least_norm(self._null_space(X, weights, design, self.alpha_))
         alphas = np.array([result.strengths for result in results])
         errors = 2 * np.array([result.scores for result in results]).swapaxes(1, 2)
         self.alphas_ = alphas if len(ratios) > 1 and "strengths" not in grid else alphas[0]
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
 
+    def _mean_scores(self, result: CrossValidation) -> np.ndarray:
+        return np.asarray(result.mean_scores)
+
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class _AsInScikitLearn(DescentOptions, _CrossValidated, ByEntries):
+    eps: float | None = 1e-3
     precompute: Any = "auto"
     n_jobs: int | None = None
     n_alphas: int | None = None
+
+    def _mean_scores(self, result: CrossValidation) -> np.ndarray:
+        """scikit-learn counts all folds alike, whatever their weight."""
+        return np.asarray(result.scores).mean(axis=0)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -94,16 +106,20 @@ class ElasticNetCV(_AsInScikitLearn):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class GroupLassoCV(_CrossValidated, ByGroups):
-    """`GroupLasso`, with `alpha` chosen as in `LassoCV`."""
+    """`GroupLasso`, with `alpha` chosen by `cross_validate`.
+
+    The arguments and attributes are those of `LassoCV`. Here the folds count by their weight, and
+    unless `eps` is given, the grid reaches on while its last `alpha` is clearly the best.
+    """
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class SparseGroupLassoCV(_CrossValidated, ByGroups):
-    """`SparseGroupLasso`, with `alpha` and `l1_ratio` chosen as in `ElasticNetCV`."""
+    """`SparseGroupLasso`, chosen as in `GroupLassoCV`. `l1_ratio` is as in `ElasticNetCV`."""
 
     l1_ratio: Any = 0.5
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class TreeLassoCV(_CrossValidated, ByTree):
-    """`TreeLasso`, with `alpha` chosen as in `LassoCV`."""
+    """`TreeLasso`, with `alpha` chosen as in `GroupLassoCV`."""

@@ -72,6 +72,9 @@ class CoxRegression(AtOneStrength, ByEntries):
         strata = np.zeros(n) if strata is None else per_row(strata, n, "strata")
         return _concordance(risks, time, event > 0, sample_weights(sample_weight, n), strata)
 
+    def _centres(self) -> bool:
+        return True
+
     def _family(self) -> Any:
         return partial(losses.Cox, ties=self.ties)
 

@@ -71,7 +71,7 @@ def test_in_a_pipeline_and_a_search(name):
     model = getattr(ours, name)()
     target = LABELS if is_classifier(model) else np.c_[y, -y] if "Multi" in name else y + 5
     choices = {"alpha": [50, 0.01], "C": [1e-6, 1], "eps": [1, 1e-3], "Cs": [1, 10]}
-    (parameter,) = set(choices) & set(model.get_params())
+    parameter = min(set(choices) & set(model.get_params()))
     grid = {f"{name.lower()}__{parameter}": choices[parameter]}
     search = GridSearchCV(make_pipeline(StandardScaler(), model), grid, cv=2, error_score="raise")
     restored = pickle.loads(pickle.dumps(search.fit(X, target)))
@@ -118,8 +118,7 @@ def test_logistic_regression_agrees_with_scikit_learn(options, labels, container
     expected.fit(X, labels, WEIGHTS)
     assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=1e-5)
     assert_array_equal(model.predict(X), expected.predict(X))
-    if options != {"C": np.inf} or len(model.classes_) == 2:  # else only differences are unique
-        assert_same_fit(model, expected)
+    assert_same_fit(model, expected)
 
 
 @pytest.mark.skipif(IS_1_7, reason="the reference has these attributes from scikit-learn 1.8")
@@ -131,6 +130,17 @@ def test_logistic_cross_validation_agrees_with_scikit_learn():
         **options, solver="newton-cholesky", use_legacy_attributes=False
     )
     assert_same_fit(model, expected.fit(X, LABELS, WEIGHTS + 1), "C_", "Cs_", "scores_")
+
+
+@pytest.mark.parametrize("name", ["LassoCV", "GroupLassoCV"])
+def test_only_scikit_learns_estimators_keep_its_grid_and_its_plain_mean(name):
+    folds, weights = PredefinedSplit(np.arange(60) // 20), np.repeat([30, 1, 1], 20)
+    model = getattr(ours, name)(cv=folds).fit(X, y, weights)
+    plain, weighted = (np.average(model.mse_path_, 1, w).argmin() for w in (None, [30, 1, 1]))
+    assert plain != weighted
+    assert model.alpha_ == model.alphas_[plain if name == "LassoCV" else weighted]
+    model = getattr(ours, name)().fit(X * [1e3, 1, 1, 1, 1, 1], y)
+    assert np.isclose(model.alphas_[-1] / model.alphas_[0], 1e-3) == (name == "LassoCV")
 
 
 def test_structured_penalties_agree_with_cvxpy():
@@ -212,6 +222,9 @@ MISTAKES = {
     "alphas must be finite": ours.LassoCV(alphas=[-1]),
     "eps must lie": ours.LassoCV(eps=0),
     "C must be greater than 0": ours.LogisticRegression(C=0),
+    "either alpha or its inverse C": ours.LogisticRegression(alpha=0.1, C=2),
+    "either alphas or its inverse Cs": ours.LogisticRegressionCV(alphas=3, Cs=[1.0]),
+    "alpha must be finite and": ours.LogisticRegression(alpha=np.inf),
     "class_weight is zero": ours.LogisticRegression(class_weight=dict.fromkeys(LABELS, 0)),
     "cv gives no folds": ours.LogisticRegressionCV(cv=[]),
     "Cs must be greater": ours.LogisticRegressionCV(Cs=[0]),

@@ -88,3 +88,15 @@ def test_the_concordance_counts_every_pair(seed):
     pairs = np.outer(weights * event, weights) * outlived * (strata == strata[:, None])
     right = (1 + np.sign(model.predict(rows)[:, None] - model.predict(rows))) / 2
     assert_allclose(model.score(rows, target, weights, strata), np.average(right, weights=pairs))
+
+
+@each_container
+@pytest.mark.parametrize("model", [ours.Lasso(0.01), ours.LassoCV(alphas=[0.01])], ids=str)
+def test_rows_without_weight_do_not_spoil_a_column_far_from_zero(model, container, each_form):
+    t = np.arange(60.0)
+    slope = 2 - 0.01 / t.var()
+    assert_allclose(clone(model).fit(container(1.7e9 + t[:, None]), 2 * t).coef_, [slope], 1e-6)
+    rows, weights = container(np.append(1.7e9 + t, 0)[:, None]), np.append(np.ones(60), 0)
+    fit = clone(model).fit(rows, np.append(2 * t, 1e12), weights)
+    assert_allclose(fit.coef_, [slope], 1e-6)
+    assert_allclose(fit.predict(rows)[:60], 2 * t, atol=0.01)

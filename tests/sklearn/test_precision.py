@@ -14,7 +14,7 @@ rng = np.random.default_rng(0)
 CLASSES = np.arange(30) % 3
 X = 4 * np.eye(3)[CLASSES] + 0.3 * rng.normal(size=(30, 3))
 TARGET = X @ [1, -2, 0] + 0.1 * rng.normal(size=30)
-OPTIONS = {"alpha": 0.01, "alphas": [0.01], "Cs": [1.0], "cv": 2}
+OPTIONS = {"alpha": 0.01, "alphas": [0.01], "cv": 2}
 
 
 def fitted_arrays(model):
@@ -37,6 +37,26 @@ def test_float64_data_keeps_its_precision_without_a_warning(name):
 @pytest.mark.slow
 def test_the_data_sets_the_precision_of_every_estimator(name, precision, container):
     check_precision(name, precision, container)
+
+
+@pytest.mark.parametrize("name", ["Lasso", "LogisticRegression", "GraphicalLasso"])
+def test_float64_stays_on_the_host_of_a_tpu(name, monkeypatch):
+    """A second CPU device stands for the TPU."""
+    host, tpu = jax.devices()[:2]
+    places, device_put = set(), jax.device_put
+
+    def recorded(*args, **options):
+        placed = device_put(*args, **options)
+        places.update(*(leaf.devices() for leaf in jax.tree.leaves(placed)))
+        return placed
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "device_put", recorded)
+    for precision, device in ((np.float64, host), (np.float32, tpu)):
+        places.clear()
+        with jax.default_device(tpu):
+            check_precision(name, precision, np.asarray)
+        assert places == {device}
 
 
 def check_precision(name, precision, container):

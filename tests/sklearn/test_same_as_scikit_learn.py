@@ -169,6 +169,48 @@ def test_logistic_cross_validation(refit, labels):
     assert model.score(X, labels) == expected.score(X, labels)
 
 
+def test_alpha_is_the_inverse_of_C_as_in_scikit_learn_1_10():
+    new = {"dual": "deprecated", "intercept_scaling": "deprecated", "solver": "auto"}
+    expected = linear_model.LogisticRegression(C=10, tol=1e-12).fit(X, THREE, WEIGHTS)
+    for options in ({"alpha": 0.1}, {"alpha": 0.1, "C": "deprecated"}, {"alpha": 1.0, "C": 10}):
+        assert_same(ours.LogisticRegression(**options, **new).fit(X, THREE, WEIGHTS), expected)
+    new |= {"Cs": "deprecated", "use_legacy_attributes": "deprecated", "cv": 3}
+    for alphas, Cs in (([10, 0.1, 1], [0.1, 10, 1]), (3, 3)):
+        model = ours.LogisticRegressionCV(alphas=alphas, **new).fit(X, THREE)
+        expected = ours.LogisticRegressionCV(Cs=Cs, cv=3).fit(X, THREE)
+        assert_same(
+            model, expected, "coef_", "scores_", "alpha_", "alphas_", "C_", "Cs_", atol=1e-9
+        )
+        assert_allclose([model.alpha_ * model.C_, *model.alphas_ * model.Cs_], 1)
+
+
+def test_ratios_that_were_given_keep_their_axis_in_the_legacy_shapes():
+    options = {"Cs": 2, "cv": 3, "l1_ratios": (0.0,), "use_legacy_attributes": True}
+    model = ours.LogisticRegressionCV(**options).fit(X, y > 0)
+    assert model.scores_[True].shape == (3, 2, 1) and model.n_iter_.shape == (1, 3, 2, 1)
+    assert model.coefs_paths_[True].shape == (3, 2, 1, 7)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (ours.LogisticRegression("l2", l1_ratio=1), "penalty=l2 with l1_ratio=1"),
+        (ours.LogisticRegression("l1", l1_ratio=0.5), "only used when penalty is 'elasticnet'"),
+        (ours.LogisticRegression(None, C=4), "will ignore the C"),
+        (ours.LogisticRegressionCV(penalty="l2", l1_ratios=[0, 1], Cs=2), "with l1_ratios="),
+    ],
+)
+def test_a_named_penalty_warns_of_what_it_overrules(model, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        model.fit(X, y > 0)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_named_penalty_that_overrules_only_a_default_is_silent():
+    assert not ours.LogisticRegression("l1", C=1e-3).fit(X, y > 0).coef_.any()
+
+
 def test_sparse_coefficients_predict_and_start_a_fit():
     model = ours.LogisticRegression("l1", C=0.2, warm_start=True).fit(X, THREE)
     expected = model.predict_proba(X)
