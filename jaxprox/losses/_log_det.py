@@ -18,15 +18,17 @@ class LogDet(Struct):
 
     Attributes:
         bounded: Whether the problem that it is part of is known to have a minimum.
+        ray_weights: Those of an l1 norm that, added to the penalty, could not bring one about.
     """
 
     covariance: Array
     multiplicity: Array
     bounded: Array
+    ray_weights: Array
 
     def __init__(self, covariance: Array) -> None:
         self._set(covariance=covariance, multiplicity=multiplicity(order_of(covariance)))
-        self._set(bounded=jnp.bool_(False))
+        self._set(bounded=jnp.bool_(False), ray_weights=jnp.zeros((), covariance.dtype))
 
     def __call__(self, x: Array) -> Array:
         value = self.trace(x) - log_determinant(x)
@@ -100,4 +102,5 @@ class FlatLogDet(FlatLoss):
     def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
         # Newton's method cannot follow the ray further than half the digits.
         slope = self.loss.trace(point.x) + penalty_value
+        slope += jnp.sum(self.loss.ray_weights * jnp.abs(point.x))
         return (slope <= rounding / jnp.finfo(slope.dtype).eps ** 0.5) & ~self.loss.bounded

@@ -1,21 +1,27 @@
 """The Hessian `W ⊗ W` of a log determinant, on a working set of a triangle's entries."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprox import _engine
-from jaxprox._base import Iterate, cond, inner
+from jaxprox._base import Iterate, cond, count, inner, while_loop
 from jaxprox._engine import kernel
 from jaxprox.losses import diagonal_of, multiplicity, order_of, rows_and_columns, sandwich
 from jaxprox.penalties import Face, Separable
 from jaxprox.quadratic._model import Goal, Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
+from jaxprox.quadratic._splitting import admm
 
-_COLLINEAR = 10  # a variance inflation factor
+if TYPE_CHECKING:
+    from jaxprox.quadratic._subproblem import Subproblem
+
+_COLLINEAR, _NEARLY_SINGULAR = 10, 100  # variance inflation factors
+_MAX_ROUNDS, _ROUNDS_AFTER_ADMM, _SWEEPS_PER_ROUND = 20, 2, 20
 
 
 class Kronecker(Quadratic):
@@ -30,7 +36,6 @@ class Kronecker(Quadratic):
     curvatures: Array
     wanted: Array
     _max_pivots: ClassVar[int] = 8
-    _zigzags: ClassVar[bool] = True
 
     @staticmethod
     def of(x: Array, inverse: Array, wanted: Array) -> "Kronecker":
@@ -44,6 +49,35 @@ class Kronecker(Quadratic):
 
     def diagonal(self) -> Array:
         return self.curvatures
+
+    def _num_inflated(self, factor: float) -> Array:
+        return count(diagonal_of(self.x) * diagonal_of(self.inverse) > factor)
+
+    def _minimize(self, problem: "Subproblem", goal: Goal) -> tuple[Array, None]:
+        """Conjugate gradients cope with a few nearly singular directions, and ADMM with many."""
+        penalty, order = problem.penalty.separable, order_of(self.x)
+        assert penalty is not None
+        counts = multiplicity(order).astype(self.x.dtype)
+        reach = jnp.where(self.wanted & (penalty.upper > 0), penalty.l1 / counts, jnp.inf)
+        singular = 8 * self._num_inflated(_NEARLY_SINGULAR) >= order
+
+        def by_admm() -> tuple[Array, Array]:
+            x, done = admm(self.x, problem.gradient / counts, reach, goal)
+            return x, jnp.where(done, jnp.int32(0), jnp.int32(_ROUNDS_AFTER_ADMM))
+
+        x, rounds = cond(singular, by_admm, lambda: (self.x, jnp.int32(_MAX_ROUNDS)))
+
+        def take_round(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            old, _, turn = carry
+            rest = goal._replace(achieved=goal.achieved - old.value)
+            x, done = self._sweep(penalty, old.x, old.slope, rest, jnp.int32(_SWEEPS_PER_ROUND))
+            # Sweeps tend to undo what a Newton step has found out, unless it is a cautious one.
+            face_step = partial(problem.face_step, x, goal, turn % 4 == 3)
+            new = cond(done, lambda: old._replace(x=x), face_step)
+            return new, done | ~(new.value < old.value), turn + 1
+
+        first = problem.candidate(x), jnp.bool_(False), jnp.int32(0)
+        return while_loop(lambda c: ~c[1] & (c[2] < rounds), take_round, first)[0].x, None
 
     def _remaining(self, at: Iterate) -> Array:
         return at.size / 2  # a bound, given this preconditioner
@@ -67,8 +101,7 @@ class Kronecker(Quadratic):
             )
 
         # Sweeps gain nothing along the directions in which nearly collinear variables leave room.
-        inflation = jnp.max(diagonal_of(self.x) * diagonal_of(self.inverse))
-        return new, cond(done & (inflation > _COLLINEAR), confirmed, lambda: done)
+        return new, cond(done & (self._num_inflated(_COLLINEAR) > 0), confirmed, lambda: done)
 
 
 @kernel(lambda *inputs: _engine.call("sandwich", inputs[1], inputs))

@@ -46,7 +46,9 @@ def test_a_concave_penalty_gets_no_warm_start():
     X, y = sample(30, 60)
     fit = jax.jit(lambda strength: jp.minimize(Squared(X, y), MCP(strength)).x)
     strengths = np.geomspace(0.5, 0.05, 6)
-    assert_array_equal(jax.vmap(fit)(strengths), [fit(strength) for strength in strengths])
+    batch = jax.vmap(fit)(strengths)
+    assert np.isfinite(batch).all() and batch[-1].any()
+    assert_array_equal(batch, [fit(strength) for strength in strengths])
 
 
 @each_container
@@ -95,6 +97,7 @@ def test_the_gradient_of_a_batch(groups):
 
     gradient = jax.jit(jax.grad(lambda strengths: score(strengths).sum()))
     expected = (score(strengths + step) - score(strengths - step)) / (2 * step)
+    assert np.all(abs(expected) > 0)
     assert_allclose(gradient(strengths), expected, rtol=1e-4)
     assert gradient.lower(strengths).as_text().count(f"custom_call @{_library.TARGET}") == 2
 

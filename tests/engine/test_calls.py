@@ -82,6 +82,7 @@ def test_the_default_folds_are_those_of_the_key_zero():
     default, keyed = (
         jp.cross_validate(loss, L1(1.0), STRENGTHS, key=key) for key in (None, jax.random.key(0))
     )
+    assert np.isfinite(default.scores).all()
     assert_array_equal(default.scores, keyed.scores)
 
 

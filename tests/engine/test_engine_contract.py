@@ -108,7 +108,7 @@ def test_no_false_promise_on_degenerate_data(container, free, dtype, engine):
             np.mean((X @ x - y) ** 2) / 2 + weights @ abs(x)
             for x in (np.asarray(fit.x, float), best)
         )
-        assert not fit.gap < reached - optimum, seed
+        assert fit.gap >= reached - optimum, seed
         assert not fit.converged or reached <= optimum * (1 + PROMISE[dtype]), seed
         converged += bool(fit.converged)
     assert converged >= (150 if dtype == np.float64 else 140)
@@ -136,4 +136,5 @@ def test_the_units_of_the_columns_do_not_matter(unit, free, engine):
     optimum = solve(mean_loss("Huber", X @ v + cp.Variable(), y) + 0.02 * weights @ cp.abs(v))
     loss = jp.losses.Huber(unit * X, y, fit_intercept=True)
     fit = jp.minimize(loss, penalties.L1(0.02 * unit, weights))
+    assert fit.converged
     assert_allclose(fit.value, optimum, rtol=1e-6)

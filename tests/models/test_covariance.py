@@ -107,6 +107,52 @@ def test_a_singular_covariance_with_hardly_any_penalty(strength, solver):
     assert_optimal(S, strength * OFF, X, strength / 100)
 
 
+def few_large_samples(unit, seed=0):
+    return np.cov(unit * np.random.default_rng(seed).normal(size=(10, 30)).T, bias=True)
+
+
+def dual_bound(S, weights, X):
+    V = np.where(X != 0, S + weights * np.sign(X), np.linalg.inv(X).clip(S - weights, S + weights))
+    return 2 * np.log(np.diag(np.linalg.cholesky(V))).sum() + len(S)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_large_units_beside_the_strength_take_few_steps(seed, each_form):
+    S, weights = few_large_samples(100, seed), 0.1 * (1 - np.eye(30))
+    fit = graphical_lasso(S, 0.1)
+    X = np.array(fit.x)
+    value = np.vdot(S, X) - np.linalg.slogdet(X)[1] + np.vdot(weights, abs(X))
+    assert fit.converged and fit.num_steps <= 35
+    assert value - dual_bound(S, weights, X) <= 1e-6 * 15
+
+
+@pytest.mark.parametrize("pairs", [1, 4])
+def test_a_few_collinear_variables_in_large_units(pairs, each_form):
+    samples = np.random.default_rng(0).normal(size=(30, 100))
+    samples[: 2 * pairs] = 50 * np.repeat(samples[:pairs], 2, axis=0)
+    S = np.cov(samples, bias=True)
+    fit = graphical_lasso(S, 0.1)
+    assert fit.converged and fit.num_steps <= 35
+    tight = np.array(graphical_lasso(S, 0.1, tol=2e-8).x)
+    assert fit.value - dual_bound(S, 0.1 * (1 - np.eye(30)), tight) <= 1e-6 * 15
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(100, "f4"), (1000, "f4"), (3000, "f8")])
+def test_a_solution_beyond_the_precision_is_a_stall_and_no_error(unit, dtype, each_form):
+    with pytest.warns(jp.ConvergenceWarning, match="scale the features, or use float64"):
+        fit = graphical_lasso(few_large_samples(unit).astype(dtype), 0.1)
+    assert fit.status == jp.Status.STALLED and fit.num_steps <= 100
+    assert_positive_definite(fit.x)
+
+
+@pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+@default_and_quic
+def test_free_entries_do_not_make_a_weak_penalty_pass_for_none(solver):
+    S, strength = covariance(3), np.where(WEIGHTS == 0, 0, 1e-5)
+    fit = graphical_lasso(S.astype("f4"), strength, solver=solver)
+    assert_allclose(fit.value, graphical_lasso(S, strength).value, rtol=0.02)
+
+
 @pytest.mark.usefixtures("without_engine")
 def test_the_forms_that_accelerators_take():
     S = covariance(5)
@@ -201,6 +247,15 @@ def test_a_path_and_its_default_grid(solver):
     strengths = [0.5, 2.0, 1.0, 4.0, 3.0]
     fits = follow(S, strengths, weights=WEIGHTS, penalize_diagonal=True)
     assert_allclose(fits.value, [optimum(S, s * WEIGHTS) for s in strengths], rtol=1e-6)
+
+
+def test_the_default_grid_moves_with_the_data():
+    def fit(k):
+        return graphical_lasso_path(k * covariance(30), weights=WEIGHTS, num_strengths=3, tol=1e-12)
+
+    fits, slopes = jax.jvp(fit, (2.0,), (1.0,))
+    assert_allclose(slopes.strengths, fits.strengths / 2)
+    assert_allclose(slopes.x, -fits.x / 2, atol=1e-6)
 
 
 def test_derivatives_in_both_modes():

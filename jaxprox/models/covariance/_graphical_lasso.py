@@ -15,7 +15,8 @@ from jaxprox.solvers import Solver
 
 _NO_SOLUTION = (
     "The problem has no solution: no matrix within strength of S is positive definite at this "
-    "precision. Drop variables that do not vary, raise strength, or set penalize_diagonal=True."
+    "precision. Drop variables that do not vary, raise strength, set penalize_diagonal=True, or "
+    "use float64."
 )
 
 
@@ -114,11 +115,9 @@ def graphical_lasso_path(
 
 def _top_strength(S: Array, weights: Any) -> Any:
     """The least strength that makes the solution diagonal, unless some entries are free."""
-    xp: Any = np
-    if is_traced((S, weights)):
-        xp, (S, weights) = jnp, lax.stop_gradient((S, weights))
+    xp: Any = jnp if is_traced((S, weights)) else np
     S, weights = xp.asarray(S), xp.broadcast_to(xp.asarray(weights, S.dtype), S.shape)
-    counted = (weights > 0) & ~xp.eye(len(S), dtype=bool)
+    counted = (weights > 0) & (weights < np.inf) & ~xp.eye(len(S), dtype=bool)
     top = xp.where(counted, xp.abs(S) / xp.where(counted, weights, 1), 0).max()
     return (top * (1 + 4 * float(np.finfo(S.dtype).eps))).astype(float)
 

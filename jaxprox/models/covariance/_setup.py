@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxprox._base import Struct
 from jaxprox._driver import Solution, Status
-from jaxprox.losses import LogDet, log_determinant, pack, unpack
+from jaxprox.losses import LogDet, diagonal_of, log_determinant, pack, unpack
 from jaxprox.prox import weighted
 
 
@@ -57,20 +57,24 @@ class Setup(Struct):
         """
         loss, reach = lax.stop_gradient((self.loss, self._reach(strength)))
         V, off = loss.shrunk(reach), ~self.on_diagonal
-        margin = 4 * self.loss.order * jnp.finfo(V.dtype).eps  # rounding must not pass for proof
-        log_det = log_determinant(jnp.where(off, V, (1 - margin) * V))
+        log_det = self._log_determinant(V, -1)  # rounding must not pass for proof
         found = jnp.isfinite(log_det)
-        only_candidate = jnp.all((reach == 0) | ~off)
-        hopeless = jnp.any(~off & (V <= 0)) | (only_candidate & ~found)
+        hopeless = jnp.any(~off & (V <= 0)) | (jnp.all(reach == 0) & ~found)
         return Outlook(jnp.where(found, log_det + self.loss.order, -jnp.inf), hopeless)
+
+    def ray_weights(self, strength: Array) -> Array:
+        """With a semidefinite `S`, any penalty at all stops a ray that has penalised entries."""
+        S, reach = lax.stop_gradient((self.loss.covariance, self._reach(strength)))
+        S += jnp.where(self.on_diagonal, reach, 0)
+        semidefinite = jnp.isfinite(self._log_determinant(S, 1))
+        roots = jnp.sqrt(jnp.abs(diagonal_of(S)))
+        units = self.loss.counts * pack(jnp.outer(roots, roots))
+        return jnp.where(semidefinite & (reach > 0), units, 0)
 
     def restore(self, solution: Solution, outlook: Outlook) -> Solution:
         """The solution as a matrix. One that cannot exist is NON_FINITE."""
         value = lax.stop_gradient(solution.value)
-        unproven = jnp.isinf(outlook.floor) & ~(solution.gap < 1)
-        stuck = (solution.status > Status.MAX_STEPS) & (solution.status < Status.INVALID_INPUT)
-        absent = outlook.hopeless | (unproven & stuck)
-        absent &= solution.status != Status.INVALID_INPUT
+        absent = outlook.hopeless & (solution.status != Status.INVALID_INPUT)
         rounding = 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + self.loss.order)
         gap = jnp.minimum(solution.gap, jnp.abs(value - outlook.floor) + rounding)
         return solution._replace(
@@ -79,6 +83,11 @@ class Setup(Struct):
             status=jnp.where(absent, jnp.int32(Status.NON_FINITE), solution.status),
             converged=solution.converged & ~absent,
         )
+
+    def _log_determinant(self, V: Array, sign: int) -> Array:
+        """With the diagonal moved up or down by as much as rounding could matter."""
+        margin = sign * 4 * self.loss.order * jnp.finfo(V.dtype).eps
+        return log_determinant(jnp.where(self.on_diagonal, (1 + margin) * V, V))
 
     def _reach(self, strength: Array) -> Array:
         return weighted(strength.astype(self.weights.dtype), self.weights)

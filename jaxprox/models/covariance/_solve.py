@@ -98,8 +98,11 @@ def _in_jax(graph: Graph, task: Task) -> Solution:
     outlook = lax.map(setup.outlook, strengths) if strengths.ndim else setup.outlook(strengths)
     # An invalid weight is how the driver learns of invalid input.
     penalty = L1(1.0, jnp.where(graph.valid, setup.penalty_weights(), -1))
+    loss = setup.loss._replace(
+        bounded=jnp.isfinite(outlook.floor).all(), ray_weights=setup.ray_weights(strengths.min())
+    )
     task = task._replace(
-        problem=Problem(setup.loss._replace(bounded=jnp.isfinite(outlook.floor).all()), penalty),
+        problem=Problem(loss, penalty),
         x0=setup.start(strengths.max(), graph.x0),
         max_steps=jnp.where(outlook.hopeless.all(), jnp.minimum(task.max_steps, 0), task.max_steps),
     )

@@ -139,11 +139,10 @@ void Fit::check(Team& team) {
   if (steps_ == 0 || lassos_.index() > 0) return;
   const Index idle =
       stall_.update({point_.value, 0, kEpsilon * point_.magnitude, gap(), optimality_, true});
-  const bool stalled = idle >= std::max(kPatience, steps_ / 4);
-  if (!stalled && !seems_unbounded()) return;
   // A gap below one proves that there is an optimum, by self-concordance.
   const bool exists = has_floor(team) || gap() + 2 * problem_.epsilon() * point_.magnitude < 1;
-  if (!exists || stalled) end(exists ? Status::kStalled : Status::kNonFinite);
+  if (!exists && seems_unbounded(team)) return end(Status::kNonFinite);
+  if (idle >= std::max(kPatience, steps_ / 4)) end(Status::kStalled);
 }
 
 bool Fit::has_floor(Team& team) {
@@ -153,14 +152,21 @@ bool Fit::has_floor(Team& team) {
 
 // Whether the objective seems to fall without end along the ray through the point. Newton's
 // method cannot follow that further than half the digits.
-bool Fit::seems_unbounded() const {
+bool Fit::seems_unbounded(Team& team) const {
   const SparseSymmetric& X = point_.X;
   const double slope = sum(count(X.values), [&](Index e) {
     const Entry at = X.entries[e];
     return at.multiplicity() *
            (problem_.S[at.row][at.col] * X.values[e] + problem_.reach(at) * std::abs(X.values[e]));
   });
-  return slope <= std::sqrt(problem_.epsilon()) * point_.magnitude;
+  const double level = std::sqrt(problem_.epsilon()) * point_.magnitude;
+  // With a semidefinite `S`, any penalty at all stops a ray that has penalised entries.
+  const double penalised = sum(count(X.values), [&](Index e) {
+    const Entry at = X.entries[e];
+    const double unit = std::sqrt(problem_.S[at.row][at.row] * problem_.S[at.col][at.col]);
+    return problem_.is_penalised(at) ? at.multiplicity() * unit * std::abs(X.values[e]) : 0;
+  });
+  return slope <= level && (slope + penalised <= level || !problem_.is_semidefinite(team));
 }
 
 // Only the point and its figures outlive the solve.

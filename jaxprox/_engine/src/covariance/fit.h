@@ -47,7 +47,7 @@ class Fit {
   bool may_be_optimal() const;
   void check(Team& team);
   bool has_floor(Team& team);
-  bool seems_unbounded() const;
+  bool seems_unbounded(Team& team) const;
   void end(Status found);
 
   Likelihood problem_;

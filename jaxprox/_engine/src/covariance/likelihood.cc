@@ -90,16 +90,24 @@ double Likelihood::floor(Team& team) const {
       if (S[a][b] != 0) share = std::min(share, reach({a, b}) / std::abs(S[a][b]));
     }
   }
+  return bound(1 - 4 * size() * epsilon(), 1 - share, team);  // rounding must not pass for proof
+}
+
+bool Likelihood::is_semidefinite(Team& team) const {
+  return bound(1 + 4 * size() * epsilon(), 1, team) > -kInfinity;
+}
+
+double Likelihood::bound(double diagonal, double rest, Team& team) const {
   Symmetric V(size());
   for (Index a = 0; a < size(); ++a) {
-    for (Index b = 0; b < a; ++b) V[a][b] = (1 - share) * S[a][b];
-    V[a][a] = (1 - 4 * size() * epsilon()) * S[a][a];  // rounding must not pass for proof
+    for (Index b = 0; b <= a; ++b) V[a][b] = (a == b ? diagonal : rest) * S[a][b];
   }
   return bound(std::move(V), team);
 }
 
 bool Likelihood::is_unpenalised() const {
   for (Index a = 0; a < size(); ++a) {
+    if (is_penalised({a, a})) return false;
     if (std::any_of(reaches(a), reaches(a) + a, [](double r) { return r != 0; })) return false;
   }
   return true;

@@ -70,13 +70,20 @@ class Likelihood {
   // A bound from `S` alone, shrunk evenly off the diagonal. If finite, it proves that there is an
   // optimum.
   double floor(Team& team) const;
-  // Whether only `S` itself is within reach.
+  // Whether `S` is positive semidefinite but for rounding, as a sample covariance is.
+  bool is_semidefinite(Team& team) const;
+  bool is_penalised(Entry at) const {
+    return (at.row == at.col ? on_diagonal_[at.row] : reach(at)) > 0;
+  }
+  // Whether only the given `S` itself is within reach.
   bool is_unpenalised() const;
 
   Symmetric S;
 
  private:
   double bound(Symmetric V, Team& team) const;
+  // The bound at `S`, with its diagonal and the rest multiplied by these.
+  double bound(double diagonal, double rest, Team& team) const;
 
   Symmetric reach_;
   Vector uniform_, on_diagonal_;

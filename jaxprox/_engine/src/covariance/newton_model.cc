@@ -1,14 +1,15 @@
 #include "newton_model.h"
 
 #include "../kernels/sweeps.h"
+#include "splitting.h"
 
 namespace jaxprox::covariance {
 namespace {
 
-constexpr Index kMaxRounds = 20, kSweepsPerRound = 20, kMaxCgSteps = 250;
+constexpr Index kMaxRounds = 20, kRoundsAfterAdmm = 2, kSweepsPerRound = 20, kMaxCgSteps = 250;
 constexpr Index kMaxPivots = 8, kMaxCuts = 8, kMinNewcomers = 96;
 constexpr double kNearly = 1.02;
-constexpr double kCollinear = 10;  // a variance inflation factor
+constexpr double kCollinear = 10, kNearlySingular = 100;  // variance inflation factors
 
 }  // namespace
 
@@ -49,10 +50,23 @@ void NewtonModel::add(Entry at, double x) {
   curvatures_.push_back(a == b ? square(W_[a][a]) : 2 * (W_[a][a] * W_[b][b] + square(W_[a][b])));
 }
 
+Index NewtonModel::num_inflated(double factor) const {
+  Index found = 0;
+  for (Index a = 0; a < W_.size(); ++a) found += X_[a][a] * W_[a][a] > factor;
+  return found;
+}
+
 // Sweeps find the face. Where they are slow, Newton steps on it finish.
 Vector NewtonModel::minimize(double accuracy) {
   Candidate at{centre_, gradient_, 0};
-  for (Index round = 0; round < kMaxRounds; ++round) {
+  Index rounds = kMaxRounds;
+  // Conjugate gradients cope with a few nearly singular directions, and ADMM with many.
+  if (8 * num_inflated(kNearlySingular) >= W_.size()) {
+    auto [x, done] = admm(X_, entries_, gradient_, l1_, accuracy, team_);
+    if (done) return x;
+    at = candidate(std::move(x)), rounds = kRoundsAfterAdmm;
+  }
+  for (Index round = 0; round < rounds; ++round) {
     const double before = at.value;
     if (sweep(at, accuracy)) break;
     // Sweeps tend to undo what a Newton step has found out, unless it ends at the first edge.
@@ -102,9 +116,7 @@ bool NewtonModel::sweep(Candidate& at, double accuracy) {
     });
   });
   // Sweeps gain nothing along the directions in which nearly collinear variables leave room.
-  bool collinear = false;
-  for (Index a = 0; a < W_.size(); ++a) collinear |= X_[a][a] * W_[a][a] > kCollinear;
-  if (done && !collinear) return true;
+  if (done && num_inflated(kCollinear) == 0) return true;
   at = candidate(at.x);
   const Vector r = residual(at);
   return done && dot(r, precondition(at.x, r)) / 2 <= -accuracy * at.value;

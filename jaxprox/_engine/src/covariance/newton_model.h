@@ -26,6 +26,7 @@ class NewtonModel {
   };
 
   void add(Entry at, double x);
+  Index num_inflated(double factor) const;
   Candidate candidate(Vector x) const;
   bool improves(const Candidate& other, const Candidate& best) const;
   bool sweep(Candidate& at, double accuracy);
