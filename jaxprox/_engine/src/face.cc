@@ -57,7 +57,7 @@ bool Face::factorised(Factor& factor) {
   for (Index k = 0; k < count(positions_); ++k) slots[positions_[k]] = k;
   auto entry = [&](Index i, Index j) {
     const Index k = slots[i], l = slots[j];
-    const double of_loss = at_.model->entry(i, j);
+    const double of_loss = at_.model->entry(i, j) * (k == l ? 1 + at_.min_ridge : 1);
     if (blocks_[k] != blocks_[l]) return of_loss;
     return of_loss +
            std::max((k == l) * diagonal_[k] - radial_[k] * radial_[l], k == l ? 0 : -kInfinity);
@@ -81,7 +81,7 @@ void Face::multiply(const Vector& v, Vector& product) {
 
 bool Face::iterate(double reduction, double enough, Index max_products) {
   find_descent();
-  return conjugate_gradients(reduction, enough, max_products, 1e-13);
+  return conjugate_gradients(reduction, enough, max_products, 1e-13 + at_.min_ridge);
 }
 
 // The aim and the demand are those of `_driver/_sensitivity.py`.

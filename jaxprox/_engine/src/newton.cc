@@ -33,7 +33,9 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Te
       trial_(rows_),
       spare_(rows_),
       x_(problem.request.cols * rows_.planes),
-      gradient_(x_.size()) {}
+      gradient_(x_.size()) {
+  subproblem_.set_precision(problem.request.epsilon());
+}
 
 void Newton::start(const Numbers& x0) {
   Indices support;

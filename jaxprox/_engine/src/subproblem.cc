@@ -168,7 +168,7 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (round == 0) first = progress + goal.achieved;
     const double accuracy = work_ - earlier < goal.budget ? goal.useful : goal.needed;
     const double aim = std::min(square(accuracy) * first, std::max(goal.at_most, 1e-11 * first));
-    const double enough = std::max(aim, square(4 * kEpsilon) * size_of(at_.x));
+    const double enough = std::max(aim, square(goal.resolution) * size_of(at_.x));
     if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
 
     const double sweeps = sweeps_for(enough / progress);

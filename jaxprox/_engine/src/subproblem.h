@@ -15,6 +15,7 @@ struct Goal {
   bool thorough;  // whether a small gain has to mean that little is left to gain
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
+  double resolution = 4 * kEpsilon;  // the relative move of `x` that is not worth another round
 };
 
 class Subproblem {
@@ -26,6 +27,8 @@ class Subproblem {
   void keep(const Indices& positions);
   // How many more solves are expected to share the present curvature.
   void expect(double solves) { solves_ = solves; }
+  // Curvature this near the rounding of the data is noise, which Newton steps must not follow.
+  void set_precision(double epsilon) { at_.min_ridge = std::pow(epsilon, 1.5); }
   bool expects_more() const { return solves_ > 1; }
 
   // Returns whether the goal was met. The solution is then `x()`.
