@@ -52,15 +52,15 @@ constexpr const char* kCalls[] = {
     "kronecker_sweeps - rt rt wt a bt wt wt rt wt w w w nk > rt b",
     "graphical_lasso - np c w b wk e w nk w e > rkpp rk rk rk ikk bk ikk e e e",
     "graphical_lasso - np c wpp b w c w nk w e > rpp r r r ik b ik rk rk rk",
-    "one_against_all hinge Xnp Xpn wn w w Xkn w nk nk u ikk > rkp ikpk ikk rk rk rk ikk ikk",
-    "one_against_all squared_hinge Xnp Xpn wn w w Xkn w n9 np u ipk > rpp ippk ipk rp rp rp ipk "
+    "one_against_all hinge Xnp Xpn wn w w Xkn w nk nk u ikk e > rkp ikpk ikk rk rk rk ikk ikk",
+    "one_against_all squared_hinge Xnp Xpn wn w w Xkn w n9 np u ipk e > rpp ippk ipk rp rp rp ipk "
     "ipk",
     "correct_pairs - Xnp wn sn ink bn rn nk w w w u nk > rn rn rpk ipkk sp",
     "best_labels - Xnp Xpn rn e e > rn ink",
     "best_labels - Dnp Xp9 r9 sn in9 > rnk inkk",
     "walk_down - Xnp Xpk rk ikk > inn",
     "top_k - rnk > ikk",
-    "map_inference - rnk nn n ip2n r9kk ip9 hk w w n9 > inn r r n b n",
+    "map_inference - rnk nn n ip2n r9kk ip9 hk w w n9 e > inn r r n b n",
     "fit_chain - Xpn nk w w n9 w e ink bn > rqk rkk r r n b n",
     "fit_chain - Dnp nk w w nk w e ink bn > rqk rkk r r n b n",
     "viterbi - rnk rkk bn > inn",

@@ -23,7 +23,8 @@ from jaxprox._driver import _native
 from jaxprox._engine import _library, _waiting
 from jaxprox.losses import Logistic, Multinomial, Poisson, Quantile, Squared
 from jaxprox.models.covariance import graphical_lasso_path
-from jaxprox.models.structured import fit_chain
+from jaxprox.models.extreme import ppd_sparse
+from jaxprox.models.structured import FactorGraph, Factors, fit_chain, map_inference
 from jaxprox.penalties import L1, SparseGroup
 from tests.reference import lasso_optimum, sample
 
@@ -156,6 +157,17 @@ def long_chain():
     fit_chain(X, np.argsort(y) % 20, np.full(1000, 20), 1e4, tol=0, max_steps=10**6)
 
 
+def long_inference():
+    rng = np.random.default_rng(0)
+    pairs = Factors(np.transpose(np.triu_indices(100, 1)), rng.normal(size=(4950, 5, 5)))
+    map_inference(FactorGraph(np.zeros((100, 5)), [pairs]), tol=0, max_steps=10**6)
+
+
+def many_labels():
+    X, _ = sample(2000, 300)
+    ppd_sparse(X, np.random.default_rng(0).random((2000, 64)) < 0.5, C=1e3, tol=0)
+
+
 @pytest.fixture
 def mailboxes(monkeypatch):
     opened, new = [], _waiting._Mailbox
@@ -163,13 +175,17 @@ def mailboxes(monkeypatch):
     return opened
 
 
-@pytest.mark.parametrize("fit", [long_path, long_quantile, many_classes, long_graph, long_chain])
+REPORTING = [long_path, long_quantile, many_classes, long_graph, long_chain]
+SILENT = [long_inference, many_labels]  # these post no figures
+
+
+@pytest.mark.parametrize("fit", REPORTING + SILENT)
 def test_ctrl_c_stops_a_long_fit(fit, monkeypatch, keyboard, mailboxes):
     ended, futures = threading.Event(), []
 
     def interrupt_once_begun():
         while not ended.wait(0.001):
-            if mailboxes and not np.isnan(mailboxes[-1].value):
+            if futures and (fit in SILENT or not np.isnan(mailboxes[-1].value)):
                 return signal.raise_signal(signal.SIGINT)
 
     with ThreadPoolExecutor(2) as pool:

@@ -81,9 +81,9 @@ def ppd_sparse(
         labels, (data, positives) = order[batch * size : (batch + 1) * size], data_on(device)
         if native:
             padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
-            found = _on_engine(
-                data, positives, padded, settings, loss, np.int32(min(search_size or 0, 2**30))
-            )
+            searched = np.int32(min(search_size or 0, 2**30))
+            run = functools.partial(_on_engine, data, positives, padded, settings, loss, searched)
+            found = _engine.watched(run, brief=False)
             weights, features, sizes, *by_label = map(np.asarray, found)
             owners = np.repeat(padded, sizes)
             weights, features = weights[: owners.size].copy(), features[: owners.size].copy()
@@ -121,6 +121,7 @@ def _on_engine(
     settings: Settings,
     loss: str,
     search_size: Array,
+    mailbox: Any,
 ) -> tuple[Array, ...]:
     """The weights, their features, and how many each label has; then as `solve_batch`."""
     room, dtype = labels.size * data.rows.length, data.squares.dtype
@@ -133,7 +134,7 @@ def _on_engine(
         settings.C,
         settings.l1,
     )
-    plan = settings.tol, settings.max_steps, search_size, settings.seed, labels
+    plan = settings.tol, settings.max_steps, search_size, settings.seed, labels, mailbox
     like = tuple(jax.ShapeDtypeStruct((size,), kind) for size, kind in shapes)
     return _engine.call(
         "one_against_all", like, examples, positives.for_kernel(), plan, variant=loss

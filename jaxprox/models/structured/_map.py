@@ -59,7 +59,9 @@ def map_inference(
     check_slots(max_active)
     dtype = _dtype_of(graph)
     tol = as_constant((1e-7 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
-    result = _compiled(graph, nonnegative(tol, "tol"), tol, limit, max_active, _is_native(graph))
+    given, native = (graph, nonnegative(tol, "tol"), tol, limit), _is_native(graph)
+    run = partial(_compiled, *given, slots=max_active, native=native)
+    result = _engine.watched(run, False) if native and _engine.is_direct(given) else run(None)
     if not is_traced(result) and not np.asarray(result.converged):
         graph._valid()  # names the fault, if there is one
         message = f"map_inference did not prove optimality. {MapStatus(int(result.status)).message}"
@@ -75,17 +77,25 @@ def _dtype_of(graph: FactorGraph) -> np.dtype:
     return real_dtype([graph.unary, *(factors.tables for factors in graph.factors)])
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(jax.jit, static_argnames=("slots", "native"))
 def _compiled(
-    graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int, native: bool
+    graph: FactorGraph,
+    valid: Array,
+    tol: Array,
+    limit: Array,
+    mailbox: Any,
+    slots: int,
+    native: bool,
 ) -> MapResult:
-    def in_jax(graph: FactorGraph, valid: Array, *limits: Array) -> MapResult:
+    def in_jax(graph: FactorGraph, valid: Array, tol: Array, limit: Array, _: Any) -> MapResult:
         # Members of a batch end at different times, and each has its own active sets.
-        return sequential_vmap(partial(solve, slots=slots))(graph, valid & graph._valid(), *limits)
+        return sequential_vmap(partial(solve, slots=slots))(
+            graph, valid & graph._valid(), tol, limit
+        )
 
     dtype = _dtype_of(graph)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)
-    arguments = jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit))
+    arguments = jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit, mailbox))
     found = (_engine.on_a_cpu(_on_engine, in_jax) if native else in_jax)(*arguments)
     energy = at_choice(_energy, found.energy, (found.assignment, jnp.isfinite(found.energy)), graph)
     bound = at_choice(_energy, found.bound, (found.assignment, found.converged), graph)
@@ -98,7 +108,9 @@ def _energy(choice: tuple[Array, Array], graph: FactorGraph) -> Array:
     return energy * jnp.where(holds, 1, jnp.nan).astype(energy.dtype)
 
 
-def _on_engine(graph: FactorGraph, valid: Array, tol: Array, limit: Array) -> MapResult:
+def _on_engine(
+    graph: FactorGraph, valid: Array, tol: Array, limit: Array, mailbox: Any
+) -> MapResult:
     def of(dtype: Any, *shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
@@ -106,4 +118,4 @@ def _on_engine(graph: FactorGraph, valid: Array, tol: Array, limit: Array) -> Ma
     like = MapResult(of(np.int32, number), real, real, whole, of(bool), whole)
     families = [(f, np.array(f.tables.shape[1:], np.int32)) for f in graph.factors]
     problem = graph.unary, number, len(families), families
-    return _engine.call("map_inference", like, problem, valid, tol, limit)
+    return _engine.call("map_inference", like, problem, valid, tol, limit, mailbox)

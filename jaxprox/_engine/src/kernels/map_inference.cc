@@ -134,6 +134,7 @@ void map_inference(Call& call) {
   const bool valid = call.in.number() != 0 && graph.valid;
   const double tol = call.in.number();
   const Index limit = call.in.of<const std::int32_t>(1)[0];
+  call.team.watch(call.in.mailbox());
   const auto assignment = call.out.of<std::int32_t>(graph.num_variables());
   auto write = [&](double energy, double bound, MapStatus status, Index steps) {
     call.out.numbers(1).set(0, energy);

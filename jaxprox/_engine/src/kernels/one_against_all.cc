@@ -47,13 +47,14 @@ class Labels {
         seed_(call.in.seed()),
         numbers_(call.in.of<const std::int32_t>()),
         fits_(numbers_.size()) {
+    call.team.watch(call.in.mailbox());
     const Index n = data_.rows.number();
     require(n > 0 && data_.squares.size() == n && data_.columns.length() == n &&
                 positives_.length() == n && data_.columns.number() == data_.rows.length(),
             "A size is wrong.");
     require(!(data_.l1 < 0), "The l1 strength is negative.");
     call.team.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, 256),
-                  [&](Index) { work(); });
+                  [&](Index) { work(call.team); });
     write(call.out);
   }
 
@@ -76,7 +77,7 @@ class Labels {
   };
 
   // Takes labels from the common queue. A label's result does not depend on its neighbours.
-  void work() {
+  void work(const Team& team) {
     if (next_ >= count(fits_)) return;
     Marks marks(data_.rows.number());
     std::vector<Lane> lanes;
@@ -87,6 +88,7 @@ class Labels {
     for (;;) {
       bool busy = false;
       for (Lane& lane : lanes) {
+        team.check_cancelled();
         if (!lane.fit) take_a_label(lane);
         if (lane.fit) busy = true, improve(lane, sampled);
       }
