@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax import lax
+from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import penalties
@@ -71,6 +72,69 @@ def test_no_loop_runs_over_the_coordinates(name, solver):
     limits = loop_limits(solve, loss, every_penalty(SIZE)[name])
     # An inner solver's 2000 steps are the only limit as large, and are the same at every size.
     assert limits and max(limits - {2000}) < SIZE // 4
+
+
+def scatter_adds(function, *args):
+    """How many scatters add floats, whose order a GPU leaves to chance."""
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    scatters = re.findall(r'stablehlo.scatter".*?stablehlo.return', text, re.S)
+    return sum(bool(re.search(r"stablehlo.add .* tensor<(f\d+|complex)", s)) for s in scatters)
+
+
+def bitcasts_float64(function, *args):
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("tpu",)).as_text()
+    return bool(re.search(r"bitcast_convert.*f64", text))
+
+
+def test_scatter_adds_and_bitcasts_would_be_seen():
+    assert scatter_adds(lambda x: jax.ops.segment_sum(x, np.arange(6) // 2, 3), np.ones(6)) == 1
+    assert bitcasts_float64(jnp.frexp, np.ones(6))
+
+
+def uses_of(penalty, x):
+    """All that a loop of a solve, or of its derivative, asks of a penalty."""
+
+    def uses(x):
+        view, flat = penalties.PenaltyView(penalty), x.ravel()
+        found = [penalty(x), penalty.prox(x, 0.5), penalty._dual_scale(x), penalty._conjugate(x)]
+        if (form := view.separable(x)) is not None:
+            face = penalties.Face.at(form, flat)
+            found += [form.prox(flat, 0.5), form.change(flat, 2 * flat), face.hessian(flat)]
+        return found
+
+    return uses(x), jax.jvp(penalty.prox, (x,), (x,))
+
+
+@pytest.mark.parametrize("name", [*every_penalty(3), "boxed l2", "boxed linf"])
+def test_sums_have_a_fixed_order_and_float64_is_never_bitcast(name):
+    known = every_penalty(SIZE)
+    known["boxed l2"] = penalties.Bounded(known["GroupL2"], -1.0, 1.0)
+    known["boxed linf"] = penalties.Bounded(known["GroupLinf"], -1.0, 1.0)
+    x = np.ones((SIZE, 2) if name == "Nuclear" else SIZE)
+    assert scatter_adds(uses_of, known[name], x.astype(np.float32)) == 0
+    assert not bitcasts_float64(uses_of, known[name], x)
+
+
+@pytest.mark.parametrize("name", ["GroupL2", "TreeNorm"])
+def test_a_whole_solve_sums_in_a_fixed_order(name):
+    loss = jp.losses.Squared(np.ones((ROWS, SIZE)), np.ones(ROWS))
+    assert scatter_adds(jp.minimize, loss, every_penalty(SIZE)[name]) == 0
+
+
+def test_a_cpu_sums_short_groups_without_sorting():
+    for dtype in (np.float32, np.float64):
+        lowered = jax.jit(uses_of).lower(every_penalty(SIZE)["SparseGroup"], np.ones(SIZE, dtype))
+        assert "stablehlo.sort" not in lowered.as_text()
+
+
+@pytest.mark.parametrize("shape", [(1,), (16,), (17, 2), (700,)])
+def test_the_sums_of_an_accelerator(shape, monkeypatch):
+    monkeypatch.setattr(lax, "platform_dependent", lambda cpu, default: default())
+    rng = np.random.default_rng(0)
+    values, labels = rng.normal(size=shape), (rng.random(shape[0]) ** 4 * 41).astype(np.int32)
+    expected = (labels == np.arange(40)[:, None]) @ values  # the label 40 is dropped
+    add_up = jax.jit(lambda *inputs: jp.prox.segment_sum.__wrapped__(*inputs, 40))
+    assert_allclose(add_up(values, labels), expected, atol=1e-12)
 
 
 def test_no_loop_runs_over_the_variables_of_a_graphical_lasso():

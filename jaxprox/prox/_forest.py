@@ -133,7 +133,7 @@ def _reach_roots(parents: Any) -> Any:
     if is_traced(parents):
         ones = jnp.ones(parents.size, jnp.float32)
         return jnp.isfinite(_pass_down(parents, ones, ones))
-    pointers, size = np.append(parents, parents.size), parents.size
+    pointers, size = np.concatenate([parents, [parents.size]]), parents.size
     if np.all((pointers < np.arange(size + 1)) | (pointers == size)):
         return True
     for _ in range(size.bit_length()):

@@ -41,23 +41,12 @@ def _threshold(tall: Array, t: Array) -> Array:
 
 @_threshold.defjvp
 def _threshold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _threshold(*primals), jax.jvp(_threshold_nearby, primals, tangents)[1]
+    def nearby(tall: Array, t: Array) -> Array:
+        unit = unit_of(tall)
+        t = jnp.minimum(t / unit, 2 * tall.size)  # beyond every singular value, and finite
+        return tall - scaled(_capped(in_units(tall, unit), lambda _: t)[0], unit)
 
-
-def _threshold_nearby(tall: Array, t: Array) -> Array:
-    """`X − t X max(|X|, t)⁻¹`, for `|X| = (XᴴX)^½`."""
-    unit = unit_of(tall)
-    t = jnp.minimum(t / unit, 2 * tall.size)  # beyond every singular value, and finite
-    rotated, floored, right = _floored_modulus(in_units(tall, unit), lambda _: t)
-    diagonal = lax.stop_gradient(jnp.diagonal(floored))
-    diagonal = jnp.where(diagonal == 0, 1, diagonal)
-    inverse = lax.custom_linear_solve(
-        partial(matmul, floored),
-        vary(scaled(jnp.eye(len(right), dtype=tall.dtype), t), varying_axes(floored)),
-        solve=lambda _, b: b / diagonal[:, None],
-        transpose_solve=lambda _, b: b / diagonal[:, None],
-    )
-    return scaled(matmul(rotated - matmul(rotated, inverse), right), unit)
+    return _threshold(*primals), jax.jvp(nearby, primals, tangents)[1]
 
 
 @jax.custom_jvp
@@ -68,32 +57,38 @@ def nuclear_norm(x: Array) -> Array:
 
 @nuclear_norm.defjvp
 def _nuclear_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def nearby(x: Array) -> Array:
-        tall, unit = x if x.shape[0] >= x.shape[1] else x.T, unit_of(x)
-        noise = 4 * len(tall) ** 0.5 * jnp.finfo(x.dtype).eps
-        floored = _floored_modulus(in_units(tall, unit), lambda largest: noise * largest)[1]
-        return unit * jnp.trace(floored).real
+    tall, d_tall = (a if a.shape[0] >= a.shape[1] else a.T for a in (*primals, *tangents))
 
-    return nuclear_norm(*primals), jax.jvp(nearby, primals, tangents)[1]
+    def below_the_rank(values: Array) -> Array:
+        noise = 4 * len(tall) ** 0.5 * jnp.finfo(values.dtype).eps * values.max(initial=0)
+        return jnp.where(values > noise, values, 1).min(initial=1) / 2
+
+    capped, cap = _capped(in_units(tall, unit_of(tall)), below_the_rank)
+    return nuclear_norm(*primals), (in_units(capped, cap).conj() * d_tall).real.sum()
 
 
-def _floored_modulus(tall: Array, floor: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-    """`X V`, `Vᴴ max(|X|, t) V` and `Vᴴ`, where `t = floor(‖X‖₂)`.
+def _capped(tall: Array, cap_of: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """`X` with its singular values `σ` capped at `t = cap_of(σ)`, and that `t`.
 
-    The right singular vectors `V` are held fixed, since they have no derivative at repeated
-    singular values. The matrix functions do, by `max(a, b) = (a + b + |a − b|) / 2`.
+    It is `t X max(|X|, t)⁻¹` for `|X| = (XᴴX)^½`, written in fixed singular vectors. Those have no
+    derivative at repeated values, but the matrix functions do: `max(a, b) = (a + b + |a − b|) / 2`.
     """
     fixed = lax.stop_gradient(tall)
     left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
-    t = floor(values.max(initial=0))
+    t, identity = cap_of(values), jnp.eye(values.size, dtype=tall.dtype)
     change = matmul(tall - fixed, right.conj().T)  # zero, but not its derivatives
     cross = by_rows(values, matmul(left.conj().T, change))
-    gram = jnp.diag(values**2).astype(tall.dtype) + cross + cross.conj().T
-    gram += matmul(change.conj().T, change)
-    least = scaled(jnp.eye(values.size, dtype=tall.dtype), t**2)
+    gram = by_rows(values**2, identity) + cross + cross.conj().T + matmul(change.conj().T, change)
+    least, diagonal = scaled(identity, t**2), lax.stop_gradient(jnp.maximum(values, t))
     modulus = _square_root(matmul(gram - least, gram - least), jnp.abs(values**2 - t**2))
-    floored = _square_root((gram + least + modulus) / 2, jnp.maximum(values, t))
-    return scaled(left, values[None]) + change, floored, right
+    floored = _square_root((gram + least + modulus) / 2, diagonal)
+
+    def divide(_: Any, b: Array) -> Array:
+        return in_units(b, jnp.where(diagonal == 0, 1, diagonal)[:, None])
+
+    rhs = vary(scaled(identity, t), varying_axes(floored))
+    factor = lax.custom_linear_solve(partial(matmul, floored), rhs, divide, divide)
+    return matmul(matmul(scaled(left, values[None]) + change, factor), right), t
 
 
 def _square_root(square: Array, roots: Array) -> Array:

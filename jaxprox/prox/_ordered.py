@@ -38,7 +38,9 @@ def _slope(x: Array, t: Array) -> Array:
     unit = headroom(sizes)
     excess = (sizes[order] - t) / unit
     means = unit * piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
-    shrunk = jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means))
+    shrunk = (
+        jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means), unique_indices=True)
+    )
     return scaled(jnp.sign(x), shrunk.reshape(x.shape))
 
 

@@ -72,8 +72,7 @@ class Partition(Struct):
     @jax.jit  # hides the infinite start of the reduction from `jax.debug_infs`
     def max(self, x: Array) -> Array:
         """Each group's largest entry; zero for a group without entries."""
-        largest = self._reduce(x, jnp.max, jax.ops.segment_max)
-        return jnp.where(jnp.isneginf(largest), 0, largest)
+        return _largest(self, x)
 
     @jax.jit
     def norms(self, x: Array) -> Array:
@@ -94,6 +93,21 @@ class Partition(Struct):
         if leading < x.ndim:
             x = along_axes(x, axis=tuple(range(leading, x.ndim)))
         return x if self.labels is None else by_label(x.ravel(), self.labels.ravel(), self.size)
+
+
+@jax.custom_jvp
+def _largest(partition: Partition, x: Array) -> Array:
+    largest = partition._reduce(x, jnp.max, jax.ops.segment_max)
+    return jnp.where(jnp.isneginf(largest), 0, largest)
+
+
+@_largest.defjvp
+def _largest_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The mean over ties, as in JAX's own rule, whose sums have no fixed order."""
+    (partition, x), largest = primals, _largest(*primals)
+    tied = x == partition.spread(largest, x)
+    number = jnp.maximum(partition.sum(tied.astype(jnp.int32)), 1).astype(x.dtype)
+    return largest, partition.sum(jnp.where(tied, tangents[1], 0)) / number
 
 
 def as_labels(groups: Any) -> Any:

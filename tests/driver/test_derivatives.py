@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox.losses import Logistic, Multinomial, Squared
 from jaxprox.penalties import L1, GroupL2, TreeNorm
-from tests.reference import each_setting, penalty_pair, sample
+from tests.reference import VECTOR_PENALTIES, each_setting, penalty_pair, sample
 
 PARENTS = [-1, 0, 0, 1, 1, 2, 2, 6]
 
@@ -210,3 +210,46 @@ def test_matrix_completion_although_the_loss_ignores_most_entries():
         return jp.minimize(misfit, jp.penalties.Nuclear(strength), 0 * truth, tol=1e-12)
 
     check_derivatives(complete, (truth, 0.5), rtol=1e-3, step=1e-3)
+
+
+def test_second_derivatives_on_a_ball():
+    def value(radius):
+        return jp.minimize(Squared(np.eye(2), [1.0, 2]), jp.penalties.L2Ball(radius)).value
+
+    assert_allclose(jax.jit(jax.hessian(value))(0.5), 0.5, rtol=1e-5)
+
+
+CURVED = [*VECTOR_PENALTIES, "TotalVariation", "Nuclear", "MCP", "SCAD", "Custom"]
+
+
+@pytest.mark.parametrize("kind", CURVED)
+@pytest.mark.slow
+def test_second_derivatives_of_every_penalty(kind):
+    X, y = sample(30, 8)
+    y = np.c_[y, y[::-1], X[:, 0], X[:, 1] / 9] if kind == "Nuclear" else y
+    rng, strength = np.random.default_rng(0), 0.3 if kind == "Nuclear" else 0.1
+    if kind in ("MCP", "SCAD"):
+        penalty = getattr(jp.penalties, kind)(strength, 12.0)
+    else:
+        penalty = penalty_pair(kind, cp.Variable((8, *y.shape[1:])), rng, strength)[0]
+    shift, tilt = rng.normal(size=y.shape), rng.normal(size=X.shape) / 3
+
+    def outcomes(a):
+        def moved(path, leaf):
+            if "ratio" in jax.tree_util.keystr(path) or np.asarray(leaf).dtype.kind != "f":
+                return leaf
+            return leaf + a * np.where(np.isinf(leaf), 0, leaf)
+
+        loss = Squared(X + a * tilt, y + a * shift)
+        solution = jp.minimize(loss, jax.tree.map_with_path(moved, penalty), tol=1e-15)
+        return jnp.stack([jnp.sin(solution.x + 1).sum(), solution.value])
+
+    @jax.jit
+    def derivatives(a):
+        return jax.jvp(lambda a: (outcomes(a), jax.jacrev(outcomes)(a)), (a,), (1.0,))
+
+    step = 1e-3
+    below, (at, (_, second)), above = (derivatives(a) for a in (-step, 0.0, step))
+    first, curvature = (np.subtract(above[0], below[0])) / (2 * step)
+    assert_allclose(at[1], first, rtol=1e-3, equal_nan=False)
+    assert_allclose(second, curvature, rtol=2e-3, equal_nan=False)

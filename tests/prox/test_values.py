@@ -68,6 +68,50 @@ def test_derivatives_are_right_and_finite_at_kinks(operator):
         assert np.isfinite(jacobians(np.array(kink, float))).all()
 
 
+def assert_second_derivatives(function, v):
+    """Forward over reverse, and reverse over reverse, against differences of the gradient."""
+
+    @jax.jit
+    def derivatives(v):
+        return jax.grad(function)(v), jax.hessian(function)(v), jax.jacrev(jax.grad(function))(v)
+
+    steps = 1e-6 * np.eye(v.size)
+    differences = [(derivatives(v + step)[0] - derivatives(v - step)[0]) / 2e-6 for step in steps]
+    for hessian in derivatives(v)[1:]:
+        assert_allclose(hessian, differences, atol=1e-6, equal_nan=False)
+
+
+@each_operator
+@pytest.mark.sampled(2)
+def test_second_derivatives(operator):
+    v = np.append(np.random.default_rng(0).normal(size=6) * 2, 0.6)
+    assert_second_derivatives(lambda v: jnp.sin(operator(v[:-1], v[-1]) + 1).sum(), v)
+
+
+def test_second_derivatives_at_low_rank():
+    M = np.outer([1.0, 2, 3, 4], [2, 1, 1, 3])
+    hessian = jax.hessian(lambda a: (prox.nuclear(M + a * np.eye(4), 1.0) ** 2).sum())
+    assert_allclose(jax.jit(hessian)(0.0), 2.35826, rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 2j], ids=["real", "complex"])
+def test_second_derivatives_at_repeated_and_zero_singular_values(unit):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 4)))[0] for n in (5, 4))
+    moves = rng.normal(size=(3, 5, 4)) + np.imag(unit) * unit * rng.normal(size=(3, 5, 4))
+
+    def function(v):
+        x = unit * (left * [2, 2, 0, 0]) @ right + jnp.tensordot(
+            v[1:].astype(moves.dtype), moves, 1
+        )
+        return jnp.sin((prox.nuclear(x, v[0]) * unit).real + 1).sum()
+
+    v = np.array([0.5, 0, 0, 0])
+    slopes = [(function(v + step) - function(v - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
+    assert_allclose(jax.jit(jax.grad(function))(v), slopes, atol=1e-7)
+    assert_second_derivatives(function, v)
+
+
 @each_operator
 def test_float32_at_any_scale_and_in_batches(operator):
     x = np.random.default_rng(1).normal(size=6) * 2
