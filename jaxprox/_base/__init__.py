@@ -20,6 +20,7 @@ from jaxprox._base._checks import (
     require,
     require_rows,
     to_device,
+    with_own_transfers,
 )
 from jaxprox._base._closures import full_precision, with_explicit_arrays
 from jaxprox._base._control import (

@@ -1,8 +1,10 @@
 """Input checks that raise on concrete values and become a flag under a trace."""
 
 import datetime
+import functools
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jax.sharding import SingleDeviceSharding
 from jaxprox._base._memory import aligned_copy
 
 Flag = bool | jax.Array
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_traced(*values: Any) -> bool:
@@ -39,6 +42,17 @@ def inspectable(value: Any) -> tuple[ModuleType, Any]:
 def _is_spread(value: Any) -> bool:
     """Whether an array lies on several devices, some of which may belong to other hosts."""
     return isinstance(value, jax.Array) and not value.is_fully_replicated
+
+
+def with_own_transfers(function: Function) -> Function:
+    """Lets a function's checks and small constants pass a user's `jax.transfer_guard`."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with jax.transfer_guard("allow"):
+            return function(*args, **options)
+
+    return cast(Function, call)
 
 
 def require(condition: Any, message: str) -> Flag:

@@ -19,6 +19,7 @@ from jaxprox._base import (
     require_rows,
     static,
     to_device,
+    with_own_transfers,
 )
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss, Margins
@@ -76,6 +77,7 @@ class Cox(LinearLoss):
     _couples_rows: ClassVar[bool] = True
     _engine_name: ClassVar[str | None] = "cox"
 
+    @with_own_transfers
     def __init__(
         self,
         X: Any,

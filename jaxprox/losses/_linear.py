@@ -29,6 +29,7 @@ from jaxprox._base import (
     to_device,
     varying_axes,
     with_field_keywords,
+    with_own_transfers,
 )
 from jaxprox.linalg import Matrix, as_design, design_of, in_dtype, unrounded
 from jaxprox.losses._curvature import Curvature
@@ -106,6 +107,7 @@ class LinearLoss(Struct):
         if needs_keywords:
             cls.__init__ = with_field_keywords(cls)  # type: ignore[method-assign]
 
+    @with_own_transfers
     def __init__(
         self,
         X: Any,
@@ -192,6 +194,7 @@ class LinearLoss(Struct):
         columns = columns.reshape(-1, *[1] * (x.ndim - 1)).astype(x.dtype)
         return intercept + (level.astype(x.dtype) - (columns * x).sum(axis=0))
 
+    @with_own_transfers
     def _at(self, x: Array) -> tuple[Array, Array]:
         direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
         if direct and self._suits_engine() and _engine.serves((self, x)):
@@ -223,6 +226,7 @@ class LinearLoss(Struct):
         """The name under which the engine's coordinate sweep knows `ℓ′`, and its numbers."""
         return None if self._engine_name is None else (self._engine_name, self._parameters())
 
+    @with_own_transfers
     def _take_numbers(self, **numbers: Any) -> None:
         """Fill fields that are each one real number."""
         for name, number in numbers.items():

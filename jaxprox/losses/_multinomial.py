@@ -18,6 +18,7 @@ from jaxprox._base import (
     require_rows,
     to_device,
     while_loop,
+    with_own_transfers,
 )
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
@@ -63,6 +64,7 @@ class Multinomial(LinearLoss):
     _max_curvature: ClassVar[float] = 0.5
     _engine_name: ClassVar[str | None] = "multinomial"
 
+    @with_own_transfers
     def __init__(
         self,
         X: Any,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, inspectable, is_traced, require
+from jaxprox._base import Flag, inspectable, is_traced, require, with_own_transfers
 from jaxprox.losses._pilot import residual_sizes
 from jaxprox.losses._regression import ClippedSlope
 
@@ -35,6 +35,7 @@ class Quantile(ClippedSlope):
 
     quantile: Array
 
+    @with_own_transfers
     def __init__(
         self,
         X: Any,

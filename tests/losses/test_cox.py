@@ -1,15 +1,19 @@
 """What is special to Cox's loss: ties, strata, weights, and rows that depend on each other."""
 
+import datetime
 import pickle
+import re
 
 import cvxpy as cp
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox.losses import Cox
+from jaxprox.losses._risk_sets import _by_doubling
 from jaxprox.penalties import L1, MCP
 from jaxprox.quadratic import ExactHessian
 from tests.reference import each_container, partial_likelihood, sample, solve
@@ -62,10 +66,8 @@ def test_fits_with_strata_and_weights_and_their_early_gaps(ties, container, each
     loss = pickle.loads(pickle.dumps(Cox(container(X), time, event, ties=ties, **labels)))
     fit = jp.minimize(loss, L1(0.03), history=True)
     assert_allclose(fit.value, optimum, 1e-6)
-    assert (
-        fit.gap < 1e-6 * optimum
-        and not (fit.history.value - fit.history.gap > optimum + 1e-8).any()
-    )
+    bounds = np.asarray(fit.history.value - fit.history.gap)[: fit.num_steps + 1]
+    assert fit.gap < 1e-6 * optimum and (bounds <= optimum + 1e-8).all()
 
 
 def lung_cancer():
@@ -119,3 +121,71 @@ def test_a_column_that_orders_the_events_has_no_best_coefficient():
     with pytest.warns(jp.ConvergenceWarning, match="no minimum"):
         jp.minimize(Cox(np.c_[X, spared], *y.T))
     assert jp.minimize(Cox(3 * X, *y.T)).converged
+
+
+ROWS, TIMES, EVENTS = np.arange(4.0)[:, None], np.arange(4), np.ones(4)
+
+
+@pytest.mark.parametrize(
+    "strata",
+    [
+        ["a", "a", np.nan, np.nan],
+        ["a", "a", None, "b"],
+        pd.Series(["a", "a", None, "b"], dtype="string"),
+        pd.Series(["a", "a", None, "b"], dtype="category"),
+        pd.to_datetime(["2020", "2020", None, "2021"]),
+        pd.DataFrame({"site": list("aabb"), "arm": [1, 2, np.nan, 2]}),
+    ],
+)
+def test_a_missing_stratum_is_an_error_that_names_its_row(strata):
+    with pytest.raises(ValueError, match=r"strata holds a missing value.* row 2"):
+        Cox(ROWS, TIMES, EVENTS, strata=strata)
+
+
+def test_several_columns_of_strata_are_combined():
+    (X, time, event, _), rows = drawn(0), np.arange(40)
+    x, table = np.ones(5), np.c_[rows % 2, rows % 3]
+    expected = partial_likelihood(X @ x, time, event, np.ones(40), rows % 6).value
+    frame = pd.DataFrame({"site": np.array(["a", "b"])[rows % 2], "arm": rows % 3})
+    for strata in (table, table.tolist(), frame, frame.to_records(index=False).tolist()):
+        assert_allclose(Cox(X, time, event, strata=strata)(x), expected)
+    assert_allclose(jax.jit(lambda strata: Cox(X, time, event, strata=strata)(x))(table), expected)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        pd.Series(pd.to_timedelta(TIMES, "D")),
+        [datetime.timedelta(days) for days in range(4)],
+        pd.Series(pd.date_range("2020", periods=4, tz="UTC")),
+    ],
+)
+def test_durations_and_dates_are_errors_with_a_remedy(time):
+    with pytest.raises(TypeError, match=r"time must hold numbers.*divide durations by a unit"):
+        Cox(ROWS, time, EVENTS)
+
+
+@pytest.mark.parametrize("n", [1, 2, 37, 64])
+def test_the_scan_of_an_accelerator_gives_the_running_sums(n):
+    carried, values = np.random.default_rng(0).random((2, n))
+    carried[::20], expected = 0, values.copy()
+    for i in range(1, n):
+        expected[i] += carried[i] * expected[i - 1]
+    assert_allclose(_by_doubling(carried, values), expected)
+    slope = jax.grad(lambda values: _by_doubling(carried, values)[-1])(values)
+    assert_allclose(slope @ values, expected[-1])
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_an_accelerator_neither_loops_over_the_rows_nor_adds_in_a_random_order(platform):
+    X, y = sample(777, 3, kind="Cox")
+
+    def parts(loss, x):
+        return loss(x), loss._slopes(X @ x), loss._curvature(X @ x).apply(X @ x)
+
+    traced = jax.jit(parts).trace(Cox(X, *y.T), np.ones(3))
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert "gtsv" not in text and "tridiagonal" not in text
+    assert not re.search(r"stablehlo.scatter.*\n.*\n.*stablehlo.add", text)
+    bounds = re.findall(r"cond \{\n.*dense<(\d+)>", text)
+    assert len(bounds) == text.count("stablehlo.while") and set(bounds) == {"10"}

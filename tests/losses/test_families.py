@@ -222,3 +222,35 @@ def test_rows_of_no_weight_leave_the_default_width_of_a_quantile_alone():
     # The median is 3, and the distances from it are 1, 1, 2 and 6.
     found = delta(y[:4], None), delta(y, weights), jax.jit(lambda w: delta(y, w))(1.0 * weights)
     np.testing.assert_allclose(found, 0.01, rtol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_the_default_width_of_a_quantile_follows_the_residuals(transform, each_form):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    y = 1000 * x + rng.normal(size=2000)
+
+    def predictions(y):
+        loss = losses.Quantile(x[:, None], y, quantile=0.9, fit_intercept=True)
+        fit = jp.minimize(loss)
+        return fit.converged, x * fit.x + loss.intercept(fit.x)
+
+    converged, fitted = transform(predictions)(y)
+    assert converged and abs(np.mean(y < fitted) - 0.9) < 0.005
+
+
+@pytest.mark.parametrize(
+    "case", ["outliers", "correlated", "wide", "sparse", "targets", "no noise"]
+)
+def test_the_default_width_finds_the_noise(case):
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(200, 600 if case == "wide" else 12)), rng.normal(size=200)
+    X = np.cumsum(X, axis=1) * np.geomspace(1e-3, 1e3, 12) if case == "correlated" else X
+    signal = 1e4 * (X[:, :4] / X[:, :4].std(axis=0)) @ [1, -1, 0.5, 0.1]
+    y = {
+        "outliers": signal + noise + 1e8 * (np.arange(200) % 7 == 0),
+        "targets": np.c_[signal + noise, 1e4 * noise],
+        "no noise": signal / signal.std(),
+    }.get(case, signal + noise)
+    X = scipy.sparse.csr_array(X) if case == "sparse" else X
+    assert 0.003 < losses.Quantile(X, y, fit_intercept=True).delta < 0.05

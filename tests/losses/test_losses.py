@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxprox as jp
 from jaxprox import losses
 from jaxprox.losses._binary import _softplus
+from jaxprox.losses._linear import _on_engine
 from jaxprox.quadratic import ExactHessian
 from tests.reference import LOSSES, build, mean_loss, solve, targets
 
@@ -121,3 +123,51 @@ def test_a_confident_multinomial_keeps_its_digits():
     loss, x = losses.Multinomial([[1.0]], [1], num_classes=3), np.array([[0.0, 40.0, 0.0]])
     assert_allclose(loss(x), 2 * np.exp(-40), rtol=1e-12)
     assert_allclose(loss._slopes(x), np.exp(-40) * np.array([[1, -2, 1]]), rtol=1e-12)
+
+
+def test_the_intercept_is_found_at_large_margins(each_form):
+    loss = losses.Logistic([[-4000], [0], [3000], [7000]], [0, 0, 0, 1], fit_intercept=True)
+    assert loss([1.0]) < 1e-100 and -6900 < loss.intercept([1.0]) < -3100
+    fit = jp.minimize(loss, jp.penalties.Bounded(jp.penalties.L1(0.1), 1.0, 2.0))
+    assert fit.converged and fit.value == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("kind", ["Huber", "Logistic", "Multinomial", "Quantile", "SquaredHinge"])
+def test_no_other_intercept_is_better_at_large_margins(kind, each_form):
+    loss, X, y, weights, x = example(kind, fit_intercept=True)
+    x = np.random.default_rng(1).normal(size=x.shape)
+    moves = np.random.default_rng(2).normal(size=(12, *x.shape[1:]))
+    for scale in (1e3, 1e6, 1e10):
+        z = X @ (scale * x) + np.asarray(loss.intercept(scale * x))
+
+        def value(z):
+            return float(build(kind, X, y, sample_weight=weights, offset=z)(0 * x))
+
+        assert_allclose(loss(scale * x), value(z), 1e-9)
+        nearby = [value(z + move * scale / 10**k) for k, move in enumerate(moves)]
+        assert min(nearby) >= value(z) * (1 - 1e-8)
+
+
+@pytest.mark.parametrize("kind", LOSSES)
+def test_an_eager_call_is_a_jitted_one(kind):
+    loss, *_, x = example(kind, fit_intercept=True)
+    jitted = jax.jit(loss)
+    for entry in (np.nan, np.inf, 0.0, 3.0):
+        assert_allclose(loss(np.full_like(x, entry)), jitted(np.full_like(x, entry)), 1e-9)
+    assert np.isnan(loss(np.full_like(x, np.nan)))
+
+
+def test_an_eager_call_reads_the_matrix_in_one_product(engine):
+    loss, *_, x = example("Logistic", fit_intercept=True)
+    lines = _on_engine.lower(loss, x).as_text().splitlines()
+    readers = [line for line in lines if "30x4x" in line and "func.func" not in line]
+    assert len(readers) == 1 and "dot_general" in readers[0]
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("label", [20240131, 10**15])
+def test_a_huge_label_is_refused_before_its_classes_are_made(label, fit_intercept):
+    with pytest.raises(ValueError, match="A class has no rows"):
+        losses.Multinomial(
+            np.ones((200, 1)), np.r_[np.arange(199) % 3, label], fit_intercept=fit_intercept
+        )

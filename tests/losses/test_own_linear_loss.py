@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox.penalties import L1
-from tests.reference import SOLVERS, each_container, name_of, sample, solve
+from tests.reference import SOLVERS, each_container, lasso_optimum, name_of, sample, solve
 
 X, y = sample(40, 12)
 WEIGHTS = np.linspace(0, 2, 40)
@@ -75,3 +76,39 @@ def test_mistakes_are_named():
         class Quartic(jp.losses.Squared):
             def row_losses(self, z):
                 return (z - self.y) ** 4
+
+    class Mixin:
+        def row_losses(self, z):
+            return (z - self.y) ** 4
+
+    with pytest.raises(TypeError, match="Subclass LinearLoss instead"):
+
+        class Mixed(Mixin, jp.losses.Squared):
+            pass
+
+
+class Ridged(jp.losses.Squared):
+    def __call__(self, x):
+        return super().__call__(x) + jnp.sum(x**2) / 2
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_value_that_a_subclass_overrides_is_what_is_solved(transform, each_form):
+    v = cp.Variable(12)
+    squares = cp.sum_squares(y - X @ v - cp.Variable()) / 80
+    expected = solve(squares + cp.sum_squares(v) / 2 + 0.05 * cp.norm1(v))
+    fit = transform(jp.minimize)(Ridged(X, y, fit_intercept=True), L1(0.05))
+    assert fit.converged and np.isnan(fit.gap)
+    assert_allclose(fit.value, expected, 1e-6)
+
+
+def test_products_that_a_subclass_overrides_are_what_is_solved():
+    class Doubled(jp.linalg.SparseMatrix):
+        def matvec(self, x):
+            return 2 * super().matvec(x)
+
+        def rmatvec(self, r):
+            return 2 * super().rmatvec(r)
+
+    fit = jp.minimize(jp.losses.Squared(Doubled(scipy.sparse.csr_array(X)), y), L1(0.05))
+    assert_allclose(fit.value, lasso_optimum(2 * X, y, 0.05), 1e-6)
