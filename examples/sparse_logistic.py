@@ -28,7 +28,9 @@ def load(path: str | None, zero_based: bool) -> tuple[Any, np.ndarray]:
     if path is None:
         pixels, digits = load_digits(return_X_y=True)
         return pixels / 16, digits % 2 == 1
-    X, labels = jp.io.read_libsvm(path, zero_based=zero_based or None, multilabel=False)
+    X, labels = jp.io.read_libsvm(path, zero_based=True, multilabel=False)
+    if not (zero_based or X[:, :1].nnz):  # one file alone has no other to line up with
+        X = X[:, 1:]
     classes = np.unique(labels)
     if len(classes) != 2:
         raise ValueError(f"it has {len(classes)} classes, and this example needs two")

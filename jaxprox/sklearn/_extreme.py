@@ -9,11 +9,11 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, check_random_state, column_or_1d, gen_batches
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from jaxprox._base import check_count
 from jaxprox.models.extreme import ExtremeModel, pd_sparse, ppd_sparse
-from jaxprox.sklearn._base import solving
+from jaxprox.sklearn._base import solving, validated
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _BATCH_SCORES = 2**22
@@ -32,7 +32,7 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """`y` holds one class of any kind a row, or 0/1 indicators, which may be sparse."""
-        X, y = validate_data(self, X, y, multi_output=True, **_ACCEPTED)
+        X, y = validated(self, X, y, multi_output=True, **_ACCEPTED)
         self._sparse_output = scipy.sparse.issparse(y)
         self.multilabel_ = self._sparse_output or (y.ndim == 2 and y.shape[1] > 1)
         if not self._sparse_output:
@@ -100,7 +100,7 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
 
     def _by_batch(self, X: Any, reduce: Any) -> list[Any]:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        X = validated(self, X, reset=False, **_ACCEPTED)
         batches = gen_batches(X.shape[0], max(1, _BATCH_SCORES // self.classes_.size))
         products = (X[rows] @ self.coef_.T for rows in batches)
         dense = (part.toarray() if scipy.sparse.issparse(part) else part for part in products)

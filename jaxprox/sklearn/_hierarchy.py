@@ -11,10 +11,10 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxprox.models.hierarchy import as_parents, fit_multilabel, fit_top_down
-from jaxprox.sklearn._base import _ACCEPTED, check_alpha, solving
+from jaxprox.sklearn._base import _ACCEPTED, check_alpha, computing_in, solving, validated
 from jaxprox.solvers import Solver
 
 
@@ -40,10 +40,10 @@ class _TreeClassifier(ClassifierMixin, BaseEstimator):
 
     def _predict(self, X: Any, method: str = "predict") -> np.ndarray:
         check_is_fitted(self, "model_")
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        X = validated(self, X, reset=False, **_ACCEPTED)
         n = X.shape[0]
         rows = np.minimum(np.arange(-(-n // 256) * 256), n - 1)  # each new shape is compiled
-        with jax.enable_x64(self.model_.intercept.dtype == np.float64):
+        with computing_in(self.model_.intercept.dtype):
             return np.array(getattr(self.model_, method)(X[rows]))[:n]
 
     def __sklearn_tags__(self) -> Tags:
@@ -81,7 +81,7 @@ class TopDownClassifier(_TreeClassifier):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
-        X, y = validate_data(self, X, y, **_ACCEPTED)
+        X, y = validated(self, X, y, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_, classes = np.unique(y, return_inverse=True)
         self.nodes_, parents = _numbered(self.classes_.tolist(), self.parents)
@@ -164,7 +164,7 @@ class TreeMultilabelClassifier(_TreeClassifier):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to an array, a sparse matrix or a data frame. float32 stays float32."""
-        X, y = validate_data(self, X, y, multi_output=True, **_ACCEPTED)
+        X, y = validated(self, X, y, multi_output=True, **_ACCEPTED)
         if self.parents is None and y.shape[1:] == (1,) and isinstance(y, np.ndarray):
             y = column_or_1d(y, warn=True)
         if self.parents is not None and y.ndim == 1:
@@ -192,7 +192,7 @@ class TreeMultilabelClassifier(_TreeClassifier):
         if self.multilabel_:
             return self._predict(X).astype(self._dtype)
         # The model's own scores would tie wherever they reach 0 or 1.
-        X, W = validate_data(self, X, reset=False, **_ACCEPTED), self.model_.weights
+        X, W = validated(self, X, reset=False, **_ACCEPTED), self.model_.weights
         products = X @ scipy.sparse.csr_array((W.data, W.indices, W.indptr), W.shape)
         return self.classes_[np.asarray(products + self.model_.intercept).argmax(axis=1)]
 

@@ -70,7 +70,7 @@ def test_the_gap_is_a_bound_when_stopped_early(fit, max_steps):
         model = fit(*SPARSE, max_steps=max_steps)
     optimum, value = optimum_and_value(fit, model)
     assert_allclose(model.value.sum(), value)
-    assert value - optimum <= model.gap.sum() and "why" in repr(model)
+    assert value - optimum <= model.gap.sum() < np.inf and "why" in repr(model)
 
 
 @each_fit

@@ -136,6 +136,15 @@ def test_a_rare_label_is_learnt_at_the_default_strength(rate, each_form):
     assert_array_equal(fit_multilabel(X, X, [-1, -1]).predict(X), X)
 
 
+def test_labels_in_lockstep_keep_their_own_strengths(request):
+    labels = np.c_[X[:, 0] > 0, X[:, 1] > 2]  # the second is rare
+    alone = fit_multilabel(X, labels, [-1, -1], folds=None, tol=1e-10)
+    request.getfixturevalue("as_on_an_accelerator")
+    together = fit_multilabel(X, labels, [-1, -1], folds=None, tol=1e-10)
+    assert alone.converged.all() and together.converged.all()
+    assert_allclose(coefficients(together), coefficients(alone), atol=1e-4)
+
+
 def test_a_small_branch_is_learnt_at_the_default_strength():
     y = np.repeat([0, 1, 3, 4], [10_000, 10_000, 4, 4])
     X = np.c_[y == 0, y == 1, np.random.default_rng(0).normal(size=y.size)]

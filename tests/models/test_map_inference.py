@@ -59,6 +59,7 @@ def test_a_step_limit_leaves_a_true_bound(each_form):
     graph, energy = random_graph(3)
     result = map_inference(graph, max_steps=3)
     assert result.num_steps == 3 and result.status == MapStatus.MAX_STEPS
+    assert np.isfinite(result.bound)
     assert result.bound <= min(energy(np.array(x)) for x in itertools.product(*map(range, DOMAINS)))
 
 

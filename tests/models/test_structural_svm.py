@@ -105,7 +105,7 @@ def test_without_pairs_a_vmapped_grid_is_liblinear(each_form):
 def test_rounding_does_not_pass_for_convergence(each_form):
     with pytest.warns(jp.ConvergenceWarning):
         model = fit_chain(np.eye(4, dtype="float32"), np.arange(4), [1] * 4, 1e9, max_steps=500)
-    assert not model.converged
+    assert not model.converged and 0 < model.value < np.inf
 
 
 def viterbi_value(scores, transitions):
