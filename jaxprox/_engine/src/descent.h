@@ -10,7 +10,7 @@ struct Iterate {
   const WorkingSet& set;
   Model* model;
   Vector x;
-  double min_ridge = 0;  // that a Newton step on a face adds, in proportion to the diagonal
+  Vector ridge{};  // what a Newton step on a face adds to the diagonal, if anything
 
   double penalty_change(const Vector& target) const;
   // Moves to `target` if that lowers the model plus the penalty by more than `least`.

@@ -57,7 +57,8 @@ bool Face::factorised(Factor& factor) {
   for (Index k = 0; k < count(positions_); ++k) slots[positions_[k]] = k;
   auto entry = [&](Index i, Index j) {
     const Index k = slots[i], l = slots[j];
-    const double of_loss = at_.model->entry(i, j) * (k == l ? 1 + at_.min_ridge : 1);
+    const double of_loss =
+        at_.model->entry(i, j) + (k == l && !at_.ridge.empty() ? at_.ridge[i] : 0);
     if (blocks_[k] != blocks_[l]) return of_loss;
     return of_loss +
            std::max((k == l) * diagonal_[k] - radial_[k] * radial_[l], k == l ? 0 : -kInfinity);
@@ -81,7 +82,7 @@ void Face::multiply(const Vector& v, Vector& product) {
 
 bool Face::iterate(double reduction, double enough, Index max_products) {
   find_descent();
-  return conjugate_gradients(reduction, enough, max_products, 1e-13 + at_.min_ridge);
+  return conjugate_gradients(reduction, enough, max_products, 1e-13);
 }
 
 // The aim and the demand are those of `_driver/_sensitivity.py`.
@@ -157,6 +158,9 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
     for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];
+    for (Index k = 0; !at_.ridge.empty() && k < m; ++k) {
+      product[k] += at_.ridge[positions_[k]] * search[k];
+    }
     const double length = size / dot(search, product);
     if (!(length > 0 && length < kInfinity)) return false;
     for (Index k = 0; k < m; ++k) {

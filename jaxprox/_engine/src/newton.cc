@@ -33,9 +33,7 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Te
       trial_(rows_),
       spare_(rows_),
       x_(problem.request.cols * rows_.planes),
-      gradient_(x_.size()) {
-  subproblem_.set_precision(problem.request.epsilon());
-}
+      gradient_(x_.size()) {}
 
 void Newton::start(const Numbers& x0) {
   Indices support;

@@ -156,8 +156,9 @@ void Solver::descend(Standing now, double tol, bool stuck) {
     const bool estimating = stuck || !now.has_dual;
     Goal goal{0.1, 1e-3, newton_.overhead(),
               estimating && (stuck || gain_ <= reachable * now.scale)};
-    // Only a gap has a use for digits beyond those of the data.
-    if (!now.has_dual) goal.resolution = std::max(goal.resolution, problem_.request.epsilon());
+    // Only a gap has a use for digits beyond those of the data. What goes on gaining is not noise.
+    const double epsilon = problem_.request.epsilon();
+    if (!now.has_dual && epsilon > kEpsilon && steps_ < kManySteps) goal.noise = epsilon;
     if (!estimating) {
       const double forcing = quadratic ? 0 : clip(now.gap / now.scale, 0.03, 0.2);
       goal.needed = std::max(accuracy_for(loose_gap), forcing);

@@ -73,6 +73,22 @@ void Subproblem::start(const Vector& centre, const Vector& gradient, double swee
   at_.model = &columns_;
 }
 
+// Where columns are dependent but for rounding, that alone gives them curvature, and a Newton step
+// would fit it with huge coefficients. A column's rounding goes with its size before centring.
+void Subproblem::damp_noise(double noise) {
+  if (at_.ridge.empty() != (noise == 0)) factor_.clear();
+  at_.ridge.resize(noise == 0 ? 0 : set_.size());
+  if (noise > 0) hessian_.prepare_ties();
+  const bool has_roots = hessian_.rows.intercept && !hessian_.coupled;
+  for (Index i = 0; i < count(at_.ridge); ++i) {
+    const double centred = at_.model->diagonal(i);
+    const double root = has_roots ? hessian_.curvature.root(set_.plane[i]) : 0;
+    const double whole =
+        centred + hessian_.overlap(i, i) + square(root * set_.X.shift(set_.column[i]));
+    at_.ridge[i] = noise * std::min(std::sqrt(noise) * whole, centred);
+  }
+}
+
 // Short columns are shuffled in runs, since each would otherwise wait for its own cache lines.
 // The order is the same on every platform, which std::shuffle does not promise.
 void Subproblem::shuffle() {
@@ -155,6 +171,7 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   if (set_.penalty.has_ridge() && set_.penalty.strength() != factored_strength_) factor_.clear();
   factored_strength_ = set_.penalty.strength();
   start(centre, gradient, sweeps_for(square(goal.needed)), goal.thorough);
+  damp_noise(goal.noise);
 
   // Along a path the last face is nearly right, and a sweep first would fill it with strays.
   if (has_gram() && solves_ > 1 && factor_.size() > 0) face_steps(0, false);
@@ -168,7 +185,7 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (round == 0) first = progress + goal.achieved;
     const double accuracy = work_ - earlier < goal.budget ? goal.useful : goal.needed;
     const double aim = std::min(square(accuracy) * first, std::max(goal.at_most, 1e-11 * first));
-    const double enough = std::max(aim, square(goal.resolution) * size_of(at_.x));
+    const double enough = std::max(aim, square(4 * kEpsilon + goal.noise) * size_of(at_.x));
     if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
 
     const double sweeps = sweeps_for(enough / progress);

@@ -15,7 +15,7 @@ struct Goal {
   bool thorough;  // whether a small gain has to mean that little is left to gain
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
-  double resolution = 4 * kEpsilon;  // the relative move of `x` that is not worth another round
+  double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
 };
 
 class Subproblem {
@@ -27,8 +27,6 @@ class Subproblem {
   void keep(const Indices& positions);
   // How many more solves are expected to share the present curvature.
   void expect(double solves) { solves_ = solves; }
-  // Curvature this near the rounding of the data is noise, which Newton steps must not follow.
-  void set_precision(double epsilon) { at_.min_ridge = std::pow(epsilon, 1.5); }
   bool expects_more() const { return solves_ > 1; }
 
   // Returns whether the goal was met. The solution is then `x()`.
@@ -52,6 +50,7 @@ class Subproblem {
   bool gram_pays(double sweeps, bool thorough) const;
   void use_gram(const Vector& centre, const Vector& gradient);
   void start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough);
+  void damp_noise(double noise);
   void shuffle();
   double sweep(const Indices& blocks);
   double sweep_cost() const;
