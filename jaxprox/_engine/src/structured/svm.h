@@ -1,7 +1,9 @@
 // What the structural SVMs share: the linear scores, and the passes until the gap is small.
 #pragma once
 
+#include <array>
 #include <numeric>
+#include <tuple>
 #include <utility>
 
 #include "../kernels/lines.h"
