@@ -54,7 +54,7 @@ def _times(table: Any) -> Any:
     index: Any = getattr(table, "index", None)
     if getattr(index, "inferred_type", None) not in _DATED:
         return None
-    import pandas
+    import pandas  # type: ignore[import-untyped]
 
     if hasattr(index, "freq"):
         return index
@@ -76,7 +76,7 @@ def _check_even(times: Any, name: str) -> None:
         if np.is_busday(days).all():
             clocks.append(np.busday_count(days[:1], days))
     steps = [step for step in np.diff(clocks) if step.size and step.all()]
-    gaps = min((np.flatnonzero(step != step.min()) for step in steps), key=len, default=())
+    gaps: Any = min((np.flatnonzero(step != step.min()) for step in steps), key=len, default=[])
     # pandas knows further calendars, such as business hours.
     if len(gaps) and not getattr(times, "inferred_freq", None):
         raise ValueError(

@@ -74,6 +74,7 @@ def _column_deviations(X: Any) -> np.ndarray:
     """The standard deviations, with 0 for any that is only rounding."""
     n, p = X.shape
     means = X.sum(axis=0, dtype=float) / n
+    squares: Any
     if scipy.sparse.issparse(X):
         squares = np.bincount(X.indices, (X.data - means[X.indices]) ** 2, p)
         squares = squares + (n - np.bincount(X.indices, minlength=p)) * means**2
