@@ -34,6 +34,8 @@ def inspectable(value: Any) -> tuple[ModuleType, Any]:
 
     Inside `jit` every `jax.numpy` result is traced, which would hide a concrete mistake.
     """
+    if type(value) is np.ndarray:
+        return np, value
     if is_traced(value) or _is_spread(value):
         return jnp, jnp.asarray(value)
     return np, np.asarray(value)
@@ -115,6 +117,7 @@ def float_dtype(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
 
 
+@functools.cache
 def largest_harmless(dtype: Any) -> float:
     """A size whose products with a few others do not overflow."""
     return float(jnp.finfo(dtype).max) ** 0.25

@@ -38,6 +38,9 @@ class DenseMatrix(Design):
 
     _wide_matvec, _wide_rmatvec = matvec, rmatvec
 
+    def matvec_on_engine(self, x: Array) -> Array:
+        return super().matvec_on_engine(x) if x.ndim == 1 else self.matvec(x)
+
     def gains_from_blocks(self) -> bool:
         return self.array.size >= _CACHED_ENTRIES
 

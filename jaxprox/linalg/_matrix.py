@@ -136,6 +136,10 @@ class Design(Matrix):
         """Those of `columns` that are `used`, which come first and fit the room, and then zeros."""
         raise NotImplementedError
 
+    def matvec_on_engine(self, x: Array) -> Array:
+        """`matvec` for a program that runs only beside the engine, and is to compile at once."""
+        return _product("matvec", 0)(self, None, x)
+
     def matvec_of(self, x: Array, chosen: Array) -> Array:
         """`matvec` of a vector that is zero off the mask `chosen`. The engine reads only those."""
         return chosen_matvec(self, chosen, x)

@@ -9,7 +9,8 @@ from jaxprox._base import float_dtype, is_traced, largest_harmless
 from jaxprox.linalg._matrix import Matrix, design_of
 from jaxprox.linalg._packing import canonical_scipy, is_scipy_sparse
 
-_NARROW = 1 / 16  # a column is far from zero if it varies by less than this share of its size
+# A column is far from zero if it varies by less than this share of its size.
+_NARROW_SINGLE, _NARROW_DOUBLE = 2**-4, 2**-10
 
 
 def on_host(X: Any) -> Any:
@@ -38,8 +39,9 @@ def recentred(X: Any, rows: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
         return places if rows is None else rows[places]
 
     columns = _full_and_narrow(X, rows) if sparse else np.flatnonzero(_is_narrow(X[spaced(3)]))
-    if columns.size and not sparse:
-        columns = columns[_is_narrow(X[np.ix_(spaced(min(n, 64)), columns)])]
+    for number in (12, 64):
+        if columns.size and not sparse and number < n:
+            columns = columns[_is_narrow(X[np.ix_(spaced(number), columns)])]
     if not columns.size:
         return X, None
     block = X[:, columns].toarray() if sparse else X[:, columns]
@@ -62,7 +64,9 @@ def recentred(X: Any, rows: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
 def without_wild_entries(X: Any, ignored: np.ndarray) -> Any:
     """`X` with zeros for whatever could turn a sum into NaN in the rows of the mask `ignored`."""
     limit, sparse = largest_harmless(float_dtype(X.dtype)), is_scipy_sparse(X)
-    if X.dtype.kind == "b" or (np.abs(X.data if sparse else X[ignored]) < limit).all():
+    if X.dtype.kind == "b" or np.abs(X.data if sparse else X[ignored]).max(initial=0) < np.float64(
+        limit
+    ):
         return X
     X = _as_floats(X)
     entries, inside = (X.data, ignored[X.indices]) if sparse else (X, ignored[:, None])
@@ -76,15 +80,19 @@ def _as_floats(X: Any) -> Any:
 
 
 def _is_narrow(sample: np.ndarray) -> np.ndarray:
-    sample = _as_floats(sample)
+    single = float_dtype(sample.dtype).char in "fF"
+    share = _NARROW_SINGLE if single else _NARROW_DOUBLE
+    sample = sample if sample.dtype.kind in "fc" else sample.astype(float)
     with np.errstate(all="ignore"):
-        return (np.abs(sample[1:] - sample[0]) < _NARROW * np.abs(sample[0])).all(axis=0)
+        return (np.abs(sample[1:] - sample[0]) < share * np.abs(sample[0])).all(axis=0)
 
 
 def _full_and_narrow(X: Any, rows: np.ndarray | None) -> np.ndarray:
     """The sparse columns that may be far from zero, going by two entries of each."""
     n = X.shape[0] if rows is None else len(rows)
     columns = np.flatnonzero(np.diff(X.indptr) >= n)
+    if not columns.size:
+        return columns
     places = X.indptr[columns] + np.array([[0], [n - 1]])
     unsure = rows is not None and ~np.isin(X.indices[places], rows).all(axis=0)
     return columns[_is_narrow(X.data[places]) | unsure]

@@ -198,9 +198,13 @@ class LinearLoss(Struct):
     def _at(self, x: Array) -> tuple[Array, Array]:
         direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
         if direct and self._suits_engine() and _engine.serves((self, x)):
-            found = _engine.watched(lambda _: _on_engine(self, x), brief=True)
-            if np.isfinite(jax.device_get(found[0])):  # else JAX says which kind of failure it is
-                return found
+            nothing = np.zeros((len(self.y), 1), x.dtype)
+            value, intercept = _engine.watched(lambda _: _on_engine(self, x, nothing), brief=True)
+            if self._origins is not None and any(np.any(part) for part in self._origins):
+                moved = self._uncentred(np.asarray(x), np.asarray(intercept))
+                intercept = to_device(moved, x.dtype, home_of(intercept))
+            if np.isfinite(np.asarray(value)):  # else JAX says which kind of failure it is
+                return value, intercept
         return _value_and_intercept(self, x)
 
     def _suits_engine(self) -> bool:
@@ -424,13 +428,12 @@ class LinearLoss(Struct):
 
 
 @jax.jit
-def _on_engine(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
-    """`_value_and_intercept` without compiling a search: a fit of nothing but the intercept."""
-    z = loss._with_offset(loss.X.matvec(x))
-    nothing = _engine.Entries(jnp.zeros((len(z), 1), z.dtype))
-    data = loss._for_engine()._replace(X=nothing, offset=z, shape=(1, *loss._output_shape))
+def _on_engine(loss: LinearLoss, x: Array, nothing: Array) -> tuple[Array, Array]:
+    """The value and intercept without compiling a search: a fit to the zero column `nothing`."""
+    z, shape = loss._with_offset(design_of(loss.X).matvec_on_engine(x)), (1, *loss._output_shape)
+    data = loss._for_engine()._replace(X=_engine.Entries(nothing), offset=z, shape=shape)
     answers = _engine.solve(data, _engine.Terms(), _engine.Plan(tol=0.0, max_steps=np.int32(0)))
-    return answers.value, loss._uncentred(x, answers.intercept)
+    return answers.value, answers.intercept
 
 
 @jit_on_any_mesh

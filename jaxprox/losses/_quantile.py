@@ -70,7 +70,9 @@ class Quantile(ClippedSlope):
         # After an exact fit, only a penalty leaves residuals, and those are of the size of y.
         noisy = after > _ROUNDING * jnp.finfo(after.dtype).eps * before
         least = xp.where(noisy, after, before).min()
-        share = xp.where(least > 0, least / xp.where(least > 0, xp.median(before), 1), 1)
+        usual = xp.median(before)
+        known = (least > 0) & (usual > 0)
+        share = xp.where(known, least, 1) / xp.where(known, usual, 1)
         return 4.0 ** xp.minimum(xp.ceil(xp.log2(share) / 2), 0).astype(float)
 
     def _spread(self) -> Any:

@@ -58,7 +58,10 @@ def with_stand_ins(values: Any, usable: Any, ignored: Any) -> Any:
         return values
     values, replaced = xp.asarray(values), replaced.reshape(-1, *[1] * (values.ndim - 1))
     first = (xp.arange(len(values)) == xp.argmin(ignored)).reshape(replaced.shape)
-    # A sum and not an index, which a sharded array would refuse.
+    # A sharded array refuses an index, and a mask that is not split as it is.
+    if xp is jnp:
+        values = values + jnp.zeros_like(replaced, values.dtype)
+        first, replaced = (mask & jnp.ones_like(values, bool) for mask in (first, replaced))
     row = xp.where(first, values, xp.zeros_like(values)).sum(axis=0, keepdims=True)
     return xp.where(replaced, row.astype(values.dtype), values)
 

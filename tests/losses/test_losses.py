@@ -159,9 +159,9 @@ def test_an_eager_call_is_a_jitted_one(kind):
 
 def test_an_eager_call_reads_the_matrix_in_one_product(engine):
     loss, *_, x = example("Logistic", fit_intercept=True)
-    lines = _on_engine.lower(loss, x).as_text().splitlines()
+    lines = _on_engine.lower(loss, x, np.zeros((30, 1))).as_text().splitlines()
     readers = [line for line in lines if "30x4x" in line and "func.func" not in line]
-    assert len(readers) == 1 and "dot_general" in readers[0]
+    assert len(readers) == 1 and "matvec" in readers[0]
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])

@@ -22,7 +22,7 @@ def data(kind):
 def test_the_rows_follow_the_matrix_to_its_device(kind, form):
     (X, y, rows), home = data(kind), jax.devices()[1]
     X = jp.linalg.SparseMatrix(scipy.sparse.csr_array(X)) if form == "sparse" else X
-    X = jax.device_put(X + 1e3 if form == "far" else X, home)
+    X = jax.device_put(X + 1e6 if form == "far" else X, home)
     y = jax.device_put(y) if form.startswith("y") else y
     loss = build(kind, X, y, fit_intercept=True, **rows)
     arrays = [leaf for leaf in jax.tree.leaves(loss) if isinstance(leaf, jax.Array)]

@@ -146,3 +146,16 @@ def test_the_derivative_in_a_weight_of_zero_sees_its_row():
     value = jax.jit(lambda w: losses.Poisson(X, y, sample_weight=w, fit_intercept=True)(np.ones(3)))
     difference = (value(weights + 1e-7 * (t == 10)) - value(weights)) / 1e-7
     assert_allclose(jax.grad(value)(weights)[10], difference, 1e-4)
+
+
+@pytest.mark.parametrize("split", [("y",), ("weights",), ("y", "weights")])
+def test_sharded_rows_of_weight_zero_may_hold_any_target(split):
+    (X, y, weights, _), mesh = spoiled("Squared", None), jax.make_mesh((2,), ("rows",))
+    expected = losses.Squared(X, y, sample_weight=weights)(np.ones(3))
+    rows = {"X": X, "y": np.where(weights > 0, y, np.nan), "weights": weights}
+    rows |= {name: jp.linalg.shard_rows(rows[name], mesh) for name in ("X", *split)}
+
+    def value(X, y, weights):
+        return losses.Squared(X, y, sample_weight=weights)(np.ones(3))
+
+    assert_allclose([value(**rows), jax.jit(value)(**rows)], expected)
