@@ -12,7 +12,7 @@ from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
 from jaxprox.penalties._parameters import as_one_array, real_vector, scalar, times, valid_weights
-from jaxprox.prox import Forest, node_entries, per_node, subtree_norms, weighted
+from jaxprox.prox import Forest, node_norms, per_node, weighted
 
 
 class TreeNorm(Norm):
@@ -44,10 +44,9 @@ class TreeNorm(Norm):
 
     def __call__(self, x: PyTree) -> Array:
         array, forest = as_one_array(x)[0], self._forest
-        entries = node_entries(array, forest)
-        norms = subtree_norms(forest, jnp.zeros_like(entries), entries)
-        norms = norms.astype(jnp.finfo(array.dtype).dtype)
-        return jnp.where(forest.valid, times(self._strengths(array), norms).sum(), jnp.nan)
+        strengths = self._strengths(array)
+        norms = node_norms(forest, jnp.zeros_like(strengths), array).astype(strengths.dtype)
+        return jnp.where(forest.valid, times(strengths, norms).sum(), jnp.nan)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         array, restore = as_one_array(x)

@@ -26,7 +26,8 @@ def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: A
         return jnp.clip(lax.optimization_barrier(x * root) * root, *box)
 
     def excess(norm: Array) -> Array:
-        return groups.norms(at(norm)) - norm
+        found = groups.norms_near(lax.stop_gradient(norm), at(norm))
+        return jnp.where(vanishes, 0, found) - norm
 
     def solve(excess: Callable[[Array], Array], most: Array) -> Array:
         return _last_positive(excess, jnp.full_like(most, jnp.finfo(x.dtype).tiny), most)

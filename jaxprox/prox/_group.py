@@ -33,7 +33,22 @@ def group_l2(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:
     x = as_floats(x)
     partition = Partition.of(x, groups)
     t = partition.per_group(as_threshold(t, x), "t")
-    return scaled(x, partition.spread(shrink_factor(partition.norms(x), t), x))
+    return scaled(x, partition.spread(_shrink_factors(x, t, partition), x))
+
+
+@jax.custom_jvp
+@jax.jit
+def _shrink_factors(x: Array, t: Array, partition: Partition) -> Array:
+    # A norm far from `t` gives 0 or 1 whatever it is, which saves a pass over `x`.
+    return shrink_factor(partition.norms_near(t, x), t)
+
+
+@_shrink_factors.defjvp
+def _shrink_factors_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def factors(x: Array, t: Array) -> Array:
+        return shrink_factor(primals[2].norms(x), t)
+
+    return jax.jvp(factors, primals[:2], tangents[:2])
 
 
 def group_linf(x: ArrayLike, t: ArrayLike, groups: Any) -> Array:

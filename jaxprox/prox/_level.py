@@ -34,24 +34,26 @@ def water_level(values: Array, totals: Array, partition: Partition) -> Level:
     def spread(per_group: Array) -> Array:
         return partition.spread(per_group, values)
 
-    def rest(values: Array, totals: Array, base: Array, above: Array) -> Array:
-        sizes = jnp.maximum(partition.sum(above.astype(jnp.int32)), 1).astype(values.dtype)
-        return (partition.sum(jnp.where(above, values - spread(base), 0)) - totals) / sizes
+    def rest(values: Array, totals: Array, base: Array, above: Array, sizes: Array) -> Array:
+        sums = partition.sum(jnp.where(above, values - spread(base), 0))
+        return (sums - totals) / jnp.maximum(sizes, 1)
 
     def drop(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        base, above, dropped, _ = carry
-        rise = jnp.minimum(rest(fixed_values, fixed_totals, base, above), tops - base)
-        heights = (fixed_values - spread(base)) - spread(rise)
+        base, above, earlier_sizes, _ = carry
+        sizes = partition.sum(above.astype(values.dtype))
+        rise = jnp.minimum(rest(fixed_values, fixed_totals, base, above, sizes), tops - base)
+        heights = fixed_values - spread(base)
         # An entry within the rounding error of a long rise waits for the next, shorter one.
-        kept = above & (heights >= spread(jnp.where(dropped, -doubt * jnp.abs(rise), 0)))
-        return base + rise, kept, jnp.any(kept != above), jnp.any(above & (heights < 0))
+        least = rise - jnp.where(sizes < earlier_sizes, doubt * jnp.abs(rise), 0)
+        unsettled = jnp.any(above & (heights < spread(rise)))
+        return base + rise, above & (heights >= spread(least)), sizes, unsettled
 
     # No entry further than the total below the top can stay. That rules out masked ones.
     within_reach = fixed_values - spread(tops) >= -spread(fixed_totals)
-    start = tops, within_reach, jnp.bool_(True), jnp.bool_(True)
-    base, above, _, _ = while_loop(lambda carry: carry[3], drop, start)
-    undefined = ~(partition.sum(above.astype(jnp.int32)) > 0)  # by NaN, or if all are masked
-    found = jnp.where(undefined, jnp.nan, rest(values, totals, base, above))
+    start = tops, within_reach, jnp.full_like(tops, jnp.inf), jnp.bool_(True)
+    base, above, sizes, _ = while_loop(lambda carry: carry[3], drop, start)
+    undefined = sizes == 0  # by NaN, or if all are masked
+    found = jnp.where(undefined, jnp.nan, rest(values, totals, base, above, sizes))
     return Level(spread(base), spread(found), above | spread(undefined))
 
 

@@ -77,9 +77,12 @@ class Partition(Struct):
     @jax.jit
     def norms(self, x: Array) -> Array:
         """Each in a unit of its own, so that a huge group does not make the others vanish."""
-        wide = widened(x)
-        units = coarse_unit(self.max(jnp.abs(lax.stop_gradient(wide))))
-        squares = self.sum(squared_modulus(in_units(wide, self.spread(units, x))))
+        return self.norms_near(self.max(jnp.abs(lax.stop_gradient(x))), x)
+
+    def norms_near(self, sizes: Array, x: Array) -> Array:
+        """The norms, where one that is far from its group's size may come out as 0 or `inf`."""
+        units = coarse_unit(widened(sizes))
+        squares = self.sum(squared_modulus(in_units(widened(x), self.spread(units, x))))
         return (units * safe_sqrt(squares)).astype(jnp.finfo(x.dtype).dtype)
 
     def spread(self, values: Array, x: Array) -> Array:

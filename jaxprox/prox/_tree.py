@@ -1,16 +1,17 @@
 """The prox of the hierarchical norm."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox import _engine
 from jaxprox._base import as_floats, by_rows, fori_loop
 from jaxprox._engine import kernel
-from jaxprox.prox._common import as_threshold, shrink_factor, weighted, widened
+from jaxprox.prox._common import as_threshold, in_units, shrink_factor, weighted, widened
 from jaxprox.prox._forest import Forest
 from jaxprox.prox._partition import Partition
 from jaxprox.prox._segments import segment_norms
@@ -49,11 +50,10 @@ def per_node(values: Array, forest: Forest, name: str) -> Array:
     return jnp.broadcast_to(values, (forest.size,))
 
 
-def node_entries(x: Array, forest: Forest) -> Array:
-    """For each node a real number, whose size is the norm of its entries."""
+def node_norms(forest: Forest, t: Array, x: Array) -> Array:
+    """`subtree_norms` of an `x` that has one entry or one row for each node."""
     _check_nodes(x, forest)
-    x = widened(x)
-    return x if x.ndim == 1 and not jnp.iscomplexobj(x) else Partition(None, len(x)).norms(x)
+    return _norms(forest, widened(t), widened(x).reshape(len(x), math.prod(x.shape[1:])))
 
 
 def _check_nodes(x: Array, forest: Forest) -> None:
@@ -72,15 +72,25 @@ def _on_engine(x: Array, t: Array, forest: Forest) -> Array:
 @kernel(_on_engine)
 def _shrink_subtrees(x: Array, t: Array, forest: Forest) -> Array:
     t = widened(t)
-    factors = shrink_factor(subtree_norms(forest, t, node_entries(x, forest)), t)
+    factors = shrink_factor(node_norms(forest, t, x), t)
     products = forest.pass_down(factors, jnp.where(forest.parents == forest.size, factors, 0))
     return by_rows(jnp.where(forest.valid, products, jnp.nan), x)
 
 
-@jax.custom_jvp
 def subtree_norms(forest: Forest, t: Array, entries: Array) -> Array:
-    """The norm of each subtree once those below it have been shrunk by their `t`."""
-    return _by_levels(forest, jnp.broadcast_to(t, entries.shape), entries)
+    """The norm of each subtree once those below it have been shrunk by `t`, for each column."""
+    return _norms(forest, t, entries[..., None])
+
+
+@jax.custom_jvp
+def _norms(forest: Forest, t: Array, x: Array) -> Array:
+    """The last axis of `x` holds a node's own entries."""
+    if x.shape[-1] == 1 and not jnp.iscomplexobj(x):
+        own = x[..., 0]
+    else:
+        rows = math.prod(x.shape[:-1])
+        own = Partition(None, rows).norms(x.reshape(rows, x.shape[-1])).reshape(x.shape[:-1])
+    return _by_levels(forest, jnp.broadcast_to(t, own.shape), own)
 
 
 @kernel(lambda forest, *rest: _engine.call("subtree_norms", rest[1], forest.parents, rest))
@@ -94,14 +104,17 @@ def _by_levels(forest: Forest, t: Array, entries: Array) -> Array:
     return fori_loop(jnp.int32(1), forest.height(), settle_one_more, jnp.abs(entries))
 
 
-@subtree_norms.defjvp
-def _subtree_norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (forest, t, entries), (_, d_t, d_entries) = primals, tangents
-    norms = subtree_norms(forest, t, entries)
-
-    def share(part: Array, whole: Array) -> Array:
-        return jnp.where(whole == 0, 0, part) / jnp.where(whole == 0, 1, whole)
-
-    gains = share(jnp.where(norms > t, norms - t, 0), forest.at_parents(norms))
-    sources = share(entries, norms) * d_entries - forest.over_children(gains * d_t, short=True)
-    return norms, forest.sum_up(gains, sources)
+@_norms.defjvp
+def _norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Through half the squared norms, which are smooth at zero, each over a fixed unit."""
+    (forest, t, x), (_, d_t, d_x) = primals, tangents
+    norms = _norms(forest, t, x)
+    units = jnp.where(norms == 0, 1, lax.stop_gradient(norms))
+    above, factors = forest.at_parents(units), shrink_factor(norms, t)
+    passes = (factors != 0) & (above > 0)
+    gains = factors * (jnp.where(passes, units, 0) / jnp.where(passes, above, 1))
+    relative = jnp.where(norms == 0, 0, norms / units)
+    sources = (in_units(x, units[..., None]).conj() * d_x).real.sum(axis=-1)
+    sources -= forest.over_children(gains * relative * d_t, short=True)
+    d_norms = forest.sum_up(gains, sources) / jnp.where(norms == 0, 1, relative)
+    return norms, jnp.where(norms == 0, 0, d_norms)

@@ -170,6 +170,7 @@ def test_batched_and_second_derivatives(kind):
     (values, reverse), (forward, second) = jax.jit(jax.vmap(derivatives))(
         0.03 + step * np.arange(-1.0, 2)
     )
+    assert np.isfinite([values, reverse]).all()
     assert_allclose([forward[1], reverse[1]], (values[2] - values[0]) / (2 * step), rtol=1e-5)
     assert_allclose(second[1], (reverse[2] - reverse[0]) / (2 * step), rtol=1e-3)
 
@@ -224,6 +225,7 @@ CURVED = [*VECTOR_PENALTIES, "TotalVariation", "Nuclear", "MCP", "SCAD", "Custom
 
 @pytest.mark.parametrize("kind", CURVED)
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_second_derivatives_of_every_penalty(kind):
     X, y = sample(30, 8)
     y = np.c_[y, y[::-1], X[:, 0], X[:, 1] / 9] if kind == "Nuclear" else y

@@ -31,7 +31,7 @@ def check_against_cvxpy(kind, container, solver, dtype, p):
     optimum = solve(mean_loss("Squared", X @ v, y) + expression, constraints)
     solution = jp.minimize(Squared(container(X.astype(dtype)), y), penalty, solver=solver)
     assert solution.converged and np.isnan(solution.gap) == kind.startswith("Boxed")
-    assert not solution.gap < solution.value - optimum * (1 + 1e-8)
+    assert kind.startswith("Boxed") or solution.gap >= solution.value - optimum * (1 + 1e-8)
     assert_allclose(solution.value, optimum, rtol=PROMISE[dtype])
 
 

@@ -94,7 +94,7 @@ def test_separable_form_is_the_same_function():
         )
 
     for actual, expected in zip(*both(penalties.PerLeaf(parts), x), strict=True):
-        assert_allclose(actual, expected, atol=1e-12)
+        assert_allclose(actual, expected, atol=1e-12, equal_nan=False)
 
 
 @pytest.mark.parametrize("kind", VECTOR_PENALTIES)
@@ -104,7 +104,8 @@ def test_a_pytree_is_treated_as_its_joined_entries(kind):
     tree = {"a": flat[:6].reshape(2, 3), "b": (flat[6], flat[7:])}
     (u_tree, tree_value), (u, value) = (prox_and_value(penalty, x, 2.0) for x in (tree, flat))
     assert jax.tree.map(np.shape, u_tree) == jax.tree.map(np.shape, tree)
-    assert_allclose(Layout.of(u_tree).flatten(u_tree), u, atol=1e-12)
+    assert_allclose(Layout.of(u_tree).flatten(u_tree), u, atol=1e-12, equal_nan=False)
+    assert np.isfinite(value)
     assert_allclose(tree_value, value)
 
 

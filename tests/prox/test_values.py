@@ -63,7 +63,7 @@ def test_derivatives_are_right_and_finite_at_kinks(operator):
     v, joint = np.append(np.random.default_rng(0).normal(size=6) * 2, 0.6), jax.jit(joint)
     differences = [(joint(v + step) - joint(v - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
     for jacobian in jacobians(v):
-        assert_allclose(jacobian.T, differences, atol=1e-7)
+        assert_allclose(jacobian.T, differences, atol=1e-7, equal_nan=False)
     for kink in ([0] * 6 + [1], [0] * 7, [1] * 7, [1, 0, 0, 0, 1, 0, 1], [1] * 6 + [0]):
         assert np.isfinite(jacobians(np.array(kink, float))).all()
 
@@ -86,6 +86,13 @@ def assert_second_derivatives(function, v):
 def test_second_derivatives(operator):
     v = np.append(np.random.default_rng(0).normal(size=6) * 2, 0.6)
     assert_second_derivatives(lambda v: jnp.sin(operator(v[:-1], v[-1]) + 1).sum(), v)
+
+
+def test_second_derivatives_of_a_tree_with_rows_of_zeros():
+    def function(v):
+        return jnp.sin(prox.tree(v.reshape(4, 2), 0.5, [-1, 0, 1, 1], [1, 1, 0, 1]) + 1).sum()
+
+    assert_second_derivatives(function, np.array([1.0, 2, 0, 0, 0, 0, 3, -1]))
 
 
 def test_second_derivatives_at_low_rank():
@@ -120,7 +127,7 @@ def test_float32_at_any_scale_and_in_batches(operator):
     assert results.dtype == np.float32
     homogeneous = operator not in (OPERATORS["squared_l2"], OPERATORS["elastic_net"])
     for result, scale in list(zip(results, scales, strict=True))[: 3 if homogeneous else 1]:
-        assert_allclose(result / scale, jax.jit(operator)(x, 0.5), atol=1e-5)
+        assert_allclose(result / scale, jax.jit(operator)(x, 0.5), atol=1e-5, equal_nan=False)
 
 
 @each_operator
@@ -176,6 +183,7 @@ def test_a_large_batch_of_trees_equals_its_members(own_threshold):
     t = 0.5 * units if own_threshold else 0.5
     shrink = jax.jit(lambda x, t: prox.tree(x, t, parents))
     members = [shrink(*pair) for pair in zip(x, np.broadcast_to(t, 70), strict=True)]
+    assert np.isfinite(members).all() and np.any(members)
     assert_allclose(jax.vmap(shrink, (0, 0 if own_threshold else None))(x, t), members, rtol=1e-12)
 
 
@@ -197,7 +205,7 @@ def test_a_deep_chain_compiles_like_a_star():
 def test_traced_parents():
     rng = np.random.default_rng(0)
     x, parents, traced = rng.normal(size=(9, 2)), random_forest(9, rng), jax.jit(prox.tree)
-    assert_allclose(traced(x, 0.3, parents), prox.tree(x, 0.3, parents))
+    assert_allclose(traced(x, 0.3, parents), prox.tree(x, 0.3, parents), equal_nan=False)
     assert np.isnan(traced(x, 0.3, np.roll(np.arange(9), 1))).all()
 
 
