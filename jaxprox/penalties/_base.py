@@ -1,7 +1,7 @@
 """What a solver may ask of a penalty."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
 
 _MAX_DUAL_NORM_STEPS = 100
+Kind = TypeVar("Kind", bound="Penalty")
 
 
 class Penalty(Struct):
@@ -44,8 +45,8 @@ class Penalty(Struct):
 
     def __init_subclass__(cls, init: bool = True) -> None:
         super().__init_subclass__(init)
-        parent = next(base for base in cls.__mro__ if base.__module__.startswith("jaxprox."))
-        changed = cls.__call__ is not parent.__call__ or cls.prox is not parent.prox  # type: ignore[attr-defined]
+        parent: Any = next(base for base in cls.__mro__ if base.__module__.startswith("jaxprox."))
+        changed = cls.__call__ is not parent.__call__ or cls.prox is not parent.prox
         if changed and parent.prox is not Penalty.prox:
             _disinherit(cls, parent)
 
@@ -127,7 +128,7 @@ class Norm(Penalty):
         return jnp.zeros((), Layout.of(v).dtype)
 
 
-def is_plain(penalty: Any, kind: Any) -> bool:
+def is_plain(penalty: Penalty, kind: type[Kind] | tuple[type[Kind], ...]) -> TypeGuard[Kind]:
     """`isinstance`, but not for a subclass that has made it another function."""
     return isinstance(penalty, kind) and not penalty._redefined
 

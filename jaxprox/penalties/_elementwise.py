@@ -1,6 +1,7 @@
 """Penalties that are sums over the entries of `x`."""
 
 import itertools
+import operator
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
@@ -259,8 +260,8 @@ class Box(Penalty):
 
     def _facing_bounds(self) -> list[tuple[Any, Any]] | None:
         """The pairs of a lower and an upper bound on the same entries; None if that takes `x`."""
-        lowers, uppers = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
-        alike = jax.tree.structure(self.lower) == jax.tree.structure(self.upper)  # names included
+        (lowers, below), (uppers, above) = map(jax.tree.flatten, (self.lower, self.upper))
+        alike = operator.eq(below, above)  # names included
         if alike and list(map(np.shape, lowers)) == list(map(np.shape, uppers)):
             return list(zip(lowers, uppers, strict=True))
         if any(getattr(bound, "shape", None) == () for bound in (self.lower, self.upper)):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -82,8 +83,20 @@ def widened(x: Array) -> Array:
     return x.astype(float_dtype(x.dtype))
 
 
+@jax.custom_jvp
+def quotient(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, whose derivative does not square `bottom` as JAX's own does."""
+    return top / bottom
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
+
+
 def shrink_factor(norm: Array, t: Array) -> Array:
     """`max(1 − t / norm, 0)`, with finite derivatives everywhere; 1 where `t` is zero."""
     vanishes = norm <= t
-    factor = 1 - jnp.where(vanishes, 0, t) / jnp.where(vanishes, 1, norm)
+    factor = 1 - quotient(jnp.where(vanishes, 0, t), jnp.where(vanishes, 1, norm))
     return jnp.where(vanishes & (t > 0), 0, factor)

@@ -34,8 +34,8 @@ class Partition(Struct):
             ranks = jnp.unique(labels.ravel(), return_inverse=True, size=labels.size)[1]
             return Partition(ranks.reshape(labels.shape).astype(jnp.int32), labels.size, False)
         _, numbers, counts = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
-        ranks = numbers.reshape(labels.shape).astype(np.int32)  # type: ignore[assignment]
-        return Partition(ranks, counts.size, short=bool(counts.max(initial=0) <= SHORT))
+        numbered: Any = numbers.reshape(labels.shape).astype(np.int32)
+        return Partition(numbered, counts.size, short=bool(counts.max(initial=0) <= SHORT))
 
     @staticmethod
     def of(x: Array, groups: Any) -> "Partition":

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import as_floats, nonnegative
-from jaxprox.prox._common import as_threshold, in_units, scaled
+from jaxprox.prox._common import as_threshold, in_units, quotient, scaled
 from jaxprox.prox._level import water_level
 from jaxprox.prox._partition import Partition
 
@@ -66,8 +66,10 @@ def l2_ball(x: ArrayLike, radius: ArrayLike = 1.0) -> Array:
     norm = euclidean_norm(x)
     inside = norm <= radius
     radius, norm = jnp.where(inside, 1, radius), jnp.where(inside, 1, norm)
-    underflows = radius / norm < jnp.finfo(norm.dtype).tiny
-    return jnp.where(underflows, scaled(in_units(x, norm), radius), scaled(x, radius / norm))
+    factor = quotient(radius, norm)
+    underflows = factor < jnp.finfo(norm.dtype).tiny
+    direction = in_units(x, jnp.where(underflows, norm, 1))
+    return scaled(direction, jnp.where(underflows, radius, factor))
 
 
 def euclidean_norm(x: Array) -> Array:

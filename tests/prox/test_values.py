@@ -130,6 +130,15 @@ def test_float32_at_any_scale_and_in_batches(operator):
         assert_allclose(result / scale, jax.jit(operator)(x, 0.5), atol=1e-5, equal_nan=False)
 
 
+@pytest.mark.parametrize("name", ["group_l2", "tree", "nuclear", "l2_ball"])
+def test_float32_jacobians_at_any_scale(name):
+    x, scales = np.random.default_rng(1).normal(size=6) * 2, np.float32([1, 1e-25, 1e25])
+    for mode in (jax.jacfwd, jax.jacrev):
+        jacobian = jax.jit(jax.vmap(mode(OPERATORS[name])))
+        usual, *others = jacobian(np.outer(scales, x).astype(np.float32), 0.5 * scales)
+        assert_allclose(others, [usual] * 2, atol=1e-5, equal_nan=False)
+
+
 @each_operator
 def test_nan_is_not_hidden(operator):
     assert np.isnan(jax.jit(operator)(np.array([np.nan, 1, 2, 3, 4, 5]), 0.5)).any()
