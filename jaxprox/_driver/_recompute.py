@@ -23,6 +23,7 @@ def _recompute(function: Callable[..., PyTree], primals: Any, tangents: Any) -> 
     change = {k: d for k, d in enumerate(changes) if not isinstance(d, SymbolicZero)}
 
     def at(moving: dict[int, Any]) -> PyTree:
-        return function(*structure.unflatten([moving.get(k, a) for k, a in enumerate(leaves)]))
+        moved = [moving.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, moved))
 
     return jax.jvp(at, ({k: leaves[k] for k in change},), (change,))

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -40,7 +41,8 @@ class ClassTask:
         self.fitted = (np.bincount(numbers, weights) > 0) | (not fit_intercept)
         self.is_binary = len(self.fitted) == 2
         # Two classes out of more keep a column each, since the penalty is on both.
-        kind = losses.Logistic if self.is_binary else losses.Multinomial
+        several = partial(losses.Multinomial, num_classes=int(self.fitted.sum()))
+        kind = losses.Logistic if self.is_binary else several
         renumbered = np.maximum(np.cumsum(self.fitted) - 1, 0)[numbers]
         self.loss: Any = None
         if self.fitted.sum() > 1:

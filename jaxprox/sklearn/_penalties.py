@@ -107,7 +107,7 @@ class ByTree(Penalised):
         return free
 
     def _parents(self, size: int) -> np.ndarray:
-        parents = np.full(size, -1) if self.parents is None else self.parents
+        parents: Any = np.full(size, -1) if self.parents is None else self.parents
         if hasattr(parents, "keys"):
             numbers = _numbers(self._columns())
             numbered = {child: _parent(parent, numbers) for child, parent in parents.items()}

@@ -37,7 +37,7 @@ class _CrossValidated(Splitting, RegressorMixin, PenalisedModel):
         means = np.array([self._mean_scores(result) for result in results])
         best, place = np.unravel_index(np.nanargmin(means), means.shape)  # the strongest of equals
 
-        fit = member(jax.device_get(results[best].path), place)
+        fit = member(jax.device_get(results[best].path), int(place))
         self._keep(design, fit, loss.intercept(fit.x))
         self.alpha_ = float(fit.strengths)
         if "l1_ratio" in self.get_params():

@@ -46,6 +46,21 @@ def test_the_standard_error_leaves_out_what_no_fit_changes(each_form):
     assert_allclose([result.best_strength, result.one_se_strength], [0.225341, 0.7912154], 1e-5)
 
 
+class OwnPoisson(losses.LinearLoss):
+    def row_losses(self, z):
+        return jax.numpy.exp(z) - self.y * z
+
+
+@pytest.mark.parametrize("level", [0.3, 1e4])
+def test_so_it_does_for_a_loss_of_ones_own(level):
+    counts = np.random.default_rng(0).poisson(level * np.exp(X[:, 0] / 2))
+    own, built_in = (
+        jp.cross_validate(kind(X, counts, fit_intercept=True), L1(1.0), [0.1 * level], tol=1e-12)
+        for kind in (OwnPoisson, losses.Poisson)
+    )
+    assert_allclose(own.standard_errors, built_in.standard_errors, 1e-4, equal_nan=False)
+
+
 # From glmnet 5.0: cv.glmnet(X, y, family=..., weights=WEIGHTS, foldid=UNEQUAL + 1, lambda=...,
 # standardize=FALSE, thresh=1e-14). The places of lambda.min and lambda.1se from 0, the fall of cvm
 # from the first strength to the best, and cvsd there. Its deviance is twice the loss. cv.glmnet
@@ -122,7 +137,7 @@ def test_each_member_of_a_batch_reaches_as_far_as_it_does_alone():
     ratios = np.array([1.0, 1e-3, 1e-7])
     batch = jax.jit(jax.vmap(partial(nearly_ridge, y)))(ratios)
     alone = [nearly_ridge(y, ratio) for ratio in ratios]
-    assert (np.diff(reach(batch)) < 0).all()
+    assert batch.converged.all() and (np.diff(reach(batch)) < 0).all()
     assert_allclose(batch.strengths, [result.strengths for result in alone], 1e-9)
     assert_allclose(batch.mean_scores, [result.mean_scores for result in alone], 1e-4)
 
@@ -142,4 +157,6 @@ def test_derivatives_follow_a_grid_that_has_reached_on():
         return result.mean_scores[2] + result.strengths[2] + result.standard_errors[2]
 
     assert reach(nearly_ridge(y, num_strengths=5, folds=2)) < 2e-5
-    assert_allclose(jax.grad(outcome)(0.5), (outcome(0.5001) - outcome(0.4999)) / 2e-4, 1e-5)
+    assert_allclose(
+        jax.grad(outcome)(0.5), (outcome(0.5001) - outcome(0.4999)) / 2e-4, 1e-5, equal_nan=False
+    )

@@ -54,7 +54,7 @@ def test_the_grid_starts_where_the_solution_vanishes(kind):
     penalised = fits.x[:, 2:] if kind == "WeightedL1" else fits.x
     if kind == "TotalVariation":
         penalised = np.diff(fits.x)[:, 1:]
-    assert not penalised[0].any() and penalised[1].any()
+    assert fits.converged.all() and not penalised[0].any() and penalised[1].any()
 
 
 def test_a_callable_with_a_free_part():
@@ -66,6 +66,7 @@ def test_a_callable_with_a_free_part():
     x0, options = {"w": np.ones(8), "b": 0.0}, {"num_strengths": 5, "tol": 1e-10}
     fits = jp.path(loss, {"w": L1(1.0), "b": None}, x0=x0, args=(y + 5,), min_ratio=0.1, **options)
     linear = jp.path(Squared(X, y + 5, fit_intercept=True), L1(1.0), min_ratio=0.1, **options)
+    assert fits.converged.all() and linear.x[-1].any()
     assert_allclose(fits.strengths, linear.strengths, rtol=1e-9)
     assert_allclose(fits.x["w"], linear.x, atol=1e-5)
 
@@ -75,6 +76,7 @@ def test_given_strengths_keep_their_order_under_vmap():
     strengths = np.array([0.1, 5.0, 0.0, 0.3, 0.1])
     fits = jax.vmap(lambda y: jp.path(Squared(X, y), L1(1.0), strengths))(np.array([y, -y]))
     solo = np.array([jp.minimize(Squared(X, y), L1(strength)).x for strength in strengths])
+    assert fits.converged.all()
     assert_array_equal(fits.strengths[0], strengths)
     assert_allclose(fits.x, [solo, -solo], atol=1e-5)
 
@@ -111,7 +113,7 @@ def test_the_derivatives_of_the_grid_match_finite_differences(kind):
         return fits.strengths[0] + fits.value[1]
 
     both = jax.jit(jax.value_and_grad(outcome))
-    assert_allclose(both(0.0)[1], (both(1e-4)[0] - both(-1e-4)[0]) / 2e-4, 1e-4)
+    assert_allclose(both(0.0)[1], (both(1e-4)[0] - both(-1e-4)[0]) / 2e-4, 1e-4, equal_nan=False)
 
 
 @each_dtype

@@ -82,7 +82,7 @@ def test_in_a_pipeline_and_a_search(name):
 def assert_same_fit(model, expected, *names):
     for name in ("coef_", "intercept_", *names):
         assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name)), name
-        assert_allclose(getattr(model, name), getattr(expected, name), rtol=1e-5, atol=2e-5)
+        assert_allclose(getattr(model, name), getattr(expected, name), 1e-5, 2e-5, equal_nan=False)
 
 
 @each_container
@@ -173,7 +173,7 @@ def test_precision_follows_the_input_and_not_the_global_setting():
         double = ours.Lasso(0.1).fit(X, y)
         assert not jax.config.jax_enable_x64
     single = ours.Lasso(0.1).fit(X.astype(np.float32), y)
-    assert jax.config.jax_enable_x64 and double.dual_gap_ < 1e-8
+    assert jax.config.jax_enable_x64 and 0 <= double.dual_gap_ < 1e-8
     assert double.coef_.dtype == np.float64 and single.predict(np.float32(X)).dtype == np.float32
     assert_allclose(single.coef_, double.coef_, atol=1e-3)
 

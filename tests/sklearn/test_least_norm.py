@@ -51,8 +51,9 @@ def test_float32_gives_the_coefficients_of_float64(model, mean, container):
 
 
 @pytest.mark.parametrize("kind", [jp.losses.Logistic, jp.losses.Squared])
-def test_a_plain_solve_does_not_fit_rounding_noise_either(kind, each_form):
-    rows, labels = rounded_sum(9)
+@pytest.mark.parametrize("mean", [0.0, 5.0])
+def test_a_plain_solve_does_not_fit_rounding_noise_either(mean, kind, each_form):
+    rows, labels = rounded_sum(9, mean)
     found = jp.minimize(kind(np.float32(rows), labels, fit_intercept=True))
     exact = kind(rows, labels, fit_intercept=True)
     best = jp.minimize(kind(rows[:, :2], labels, fit_intercept=True)).value

@@ -36,6 +36,7 @@ def test_standardizing_is_a_fit_to_scaled_columns_in_the_original_units(model, c
     expected = clone(model).fit(rows / deviations, target, WEIGHTS)
     given = container(rows)
     model = clone(model).set_params(standardize=True).fit(given, target, WEIGHTS)
+    assert np.abs(expected.coef_).max() > 0.01
     assert_allclose(model.coef_ * deviations, expected.coef_, atol=1e-4)
     assert_allclose(model.intercept_, expected.intercept_, atol=1e-4)
     assert (given != container(rows)).sum() == 0

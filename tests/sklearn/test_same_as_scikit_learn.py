@@ -47,7 +47,9 @@ def both(name, options, *data, exact=None, container=np.asarray):
 def assert_same(model, expected, *names, atol=1e-4):
     for name in names or ("coef_", "intercept_"):
         assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name)), name
-        assert_allclose(getattr(model, name), getattr(expected, name), atol=atol, err_msg=name)
+        assert_allclose(
+            getattr(model, name), getattr(expected, name), atol=atol, equal_nan=False, err_msg=name
+        )
 
 
 @pytest.mark.parametrize("name", THEIRS)
@@ -239,6 +241,7 @@ def test_groups_reach_the_splitter_with_and_without_routing(name):
         )
 
     expected = table(make(cv=GroupKFold(4).split(X, target, GROUPS)).fit(X, target))
+    assert np.isfinite(np.asarray(expected, float)[:-1]).all()  # None would equal None
     assert_array_equal(table(make(cv=GroupKFold(4)).fit(X, target, groups=GROUPS)), expected)
     with pytest.raises(ValueError, match="metadata routing"):
         make().fit(X, target, colour=GROUPS)
