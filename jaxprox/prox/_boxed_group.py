@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import fori_loop
+from jaxprox._base import fori_loop, vary, varying_axes
 from jaxprox.prox._partition import Partition
 
 
@@ -33,6 +33,7 @@ def boxed_group_l2(x: Array, t: Array, groups: Partition, lower: Array, upper: A
         return _last_positive(excess, jnp.full_like(most, jnp.finfo(x.dtype).tiny), most)
 
     most = lax.stop_gradient(groups.norms(jnp.clip(x, *finite_box)))
+    most = vary(most, varying_axes(most, t))
     norm = lax.custom_root(excess, most, solve, lambda g, y: y / g(jnp.ones_like(y)))
     return at(norm, (lower, upper))
 

@@ -109,6 +109,17 @@ def test_a_pytree_is_treated_as_its_joined_entries(kind):
     assert_allclose(tree_value, value)
 
 
+def test_a_search_within_a_box_runs_in_shard_map():
+    def first(strength):
+        penalty = penalties.Bounded(penalties.GroupL2(strength, [0, 0]), -9.0, 9.0)
+        return penalty.prox(np.array([3.0, 4.0]))[0]
+
+    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("d",)), jax.P("d")
+    each = jax.vmap(jax.value_and_grad(first))
+    split = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec))
+    assert_allclose(split(np.array([1.0, 2.0])), [[2.4, 1.8], [-0.6, -0.6]])
+
+
 def test_weights_and_groups_may_be_pytrees():
     x = {"a": np.array([3.0, 1.0]), "b": np.array([[4.0], [2.0]])}
     assert penalties.L1(1, {"a": [1, 0], "b": 2})(x) == 15
