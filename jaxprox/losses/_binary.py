@@ -21,8 +21,10 @@ class _BinaryLoss(LinearLoss, init=False):
         return (inspectable(self.y)[1] > 0).astype(np.int32) if self.y.ndim == 1 else None
 
     def _admitted(self) -> Any:
-        y = inspectable(self.y)[1]
-        signed = self._occurs(y == -1).any()
+        xp, y = inspectable(self.y)
+        signed = (y == -1).any()
+        if xp is not np or (signed and (y == 0).any()):  # the rows that count settle the coding
+            signed = self._occurs(y == -1).any()
         return (y == 1) | ((y == 0) & ~signed) | ((y == -1) & signed)
 
     def _valid_targets(self) -> Flag:

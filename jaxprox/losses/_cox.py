@@ -24,7 +24,7 @@ from jaxprox._base import (
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.losses._risk_sets import Hazards, RiskSets
-from jaxprox.losses._rows import as_weights, ignored_rows, with_stand_ins
+from jaxprox.losses._rows import as_weights, ignored_rows, require_of_counted, with_stand_ins
 from jaxprox.losses._strata import numbered
 
 
@@ -102,14 +102,14 @@ class Cox(LinearLoss):
             )
         # Rows without weight may hold anything. NaN is sorted like any other time.
         ignored = ignored_rows(as_weights(sample_weight, len(time)))
-        spared = False if ignored is None else ignored
-        known = require_rows(is_finite(time) | spared, "time holds NaN or inf. Drop those rows.")
+        message = "time holds NaN or inf. Drop those rows."
+        known = require_of_counted(is_finite(time), ignored, message)
         message = "strata holds a missing value. Give those rows a label."
-        known &= require_rows(labelled | spared, message)
+        known &= require_of_counted(labelled, ignored, message)
         self._set(y=event, ties=ties)
         self._set(y=with_stand_ins(event, self._admitted(), ignored))
         if is_traced(known):  # a solve checks the events again, and gives INVALID_INPUT
-            self._set(y=jnp.where(known, self.y, np.nan))
+            self._set(y=jnp.where(known, jnp.asarray(self.y, float), np.nan))
         self._valid_events()
         super().__init__(X, self.y, sample_weight=sample_weight, offset=offset)
         sets, home = vars(RiskSets.of(time, strata)), home_of(self.X)

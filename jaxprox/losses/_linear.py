@@ -43,6 +43,7 @@ from jaxprox.losses._rows import (
     origin_of,
     with_stand_ins,
 )
+from jaxprox.losses._saturated import least_values
 
 
 class Margins(NamedTuple):
@@ -267,7 +268,10 @@ class LinearLoss(Struct):
     def _held_out_scores(self, weights: Array, z: Array) -> tuple[Array, Array]:
         """The mean loss and deviance of the predictions `z` on the rows with `weights`."""
         tested = self._replace(sample_weight=weights)
-        return tested._mean(tested.row_losses(z)), tested._mean(tested._deviances(z))
+        deviances = tested._deviances(z)
+        if not self._has_dual:  # a user's loss may hold a term that no prediction changes
+            deviances -= least_values(tested._deviances, jnp.zeros_like(z))
+        return tested._mean(tested.row_losses(z)), tested._mean(deviances)
 
     def _deviances(self, z: Array) -> Array:
         """`ℓ` less the least value that it can take, which is what solvers minimise."""
@@ -388,7 +392,7 @@ class LinearLoss(Struct):
         """The Hessian in `z`, with `damping` times `_damping` added to each second derivative."""
         second = self._curvatures(z)
         limits = jnp.finfo(z.dtype)
-        floor = limits.eps * self._mean(second) + limits.tiny**0.25
+        floor = float(limits.eps) * self._mean(second) + float(limits.tiny) ** 0.25
         return Curvature(
             self._weigh(second + floor + damping * self._damping(z)), self.fit_intercept
         )

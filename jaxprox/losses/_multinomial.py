@@ -24,7 +24,7 @@ from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
 from jaxprox.losses._intercept import MAX_STEPS
 from jaxprox.losses._linear import LinearLoss, Margins
-from jaxprox.losses._rows import as_weights, ignored_rows
+from jaxprox.losses._rows import as_weights, ignored_rows, require_of_counted
 
 _WIDE_MARGIN, _COOLING = 200, 8
 _ROUGHLY = 1e-5  # the slope at which the temperature may fall
@@ -207,8 +207,9 @@ def _one_hot(labels: Any, num_classes: int | None, weights: Any, intercept: bool
         size = max(int(xp.where(counted, labels, 0).max(initial=0)) + 1, 2)
     # A row that is ignored may have any label, and then comes out as a row of zeros.
     known = whole & (labels <= min(size - 1, _largest(labels.dtype)))
-    require_rows(
-        known if ignored is None else known | ignored,
+    require_of_counted(
+        known,
+        ignored,
         "Multinomial needs labels y that are whole numbers from 0 to num_classes - 1.",
     )
     if xp is np and size > _MAX_EMPTY_CLASSES:  # before a matrix with that many columns is made

@@ -73,7 +73,7 @@ class Quantile(ClippedSlope):
         usual = xp.median(before)
         known = (least > 0) & (usual > 0)
         share = xp.where(known, least, 1) / xp.where(known, usual, 1)
-        return 4.0 ** xp.minimum(xp.ceil(xp.log2(share) / 2), 0).astype(float)
+        return 4.0 ** xp.minimum(xp.ceil(xp.log2(share) / 2), 0)
 
     def _spread(self) -> Any:
         """Rows of no weight are left out, as are targets at the median, which may be most."""

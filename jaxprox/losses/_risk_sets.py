@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,6 +61,7 @@ class RiskSets(Struct):
         return failed * later.astype(failed.dtype) / xp.maximum(self.tied(failed), 1)
 
 
+@jax.jit
 def running_sums(carried: Array, values: Array) -> Array:
     """`s_i = carried_i · s_{i−1} + values_i`, where `carried_0` is zero."""
     return lax.platform_dependent(carried, values, cpu=_by_substitution, default=_by_doubling)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._base import as_numbers, as_reals, inspectable, largest_harmless
+from jaxprox._base import Flag, as_numbers, as_reals, inspectable, largest_harmless, require_rows
 
 _SAMPLE, _FAR = 64, 16
 
@@ -40,9 +40,7 @@ def ignored_rows(weights: Any) -> Any:
 
 def is_harmless(values: Any, dtype: Any) -> Any:
     xp, values = inspectable(values)
-    if values.dtype.kind in "biu":
-        return xp.ones(values.shape, bool)
-    return xp.abs(values) < largest_harmless(dtype)
+    return values.dtype.kind in "biu" or xp.abs(values) < largest_harmless(dtype)
 
 
 def with_stand_ins(values: Any, usable: Any, ignored: Any) -> Any:
@@ -50,13 +48,12 @@ def with_stand_ins(values: Any, usable: Any, ignored: Any) -> Any:
 
     The other ignored rows stay, since the derivative in a weight of zero depends on them.
     """
-    if ignored is None:
+    if ignored is None or _surely(usable):
         return values
     xp = np if all(inspectable(a)[0] is np for a in (values, usable, ignored)) else jnp
     replaced = ignored & ~xp.broadcast_to(usable, values.shape).reshape(len(values), -1).all(axis=1)
-    if xp is np and not replaced.any():
-        return values
-    values, replaced = xp.asarray(values), replaced.reshape(-1, *[1] * (values.ndim - 1))
+    values = xp.asarray(values.astype(np.int8) if values.dtype == bool else values)
+    replaced = replaced.reshape(-1, *[1] * (values.ndim - 1))
     first = (xp.arange(len(values)) == xp.argmin(ignored)).reshape(replaced.shape)
     # A sharded array refuses an index, and a mask that is not split as it is.
     if xp is jnp:
@@ -64,6 +61,17 @@ def with_stand_ins(values: Any, usable: Any, ignored: Any) -> Any:
         first, replaced = (mask & jnp.ones_like(values, bool) for mask in (first, replaced))
     row = xp.where(first, values, xp.zeros_like(values)).sum(axis=0, keepdims=True)
     return xp.where(replaced, row.astype(values.dtype), values)
+
+
+def require_of_counted(condition: Any, ignored: Any, message: str) -> Flag:
+    """`require_rows` for the rows that have weight."""
+    spared = ignored is not None and not _surely(condition)
+    return require_rows(condition | ignored if spared else condition, message)
+
+
+def _surely(condition: Any) -> bool:
+    xp, condition = inspectable(condition)
+    return xp is np and bool(condition.all())
 
 
 def loses_digits(values: Any, dtype: Any) -> bool:

@@ -159,3 +159,18 @@ def test_sharded_rows_of_weight_zero_may_hold_any_target(split):
         return losses.Squared(X, y, sample_weight=weights)(np.ones(3))
 
     assert_allclose([value(**rows), jax.jit(value)(**rows)], expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_stand_ins_are_chosen_under_strict_promotion(kind):
+    X, y, weights, offset = spoiled(kind, np.nan)
+    X, options = np.float32(drawn(kind)[0]), {"Multinomial": {"num_classes": 3}}.get(kind, {})
+    options |= {"delta": None} if kind == "Quantile" else {}
+
+    def value(weights):
+        rows = {"sample_weight": weights, "offset": offset}
+        loss = build(kind, X, y, fit_intercept=True, **rows, **options)
+        return jax.grad(loss)(np.ones(loss._shape, np.float32))
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(value, weights).dtype == np.float32
