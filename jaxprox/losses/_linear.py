@@ -66,7 +66,8 @@ class LinearLoss(Struct):
 
     Subclass it with `row_losses` to add your own `ℓ`, which has to be convex and smooth in the
     prediction. JAX works out its derivatives. Annotated attributes become keyword arguments, and
-    leaves of a pytree. The other arguments are those of `Squared`.
+    leaves of a pytree. The other arguments are those of `Squared`. A subclass that overrides
+    `__call__` is solved like any other JAX function.
 
     >>> import jax.numpy as jnp
     >>> class Expectile(LinearLoss):

@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import _engine
 from jaxprox.losses import Huber, Poisson, Squared
 from jaxprox.models.covariance import graphical_lasso
 from jaxprox.penalties import L1
+from tests.closeness import assert_allclose
 from tests.reference import PROMISE, each_dtype, each_solver, lasso_optimum, sample
 
 N, P, CLASSES = 30, 4, 3
@@ -159,7 +159,7 @@ def test_no_false_converged(kind, dtype, without_engine):
     assert counts["false"] == 0
     # float32 cannot resolve a loss beside a huge constant or outlier, and says so.
     limited = dtype == np.float32 and kind in ("callable", "Huber")
-    assert counts["CONVERGED"] >= (3 if limited else 20), counts
+    assert counts["CONVERGED"] >= (18 if limited else 20), counts
 
 
 @each_dtype

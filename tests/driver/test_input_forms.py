@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from numpy.testing import assert_allclose, assert_equal
+from numpy.testing import assert_equal
 
 import jaxprox as jp
 from jaxprox.losses import Logistic, Poisson, Squared
 from jaxprox.penalties import L1, GroupL2, TreeNorm
+from tests.closeness import assert_allclose
 
 X = np.random.default_rng(0).integers(0, 2, (30, 5))
 y = X[:, 0] + np.random.default_rng(1).integers(0, 2, 30) > 0
@@ -48,6 +49,10 @@ FORMS = {
 
 def fit(X, y):
     return jp.minimize(Logistic(X, y, fit_intercept=True), L1(0.02), tol=1e-12).x
+
+
+def test_the_answer_that_the_forms_share_is_not_trivial():
+    assert fit(X, y)[0] > 1
 
 
 def contents(array):

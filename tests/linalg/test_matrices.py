@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from jaxprox._base import largest, positions
 from jaxprox.linalg import LinearOperator, SparseMatrix, as_matrix, design_of
 from jaxprox.quadratic._equilibrate import estimate_diagonal
+from tests.closeness import assert_allclose
 
 
 def random_matrix(shape, density, seed=0):

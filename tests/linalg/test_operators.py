@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox.linalg import LinearOperator
 from jaxprox.losses import Squared
 from jaxprox.penalties import L1
+from tests.closeness import assert_allclose
 from tests.reference import solve
 
 rng = np.random.default_rng(0)

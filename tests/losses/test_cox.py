@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox.losses import Cox
 from jaxprox.losses._risk_sets import _by_doubling
 from jaxprox.penalties import L1, MCP
 from jaxprox.quadratic import ExactHessian
+from tests.closeness import assert_allclose
 from tests.reference import each_container, partial_likelihood, sample, solve
 
 each_ties = pytest.mark.parametrize("ties", ["efron", "breslow"])

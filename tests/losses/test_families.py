@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import losses, solvers
 from jaxprox.penalties import L1, ElasticNet
+from tests.closeness import assert_allclose
 from tests.contract import check, problem
 from tests.reference import (
     LOSSES,
@@ -221,7 +221,7 @@ def test_rows_of_no_weight_leave_the_default_width_of_a_quantile_alone():
 
     # The median is 3, and the distances from it are 1, 1, 2 and 6.
     found = delta(y[:4], None), delta(y, weights), jax.jit(lambda w: delta(y, w))(1.0 * weights)
-    np.testing.assert_allclose(found, 0.01, rtol=1e-6)
+    assert_allclose(found, 0.01, rtol=1e-6)
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])

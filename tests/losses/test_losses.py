@@ -3,13 +3,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import losses
 from jaxprox.losses._binary import _softplus
 from jaxprox.losses._linear import _on_engine
 from jaxprox.quadratic import ExactHessian
+from tests.closeness import assert_allclose
 from tests.reference import LOSSES, build, mean_loss, solve, targets
 
 
@@ -153,7 +153,8 @@ def test_an_eager_call_is_a_jitted_one(kind):
     loss, *_, x = example(kind, fit_intercept=True)
     jitted = jax.jit(loss)
     for entry in (np.nan, np.inf, 0.0, 3.0):
-        assert_allclose(loss(np.full_like(x, entry)), jitted(np.full_like(x, entry)), 1e-9)
+        at = np.full_like(x, entry)
+        assert_allclose(loss(at), jitted(at), 1e-9, equal_nan=not np.isfinite(entry))
     assert np.isnan(loss(np.full_like(x, np.nan)))
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox.penalties import L1
+from tests.closeness import assert_allclose
 from tests.reference import SOLVERS, each_container, lasso_optimum, name_of, sample, solve
 
 X, y = sample(40, 12)

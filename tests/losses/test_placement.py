@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox._engine import _placement
 from jaxprox.penalties import L1
+from tests.closeness import assert_allclose
 from tests.reference import LOSSES, build, sample
 
 

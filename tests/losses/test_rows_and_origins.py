@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import losses
 from jaxprox.penalties import L1
+from tests.closeness import assert_allclose
 from tests.reference import LOSSES, build, each_container, sample
 
 KINDS = [*LOSSES, "Cox"]
@@ -174,3 +174,15 @@ def test_stand_ins_are_chosen_under_strict_promotion(kind):
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(value, weights).dtype == np.float32
+
+
+def test_members_of_a_batch_may_count_rows_that_lie_far_apart(each_platform):
+    X = np.r_[1.7e9 + t[:30], 1e-9 * t[:30]][:, None]
+
+    def fitted(weights):
+        loss = losses.Squared(X, t, sample_weight=weights, fit_intercept=True)
+        return jp.minimize(loss, L1(1e-20))
+
+    fits = jax.vmap(fitted)(1.0 * np.stack([t < 30, t >= 30]))
+    right = np.isclose(fits.x[:, 0], [1, 1e9], 1e-4)
+    assert (right | ~np.asarray(fits.converged)).all() and right.any()
