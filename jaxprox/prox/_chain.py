@@ -12,17 +12,17 @@ from jaxprox import _engine
 from jaxprox._base import choose, fori_loop, while_loop
 from jaxprox._engine import kernel
 from jaxprox.prox._common import widened
-from jaxprox.prox._segments import running_sums
+from jaxprox.prox._segments import segment_sum
 
 
 @kernel(lambda values, starts: _engine.call("piece_means", values, values, starts))
 def piece_means(values: Array, starts: Array) -> Array:
     """At each entry, the mean of its piece. `starts` is True where one begins."""
-    places = jnp.arange(values.size, dtype=jnp.int32)
-    first = lax.cummax(jnp.where(starts, places, 0))
-    last = lax.cummin(jnp.where(jnp.roll(starts, -1), places, values.size - 1), reverse=True)
-    sums = running_sums(widened(values), first)[last]
-    return (sums / (last - first + 1).astype(sums.dtype)).astype(values.dtype)
+    labels = jnp.cumsum(starts, dtype=jnp.int32) - 1
+    order = jnp.arange(values.size, dtype=jnp.int32)
+    sums = segment_sum(widened(values), labels, values.size, order=order)
+    sizes = segment_sum(jnp.ones_like(labels), labels, values.size)
+    return (sums / jnp.maximum(sizes, 1).astype(sums.dtype))[labels].astype(values.dtype)
 
 
 @kernel(lambda v: _engine.call("pooled_starts", jax.ShapeDtypeStruct(v.shape, bool), v))

@@ -18,11 +18,12 @@ from jaxprox._base import (
     inspectable,
     is_traced,
     require,
+    static,
     vary_alike,
     while_loop,
 )
 from jaxprox._engine import kernel
-from jaxprox.prox._segments import segment_sum
+from jaxprox.prox._segments import SHORT, segment_sum
 
 
 class Forest(Struct):
@@ -30,13 +31,16 @@ class Forest(Struct):
 
     Attributes:
         valid: False if traced parents held a cycle or an index out of range.
+        short: Whether every node is known to have at most `SHORT` children.
     """
 
     parents: Array
     valid: Array
+    short: bool = static(default=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(parents=state["parents"], valid=state["valid"])  # version 0.1.0 held an order too
+        # Version 0.1.0 held an order too.
+        self._set(parents=state["parents"], valid=state["valid"], short=state.get("short", False))
 
     @staticmethod
     def from_parents(parents: Any) -> "Forest":
@@ -53,7 +57,8 @@ class Forest(Struct):
         acyclic = require(
             _reach_roots(slots), "parents has a cycle. Every node must lead to a root, marked -1."
         )
-        return Forest(slots, xp.asarray(in_range & acyclic))
+        short = xp is np and np.bincount(slots)[:size].max(initial=0) <= SHORT
+        return Forest(slots, xp.asarray(in_range & acyclic), bool(short))
 
     @property
     def size(self) -> int:
@@ -63,7 +68,7 @@ class Forest(Struct):
         """Solve `a_i = sources_i + Σ_children gains_c · a_c`."""
         parents, gains, sources = vary_alike((self.parents, *jnp.broadcast_arrays(gains, sources)))
         return lax.custom_linear_solve(
-            lambda a: a - self.over_children(gains * a, short=True),  # a kernel has no transpose
+            lambda a: a - self.over_children(gains * a),
             sources,
             solve=lambda _, b: _sum_up(parents, gains, b),
             transpose_solve=lambda _, b: _pass_down(parents, gains, b),
@@ -79,8 +84,9 @@ class Forest(Struct):
             transpose_solve=lambda _, b: _sum_up(parents, gains, b),
         )
 
-    def over_children(self, values: Array, *, short: bool = False) -> Array:
-        return segment_sum(values, self.parents, self.size, short=short)
+    def over_children(self, values: Array) -> Array:
+        """For derivatives, which need a transpose and no great accuracy."""
+        return segment_sum(values, self.parents, self.size, short=True)
 
     def at_parents(self, values: Array) -> Array:
         """Each node's parent's value, and zero at a root."""

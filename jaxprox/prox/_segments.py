@@ -54,7 +54,7 @@ def segment_norms(
 
 def _in_order(values: Array, labels: Array, order: Array | None, segments: Array) -> Array:
     order = jnp.argsort(labels) if order is None else order
-    sums, labels = running_sums(values[order], labels[order]), labels[order]
+    sums, labels = _running_sums(values[order], labels[order]), labels[order]
     places = jnp.arange(labels.size, dtype=jnp.int32)
     last = jax.ops.segment_max(places, labels, len(segments), indices_are_sorted=True)
     return jnp.take(sums, jnp.where(last < 0, labels.size, last), 0, mode="fill", fill_value=0)
@@ -68,7 +68,7 @@ def _on_engine(values: Array, labels: Array, order: Array | None, segments: Arra
 _long_sums = kernel(_on_engine)(_in_order)
 
 
-def running_sums(values: Array, labels: Array) -> Array:
+def _running_sums(values: Array, labels: Array) -> Array:
     """Cumulative sums of rows, which start again with each of the sorted `labels`.
 
     This segmented scan sums within blocks, and then scans the ends of the blocks in the same way.
@@ -84,7 +84,7 @@ def running_sums(values: Array, labels: Array) -> Array:
     earlier = (labels[:, :, None] == labels[:, None]) & jnp.tri(_BLOCK, dtype=bool)[None]
     sums = masked(earlier, values).sum(axis=2)
     if len(sums) > 1:
-        ends = running_sums(sums[:-1, -1], labels[:-1, -1])
+        ends = _running_sums(sums[:-1, -1], labels[:-1, -1])
         carried = masked(labels[1:] == labels[:-1, -1:], ends[:, None])
         sums += jnp.pad(carried, [(1, 0)] + [(0, 0)] * (sums.ndim - 1))
     return sums.reshape(-1, *rest)[:size]

@@ -98,7 +98,8 @@ def _by_levels(forest: Forest, t: Array, entries: Array) -> Array:
     order = jnp.argsort(forest.parents)
 
     def settle_one_more(_: Array, norms: Array) -> Array:
-        below = segment_norms(jnp.maximum(norms - t, 0), forest.parents, forest.size, order=order)
+        shrunk = jnp.maximum(norms - t, 0)
+        below = segment_norms(shrunk, forest.parents, forest.size, short=forest.short, order=order)
         return jnp.hypot(entries, below)
 
     return fori_loop(jnp.int32(1), forest.height(), settle_one_more, jnp.abs(entries))
@@ -115,6 +116,6 @@ def _norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     gains = factors * (jnp.where(passes, units, 0) / jnp.where(passes, above, 1))
     relative = jnp.where(norms == 0, 0, norms / units)
     sources = (in_units(x, units[..., None]).conj() * d_x).real.sum(axis=-1)
-    sources -= forest.over_children(gains * relative * d_t, short=True)
+    sources -= forest.over_children(gains * relative * d_t)
     d_norms = forest.sum_up(gains, sources) / jnp.where(norms == 0, 1, relative)
     return norms, jnp.where(norms == 0, 0, d_norms)
