@@ -37,7 +37,8 @@ from jaxprox.solvers import Problem, Solver
 _SCORED_AT_ONCE = 16
 _FURTHER, _MAX_ROUNDS = 1e-2, 7  # each round ends the default grid this much lower
 _STEEP = 0.01  # the share of the held-out deviance that is worth a factor of e in the strength
-_FASTER = 1.5
+_FASTER = 1.5  # than over the stretch before
+_NEGLIGIBLE = 1e-7  # of the null deviance. Data without noise would lead on to rounding errors
 
 
 class CrossValidation(Struct):
@@ -276,7 +277,8 @@ def _ends_too_early(scored: _Scored, shares: Any) -> Any:
     means = _mean_and_error(deviances, shares)[0]
     fall, noise = _mean_and_error(deviances[:, late, None] - deviances[:, -1:], shares)
     slope = fall[0] / xp.log(strengths[late] / strengths[-1])
-    real = (fall[0] > noise[0]) & (slope > np.finfo(means.dtype).eps ** 0.6 * means[0])
+    negligible = max(_NEGLIGIBLE, float(np.finfo(means.dtype).eps) ** 0.6)
+    real = (fall[0] > noise[0]) & (slope > negligible * means[0])
     faster = (early < late) & (fall[0] > _FASTER * xp.abs(means[early] - means[late]))
     best = (means[-1] <= means).all() & (scored.statuses == 0).all()
     return best & real & ((slope > _STEEP * means[-1]) | faster)

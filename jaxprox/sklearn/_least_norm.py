@@ -57,17 +57,20 @@ class NullSpace:
             part = self._basis @ (self._basis.T @ x)
         else:
             part = x - np.column_stack([self._in_row_space(column) for column in x.T])
-            part *= self._is_null(part)
+            part *= self._is_null(part, np.maximum(np.abs(x), np.abs(part)))
         coef[:, self._free] = (x - part).T / self._units
         return self._means @ part
 
     def _predict(self, v: np.ndarray) -> np.ndarray:
         return self._X @ v - self._shifts @ v
 
-    def _is_null(self, directions: np.ndarray) -> np.ndarray:
-        """The Gram matrix and LSQR can each mistake a weakly determined direction for null."""
+    def _is_null(self, directions: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Whether they move the predictions no more than rounding does at coefficients of `sizes`.
+
+        The Gram matrix and LSQR can each mistake a weakly determined direction for a null one.
+        """
         moved = np.sqrt(np.mean(self._predict(directions) ** 2, axis=0))
-        return moved <= 2 * np.linalg.norm(self._noise[:, None] * directions, axis=0)
+        return moved <= 2 * np.linalg.norm(self._noise[:, None] * sizes, axis=0)
 
     def _find_basis(self, resolution: np.ndarray) -> None:
         unit = np.where(resolution > 0, resolution, 1)
@@ -76,8 +79,8 @@ class NullSpace:
         gram = (gram - np.outer(self._shifts, self._shifts)) / np.outer(unit, unit)
         vectors = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, 1))[1]
         if vectors.size:
-            batches = gen_batches(vectors.shape[1], 32)
-            null = [self._is_null(vectors[:, batch] / unit[:, None]) for batch in batches]
+            batches = (vectors[:, k] / unit[:, None] for k in gen_batches(vectors.shape[1], 32))
+            null = [self._is_null(batch, batch) for batch in batches]
             vectors = vectors[:, np.concatenate(null)]
         self._basis = np.zeros_like(vectors)
         if vectors.size:

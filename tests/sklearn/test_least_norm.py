@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn import linear_model
 from sklearn.base import clone
+from sklearn.preprocessing import OneHotEncoder
 
 import jaxprox as jp
 from jaxprox import sklearn as ours
@@ -124,6 +125,17 @@ def test_the_units_of_other_columns_do_not_matter(container):
     assert_allclose(ours.Lasso(0).fit(container(rows), y).coef_ * [1e6, 1e6, 1e-6], expected, 1e-5)
     scaled = ours.Lasso(0, standardize=True).fit(container(rows * [1, 5, 1]), y)
     assert_allclose(scaled.coef_ * [1e6, 5e6, 1e-6], expected, 1e-5)
+
+
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_two_factors_of_very_many_levels(precision):
+    rng = np.random.default_rng(0)
+    levels = rng.integers(0, 1100, (2, 12_000))
+    rows = OneHotEncoder(dtype=precision).fit_transform(levels.T)
+    target = rng.normal(size=1100)[levels[0]] + rng.normal(size=12_000)
+    coef = ours.Lasso(0).fit(rows, target).coef_
+    assert coef.std() > 0.5
+    assert_allclose(coef.reshape(2, 1100).mean(axis=1), 0, atol=1e-5)
 
 
 def test_only_free_coefficients_move():
