@@ -57,20 +57,20 @@ class NullSpace:
             part = self._basis @ (self._basis.T @ x)
         else:
             part = x - np.column_stack([self._in_row_space(column) for column in x.T])
-            part *= self._is_null(part, np.maximum(np.abs(x), np.abs(part)))
+            part *= self._is_null(part, max(self._precision, _HARMLESS) * self._effects(x))
         coef[:, self._free] = (x - part).T / self._units
         return self._means @ part
 
     def _predict(self, v: np.ndarray) -> np.ndarray:
         return self._X @ v - self._shifts @ v
 
-    def _is_null(self, directions: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Whether they move the predictions no more than rounding does at coefficients of `sizes`.
+    def _effects(self, directions: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.mean(self._predict(directions) ** 2, axis=0))
 
-        The Gram matrix and LSQR can each mistake a weakly determined direction for a null one.
-        """
-        moved = np.sqrt(np.mean(self._predict(directions) ** 2, axis=0))
-        return moved <= 2 * np.linalg.norm(self._noise[:, None] * sizes, axis=0)
+    def _is_null(self, directions: np.ndarray, slack: Any = 0) -> np.ndarray:
+        """The Gram matrix and LSQR can each mistake a weakly determined direction for null."""
+        rounding = np.linalg.norm(self._noise[:, None] * directions, axis=0)
+        return self._effects(directions) <= 2 * rounding + slack
 
     def _find_basis(self, resolution: np.ndarray) -> None:
         unit = np.where(resolution > 0, resolution, 1)
@@ -80,7 +80,7 @@ class NullSpace:
         vectors = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, 1))[1]
         if vectors.size:
             batches = (vectors[:, k] / unit[:, None] for k in gen_batches(vectors.shape[1], 32))
-            null = [self._is_null(batch, batch) for batch in batches]
+            null = [self._is_null(batch) for batch in batches]
             vectors = vectors[:, np.concatenate(null)]
         self._basis = np.zeros_like(vectors)
         if vectors.size:
