@@ -1,7 +1,7 @@
 """Pickle every object of `objects.py` with a released jaxprox, and record its answers.
 
-    git worktree add ../released 4cd73a7
-    PYTHONPATH=../released python tests/stored/make.py ../released tests/stored/4cd73a7
+    git worktree add ../released abbe62e
+    PYTHONPATH=../released python tests/stored/make.py ../released tests/stored/abbe62e
 
 Files that exist are left alone, because they stand for what users have on their disks.
 """

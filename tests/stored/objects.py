@@ -1,7 +1,7 @@
 """One tiny instance of every kind of object that a user keeps, and a question to put to each.
 
-The pickles name `distance`, `product`, `gaussian` and `Hinge` in this module, and the recorded
-answers depend on the data. Add to this file, and change none of those.
+The pickles name `distance`, `product`, `gaussian`, `Hinge` and `Expectile` in this module, and the
+recorded answers depend on the data. Add to this file, and change none of those.
 """
 
 import dataclasses
@@ -53,6 +53,13 @@ class Hinge(penalties.Penalty):
         return x - jnp.clip(x, 0, step * self.strength)
 
 
+class Expectile(losses.LinearLoss):
+    level: float = 0.5
+
+    def row_losses(self, z):
+        return jnp.where(self.y > z, self.level, 1 - self.level) * (self.y - z) ** 2
+
+
 class Kept(NamedTuple):
     make: Callable[[], Any]
     ask: Callable[[Any], Any]
@@ -91,6 +98,14 @@ def estimators():
         "TreeLassoCV": fitted("TreeLassoCV", TARGET, parents=PARENTS, **search),
         "LogisticRegression": fitted("LogisticRegression", words),
         "LogisticRegressionCV": fitted("LogisticRegressionCV", LABELS[:, 0], Cs=3, cv=2),
+        "MCPRegression": fitted("MCPRegression", TARGET, alpha=0.05),
+        "MultiTaskLasso": fitted("MultiTaskLasso", LABELS, alpha=0.05),
+        "MultiTaskElasticNet": fitted("MultiTaskElasticNet", LABELS, alpha=0.05),
+        "PoissonRegressor": fitted("PoissonRegressor", CLASSES, standardize=True),
+        "GammaRegressor": fitted("GammaRegressor", CLASSES + 1.0),
+        "TweedieRegressor": fitted("TweedieRegressor", CLASSES, power=1.5),
+        "CoxRegression": fitted("CoxRegression", np.rec.fromarrays([X[:, 2] >= 0, CLASSES + 1.0])),
+        "GraphicalLassoCV": fitted("GraphicalLassoCV", None, n_refinements=1, **search),
         "GraphicalLasso": fitted("GraphicalLasso", None, alpha=0.05),
         "PDSparse": fitted("PDSparse", CLASSES),
         "PPDSparse": fitted("PPDSparse", LABELS),
@@ -222,18 +237,29 @@ def all_losses():
         "Logistic": LABELS[:, 0],
         "SquaredHinge": LABELS[:, 0],
         "Multinomial": CLASSES,
+        "Quantile": TARGET,
+        "Gamma": CLASSES + 1.0,
+        "Tweedie": CLASSES,
     }
     weighted = {"sample_weight": np.linspace(1, 2, 18), "fit_intercept": True}
+
+    def ask(loss, x=POINT):
+        return [loss(x), loss.intercept(x)]
 
     def kept(name, data, **options):
         x = np.outer(POINT, WEIGHTS[:3]) if name == "Multinomial" else POINT
         return Kept(
-            lambda: getattr(losses, name)(data, targets[name], **options),
-            lambda loss: [loss(x), loss.intercept(x)],
+            lambda: getattr(losses, name)(data, targets[name], **options), partial(ask, x=x)
         )
 
     dense = {f"{name}-dense": kept(name, X, **weighted) for name in targets}
-    return dense | {f"{name}-sparse": kept(name, SPARSE) for name in targets}
+    sparse = {f"{name}-sparse": kept(name, SPARSE) for name in targets}
+    others = {
+        "Poisson-offset": kept("Poisson", X, offset=TARGET / 4, **weighted),
+        "Cox": Kept(lambda: losses.Cox(X, CLASSES, X[:, 2] >= 0, strata=LABELS[:, 1]), ask),
+        "subclass": Kept(lambda: Expectile(X, TARGET, level=0.7, **weighted), ask),
+    }
+    return dense | sparse | others
 
 
 def building_blocks():
@@ -274,6 +300,9 @@ def building_blocks():
         "Gram": model(lambda: quadratic.Gram.of(losses.Squared(X, TARGET), POINT)),
         "CompactLBFGS": model(
             lambda: quadratic.CompactLBFGS.identity(4, 2).update(POINT, POINT * WEIGHTS)
+        ),
+        "ExactHessian-Cox": model(
+            lambda: quadratic.ExactHessian.of(losses.Cox(X, CLASSES, X[:, 2] >= 0), POINT)
         ),
         "ExactHessian": model(lambda: quadratic.ExactHessian.of(losses.Squared(X, TARGET), POINT)),
     }

@@ -9,7 +9,6 @@ import json
 import os
 import pickle
 import pickletools
-import shutil
 import subprocess
 import sys
 import warnings
@@ -26,19 +25,29 @@ import jaxprox as jp
 from jaxprox._stored.names import FIRST_MODULES, PARTS
 from tests.stored import objects
 
-FOLDER = Path(__file__).with_name("4cd73a7")
+FOLDER = Path(__file__).parent
+FIRST, LATEST = "4cd73a7", "abbe62e"  # each folder holds what that released commit saved
 KEPT = objects.catalogue()
-NAMES = sorted(file.stem for file in FOLDER.glob("*.pkl"))
+NAMES = sorted(f"{file.parent.name}/{file.stem}" for file in FOLDER.glob("*/*.pkl"))
 FITTED = ("estimator", "model", "result")
 WITH_ARRAYS = ("model", "loss", "result.Solution", "result.Path", "result.CrossValidation")
 
 
 def of_kind(*kinds):
-    return [name for name in NAMES if name.startswith(kinds)]
+    return [name for name in NAMES if Path(name).name.startswith(kinds)]
+
+
+def kept(name):
+    return KEPT[Path(name).name]
+
+
+def stem(name):
+    """A name without a folder is that of the first release."""
+    return FOLDER / (name if "/" in name else f"{FIRST}/{name}")
 
 
 def released(name):
-    return (FOLDER / f"{name}.pkl").read_bytes()
+    return Path(f"{stem(name)}.pkl").read_bytes()
 
 
 def load(name):
@@ -46,8 +55,10 @@ def load(name):
 
 
 def assert_answers_as_recorded(name, instance):
-    recorded = json.loads((FOLDER / f"{name}.json").read_text("utf-8"))
-    for given, wanted in zip(objects.answer(KEPT[name], instance), recorded, strict=True):
+    recorded = json.loads(Path(f"{stem(name)}.json").read_text("utf-8"))
+    if name.endswith("prox_adam"):  # 0.1.0 let the penalty move this weight by three times the rate
+        recorded[0][2] = -0.1 * (0.1 + 0.3) / 0.3
+    for given, wanted in zip(objects.answer(kept(name), instance), recorded, strict=True):
         if np.asarray(wanted).dtype.kind == "f":
             assert_allclose(given, wanted, rtol=1e-9, atol=1e-12, strict=True)
         else:
@@ -79,8 +90,8 @@ def _double_precision():
         yield
 
 
-def test_every_class_of_the_release_is_in_some_pickle():
-    assert sorted(KEPT) == NAMES
+def test_every_class_of_the_releases_is_in_some_pickle():
+    assert sorted(KEPT) == sorted(file.stem for file in (FOLDER / LATEST).glob("*.pkl"))
     stored = {
         getattr(sys.modules[module], attribute)
         for name in NAMES
@@ -140,7 +151,7 @@ def test_a_stored_loss_penalty_and_solver_still_solve():
 
 @pytest.mark.parametrize("name", of_kind("solver"))
 def test_a_stored_solver_has_the_defaults_of_options_added_since(name):
-    assert jax.tree.structure(load(name)) == jax.tree.structure(KEPT[name].make())
+    assert jax.tree.structure(load(name)) == jax.tree.structure(kept(name).make())
 
 
 @pytest.mark.parametrize("name", of_kind("estimator"))
@@ -159,7 +170,7 @@ def test_loading_without_x64_warns_exactly_if_it_rounds(name):
     pairs = zip(jax.tree.leaves(load(name)), jax.tree.leaves(loaded), strict=True)
     rounded = any(np.asarray(a).dtype == float != np.asarray(b).dtype for a, b in pairs)
     assert {"jax_enable_x64" in str(w.message) for w in caught} == ({True} if rounded else set())
-    assert rounded == (name != "model.InnerProductIndex")  # which is float32 in any case
+    assert rounded != name.endswith("InnerProductIndex")  # which is float32 in any case
 
 
 @pytest.mark.parametrize("name", of_kind(*WITH_ARRAYS, "penalty", "optimizer"))
@@ -264,9 +275,10 @@ for file in sorted(pathlib.Path("pickles").iterdir()):
 def test_pickles_load_after_every_private_module_has_moved(tmp_path):
     copy_with_every_private_module_moved(Path(jp.__file__).parent, tmp_path)
     (tmp_path / "jaxprox/penalties/_elementwise.py").touch()  # it stays, but lost its classes
-    shutil.copytree(FOLDER, tmp_path / "pickles", ignore=shutil.ignore_patterns("*.json"))
-    for name in NAMES:
-        (tmp_path / f"pickles/{name}.pkl2").write_bytes(pickle.dumps(load(name)))
+    (tmp_path / "pickles").mkdir()
+    for number, name in enumerate(NAMES):
+        (tmp_path / f"pickles/{number}.old").write_bytes(released(name))
+        (tmp_path / f"pickles/{number}.new").write_bytes(pickle.dumps(load(name)))
     # With nothing imported yet, a package that is gone is the hardest place to start.
     (tmp_path / "pickles/0").write_bytes(released("result.Solution"))
     search = os.pathsep.join(map(str, [tmp_path, Path(__file__).parents[2]]))
