@@ -27,7 +27,9 @@ class Problem(Struct):
     penalty: Penalty
 
     def __init__(self, loss: Any, penalty: Any = None, *, args: tuple[PyTree, ...] = ()) -> None:
-        self._set(loss=as_loss(loss, args), penalty=as_penalty(penalty))
+        view = LossView(as_loss(loss, args))
+        matched = PenaltyView(as_penalty(penalty)).for_columns(view.feature_names)
+        self._set(loss=view.unnamed(), penalty=matched)
 
     def __call__(self, x: PyTree) -> Array:
         """The objective at `x`."""
