@@ -7,11 +7,13 @@ from jax import Array
 from jaxprox._base import Iterate, conjugate_gradients, inner, while_loop
 from jaxprox.losses import Point
 from jaxprox.penalties import Face
-from jaxprox.quadratic import exact_hessian
+from jaxprox.quadratic import Quadratic, exact_hessian
 from jaxprox.solvers import Objective
 
 _SAFETY = 100  # the estimate has to beat the tolerance by this much
 _MAX_CG_STEPS = 300
+_ROUNDINGS = 64  # an error of so many in `x` counts as none
+_LONG_STEP = 64  # beside the inverse of the curvature
 _GROWTH = 8  # of the plain steps that confirm an estimate
 
 
@@ -51,47 +53,63 @@ def unbounded(objective: Objective, point: Point, gap: Array) -> Array:
 
 
 def seems_optimal(
-    objective: Objective, point: Point, tol: Array, x0: Array, stalled: Array
+    objective: Objective, point: Point, tol: Array, start: Point, stalled: Array
 ) -> Array:
     """Whether a Newton step would gain far less than `tol`, relatively.
 
-    Unlike the size of a gradient, that gain does not depend on the units of the data. It is the
-    gain of a diagonal model plus the Newton decrement on the face that the prox selects. The
-    diagonal may be a guess, so plain proximal steps have to confirm the result.
+    Unlike the size of a gradient, that gain does not depend on the units of the data. The
+    Hessian's diagonal may be a guess, so plain proximal steps have to confirm the result.
     """
     if objective.loss.needs_proof:
         return jnp.bool_(False)
-    x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
-    eps = jnp.finfo(x.dtype).eps
+    x, value, eps = point.x, objective.scale(point), jnp.finfo(point.x.dtype).eps
     hessian = exact_hessian(objective.loss, point)
     diagonal = hessian.diagonal()
-    metric = penalty.metric(diagonal)
-    value = objective.scale(point)
 
     # No relative accuracy exists at an optimum of zero, so there rounding has the last word.
-    # It is not eased by a drift of `x` along directions that the loss ignores.
-    spread, first = inner(diagonal, x**2), inner(diagonal, x0**2)
-    size = jnp.minimum(spread, first + jnp.abs(inner(x, hessian.matvec(x))) / (64**2 * eps))
-    zero = (64 * eps) ** 2 * (size + eps**2 * first)
-    rounding = objective.rounding(point) + eps**2 * spread
-    allowed = jnp.where(value <= zero, zero, (tol * value - rounding) / _SAFETY)
+    # Measured values cap it, so that neither a guess nor a drift of `x` in a null space eases it.
+    spread, cancellation = inner(diagonal, x**2), 1 / (_ROUNDINGS**2 * eps)
+    first = jnp.minimum(inner(diagonal, start.x**2), cancellation * jnp.abs(objective.value(start)))
+    energy = jnp.minimum(spread, jnp.abs(inner(x, hessian.matvec(x))))
+    size = jnp.minimum(spread, first + cancellation * energy)
+    zero = (_ROUNDINGS * eps) ** 2 * (size + eps**2 * first)
+    rounding = objective.rounding(point)
+    allowed = jnp.where(value <= zero, zero, (tol * value - rounding - eps**2 * spread) / _SAFETY)
     if objective.loss.may_hide_a_constant:
-        sure = _without_constant(objective, point, tol, size + tol * first, stalled)
-        allowed = jnp.minimum(allowed, jnp.maximum(sure, zero))
+        sure = _without_constant(objective, point, tol, energy + tol * first, stalled)
+        floor = jnp.where(value <= zero, zero, zero / _ROUNDINGS)
+        allowed = jnp.minimum(allowed, jnp.maximum(sure, floor))
 
+    # Where nothing curves, a slope may last for as far as `x` is long.
+    flat_slope = jnp.where(value <= zero, jnp.inf, tol * value / jnp.sqrt(size))
+    passed = _newton_gains_little(objective, point, hessian, allowed, flat_slope)
+    negligible = jnp.maximum(tol * value / 4 + rounding, zero)
+    return _no_step_gains(objective, point, passed, 1 / diagonal.max(), negligible)
+
+
+def _newton_gains_little(
+    objective: Objective, point: Point, hessian: Quadratic, allowed: Array, flat_slope: Array
+) -> Array:
+    """Whether a diagonal model and the Newton decrement on the prox's face gain at most `allowed`.
+
+    The slope that is left without curvature, in the diagonal's metric, must be below `flat_slope`.
+    """
+    x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
+    eps, diagonal = jnp.finfo(x.dtype).eps, hessian.diagonal()
+    metric = penalty.metric(diagonal)
     if objective.separable is None:
         diagonal = objective.penalty.preconditioner(diagonal)
     elif objective.separable.groups is not None:  # a group's norm curves what the loss does not
         face = Face.at(objective.separable, x)
         diagonal = jnp.minimum(diagonal + jnp.where(face.free, face.diagonal, 0), metric)
+
+    # A slope is lost if its step is too short to change `x`, so the step is a long one.
+    metric /= _LONG_STEP
     proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
-    # A step that is too short for a coordinate is lost when added to it.
-    hidden = eps * jnp.abs(x) * (metric - diagonal)
-    allowed -= inner(jnp.abs(residual) + hidden, (jnp.abs(residual) + hidden) / diagonal)
-    allowed -= (
-        jnp.maximum(-inner(gradient, proximal - x) - penalty.change(x, proximal), 0) / _SAFETY
-    )
+    slopes = jnp.abs(residual) + eps * jnp.abs(x) * jnp.maximum(metric - diagonal, 0)
+    promised = jnp.maximum(-inner(gradient, proximal - x) - penalty.change(x, proximal), 0)
+    allowed -= inner(slopes, slopes / diagonal) + promised / _SAFETY
     ridge = 4 * eps
 
     def newton_system(v: Array) -> Array:
@@ -102,13 +120,13 @@ def seems_optimal(
 
     def finished(iterate: Iterate) -> Array:
         surely_within = iterate.total_gain + iterate.size / ridge <= allowed
+        surely_within &= iterate.size <= flat_slope**2
         out_of_steps = iterate.steps >= min(3 * x.size + 10, _MAX_CG_STEPS)
         return (iterate.total_gain > allowed) | surely_within | out_of_steps
 
     last = conjugate_gradients(newton_system, jacobian(residual), diagonal, finished)
-    passed = (last.total_gain <= allowed) & jnp.isfinite(last.size)
-    negligible = jnp.maximum(tol * value / 4 + rounding, zero)
-    return _no_step_gains(objective, point, passed, 1 / diagonal.max(), negligible)
+    on_ridge = ridge * jnp.sqrt(inner(last.x, diagonal * last.x))
+    return (last.total_gain <= allowed) & (on_ridge <= flat_slope) & jnp.isfinite(last.size)
 
 
 def _no_step_gains(
@@ -137,15 +155,15 @@ def _no_step_gains(
 
 
 def _without_constant(
-    objective: Objective, point: Point, tol: Array, size: Array, stalled: Array
+    objective: Objective, point: Point, tol: Array, energy: Array, stalled: Array
 ) -> Array:
-    """A gain that is small whatever constant the loss holds. `size` is `xᵀ diag(H) x`.
+    """A gain that is small whatever constant the loss holds. `energy` is about `xᵀHx`.
 
     It is small beside the penalty, or it moves `x` by no more than `tol`, relatively. A solve that
     can go no further needs less: a value too small to hide much, or a gain below all rounding.
     """
     penalty, value = jnp.abs(objective.penalty(point.x)), objective.scale(point)
-    sure = jnp.maximum(tol * penalty, tol**2 * size) / _SAFETY
+    sure = jnp.maximum(tol * penalty, tol**2 * energy) / _SAFETY
     noise = jnp.finfo(value.dtype).eps ** 2 * value
-    at_the_limit = jnp.where(value <= size + penalty, jnp.inf, jnp.maximum(sure, noise))
+    at_the_limit = jnp.where(value <= energy + penalty, jnp.inf, jnp.maximum(sure, noise))
     return jnp.where(stalled, at_the_limit, sure)

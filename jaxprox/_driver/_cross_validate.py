@@ -21,6 +21,7 @@ from jaxprox._base import (
     span,
     summary,
     while_loop,
+    with_own_transfers,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._explain import explain
@@ -85,6 +86,7 @@ class CrossValidation(Struct):
         }
 
 
+@with_own_transfers
 def cross_validate(
     loss: LinearLoss,
     penalty: Any,
@@ -141,7 +143,6 @@ def cross_validate(
         "cross_validate",
         task.problem,
         result.path._replace(status=statuses, num_steps=num_steps),
-        result.strengths,
     )
     return result
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
 from jaxprox._driver._certificate import duality_gap, optimality, seems_optimal, unbounded
+from jaxprox._driver._separation import is_separated
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
 from jaxprox.solvers import Objective, State
@@ -32,7 +33,7 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
     tol, max_steps = task.tol, task.max_steps
     state = state.aiming_at(tol)
     objective = Objective.of(problem, state.x)
-    x0 = objective.loss.layout.flatten(state.x)
+    start = state.point
     interval = solver.steps_per_check if task.recorded is None else 1
     patience = solver.patience
     constant = objective.loss.constant()
@@ -68,7 +69,7 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         # The separable form of a concave penalty holds only at the point where it was taken.
         estimated = cond(
             estimate,
-            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, x0, stalled),
+            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, start, stalled),
             lambda: estimate,
         )
         status = _first(
@@ -98,7 +99,7 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         return state, new, history, jnp.int32(interval)
 
     # The first turn may take no step, so that the check and the step are each compiled once.
-    worst, none = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
+    worst, none = jnp.full((), jnp.inf, start.x.dtype), jnp.int32(0)
     unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
     first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), none, none, none)
     history = None
@@ -110,13 +111,15 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         (state, first, history, none + jnp.int32(unchecked)),
     )
     sound, report = last.status < Status.NON_FINITE, last.report._raised(constant)
+    separated = is_separated(Objective.of(problem, state.x), state.point, last.report.gap, sound)
+    status = jnp.where(separated, jnp.int32(Status.NO_MINIMUM), last.status)
     solution = Solution(
         x=state.x,
         value=report.value,
         optimality=report.optimality,
         gap=jnp.where(sound, report.gap, jnp.nan),
-        status=last.status,
-        converged=last.status == Status.CONVERGED,
+        status=status,
+        converged=status == Status.CONVERGED,
         num_steps=last.steps,
         history=history,
     )

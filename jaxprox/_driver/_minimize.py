@@ -7,7 +7,7 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import PyTree, jit_on_any_mesh
+from jaxprox._base import PyTree, jit_on_any_mesh, with_own_transfers
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._explain import explain
@@ -20,6 +20,7 @@ from jaxprox._engine import on_a_cpu
 from jaxprox.solvers import Problem, Solver
 
 
+@with_own_transfers
 def minimize(
     loss: Any,
     penalty: Any = None,

@@ -25,6 +25,7 @@ from jaxprox._base import (
     span,
     static,
     summary,
+    with_own_transfers,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
@@ -95,6 +96,7 @@ class Grid(Struct):
         return {"strengths": self.ratios, "top": self.top, "relative": self.relative}
 
 
+@with_own_transfers
 def path(
     loss: Any,
     penalty: Any,
@@ -138,7 +140,7 @@ def path(
         task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid
     )
     check_grid(fits.strengths)
-    explain("path", task.problem, fits, fits.strengths)
+    explain("path", task.problem, fits)
     return fits
 
 

@@ -2,126 +2,118 @@
 
 A logistic, multinomial, Poisson, Tweedie or Cox loss has none exactly if some unpenalised direction
 widens some margins and narrows none. The solve has already moved far along such a direction, so
-this looks for it in the answer, and then checks it. It only ever decides on a warning.
+this looks for it in the answer, and then checks it.
 
 Reference: Albert and Anderson, "On the Existence of Maximum Likelihood Estimates in Logistic
 Regression Models".
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxprox._base import is_traced
-from jaxprox._driver._solution import Solution
-from jaxprox.losses import LossView, Margins
-from jaxprox.penalties import Penalty, PenaltyView, overwhelming
-from jaxprox.solvers import Problem
+from jaxprox._base import Iterate, by_rows, cond, conjugate_gradients, inner, while_loop
+from jaxprox.losses import FlatLinearLoss, Margins, Point
+from jaxprox.penalties import overwhelming
+from jaxprox.solvers import Objective
 
 _WIDE_MARGIN = 2.0
-_UNMOVED = 1e-7  # beside the margin that grows most
-_MAX_ROUNDS, _MAX_PRODUCTS = 8, 300
+_VANISHED = 1e-2  # a squared length at which a direction can widen nothing
+_MAX_ROUNDS, _MAX_STEPS = 8, 300
 
 
-def is_separated(problem: Problem, fits: Solution, strengths: Array | None) -> bool:
-    """For a path with `strengths`, whether the weakest one leaves no minimum."""
-    loss: Any = problem.loss
-    view, penalty = LossView(loss), problem.penalty
-    if view.X is None or not view.X.is_held or not _is_readable((problem, fits, strengths)):
-        return False
-    weakest: Any = () if strengths is None else np.argmin(np.asarray(strengths))
-    x, value, gap = (np.asarray(field)[weakest] for field in (fits.x, fits.value, fits.gap))
+class _Round(NamedTuple):
+    """The margins that may still widen, and the coordinates that may still move."""
+
+    wide: Array
+    free: Array
+    number: Array
+    found: Array
+    ended: Array
+
+
+def is_separated(objective: Objective, point: Point, gap: Array, wanted: Array) -> Array:
+    """Whether `point`, which has that `gap`, shows such a direction. False unless `wanted`."""
+    if (loss := objective.loss.linear) is None or (margins := loss.margins()) is None:
+        return jnp.bool_(False)
     # Only a problem with a minimum has a dual point that is much better than zero.
-    if gap < 0.5 * abs(value) and gap < 0.5 * (value - view.constant()):
-        return False
-    if (margins := view.margins()) is None:
-        return False
-    if loss.offset is not None:
-        margins = margins._replace(start=margins.start - margins.of(np.asarray(loss.offset)))
-    if strengths is not None:
-        penalty = PenaltyView(penalty).with_strength(np.asarray(strengths)[weakest]) or penalty
-    rises, falls = (np.asarray(mask).reshape(x.shape) for mask in _free_ways(penalty, x))
-    if not (rises | falls).any():
-        return False
-    X, intercept = view.X.on_host(), np.asarray(loss.intercept(x))
-    counted = np.ones(X.shape[0]) if loss.sample_weight is None else np.asarray(loss.sample_weight)
-    counted = (counted > 0).reshape(-1, *[1] * (x.ndim - 1))
-    return _runs_away(X, x, intercept, loss.fit_intercept, margins, counted, rises, falls)
+    suspect = wanted & ~(gap < objective.value(point) / 2)
+    return cond(suspect, lambda: _runs_away(objective, loss, margins, point), lambda: suspect)
 
 
-def _is_readable(tree: Any) -> bool:
-    leaves = jax.tree.leaves(tree)
-    return not is_traced(leaves) and all(getattr(a, "is_fully_addressable", True) for a in leaves)
-
-
-@jax.jit
-def _free_ways(penalty: Penalty, x: Array) -> tuple[Array, Array]:
+def _free_ways(objective: Objective, x: Array) -> tuple[Array, Array]:
     """The coordinates that can rise, and that can fall, for ever at no cost."""
-    if (form := PenaltyView(penalty).separable(x)) is None:
-        far = overwhelming(x.dtype) ** 0.5 * jnp.arange(1, x.size + 1, dtype=x.dtype)
-        up, down = far.reshape(x.shape), -far.reshape(x.shape)
+    if (form := objective.separable) is None:
         step = overwhelming(x.dtype)
-        return penalty.prox(up, step) == up, penalty.prox(down, step) == down
+        far = step**0.5 * jnp.where(x < 0, -1, 1).astype(x.dtype) * (1 + jnp.abs(x))
+        kept = objective.penalty.prox(far, step) == far
+        return kept & (x >= 0), kept & (x < 0)
     free = (form.l1 == 0) & (form.l2 == 0)
     if form.group_weight is not None:
         free &= form.group_weight == 0
-    return free & (form.upper == np.inf), free & (form.lower == -np.inf)
+    return free & (form.upper == jnp.inf), free & (form.lower == -jnp.inf)
 
 
-def _runs_away(
-    X: Any,
-    x: np.ndarray,
-    intercept: np.ndarray,
-    fit_intercept: bool,
-    margins: Margins,
-    counted: np.ndarray,
-    rises: np.ndarray,
-    falls: np.ndarray,
-) -> bool:
+def _runs_away(objective: Objective, loss: FlatLinearLoss, margins: Margins, point: Point) -> Array:
     """Project the answer on the directions that move only wide margins; those must all grow."""
-    import scipy.sparse.linalg
+    x, z, X = point.x, loss.predictions(point), loss.X
+    eps, intercept = jnp.finfo(x.dtype).eps, loss.loss.fit_intercept
+    rises, falls = _free_ways(objective, x)
+    counted = by_rows((loss.shares() > 0).astype(x.dtype), jnp.ones_like(z))
+    number = counted.sum(axis=0, keepdims=True)
 
-    reached = margins.of(X @ x + intercept) - margins.start
-    wide = margins.may_grow & counted & (reached > _WIDE_MARGIN)
-    columns = np.flatnonzero((rises | falls).reshape(len(x), -1).any(axis=1))
-    X, x, rises, falls = X[:, columns].astype(float), x[columns], rises[columns], falls[columns]
-    free = rises | falls
-    # Columns of like size, and centred beside an intercept, make the projection quick.
-    means = X.mean(axis=0) * fit_intercept
-    sizes = np.sqrt(np.maximum((X * X).mean(axis=0) - means**2, 1e-12 * means**2 + 1e-300))
-    sizes = sizes.reshape(-1, *[1] * (x.ndim - 1))
+    def mean(values: Array) -> Array:
+        return jnp.where(counted > 0, values, 0).sum(axis=0, keepdims=True) / number
 
-    def coefficients(v: np.ndarray) -> np.ndarray:
-        return free * v[: x.size].reshape(x.shape) / sizes
+    # A direction holds coefficients and then intercepts. Centred columns of unit length make the
+    # projection quick. An operator's columns are taken to have the inverse sizes of `x`.
+    squares = X.square_sums(counted, intercept)
+    lengths = number.max() ** 0.5 / jnp.abs(x) if squares is None else jnp.sqrt(squares).ravel()
+    usable = (lengths > 0) & jnp.isfinite(lengths)
+    lengths, per_intercept = jnp.where(usable, lengths, 1), float(intercept) / number**0.5
+    level = mean(point.products) + (point.intercept[None] if intercept else 0)
+    answer = jnp.concatenate([lengths * x, (level * number**0.5).ravel()])
+    to_rows = jax.linear_transpose(margins.of, z)
 
-    def moved(v: np.ndarray) -> np.ndarray:
-        d = coefficients(v)
-        return counted * margins.of(X @ d - means @ d + fit_intercept * v[x.size :])
+    def improve(old: _Round) -> _Round:
+        scales = jnp.where(old.free, 1 / lengths, 0)
 
-    def back(m: np.ndarray) -> np.ndarray:
-        r = margins.back(~wide * counted * m.reshape(wide.shape))
-        total = r.sum(axis=0)
-        pull = free * (X.T @ r - np.multiply.outer(means, total)) / sizes
-        return np.append(pull, fit_intercept * total)
+        def moved(v: Array) -> Array:
+            change = loss.products(scales * v[: x.size])
+            if intercept:
+                change += per_intercept * v[x.size :].reshape(number.shape) - mean(change)
+            return jnp.where(counted > 0, margins.of(change), 0)
 
-    answer = np.append(free * x * sizes, intercept + means @ (free * x))
-    narrow = scipy.sparse.linalg.LinearOperator(
-        (wide.size, answer.size), lambda v: (~wide * moved(v)).ravel(), back, dtype=float
-    )
-    for _ in range(_MAX_ROUNDS):
-        if not wide.any():
-            return False
-        held = scipy.sparse.linalg.lsqr(narrow, narrow @ answer, 0, 1e-12, 1e-12, 0, _MAX_PRODUCTS)
-        change, direction = moved(answer - held[0]), coefficients(answer - held[0])
-        noise = _UNMOVED * change.max()
-        if change.max() < _WIDE_MARGIN / 4 or np.abs(change[~wide]).max(initial=0) > noise:
-            return False
-        blocked = (sizes * direction > noise) & ~rises | (sizes * direction < -noise) & ~falls
-        if change.min() >= -noise and not blocked.any():
-            return True
-        wide, free = wide & (change >= -noise), free & ~blocked
-        answer[: x.size] *= free.ravel()
-    return False
+        def normal(v: Array) -> Array:
+            r = to_rows(jnp.where(old.wide, 0, moved(v)))[0]
+            total = r.sum(axis=0, keepdims=True)
+            if intercept:
+                r -= counted * total / number
+            return jnp.concatenate(
+                [scales * loss.loss.X.rmatvec(r).ravel(), (per_intercept * total).ravel()]
+            )
+
+        start = jnp.where(jnp.append(old.free, jnp.full(number.size, intercept)), answer, 0)
+        rhs = normal(start)
+
+        def finished(at: Iterate) -> Array:
+            vanished = inner(start - at.x, start - at.x) <= _VANISHED
+            return vanished | (at.size <= eps**1.5 * inner(rhs, rhs)) | (at.steps >= _MAX_STEPS)
+
+        direction = start - conjugate_gradients(normal, rhs, lambda r: r, finished).x
+        change, along = moved(direction), direction[: x.size]
+        noise = 4 * eps**0.5 * change.max()
+        widens = (change.max() >= _WIDE_MARGIN / 4) & (old.wide | (jnp.abs(change) <= noise)).all()
+        # What the direction narrows, or pushes against a bound, has to stay as it is.
+        narrowed = change < -noise
+        blocked = (along > noise) & ~rises | (along < -noise) & ~falls
+        found = widens & ~narrowed.any() & ~blocked.any()
+        ended = found | ~widens | (old.number == _MAX_ROUNDS)
+        return _Round(old.wide & ~narrowed, old.free & ~blocked, old.number + 1, found, ended)
+
+    wide = margins.may_grow & (counted > 0) & (margins.of(z) - margins.start > _WIDE_MARGIN)
+    free = (rises | falls) & usable
+    first = _Round(wide, free, jnp.int32(1), jnp.bool_(False), ~(wide.any() & free.any()))
+    return while_loop(lambda at: ~at.ended, improve, first).found

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 3
     NON_FINITE = 4
     INVALID_INPUT = 5
+    NO_MINIMUM = 6
 
     @property
     def message(self) -> str:
@@ -36,6 +37,10 @@ _MESSAGES = {
     Status.NON_FINITE: "The objective or its gradient is NaN or infinite. Check the data and x0, "
     "and that the problem has a minimum.",
     Status.INVALID_INPUT: "A traced input is invalid. Call without jit or vmap to see which.",
+    Status.NO_MINIMUM: "The problem has no minimum because of separation: some unpenalised "
+    "combination of the features predicts part of y perfectly, so the coefficients grow without "
+    "bound and their size means nothing. Add a penalty on those features, such as a small ridge "
+    "penalty.",
 }
 
 

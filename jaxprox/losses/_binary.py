@@ -88,8 +88,7 @@ class Logistic(_BinaryLoss, init=False):
         return error * xlogy(scale, scale) + (1 - scale * error) * log_ratio
 
     def _margins(self) -> Margins:
-        signs = np.where(np.asarray(self.y) > 0, 1, -1)
-        return Margins(signs.__mul__, signs.__mul__, np.ones(signs.shape, bool))
+        return Margins(lambda z: jnp.where(self.y > 0, z, -z), jnp.ones_like(self.y, bool))
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         positive = (self.y > 0).astype(z.dtype)

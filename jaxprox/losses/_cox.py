@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox import _engine
 from jaxprox._base import (
@@ -211,18 +211,16 @@ class Cox(LinearLoss):
 
     def _margins(self) -> Margins:
         """How far each row lies below the latest other event at which it is at risk."""
-        order, last, strata = (np.asarray(field) for field in vars(self._sets).values())
-        places, failed = np.arange(len(order)), np.flatnonzero(self._events().failed)
-        first_tied = np.searchsorted(last, last)
-        after = np.where(np.isin(places, failed), places + 1, first_tied)
-        above = failed[np.minimum(np.searchsorted(failed, after), len(failed) - 1)]
-        above = np.where((above >= after) & (strata[above] == strata), above, places)
-        tied = np.isin(places, failed) & (last[above] == last)  # such events have to stay level
-        rows = np.argsort(order)
-        above = order[above][rows]
-        return Margins(
-            lambda z: z[above] - z, lambda m: np.bincount(above, m, len(m)) - m, ~tied[rows]
-        )
+        sets, failed = self._sets, jnp.asarray(self._events().failed) > 0
+        order, last, strata = map(jnp.asarray, (sets.order, sets.last, sets.strata))
+        places = jnp.arange(size := len(order), dtype=last.dtype)
+        first_tied = lax.cummax(jnp.where(last == jnp.roll(last, 1), 0, places))
+        next_event = lax.cummin(jnp.where(failed, places, size), reverse=True)
+        above = jnp.append(next_event, size)[jnp.where(failed, places + 1, first_tied)]
+        above = jnp.where((above < size) & (strata[above] == strata), above, places)
+        tied = failed & (last[above] == last)  # such events have to stay level
+        rivals = sets.by_row(order[above])
+        return Margins(lambda z: z[rivals] - z, ~sets.by_row(tied))
 
     def _admitted(self) -> Any:
         event = inspectable(self.y)[1]

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxprox._base import Layout, Struct, cond, full_precision, inner, lockstep, static
 from jaxprox.linalg import Design, design_of
 from jaxprox.losses._curvature import Curvature
-from jaxprox.losses._linear import LinearLoss
+from jaxprox.losses._linear import LinearLoss, Margins
 
 _MIN_NEWCOMERS = 96
 
@@ -179,6 +179,9 @@ class FlatLinearLoss(FlatLoss):
     @property
     def kernel_family(self) -> tuple[str, Any] | None:
         return self.loss._kernel_family()
+
+    def margins(self) -> Margins | None:
+        return None if self.loss._has_own_value else self.loss._margins()
 
     def shares(self) -> Array:
         """Each row's share of the weight."""

@@ -47,17 +47,16 @@ from jaxprox.losses._saturated import least_values
 
 
 class Margins(NamedTuple):
-    """In NumPy: a loss falls for ever along predictions whose margins grow and never shrink.
+    """A loss falls for ever along predictions whose margins grow and never shrink.
 
     Attributes:
-        of: The linear map from predictions to margins, with its transpose `back`.
+        of: The linear map from predictions to margins.
         may_grow: Where a margin may grow. Any other has to stay as it is.
         start: The margins at which the fit is no better than a constant.
     """
 
-    of: Callable[[np.ndarray], np.ndarray]
-    back: Callable[[np.ndarray], np.ndarray]
-    may_grow: np.ndarray
+    of: Callable[[Array], Array]
+    may_grow: Array
     start: Any = 0.0
 
 

@@ -102,9 +102,8 @@ class Multinomial(LinearLoss):
         return self._mean_of_data(-y * xp.log(xp.where(y > 0, y, 1)))
 
     def _margins(self) -> Margins:
-        y = np.asarray(self.y)
-        own = np.arange(y.shape[1]) == y.argmax(axis=1, keepdims=True)
-        return Margins(lambda z: z[own][:, None] - z, lambda m: own * m.sum(1)[:, None] - m, y == 0)
+        own = jax.nn.one_hot(self.y.argmax(axis=1), self.y.shape[1], dtype=self.y.dtype)
+        return Margins(lambda z: (own * z).sum(axis=1, keepdims=True) - z, self.y == 0)
 
     def _slopes(self, z: Array) -> Array:
         leader, behind, odds = _against_the_leader(z)

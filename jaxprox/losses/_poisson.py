@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox._base import Flag, inspectable, require, require_rows
@@ -15,9 +14,8 @@ class LogLink(LinearLoss, init=False):
     """A loss whose predictions are the logarithms of means that are to fit `y ≥ 0`."""
 
     def _margins(self) -> Margins | None:
-        y = np.asarray(self.y)
-        mean = np.average(y, 0, self.sample_weight).mean()
-        return None if y.all() else Margins(np.negative, np.negative, y == 0, -np.log(mean))
+        typical = jnp.log(self._weigh(self.y).sum(axis=0, keepdims=True))
+        return Margins(jnp.negative, self.y == 0, -jnp.where(jnp.isfinite(typical), typical, 0))
 
     def _admitted(self) -> Any:
         return inspectable(self.y)[1] >= 0

@@ -119,3 +119,6 @@ class Gamma(Tweedie):
         super().__init__(
             X, y, power=2, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
         )
+
+    def _margins(self) -> None:
+        return None

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxprox._base import Flag, PyTree
 from jaxprox._engine import Data
 from jaxprox.linalg import Design, design_of
-from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._linear import LinearLoss
 from jaxprox.losses._log_det import LogDet
 
 
@@ -70,9 +70,6 @@ class LossView(NamedTuple):
     def constant(self) -> Any:
         """The least value that the loss could take."""
         return self.loss._constant()
-
-    def margins(self) -> Margins | None:
-        return None if self.loss._has_own_value else self.loss._margins()
 
     def classes(self) -> Array | None:
         return self.loss._classes()

@@ -80,8 +80,6 @@ class Quadratic(Struct):
 
     # How many systems a Newton step may solve while it looks for the right face.
     _max_pivots: ClassVar[int] = 1
-    # Whether sweeps tend to undo what a Newton step has found out about the face.
-    _zigzags: ClassVar[bool] = False
 
     def matvec(self, v: Array) -> Array:
         """`H @ v`."""

@@ -76,8 +76,7 @@ class Subproblem(Struct):
             old, _, turn = carry
             rest = goal._replace(achieved=goal.achieved - old.value)
             x, done = self.descend(old.x, old.slope, rest, jnp.int32(_SWEEPS_PER_ROUND))
-            cautious = self.model._zigzags and turn % 4 == 3
-            new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal, cautious))
+            new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal))
             return new, done | ~(new.value < old.value), turn + 1
 
         start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))

@@ -195,7 +195,7 @@ class LogisticRegressionCV(Splitting, Classifier):
             paths = follow_all(solves, grids)
             for number, (k, r) in enumerate(places):
                 fits = member(paths, number)
-                explain("path", solves[number].problem, fits, fits.strengths)
+                explain("path", solves[number].problem, fits)
                 found[k][r] = fits.x, fits.num_steps
         return found
 

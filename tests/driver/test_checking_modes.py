@@ -67,3 +67,17 @@ def test_unknown_figures_do_not_trip_debug_nans():
     assert solution.converged and solution.gap == np.inf and fits.converged.all()
     assert_allclose(solution.value, lasso_optimum(X, y, 0.1), rtol=1e-6)
     assert_allclose(slope, abs(solution.x).sum(), rtol=1e-6)
+
+
+def test_data_on_the_device_passes_a_transfer_guard(each_form):
+    X, y = jax.device_put((np.eye(4), np.array([4.0, 0, 0, 0])))
+    with jax.transfer_guard("disallow"):
+        loss, penalty = jp.losses.Squared(X, y), jp.penalties.L1(0.5)
+        fits = [
+            jp.minimize(loss, penalty),
+            jp.minimize(lambda x, y: ((x - y) ** 2).mean() / 2, penalty, y, args=(y,)),
+            jp.path(loss, penalty, [0.5]),
+            jp.cross_validate(loss, penalty, [0.5], folds=2).solution,
+        ]
+    for fit in fits:
+        np.testing.assert_allclose(np.ravel(fit.x), [2, 0, 0, 0], atol=1e-5)

@@ -1,15 +1,18 @@
 """Problems without a minimum. A linear program says independently which those are."""
 
-import warnings
-
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
 import jaxprox as jp
-from jaxprox.losses import Logistic, Multinomial, Poisson
-from jaxprox.penalties import L1
+from jaxprox.losses import Cox, Logistic, Multinomial, Poisson, Tweedie
+from jaxprox.penalties import L1, Box, TreeNorm
 from tests.reference import each_container, each_dtype, sample
+
+CONVERGED, NO_MINIMUM = jp.Status.CONVERGED, jp.Status.NO_MINIMUM
+pytestmark = pytest.mark.usefixtures("each_form")
 
 
 def has_no_minimum(X, y):
@@ -17,16 +20,28 @@ def has_no_minimum(X, y):
     return scipy.optimize.linprog(-rows.sum(0), -rows, np.zeros(len(y)), bounds=(-1, 1)).fun < -1e-6
 
 
-def names_separation(solve):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solve()
-    return any("separation" in str(w.message) and "penalty" in str(w.message) for w in caught)
+@jax.jit
+def status(loss, penalty=None, solver=None):
+    return jp.minimize(loss, penalty, solver=solver).status
+
+
+def test_a_status_of_its_own_and_no_derivative():
+    loss = Logistic([[0.0], [0], [1], [1]], [0, 1, 1, 1], fit_intercept=True)
+    with pytest.warns(jp.ConvergenceWarning, match="separation.*penalty"):
+        solution = jp.minimize(loss)
+    assert solution.status == NO_MINIMUM and not solution.converged
+
+    def fit(strength):
+        solution = jp.minimize(loss, L1(strength))
+        return solution.x[0], solution.status
+
+    slopes, statuses = jax.vmap(jax.grad(fit, has_aux=True))(np.array([0.0, 0.01]))
+    assert statuses.tolist() == [NO_MINIMUM, CONVERGED]
+    assert np.isnan(slopes).tolist() == [True, False]
 
 
 @each_dtype
 @each_container
-@pytest.mark.sampled(2)
 def test_separation_is_named_exactly_where_it_exists(container, dtype):
     seen = set()
     for seed in range(30):
@@ -36,31 +51,60 @@ def test_separation_is_named_exactly_where_it_exists(container, dtype):
         if seed % 6 == 2:  # a rare category with one class: quasi-complete separation
             X[:, 3] = y & (np.cumsum(y) <= 2)
         X = X.astype(dtype)
-        loss = Logistic(container(X), y, fit_intercept=True)
-        expected = has_no_minimum(X.astype(float), y)
-        assert names_separation(lambda loss=loss: jp.minimize(loss)) == expected, seed
+        expected = NO_MINIMUM if has_no_minimum(X.astype(float), y) else CONVERGED
+        assert status(Logistic(container(X), y, fit_intercept=True)) == expected, seed
         seen.add(expected)
-    assert seen == {True, False}
+    assert len(seen) == 2
 
 
 def test_only_unpenalised_features_can_separate():
     X, _ = sample(30, 4)
     loss = Logistic(X, X[:, 0] > 0.1, fit_intercept=True)
-    assert names_separation(lambda: jp.minimize(loss, L1(0.1, [0, 1, 1, 1])))
-    assert not names_separation(lambda: jp.minimize(loss, L1(0.1, [1, 0, 0, 0])))
-    assert not names_separation(lambda: jp.minimize(loss, L1(1e-6, [1, 1, 1, 1])))
-    assert names_separation(lambda: jp.path(loss, L1(1.0), [0.1, 0.0]))
+    assert status(loss, L1(0.1, np.array([0.0, 1, 1, 1]))) == NO_MINIMUM
+    assert status(loss, L1(0.1, np.array([1.0, 0, 0, 0]))) == CONVERGED
+    assert status(loss, L1(1e-6, np.ones(4))) == CONVERGED
+    assert status(loss, Box(0.0, np.inf)) == NO_MINIMUM
+    assert status(loss, Box(-np.inf, 5.0)) == CONVERGED
+    with pytest.warns(jp.ConvergenceWarning, match="separation"):
+        assert jp.path(loss, L1(1.0), [0.1, 0.0]).status.tolist() == [CONVERGED, NO_MINIMUM]
 
 
-def test_counts_and_many_classes():
+def test_a_row_without_weight_prevents_no_separation():
+    X, y = [[0.0], [0], [1], [1], [1]], [0, 1, 1, 1, 0]
+    for last, expected in ((0.0, NO_MINIMUM), (1e-3, CONVERGED)):
+        loss = Logistic(X, y, sample_weight=[1, 1, 1, 1, last], fit_intercept=True)
+        assert status(loss) == expected
+
+
+@pytest.mark.parametrize("kind", [Poisson, Tweedie])
+def test_counts(kind):
     X, y = sample(30, 4, kind="Poisson")
-    assert not names_separation(lambda: jp.minimize(Poisson(X, y, fit_intercept=True)))
+    assert status(kind(X, y, fit_intercept=True)) == CONVERGED
     X[:, 3] = (y == 0) & (np.arange(30) < 15)
-    assert names_separation(lambda: jp.minimize(Poisson(X, y, fit_intercept=True)))
-    classes = np.arange(30) % 3
-    assert not names_separation(lambda: jp.minimize(Multinomial(X, classes, fit_intercept=True)))
+    assert status(kind(X, y, fit_intercept=True)) == NO_MINIMUM
+
+
+def test_many_classes():
+    X, classes = sample(30, 4)[0], np.arange(30) % 3
+    assert status(Multinomial(X, classes, fit_intercept=True)) == CONVERGED
     X[:, 3] = classes == 2
-    assert names_separation(lambda: jp.minimize(Multinomial(X, classes, fit_intercept=True)))
+    assert status(Multinomial(X, classes, fit_intercept=True)) == NO_MINIMUM
+
+
+def test_survival():
+    X, y = sample(30, 4, kind="Cox")
+    assert status(Cox(X, *y.T, strata=np.arange(30) % 2)) == CONVERGED
+    X[:, 3] = y[:, 1] == 0  # nobody in this category has an event
+    assert status(Cox(X, *y.T, strata=np.arange(30) % 2)) == NO_MINIMUM
+
+
+def test_an_operator_and_a_penalty_that_is_not_separable():
+    X, y = sample(30, 4, kind="Logistic")
+    rare = np.c_[X[:, :3], y & (np.cumsum(y) <= 2)]
+    tree = TreeNorm(0.01, [-1, 0, 0, -1], [1, 1, 1, 0])
+    for data, expected in ((X, CONVERGED), (rare, NO_MINIMUM)):
+        operator = jp.linalg.LinearOperator(jnp.inner, X.shape, args=(data,))
+        assert status(Logistic(operator, y, fit_intercept=True), tree) == expected
 
 
 def test_the_estimator_suggests_a_finite_c():

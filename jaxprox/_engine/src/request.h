@@ -54,6 +54,7 @@ enum class Status : std::int32_t {
   kLineSearchFailed,
   kNonFinite,
   kInvalidInput,
+  kNoMinimum,
 };
 
 struct Request {

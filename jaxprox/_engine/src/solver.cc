@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "separation.h"
+
 namespace jaxprox {
 namespace {
 
@@ -210,6 +212,9 @@ std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
   if (status == Status::kConverged && !is_optimal(now, tol, rounded_up_by)) {
     status = idle > 0 || exhausted ? std::optional(Status::kStalled) : std::nullopt;
   }
+  // Only a problem with a minimum has a dual point that is much better than zero.
+  const bool suspect = status && status != Status::kNonFinite && !(now.gap < now.value / 2);
+  if (suspect && is_separated(problem_.request, penalty_, newton_)) status = Status::kNoMinimum;
   Figures shown = figures(now, rounded_up_by);
   if (status == Status::kNonFinite) shown.gap = kNaN;
   observe(steps_, shown);
