@@ -20,7 +20,7 @@ from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox._stored import restore
 from jaxprox.solvers import Problem
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,4 +1,4 @@
-"""Programs are written against these names, so a line of public_api.txt may only be extended."""
+"""public_api.txt lists the public names, so that a change to one is seen in review."""
 
 import dataclasses
 import enum
