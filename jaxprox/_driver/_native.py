@@ -72,7 +72,7 @@ def watch(run: Callable[[np.ndarray], Any], progress: Progress | None, brief: bo
 
 
 def _work(task: Task, plan: Plan) -> int:
-    loss = task.problem.loss
+    loss: Any = task.problem.loss
     entries = max(leaf.size for leaf in jax.tree.leaves(loss))
     entries *= math.prod(loss.y.shape[1:])
     return entries * np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))

@@ -43,7 +43,8 @@ def watched(
         device = jax.local_devices(backend="cpu")[0]
 
     def started(address: int) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # another thread inherits neither
+        # Another thread inherits none of these.
+        with jax.enable_x64(x64), jax.default_device(device), jax.transfer_guard("allow"):
             return call(np.array([address % 2**32, address >> 32], np.uint32))
 
     # Only the main thread gets signals.

@@ -35,10 +35,12 @@ def admm(x: Array, gradient: Array, reach: Array, goal: Goal) -> tuple[Array, Ar
     Alternating Direction Method of Multipliers".
     """
     X = unpack(x)
-    units = jnp.outer(*[jnp.sqrt(jnp.diag(X))] * 2)
+    deviations = jnp.sqrt(jnp.diag(X))
+    units = jnp.outer(deviations, deviations)
     X, G, reach = X / units, unpack(gradient) * units, unpack(reach) * units
     values, Q = jnp.linalg.eigh(X, symmetrize_input=False)
-    curvatures = 1 / jnp.outer(*[jnp.maximum(values, jnp.finfo(x.dtype).eps)] * 2)
+    values = jnp.maximum(values, jnp.finfo(x.dtype).eps)
+    curvatures = 1 / jnp.outer(values, values)
 
     def rotated(M: Array, Q: Array) -> Array:
         return matmul(Q.T, matmul(M, Q))
