@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
 from jaxprox._driver._certificate import duality_gap, optimality, seems_optimal, unbounded
-from jaxprox._driver._separation import is_separated
+from jaxprox._driver._separation import unless_separated
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
 from jaxprox.solvers import Objective, State
@@ -111,18 +111,18 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         (state, first, history, none + jnp.int32(unchecked)),
     )
     sound, report = last.status < Status.NON_FINITE, last.report._raised(constant)
-    separated = is_separated(Objective.of(problem, state.x), state.point, last.report.gap, sound)
-    status = jnp.where(separated, jnp.int32(Status.NO_MINIMUM), last.status)
     solution = Solution(
         x=state.x,
         value=report.value,
         optimality=report.optimality,
         gap=jnp.where(sound, report.gap, jnp.nan),
-        status=status,
-        converged=status == Status.CONVERGED,
+        status=last.status,
+        converged=last.status == Status.CONVERGED,
         num_steps=last.steps,
         history=history,
     )
+    if task.seeks_separation:
+        solution = unless_separated(solution, Objective.of(problem, state.x), state.point)
     return solution, state
 
 

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -14,10 +15,12 @@ from jaxprox._driver._explain import explain
 from jaxprox._driver._implicit import differentiable
 from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
+from jaxprox._driver._separation import is_suspect, unless_separated
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox._engine import on_a_cpu
-from jaxprox.solvers import Problem, Solver
+from jaxprox._engine import is_direct, on_a_cpu
+from jaxprox.losses import LossView
+from jaxprox.solvers import Objective, Problem, Solver
 
 
 @with_own_transfers
@@ -71,7 +74,21 @@ def minimize(
 def solve_task(task: Task) -> Solution:
     if _native.is_direct(task):
         return _native.call_directly(task)[0]
-    return _solve_with_derivatives(task)
+    loss = LossView(task.problem.loss)
+    if task.native or loss.X is None or not is_direct(task):
+        return _solve_with_derivatives(task)
+    # A plain call compiles the search for separation only if it ends without a proof.
+    solution = _solve_with_derivatives(task._replace(seeks_separation=False))
+    seen = jax.device_get(solution._replace(x=None, history=None))
+    suspect = is_suspect(seen, seen.value - np.asarray(loss.constant()))
+    return _unless_separated(task, solution) if suspect else solution
+
+
+@jit_on_any_mesh
+def _unless_separated(task: Task, solution: Solution) -> Solution:
+    objective = Objective.of(task.settled().prepared().problem, solution.x)
+    point = objective.loss.evaluate(objective.loss.layout.flatten(solution.x))
+    return unless_separated(solution, objective, point)
 
 
 @jit_on_any_mesh

@@ -8,13 +8,14 @@ Reference: Albert and Anderson, "On the Existence of Maximum Likelihood Estimate
 Regression Models".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Iterate, by_rows, cond, conjugate_gradients, inner, while_loop
+from jaxprox._driver._solution import Solution, Status
 from jaxprox.losses import FlatLinearLoss, Margins, Point
 from jaxprox.penalties import overwhelming
 from jaxprox.solvers import Objective
@@ -34,13 +35,19 @@ class _Round(NamedTuple):
     ended: Array
 
 
-def is_separated(objective: Objective, point: Point, gap: Array, wanted: Array) -> Array:
-    """Whether `point`, which has that `gap`, shows such a direction. False unless `wanted`."""
+def unless_separated(solution: Solution, objective: Objective, point: Point) -> Solution:
+    """The solution at `point`, with the status `NO_MINIMUM` if it shows such a direction."""
     if (loss := objective.loss.linear) is None or (margins := loss.margins()) is None:
-        return jnp.bool_(False)
-    # Only a problem with a minimum has a dual point that is much better than zero.
-    suspect = wanted & ~(gap < objective.value(point) / 2)
-    return cond(suspect, lambda: _runs_away(objective, loss, margins, point), lambda: suspect)
+        return solution
+    suspect = is_suspect(solution, objective.value(point))
+    separated = cond(suspect, lambda: _runs_away(objective, loss, margins, point), lambda: suspect)
+    status = jnp.where(separated, jnp.int32(Status.NO_MINIMUM), solution.status)
+    return solution._replace(status=status, converged=solution.converged & ~separated)
+
+
+def is_suspect(solution: Solution, deviance: Any) -> Any:
+    """Only a problem with a minimum has a dual point that is much better than zero."""
+    return (solution.status < Status.NON_FINITE.value) & ~(solution.gap < deviance / 2)
 
 
 def _free_ways(objective: Objective, x: Array) -> tuple[Array, Array]:

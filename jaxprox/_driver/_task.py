@@ -53,6 +53,7 @@ class Task(Struct):
         recorded: The step limit if a history is kept, else None.
         unknown: What stands for an unknown figure while JAX takes NaN for an error, else None.
         native: Whether the CPU engine can take it.
+        seeks_separation: Whether the solve itself asks if the problem has a minimum.
     """
 
     problem: Problem
@@ -64,6 +65,7 @@ class Task(Struct):
     progress: Progress | None = None
     unknown: float | None = static(default=None)
     native: bool = static(default=False)
+    seeks_separation: bool = static(default=True)
 
     @staticmethod
     def of(

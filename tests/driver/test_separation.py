@@ -12,7 +12,6 @@ from jaxprox.penalties import L1, Box, TreeNorm
 from tests.reference import each_container, each_dtype, sample
 
 CONVERGED, NO_MINIMUM = jp.Status.CONVERGED, jp.Status.NO_MINIMUM
-pytestmark = pytest.mark.usefixtures("each_form")
 
 
 def has_no_minimum(X, y):
@@ -25,7 +24,7 @@ def status(loss, penalty=None, solver=None):
     return jp.minimize(loss, penalty, solver=solver).status
 
 
-def test_a_status_of_its_own_and_no_derivative():
+def test_a_status_of_its_own_and_no_derivative(each_form):
     loss = Logistic([[0.0], [0], [1], [1]], [0, 1, 1, 1], fit_intercept=True)
     with pytest.warns(jp.ConvergenceWarning, match="separation.*penalty"):
         solution = jp.minimize(loss)
@@ -42,7 +41,7 @@ def test_a_status_of_its_own_and_no_derivative():
 
 @each_dtype
 @each_container
-def test_separation_is_named_exactly_where_it_exists(container, dtype):
+def test_separation_is_named_exactly_where_it_exists(container, dtype, each_form):
     seen = set()
     for seed in range(30):
         rng = np.random.default_rng(seed)
@@ -57,7 +56,7 @@ def test_separation_is_named_exactly_where_it_exists(container, dtype):
     assert len(seen) == 2
 
 
-def test_only_unpenalised_features_can_separate():
+def test_only_unpenalised_features_can_separate(each_form):
     X, _ = sample(30, 4)
     loss = Logistic(X, X[:, 0] > 0.1, fit_intercept=True)
     assert status(loss, L1(0.1, np.array([0.0, 1, 1, 1]))) == NO_MINIMUM
@@ -69,7 +68,7 @@ def test_only_unpenalised_features_can_separate():
         assert jp.path(loss, L1(1.0), [0.1, 0.0]).status.tolist() == [CONVERGED, NO_MINIMUM]
 
 
-def test_a_row_without_weight_prevents_no_separation():
+def test_a_row_without_weight_prevents_no_separation(each_form):
     X, y = [[0.0], [0], [1], [1], [1]], [0, 1, 1, 1, 0]
     for last, expected in ((0.0, NO_MINIMUM), (1e-3, CONVERGED)):
         loss = Logistic(X, y, sample_weight=[1, 1, 1, 1, last], fit_intercept=True)
@@ -77,21 +76,21 @@ def test_a_row_without_weight_prevents_no_separation():
 
 
 @pytest.mark.parametrize("kind", [Poisson, Tweedie])
-def test_counts(kind):
+def test_counts(kind, each_form):
     X, y = sample(30, 4, kind="Poisson")
     assert status(kind(X, y, fit_intercept=True)) == CONVERGED
     X[:, 3] = (y == 0) & (np.arange(30) < 15)
     assert status(kind(X, y, fit_intercept=True)) == NO_MINIMUM
 
 
-def test_many_classes():
+def test_many_classes(each_form):
     X, classes = sample(30, 4)[0], np.arange(30) % 3
     assert status(Multinomial(X, classes, fit_intercept=True)) == CONVERGED
     X[:, 3] = classes == 2
     assert status(Multinomial(X, classes, fit_intercept=True)) == NO_MINIMUM
 
 
-def test_survival():
+def test_survival(each_form):
     X, y = sample(30, 4, kind="Cox")
     assert status(Cox(X, *y.T, strata=np.arange(30) % 2)) == CONVERGED
     X[:, 3] = y[:, 1] == 0  # nobody in this category has an event
@@ -107,7 +106,17 @@ def test_an_operator_and_a_penalty_that_is_not_separable():
         assert status(Logistic(operator, y, fit_intercept=True), tree) == expected
 
 
-def test_the_estimator_suggests_a_finite_c():
+def test_the_estimator_suggests_a_finite_c(each_form):
     X, _ = sample(30, 4)
     with pytest.warns(jp.ConvergenceWarning, match="separation.*a finite C"):
         jp.sklearn.LogisticRegression(C=np.inf).fit(X, X[:, 0] > 0.1)
+
+
+@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_rows_split_over_devices(axis_type):
+    X, y = sample(32, 4, kind="Poisson")
+    X[:, 3] = (y == 0) & (np.arange(32) < 15)
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))
+    X, y = jax.device_put((X, 1.0 * y), jax.NamedSharding(mesh, jax.P("rows")))
+    with pytest.warns(jp.ConvergenceWarning, match="separation"):
+        assert jp.minimize(Poisson(X, y, fit_intercept=True)).status == NO_MINIMUM
