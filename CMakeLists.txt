@@ -40,7 +40,8 @@ function(add_engine name)
 endfunction()
 
 add_engine(portable)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT MSVC
+option(JAXPROX_AVX2 "On x86-64, build a second library for processors with AVX2" ON)
+if(JAXPROX_AVX2 AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT MSVC
    AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_engine(avx2 -mavx2 -mfma)
 endif()
