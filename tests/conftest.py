@@ -1,8 +1,8 @@
 import jax
 import pytest
 
-from jaxprox import _engine
 from jaxprox._driver import _batching
+from jaxprox._engine import _library
 
 # In the key of `jit`'s cache, so that a program traced under one of these fixtures serves no other.
 _form = jax.make_user_context("engine")
@@ -38,7 +38,7 @@ def compilations():
 
 @pytest.fixture
 def engine():
-    if not _engine.is_on():
+    if not _library.is_on():
         pytest.skip("the CPU engine is not loaded")
 
 

@@ -243,3 +243,10 @@ def sample(n, p, seed=0, kind="Squared"):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p)) * (rng.random((n, p)) < 0.5)
     return X, targets(kind, X[:, :3].sum(axis=1), rng)
+
+
+def hessian_at(loss, x):
+    """The `ExactHessian` that a solver would use."""
+    problem = jp.Problem(loss)
+    objective, point = jp.solvers.Objective.start(problem, jp.solvers.start_of(problem, x))
+    return jp.quadratic.exact_hessian(objective.loss, point)

@@ -95,9 +95,9 @@ def uses_of(penalty, x):
     """All that a loop of a solve, or of its derivative, asks of a penalty."""
 
     def uses(x):
-        view, flat = penalties.PenaltyView(penalty), x.ravel()
+        flat = x.ravel()
         found = [penalty(x), penalty.prox(x, 0.5), penalty._dual_scale(x), penalty._conjugate(x)]
-        if (form := view.separable(x)) is not None:
+        if (form := penalty._separable(x)) is not None:
             face = penalties.Face.at(form, flat)
             found += [form.prox(flat, 0.5), form.change(flat, 2 * flat), face.hessian(flat)]
         return found

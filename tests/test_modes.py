@@ -15,12 +15,13 @@ from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import penalties, prox, solvers
-from jaxprox.quadratic import CompactLBFGS, ExactHessian, Gram
+from jaxprox.quadratic import CompactLBFGS, Gram
 from tests.reference import (
     SOLVERS,
     TOOLKIT,
     VECTOR_PENALTIES,
     build,
+    hessian_at,
     lasso_optimum,
     name_of,
     penalty_pair,
@@ -235,7 +236,7 @@ def test_quadratic_models(real):
 
     def products(loss, x):
         lbfgs = CompactLBFGS.identity(x.size, dtype=real).update(x, x)
-        models = ExactHessian.of(loss, x), Gram.of(loss, x), lbfgs
+        models = hessian_at(loss, x), Gram(jnp.diag(x), x.size), lbfgs
         return [part for model in models for part in (model.matvec(x), model.diagonal())]
 
     assert {part.dtype.type for part in jax.eval_shape(products, loss, np.ones(12, real))} == {real}

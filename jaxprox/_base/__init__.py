@@ -1,7 +1,7 @@
 """What every layer uses: pytrees, checks of input, control flow, arrays and text."""
 
 from jaxprox._base._arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
-from jaxprox._base._bits import default_bits, random_bits, scramble
+from jaxprox._base._bits import random_bits, scramble
 from jaxprox._base._categories import refuse_categories
 from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
 from jaxprox._base._checks import (
@@ -12,8 +12,8 @@ from jaxprox._base._checks import (
     float_dtype,
     home_of,
     inspectable,
+    is_eager,
     is_finite,
-    is_outermost,
     is_traced,
     largest_harmless,
     nonnegative,
@@ -25,7 +25,6 @@ from jaxprox._base._checks import (
 from jaxprox._base._closures import full_precision, with_explicit_arrays
 from jaxprox._base._control import (
     Axes,
-    choose,
     cond,
     fori_loop,
     scan,
@@ -35,6 +34,7 @@ from jaxprox._base._control import (
     varying_axes,
     while_loop,
 )
+from jaxprox._base._derivatives import jvp_of_perturbed, perturbed, with_derivatives_of
 from jaxprox._base._extras import require_extra
 from jaxprox._base._layout import (
     SET_APART,
@@ -62,6 +62,6 @@ from jaxprox._base._options import (
     valid_constants,
 )
 from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
-from jaxprox._base._select import count, largest, positions
+from jaxprox._base._select import count, largest
 from jaxprox._base._summary import non_zeros, span, summary
 from jaxprox._base._text import BadLine, Lines, Source, name_of, quoted, reading

@@ -22,11 +22,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def is_outermost() -> bool:
-    """Whether no transformation is tracing the caller."""
+def is_eager(*values: Any) -> bool:
+    """Whether a call with these arguments runs now, outside any transformation."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
-        return current == get_opaque_trace_state()
+        return current == get_opaque_trace_state() and not is_traced(values)
 
 
 def inspectable(value: Any) -> tuple[ModuleType, Any]:

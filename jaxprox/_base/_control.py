@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
 from jaxprox._base._lockstep import anywhere, lockstep
@@ -79,11 +80,6 @@ def scan(body: Callable[[Any, Any], Any], start: Carry, inputs: PyTree) -> tuple
     return _agreeing(build, start, inputs)
 
 
-def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
-    """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
     def build(cast: Callable[[PyTree], PyTree]) -> Any:
         return lax.switch(index, [lambda branch=branch: cast(branch()) for branch in branches])
@@ -98,7 +94,7 @@ def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(if_false))
     one = _cond(anywhere(condition), if_true, lambda: blank)
     other = _cond(anywhere(~condition), if_false, lambda: blank)
-    return choose(condition, one, other)
+    return optax.tree.where(condition, one, other)
 
 
 def _cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:

@@ -10,13 +10,6 @@ def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
-def positions(mask: Array, size: int | None = None) -> Array:
-    """The first `size` indices where `mask` holds, in order, followed by zeros."""
-    size = mask.size if size is None else size
-    ranks = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
-    return jnp.zeros(size, jnp.int32).at[ranks].set(lax.iota(jnp.int32, mask.size), mode="drop")
-
-
 def largest(scores: Array, number: Array) -> Array:
     """A mask of about the `number` largest positive scores. Ties are kept together.
 

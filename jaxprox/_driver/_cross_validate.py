@@ -1,17 +1,16 @@
 """`cross_validate`."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._base import (
     Struct,
-    choose,
     inspectable,
     is_traced,
     jit_on_any_mesh,
@@ -21,17 +20,18 @@ from jaxprox._base import (
     span,
     summary,
     while_loop,
+    with_derivatives_of,
     with_own_transfers,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._explain import explain
 from jaxprox._driver._folds import Folds
-from jaxprox._driver._path import Grid, Path, check_grid, follow, lambda_max
+from jaxprox._driver._grid import Grid
+from jaxprox._driver._path import Path, as_path, check_grid, follow, lambda_max
 from jaxprox._driver._progress import Progress
-from jaxprox._driver._recompute import with_derivatives_of
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox.losses import LinearLoss, LossView
+from jaxprox.losses import LinearLoss
 from jaxprox.prox import safe_sqrt
 from jaxprox.solvers import Problem, Solver
 
@@ -134,9 +134,9 @@ def cross_validate(
         _check_folds(loss, folds)
     solves = (len(folds.training) + 1) * grid.ratios.size
     task = task._replace(progress=Progress.of(progress, "cross_validate", solves))
-    validate = _on_the_host if _native.is_direct(task, grid, folds) else _in_one_program
-    result, statuses, num_steps = validate(
-        task, grid, folds, np.int32(_MAX_ROUNDS if reaches_on else 1)
+    rounds = np.int32(_MAX_ROUNDS if reaches_on else 1)
+    result, statuses, num_steps = _native.run(
+        _on_the_host, _in_one_program, task, grid, folds, rounds
     )
     check_grid(result.strengths)
     explain(
@@ -154,7 +154,7 @@ def _check_folds(loss: LinearLoss, folds: Folds) -> None:
         for number, (training, held_out) in enumerate(zip(*parts, strict=True)):
             require((weights * held_out).any(), f"Fold {number} holds out no row with weight.")
             try:
-                LossView(loss._replace(sample_weight=weights * training)).valid()
+                loss._replace(sample_weight=weights * training)._valid()
             except ValueError as error:
                 raise ValueError(f"In the training rows of fold {number}: {error}") from None
 
@@ -176,15 +176,14 @@ def _on_the_host(
     shares = folds.shares(task.problem.loss)
     with np.errstate(all="ignore"):  # a score may be infinite
         for done in range(rounds):
-            here = grid.stretched(_FURTHER**done)
-            fits, found = _native.call_directly(task, **here.for_engine(), **vars(folds))
-            fits, found = jax.tree.map(np.asarray, (fits, found))
+            found = _native.solve_eagerly(task, grid.stretched(_FURTHER**done), folds)
+            found = jax.tree.map(np.asarray, found)
             scored = _Scored(
-                Path(**vars(fits), strengths=found.strengths),
-                found.scores,
-                found.deviances,
-                np.vstack([found.status, found.fold_status]),
-                np.vstack([found.num_steps, found.fold_steps]),
+                as_path(found),
+                found["scores"],
+                found["deviances"],
+                np.vstack([found["status"], found["fold_status"]]),
+                np.vstack([found["num_steps"], found["fold_steps"]]),
             )
             if not _ends_too_early(scored, shares):
                 break
@@ -238,11 +237,16 @@ def _score(task: Task, grid: Grid, folds: Folds) -> _Scored:
     def advance(whole: Path, entry: tuple[Array, Array, Array]) -> tuple[Path, tuple[Any, ...]]:
         turn, training, held_out = entry
         is_whole = turn == 0
-        top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.top
-        fits, trained = fit(grid._replace(top=top), turn, training)
-        score = partial(LossView(trained).held_out_scores, weights * held_out.astype(weights.dtype))
+        top = jnp.where(is_whole, jnp.nan, whole.strengths[0]) if grid.relative else grid.lambda_max
+        fits, trained = fit(grid._replace(lambda_max=top), turn, training)
+
+        def score(x: Array) -> tuple[Array, Array]:
+            """With the intercept of the training rows."""
+            tested = weights * held_out.astype(weights.dtype)
+            return trained._held_out_scores(tested, trained._predictions(x)[0])
+
         scores = lax.map(score, fits.x, batch_size=_SCORED_AT_ONCE)
-        whole = choose(is_whole, fits, whole)
+        whole = optax.tree.where(is_whole, fits, whole)
         return whole, (scores, fits.status, fits.num_steps)
 
     # All rows make the first turn of the same loop, so that the path is compiled once.

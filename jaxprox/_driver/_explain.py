@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxprox._base import is_finite, is_traced, require
 from jaxprox._driver._solution import ConvergenceWarning, Solution, Status
-from jaxprox.losses import LossView
 from jaxprox.solvers import Problem, is_valid
 
 _collected: ContextVar[list[Status] | None] = ContextVar("collected", default=None)
@@ -38,7 +37,7 @@ def explain(caller: str, problem: Problem, fits: Solution) -> None:
     failed = invalid | (codes == Status.NON_FINITE)
     if failed.any() and np.asarray(fits.num_steps)[failed][0] == 0:
         # Checking the matrix beforehand would cost every solve a pass over the data.
-        for leaf in jax.tree.leaves(LossView(problem.loss).X):
+        for leaf in jax.tree.leaves(problem.loss._design):
             require(is_finite(leaf), "X holds NaN or inf. Drop or impute those entries.")
         raise ValueError(
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "

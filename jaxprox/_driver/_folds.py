@@ -11,14 +11,13 @@ from jax import Array
 
 from jaxprox._base import (
     Struct,
-    default_bits,
     inspectable,
+    is_eager,
     is_traced,
     jit_on_any_mesh,
     require_rows,
 )
-from jaxprox._engine import can_reach, is_direct
-from jaxprox.losses import LinearLoss, LossView
+from jaxprox.losses import LinearLoss
 
 
 class Folds(Struct):
@@ -34,18 +33,13 @@ class Folds(Struct):
             if not 2 <= int(folds) <= n:
                 raise ValueError(f"folds must lie between 2 and the {n} rows, not {folds}.")
             rows, numbers = loss._replace(X=None), np.arange(int(folds))
-            if (
-                key is None
-                and is_direct(rows)
-                and can_reach(rows)
-                and (bits := default_bits(n)) is not None
-            ):
-                held_out = _deal(rows, bits, numbers)
-            else:
-                held_out = _deal_by_key(rows, jax.random.key(0) if key is None else key, numbers)
+            # NumPy keeps this stream as it is, and nothing has to be compiled for it.
+            shuffle = np.random.RandomState(0).permutation(n) if key is None else key
+            on_host = key is None and is_eager(rows) and inspectable(loss.y)[0] is np
+            held_out = (_deal if on_host else _deal_in_jax)(rows, shuffle, numbers)
             return Folds(~held_out, held_out)
         if hasattr(folds, "split") and not isinstance(folds, str):
-            labels = LossView(loss).classes()
+            labels = loss._classes()
             folds = folds.split(np.zeros((n, 1)), np.asarray(loss.y if labels is None else labels))
         if isinstance(folds, str) or not np.iterable(folds):
             raise TypeError(
@@ -73,13 +67,17 @@ class Folds(Struct):
 
 # `y` may be all that ties the call to the devices of other hosts.
 @partial(jit_on_any_mesh, keep_unused=True)
-def _deal_by_key(loss: LinearLoss, key: Array, folds: Array) -> Array:
-    return _deal(loss, jax.random.bits(key, (len(loss.y),), jnp.uint32), folds)
+def _deal_in_jax(loss: LinearLoss, shuffle: Array, folds: Array) -> Array:
+    """`shuffle` is a permutation of the rows, or else a key."""
+    is_order = jnp.issubdtype(shuffle.dtype, jnp.signedinteger)
+    return _deal(
+        loss, shuffle if is_order else jax.random.bits(shuffle, (len(loss.y),), jnp.uint32), folds
+    )
 
 
 def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
     """Shuffle the rows by `bits`, order them by class, and deal them out in turn."""
-    xp, classes = inspectable(bits)[0], LossView(loss).classes()
+    xp, classes = inspectable(bits)[0], loss._classes()
     strata = xp.zeros(len(bits), int) if classes is None else classes
     if loss.sample_weight is not None:
         strata = xp.where(xp.asarray(loss.sample_weight) > 0, strata, -1)

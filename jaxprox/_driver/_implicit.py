@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._base import Layout, PyTree, vary, varying_axes
+from jaxprox._base import Layout, PyTree, perturbed, vary, varying_axes
 from jaxprox._driver import _native, _sensitivity
 from jaxprox._driver._batching import Lockstep, batchable
 from jaxprox._driver._solution import Solution, Status
 from jaxprox._driver._task import Task
-from jaxprox._engine import on_a_cpu
-from jaxprox.penalties import Face, PenaltyView
+from jaxprox._engine import either
+from jaxprox.penalties import Face
 from jaxprox.solvers import Objective, Problem
 
 _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still has derivatives
@@ -28,14 +27,16 @@ _CLOSE_ENOUGH = 1e-4  # the relative gap up to which an unfinished solve still h
 class _Means(NamedTuple):
     """How the linear system of a derivative may be solved."""
 
-    native: bool
+    suits_engine: bool
     together: Lockstep | None
 
 
 def differentiable(task: Task, solution: Solution) -> Solution:
     """A solution of `stop_gradient(task)`, whose `x` and `value` now follow the task's problem."""
     together = task.lockstep()
-    means = _Means(task.native, None if together is None else Lockstep(entries=together.entries))
+    means = _Means(
+        task.suits_engine, None if together is None else Lockstep(entries=together.entries)
+    )
     x, value = _attach(
         means, task.problem, solution.x, solution.value, solution.gap, solution.status
     )
@@ -63,20 +64,16 @@ def _attach_jvp(means: _Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
     layout = Layout.of(x)
     vector = layout.flatten(x)
 
-    # Only what is perturbed is differentiated: a zero tangent of X would be as large as X.
-    (leaves, structure), changes = jax.tree.flatten(problem), jax.tree.leaves(tangents[0])
-    moving = {k: leaves[k] for k, d in enumerate(changes) if not isinstance(d, SymbolicZero)}
-    change = {k: changes[k] for k in moving}
+    moving, change, restore = perturbed(problem, tangents[0])
 
     def objective_at(moving: dict[int, Array]) -> Objective:
-        moved = [moving.get(k, leaf) for k, leaf in enumerate(leaves)]
-        return Objective.of(jax.tree.unflatten(structure, moved), x)
+        return Objective.of(restore(moving), x)
 
     def along(function: Callable[[Objective], Any]) -> Any:
         return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
 
     objective = objective_at(moving)
-    has_faces = objective.separable is not None and PenaltyView(problem.penalty).is_convex
+    has_faces = objective.separable is not None and (problem.penalty._concavity() is None)
     if has_faces:
         solve = partial(_face_solver(means), *lax.stop_gradient((problem, x)))
         forced, d_x = _on_the_face(objective, vector, along, solve)
@@ -102,7 +99,7 @@ def _face_solver(means: _Means) -> Callable[[Problem, PyTree, Array], Array]:
         return _sensitivity.solve_on_face(Objective.of(problem, x), Layout.of(x).flatten(x), rhs)
 
     solve = batchable(in_jax, means.together)
-    return on_a_cpu(_native.solve_on_face, solve) if means.native else solve
+    return either(_native.solve_on_face, solve, suits=means.suits_engine)
 
 
 def _on_the_face(
@@ -136,7 +133,7 @@ def _as_fixed_point(
     fixed, at = lax.stop_gradient((objective, x))
     diagonal = batchable(_sensitivity.hessian_diagonal, together)(fixed.loss, at)
     diagonal = fixed.penalty.preconditioner(diagonal)
-    if (concavity := PenaltyView(fixed.penalty.penalty).concavity()) is not None:
+    if (concavity := fixed.penalty.penalty._concavity()) is not None:
         # A stationary point is a fixed point only of steps short enough to keep the prox convex.
         diagonal = jnp.maximum(diagonal, 2 * concavity.astype(x.dtype))
     length = 1 / diagonal.max()

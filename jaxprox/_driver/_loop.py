@@ -29,13 +29,13 @@ class _Check(NamedTuple):
 
 def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution, State]:
     """Take `unchecked` steps, and more until a stopping rule holds. Returns the state as well."""
-    problem, solver, valid = task.problem, task.stepper(), task.valid()
+    problem, solver, valid = task.problem, task.chosen_solver(), task.valid()
     tol, max_steps = task.tol, task.max_steps
     state = state.aiming_at(tol)
     objective = Objective.of(problem, state.x)
     start = state.point
-    interval = solver.steps_per_check if task.recorded is None else 1
-    patience = solver.patience
+    interval = solver._steps_per_check if task.recorded is None else 1
+    patience = solver._patience * solver._steps_per_check
     constant = objective.loss.constant()
 
     def check(state: State, old: _Check, steps: Array) -> _Check:
@@ -89,7 +89,7 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         here = problem
         if lockstep.value:
             here, state = if_running(old.status == _RUNNING, (problem, state))
-        state = fori_loop(jnp.int32(0), number, lambda _, at: solver.step(here, at), state)
+        state = fori_loop(jnp.int32(0), number, lambda _, at: at.after_step(solver, here), state)
         new = check(state, old, old.steps + number)
         shown = new.report._raised(constant)
         if task.progress is not None:

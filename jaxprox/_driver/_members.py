@@ -1,6 +1,7 @@
 """Many concrete solves as one batch, for the models and the estimators."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,12 +9,12 @@ import numpy as np
 
 from jaxprox._base import PyTree, over_members
 from jaxprox._driver import _native
+from jaxprox._driver._grid import Grid
 from jaxprox._driver._minimize import solve_task
-from jaxprox._driver._path import Grid, Path, follow_task
+from jaxprox._driver._path import Path, as_path, follow_task
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox._engine import is_on_an_accelerator
-from jaxprox.losses import LossView
+from jaxprox._engine import by_platform
 
 
 def solve_targets(task: Task, strengths: np.ndarray | None = None) -> tuple[Solution, np.ndarray]:
@@ -22,8 +23,8 @@ def solve_targets(task: Task, strengths: np.ndarray | None = None) -> tuple[Solu
     `strengths` gives each target its own. Results are NumPy arrays with the targets along their
     first axis.
     """
-    view = LossView(task.problem.loss)
-    loss = view.centred()
+    given: Any = task.problem.loss
+    loss = given._replace(_origins=None)  # so that each intercept is for the data as it is held
     own = y, offset, x0 = [
         None if a is None else np.reshape(np.asarray(a), (len(a), -1)).T
         for a in (loss.y, loss.offset, task.x0)
@@ -36,14 +37,14 @@ def solve_targets(task: Task, strengths: np.ndarray | None = None) -> tuple[Solu
 
     def solve(task: Task) -> tuple[Solution, Any]:
         fit, loss = solve_task(task), task.problem.loss
-        return fit, loss.intercept(fit.x)  # type: ignore[union-attr]
+        return fit, loss.intercept(fit.x)  # type: ignore[attr-defined]
 
-    if _native.is_direct(task):
-        fits, found = _native.call_directly(task, own=own)
-        fits, intercepts = jax.tree.map(np.asarray, (fits, found.intercept))
-    else:
-        fits, intercepts = _in_jax(solve, (task,), own)
-    return fits, view.uncentred(np.asarray(fits.x).T, intercepts)
+    def eagerly(task: Task) -> tuple[Solution, Any]:
+        found = jax.tree.map(np.asarray, _native.solve_eagerly(task, own=own))
+        return _native.as_solution(found), found["intercept"]
+
+    fits, intercepts = _native.run(eagerly, partial(_in_jax, solve, own), task)
+    return fits, given._uncentred(np.asarray(fits.x).T, intercepts)
 
 
 def follow_all(tasks: Sequence[Task], grids: Sequence[Grid]) -> Path:
@@ -59,17 +60,18 @@ def follow_all(tasks: Sequence[Task], grids: Sequence[Grid]) -> Path:
     task, grid = jax.tree.map(stack, tasks[0], *tasks[1:]), jax.tree.map(stack, *grids)
     if not own:
         return _stacked([follow_task(task, grid)] * len(tasks))
-    if not _native.is_direct(task):
-        return _in_jax(follow_task, (task, grid), own)
-    fits, found = _native.call_directly(task, own=own, **grid.for_engine())
-    return jax.tree.map(np.asarray, Path(**vars(fits), strengths=found.strengths))
+
+    def eagerly(task: Task, grid: Grid) -> Path:
+        return as_path(jax.tree.map(np.asarray, _native.solve_eagerly(task, grid, own=own)))
+
+    return _native.run(eagerly, partial(_in_jax, follow_task, own), task, grid)
 
 
 def member(batch: PyTree, k: int) -> PyTree:
     return jax.tree.map(lambda field: field[k], batch)
 
 
-def _in_jax(function: Any, args: tuple[Any, ...], own: Sequence[Any]) -> Any:
+def _in_jax(function: Any, own: Sequence[Any], *args: Any) -> Any:
     """`vmap` compiles anew for each size of batch, which only lockstep repays."""
     batched = jax.tree.map(lambda leaf: any(leaf is other for other in own), args)
 
@@ -78,9 +80,8 @@ def _in_jax(function: Any, args: tuple[Any, ...], own: Sequence[Any]) -> Any:
 
     size, task = len(own[0]), one(0)[0]
     together = task.lockstep()
-    if together is not None and size >= (
-        2 if is_on_an_accelerator(args) else together.fewest_on_cpu
-    ):
+    fewest = together.fewest_on_cpu if together else np.inf
+    if together and size >= by_platform(args, one_cpu=fewest, cpus=fewest, accelerator=2):
         return jax.tree.map(np.asarray, over_members(function, batched)(*args))
     return _stacked([function(*one(k)) for k in range(size)])
 

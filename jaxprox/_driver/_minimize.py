@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import PyTree, jit_on_any_mesh, with_own_transfers
+from jaxprox._base import PyTree, is_eager, jit_on_any_mesh, with_own_transfers
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._explain import explain
@@ -18,8 +18,6 @@ from jaxprox._driver._progress import Progress
 from jaxprox._driver._separation import is_suspect, unless_separated
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox._engine import is_direct, on_a_cpu
-from jaxprox.losses import LossView
 from jaxprox.solvers import Objective, Problem, Solver
 
 
@@ -72,15 +70,20 @@ def minimize(
 
 
 def solve_task(task: Task) -> Solution:
-    if _native.is_direct(task):
-        return _native.call_directly(task)[0]
-    loss = LossView(task.problem.loss)
-    if task.native or loss.X is None or not is_direct(task):
+    def eagerly(task: Task) -> Solution:
+        return _native.as_solution(_native.solve_eagerly(task))
+
+    return _native.run(eagerly, _solve_compiled, task)
+
+
+def _solve_compiled(task: Task) -> Solution:
+    loss: Any = task.problem.loss
+    if loss._design is None or not is_eager(task):
         return _solve_with_derivatives(task)
     # A plain call compiles the search for separation only if it ends without a proof.
     solution = _solve_with_derivatives(task._replace(seeks_separation=False))
     seen = jax.device_get(solution._replace(x=None, history=None))
-    suspect = is_suspect(seen, seen.value - np.asarray(loss.constant()))
+    suspect = is_suspect(seen, seen.value - np.asarray(loss._constant()))
     return _unless_separated(task, solution) if suspect else solution
 
 
@@ -94,18 +97,18 @@ def _unless_separated(task: Task, solution: Solution) -> Solution:
 @jit_on_any_mesh
 def _solve_with_derivatives(task: Task) -> Solution:
     task, from_zero = task.settled(), task.x0 is None
-    solve = batchable(_solve, task.lockstep())
-    if _native.is_traceable(task):
-        solve = on_a_cpu(partial(_solve_natively, from_zero), solve)
+    in_jax = batchable(_solve, task.lockstep())
+    solve = _native.either(task, partial(_solve_natively, from_zero), in_jax)
     return differentiable(task, task.debuggable(solve(lax.stop_gradient(task))))
 
 
 @partial(jax.jit, static_argnums=0)
 def _solve_natively(from_zero: bool, task: Task) -> Solution:
-    return _native.call(task._replace(x0=None) if from_zero else task)[0]
+    task = task._replace(x0=None) if from_zero else task
+    return _native.as_solution(_native.solve(task, task.valid()))
 
 
 @jax.jit
 def _solve(task: Task) -> Solution:
     task = task.prepared()
-    return run(task, task.stepper().init(task.problem, task.x0))[0]
+    return run(task, task.chosen_solver()._start(task.problem, task.x0))[0]

@@ -12,105 +12,115 @@ from jax import Array
 
 from jaxprox import _engine
 from jaxprox._base import over_members
+from jaxprox._driver._folds import Folds
+from jaxprox._driver._grid import Grid
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import History, Solution
 from jaxprox._driver._task import Task
-from jaxprox._engine import Answers, Plan
-from jaxprox.losses import LossView
-from jaxprox.penalties import PenaltyView
 from jaxprox.solvers import Problem, is_valid
+
+Function = Callable[..., Any]
+Outputs = dict[str, Any]  # of the operation "solve"
 
 _BRIEF_ENTRIES = 2**14  # so few that even a very hard problem takes less than a second
 
 
-def is_direct(task: Task, *others: Any) -> bool:
-    """Whether the engine alone can answer, with no derivative to attach and nothing to batch."""
-    return task.native and task.unknown is None and _engine.is_direct((task, others))
+def run(eager: Function, compiled: Function, task: Task, *others: Any) -> Any:
+    """Only a compiled program can hide the NaNs that mean "unknown" from `jax.debug_nans`."""
+    suits = task.suits_engine and task.unknown is None
+    return _engine.run(eager, compiled, task, *others, suits=suits)
 
 
-def is_traceable(task: Task) -> bool:
+def either(task: Task, on_engine: Function, in_jax: Function) -> Function:
     """A bar inside a compiled program takes a callback at each step, which the engine lacks."""
-    return task.native and task.progress is None
+    return _engine.either(on_engine, in_jax, suits=task.suits_engine and task.progress is None)
 
 
-def call_directly(task: Task, own: Sequence[Any] = (), **options: Any) -> tuple[Solution, Answers]:
+def solve_eagerly(
+    task: Task, grid: Grid | None = None, folds: Folds | None = None, own: Sequence[Any] = ()
+) -> Outputs:
     """Checks and defaults are worked out on the host, so that only the call itself is compiled.
 
-    `options` are further fields of the `Plan`. The leaves `own` have a first axis for the members
-    of a batch, whose checks are left to the caller.
+    The leaves `own` have a first axis for the members of a batch, whose checks are left to the
+    caller.
     """
     if not own:
         is_valid(task.problem)
-    task = task.with_limits()
-    plan = Plan(task.tol, task.max_steps, x0=task.x0, recorded=task.recorded, **options)
-    members = len(own[0]) if own else 1
-    progress = task.progress
+    members, progress = len(own[0]) if own else 1, task.progress
     if progress is not None and members > 1:
         progress = progress._replace(total=members * (progress.total or 1))
+    task = task.with_limits()._replace(progress=None)
 
-    def run(mailbox: np.ndarray) -> Answers:
-        args = task.problem, plan._replace(mailbox=mailbox)
+    def call(mailbox: np.ndarray) -> Outputs:
+        args = task, True, grid, folds, mailbox
         if not own:
-            return _call(*args)
+            return solve(*args)
         batched = tuple(any(leaf is other for other in own) for leaf in jax.tree.leaves(args))
-        return _call_for_members(batched, *args)
+        return _solve_members(batched, *args)
 
-    answers = watch(run, progress, _work(task, plan) * members <= _BRIEF_ENTRIES)
-    return _as_solution(task, answers), answers
-
-
-def watch(run: Callable[[np.ndarray], Any], progress: Progress | None, brief: bool) -> Any:
-    """As `_engine.watched`, with a bar that ends on the answer's `num_steps`, `value` and `gap`."""
-    if progress is None:
-        return _engine.watched(run, brief)
-    with closing(progress.bar()) as bar:
-        answers = _engine.watched(run, brief, bar)
-        last = (answers.num_steps, answers.value, answers.gap)
-        steps, value, gap = (np.ravel(np.asarray(a))[-1] for a in last)
-        bar(bar.total or steps, value, gap)
-    return answers
-
-
-def _work(task: Task, plan: Plan) -> int:
     loss: Any = task.problem.loss
-    entries = max(leaf.size for leaf in jax.tree.leaves(loss))
-    entries *= math.prod(loss.y.shape[1:])
-    return entries * np.size(plan.strengths) * (1 if plan.training is None else len(plan.training))
+    work = max(leaf.size for leaf in jax.tree.leaves(loss)) * math.prod(loss.y.shape[1:]) * members
+    work *= (grid.ratios.size if grid else 1) * (len(folds.training) if folds else 1)
+    return watch(call, progress, work <= _BRIEF_ENTRIES)
 
 
-def call(task: Task, **options: Any) -> tuple[Solution, Answers]:
-    """The same for a settled task, under a trace."""
-    plan = Plan(task.tol, task.max_steps, task.valid(), task.x0, recorded=task.recorded, **options)
-    answers = _call(task.problem, plan)
-    return _as_solution(task, answers), answers
-
-
-def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
-    """As `_sensitivity.solve_on_face`."""
-    return _call(problem, Plan(0.0, np.int32(0), x0=x, rhs=rhs)).x.ravel()
+def watch(call: Callable[[np.ndarray], Outputs], progress: Progress | None, brief: bool) -> Outputs:
+    """As `_engine.watched`, with a bar that ends on the outputs `num_steps`, `value` and `gap`."""
+    if progress is None:
+        return _engine.watched(call, brief)
+    with closing(progress.bar()) as bar:
+        found = _engine.watched(call, brief, bar)
+        steps, value, gap = (np.asarray(found[k]).flat[-1] for k in ("num_steps", "value", "gap"))
+        bar(bar.total or steps, value, gap)
+    return found
 
 
 @jax.jit
-def _call(problem: Problem, plan: Plan) -> Answers:
-    loss = LossView(problem.loss)
-    terms = PenaltyView(problem.penalty).for_engine(loss.coefficients())
-    return _engine.solve(loss.for_engine(), terms, plan)
+def solve(
+    task: Task, valid: Any, grid: Grid | None = None, folds: Any = None, mailbox: Any = None
+) -> Outputs:
+    problem = _described(task.problem)
+    strength = problem.pop("strength")
+    return _engine.call(
+        "solve",
+        **problem,
+        **limits(task),
+        x0=task.x0,
+        strengths=grid.ratios if grid else strength,
+        lambda_max=grid and grid.lambda_max,
+        relative=grid and grid.relative,
+        training=folds and folds.training,
+        held_out=folds and folds.held_out,
+        valid=valid,
+        mailbox=mailbox,
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def _call_for_members(batched: tuple[bool, ...], problem: Problem, plan: Plan) -> Answers:
-    return over_members(_call, batched)(problem, plan)
+def _solve_members(batched: tuple[bool, ...], *args: Any) -> Outputs:
+    return over_members(solve, batched)(*args)
 
 
-def _as_solution(task: Task, found: Answers) -> Solution:
-    history = History(found.history_value, found.history_optimality, found.history_gap)
-    return Solution(
-        x=found.x,
-        value=found.value,
-        optimality=found.optimality,
-        gap=found.gap,
-        status=found.status,
-        converged=found.converged,
-        num_steps=found.num_steps,
-        history=None if task.recorded is None else history,
-    )
+@jax.jit
+def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
+    """As `_sensitivity.solve_on_face`."""
+    return _engine.call("solve_on_face", **_described(problem), x0=x, rhs=rhs)
+
+
+def _described(problem: Problem) -> dict[str, Any]:
+    loss: Any = problem.loss
+    form: Any = problem.penalty._form()
+    x = jax.lax.full(loss._shape, 0, loss.X.dtype)
+    return {"X": loss._design, **loss._for_engine(), **form.for_engine(x)}
+
+
+def limits(task: Task) -> dict[str, Any]:
+    history = 0 if task.recorded is None else task.recorded + 1
+    return {"tol": task.tol, "max_steps": task.max_steps, "history": history}
+
+
+def as_solution(found: Outputs) -> Solution:
+    history = History(*(found[f"history_{name}"] for name in ("value", "optimality", "gap")))
+    names = "x", "value", "optimality", "gap", "status", "converged", "num_steps"
+    fields = {name: found[name] for name in names}
+    return Solution(**fields, history=history if history.value.shape[-1] else None)

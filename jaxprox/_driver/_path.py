@@ -12,33 +12,26 @@ from jax.typing import ArrayLike
 from jaxprox._base import (
     Layout,
     PyTree,
-    Struct,
-    as_reals,
-    check_count,
     cond,
-    inspectable,
     is_traced,
     jit_on_any_mesh,
-    nonnegative,
     require,
     scan,
     span,
-    static,
     summary,
+    with_derivatives_of,
     with_own_transfers,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._explain import explain
+from jaxprox._driver._grid import Grid
 from jaxprox._driver._implicit import differentiable
 from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
-from jaxprox._driver._recompute import with_derivatives_of
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox._engine import on_a_cpu
-from jaxprox.losses import LossView
-from jaxprox.penalties import PenaltyView, overwhelming
+from jaxprox.penalties import overwhelming
 from jaxprox.solvers import Objective, Problem, Solver, State
 
 _LONGEST_STRIDE = 2
@@ -56,44 +49,6 @@ class Path(Solution):
     def _describe(self) -> tuple[str, dict[str, str]]:
         headline, rows = super()._describe()
         return headline, {"strengths": span(self.strengths, ".3g"), **rows}
-
-
-class Grid(Struct):
-    """The strengths `top · ratios`. If `relative`, a `top` of NaN is yet to be found."""
-
-    ratios: Array
-    top: Array
-    relative: bool = static()
-
-    @staticmethod
-    def of(problem: Problem, strengths: Any, number: int, min_ratio: Any) -> "Grid":
-        if PenaltyView(problem.penalty).with_strength(np.ones(())) is None:
-            raise TypeError("penalty has no strength to vary. Use one such as L1(1.0).")
-        tall = (X := LossView(problem.loss).X) is not None and X.shape[0] > X.shape[1]
-        return Grid.checked(strengths, number, min_ratio, tall)
-
-    @staticmethod
-    def checked(strengths: Any, number: int, min_ratio: Any, tall: bool = False) -> "Grid":
-        if strengths is not None:
-            strengths = as_reals(strengths, "strengths")
-            if strengths.ndim != 1 or strengths.size == 0:
-                raise ValueError(f"strengths must be a vector, not shape {strengths.shape}.")
-            nonnegative(strengths, "strengths")
-            return Grid(strengths, as_reals(1, "top"), False)
-        check_count("num_strengths", number)
-        if min_ratio is None:
-            min_ratio = 1e-3 if tall else 1e-2
-        ratio = inspectable(as_reals(min_ratio, "min_ratio"))[1]
-        require(ratio.ndim == 0 and (ratio > 0) & (ratio <= 1), "min_ratio must lie in (0, 1].")
-        return Grid(ratio ** np.linspace(0, 1, number), as_reals(np.nan, "top"), True)
-
-    def stretched(self, factor: Any) -> "Grid":
-        """A geometric grid of as many strengths, whose last is `factor` times this one's."""
-        powers = np.linspace(0, 1, self.ratios.size, dtype=self.ratios.dtype)
-        return self._replace(ratios=self.ratios * factor**powers)
-
-    def for_engine(self) -> dict[str, Any]:
-        return {"strengths": self.ratios, "top": self.top, "relative": self.relative}
 
 
 @with_own_transfers
@@ -153,10 +108,14 @@ def check_grid(strengths: Array) -> None:
 
 
 def follow_task(task: Task, grid: Grid) -> Path:
-    if not _native.is_direct(task, grid):
-        return _follow_with_derivatives(task, grid)
-    solutions, answers = _native.call_directly(task, **grid.for_engine())
-    return Path(**vars(solutions), strengths=answers.strengths)
+    def eagerly(task: Task, grid: Grid) -> Path:
+        return as_path(_native.solve_eagerly(task, grid))
+
+    return _native.run(eagerly, _follow_with_derivatives, task, grid)
+
+
+def as_path(found: _native.Outputs) -> Path:
+    return Path(**vars(_native.as_solution(found)), strengths=found["strengths"])
 
 
 @jit_on_any_mesh
@@ -166,9 +125,7 @@ def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
 
 def follow(task: Task, grid: Grid) -> Path:
     """The path of a settled task, with its derivatives."""
-    descend = batchable(_descend, task.lockstep())
-    if _native.is_traceable(task):
-        descend = on_a_cpu(_descend_natively, descend)
+    descend = _native.either(task, _descend_natively, batchable(_descend, task.lockstep()))
     solutions, top = descend(*lax.stop_gradient((task, grid)))
     solutions = task.debuggable(solutions)
     if grid.relative:
@@ -191,30 +148,29 @@ def _at_the_null_model(task: Task, fits: Solution, top: Array) -> Array:
     strongest = at_strength(task, overwhelming(top.dtype))
     x = differentiable(strongest, jax.tree.map(lambda field: field[0], fits)).x
     objective = Objective.of(strongest.prepared().problem, x)
-    found = _vanishing_strength(task, objective.loss.gradient(Layout.of(x).flatten(x)))
+    found = _lambda_max_at(task, objective.loss.gradient(Layout.of(x).flatten(x)))
     return top + (found - lax.stop_gradient(found))
 
 
 def at_strength(task: Task, strength: Array) -> Task:
-    penalty = PenaltyView(task.problem.penalty).with_strength(strength)
+    penalty = task.problem.penalty._with_strength(strength)
     return task._replace(problem=task.problem._replace(penalty=penalty))
 
 
 @jax.jit
 def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
     # The strengths are checked one by one, and the penalty's own does not count.
-    solutions, answers = _native.call(
-        at_strength(task, jnp.ones_like(task.tol)), **grid.for_engine()
-    )
-    return solutions, answers.strengths[0] if grid.relative else grid.top.astype(task.tol.dtype)
+    found = _native.solve(task, at_strength(task, jnp.ones_like(task.tol)).valid(), grid)
+    top = found["strengths"][0] if grid.relative else grid.lambda_max.astype(task.tol.dtype)
+    return _native.as_solution(found), top
 
 
 @jax.jit
 def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     task = task.prepared()
-    dtype, solver = Layout.of(task.x0).dtype, task.stepper()
+    dtype, solver = Layout.of(task.x0).dtype, task.chosen_solver()
     order = jnp.argsort(-grid.ratios)
-    ratios, top = grid.ratios[order].astype(dtype), grid.top.astype(dtype)
+    ratios, top = grid.ratios[order].astype(dtype), grid.lambda_max.astype(dtype)
     strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
     x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
 
@@ -231,14 +187,14 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
         state, earlier = state.carried_on(here.problem, earlier, stride), state.point
         solution, state = run(here, state, unchecked)
         if grid.relative:
-            top = cond(null & jnp.isnan(top), lambda: _top_strength(task, state), lambda: top)
+            top = cond(null & jnp.isnan(top), lambda: _first_strength(task, state), lambda: top)
         if task.progress is not None:
             task.progress.show(number, solution.value, solution.gap)
         return (state, earlier, top, solution.converged), solution
 
     # The null model is the first turn of the same loop, so that the solver is compiled once.
     extra = int(grid.relative)
-    numbers, first = jnp.arange(1 - extra, ratios.size + 1), solver.init(strongest, x0)
+    numbers, first = jnp.arange(1 - extra, ratios.size + 1), solver._start(strongest, x0)
     entries = jnp.pad(ratios, (extra, 0)), numbers, jnp.pad(_strides(ratios), (extra, 0))
     start = first, first.point, top, jnp.bool_(False)
     (_, _, top, _), solutions = scan(advance, start, entries)
@@ -252,13 +208,13 @@ def _strides(ratios: Array) -> Array:
     return jnp.where(strides <= _LONGEST_STRIDE, strides, 0)
 
 
-def _top_strength(task: Task, null_model: State) -> Array:
+def _first_strength(task: Task, null_model: State) -> Array:
     objective = Objective.of(at_strength(task, jnp.ones_like(task.tol)).problem, task.x0)
-    top = _vanishing_strength(task, objective.completed(null_model.point).gradient)
+    top = _lambda_max_at(task, objective.completed(null_model.point).gradient)
     # Rounded up, so that the first solution is exactly zero for any solver.
     return top * (1 + 4 * jnp.finfo(top.dtype).eps)
 
 
-def _vanishing_strength(task: Task, gradient: Array) -> Array:
-    unit = PenaltyView(at_strength(task, jnp.ones_like(task.tol)).problem.penalty)
-    return unit.vanishing_step(Layout.of(task.x0).unflatten(-gradient)).astype(task.tol.dtype)
+def _lambda_max_at(task: Task, gradient: Array) -> Array:
+    unit = at_strength(task, jnp.ones_like(task.tol)).problem.penalty
+    return unit._lambda_max(Layout.of(task.x0).unflatten(-gradient)).astype(task.tol.dtype)

@@ -37,7 +37,7 @@ class _Round(NamedTuple):
 
 def unless_separated(solution: Solution, objective: Objective, point: Point) -> Solution:
     """The solution at `point`, with the status `NO_MINIMUM` if it shows such a direction."""
-    if (loss := objective.loss.linear) is None or (margins := loss.margins()) is None:
+    if (loss := objective.loss.linear) is None or (margins := loss.loss._margins()) is None:
         return solution
     suspect = is_suspect(solution, objective.value(point))
     separated = cond(suspect, lambda: _runs_away(objective, loss, margins, point), lambda: suspect)

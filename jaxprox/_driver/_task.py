@@ -27,9 +27,7 @@ from jaxprox._driver._batching import Lockstep
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._work_space import largest_array
-from jaxprox._engine import serves
-from jaxprox.losses import LossView, as_start
-from jaxprox.penalties import PenaltyView
+from jaxprox.losses import as_start
 from jaxprox.quadratic import has_cheap_gram
 from jaxprox.solvers import (
     FISTA,
@@ -37,7 +35,6 @@ from jaxprox.solvers import (
     Problem,
     ProxNewton,
     Solver,
-    Stepper,
     is_valid,
     start_of,
 )
@@ -52,7 +49,7 @@ class Task(Struct):
     Attributes:
         recorded: The step limit if a history is kept, else None.
         unknown: What stands for an unknown figure while JAX takes NaN for an error, else None.
-        native: Whether the CPU engine can take it.
+        suits_engine: Whether the CPU engine knows such a problem, and no solver is named.
         seeks_separation: Whether the solve itself asks if the problem has a minimum.
     """
 
@@ -64,17 +61,18 @@ class Task(Struct):
     recorded: int | None = static()
     progress: Progress | None = None
     unknown: float | None = static(default=None)
-    native: bool = static(default=False)
+    suits_engine: bool = static(default=False)
     seeks_separation: bool = static(default=True)
 
     @staticmethod
     def of(
         problem: Problem, x0: PyTree, solver: Any, tol: Any, max_steps: Any, history: bool = False
     ) -> "Task":
-        if x0 is not None or LossView(problem.loss).X is None:
+        if x0 is not None or problem.loss._design is None:
             x0 = as_start(problem.loss, x0)
         task = Task.options(solver, tol, max_steps, history)._replace(problem=problem, x0=x0)
-        return task._replace(native=task._suits_engine())
+        suits = solver is None and problem.loss._suits_engine and problem.penalty._suits_engine
+        return task._replace(suits_engine=suits)
 
     @staticmethod
     def options(solver: Any, tol: Any, max_steps: Any, history: bool = False) -> "Task":
@@ -90,17 +88,12 @@ class Task(Struct):
         absent: Any = None
         return Task(absent, solver, None, _as_tolerance(tol), steps, recorded, None, _unknown())
 
-    def _suits_engine(self) -> bool:
-        suits = LossView(self.problem.loss).suits_engine
-        suits &= PenaltyView(self.problem.penalty).suits_engine
-        return suits and self.solver is None and serves(self, warn=True)
-
     def settled(self, *other_inputs: PyTree) -> "Task":
         """With every default but the solver filled in, and every array that it uses a leaf."""
         x0 = start_of(self.problem, self.x0)
         x0 = vary(x0, varying_axes(self.solver, self.tol, self.max_steps, other_inputs))
         task = self._replace(
-            problem=self.problem._replace(loss=LossView(self.problem.loss).exposed(x0)), x0=x0
+            problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
         )
         return task.with_limits()
 
@@ -108,8 +101,8 @@ class Task(Struct):
         """With the default tolerance and step limit filled in."""
         loss: Any = self.problem.loss  # only a linear one may lack `x0`
         dtype = loss.X.dtype if self.x0 is None else Layout.of(self.x0).dtype
-        solver = Stepper(ProxNewton()) if self.native else self.stepper()
-        return self.with_defaults(dtype, solver.default_max_steps)
+        solver = ProxNewton() if self.suits_engine else self.chosen_solver()
+        return self.with_defaults(dtype, solver._default_max_steps)
 
     def with_defaults(self, dtype: Any, steps: int) -> "Task":
         def filled(given: Any, default: Any) -> Any:
@@ -123,7 +116,7 @@ class Task(Struct):
         )
 
     def prepared(self) -> "Task":
-        loss = LossView(self.problem.loss).prepared()
+        loss = self.problem.loss._prepared()
         return self._replace(problem=self.problem._replace(loss=loss))
 
     def debuggable(self, solution: Solution) -> Solution:
@@ -136,27 +129,27 @@ class Task(Struct):
         )
         return solution._replace(gap=gap, history=history)
 
-    def stepper(self) -> Stepper:
+    def chosen_solver(self) -> Solver:
         """Newton steps, unless each would need as many proxes and products as a whole FISTA."""
         if self.solver is not None:
-            return Stepper(self.solver)
+            return self.solver
         objective = Objective.of(self.problem, self.x0)
         linear = objective.loss.linear
         on_gram = linear is not None and linear.has_row_weights and has_cheap_gram(linear.X)
         newton = objective.separable is not None or (on_gram and not lockstep.value)
-        return Stepper(ProxNewton() if newton else FISTA())
+        return ProxNewton() if newton else FISTA()
 
     def lockstep(self) -> Lockstep | None:
         """Whether a batch of such tasks can take its steps together, and when a CPU should."""
-        loss = LossView(self.problem.loss)
-        fewest = Stepper(self.solver or ProxNewton()).lockstep_from(loss.X)
-        if fewest is None or not loss.suits_lockstep or self.progress is not None:
+        loss = self.problem.loss
+        fewest = (self.solver or ProxNewton())._lockstep_on_cpu(loss._design)
+        if fewest is None or not loss._suits_lockstep or self.progress is not None:
             return None
         entries = largest_array(self.problem.loss, self.x0)
         return Lockstep(np.inf if self.solver is None else fewest, entries)
 
     def valid(self) -> Array:
-        valid = is_valid(self.problem) & (self.solver is None or Stepper(self.solver).valid())
+        valid = is_valid(self.problem) & (self.solver is None or self.solver._valid())
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
         if self.x0 is not None:
             valid &= jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()

@@ -1,4 +1,4 @@
-"""How much room one member of a batch needs, beside the data that the members share."""
+"""How much memory one member of a batch needs, beside the data that the members share."""
 
 import math
 from typing import Any
@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._base import PyTree
-from jaxprox.losses import LossView
 
 
 def largest_array(loss: Any, x: PyTree) -> int:
     """The entries of the largest array that depends on `x` in a gradient of `loss`."""
-    view = LossView(loss)
-    if view.X is not None:
+    if loss._design is not None:
         # Each row, column and stored term of a sparse product has an entry for each output.
-        lengths = [*view.X.shape, *(n for leaf in jax.tree.leaves(loss) for n in jnp.shape(leaf))]
-        shape = jnp.shape(view.coefficients() if x is None else x)
+        lengths = [*loss.X.shape, *(n for leaf in jax.tree.leaves(loss) for n in jnp.shape(leaf))]
+        shape = loss._shape if x is None else jnp.shape(x)
         return max(lengths) * math.prod(shape[1:])
 
     def backward_pass(loss: Any, x: PyTree) -> None:

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import jax
 
 from jaxprox._base import num_cores
-
-TARGET, KERNEL_TARGET = "jaxprox_solve", "jaxprox_kernel"
+from jaxprox._engine.operations import OPERATIONS, target_of
 
 
 class _Library(NamedTuple):
@@ -41,7 +40,8 @@ def show_config() -> None:
     jaxprox ...
     engine ...
     """
-    rows = {name: _version(name) for name in ("jaxprox", "jax", "jaxlib", "numpy", "scipy")}
+    packages = "jaxprox", "jax", "jaxlib", "numpy", "scipy"
+    rows = {name: importlib.metadata.version(name) for name in packages}
     rows["python"] = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
     rows["backend"] = jax.default_backend()
     if _is_turned_off():
@@ -51,12 +51,6 @@ def show_config() -> None:
     else:
         rows["engine"] = f"loaded, with {library.instructions} code and {num_cores()} threads"
     print("\n".join(f"{name:<8} {text}" for name, text in rows.items()))
-
-
-def _version(package: str) -> str:
-    return getattr(sys.modules.get(package), "__version__", None) or importlib.metadata.version(
-        package
-    )
 
 
 def _is_turned_off() -> bool:
@@ -86,8 +80,9 @@ def _load() -> _Library:
             return _Library(failure="it was built for another jaxlib. Install jaxprox again.")
         # XLA puts off a registration until its back end starts, which a refusal would then stop.
         jax.devices("cpu")
-        for target in (TARGET, KERNEL_TARGET):
-            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), "cpu")
+        for operation in OPERATIONS:
+            handler = jax.ffi.pycapsule(library.jaxprox_handler)
+            jax.ffi.register_ffi_target(target_of(operation), handler, "cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return _Library(failure=f"{str(error).rstrip('.')}.")
     return _Library(name)

@@ -20,7 +20,7 @@ _MAX_CALLS = 256  # at once, from as many threads
 
 
 class _Mailbox(ctypes.Structure):
-    """As in `src/mailbox.h`: a request to stop, and the figures of a progress bar."""
+    """As in `src/core/mailbox.h`: a request to stop, and what a progress bar shows."""
 
     _fields_ = (
         ("cancelled", ctypes.c_int64),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import by_rows, count, matmul, read, scan, static
-from jaxprox._engine import Entries
+from jaxprox._engine import CsrView
 from jaxprox.linalg._matrix import (
     Design,
     Room,
@@ -106,16 +106,13 @@ class Compressed(Design):
         gram = scan(add_rows, jnp.zeros((p, p), values.dtype), firsts)[0]
         return centred_gram(self, gram, weights) if centre else gram
 
-    def entries(self) -> Entries:
-        return Entries(self.values, self.indices, self.starts)
-
-    def for_kernel(self) -> tuple[Any, ...]:
-        return self.values, self.indices, self.starts, self.num_lines, self.length
+    def csr(self) -> CsrView:
+        return CsrView(self.values, self.indices, self.starts, (self.num_lines, self.length))
 
     def on_host(self) -> Any:
         import scipy.sparse
 
-        values, indices, starts = map(np.asarray, self.entries())
+        values, indices, starts = map(np.asarray, (self.values, self.indices, self.starts))
         indices, starts = indices[: starts[-1]].view(np.int32), starts.view(np.int32)
         return scipy.sparse.csc_array((values[: starts[-1]], indices, starts), self.shape)
 

@@ -2,15 +2,13 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox import _engine
 from jaxprox._base import by_rows, lockstep, matmul, read
-from jaxprox._engine import Entries, kernel
+from jaxprox._engine import CsrView, call, kernel
 from jaxprox.linalg._matrix import Design, Room, centred_square_sums, finite_squares
 
 # Columns that a matrix product handles in the time of one pass over memory.
@@ -77,11 +75,8 @@ class DenseMatrix(Design):
             else jnp.zeros(self.shape[1], self.dtype)
         )
 
-    def entries(self) -> Entries:
-        return Entries(self.array)
-
-    def for_kernel(self) -> tuple[Any, ...]:
-        return self.array, None, None, *self.shape
+    def csr(self) -> CsrView:
+        return CsrView(self.array, None, None, self.shape)
 
     def on_host(self) -> np.ndarray:
         return np.asarray(self.array)
@@ -114,12 +109,7 @@ def _among_members(size: int, batched: Any, masks: Array) -> tuple[Array, bool]:
     return _for_any_member(masks.any(axis=0)), False
 
 
-def _sums_on_engine(X: DenseMatrix, weights: Array) -> Array:
-    like = jax.ShapeDtypeStruct(X.shape[1:], weights.dtype)
-    return _engine.call("square_sums", like, X._astype(weights.dtype).for_kernel(), weights)
-
-
-@kernel(_sums_on_engine)
+@kernel(lambda X, weights: call("square_sums", X=X._astype(weights.dtype), weights=weights))
 def _plain_square_sums(X: DenseMatrix, weights: Array) -> Array:
     return by_rows(weights, finite_squares(X.array)).sum(axis=0)
 

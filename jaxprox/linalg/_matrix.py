@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import _engine
 from jaxprox._base import Axes, Flag, Struct, count
-from jaxprox._engine import Entries, kernel
+from jaxprox._engine import CsrView, call, kernel
 
 
 class Matrix(Struct):
@@ -39,14 +38,14 @@ class Matrix(Struct):
         )
 
 
-class Lines(Protocol):
+class ColumnReader(Protocol):
     """The columns of a matrix, for a method that visits one at a time."""
 
     def line(self, number: Array) -> Array:
         """One of them as a dense vector."""
 
-    def for_kernel(self) -> tuple[Any, ...]:
-        """The arrays that `Lines` in the engine's `kernels/lines.h` reads."""
+    def csr(self) -> CsrView:
+        """The rows of the transpose."""
 
 
 class Room(NamedTuple):
@@ -59,7 +58,7 @@ class Room(NamedTuple):
 class Design(Matrix):
     """A matrix with all that solvers ask of it, which a public class keeps out of a user's sight.
 
-    The methods from `entries` on are offered only if `is_held`, which says that the entries can
+    The methods from `csr` on are offered only if `is_held`, which says that the entries can
     be read and lie in one piece.
     """
 
@@ -107,18 +106,15 @@ class Design(Matrix):
     def _wide_gram(self, weights: Array, centre: bool) -> Array:
         raise NotImplementedError
 
-    def entries(self) -> Entries:
-        raise NotImplementedError
-
-    def for_kernel(self) -> tuple[Any, ...]:
-        """As `Lines.for_kernel`: sparse columns, or dense rows."""
+    def csr(self) -> CsrView:
+        """The arrays as they are stored: compressed columns, or dense rows."""
         raise NotImplementedError
 
     def on_host(self) -> Any:
         """A concrete matrix as NumPy or SciPy holds it."""
         raise NotImplementedError
 
-    def by_columns(self) -> Lines:
+    def by_columns(self) -> ColumnReader:
         raise NotImplementedError
 
     def take_rows(self, rows: Array) -> "Design":
@@ -138,7 +134,7 @@ class Design(Matrix):
 
     def matvec_on_engine(self, x: Array) -> Array:
         """`matvec` for a program that runs only beside the engine, and is to compile at once."""
-        return _product("matvec", 0)(self, None, x)
+        return call("matvec", X=self._astype(x.dtype), x=x)
 
     def matvec_of(self, x: Array, chosen: Array) -> Array:
         """`matvec` of a vector that is zero off the mask `chosen`. The engine reads only those."""
@@ -153,30 +149,19 @@ def design_of(X: Matrix) -> Design:
     return X._design()
 
 
-def _product(name: str, axis: int) -> Any:
-    def on_engine(X: Design, chosen: Array | None, operand: Array) -> Array:
-        like = jax.ShapeDtypeStruct((X.shape[axis], *operand.shape[1:]), operand.dtype)
-        return _engine.call(name, like, X._astype(operand.dtype).for_kernel(), chosen, operand)
-
-    return on_engine
-
-
-@kernel(_product("matvec", 0))
+@kernel(lambda X, chosen, x: call("matvec", X=X._astype(x.dtype), chosen=chosen, x=x))
 def chosen_matvec(X: Any, chosen: Array | None, x: Array) -> Array:
     return X._wide_matvec(x)
 
 
-@kernel(_product("rmatvec", 1))
+@kernel(lambda X, chosen, r: call("rmatvec", X=X._astype(r.dtype), chosen=chosen, r=r))
 def chosen_rmatvec(X: Any, chosen: Array | None, r: Array) -> Array:
     return X._wide_rmatvec(r) if chosen is None else jnp.where(chosen, X._wide_rmatvec(r), 0)
 
 
 def _gram_kernel(centre: bool) -> Any:
-    def on_engine(X: Design, weights: Array) -> Array:
-        like = jax.ShapeDtypeStruct((X.shape[1],) * 2, X.dtype)
-        return _engine.call("gram", like, X.for_kernel(), weights, centre)
-
-    return kernel(on_engine)(lambda X, weights: X._wide_gram(weights, centre))
+    on_engine = kernel(lambda X, weights: call("gram", X=X, weights=weights, centred=centre))
+    return on_engine(lambda X, weights: X._wide_gram(weights, centre))
 
 
 _plain_gram, _centred_gram = _gram_kernel(False), _gram_kernel(True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import aligned_empty
-from jaxprox._engine import serves
+from jaxprox._engine import by_form
 from jaxprox.linalg._compressed import Compressed
 
 
@@ -62,7 +62,7 @@ def from_scipy(X: Any, dtype: Any, entries: int, *, owners: bool) -> Compressed:
 
 def lines_of(X: Any, room: int = 0, dtype: Any = None) -> Compressed:
     """`from_scipy` on the default device, with `owners` unless the engine can do without."""
-    owners = not serves(jax.device_put(np.zeros(0, np.float32)))
+    owners = by_form(on_engine=False, in_jax=True)
     return jax.device_put(from_scipy(X, dtype or X.dtype, max(X.nnz, room), owners=owners))
 
 

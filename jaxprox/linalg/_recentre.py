@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxprox._base import float_dtype, is_traced, largest_harmless
+from jaxprox._engine import by_platform
 from jaxprox.linalg._matrix import Matrix, design_of
 from jaxprox.linalg._packing import canonical_scipy, is_scipy_sparse
 
@@ -21,8 +21,7 @@ def on_host(X: Any) -> Any:
         return X
     if is_traced(X) or (isinstance(X, Matrix) and not design_of(X).is_held):
         return None
-    arrays = [leaf for leaf in jax.tree.leaves(X) if isinstance(leaf, jax.Array)]
-    if any([device.platform for device in a.devices()] != ["cpu"] for a in arrays):
+    if by_platform(X, one_cpu=False, cpus=True, accelerator=True):  # it stays where it is
         return None
     return design_of(X).on_host() if isinstance(X, Matrix) else np.asarray(X)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._base import as_numbers, float_dtype, refuse_categories, static, vary
-from jaxprox._engine import is_on
+from jaxprox._engine import by_form
 from jaxprox.linalg._matrix import Design, centred_gram, centred_square_sums, design_of
 from jaxprox.linalg._packing import (
     canonical_scipy,
@@ -67,7 +67,7 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
     def place(*parts: np.ndarray) -> Array:
         return jax.make_array_from_process_local_data(sharding, np.stack(parts))
 
-    owners = mesh.devices.flat[0].platform != "cpu" or not is_on()
+    owners = by_form(on_engine=False, in_jax=True, mesh=mesh)
     columns = jax.tree.map(place, *(from_scipy(b, dtype, entries, owners=owners) for b in blocks))
     return ShardedSparseMatrix(sparse_matrix(columns), mesh.abstract_mesh, axes)
 

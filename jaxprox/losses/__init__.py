@@ -4,8 +4,9 @@
 """
 
 from jaxprox._stored import keep_pickles as _keep_pickles
+from jaxprox.losses._base import Loss
 from jaxprox.losses._binary import Logistic, SquaredHinge
-from jaxprox.losses._convert import Loss, as_loss, as_start, flatten_loss
+from jaxprox.losses._convert import as_loss, as_start, flatten_loss
 from jaxprox.losses._cox import Cox
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
@@ -28,7 +29,6 @@ from jaxprox.losses._triangle import (
     unpack,
 )
 from jaxprox.losses._tweedie import Gamma, Tweedie
-from jaxprox.losses._view import LossView
 
 __all__ = [
     "Cox",

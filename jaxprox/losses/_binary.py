@@ -69,7 +69,7 @@ class Logistic(_BinaryLoss, init=False):
     """
 
     _max_curvature: ClassVar[float] = 0.25
-    _engine_name: ClassVar[str | None] = "logistic"
+    _engine_name, _has_dual = "logistic", True
 
     def row_losses(self, z: Array) -> Array:
         return _softplus(-self._signs * z)
@@ -108,7 +108,7 @@ class SquaredHinge(_BinaryLoss, init=False):
     """
 
     _max_curvature: ClassVar[float] = 2.0
-    _engine_name: ClassVar[str | None] = "squared_hinge"
+    _engine_name, _has_dual = "squared_hinge", True
 
     def row_losses(self, z: Array) -> Array:
         return self._shortfalls(z) ** 2

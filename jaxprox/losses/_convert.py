@@ -17,12 +17,17 @@ from jaxprox._base import (
     require,
     to_device,
 )
+from jaxprox.losses._base import Loss
 from jaxprox.losses._flat import FlatComplexLoss, FlatLinearLoss, FlatLoss
 from jaxprox.losses._function import FunctionLoss
-from jaxprox.losses._linear import LinearLoss
-from jaxprox.losses._log_det import FlatLogDet, LogDet
+from jaxprox.losses._log_det import FlatLogDet
 
-Loss = LinearLoss | FunctionLoss | LogDet
+_FLAT = {
+    "function": FlatLoss,
+    "linear": FlatLinearLoss,
+    "complex": FlatComplexLoss,
+    "log_det": FlatLogDet,
+}
 
 
 def as_loss(loss: Any, args: tuple[PyTree, ...]) -> Loss:
@@ -35,10 +40,10 @@ def as_loss(loss: Any, args: tuple[PyTree, ...]) -> Loss:
     return loss
 
 
-def as_start(loss: Loss, x0: PyTree) -> PyTree:
+def as_start(loss: Any, x0: PyTree) -> PyTree:
     """`x0` as arrays of the type to compute in. A linear model starts from zero by default."""
     if x0 is None:
-        if not isinstance(loss, LinearLoss):
+        if loss._design is None:
             raise ValueError("A callable loss needs x0, which gives the shape of the solution.")
         return jnp.zeros(loss._shape, loss.X.dtype, device=home_of(loss.X))
     x0 = parameter_tree(x0, "x0")
@@ -46,7 +51,7 @@ def as_start(loss: Loss, x0: PyTree) -> PyTree:
         raise ValueError("x0 has no entries.")
     for xp, leaf in map(inspectable, jax.tree.leaves(x0)):
         require(xp.isfinite(leaf), "x0 holds NaN or inf. Start from finite values.")
-    if not isinstance(loss, LinearLoss):
+    if loss._design is None:
         return _as_floats_for(loss, x0)
     if getattr(x0, "shape", None) != loss._shape:
         raise ValueError(
@@ -72,7 +77,5 @@ def _as_floats_for(loss: Loss, x0: PyTree) -> PyTree:
     return x
 
 
-def flatten_loss(loss: Any, layout: Layout) -> FlatLoss:
-    if isinstance(loss, LinearLoss) and not loss._has_own_value:
-        return (FlatComplexLoss if jnp.iscomplexobj(loss.y) else FlatLinearLoss)(loss, layout)
-    return (FlatLogDet if isinstance(loss, LogDet) else FlatLoss)(loss, layout)
+def flatten_loss(loss: Loss, layout: Layout) -> FlatLoss:
+    return _FLAT[loss._structure](loss, layout)

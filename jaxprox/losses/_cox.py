@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import (
     Flag,
     as_numbers,
@@ -75,7 +74,7 @@ class Cox(LinearLoss):
     _sets: RiskSets
     ties: Literal["efron", "breslow"] = static()
     _couples_rows: ClassVar[bool] = True
-    _engine_name: ClassVar[str | None] = "cox"
+    _engine_name, _has_dual = "cox", True
 
     @with_own_transfers
     def __init__(
@@ -193,15 +192,12 @@ class Cox(LinearLoss):
     def _by_event(self, events: _Events, log_totals: Array, logs: Array) -> Array:
         return self._sets.by_row(events.failed * (self._tied_mean(events, log_totals) - logs))
 
-    def _for_engine(self) -> _engine.Data:
+    def _for_engine(self) -> dict[str, Any]:
         risk_sets = jnp.stack([self._sets.order, self._sets.last, self._sets.strata])
-        return super()._for_engine()._replace(risk_sets=risk_sets)
+        return super()._for_engine() | {"risk_sets": risk_sets}
 
     def _parameters(self) -> Any:
         return np.bool_(self.ties == "efron")
-
-    def _kernel_family(self) -> None:
-        return None
 
     def _take_rows(self, rows: Array) -> Self:
         return super()._take_rows(rows)._replace(_sets=self._sets.take(rows))

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxprox._base import Layout, Struct, cond, full_precision, inner, lockstep, static
 from jaxprox.linalg import Design, design_of
 from jaxprox.losses._curvature import Curvature
-from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._linear import LinearLoss
 
 _MIN_NEWCOMERS = 96
 
@@ -111,7 +111,7 @@ class FlatLoss(Struct):
     @property
     def may_hide_a_constant(self) -> bool:
         """Whether `scale` can be far too large, since the least value of the loss is unknown."""
-        return not (isinstance(self.loss, LinearLoss) and self.loss._has_dual)
+        return not self.loss._has_dual
 
     def dual_value(self, point: Point, penalty: Any) -> Array | None:
         """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
@@ -175,13 +175,6 @@ class FlatLinearLoss(FlatLoss):
     @property
     def max_curvature(self) -> Any:
         return self.loss._max_curvature
-
-    @property
-    def kernel_family(self) -> tuple[str, Any] | None:
-        return self.loss._kernel_family()
-
-    def margins(self) -> Margins | None:
-        return None if self.loss._has_own_value else self.loss._margins()
 
     def shares(self) -> Array:
         """Each row's share of the weight."""

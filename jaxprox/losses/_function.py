@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerIntegerConversionError
 
-from jaxprox._base import Flag, PyTree, Struct, full_precision, static, with_explicit_arrays
+from jaxprox._base import PyTree, full_precision, static, with_explicit_arrays
+from jaxprox.losses._base import Loss
 
 
-class FunctionLoss(Struct):
+class FunctionLoss(Loss):
     """`function(x, *args)`, where the function is static and the arguments are traced.
 
     Attributes:
@@ -70,9 +71,6 @@ class FunctionLoss(Struct):
     def _exposed(self, x: PyTree) -> "FunctionLoss":
         """The same loss with every array that it uses as a leaf."""
         return FunctionLoss((with_explicit_arrays(self, x),), _call_first)
-
-    def _valid(self) -> Flag:
-        return True
 
 
 def _split(args: tuple[PyTree, ...], first: int) -> tuple[tuple[PyTree, ...], tuple[Any, ...]]:

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxprox import _engine
 from jaxprox._base import (
     Flag,
-    Struct,
     as_constant,
     as_numbers,
     as_reals,
@@ -31,7 +30,8 @@ from jaxprox._base import (
     with_field_keywords,
     with_own_transfers,
 )
-from jaxprox.linalg import Matrix, as_design, design_of, in_dtype, unrounded
+from jaxprox.linalg import Design, Matrix, as_design, design_of, in_dtype, unrounded
+from jaxprox.losses._base import Loss
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._intercept import bracket, increasing_root
 from jaxprox.losses._rows import (
@@ -60,7 +60,7 @@ class Margins(NamedTuple):
     start: Any = 0.0
 
 
-class LinearLoss(Struct):
+class LinearLoss(Loss):
     """`min_b Σ_i w_i ℓ(y_i, X_i x + b + offset_i) / Σ_i w_i`, with `b = 0` unless `fit_intercept`.
 
     Subclass it with `row_losses` to add your own `ℓ`, which has to be convex and smooth in the
@@ -92,7 +92,8 @@ class LinearLoss(Struct):
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
-    _engine_name: ClassVar[str | None] = None
+    _engine_name: ClassVar[str | None] = None  # in the engine's `glm/loss.cc`
+    _has_own_value: ClassVar[bool] = False  # a `__call__` of which nothing else here knows
 
     def __init_subclass__(cls, init: bool = True) -> None:
         own = vars(cls)
@@ -103,6 +104,8 @@ class LinearLoss(Struct):
                 f"{cls.__name__} changes row_losses, but would keep the derivatives of a built-in "
                 "loss. Subclass LinearLoss instead."
             )
+        if any("__call__" in vars(base) for base in cls.__mro__[: cls.__mro__.index(LinearLoss)]):
+            cls._has_own_value, cls._has_dual, cls._engine_name = True, False, None
         needs_keywords = init and "__init__" not in own
         super().__init_subclass__(init)
         if needs_keywords:
@@ -173,9 +176,29 @@ class LinearLoss(Struct):
         raise TypeError(f"{type(self).__name__} must define row_losses(z).")
 
     @property
-    def _has_own_value(self) -> bool:
-        """Whether a subclass has replaced `__call__`, of which nothing else here then knows."""
-        return type(self).__call__ is not LinearLoss.__call__
+    def _structure(self) -> Any:
+        return (
+            "function"
+            if self._has_own_value
+            else "complex"
+            if jnp.iscomplexobj(self.y)
+            else "linear"
+        )
+
+    @property
+    def _design(self) -> Design:
+        return design_of(self.X)
+
+    @property
+    def _suits_engine(self) -> bool:
+        return self._engine_name is not None and self._design.is_held and self.X.dtype.kind == "f"
+
+    def _without_names(self) -> tuple[Self, tuple[Any, ...] | None]:
+        names = self._feature_names
+        return self if names is None else self._replace(_feature_names=None), names
+
+    def _prepared(self) -> "LinearLoss":
+        return self if self._has_own_value else self._centred()._replace(X=self._design.prepared())
 
     def _take_level(self, ignored: Any) -> Any:
         """Move into the intercept what would cost the rows their digits, and return how much."""
@@ -197,26 +220,19 @@ class LinearLoss(Struct):
 
     @with_own_transfers
     def _at(self, x: Array) -> tuple[Array, Array]:
-        direct = _engine.is_direct((self, x)) and x.dtype == self.X.dtype
-        if direct and self._suits_engine() and _engine.serves((self, x)):
-            nothing = np.zeros((len(self.y), 1), x.dtype)
-            value, intercept = _engine.watched(lambda _: _on_engine(self, x, nothing), brief=True)
-            if self._origins is not None and any(np.any(part) for part in self._origins):
-                moved = self._uncentred(np.asarray(x), np.asarray(intercept))
-                intercept = to_device(moved, x.dtype, home_of(intercept))
-            if np.isfinite(np.asarray(value)):  # else JAX says which kind of failure it is
-                return value, intercept
-        return _value_and_intercept(self, x)
+        suits = self._suits_engine and x.dtype == self.X.dtype
+        return _engine.run(_evaluate_eagerly, _value_and_intercept, self, x, suits=suits)
 
-    def _suits_engine(self) -> bool:
-        known = self._engine_name is not None and design_of(self.X).is_held
-        return known and self.X.dtype.kind == "f" and not self._has_own_value
-
-    def _for_engine(self) -> _engine.Data:
-        X, name = design_of(self.X).entries(), self._engine_name
-        assert name is not None
-        rows = self.y, self.sample_weight, self.offset, self._parameters()
-        return _engine.Data(X, *rows, name, self._is_centred, self._shape)
+    def _for_engine(self) -> dict[str, Any]:
+        """The arguments of an operation, but for `X`."""
+        return {
+            "loss": self._engine_name,
+            "fit_intercept": self._is_centred,
+            "y": self.y,
+            "sample_weight": self.sample_weight,
+            "offset": self.offset,
+            "parameters": self._parameters(),
+        }
 
     @property
     def _is_centred(self) -> bool:
@@ -226,10 +242,6 @@ class LinearLoss(Struct):
     def _parameters(self) -> Any:
         """The numbers that the loss takes beside its data, if any."""
         return None
-
-    def _kernel_family(self) -> tuple[str, Any] | None:
-        """The name under which the engine's coordinate sweep knows `ℓ′`, and its numbers."""
-        return None if self._engine_name is None else (self._engine_name, self._parameters())
 
     @with_own_transfers
     def _take_numbers(self, **numbers: Any) -> None:
@@ -299,11 +311,6 @@ class LinearLoss(Struct):
     def _curvatures(self, z: Array) -> Array:
         return jnp.maximum(jax.jvp(self._slopes, (z,), (jnp.ones_like(z),))[1], 0)
 
-    @property
-    def _has_dual(self) -> bool:
-        """Whether `_dual_gaps` is known, and with it the least value of `ℓ`."""
-        return type(self)._dual_gaps is not LinearLoss._dual_gaps and not self._has_own_value
-
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         """`ℓ(z) + ℓ*(u) − u z` at `u = scale · ℓ′(z)`: each sample's share of the duality gap."""
         raise NotImplementedError
@@ -327,7 +334,6 @@ class LinearLoss(Struct):
         return False
 
     def _valid(self) -> Flag:
-        """Whether the data is valid. Concrete bad values raise instead."""
         valid = require_rows(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
         if self.offset is not None:
             message = "offset holds NaN or inf. Drop the rows that have no exposure."
@@ -336,7 +342,7 @@ class LinearLoss(Struct):
             valid &= nonnegative(self.sample_weight, "sample_weight")
             some = (inspectable(self.sample_weight)[1] > 0).any()
             valid &= require(some, "sample_weight is zero everywhere. Some row has to count.")
-        return valid & self._valid_targets() & design_of(self.X).valid()
+        return valid & self._valid_targets() & self._design.valid()
 
     def _occurs(self, condition: Any) -> Any:
         """For each target, whether `condition` holds on some row that has weight."""
@@ -421,23 +427,31 @@ class LinearLoss(Struct):
         weights = self.sample_weight
         if weights is not None:  # they may all be zero
             weights = weights[rows] + jnp.finfo(weights.dtype).eps ** 2 * weights.max()
-        X, offset = design_of(self.X), None if self.offset is None else self.offset[rows]
+        X, offset = self._design, None if self.offset is None else self.offset[rows]
         return self._replace(
             X=X.take_rows(rows), y=self.y[rows], sample_weight=weights, offset=offset
         )
 
     def _exposed(self, x: Array) -> Self:
-        """The same loss with every array that it uses as a leaf."""
-        return self._replace(X=design_of(self.X).exposed(varying_axes(x)))
+        return self._replace(X=self._design.exposed(varying_axes(x)))
+
+
+def _evaluate_eagerly(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
+    """The engine finds the intercept, so that no search has to be compiled."""
+    found = _engine.watched(lambda _: _on_engine(loss, x), brief=True)
+    if not np.isfinite(np.asarray(found["value"])):  # JAX says which kind of failure it is
+        return _value_and_intercept(loss, x)
+    intercept = found["intercept"]
+    if loss._origins is not None and any(np.any(part) for part in loss._origins):
+        moved = loss._uncentred(np.asarray(x), np.asarray(intercept))
+        intercept = to_device(moved, x.dtype, home_of(intercept))
+    return found["value"], intercept
 
 
 @jax.jit
-def _on_engine(loss: LinearLoss, x: Array, nothing: Array) -> tuple[Array, Array]:
-    """The value and intercept without compiling a search: a fit to the zero column `nothing`."""
-    z, shape = loss._with_offset(design_of(loss.X).matvec_on_engine(x)), (1, *loss._output_shape)
-    data = loss._for_engine()._replace(X=_engine.Entries(nothing), offset=z, shape=shape)
-    answers = _engine.solve(data, _engine.Terms(), _engine.Plan(tol=0.0, max_steps=np.int32(0)))
-    return answers.value, answers.intercept
+def _on_engine(loss: LinearLoss, x: Array) -> dict[str, Array]:
+    z = loss._with_offset(loss._design.matvec_on_engine(x))
+    return _engine.call("loss_value", **loss._for_engine() | {"offset": z})
 
 
 @jit_on_any_mesh

@@ -1,17 +1,18 @@
 """The Gaussian likelihood as a function of the precision matrix."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Flag, Struct, inner
+from jaxprox._base import inner
+from jaxprox.losses._base import Loss
 from jaxprox.losses._flat import FlatLoss, Point, completed
 from jaxprox.losses._triangle import inverse, log_determinant, multiplicity, order_of
 from jaxprox.penalties import Separable
 
 
-class LogDet(Struct):
+class LogDet(Loss):
     """`tr(S X) − log det X`, and infinite unless `X` is positive definite.
 
     `S` and `X` are triangles, so that no solver can make `X` asymmetric.
@@ -25,6 +26,7 @@ class LogDet(Struct):
     multiplicity: Array
     bounded: Array
     ray_weights: Array
+    _structure, _suits_lockstep = "log_det", False
 
     def __init__(self, covariance: Array) -> None:
         self._set(covariance=covariance, multiplicity=multiplicity(order_of(covariance)))
@@ -51,12 +53,6 @@ class LogDet(Struct):
         S, off = self.covariance, self.multiplicity == 2
         share = jnp.where(off & (S != 0), reach / jnp.abs(S), 1).min()
         return jnp.where(off, (1 - share) * S, S + reach)
-
-    def _exposed(self, x: Array) -> Self:
-        return self
-
-    def _valid(self) -> Flag:
-        return True
 
 
 class FlatLogDet(FlatLoss):

@@ -62,7 +62,7 @@ class Multinomial(LinearLoss):
     """
 
     _max_curvature: ClassVar[float] = 0.5
-    _engine_name: ClassVar[str | None] = "multinomial"
+    _engine_name, _has_dual = "multinomial", True
 
     @with_own_transfers
     def __init__(

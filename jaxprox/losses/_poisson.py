@@ -1,6 +1,6 @@
 """The loss for counts."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +42,7 @@ class Poisson(LogLink, init=False):
     Reference: McCullagh and Nelder, "Generalized Linear Models".
     """
 
-    _engine_name: ClassVar[str | None] = "poisson"
+    _engine_name, _has_dual = "poisson", True
 
     def row_losses(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -89,10 +89,9 @@ class _RelativePoisson(Poisson, init=False):
     """`Poisson` with predictions of `log(rate / level)`, in which large counts lose no digits."""
 
     level: Array
-    _engine_name: ClassVar[str | None] = None
 
-    def _kernel_family(self) -> tuple[str, Any]:
-        return "relative_poisson", self.level
+    def _parameters(self) -> Array:
+        return self.level
 
     def row_losses(self, z: Array) -> Array:
         return super().row_losses(z + jnp.log(self.level))

@@ -54,7 +54,7 @@ class Squared(_OfResiduals, init=False):
     """
 
     _is_quadratic: ClassVar[bool] = True
-    _engine_name: ClassVar[str | None] = "squared"
+    _engine_name, _has_dual = "squared", True
     _max_curvature: ClassVar[float] = 1.0
 
     def row_losses(self, z: Array) -> Array:
@@ -81,7 +81,7 @@ class ClippedSlope(_OfResiduals, init=False):
     """A parabola around a residual of zero, which goes on as a line at either end."""
 
     delta: Array
-    _engine_name: ClassVar[str | None] = "clipped"
+    _engine_name, _has_dual = "clipped", True
 
     def _limits(self) -> tuple[Any, Any, Any]:
         """The least and the largest slope, and the parabola's curvature."""

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import inner, matmul
 from jaxprox._engine import kernel
 
@@ -84,12 +83,12 @@ def _cholesky(triangle: Array) -> Array:
     return lax.linalg.cholesky(unpack(triangle), symmetrize_input=False)
 
 
-@kernel(lambda a: _engine.call("log_determinant", jax.ShapeDtypeStruct((), a.dtype), a))
+@kernel("log_determinant")
 def _log_determinant(triangle: Array) -> Array:
     return 2 * jnp.log(jnp.diag(_cholesky(triangle))).sum()
 
 
-@kernel(lambda triangle: _engine.call("inverse", triangle, triangle))
+@kernel("inverse")
 def _inverse(triangle: Array) -> Array:
     factor = _cholesky(triangle)
     eye = jnp.eye(len(factor), dtype=factor.dtype)

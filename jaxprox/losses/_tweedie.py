@@ -1,6 +1,6 @@
 """Losses for amounts, such as the cost of insurance claims."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ class Tweedie(LogLink):
     """
 
     power: Array
-    _engine_name: ClassVar[str | None] = "tweedie"
+    _engine_name, _has_dual = "tweedie", True
 
     def __init__(
         self,

@@ -20,7 +20,7 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import Metric, Penalty, by_part, has_metric, parts_of, step_in_metric
+from jaxprox.penalties import Metric, Penalty, by_part, parts_of, step_in_metric
 from jaxprox.prox import safe_sqrt, scaled, squared_modulus
 
 
@@ -103,7 +103,7 @@ def prox_adam(
     """
     penalty = checked_penalty(penalty)
     for part in parts_of(penalty):
-        if not has_metric(part):
+        if part._form() is None:
             raise TypeError(
                 f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
                 "lead to another optimum. Use prox_sgd for that part, with optax.partition."

@@ -1,7 +1,7 @@
 """Mirror descent."""
 
 from functools import partial
-from typing import Any, Literal, TypeGuard
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxprox.optim._transformation import (
     proximal_step,
     transformation,
 )
-from jaxprox.penalties import Penalty, Simplex, as_one_array, by_part, is_plain, parts_of, scalar
+from jaxprox.penalties import Penalty, as_one_array, by_part, parts_of, scalar
 
 
 def mirror_descent(
@@ -54,8 +54,8 @@ def mirror_descent(
     return transformation(learning_rate, penalty, rule, start, from_memory=_is_simplex)
 
 
-def _is_simplex(penalty: Penalty) -> TypeGuard[Simplex]:
-    return is_plain(penalty, Simplex)
+def _is_simplex(penalty: Penalty) -> bool:
+    return (polytope := penalty._polytope()) is not None and not polytope[1]
 
 
 def _to_mirror(penalty: Penalty, x: PyTree) -> PyTree:
@@ -77,7 +77,7 @@ def _mirror_step(
     return restore(moved - jax.nn.logsumexp(moved))
 
 
-def _from_mirror(penalty: Penalty, logs: PyTree) -> PyTree:
+def _from_mirror(penalty: Any, logs: PyTree) -> PyTree:
     if not _is_simplex(penalty):
         return logs
-    return jax.tree.map(lambda a: scalar(penalty.total, a, "total") * jnp.exp(a), logs)
+    return jax.tree.map(lambda a: scalar(penalty._polytope()[0], a, "total") * jnp.exp(a), logs)

@@ -1,14 +1,12 @@
 """From the next parameters to the update that `optax.apply_updates` adds, at any precision."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import PyTree, common_dtype
-from jaxprox.penalties import SLOPE, Bounded, Box, GroupLinf, Penalty, TotalVariation, is_plain
+from jaxprox.penalties import Penalty
 
 # 2³² times the fractional parts of the golden ratio and of √2, whose multiples spread evenly.
 _PER_STEP, _PER_ENTRY = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
@@ -16,7 +14,7 @@ _EXPONENT_BITS = np.uint32(0x7F800000)
 
 
 def updates_to(new: PyTree, old: PyTree, penalty: Penalty) -> PyTree:
-    return jax.tree.map(_difference if _box_of(penalty) is None else _within, new, old)
+    return jax.tree.map(_difference if penalty._box is None else _within, new, old)
 
 
 def is_half_precision(leaf: Array) -> bool:
@@ -33,13 +31,13 @@ def dithered(new: PyTree, old: PyTree, penalty: Penalty, number: Array) -> PyTre
     """
     inner = jax.tree.map(lambda a, b: _neighbour(a, b, 0), new, old)
     outer = jax.tree.map(lambda a, b: _neighbour(a, b, 1), new, old)
-    box = _box_of(penalty)
+    box = penalty._box
     allowed = (inner, outer) if box is None else (box.prox(inner), box.prox(outer))
 
     def rounded(a: Array, b: Array, low: Array, high: Array, *nearest_allowed: Array) -> Array:
         if not is_half_precision(b):
             return a
-        threshold = _thresholds(number, () if _ties_entries(penalty) else a.shape).astype(a.dtype)
+        threshold = _thresholds(number, () if penalty._ties_entries else a.shape).astype(a.dtype)
         low_fits, high_fits = low == nearest_allowed[0], high == nearest_allowed[1]
         threshold = jnp.where(low_fits | high_fits, threshold, 0.5)
         outward = jnp.abs(a - low) > threshold * jnp.abs(high - low)
@@ -70,18 +68,6 @@ def _thresholds(number: Array, shape: tuple[int, ...]) -> Array:
         index = index * np.uint32(length) + lax.broadcasted_iota(jnp.uint32, shape, axis)
     bits = number.astype(jnp.uint32) * _PER_STEP + index * _PER_ENTRY
     return (bits >> 8).astype(jnp.float32) * 2.0**-24
-
-
-def _ties_entries(penalty: Penalty) -> bool:
-    """Whether its prox makes entries equal in size, which one threshold for all preserves."""
-    unbounded = penalty.penalty if isinstance(penalty, Bounded) else penalty
-    return isinstance(unbounded, TotalVariation | SLOPE | GroupLinf)
-
-
-def _box_of(penalty: Penalty) -> Box | None:
-    if isinstance(penalty, Bounded):
-        return penalty.box
-    return cast(Box, penalty) if is_plain(penalty, Box) else None
 
 
 def _difference(new: Array, old: Array) -> Array:

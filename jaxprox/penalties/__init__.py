@@ -1,7 +1,7 @@
 """Penalties and constraints on pytrees: a value `penalty(x)` and a `penalty.prox(x, step)`."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
-from jaxprox.penalties._base import Norm, Penalty, is_plain, overwhelming
+from jaxprox.penalties._base import Norm, Penalty, overwhelming
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._concave import MCP, SCAD
 from jaxprox.penalties._constraints import L1Ball, L2Ball, Simplex
@@ -9,7 +9,7 @@ from jaxprox.penalties._elementwise import L1, Box, ElasticNet, SquaredL2
 from jaxprox.penalties._face import Face
 from jaxprox.penalties._flat import FlatPenalty
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
-from jaxprox.penalties._metric import Metric, has_metric, step_in_metric
+from jaxprox.penalties._metric import Metric, step_in_metric
 from jaxprox.penalties._names import by_name
 from jaxprox.penalties._nuclear import Nuclear
 from jaxprox.penalties._ordered import SLOPE, TotalVariation
@@ -20,7 +20,6 @@ from jaxprox.penalties._ridged_rows import RidgedRows
 from jaxprox.penalties._scaled import Scaled
 from jaxprox.penalties._separable import Separable
 from jaxprox.penalties._tree import TreeNorm
-from jaxprox.penalties._view import PenaltyView
 
 __all__ = [
     "L1",

@@ -1,7 +1,7 @@
 """What a solver may ask of a penalty."""
 
 import math
-from typing import Any, ClassVar, Self, TypeGuard, TypeVar
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, Layout, PyTree, Struct, inexact_dtype, inner, while_loop
-from jaxprox._engine import Terms
+from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
 
 _MAX_DUAL_NORM_STEPS = 100
-Kind = TypeVar("Kind", bound="Penalty")
+# What a penalty declares of its own function, and so loses in a subclass that changes it.
+_DECLARED = (
+    "_form",
+    "_separable",
+    "_polytope",
+    "_box",
+    "_takes_bounds",
+    "_parts",
+    "_dual_scale",
+    "_conjugate",
+)
 
 
 class Penalty(Struct):
@@ -40,8 +50,11 @@ class Penalty(Struct):
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
 
-    _suits_engine: ClassVar[bool] = False
-    _redefined: ClassVar[bool] = False  # a built-in penalty whose value or prox was overridden
+    # The names with an underscore are what the other packages may ask of a penalty.
+    _has_lambda_max: ClassVar[bool] = False
+    _ties_entries: ClassVar[bool] = False  # whether its prox makes entries equal in size
+    # Whether `Bounded` may clip its prox entry by entry, or has to call `_prox_in_box`.
+    _takes_bounds: ClassVar[Literal["entries", "groups"] | None] = None
 
     def __init_subclass__(cls, init: bool = True) -> None:
         super().__init_subclass__(init)
@@ -61,34 +74,54 @@ class Penalty(Struct):
         """`argmin_v ½‖v − x‖² + step · h(v)`, for a scalar step."""
         raise TypeError(f"{type(self).__name__} must define prox(x, step).")
 
-    def _dual_scale(self, v: PyTree) -> Array:
-        """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""
-        return jnp.asarray(jnp.nan, Layout.of(v).dtype)
+    def _form(self) -> SeparableForm | None:
+        """The description of a separable penalty, from which the next four follow."""
+        return None
 
-    def _conjugate(self, v: PyTree) -> Array:
-        """`h*(v)`, for a `v` that has been scaled so that it is finite."""
-        return jnp.asarray(jnp.nan, Layout.of(v).dtype)
+    @property
+    def _suits_engine(self) -> bool:
+        return (form := self._form()) is not None and not form.has_boxed_groups
 
     def _separable(self, x: PyTree) -> Separable | None:
         """The same function of `Layout.flatten(x)` in separable form, if it has one.
 
         A penalty that is not convex gives a convex bound from above, which touches it at `x`.
         """
+        return None if (form := self._form()) is None else form.expanded(x)
+
+    def _dual_scale(self, v: PyTree) -> Array:
+        """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""
+        return self._by_entries(Separable.dual_scale, v)
+
+    def _conjugate(self, v: PyTree) -> Array:
+        """`h*(v)`, for a `v` that has been scaled so that it is finite."""
+        return self._by_entries(Separable.conjugate, v)
+
+    def _by_entries(self, function: Any, v: PyTree) -> Array:
+        if (form := self._form()) is None or form.profile or "group" in form.terms:
+            return jnp.asarray(jnp.nan, Layout.of(v).dtype)
+        v = jax.tree.map(lambda a: jnp.abs(a) if jnp.iscomplexobj(a) else a, v)
+        return function(form.expanded(v), Layout.of(v).flatten(v))
+
+    @property
+    def _box(self) -> "Penalty | None":
+        """The `Box` within which it keeps `x`."""
         return None
 
-    def _for_engine(self, x: Array) -> Terms:
-        """The parameters as they are, checked against the shape of `x`. Only if `_suits_engine`."""
-        raise NotImplementedError
+    @property
+    def _parts(self) -> PyTree:
+        """If it is a sum over the parts of a pytree, their penalties in that structure."""
+        return None
 
     def _concavity(self) -> Array | None:
         """The least `c` that makes `h(x) + ½ c ‖x‖²` convex; None if `h` is convex itself."""
         return None
 
-    def _with_strength(self, strength: Array) -> Self | None:
+    def _with_strength(self, strength: Any) -> Self | None:
         """The penalty at another strength, or None if it has no such field."""
         return self._replace(strength=strength) if "strength" in vars(self) else None
 
-    def _vanishing_step(self, v: PyTree) -> Array:
+    def _lambda_max(self, v: PyTree) -> Array:
         """The smallest step at which `prox(v, step)` is zero wherever the strength reaches."""
         raise TypeError(
             f"No strength is known that makes {type(self).__name__} vanish. Pass strengths."
@@ -110,6 +143,8 @@ class Penalty(Struct):
 class Norm(Penalty):
     """A penalty that is a norm or seminorm. A subclass gets a dual norm and a duality gap."""
 
+    _has_lambda_max: ClassVar[bool] = True
+
     def dual_norm(self, v: PyTree) -> Array:
         """`max ⟨v, x⟩` over `h(x) ≤ 1`, strength and weights included.
 
@@ -121,16 +156,11 @@ class Norm(Penalty):
     def _dual_scale(self, v: PyTree) -> Array:
         return 1 / jnp.maximum(self.dual_norm(v), 1)
 
-    def _vanishing_step(self, v: PyTree) -> Array:
+    def _lambda_max(self, v: PyTree) -> Array:
         return self.dual_norm(_penalised_part(self, v))
 
     def _conjugate(self, v: PyTree) -> Array:
         return jnp.zeros((), Layout.of(v).dtype)
-
-
-def is_plain(penalty: Penalty, kind: type[Kind] | tuple[type[Kind], ...]) -> TypeGuard[Kind]:
-    """`isinstance`, but not for a subclass that has made it another function."""
-    return isinstance(penalty, kind) and not penalty._redefined
 
 
 def _disinherit(cls: Any, parent: Any) -> None:
@@ -142,8 +172,8 @@ def _disinherit(cls: Any, parent: Any) -> None:
             f"{parent.__name__} still holds, return super().prox(x, step)."
         )
 
-    def vanishing_step(self: Penalty, v: PyTree) -> Array:
-        inherited = parent._vanishing_step(self, v)
+    def lambda_max(self: Penalty, v: PyTree) -> Array:
+        inherited = parent._lambda_max(self, v)
         if self._concavity() is not None:
             return inherited
         found = _search_dual_norm(self, _penalised_part(self, v))
@@ -156,15 +186,14 @@ def _disinherit(cls: Any, parent: Any) -> None:
     stale = defined_at("dual_norm") > min(defined_at("__call__"), defined_at("prox"))
     stale = stale or cls.dual_norm is Norm.dual_norm
     general = Norm if issubclass(cls, Norm) and not stale else Penalty
-    for name in ("_suits_engine", "_separable", "_polytope", "_dual_scale", "_conjugate"):
+    for name in _DECLARED:
         setattr(cls, name, getattr(general, name))
     if issubclass(cls, Norm) and stale:
         cls.dual_norm = Norm.dual_norm  # type: ignore[method-assign]
-    if parent._vanishing_step is not Penalty._vanishing_step:
-        cls._vanishing_step = vanishing_step
+    if parent._has_lambda_max:
+        cls._lambda_max = lambda_max
     if cls.prox is parent.prox:
         cls.prox = prox
-    cls._redefined = True
 
 
 def _penalised_part(penalty: Penalty, v: PyTree) -> PyTree:
@@ -218,7 +247,7 @@ def _dual_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def overwhelming(dtype: Any) -> Array:
-    """A strength beyond any pull of the data, whose square is still finite."""
+    """A strength beyond any gradient of the data, whose square is still finite."""
     return jnp.asarray(jnp.finfo(dtype).max ** 0.5 / 16, dtype)
 
 

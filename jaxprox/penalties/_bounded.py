@@ -3,18 +3,15 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, Layout, PyTree, inspectable, is_traced, require, static
-from jaxprox._engine import Terms
+from jaxprox._base import Flag, PyTree, inspectable, is_traced, require, static
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet
+from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
-from jaxprox.penalties._parameters import as_one_array, scalar
-from jaxprox.penalties._separable import Separable
-from jaxprox.prox import Partition, boxed_group_l2, boxed_group_linf, unblocked, weighted
+from jaxprox.prox import unblocked
 
 Grouped = GroupL2 | GroupLinf | SparseGroup
 
@@ -41,19 +38,16 @@ class Bounded(Penalty):
     penalty: Any
     box: Box
     _needs_search: bool = static(default=False)
+    _has_lambda_max = True
 
     def __init__(
         self, penalty: L1 | ElasticNet | Grouped, lower: PyTree = None, upper: PyTree = None
     ) -> None:
-        if not isinstance(penalty, L1 | ElasticNet | Grouped):
+        if getattr(penalty, "_takes_bounds", None) is None:
             raise TypeError(
                 "Bounded takes L1, ElasticNet, SquaredL2 or a group penalty, not "
-                f"{type(penalty).__name__}, whose prox within a box is unknown. Or use Box alone."
-            )
-        if penalty._redefined:
-            raise TypeError(
-                f"{type(penalty).__name__} has a prox of its own, which Bounded cannot confine to "
-                "a box. Put the bounds into its __call__ and prox."
+                f"{type(penalty).__name__}, which has a prox of its own that is unknown within a "
+                "box. Put the bounds into its __call__ and prox, or use Box alone."
             )
         self._set(penalty=penalty, box=Box(lower, upper))
         search = self._has_groups and (is_traced(self.box) or not self._fixes_only_signs())
@@ -67,30 +61,25 @@ class Bounded(Penalty):
             return self.box.prox(self.penalty.prox(x, step))
         if not self._needs_search:
             return self.penalty.prox(self.box.prox(x), step)
-        groups = self.penalty
-        if isinstance(groups, SparseGroup):
-            entries, groups = groups._parts(x)
-            x = entries.prox(x, step)
-        array, _, partition, strengths = groups._lined_up(x)
-        return self._shrink_groups(x, weighted(scalar(step, array, "step"), strengths), partition)
-
-    @jax.jit  # infinite bounds stay out of sight of `jax.debug_infs`
-    def _shrink_groups(self, x: PyTree, t: Array, partition: Partition) -> PyTree:
-        lower = as_one_array(self.box._map(lambda a, low, _: jnp.broadcast_to(low, a.shape), x))[0]
-        upper = as_one_array(self.box._map(lambda a, _, up: jnp.broadcast_to(up, a.shape), x))[0]
-        array, restore = as_one_array(x)
-        if jnp.iscomplexobj(array):
-            raise TypeError("Bounded needs a real x.")
-        shrink = boxed_group_linf if isinstance(self.penalty, GroupLinf) else boxed_group_l2
-        return restore(shrink(array, t, partition, lower, upper))
+        return self.penalty._prox_in_box(x, step, self.box.lower, self.box.upper)
 
     @property
     def _has_groups(self) -> bool:
-        return isinstance(self.penalty, Grouped)
+        return self.penalty._takes_bounds == "groups"
 
     @property
-    def _suits_engine(self) -> bool:  # type: ignore[override]
-        return self.penalty._suits_engine and not self._needs_search
+    def _ties_entries(self) -> bool:  # type: ignore[override]
+        return self.penalty._ties_entries
+
+    @property
+    def _box(self) -> Box:
+        return self.box
+
+    def _form(self) -> SeparableForm | None:
+        if (form := self.penalty._form()) is None:
+            return None
+        lower, upper = self.box.lower, self.box.upper
+        return form._replace(lower=lower, upper=upper, has_boxed_groups=self._needs_search)
 
     def _fixes_only_signs(self) -> Any:
         found: Any = True
@@ -99,31 +88,12 @@ class Bounded(Penalty):
         return found
 
     def _dual_scale(self, v: PyTree) -> Array:
-        if self._needs_search:
-            return super()._dual_scale(v)
-        if self._has_groups:
-            return self.penalty._dual_scale(self._pull(v))
-        return self._terms(v).dual_scale(Layout.of(v).flatten(v))
+        if self._has_groups and not self._needs_search:
+            return self.penalty._dual_scale(self._unblocked(v))
+        return super()._dual_scale(v)
 
     def _conjugate(self, v: PyTree) -> Array:
-        if self._has_groups:
-            return self.penalty._conjugate(v)
-        return self._terms(v).conjugate(Layout.of(v).flatten(v))
-
-    def _separable(self, x: PyTree) -> Separable | None:
-        return None if self._needs_search or self.penalty._separable(x) is None else self._terms(x)
-
-    def _terms(self, x: PyTree) -> Separable:
-        form, box = self.penalty._separable(x), self.box._separable(x)
-        return form._replace(
-            lower=jnp.where(box.lower >= form.lower, box.lower, form.lower),
-            upper=jnp.where(box.upper <= form.upper, box.upper, form.upper),
-        )
-
-    def _for_engine(self, x: Array) -> Terms:
-        terms, box = self.penalty._for_engine(x), self.box._for_engine(x)
-        lower = box.lower if terms.lower is None else jnp.maximum(box.lower, terms.lower)
-        return terms._replace(lower=lower, upper=box.upper)
+        return self.penalty._conjugate(v) if self._has_groups else super()._conjugate(v)
 
     def _with_strength(self, strength: Array) -> Self:
         return self._replace(penalty=self.penalty._with_strength(strength))
@@ -132,10 +102,10 @@ class Bounded(Penalty):
         penalty, box = self.penalty._for_columns(names), self.box._for_columns(names)
         return self._replace(penalty=penalty, box=box)
 
-    def _vanishing_step(self, v: PyTree) -> Array:
-        return self.penalty._vanishing_step(self._pull(v))
+    def _lambda_max(self, v: PyTree) -> Array:
+        return self.penalty._lambda_max(self._unblocked(v))
 
-    def _pull(self, v: PyTree) -> PyTree:
+    def _unblocked(self, v: PyTree) -> PyTree:
         return self.box._map(unblocked, v)
 
     def _valid(self) -> Flag:

@@ -9,20 +9,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
-from jaxprox._engine import Terms
 from jaxprox.penalties._base import Penalty, total
-from jaxprox.penalties._elementwise import L1, join_forms
+from jaxprox.penalties._elementwise import L1
+from jaxprox.penalties._form import Profile, SeparableForm
 from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
-    one_number,
-    one_or_all,
     real_tree,
     scalar,
     valid_weights,
 )
-from jaxprox.penalties._separable import Separable
 from jaxprox.prox import MCP_KNEE, SCAD_KNEE, Folded, valid_gamma
 
 
@@ -31,7 +28,8 @@ class _FoldedConcave(Penalty):
     gamma: ArrayLike
     weights: PyTree = None
     _knee: ClassVar[int]
-    _suits_engine: ClassVar[bool] = True
+    _name: ClassVar[str]
+    _has_lambda_max = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"), gamma=as_reals(self.gamma, "gamma"))
@@ -44,23 +42,18 @@ class _FoldedConcave(Penalty):
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._map(lambda folded, leaf: folded.prox(leaf, scalar(step, leaf, "step")), x)
 
-    def _separable(self, x: PyTree) -> Separable:
-        """The tangent at `|x|`, a weighted l1 norm: a step that lowers it lowers the penalty."""
-        return join_forms(self._map(lambda h, a: Separable.of(a, l1=h.slope(jnp.abs(a))), x))
+    def _form(self) -> SeparableForm:
+        def derivative(t: Array, gamma: Array, size: Array) -> Array:
+            return Folded(t, gamma, self._knee).slope(size)
 
-    def _for_engine(self, x: Array) -> Terms:
-        return Terms(
-            one_number(self.strength),
-            weights=one_or_all(self.weights, x, "weights"),
-            gamma=one_number(self.gamma, "gamma"),
-            kind="mcp" if self._knee == MCP_KNEE else "scad",
-        )
+        profile = Profile(self._name, self.gamma, derivative)
+        return SeparableForm(("l1",), self.strength, weights=self.weights, profile=profile)
 
     def _concavity(self) -> Array:
         return 1 / (jnp.asarray(self.gamma) - self._knee)
 
-    def _vanishing_step(self, v: PyTree) -> Array:
-        return L1(self.strength, self.weights)._vanishing_step(v)
+    def _lambda_max(self, v: PyTree) -> Array:
+        return L1(self.strength, self.weights)._lambda_max(v)
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         return self._replace(weights=by_name(self.weights, names, "weights"))
@@ -96,7 +89,7 @@ class MCP(_FoldedConcave):
     """
 
     gamma: ArrayLike = 3.0
-    _knee: ClassVar[int] = MCP_KNEE
+    _name, _knee = "mcp", MCP_KNEE
 
 
 class SCAD(_FoldedConcave):
@@ -112,4 +105,4 @@ class SCAD(_FoldedConcave):
     """
 
     gamma: ArrayLike = 3.7
-    _knee: ClassVar[int] = SCAD_KNEE
+    _name, _knee = "scad", SCAD_KNEE

@@ -3,7 +3,7 @@
 import itertools
 import operator
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,22 +23,19 @@ from jaxprox._base import (
     stacked,
     static,
 )
-from jaxprox._engine import Terms
 from jaxprox.penalties._base import Norm, Penalty, total
+from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
     largest_ratio,
-    one_number,
-    one_or_all,
     per_entry,
     real_tree,
     scalar,
     times,
     valid_weights,
 )
-from jaxprox.penalties._separable import Separable
 from jaxprox.prox import squared_modulus, weighted
 
 
@@ -61,7 +58,7 @@ class L1(Norm):
     weights: PyTree = None
     _: KW_ONLY
     nonnegative: bool = static(default=False)
-    _suits_engine: ClassVar[bool] = True
+    _takes_bounds = "entries"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -90,17 +87,10 @@ class L1(Norm):
 
         return stacked(jax.tree.leaves(self._map(ratio, v))).max()
 
-    def _separable(self, x: PyTree) -> Separable:
-        def form(leaf: Array, weight: Array) -> Separable:
-            if self.nonnegative:
-                return Separable.of(leaf.real, l1=weight, lower=0)
-            return _modulus_form(leaf, weight, 0.0)
-
-        return join_forms(self._map(form, x))
-
-    def _for_engine(self, x: Array) -> Terms:
-        weights, lower = one_or_all(self.weights, x, "weights"), 0.0 if self.nonnegative else None
-        return Terms(one_number(self.strength), weights=weights, lower=lower)
+    def _form(self) -> SeparableForm:
+        return SeparableForm(
+            ("l1",), self.strength, None, self.weights, nonnegative=self.nonnegative
+        )
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         return self._replace(weights=by_name(self.weights, names, "weights"))
@@ -125,7 +115,7 @@ class ElasticNet(Penalty):
     strength: ArrayLike
     l1_ratio: ArrayLike
     weights: PyTree = None
-    _suits_engine: ClassVar[bool] = True
+    _takes_bounds, _has_lambda_max = "entries", True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -146,23 +136,11 @@ class ElasticNet(Penalty):
 
         return self._map(shrink, x)
 
-    def _dual_scale(self, v: PyTree) -> Array:
-        moduli = jax.tree.map(jnp.abs, v)
-        return self._separable(moduli).dual_scale(Layout.of(moduli).flatten(moduli))
+    def _form(self) -> SeparableForm:
+        return SeparableForm(("l1", "l2"), self.strength, self.l1_ratio, self.weights)
 
-    def _conjugate(self, v: PyTree) -> Array:
-        moduli = jax.tree.map(jnp.abs, v)
-        return self._separable(moduli).conjugate(Layout.of(moduli).flatten(moduli))
-
-    def _separable(self, x: PyTree) -> Separable:
-        return join_forms(self._map(_modulus_form, x))
-
-    def _for_engine(self, x: Array) -> Terms:
-        numbers = one_number(self.strength), one_number(self.l1_ratio, "l1_ratio")
-        return Terms(*numbers, one_or_all(self.weights, x, "weights"))
-
-    def _vanishing_step(self, v: PyTree) -> Array:
-        return L1(self.strength, self.weights)._vanishing_step(v) / scalar(self.l1_ratio, v)
+    def _lambda_max(self, v: PyTree) -> Array:
+        return L1(self.strength, self.weights)._lambda_max(v) / scalar(self.l1_ratio, v)
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         return self._replace(weights=by_name(self.weights, names, "weights"))
@@ -172,10 +150,7 @@ class ElasticNet(Penalty):
         return valid & valid_weights(self.weights)
 
     def _map(self, function: Any, x: PyTree) -> PyTree:
-        x = float_tree(x)
-        strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
-        l1, l2 = (entry_strengths(strength * part, self.weights, x) for part in (ratio, 1 - ratio))
-        return jax.tree.map(function, x, l1, l2)
+        return ElasticNet._form(self).by_entry(function, x)
 
 
 class SquaredL2(ElasticNet):
@@ -202,7 +177,6 @@ class Box(Penalty):
 
     lower: PyTree = -jnp.inf
     upper: PyTree = jnp.inf
-    _suits_engine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(lower=real_tree(-jnp.inf if self.lower is None else self.lower, "lower"))
@@ -230,16 +204,12 @@ class Box(Penalty):
     def _clipped(self, x: PyTree) -> PyTree:
         return self._map(prox.box, x)
 
-    def _dual_scale(self, v: PyTree) -> Array:
-        return self._separable(v).dual_scale(Layout.of(v).flatten(v))
+    def _form(self) -> SeparableForm:
+        return SeparableForm(lower=self.lower, upper=self.upper)
 
-    def _conjugate(self, v: PyTree) -> Array:
-        return self._separable(v).conjugate(Layout.of(v).flatten(v))
-
-    def _separable(self, x: PyTree) -> Separable:
-        return join_forms(
-            self._map(lambda a, low, high: Separable.of(a.real, lower=low, upper=high), x)
-        )
+    @property
+    def _box(self) -> Self:
+        return self
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         lower, upper = by_name(self.lower, names, "lower"), by_name(self.upper, names, "upper")
@@ -268,10 +238,6 @@ class Box(Penalty):
             return list(itertools.product(lowers, uppers))
         return None
 
-    def _for_engine(self, x: Array) -> Terms:
-        lower, upper = one_or_all(self.lower, x, "lower"), one_or_all(self.upper, x, "upper")
-        return Terms(lower=lower, upper=upper)
-
     def _map(self, function: Any, x: PyTree) -> PyTree:
         x = float_tree(x)
         lower, upper = per_entry(self.lower, x, "lower"), per_entry(self.upper, x, "upper")
@@ -280,8 +246,6 @@ class Box(Penalty):
 
 class Zero(Norm):
     """No penalty: what `None` stands for."""
-
-    _suits_engine: ClassVar[bool] = True
 
     def __call__(self, x: PyTree) -> Array:
         return jnp.zeros((), Layout.of(float_tree(x)).dtype)
@@ -293,25 +257,10 @@ class Zero(Norm):
         flat = Layout.of(v := float_tree(v)).flatten(v)
         return largest_ratio(jnp.abs(flat), jnp.zeros_like(flat))
 
-    def _separable(self, x: PyTree) -> Separable:
-        return Separable.of(Layout.of(x).flatten(x))
-
-    def _for_engine(self, x: Array) -> Terms:
-        return Terms()
+    def _form(self) -> SeparableForm:
+        return SeparableForm()
 
 
 def valid_ratio(l1_ratio: Any) -> Flag:
     ratio = inspectable(l1_ratio)[1]
     return require((ratio >= 0) & (ratio <= 1), "l1_ratio must lie between 0 and 1.")
-
-
-def _modulus_form(leaf: Array, l1: Array, l2: Array | float) -> Separable:
-    if not jnp.iscomplexobj(leaf):
-        return Separable.of(leaf, l1=l1, l2=l2)
-    # A modulus is the norm of a group of two.
-    pairs = jnp.arange(leaf.size).reshape(leaf.shape)
-    return Separable.of(jnp.stack([leaf.real, leaf.imag]), l2=l2, groups=pairs, group_weight=l1)
-
-
-def join_forms(forms: PyTree) -> Separable:
-    return Separable.join(jax.tree.leaves(forms, is_leaf=lambda node: isinstance(node, Separable)))

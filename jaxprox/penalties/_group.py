@@ -3,37 +3,34 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
-from jaxprox._engine import Terms
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._elementwise import L1, valid_ratio
-from jaxprox.penalties._grouping import grouping, groups_by_name, partition_of
+from jaxprox.penalties._form import SeparableForm
+from jaxprox.penalties._grouping import grouping, groups_by_name, lined_up, shrink_in_box
 from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
-    as_one_array,
     float_tree,
     largest_ratio,
-    one_number,
-    one_or_all,
     real_tree,
     scalar,
     times,
     valid_weights,
 )
-from jaxprox.penalties._separable import Separable
-from jaxprox.prox import Partition, weighted
+from jaxprox.prox import Partition, boxed_group_l2, boxed_group_linf, weighted
 
 
 class _GroupNorm(Norm):
     strength: ArrayLike
     groups: Any
     weights: Any = None
+    _takes_bounds = "groups"
+    _boxed_prox: ClassVar[Any]
 
     def __post_init__(self) -> None:
         groups, weights = grouping(self.groups, self.weights, "weights")
@@ -48,17 +45,12 @@ class _GroupNorm(Norm):
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
 
     def _lined_up(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
-        """`x` as one array, the way back, its partition, and each group's strength."""
-        array, restore = as_one_array(x)
-        partition = partition_of(float_tree(x), array, self.groups)
-        strength, weights = scalar(self.strength, array), by_name(self.weights, None, "weights")
-        weights = jnp.asarray(1.0 if weights is None else weights, strength.dtype)
-        return (
-            array,
-            restore,
-            partition,
-            weighted(strength, partition.per_group(weights, "weights")),
-        )
+        return lined_up(x, self.strength, self.groups, self.weights)
+
+    def _prox_in_box(self, x: PyTree, step: ArrayLike, lower: PyTree, upper: PyTree) -> PyTree:
+        array, _, partition, strengths = self._lined_up(x)
+        t = weighted(scalar(step, array, "step"), strengths)
+        return shrink_in_box(self._boxed_prox, x, t, partition, lower, upper)
 
 
 class GroupL2(_GroupNorm):
@@ -77,7 +69,7 @@ class GroupL2(_GroupNorm):
     Reference: Yuan and Lin, "Model Selection and Estimation in Regression with Grouped Variables".
     """
 
-    _suits_engine: ClassVar[bool] = True
+    _boxed_prox = staticmethod(boxed_group_l2)
 
     def __call__(self, x: PyTree) -> Array:
         array, _, partition, strengths = self._lined_up(x)
@@ -92,18 +84,10 @@ class GroupL2(_GroupNorm):
         array, _, partition, strengths = self._lined_up(v)
         return largest_ratio(partition.norms(array), strengths)
 
-    def _separable(self, x: PyTree) -> Separable | None:
-        array, _, partition, strengths = self._lined_up(x)
-        labels = partition.spread(jnp.arange(partition.size), array)
-        weight = partition.spread(strengths, array)
-        if jnp.iscomplexobj(array):
-            if len(jax.tree.leaves(x)) > 1:
-                return None
-            array = jnp.stack([array.real, array.imag])
-        return Separable.of(array, groups=labels, group_weight=weight)
-
-    def _for_engine(self, x: Array) -> Terms:
-        return _group_terms(self.strength, self.groups, self.weights, x)._replace(l1_ratio=0.0)
+    def _form(self) -> SeparableForm:
+        return SeparableForm(
+            ("group",), self.strength, groups=self.groups, group_weights=self.weights
+        )
 
 
 class GroupLinf(_GroupNorm):
@@ -114,6 +98,8 @@ class GroupLinf(_GroupNorm):
 
     Reference: Chen, "A Fast Reduced-Space Algorithmic Framework for Sparse Optimization", §6.1.
     """
+
+    _boxed_prox, _ties_entries = staticmethod(boxed_group_linf), True
 
     def __call__(self, x: PyTree) -> Array:
         array, _, partition, strengths = self._lined_up(x)
@@ -148,7 +134,7 @@ class SparseGroup(Norm):
     groups: Any
     weights: PyTree = None
     group_weights: Any = None
-    _suits_engine: ClassVar[bool] = True
+    _takes_bounds = "groups"
 
     def __post_init__(self) -> None:
         groups, group_weights = grouping(self.groups, self.group_weights, "group_weights")
@@ -158,24 +144,20 @@ class SparseGroup(Norm):
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
-        entries, groups = self._parts(x)
+        entries, groups = self._summands(x)
         return entries(x) + groups(x)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        entries, groups = self._parts(x)
+        entries, groups = self._summands(x)
         return groups.prox(entries.prox(x, step), step)
 
-    def _separable(self, x: PyTree) -> Separable | None:
-        entries, groups = (part._separable(x) for part in self._parts(x))
-        if entries is None or groups is None or entries.groups is not None:
-            return None
-        return groups._replace(l1=entries.l1).only(entries.upper > 0)
+    def _prox_in_box(self, x: PyTree, step: ArrayLike, lower: PyTree, upper: PyTree) -> PyTree:
+        entries, groups = self._summands(x)
+        return groups._prox_in_box(entries.prox(x, step), step, lower, upper)
 
-    def _for_engine(self, x: Array) -> Terms:
-        return _group_terms(self.strength, self.groups, self.group_weights, x)._replace(
-            l1_ratio=one_number(self.l1_ratio, "l1_ratio"),
-            weights=one_or_all(self.weights, x, "weights"),
-        )
+    def _form(self) -> SeparableForm:
+        parameters = self.strength, self.l1_ratio, self.weights, self.groups, self.group_weights
+        return SeparableForm(("l1", "group"), *parameters)
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         return self._replace(
@@ -189,19 +171,8 @@ class SparseGroup(Norm):
         valid &= valid_weights(self.weights)
         return valid & valid_weights(self.group_weights, "group_weights")
 
-    def _parts(self, x: PyTree) -> tuple[L1, GroupL2]:
+    def _summands(self, x: PyTree) -> tuple[L1, GroupL2]:
         x = float_tree(x)
         strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
         groups = GroupL2(strength * (1 - ratio), self.groups, self.group_weights)
         return L1(strength * ratio, self.weights), groups
-
-
-def _group_terms(strength: Any, groups: Any, weights: Any, x: Array) -> Terms:
-    partition, weights = partition_of(x, x, groups), by_name(weights, None, "weights")
-    return Terms(
-        one_number(strength),
-        labels=partition.labels,
-        group_weights=None if weights is None else partition.per_group(weights, "weights"),
-        kind="groups",
-        num_groups=partition.size,
-    )

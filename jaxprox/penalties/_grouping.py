@@ -1,6 +1,7 @@
 """From the `groups` argument of a penalty to a partition of `x`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ from jax import Array
 
 from jaxprox._base import PyTree, concatenate, is_traced
 from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
-from jaxprox.penalties._parameters import real_vector
-from jaxprox.prox import SHORT, Partition, as_labels
+from jaxprox.penalties._parameters import as_one_array, float_tree, per_entry, real_vector, scalar
+from jaxprox.prox import SHORT, Partition, as_labels, weighted
 
 
 def grouping(groups: Any, weights: Any, argument: str) -> tuple[Partition | Named | None, Any]:
@@ -44,6 +45,33 @@ def partition_of(x: PyTree, joined: Array, groups: Any) -> Partition:
     if isinstance(groups, Named) and groups.of_pytree and not hasattr(x, "shape"):
         groups = groups.values
     return Partition.of(joined, by_position(groups, "groups"))
+
+
+def lined_up(
+    x: PyTree, strength: Any, groups: Any, weights: Any
+) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
+    """`x` as one array, the way back, its partition, and each group's strength."""
+    array, restore = as_one_array(x)
+    partition = partition_of(float_tree(x), array, groups)
+    strength, weights = scalar(strength, array), by_name(weights, None, "weights")
+    weights = jnp.asarray(1.0 if weights is None else weights, strength.dtype)
+    return array, restore, partition, weighted(strength, partition.per_group(weights, "weights"))
+
+
+@partial(jax.jit, static_argnums=0)  # infinite bounds stay out of sight of `jax.debug_infs`
+def shrink_in_box(
+    shrink: Callable[..., Array], x: PyTree, t: Array, groups: Partition, lower: Any, upper: Any
+) -> PyTree:
+    """`shrink`, a group norm's prox within bounds, on a pytree."""
+
+    def whole(bound: Any, name: str) -> Array:
+        aligned = per_entry(bound, x, name)
+        return as_one_array(jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), aligned, x))[0]
+
+    array, restore = as_one_array(x := float_tree(x))
+    if jnp.iscomplexobj(array):
+        raise TypeError("Bounded needs a real x.")
+    return restore(shrink(array, t, groups, whole(lower, "lower"), whole(upper, "upper")))
 
 
 def _joined_labels(groups: PyTree) -> Any:

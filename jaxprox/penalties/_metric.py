@@ -9,59 +9,55 @@ from jax import Array
 
 from jaxprox import prox
 from jaxprox._base import PyTree
-from jaxprox.penalties._base import Penalty, is_plain
-from jaxprox.penalties._bounded import Bounded
-from jaxprox.penalties._concave import MCP, SCAD
-from jaxprox.penalties._elementwise import L1, Box, ElasticNet, Zero
-from jaxprox.penalties._group import GroupL2, SparseGroup
+from jaxprox.penalties._base import Penalty
+from jaxprox.penalties._form import SeparableForm
+from jaxprox.penalties._grouping import shrink_in_box
 from jaxprox.penalties._parameters import as_one_array
-from jaxprox.prox import Partition, safe_sqrt, scaled, shrink_factor, squared_modulus, weighted
-
-_WITH_METRIC = L1, ElasticNet, Box, GroupL2, SparseGroup, MCP, SCAD, Zero
+from jaxprox.prox import (
+    Partition,
+    boxed_group_l2,
+    safe_sqrt,
+    scaled,
+    shrink_factor,
+    squared_modulus,
+    weighted,
+)
 
 
 class Metric(NamedTuple):
-    """The gradient is `gain · mean`, and the step is `step_of(moment, slope)`.
+    """The gradient is `gain · mean`, and the step is `step_of(moment, derivative)`.
 
-    `slope` is the size of the penalty's derivative at `x`, or 0 at a kink or a constraint. The step
-    falls as either argument grows.
+    `derivative` is the size of the penalty's at `x`, or 0 at a kink or a constraint. The step falls
+    as either argument grows.
     """
 
     gain: Array
     step_of: Callable[[Array, Array], Array]
 
 
-def has_metric(penalty: Penalty) -> bool:
-    return is_plain(penalty.penalty if is_plain(penalty, Bounded) else penalty, _WITH_METRIC)
-
-
 def step_in_metric(
     metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, if the penalty `has_metric`.
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a penalty with a `_form`.
 
     A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
     `x`. Neither moves a fixed point.
     """
-    bounded = penalty if isinstance(penalty, Bounded) else None
-    penalty = penalty if bounded is None else bounded.penalty
-    if isinstance(penalty, GroupL2 | SparseGroup):
-        return _group_step(metric, penalty, bounded, x, mean, moments)
-    if isinstance(penalty, MCP | SCAD):
-        penalty = L1(1.0, penalty._map(lambda folded, a: folded.slope(jnp.abs(a)), x))
-    steps = jax.tree.map(metric.step_of, moments, _slopes(penalty, x))
-    moved = _entry_step(penalty, x, mean, metric.gain, steps)
-    return moved if bounded is None else bounded.box.prox(moved)
+    form: Any = penalty._form()
+    if "group" in form.terms:
+        return _group_step(metric, penalty, form, x, mean, moments)
+    steps = jax.tree.map(metric.step_of, moments, form.by_entry(_derivative, x))
+    return _clipped(penalty, _entry_step(form, x, mean, metric.gain, steps))
 
 
-def _slopes(penalty: Any, x: PyTree) -> PyTree:
-    def slope(a: Array, l1: Array, l2: Array | None = None) -> Array:
-        total = _finite(l1) if l2 is None else _finite(l1) + _finite(l2) * jnp.abs(a)
-        return jnp.where(a == 0, 0, total)
+def _clipped(penalty: Penalty, x: PyTree) -> PyTree:
+    return x if (box := penalty._box) is None else box.prox(x)
 
-    if isinstance(penalty, Box | Zero):
-        return jax.tree.map(lambda a: jnp.zeros_like(a.real), x)
-    return penalty._map(slope, x)
+
+def _derivative(a: Array, l1: Array | None, l2: Array | None) -> Array:
+    if l1 is None:
+        return jnp.zeros_like(a.real)
+    return jnp.where(a == 0, 0, _finite(l1) if l2 is None else _finite(l1) + _finite(l2) * abs(a))
 
 
 def _finite(strength: Array) -> Array:
@@ -69,46 +65,35 @@ def _finite(strength: Array) -> Array:
     return jnp.where(jnp.isinf(strength), 0, strength)
 
 
-def _entry_step(penalty: Penalty, x: PyTree, mean: PyTree, gain: Array, steps: PyTree) -> PyTree:
-    moved = jax.tree.map(lambda a, m, step: a - scaled(m, scaled(step, gain)), x, mean, steps)
-    if isinstance(penalty, Box | Zero):
-        return penalty.prox(moved)
-    return _shrink_entries(penalty, moved, steps)
+def _entry_step(form: SeparableForm, x: PyTree, mean: PyTree, gain: Array, steps: PyTree) -> PyTree:
+    def step(a: Array, l1: Any, l2: Any, mean: Array, step: Array) -> Array:
+        moved = a - scaled(mean, scaled(step, gain))
+        if l1 is None:
+            return moved
+        if l2 is None:
+            return prox.l1(moved, weighted(step, l1), nonnegative=form.nonnegative)
+        return prox.elastic_net(moved, weighted(step, l1), weighted(step, l2))
 
-
-def _shrink_entries(penalty: Any, x: PyTree, steps: PyTree) -> PyTree:
-    def shrink(a: Array, step: Array, strengths: tuple[Array, ...]) -> Array:
-        thresholds = [weighted(step, strength) for strength in strengths]
-        if isinstance(penalty, L1):
-            return prox.l1(a, thresholds[0], nonnegative=penalty.nonnegative)
-        return prox.elastic_net(a, *thresholds)
-
-    return jax.tree.map(shrink, x, steps, penalty._map(lambda _, *strengths: strengths, x))
+    return form.by_entry(step, x, mean, steps)
 
 
 def _group_step(
-    metric: Metric,
-    penalty: GroupL2 | SparseGroup,
-    bounded: Bounded | None,
-    x: PyTree,
-    mean: PyTree,
-    moments: PyTree,
+    metric: Metric, penalty: Penalty, form: SeparableForm, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    entries, groups = penalty._parts(x) if isinstance(penalty, SparseGroup) else (Zero(), penalty)
-    moments, restore_steps, partition, strengths = groups._lined_up(moments)
-    slopes = _finite(strengths) * _steepest(partition, as_one_array(x)[0])
-    if isinstance(penalty, SparseGroup):
-        slopes += partition.max(as_one_array(_slopes(entries, x))[0])
-    shortest = metric.step_of(partition.max(moments), slopes)
+    moments, restore_steps, partition, strengths = form.lined_up(moments)
+    derivatives = _finite(strengths) * _steepest(partition, as_one_array(x)[0])
+    if "l1" in form.terms:
+        derivatives += partition.max(as_one_array(form.by_entry(_derivative, x))[0])
+    shortest = metric.step_of(partition.max(moments), derivatives)
     shared = jnp.broadcast_to(partition.spread(shortest, moments), moments.shape)
-    moved = _entry_step(entries, x, mean, metric.gain, restore_steps(shared))
+    moved = _entry_step(form, x, mean, metric.gain, restore_steps(shared))
     thresholds = weighted(shortest, jnp.zeros_like(shortest) + strengths)  # sharded like the rows
-    if bounded is not None and bounded._needs_search:
-        return bounded._shrink_groups(moved, thresholds, partition)
-    array, restore = as_one_array(moved if bounded is None else bounded.box.prox(moved))
+    if form.has_boxed_groups:
+        return shrink_in_box(boxed_group_l2, moved, thresholds, partition, form.lower, form.upper)
+    array, restore = as_one_array(_clipped(penalty, moved))
     if (
-        isinstance(penalty, GroupL2)
-        and bounded is None
+        form.terms == ("group",)
+        and form.lower is None
         and array.ndim > 1
         and partition.labels is None
     ):

@@ -30,6 +30,7 @@ class SLOPE(Norm):
 
     strength: ArrayLike
     weights: Any
+    _ties_entries = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -80,6 +81,7 @@ class TotalVariation(Norm):
 
     strength: ArrayLike
     weights: Any = None
+    _ties_entries = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -101,7 +103,7 @@ class TotalVariation(Norm):
         pulls, strengths = jnp.abs(array.cumsum(axis=0)).T, jnp.pad(self._strengths(array), (0, 1))
         return largest_ratio(*of_one_rank(pulls, strengths))
 
-    def _vanishing_step(self, v: PyTree) -> Array:
+    def _lambda_max(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
         strengths = self._strengths(array)
         tied = strengths > 0

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, PyTree, concatenate, some_leaves
-from jaxprox.penalties._base import Penalty, is_plain
+from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import Zero
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
@@ -31,6 +31,7 @@ class PerLeaf(Penalty):
     """
 
     penalties: PyTree
+    _has_lambda_max = True
 
     def __post_init__(self) -> None:
         def checked(node: Any) -> Penalty:
@@ -53,6 +54,10 @@ class PerLeaf(Penalty):
             for penalty, part in self._paired(x)
         ]
         return jax.tree.unflatten(jax.tree.structure(self.penalties, is_leaf=_is_part), parts)
+
+    @property
+    def _parts(self) -> PyTree:
+        return self.penalties
 
     def _dual_scale(self, v: PyTree) -> Array:
         return concatenate(self._each(lambda penalty, part: penalty._dual_scale(part), v)).min()
@@ -81,10 +86,10 @@ class PerLeaf(Penalty):
         parts = jax.tree.map(lambda h: h._for_columns(names), self.penalties, is_leaf=_is_part)
         return self._replace(penalties=parts)
 
-    def _vanishing_step(self, v: PyTree) -> Array:
+    def _lambda_max(self, v: PyTree) -> Array:
         def step(penalty: Penalty, part: PyTree) -> Array | float:
             fixed = penalty._with_strength(jnp.ones(())) is None
-            return 0.0 if fixed else penalty._vanishing_step(part)
+            return 0.0 if fixed else penalty._lambda_max(part)
 
         return concatenate(self._each(step, v)).max()
 
@@ -124,22 +129,22 @@ def _is_part(node: Any) -> bool:
 
 
 def parts_of(penalty: Penalty) -> list[Penalty]:
-    if not is_plain(penalty, PerLeaf):
+    if penalty._parts is None:
         return [penalty]
-    parts = jax.tree.leaves(penalty.penalties, is_leaf=_is_part)
+    parts = jax.tree.leaves(penalty._parts, is_leaf=_is_part)
     return [inner for part in parts for inner in parts_of(part)]
 
 
-def by_part(function: Callable[..., PyTree], penalty: Penalty, x: PyTree, *rest: PyTree) -> PyTree:
+def by_part(function: Callable[..., PyTree], penalty: Any, x: PyTree, *rest: PyTree) -> PyTree:
     """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
     if not jax.tree.leaves(x):
         return x
-    if not is_plain(penalty, PerLeaf):
+    if penalty._parts is None:
         return function(penalty, x, *rest)
     penalty._paired(x)  # explains a structure that does not match
     return jax.tree.map(
         lambda *part: by_part(function, *part),
-        penalty.penalties,
+        penalty._parts,
         x,
         *rest,
         is_leaf=_is_part,

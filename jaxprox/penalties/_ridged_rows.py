@@ -1,18 +1,17 @@
 """The penalty of the multi-task elastic net."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, as_reals, nonnegative
-from jaxprox._engine import Terms
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import ElasticNet, valid_ratio
+from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._group import GroupL2
 from jaxprox.penalties._parameters import scalar
-from jaxprox.penalties._separable import Separable
 from jaxprox.prox import Partition
 
 
@@ -21,7 +20,7 @@ class RidgedRows(Penalty):
 
     strength: Any
     l1_ratio: Any
-    _suits_engine: ClassVar[bool] = True
+    _has_lambda_max = True
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -29,11 +28,11 @@ class RidgedRows(Penalty):
         self._valid()
 
     def __call__(self, x: Array) -> Array:
-        rows, ridge = self._parts(x)
+        rows, ridge = self._summands(x)
         return rows(x) + ridge * jnp.sum(x * x) / 2
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
-        rows, ridge = self._parts(x)
+        rows, ridge = self._summands(x)
         return rows.prox(x, step) / (1 + step * ridge)
 
     def _dual_scale(self, v: Array) -> Array:
@@ -42,16 +41,11 @@ class RidgedRows(Penalty):
     def _conjugate(self, v: Array) -> Array:
         return self._of_norms()._conjugate(Partition.of(v, None).norms(v))
 
-    def _separable(self, x: Array) -> Separable | None:
-        rows, ridge = self._parts(x)
-        form = rows._separable(x)
-        return form and form._replace(l2=form.l2 + ridge)
+    def _form(self) -> SeparableForm:
+        return SeparableForm(("group", "l2"), self.strength, self.l1_ratio)
 
-    def _for_engine(self, x: Array) -> Terms:
-        return Terms(self.strength, self.l1_ratio, kind="ridged_groups", num_groups=len(x))
-
-    def _vanishing_step(self, v: Array) -> Array:
-        return self._of_norms()._vanishing_step(Partition.of(v, None).norms(v))
+    def _lambda_max(self, v: Array) -> Array:
+        return self._of_norms()._lambda_max(Partition.of(v, None).norms(v))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_ratio(self.l1_ratio)
@@ -59,6 +53,6 @@ class RidgedRows(Penalty):
     def _of_norms(self) -> ElasticNet:
         return ElasticNet(self.strength, self.l1_ratio)
 
-    def _parts(self, x: Array) -> tuple[GroupL2, Array]:
+    def _summands(self, x: Array) -> tuple[GroupL2, Array]:
         strength, ratio = scalar(self.strength, x), scalar(self.l1_ratio, x, "l1_ratio")
         return GroupL2(strength * ratio, None), strength * (1 - ratio)

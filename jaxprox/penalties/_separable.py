@@ -74,10 +74,9 @@ class Separable(Struct):
         """Itself, where a `FlatPenalty` gives None."""
         return self
 
-    @property
-    def terms(self) -> tuple[Array, ...]:
-        """What `Terms` in the engine's `kernels/call.h` reads."""
-        return self.l1, self.l2, self.lower, self.upper
+    def for_engine(self) -> dict[str, Array]:
+        """The arguments of an operation, but for the groups."""
+        return {"l1": self.l1, "l2": self.l2, "lower": self.lower, "upper": self.upper}
 
     def astype(self, dtype: Any) -> "Separable":
         terms = jax.tree.map(lambda term: term.astype(dtype), self._replace(groups=None))

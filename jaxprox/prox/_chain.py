@@ -4,18 +4,17 @@ Both give only the pieces. Callers average over those, so that derivatives never
 loops. The engine takes linear time, and the JAX form about the square of its logarithm in steps.
 """
 
-import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxprox import _engine
-from jaxprox._base import choose, fori_loop, while_loop
+from jaxprox._base import fori_loop, while_loop
 from jaxprox._engine import kernel
 from jaxprox.prox._common import widened
 from jaxprox.prox._segments import segment_sum
 
 
-@kernel(lambda values, starts: _engine.call("piece_means", values, values, starts))
+@kernel("piece_means")
 def piece_means(values: Array, starts: Array) -> Array:
     """At each entry, the mean of its piece. `starts` is True where one begins."""
     labels = jnp.cumsum(starts, dtype=jnp.int32) - 1
@@ -25,14 +24,14 @@ def piece_means(values: Array, starts: Array) -> Array:
     return (sums / jnp.maximum(sizes, 1).astype(sums.dtype))[labels].astype(values.dtype)
 
 
-@kernel(lambda v: _engine.call("pooled_starts", jax.ShapeDtypeStruct(v.shape, bool), v))
+@kernel("pooled_starts")
 def decreasing_pieces(values: Array) -> Array:
     """Where the pieces of the closest non-increasing sequence start."""
     jumps = _jumps(values, jnp.full_like(values, jnp.inf), jnp.zeros_like(values))
     return jnp.roll(jumps != 0, 1).at[0].set(True)
 
 
-@kernel(lambda values, t: _engine.call("fused_jumps", values, values, t))
+@kernel("fused_jumps")
 def fused_jumps(values: Array, t: Array) -> Array:
     """The signs of the jumps in the minimiser of `½‖v − values‖² + Σ t_k |v[k + 1] − v[k]|`.
 
@@ -80,7 +79,7 @@ def _clipped_sums(terms: Array, low: Array, high: Array) -> Array:
         inside = jnp.arange(terms.size, dtype=turn.dtype) >= 1 << turn
         earlier = [jnp.roll(part, 1 << turn) for part in maps]
         both = total + earlier[0], *(jnp.clip(edge + total, low, high) for edge in earlier[1:])
-        return choose(inside, both, maps)
+        return optax.tree.where(inside, both, maps)
 
     start: tuple[Array, ...] = terms, low, high
     return jnp.clip(*fori_loop(jnp.int32(0), jnp.int32(terms.size.bit_length()), double, start))

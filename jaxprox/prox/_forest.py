@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import (
     Struct,
     as_numbers,
@@ -120,7 +119,7 @@ def _doubling(add: Callable[..., Array], parents: Array, gains: Array, sources: 
     return jnp.where(cyclic, jnp.nan, sums)
 
 
-@kernel(lambda *inputs: _engine.call("sum_up", inputs[2], inputs))
+@kernel("sum_up")
 def _sum_up(parents: Array, gains: Array, sources: Array) -> Array:
     def add(sums: Array, gains: Array, pointers: Array) -> Array:
         return sums + segment_sum(gains * sums, pointers, parents.size)
@@ -128,7 +127,7 @@ def _sum_up(parents: Array, gains: Array, sources: Array) -> Array:
     return _doubling(add, parents, gains, sources)
 
 
-@kernel(lambda *inputs: _engine.call("pass_down", inputs[2], inputs))
+@kernel("pass_down")
 def _pass_down(parents: Array, gains: Array, sources: Array) -> Array:
     return _doubling(
         lambda sums, gains, up: sums + gains * _at(sums, up, 0), parents, gains, sources

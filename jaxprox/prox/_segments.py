@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import vary_alike
-from jaxprox._engine import kernel
+from jaxprox._engine import call, kernel
 from jaxprox.prox._common import coarse_unit, safe_sqrt
 
 SHORT = 1024  # so many terms may be added one after another in float32
@@ -61,8 +60,7 @@ def _in_order(values: Array, labels: Array, order: Array | None, segments: Array
 
 
 def _on_engine(values: Array, labels: Array, order: Array | None, segments: Array) -> Array:
-    like = jax.ShapeDtypeStruct(segments.shape[:1], values.dtype)
-    return _engine.call("segment_sums", like, values, labels.astype(jnp.int32))
+    return call("segment_sums", values=values, labels=labels, size=len(segments))
 
 
 _long_sums = kernel(_on_engine)(_in_order)

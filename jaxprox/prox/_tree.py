@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox import _engine
 from jaxprox._base import as_floats, by_rows, fori_loop
-from jaxprox._engine import kernel
+from jaxprox._engine import call, kernel
 from jaxprox.prox._common import as_threshold, in_units, shrink_factor, weighted, widened
 from jaxprox.prox._forest import Forest
 from jaxprox.prox._partition import Partition
@@ -66,7 +65,7 @@ def _check_nodes(x: Array, forest: Forest) -> None:
 
 def _on_engine(x: Array, t: Array, forest: Forest) -> Array:
     parents = jnp.where(forest.valid, forest.parents, -1)  # which the engine refuses too
-    return _engine.call("tree_prox", x, x, parents, t)
+    return call("tree_prox", x=x, t=t, parents=parents)
 
 
 @kernel(_on_engine)
@@ -93,7 +92,7 @@ def _norms(forest: Forest, t: Array, x: Array) -> Array:
     return _by_levels(forest, jnp.broadcast_to(t, own.shape), own)
 
 
-@kernel(lambda forest, *rest: _engine.call("subtree_norms", rest[1], forest.parents, rest))
+@kernel(lambda forest, t, x: call("subtree_norms", parents=forest.parents, t=t, entries=x))
 def _by_levels(forest: Forest, t: Array, entries: Array) -> Array:
     order = jnp.argsort(forest.parents)
 

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxprox._base import count, positions, static, switch
+from jaxprox._base import count, static, switch
 from jaxprox._engine import kernel
 from jaxprox.linalg import Design, Room
 from jaxprox.losses import Curvature
 from jaxprox.penalties import Face, Separable
 from jaxprox.quadratic._exact import ExactHessian
 from jaxprox.quadratic._gram import Gram, has_cheap_gram, minimize_on_engine, newton_step_on_engine
-from jaxprox.quadratic._model import Goal, Quadratic, Truncation, positive
+from jaxprox.quadratic._model import Quadratic, positive
+from jaxprox.quadratic._stopping import Goal, Truncation
 from jaxprox.quadratic._subproblem import Subproblem
 
 
@@ -40,11 +41,14 @@ class Columns(Quadratic):
     def diagonal(self) -> Array:
         return _on_all(self.X, self.curvature, may_store=False).diagonal()
 
-    def _for_kernel(self) -> tuple[Any, ...]:
-        return self.X.for_kernel(), self.curvature.weights, self.curvature.centred, self.may_store
+    def _for_engine(self) -> dict[str, Any]:
+        weights, centred = self.curvature.weights, self.curvature.centred
+        return {"X": self.X, "weights": weights, "centred": centred, "may_store": self.may_store}
 
-    def _minimize(self, problem: Subproblem, goal: Goal) -> tuple[Array, Array]:
-        return _minimize(problem, goal)
+    def _minimize(
+        self, penalty: Any, centre: Array, gradient: Array, goal: Goal
+    ) -> tuple[Array, Array]:
+        return _minimize(Subproblem(self, penalty, centre, gradient), goal)
 
     def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         return _newton_step(self, face, rhs, rule)
@@ -53,12 +57,7 @@ class Columns(Quadratic):
         return _solve(self, face, rhs, rule)
 
 
-def _minimize_on_engine(problem: Any, goal: Goal) -> tuple[Array, Array]:
-    like = problem.centre, problem.model.curvature.weights
-    return minimize_on_engine(problem, goal, problem.model.wanted, like)
-
-
-@kernel(_minimize_on_engine)
+@kernel(lambda problem, goal: minimize_on_engine(problem, goal, problem.model.wanted))
 def _minimize(problem: Any, goal: Goal) -> tuple[Array, Array]:
     def solve(model: Quadratic, penalty: Separable, centre: Array, gradient: Array) -> Array:
         return Subproblem(model, penalty, centre, gradient).minimize(goal)[0]
@@ -67,17 +66,17 @@ def _minimize(problem: Any, goal: Goal) -> tuple[Array, Array]:
     return _on_fewer_columns(solve, problem.model, problem.penalty, *vectors)
 
 
-def _on_the_face(method: str, variant: str) -> Any:
+def _on_the_face(method: str, exact: bool) -> Any:
     def in_jax(columns: Columns, face: Face, rhs: Array, rule: Truncation) -> Array:
         def solve(model: Quadratic, penalty: Separable, x: Array, free: Array, rhs: Array) -> Array:
             return getattr(model, method)(Face.at(penalty, x)._replace(free=free), rhs, rule)
 
         return _on_fewer_columns(solve, columns, face.penalty, face.x, face.free, rhs)[0]
 
-    return kernel(partial(newton_step_on_engine, variant=variant))(in_jax)
+    return kernel(partial(newton_step_on_engine, exact=exact))(in_jax)
 
 
-_newton_step, _solve = _on_the_face("_newton_step", ""), _on_the_face("_solve", "exact")
+_newton_step, _solve = _on_the_face("_newton_step", False), _on_the_face("_solve", True)
 
 
 def _on_fewer_columns(
@@ -87,7 +86,7 @@ def _on_fewer_columns(
     X, wanted, rooms = model.X, model.wanted, model.X.rooms() if model.may_store else []
 
     def within(room: Room) -> tuple[Array, Array]:
-        columns = positions(wanted, room.columns)
+        columns = jnp.flatnonzero(wanted, size=room.columns, fill_value=0)
         used = jnp.arange(room.columns, dtype=jnp.int32) < count(wanted)
         part = X.take_columns(columns, used, room)
         taken = (jnp.where(used, v[columns], jnp.zeros((), v.dtype)) for v in vectors)

@@ -1,13 +1,11 @@
 """The exact Hessian, by products."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Layout, PyTree
-from jaxprox.losses import FlatLoss, Point, as_loss, as_start, flatten_loss
+from jaxprox.losses import FlatLoss, Point
 from jaxprox.quadratic._equilibrate import estimate_diagonal
 from jaxprox.quadratic._model import Quadratic, positive
 
@@ -17,21 +15,11 @@ class ExactHessian(Quadratic):
 
     Vectors list the entries of `x`, leaf after leaf.
 
-    >>> import jax.numpy as jnp
-    >>> hessian = ExactHessian.of(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0]))
-    >>> hessian.matvec(jnp.ones(2)).tolist()
-    [6.0, 12.0]
-
     Reference: Pearlmutter, "Fast Exact Multiplication by the Hessian".
     """
 
     _product: Callable[[Array], Array]
     _diagonal: Array
-
-    @staticmethod
-    def of(loss: Any, x: PyTree, *, args: tuple[PyTree, ...] = ()) -> "ExactHessian":
-        """The Hessian of `loss` at `x`."""
-        return exact_hessian(*evaluated(loss, x, args))
 
     def matvec(self, v: Array) -> Array:
         return self._product(v)
@@ -49,11 +37,3 @@ def exact_hessian(loss: FlatLoss, point: Point, damping: Array | float = 0.0) ->
         flat = positive(slope / jnp.maximum(jnp.abs(point.x).max(), 1))
         diagonal = estimate_diagonal(product, point.x, flat)
     return ExactHessian(product, positive(diagonal))
-
-
-def evaluated(loss: Any, x: PyTree, args: tuple[PyTree, ...]) -> tuple[FlatLoss, Point]:
-    loss = as_loss(loss, args)
-    x = as_start(loss, x)
-    flat = flatten_loss(loss, Layout.of(x))
-    vector = flat.layout.flatten(x)
-    return flat, flat.at(vector, flat.products(vector))

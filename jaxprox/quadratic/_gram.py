@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxprox import _engine
-from jaxprox._base import as_numbers, inspectable, matmul, require
-from jaxprox._engine import kernel
+from jaxprox._base import matmul
+from jaxprox._engine import call, kernel
 from jaxprox.linalg import Design
 from jaxprox.penalties import Face
-from jaxprox.quadratic._exact import evaluated
-from jaxprox.quadratic._model import Goal, Quadratic, Truncation, positive
+from jaxprox.quadratic._model import Quadratic, positive
+from jaxprox.quadratic._stopping import Goal, Truncation
 from jaxprox.quadratic._subproblem import Subproblem
 
 _MAX_COLUMNS = 1024
@@ -29,10 +28,9 @@ class Gram(Quadratic):
     Attributes:
         matrix: `H`, which has `size` rows and columns.
 
-    >>> from jaxprox.losses import Squared
-    >>> loss = Squared([[1.0, 5.0, 2.0]], [1.0])
-    >>> Gram.of(loss, [0.0, 0.0, 0.0], columns=[0, 2]).matrix.round(6).tolist()
-    [[1.0, 2.0], [2.0, 4.0]]
+    >>> import jax.numpy as jnp
+    >>> Gram(jnp.array([[1.0, 2.0], [2.0, 4.0]]), 2).matvec(jnp.ones(2)).tolist()
+    [3.0, 6.0]
 
     Reference: Friedman, Hastie and Tibshirani, "Regularization Paths for Generalized Linear
     Models via Coordinate Descent", §2.2.
@@ -42,34 +40,21 @@ class Gram(Quadratic):
     size: Array
     _max_pivots: ClassVar[int] = 8
 
-    @staticmethod
-    def of(loss: Any, x: Any, *, columns: Any = None) -> "Gram":
-        """The Hessian of `loss` at `x`, on the given column numbers or on all."""
-        flat, point = evaluated(loss, x, ())
-        if flat.linear is None or flat.linear.num_targets > 1:
-            raise TypeError("Gram needs a real linear model with one target. Use ExactHessian.")
-        p = point.x.size
-        columns = inspectable(as_numbers(range(p) if columns is None else columns, "columns"))[1]
-        if columns.dtype.kind not in "iu" or columns.ndim != 1:
-            raise TypeError("columns must be a vector of column numbers.")
-        require((columns >= 0) & (columns < p), f"columns must lie between 0 and {p - 1}.")
-        product, chosen = flat.hessian(point), jnp.asarray(columns)
-        matrix = lax.map(lambda j: product(jnp.zeros_like(point.x).at[j].set(1))[chosen], chosen)
-        return Gram(matrix, jnp.int32(len(matrix)))
-
     def matvec(self, v: Array) -> Array:
         return matmul(v, self.matrix)
 
     def diagonal(self) -> Array:
         return positive(jnp.diag(self.matrix))
 
-    def _for_kernel(self) -> tuple[Any, ...]:
-        return self.matrix, None, None, *self.matrix.shape, None, False, True
+    def _for_engine(self) -> dict[str, Any]:
+        return {"X": self.matrix, "centred": False, "may_store": True}
 
-    def _minimize(self, problem: Subproblem, goal: Goal) -> tuple[Array, None]:
+    def _minimize(
+        self, penalty: Any, centre: Array, gradient: Array, goal: Goal
+    ) -> tuple[Array, None]:
+        minimize = Subproblem.by_rounds if penalty.separable is None else _minimize
         goal = goal._replace(accuracy=_CHEAP_SWEEPS * goal.accuracy)
-        separable = problem.penalty.separable is not None
-        return _minimize(problem, goal) if separable else problem.by_rounds(goal), None
+        return minimize(Subproblem(self, penalty, centre, gradient), goal), None
 
     def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         return _newton_step(self, face, rhs, rule)
@@ -83,23 +68,29 @@ def has_cheap_gram(X: Design) -> bool:
     return p <= min(_MAX_COLUMNS, max(2 * n, 128)) and X.gram_cost() < _MAX_PRODUCTS
 
 
-def minimize_on_engine(problem: Any, goal: Goal, wanted: Array | None, like: Any) -> Any:
-    model, penalty = problem.model._for_kernel(), problem.penalty
-    terms = penalty.terms, penalty.groups, penalty.group_weight, wanted
-    return _engine.call(
-        "minimize_model", like, model, terms, problem.centre, problem.gradient, goal
+def _described(model: Any, penalty: Any, x: Array) -> dict[str, Any]:
+    groups = {"groups": penalty.groups, "group_weight": penalty.group_weight}
+    return {**model._for_engine(), **penalty.for_engine(), **groups, "x": x}
+
+
+def minimize_on_engine(
+    problem: Any, goal: Goal, chosen: Array | None = None
+) -> tuple[Array, Array]:
+    model = _described(problem.model, problem.penalty, problem.centre)
+    found = call(
+        "minimize_model", **model, **goal._asdict(), gradient=problem.gradient, chosen=chosen
     )
+    return found["x"], found["products"]
 
 
 def newton_step_on_engine(
-    model: Any, face: Face, rhs: Array, rule: Truncation, variant: str = ""
+    model: Any, face: Face, rhs: Array, rule: Truncation, exact: bool = False
 ) -> Array:
-    terms = face.penalty.terms, face.penalty.groups, face.penalty.group_weight, face.free
-    inputs = model._for_kernel(), terms, face.x, rhs, rule.for_kernel(rhs.dtype)
-    return _engine.call("newton_step", rhs, inputs, variant=variant)
+    model = _described(model, face.penalty, face.x)
+    return call("newton_step", **model, **rule._asdict(), chosen=face.free, rhs=rhs, exact=exact)
 
 
-@kernel(lambda problem, goal: minimize_on_engine(problem, goal, None, problem.centre))
+@kernel(lambda problem, goal: minimize_on_engine(problem, goal)[0])
 def _minimize(problem: Subproblem, goal: Goal) -> Array:
     return problem.by_rounds(goal)
 
@@ -107,7 +98,7 @@ def _minimize(problem: Subproblem, goal: Goal) -> Array:
 _newton_step = kernel(newton_step_on_engine)(Quadratic._newton_step)
 
 
-@kernel(partial(newton_step_on_engine, variant="exact"))
+@kernel(partial(newton_step_on_engine, exact=True))
 def _solve(gram: Gram, face: Face, rhs: Array, rule: Truncation) -> Array:
     """By Cholesky, with a unit diagonal that is all there is off the face."""
     matrix = gram.matrix + jnp.diag(face.diagonal)

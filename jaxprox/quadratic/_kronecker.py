@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxprox import _engine
 from jaxprox._base import Iterate, cond, count, inner, while_loop
-from jaxprox._engine import kernel
+from jaxprox._engine import call, kernel
 from jaxprox.losses import diagonal_of, multiplicity, order_of, rows_and_columns, sandwich
 from jaxprox.penalties import Face, Separable
-from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._proximal import wide_sweeps
 from jaxprox.quadratic._splitting import admm
-
-if TYPE_CHECKING:
-    from jaxprox.quadratic._subproblem import Subproblem
+from jaxprox.quadratic._stopping import Goal
+from jaxprox.quadratic._subproblem import Subproblem
 
 _COLLINEAR, _NEARLY_SINGULAR = 10, 100  # variance inflation factors
 _MAX_ROUNDS, _ROUNDS_AFTER_ADMM, _SWEEPS_PER_ROUND = 20, 2, 20
@@ -53,10 +50,11 @@ class Kronecker(Quadratic):
     def _num_inflated(self, factor: float) -> Array:
         return count(diagonal_of(self.x) * diagonal_of(self.inverse) > factor)
 
-    def _minimize(self, problem: "Subproblem", goal: Goal) -> tuple[Array, None]:
+    def _minimize(
+        self, penalty: Any, centre: Array, gradient: Array, goal: Goal
+    ) -> tuple[Array, None]:
         """Conjugate gradients cope with a few nearly singular directions, and ADMM with many."""
-        penalty, order = problem.penalty.separable, order_of(self.x)
-        assert penalty is not None
+        problem, order = Subproblem(self, penalty, centre, gradient), order_of(self.x)
         counts = multiplicity(order).astype(self.x.dtype)
         reach = jnp.where(self.wanted & (penalty.upper > 0), penalty.l1 / counts, jnp.inf)
         singular = 8 * self._num_inflated(_NEARLY_SINGULAR) >= order
@@ -104,15 +102,26 @@ class Kronecker(Quadratic):
         return new, cond(done & (self._num_inflated(_COLLINEAR) > 0), confirmed, lambda: done)
 
 
-@kernel(lambda *inputs: _engine.call("sandwich", inputs[1], inputs))
+@kernel("sandwich")
 def _sandwich(outer: Array, triangle: Array, chosen: Array) -> Array:
     """`sandwich` at the chosen entries, of a triangle that is zero at the others."""
     return jnp.where(chosen, sandwich(outer, triangle), 0)
 
 
-def _on_engine(model: Kronecker, penalty: Separable, x: Array, slope: Array, *limits: Any) -> Any:
-    inputs = x, slope, model.curvatures, model.inverse, model.wanted, penalty.terms, limits
-    return _engine.call("kronecker_sweeps", (x, np.bool_(False)), inputs)
+def _on_engine(
+    model: Kronecker, penalty: Separable, x: Array, gradient: Array, goal: Goal, sweeps: Array
+) -> tuple[Array, Array]:
+    found = call(
+        "kronecker_sweeps",
+        **penalty.for_engine() | goal._asdict(),
+        x=x,
+        gradient=gradient,
+        hessian_diagonal=model.curvatures,
+        inverse=model.inverse,
+        chosen=model.wanted,
+        max_sweeps=sweeps,
+    )
+    return found["x"], found["done"]
 
 
 _sweeps = kernel(_on_engine)(wide_sweeps)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import float_dtype, inner, matmul, read, write
-from jaxprox._engine import kernel
+from jaxprox._engine import call, kernel
 from jaxprox.linalg import DenseMatrix
 from jaxprox.losses import Point
 from jaxprox.penalties import FlatPenalty, Separable
-from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox.quadratic._model import Quadratic
+from jaxprox.quadratic._stopping import Goal
 from jaxprox.quadratic._subproblem import Subproblem
 
 
@@ -161,10 +161,19 @@ def _by_proximal_steps(
     return found.x, found.value
 
 
-def _on_engine(model: LowRank, penalty: Separable, x: Array, slope: Array, *limits: Any) -> Any:
-    hessian = model.scale, model.signs, model.mixing, model.pairs
-    inputs = x, slope, hessian, penalty.terms, model.visited, model.seed, limits
-    return _engine.call("low_rank_sweeps", (x, model.scale), inputs)
+def _on_engine(
+    model: LowRank, penalty: Separable, x: Array, gradient: Array, goal: Goal, sweeps: Array
+) -> tuple[Array, Array]:
+    found = call(
+        "low_rank_sweeps",
+        **{name: getattr(model, name) for name in ("scale", "signs", "mixing", "pairs", "seed")},
+        **penalty.for_engine() | goal._asdict(),
+        x=x,
+        gradient=gradient,
+        chosen=model.visited,
+        max_sweeps=sweeps,
+    )
+    return found["x"], found["change"]
 
 
 _by_coordinates = kernel(_on_engine)(_by_proximal_steps)

@@ -1,75 +1,14 @@
-"""What the inner solvers may ask of a quadratic model, and when they stop."""
+"""What the inner solvers may ask of a quadratic model."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Iterate, Struct, conjugate_gradients, count, first_iterate
+from jaxprox._base import Iterate, Struct, conjugate_gradients, first_iterate
 from jaxprox.penalties import Face, Separable
 from jaxprox.quadratic._proximal import wide_sweeps
-
-if TYPE_CHECKING:
-    from jaxprox.quadratic._subproblem import Subproblem
-
-
-class Goal(NamedTuple):
-    """Stop when the decrease still to be had is `accuracy` times what has been achieved.
-
-    It must also be below `at_most`, as far as one solve can bring it.
-    """
-
-    accuracy: Array | float
-    achieved: Array | float = 0.0
-    at_most: Array | float = jnp.inf
-
-    def allowance(self, gained: Array) -> Array:
-        """What may remain, after a further gain."""
-        total = self.achieved + gained
-        reachable = jnp.finfo(total.dtype).eps ** 0.7 * total
-        return jnp.minimum(self.accuracy * total, jnp.maximum(self.at_most, reachable))
-
-
-class Truncation(NamedTuple):
-    """Conjugate gradients end as soon as one of these limits is reached. None turns one off.
-
-    Attributes:
-        ridge: No limit, but what is added to the matrix in proportion to its diagonal.
-        size: Of the squared residual in the preconditioner's metric, over its first value.
-        gain_share: Of the decrease still to be had, over that so far. `gain` is for it alone.
-        residual: Of its norm over the first, or `residual_if_crossing` once the step leaves the
-            face. These two, `crossings` and `radius` are given together.
-        crossings: Of the number of coordinates that the step takes off the face.
-        radius: Of the length of the step.
-    """
-
-    ridge: Any
-    steps: Any
-    size: Any = None
-    gain_share: Any = None
-    gain: Any = None
-    residual: Any = None
-    residual_if_crossing: Any = None
-    crossings: Any = None
-    radius: Any = None
-
-    def reached(self, at: Iterate, remaining: Array, first: Iterate, face: Face) -> Array:
-        reached = at.steps >= self.steps
-        if self.size is not None:
-            reached |= at.size <= self.size * first.size
-        if self.gain is not None:
-            reached |= remaining <= jnp.maximum(self.gain_share * at.total_gain, self.gain)
-        if self.crossings is not None:
-            crossing, norm = count(face.reach(at.x)[0] <= 1), jnp.linalg.norm
-            allowed = jnp.where(crossing > 0, self.residual_if_crossing, self.residual)
-            reached |= norm(at.residual) <= allowed * norm(first.residual)
-            reached |= (crossing.astype(float) >= self.crossings) | (norm(at.x) >= self.radius)
-        return reached
-
-    def for_kernel(self, dtype: Any) -> Array:
-        off = 0, 0, 0, 0, -1, 0, 0, jnp.inf, jnp.inf
-        limits = (a if a is not None else b for a, b in zip(self, off, strict=True))
-        return jnp.stack([jnp.asarray(limit, dtype) for limit in limits])
+from jaxprox.quadratic._stopping import Goal, Truncation
 
 
 class Quadratic(Struct):
@@ -89,8 +28,11 @@ class Quadratic(Struct):
         """The diagonal of `H`, kept positive; an estimate where only products are known."""
         raise NotImplementedError
 
-    def _minimize(self, problem: "Subproblem", goal: Goal) -> tuple[Array, Array | None]:
-        return problem.by_rounds(goal), None
+    def _minimize(
+        self, penalty: Any, centre: Array, gradient: Array, goal: Goal
+    ) -> tuple[Array, Array | None] | None:
+        """`Subproblem.minimize`, or None to leave it to the general method."""
+        return None
 
     def _sweep(
         self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array

@@ -1,17 +1,21 @@
 """Accelerated proximal gradient on a quadratic model: the inner solver for any penalty."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import choose, inner, while_loop
+from jaxprox._base import inner, while_loop
 from jaxprox.penalties import FlatPenalty, Separable
-
-if TYPE_CHECKING:
-    from jaxprox.quadratic._model import Goal, Quadratic
+from jaxprox.quadratic._stopping import Goal
 
 _STEPS_PER_SWEEP = 4
+
+
+class Hessian(Protocol):
+    def matvec(self, v: Array) -> Array: ...
+    def diagonal(self) -> Array: ...
 
 
 class _Progress(NamedTuple):
@@ -28,11 +32,11 @@ class _Progress(NamedTuple):
 
 
 def proximal_descent(
-    model: "Quadratic",
+    model: Hessian,
     penalty: Separable | FlatPenalty,
     start: Array,
     slope: Array,
-    goal: "Goal",
+    goal: Goal,
     budget: Array,
 ) -> tuple[Array, Array]:
     """At most `budget` steps from `start`, where the model has gradient `slope`.
@@ -74,7 +78,7 @@ def proximal_descent(
         retry = old._replace(
             lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * curvature / length), done=~overshot
         )
-        return choose(rejected, retry, accepted)
+        return optax.tree.where(rejected, retry, accepted)
 
     zero, none = jnp.zeros_like(start), jnp.int32(0)
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
@@ -83,7 +87,7 @@ def proximal_descent(
 
 
 def wide_sweeps(
-    model: "Quadratic", penalty: Separable, start: Array, slope: Array, goal: "Goal", sweeps: Array
+    model: Hessian, penalty: Separable, start: Array, slope: Array, goal: Goal, sweeps: Array
 ) -> tuple[Array, Array]:
     """The JAX form of that many sweeps of coordinate descent."""
     return proximal_descent(model, penalty, start, slope, goal, _STEPS_PER_SWEEP * sweeps)

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import choose, fori_loop, matmul, while_loop
+from jaxprox._base import fori_loop, matmul, while_loop
 from jaxprox.losses import pack, unpack
-from jaxprox.quadratic._model import Goal
+from jaxprox.quadratic._stopping import Goal
 
 # As in the engine's `covariance/splitting.cc`. `_RHO` is for a matrix with a unit diagonal.
 _RHO, _RELAXATION = 4.0, 1.7
@@ -57,7 +58,7 @@ def admm(x: Array, gradient: Array, reach: Array, goal: Goal) -> tuple[Array, Ar
         penalty = jnp.where(rise == 0, 0, reach) * rise
         gain = -jnp.sum(G * (Z - X) + curvatures * move**2 / 2 + penalty)
         gap = jnp.sum((curvatures * move + rotated(G + U, Q)) ** 2 / curvatures) / 2
-        best, most = choose(gain > old.gain, (Z, gain), (old.best, old.gain))
+        best, most = optax.tree.where(gain > old.gain, (Z, gain), (old.best, old.gain))
         return _Progress(Z, U, best, most, old.checks + 1, gap <= goal.allowance(gain))
 
     U = (_RHO * X - G).clip(-reach, reach)

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import Struct, choose, cond, inner, plus, static, while_loop
+from jaxprox._base import Struct, cond, inner, plus, static, while_loop
 from jaxprox.penalties import Face, FlatPenalty, Separable
-from jaxprox.quadratic._model import Goal, Quadratic, Truncation
+from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._proximal import proximal_descent
+from jaxprox.quadratic._stopping import Goal, Truncation
 
 _MAX_ROUNDS, _SWEEPS_PER_ROUND = 20, 20
 _MAX_CG_STEPS = 250
@@ -48,7 +50,8 @@ class Subproblem(Struct):
 
     def minimize(self, goal: Goal) -> tuple[Array, Array | None]:
         """A point that meets the goal, and `X` times it if the model has that at hand."""
-        return self.model._minimize(self, goal)
+        found = self.model._minimize(self.penalty, self.centre, self.gradient, goal)
+        return found or (self.by_rounds(goal), None)
 
     def descend(self, x: Array, slope: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
         """First-order steps: along coordinates where model and penalty allow, else proximal."""
@@ -91,7 +94,7 @@ class Subproblem(Struct):
     def _better(self, best: _Candidate, other: _Candidate) -> _Candidate:
         # Without positive curvature a lower model value need not be a descent direction.
         convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
-        return choose((other.value < best.value) & convex, other, best)
+        return optax.tree.where((other.value < best.value) & convex, other, best)
 
     def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
         """Newton's step on the face of `x`.
@@ -122,7 +125,7 @@ class Subproblem(Struct):
             return _Pivoting(
                 base=base,
                 best=self._better(old.best, base),
-                first_base=choose(fresh, old.base, old.first_base),
+                first_base=optax.tree.where(fresh, old.base, old.first_base),
                 first_direction=jnp.where(fresh, direction, old.first_direction),
                 ridge=jnp.where(failed, 32 * old.ridge, old.ridge),
                 pivots=pivots,

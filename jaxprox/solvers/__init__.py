@@ -17,7 +17,6 @@ from jaxprox.solvers._problem import Objective, Problem, is_valid, start_of
 from jaxprox.solvers._prox_newton import ProxNewton
 from jaxprox.solvers._shrink_newton import ShrinkNewton
 from jaxprox.solvers._sparsa import SpaRSA
-from jaxprox.solvers._stepper import Stepper
 
 __all__ = [
     "FISTA",

@@ -1,13 +1,16 @@
 """What `minimize` asks of a solver."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Flag, Layout, PyTree, Struct, static
+from jaxprox.linalg import Design
 from jaxprox.losses import Point
 from jaxprox.solvers._problem import Objective, Problem, start_of
 
@@ -80,6 +83,19 @@ class Solver(Struct):
         """The state after one iteration on the problem that it was made for."""
         raise TypeError(f"{type(self).__name__} must define step(problem, state).")
 
+    def _start(self, problem: Problem, x0: PyTree) -> State:
+        """`init`, with a state that the driver can read even if it is a user's own."""
+        state = self.init(problem, x0)
+        return state if isinstance(state, State) else _OwnState.of(problem, self, state)
+
+    def _lockstep_on_cpu(self, X: Design | None) -> float | None:
+        """`_lockstep_from`, for this matrix."""
+        if self._lockstep_from is None:
+            return None
+        pays = X is not None and X.gains_from_blocks()
+        tall = X is not None and X.shape[0] >= self._lockstep_tallness * X.shape[1]
+        return self._lockstep_from if pays and tall else math.inf
+
     def _needs(self, condition: bool, what: str, given: Any) -> None:
         if not condition:
             raise TypeError(
@@ -100,3 +116,23 @@ class Solver(Struct):
     def _valid(self) -> Flag:
         """Whether the options are valid. Concrete bad values raise instead."""
         return True
+
+
+class _OwnState(State):
+    """The state of a user's solver, with the point that the stopping rules need."""
+
+    solver: Solver
+    own: Any
+
+    @staticmethod
+    def of(problem: Problem, solver: Solver, own: Any) -> "_OwnState":
+        loss = Objective.of(problem, own.x).loss
+        point = loss.evaluate(loss.layout.flatten(own.x))
+        return _OwnState(point, jnp.bool_(False), loss.layout, solver, own)
+
+    def after_step(self, solver: Solver, problem: Problem) -> "_OwnState":
+        return self.of(problem, solver, solver.step(problem, self.own))
+
+    def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> "_OwnState":
+        """From the start, since it may have stored the old strength."""
+        return self.of(problem, self.solver, self.solver.init(problem, self.own.x))

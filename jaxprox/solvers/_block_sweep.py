@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine, prox
-from jaxprox._base import count, fori_loop, inner, positions, write
-from jaxprox._engine import kernel
-from jaxprox.linalg import Lines
+from jaxprox import prox
+from jaxprox._base import count, fori_loop, inner, write
+from jaxprox._engine import call, kernel
+from jaxprox.linalg import ColumnReader
 from jaxprox.losses import FlatLinearLoss
 from jaxprox.penalties import Separable
 from jaxprox.prox import shrink_factor, unblocked
@@ -30,7 +30,8 @@ class Blocks(NamedTuple):
             return Blocks(slots[:-1], slots, jnp.int32(size))
         labels, members = lax.sort_key_val(penalty.groups, slots[:-1])
         edges = jnp.diff(labels, prepend=-1, append=size) != 0
-        return Blocks(members, positions(edges), count(edges) - 1)
+        starts = jnp.flatnonzero(edges, size=edges.size, fill_value=0).astype(jnp.int32)
+        return Blocks(members, starts, count(edges) - 1)
 
     def first_members(self) -> Array:
         return self.members[self.starts[:-1]]
@@ -63,7 +64,7 @@ class Sequences(NamedTuple):
 class Sweep(NamedTuple):
     """What a sweep holds fixed. `curvatures` are equal within a block."""
 
-    columns: Lines
+    columns: ColumnReader
     loss: FlatLinearLoss
     intercept: Array
     penalty: Separable
@@ -73,16 +74,26 @@ class Sweep(NamedTuple):
 
     def run(self, start: Sequences) -> Sequences:
         """Visit the first `blocks.number` of `visits`."""
-        return (_in_jax if self.loss.kernel_family is None else _either)(self, start)
+        known = self.loss.loss._engine_name is not None and not self.loss.loss._couples_rows
+        return (_either if known else _in_jax)(self, start)
 
 
 def _on_engine(sweep: Sweep, start: Sequences) -> Sequences:
-    loss, penalty = sweep.loss, sweep.penalty
-    assert loss.kernel_family is not None
-    name, parameters = loss.kernel_family
-    rows = sweep.columns.for_kernel(), loss.loss.y, loss.shares(), sweep.intercept, parameters
-    steps = penalty.terms, penalty.group_weight, sweep.curvatures, sweep.blocks, sweep.visits
-    return _engine.call("block_sweep", start, rows, steps, start, variant=name)
+    # The products already hold the offset, and the intercept is not fitted here.
+    rows = {"fit_intercept": False, "offset": None, "sample_weight": sweep.loss.shares()}
+    found = call(
+        "block_sweep",
+        **sweep.loss.loss._for_engine() | rows | sweep.penalty.for_engine() | start._asdict(),
+        columns=sweep.columns,
+        intercept=sweep.intercept,
+        group_weight=sweep.penalty.group_weight,
+        lipschitz=sweep.curvatures,
+        members=sweep.blocks.members,
+        starts=sweep.blocks.starts,
+        num_blocks=sweep.blocks.number,
+        visits=sweep.visits,
+    )
+    return Sequences(**{k: found[k] for k, given in start._asdict().items() if given is not None})
 
 
 def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:

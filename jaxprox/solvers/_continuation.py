@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, PyTree, as_constant, cond, inspectable, require
 from jaxprox.losses import Point
-from jaxprox.penalties import PenaltyView, Scaled
+from jaxprox.penalties import Scaled
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._sparsa import SpaRSA
@@ -57,8 +57,7 @@ class Continuation(Solver):
 
     @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> ContinuationState:
-        penalty = PenaltyView(problem.penalty)
-        suitable = penalty.has_vanishing_step and penalty.is_convex
+        suitable = problem.penalty._has_lambda_max and problem.penalty._concavity() is None
         self._needs(suitable, "a convex penalty that vanishes at some strength", problem.penalty)
         inner = self.solver.init(problem, x0)
         self._needs(isinstance(inner, State), "one of jaxprox.solvers", self.solver)
@@ -117,7 +116,5 @@ def _pull(objective: Objective, point: Point, multiple: Array) -> Array:
     gradient = objective.completed(point).gradient
     if objective.separable is not None:
         gradient += multiple * objective.separable.l2 * point.x
-    pull = PenaltyView(objective.penalty.penalty).vanishing_step(
-        objective.loss.layout.unflatten(-gradient)
-    )
+    pull = objective.penalty.penalty._lambda_max(objective.loss.layout.unflatten(-gradient))
     return pull.astype(multiple.dtype)

@@ -5,10 +5,11 @@ from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import PyTree, by_rows, check_choice, choose, inner, random_bits, seed_of, static
-from jaxprox.linalg import Lines
+from jaxprox._base import PyTree, by_rows, check_choice, inner, random_bits, seed_of, static
+from jaxprox.linalg import ColumnReader
 from jaxprox.losses import FlatLinearLoss, Point
 from jaxprox.penalties import Separable
 from jaxprox.quadratic import positive
@@ -23,7 +24,7 @@ _RESTART_AT = 0.02
 
 
 class CoordinateDescentState(State):
-    columns: Lines
+    columns: ColumnReader
     blocks: Blocks
     sequences: Sequences
     iterate: Point  # `point` before its zeros are made exact
@@ -110,7 +111,7 @@ class CoordinateDescent(Solver):
         new = loss.evaluate(jnp.clip(sequences.iterate(), penalty.lower, penalty.upper), old)
         change = new.value - old.value + penalty.change(old.x, new.x)
         kept = change <= NOISE * objective.rounding(old)
-        new = choose(kept, new, old)
+        new = optax.tree.where(kept, new, old)
 
         # Momentum averages over all sweeps since the restart, and that soon holds `x` back.
         move = penalty.prox(new.x - new.gradient / curvatures, 1 / curvatures) - new.x
@@ -121,7 +122,7 @@ class CoordinateDescent(Solver):
         restarted = self._started(loss, new, blocks)
         return state._replace(
             point=objective.snapped(new) if self.accelerate else new,
-            sequences=choose(onward, sequences, restarted),
+            sequences=optax.tree.where(onward, sequences, restarted),
             iterate=new,
             sweeps=jnp.where(onward, state.sweeps + 1, 0),
             residual=jnp.where(onward, state.residual, residual),

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import PyTree, check_choice, inner, static
-from jaxprox.penalties import PenaltyView
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, newton_length
@@ -45,14 +44,14 @@ class FrankWolfe(Solver):
         objective, point = Objective.start(problem, x0)
         layout = objective.loss.layout
         real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes)
-        polytope = real and PenaltyView(problem.penalty).polytope() is not None
+        polytope = real and problem.penalty._polytope() is not None
         self._needs(polytope, "an L1Ball or a Simplex of real entries", problem.penalty)
         return State(point, jnp.bool_(False), layout)
 
     @jax.jit
     def step(self, problem: Problem, state: State) -> State:
         objective, point = Objective.of(problem, state.x), state.point
-        polytope: Any = PenaltyView(problem.penalty).polytope()
+        polytope: Any = problem.penalty._polytope()
         x, gradient, slots = point.x, point.gradient, jnp.arange(point.x.size)
         size, ball = jnp.asarray(polytope[0], x.dtype), polytope[1]
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox._base import PyTree, count, inner
 from jaxprox.losses import Point
-from jaxprox.penalties import PenaltyView, Separable
+from jaxprox.penalties import Separable
 from jaxprox.quadratic import Goal, LocalHessian
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
@@ -69,7 +69,7 @@ class InteriorPoint(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> InteriorPointState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)
-        self._needs(PenaltyView(problem.penalty).is_convex, "a convex penalty", problem.penalty)
+        self._needs((problem.penalty._concavity() is None), "a convex penalty", problem.penalty)
         zero = jnp.zeros_like(point.value)
         return InteriorPointState(
             point=point,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Flag, Layout, PyTree, Struct, vary, varying_axes
-from jaxprox.losses import FlatLoss, Loss, LossView, Point, as_loss, as_start, flatten_loss
-from jaxprox.penalties import Face, FlatPenalty, Penalty, PenaltyView, Separable, as_penalty
+from jaxprox.losses import FlatLoss, Loss, Point, as_loss, as_start, flatten_loss
+from jaxprox.penalties import Face, FlatPenalty, Penalty, Separable, as_penalty
 from jaxprox.quadratic import exact_hessian
 
 
@@ -27,9 +27,8 @@ class Problem(Struct):
     penalty: Penalty
 
     def __init__(self, loss: Any, penalty: Any = None, *, args: tuple[PyTree, ...] = ()) -> None:
-        view = LossView(as_loss(loss, args))
-        matched = PenaltyView(as_penalty(penalty)).for_columns(view.feature_names)
-        self._set(loss=view.unnamed(), penalty=matched)
+        (loss, names), penalty = as_loss(loss, args)._without_names(), as_penalty(penalty)
+        self._set(loss=loss, penalty=penalty if names is None else penalty._for_columns(names))
 
     def __call__(self, x: PyTree) -> Array:
         """The objective at `x`."""
@@ -38,7 +37,7 @@ class Problem(Struct):
 
 def is_valid(problem: Problem) -> Flag:
     """Whether its data and parameters are. Concrete bad values raise instead."""
-    return LossView(problem.loss).valid() & PenaltyView(problem.penalty).valid()
+    return problem.loss._valid() & problem.penalty._valid()
 
 
 def start_of(problem: Problem, x0: PyTree) -> PyTree:
@@ -60,7 +59,7 @@ class Objective(Struct):
     @staticmethod
     def of(problem: Problem, x: PyTree) -> "Objective":
         layout = Layout.of(x)
-        separable = PenaltyView(problem.penalty).separable(x)
+        separable = problem.penalty._separable(x)
         if separable is not None:
             separable = separable.astype(layout.dtype)
         return Objective(

@@ -4,11 +4,11 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import PyTree, choose, count, largest
+from jaxprox._base import PyTree, count, largest
 from jaxprox.losses import Point
-from jaxprox.penalties import PenaltyView
 from jaxprox.quadratic import Goal, LocalHessian
 from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
@@ -34,11 +34,11 @@ class ProxNewtonState(State):
     def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         objective, point = Objective.of(problem, self.x), self.point
         # A concave penalty has several minima, and a jump could leave the one being followed.
-        if not PenaltyView(problem.penalty).is_convex or objective.loss.linear is None:
+        if problem.penalty._concavity() is not None or objective.loss.linear is None:
             return self
         ahead = objective.loss.linear.beyond(earlier, point, stride)
         gain = objective.value(point) - objective.value(ahead)
-        point, gain = choose(gain > 0, (ahead, gain), (point, self.head_start))
+        point, gain = optax.tree.where(gain > 0, (ahead, gain), (point, self.head_start))
         return self._replace(point=point, head_start=gain)
 
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
-from jaxprox._base import PyTree, choose, cond, inner, while_loop
+from jaxprox._base import PyTree, cond, inner, while_loop
 from jaxprox.losses import Point
 from jaxprox.penalties import Face, Orthant
 from jaxprox.solvers._problem import Objective
@@ -67,7 +68,7 @@ def backtrack(
     trial, decrease, promised, trials, passed = while_loop(
         lambda carry: ~carry[-1] & (carry[-2] < max_trials), attempt, first
     )
-    new = choose(passed, trial, old)
+    new = optax.tree.where(passed, trial, old)
     decrease = jnp.where(passed, decrease, 0)
     blocked = still_blocked(blocked, promised, jnp.abs(decrease), noise)
     if stretch:
@@ -89,7 +90,7 @@ def _stretched(objective: Objective, point: Point) -> Point:
     trial = loss.at(t * x, t * z, point)
     better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
     better &= jnp.all((trial.x >= penalty.lower) & (trial.x <= penalty.upper))
-    return choose(better, trial, point)
+    return optax.tree.where(better, trial, point)
 
 
 def still_blocked(blocked: Array, promised: Array, decrease: Array, noise: Array) -> Array:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxprox._base import choose, inner, while_loop
+from jaxprox._base import inner, while_loop
 from jaxprox.losses import Point
 from jaxprox.solvers._problem import Objective
 from jaxprox.solvers._search import MAX_TRIALS, NOISE, Proposal, still_blocked
@@ -34,7 +35,7 @@ def shrink(
     """`prox(start − ∇f / L, 1 / L)`, or `fallback` if no `L` gives a bound on the loss."""
     trial = _search(objective, start, lipschitz)
     fallback = fallback._replace(gradient=None, rounding=None)
-    new = choose(trial.passed, trial.point, fallback)
+    new = optax.tree.where(trial.passed, trial.point, fallback)
     achieved = jnp.where(trial.passed, _bound(start, new, trial.lipschitz), 0)
     return Shrunk(
         point=new,

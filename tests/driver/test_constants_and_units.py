@@ -15,7 +15,7 @@ import scipy.optimize
 import scipy.special
 
 import jaxprox as jp
-from jaxprox import _engine
+from jaxprox._engine import _library
 from jaxprox.losses import Huber, Poisson, Squared
 from jaxprox.models.covariance import graphical_lasso
 from jaxprox.penalties import L1
@@ -80,7 +80,7 @@ def fit(kind, by_engine, X, y, strength, delta, constant):
 def linear_error(kind, dtype, rng):
     """The solution, and its error over the scale, by L-BFGS-B on the two signs of x."""
     inputs = [np.asarray(a, dtype) for a in draw(kind, rng)]
-    solution = fit(kind, _engine.is_on(), *inputs)
+    solution = fit(kind, _library.is_on(), *inputs)
     X, y, strength, delta, _ = (a.astype(float) for a in inputs)
     y = y / y.sum(axis=1, keepdims=True) if kind == "Multinomial" else y
     x, shape, intercept = np.asarray(solution.x, float), y.shape[1:], kind != "callable"

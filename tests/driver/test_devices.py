@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
-from jaxprox import _engine
+from jaxprox._engine import _library
 from jaxprox.linalg import shard_rows
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, TreeNorm
@@ -62,7 +62,7 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
     data, copies, model, exchanged = s * m * p, 0, 0, {1, p}
     if not dense:
         entries = 1.125 * max(X[start : start + m].nnz for start in range(0, n, m)) + 264
-        data, copies = (s + (4 if _engine.is_on() else 8)) * entries + 4 * (p + 1), 3 * entries
+        data, copies = (s + (4 if _library.is_on() else 8)) * entries + 4 * (p + 1), 3 * entries
     if isinstance(solver, jp.solvers.ProxNewton | jp.solvers.FaRSA):
         if p <= 128:
             copies, model, exchanged = copies + m * p, 6 * p * p, {1, p, p * p}

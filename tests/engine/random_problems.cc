@@ -11,7 +11,7 @@
 #include <random>
 #include <thread>
 
-#include "batch.h"
+#include "solver/batch.h"
 
 namespace jaxprox {
 namespace {
@@ -22,8 +22,9 @@ class Case {
  public:
   explicit Case(int seed) : random_(seed), type_(below(3) ? Type::kDouble : Type::kFloat) {
     const bool large = below(25) == 0;  // enough for threads
-    request.rows = large ? 300 + below(2000) : 8 + below(40);
-    request.cols = 1 + below(large ? 200 : 60);
+    request.X.rows = large ? 300 + below(2000) : 8 + below(40);
+    request.loss.rows = request.X.rows;
+    request.X.cols = 1 + below(large ? 200 : 60);
     draw_matrix();
     draw_loss();
     draw_penalty();
@@ -41,16 +42,6 @@ class Case {
     return all;
   }
 
-  // What a derivative asks for: the Newton system at a solution.
-  Member derivative_at(const Member& solved) {
-    Member member{solved.request, results()};
-    member.request.x0 = solved.results.x;
-    member.request.strengths = solved.results.strengths;
-    member.request.relative = false, member.request.top = one(1);
-    member.request.rhs = filled(solved.results.x.size(), [&](Index) { return uniform(); });
-    return member;
-  }
-
   Request request;
   Fault fault;
 
@@ -58,8 +49,8 @@ class Case {
   Results results() {
     const Index solves = request.strengths.size(), by_fold = folds_ * solves;
     Results r;
-    r.x = zeros(solves * request.cols * request.outputs);
-    r.intercept = zeros(solves * request.outputs);
+    r.x = zeros(solves * request.X.cols * request.loss.outputs);
+    r.intercept = zeros(solves * request.loss.outputs);
     for (Numbers* field : {&r.value, &r.optimality, &r.gap, &r.converged, &r.strengths}) {
       *field = zeros(solves);
     }
@@ -94,95 +85,101 @@ class Case {
   void draw_matrix() {
     auto entry = [&](Index) { return 2 * uniform() - 0.8; };
     if (below(2)) {
-      request.entries = filled(request.rows * request.cols, entry);
+      request.X.values = filled(request.X.rows * request.X.cols, entry);
       return;
     }
     starts_.push_back(0);
-    for (Index j = 0; j < request.cols; ++j) {
-      const Index stride = 1 + below(request.rows);
-      for (Index i = below(stride + 1); i < request.rows; i += 1 + below(stride)) {
+    for (Index j = 0; j < request.X.cols; ++j) {
+      const Index stride = 1 + below(request.X.rows);
+      for (Index i = below(stride + 1); i < request.X.rows; i += 1 + below(stride)) {
         rows_.push_back(i);
       }
       starts_.push_back(rows_.size());
     }
-    request.entries = filled(count(rows_), entry);
-    request.indices = {rows_.data(), count(rows_)};
-    request.starts = {starts_.data(), count(starts_)};
+    request.X.values = filled(count(rows_), entry);
+    request.X.indices = {rows_.data(), count(rows_)};
+    request.X.starts = {starts_.data(), count(starts_)};
   }
 
   void draw_loss() {
     const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
                            "poisson", "multinomial", "tweedie",       "cox"};
-    request.loss = names[below(std::size(names))];
-    const bool softmax = request.loss == "multinomial";
-    const Index planes = request.outputs = softmax                             ? 2 + below(3)
-                                           : below(4) || request.loss == "cox" ? 1
-                                                                               : 2 + below(4);
+    request.loss.name = names[below(std::size(names))];
+    const bool softmax = request.loss.name == "multinomial";
+    const Index planes = request.loss.outputs = softmax ? 2 + below(3)
+                                                : below(4) || request.loss.name == "cox"
+                                                    ? 1
+                                                    : 2 + below(4);
     // Every run of four rows has every class.
-    request.y = filled(request.rows * planes, [&](Index e) -> double {
+    request.loss.y = filled(request.X.rows * planes, [&](Index e) -> double {
       if (softmax) return e / planes % planes == e % planes;
       return e / planes % 2 * (1 + below(3));
     });
-    request.intercept = below(2);
-    request.loss_parameters = one(request.loss == "cox" ? below(2) : 1 + 0.9 * uniform());
-    if (request.loss == "clipped") {
-      request.loss_parameters = filled(3, [&](Index k) { return (k == 0 ? -1 : 1) * uniform(); });
+    request.loss.intercept = below(2);
+    request.loss.parameters = one(request.loss.name == "cox" ? below(2) : 1 + 0.9 * uniform());
+    if (request.loss.name == "clipped") {
+      request.loss.parameters = filled(3, [&](Index k) { return (k == 0 ? -1 : 1) * uniform(); });
     }
-    if (below(3) == 0) request.offset = filled(request.y.size(), [&](Index) { return uniform(); });
-    if (request.loss == "cox") draw_risk_sets();
+    if (below(3) == 0)
+      request.loss.offset = filled(request.loss.y.size(), [&](Index) { return uniform(); });
+    if (request.loss.name == "cox") draw_risk_sets();
     if (below(2)) {
-      request.sample_weight = filled(request.rows, [&](Index i) { return below(3) + (i < 8); });
+      request.loss.sample_weight =
+          filled(request.X.rows, [&](Index i) { return below(3) + (i < 8); });
     }
   }
 
   void draw_risk_sets() {
-    const Index n = request.rows, tied = 1 + below(4), stratum = tied * (4 + below(n));
-    request.y = filled(n, [](Index i) { return i % 2; });
+    const Index n = request.X.rows, tied = 1 + below(4), stratum = tied * (4 + below(n));
+    request.loss.y = filled(n, [](Index i) { return i % 2; });
     risk_sets_.resize(3 * n);
     for (Index j = 0; j < n; ++j) {
       risk_sets_[j] = n - 1 - j;
       risk_sets_[n + j] = std::min((j / tied + 1) * tied, n) - 1;
       risk_sets_[2 * n + j] = j / stratum;
     }
-    request.risk_sets = {risk_sets_.data(), 3 * n};
+    request.loss.risk_sets = {risk_sets_.data(), 3 * n};
   }
 
   void draw_penalty() {
-    const char* names[] = {"entries",       "entries", "groups", "groups",
-                           "ridged_groups", "mcp",     "scad"};
-    const Index size = request.cols * request.outputs;
+    // The first term, the second, and the profile.
+    const char* kinds[][3] = {{"l1", "l2", ""},    {"l1", "l2", ""},    {"l1", "group", ""},
+                              {"l1", "group", ""}, {"group", "l2", ""}, {"l1", "", "mcp"},
+                              {"l1", "", "scad"}};
+    PenaltyData& h = request.penalty;
+    h.rows = request.X.cols, h.outputs = request.loss.outputs, h.like = request.X.values;
+    const Index size = h.rows * h.outputs;
     auto weight = [&](Index) { return below(10) ? uniform() + 0.5 : kInfinity; };
-    request.penalty = names[below(std::size(names))];
-    request.gamma = one(3);
-    request.l1_ratio = one(1);
-    if (below(2)) request.weights = filled(below(2) ? size : request.cols, weight);
-    if (request.penalty == "entries") {
-      if (below(2)) request.l1_ratio = one(uniform());
-      if (below(3) == 0) request.lower = filled(size, [&](Index) { return -uniform() * below(2); });
-      if (below(3) == 0) request.upper = one(uniform());
-    } else if (!request.is_concave()) {
-      request.l1_ratio = one((request.penalty == "groups" ? below(2) : 1) * uniform());
-      if (below(3) == 0) request.lower = one(0);
-      request.num_groups = 1 + below(request.cols);
-      const auto labels = integers(below(2) ? size : request.cols);
-      for (auto& label : labels) label = below(request.num_groups);
-      request.labels = {labels.data, labels.size()};
-      if (below(2)) request.group_weights = filled(request.num_groups, weight);
+    const auto& kind = kinds[below(std::size(kinds))];
+    h.first_term = kind[0], h.second_term = kind[1], h.profile = kind[2], h.gamma = 3;
+    if (below(2)) h.weights = filled(below(2) ? size : h.rows, weight);
+    if (h.first_term == "l1" && h.second_term == "l2") {
+      if (below(2)) h.l1_ratio = uniform();
+      if (below(3) == 0) h.lower = filled(size, [&](Index) { return -uniform() * below(2); });
+      if (below(3) == 0) h.upper = one(uniform());
+    } else if (!h.is_concave()) {
+      h.l1_ratio = (h.first_term == "l1" ? below(2) : 1) * uniform();
+      if (below(3) == 0) h.lower = one(0);
+      h.num_groups = 1 + below(h.rows);
+      const auto labels = integers(below(2) ? size : h.rows);
+      for (auto& label : labels) label = below(h.num_groups);
+      h.labels = {labels.data, labels.size()};
+      if (below(2)) h.group_weights = filled(h.num_groups, weight);
     }
   }
 
   void draw_plan(bool large) {
     request.relative = below(3) == 0;
-    request.top = one(request.relative ? kNaN : 0.1);
+    request.lambda_max = request.relative ? kNaN : 0.1;
     request.strengths = filled(below(2) ? 1 : 4, [&](Index) { return 0.05 + uniform(); });
-    request.tol = one(type_ == Type::kFloat ? 1e-4 : 1e-6);
-    request.valid = one(1);
+    request.tol = type_ == Type::kFloat ? 1e-4 : 1e-6;
     request.max_steps = 200;
     if (below(4) == 0) {
-      request.x0 = filled(request.cols * request.outputs, [&](Index) { return uniform() / 20; });
+      request.x0 =
+          filled(request.X.cols * request.loss.outputs, [&](Index) { return uniform() / 20; });
     }
     folds_ = large || below(5) ? 0 : 2;
-    const Index n = request.rows;
+    const Index n = request.X.rows;
     request.training = filled(folds_ * n, [&](Index e) { return e % n / 4 % 2 == e / n; });
     request.held_out = filled(folds_ * n, [&](Index e) { return e % n / 4 % 2 != e / n; });
   }
@@ -194,20 +191,33 @@ class Case {
     };
     const Index way = below(5);
     if (way < 2) own.strengths = scaled(own.strengths);
-    if (way == 2 && own.loss != "multinomial" && own.loss != "cox") own.y = scaled(own.y);
-    if (way == 3) own.sample_weight = scaled(own.sample_weight);
-    if (way == 4 && below(3) == 0) own.entries = scaled(own.entries);
-    own.tol = one(own.tol[0] * (1 - below(2) * uniform() / 2));
+    if (way == 2 && own.loss.name != "multinomial" && own.loss.name != "cox")
+      own.loss.y = scaled(own.loss.y);
+    if (way == 3) own.loss.sample_weight = scaled(own.loss.sample_weight);
+    if (way == 4 && below(3) == 0) own.X.values = scaled(own.X.values);
+    own.tol *= 1 - below(2) * uniform() / 2;
     requests_.push_back(own);
   }
 
   void spoil_a_number() {
     const double bad[] = {kNaN, kInfinity, -kInfinity, -1, 1e30, 0};
-    const Request& r = request;
-    const Numbers all[] = {
-        r.entries,  r.entries, r.y,         r.sample_weight, r.loss_parameters, r.offset,
-        r.l1_ratio, r.weights, r.lower,     r.upper,         r.gamma,           r.x0,
-        r.tol,      r.top,     r.strengths, r.group_weights};
+    Request& r = request;
+    const Numbers all[] = {r.X.values,
+                           r.X.values,
+                           r.loss.y,
+                           r.loss.sample_weight,
+                           r.loss.parameters,
+                           r.loss.offset,
+                           r.penalty.weights,
+                           r.penalty.lower,
+                           r.penalty.upper,
+                           r.penalty.group_weights,
+                           r.x0,
+                           r.strengths,
+                           {&r.penalty.l1_ratio, 1},
+                           {&r.penalty.gamma, 1},
+                           {&r.tol, 1},
+                           {&r.lambda_max, 1}};
     const Numbers& chosen = all[below(std::size(all))];
     if (chosen.size() > 0) chosen.set(below(chosen.size()), bad[below(std::size(bad))]);
     request.max_steps = 20;
@@ -215,17 +225,18 @@ class Case {
 
   void spoil_the_structure() {
     if (!risk_sets_.empty() && below(2)) {
-      risk_sets_[below(request.rows)] = below(2) ? -1 : request.rows;
-    } else if (request.labels.size() > 0 && below(2)) {
-      integers_.front()[below(request.labels.size())] = below(2) ? -1 : request.num_groups;
+      risk_sets_[below(request.X.rows)] = below(2) ? -1 : request.X.rows;
+    } else if (request.penalty.labels.size() > 0 && below(2)) {
+      integers_.front()[below(request.penalty.labels.size())] =
+          below(2) ? -1 : request.penalty.num_groups;
     } else if (count(rows_) < 2) {
-      ++(below(2) ? request.rows : request.outputs);
+      ++request.X.cols;
     } else if (const Index way = below(4); way == 0) {
-      rows_[below(count(rows_))] = request.rows + below(2) * 4'000'000'000;
+      rows_[below(count(rows_))] = request.X.rows + below(2) * 4'000'000'000;
     } else if (way == 1) {
       starts_[below(count(starts_))] = count(rows_) + 1 + below(1000);
     } else if (way == 2) {
-      --request.starts.length;
+      --request.X.starts.length;
     } else {
       std::fill(starts_.begin() + 1, starts_.end(), count(rows_));
       rows_[1] = rows_[0];
@@ -243,17 +254,17 @@ class Case {
 };
 
 std::vector<Member> solved(std::vector<Member> members, Index threads) {
-  struct Pool : std::vector<std::thread> {
-    ~Pool() {
+  struct Threads : std::vector<std::thread> {
+    ~Threads() {
       for (std::thread& thread : *this) thread.join();
     }
-  } pool;
+  } started;
   std::mutex launching;
-  Team team(threads, [&](std::function<void()> help) {
+  ThreadPool pool(threads, [&](std::function<void()> help) {
     const std::lock_guard<std::mutex> lock(launching);
-    pool.emplace_back(std::move(help));
+    started.emplace_back(std::move(help));
   });
-  run(members, team);
+  solve_members(members, pool);
   return members;
 }
 
@@ -262,14 +273,14 @@ const char* complaint(const Member& shared, const Member& serial, const Member& 
   for (Index c = 0; c < found.x.size(); ++c) {
     if (found.x[c] != shared.results.x[c]) return "threads changed the result";
   }
-  if (serial.request.is_concave()) return nullptr;  // it may leave no minimum
+  if (serial.request.penalty.is_concave()) return nullptr;  // it may leave no minimum
   for (const auto& statuses : {found.status, found.fold_status}) {
     for (std::int32_t status : statuses) {
       if (status != 0) return "it did not converge";
     }
   }
   for (Index k = 0; k < found.value.size(); ++k) {
-    const double allowed = 4 * serial.request.tol[0] * (1 + std::abs(found.value[k]));
+    const double allowed = 4 * serial.request.tol * (1 + std::abs(found.value[k]));
     if (std::abs(found.value[k] - solo.results.value[k]) > allowed) return "the batch changed it";
   }
   return nullptr;
@@ -280,9 +291,6 @@ const char* complaint(int seed) {
   try {
     const auto shared = solved(problem.members(), 3);
     if (problem.fault == Fault::kStructure) return "a bad structure was accepted";
-    if (problem.request.strengths.size() == 1 && problem.request.num_folds() == 0) {
-      solved({problem.derivative_at(shared.front()), problem.derivative_at(shared.back())}, 3);
-    }
     if (problem.fault == Fault::kNumber) return nullptr;
     const auto serial = solved(problem.members(), 1), solo = problem.members();
     for (Index k = 0; k < count(serial); ++k) {

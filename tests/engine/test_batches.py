@@ -1,5 +1,7 @@
 """A `vmap` or a path as one call of the engine, whose members share their work."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,6 @@ import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from jaxprox._engine import _library
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, MCP, Bounded, ElasticNet, GroupL2
 from tests.reference import each_container, lasso_optimum, sample
@@ -26,7 +27,7 @@ def test_a_nested_grid_is_one_call():
 
     grid = jax.jit(jax.vmap(jax.vmap(value, (0, None)), (None, 0)))
     text = grid.lower(targets, strengths).as_text()
-    assert text.count(f"custom_call @{_library.TARGET}") == 1 and "stablehlo.while" not in text
+    assert text.count("custom_call @jaxprox_solve(") == 1 and "stablehlo.while" not in text
     expected = [[lasso_optimum(X, y, s, True) for y in targets] for s in strengths]
     assert_allclose(grid(targets, strengths), expected, rtol=1e-6)
 
@@ -99,7 +100,8 @@ def test_the_gradient_of_a_batch(groups):
     expected = (score(strengths + step) - score(strengths - step)) / (2 * step)
     assert np.all(abs(expected) > 0)
     assert_allclose(gradient(strengths), expected, rtol=1e-4)
-    assert gradient.lower(strengths).as_text().count(f"custom_call @{_library.TARGET}") == 2
+    calls = re.findall(r"custom_call @jaxprox_(solve\w*)", gradient.lower(strengths).as_text())
+    assert sorted(calls) == ["solve", "solve_on_face"]
 
 
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_array])

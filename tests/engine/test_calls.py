@@ -15,10 +15,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.sharding import Mesh, PartitionSpec
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxprox as jp
-from jaxprox._base import default_bits
 from jaxprox._driver import _native
 from jaxprox._engine import _library, _waiting
 from jaxprox.losses import Logistic, Multinomial, Poisson, Quantile, Squared
@@ -30,6 +29,7 @@ from tests.reference import lasso_optimum, sample
 
 pytestmark = pytest.mark.usefixtures("engine")
 X, y = sample(30, 12)
+SOLVE = "@jaxprox_solve("
 STRENGTHS = np.array([0.3, 0.02, 0.1, 0.05])
 
 
@@ -49,7 +49,7 @@ def test_it_runs_under_every_transformation():
         assert_allclose(function(STRENGTHS), expected, rtol=1e-6)
         program = function if hasattr(function, "lower") else jax.jit(function)
         text = program.lower(STRENGTHS).as_text()
-        assert _library.TARGET in text and "callback" not in text
+        assert SOLVE in text and "callback" not in text
     slope = (lasso_optimum(X, y, 0.101, True) - lasso_optimum(X, y, 0.099, True)) / 0.002
     assert_allclose(jax.grad(value)(0.1), slope, rtol=1e-4)
 
@@ -57,13 +57,13 @@ def test_it_runs_under_every_transformation():
 def test_an_accelerator_gets_the_jax_solver():
     traced = jax.jit(jax.vmap(value, (0, None))).trace(STRENGTHS, X)
     on_cpu, on_gpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
-    assert _library.TARGET in on_cpu and _library.TARGET not in on_gpu
+    assert SOLVE in on_cpu and "@jaxprox" not in on_gpu
     assert on_gpu.count("stablehlo.while") > on_cpu.count("stablehlo.while")
 
 
 def test_an_exported_program_does_not_need_the_engine():
     exported = jax.export.export(jax.jit(value))(0.1)
-    assert _library.TARGET not in exported.mlir_module()
+    assert "@jaxprox" not in exported.mlir_module()
     assert_allclose(exported.call(0.1), lasso_optimum(X, y, 0.1, True), rtol=1e-6)
 
 
@@ -77,14 +77,14 @@ def test_only_the_call_itself_is_compiled(compilations):
     assert len(compilations) == 4
 
 
-def test_the_default_folds_are_those_of_the_key_zero():
-    assert_array_equal(default_bits(1001), jax.random.bits(jax.random.key(0), (1001,), jnp.uint32))
-    loss = Logistic(X, y > 0, sample_weight=np.arange(30) % 5)
-    default, keyed = (
-        jp.cross_validate(loss, L1(1.0), STRENGTHS, key=key) for key in (None, jax.random.key(0))
-    )
+def test_the_default_folds_are_the_same_under_a_trace():
+    def validate(y):
+        loss = Logistic(X, y, sample_weight=np.arange(30) % 5)
+        return jp.cross_validate(loss, L1(1.0), STRENGTHS)
+
+    default, traced = validate(y > 0), jax.jit(validate)(y > 0)
     assert np.isfinite(default.scores).all()
-    assert_array_equal(default.scores, keyed.scores)
+    assert_allclose(default.scores, traced.scores, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [Poisson, Multinomial])
@@ -214,13 +214,13 @@ def test_the_prompt_does_not_wait_for_a_call_that_is_slow_to_stop(keyboard, mail
 
 
 def test_progress_needs_only_the_value_of_an_input(monkeypatch, mailboxes):
-    call, inputs = _native._call, []
+    solve, inputs = _native.solve, []
 
-    def with_a_copy(problem, plan):
-        inputs.extend([plan.mailbox.tolist(), jnp.array(plan.mailbox) + np.uint32(0)])
-        return call(problem, plan._replace(mailbox=inputs[1]))
+    def with_a_copy(*args):
+        inputs.extend([args[-1].tolist(), jnp.array(args[-1]) + np.uint32(0)])
+        return solve(*args[:-1], inputs[1])
 
-    monkeypatch.setattr(_native, "_call", with_a_copy)
+    monkeypatch.setattr(_native, "solve", with_a_copy)
     fit = jp.minimize(Squared(X, y), L1(0.01), progress=True)
     assert mailboxes[0].count == fit.num_steps > 0 and mailboxes[0].value == fit.value
     assert inputs[1].tolist() == inputs[0]
@@ -244,14 +244,16 @@ def fit(v):
 print(jax.jit(fit).lower(np.ones(3)).as_text())
 """
     text = run_python(program, OMP_NUM_THREADS="1").stdout
-    assert _library.TARGET in text and _library.KERNEL_TARGET in text
+    assert SOLVE in text and "@jaxprox_fused_jumps" in text
     assert set(re.findall(r"threads = (\d+)", text)) == {"1"}
 
 
 def test_malformed_indices_are_an_error():
     matrix = jp.linalg.SparseMatrix(scipy.sparse.csc_array(X))
     columns = matrix._columns._replace(indices=matrix._columns.indices.at[3].set(30))
-    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="out of range"):
+    with pytest.raises(
+        (ValueError, jax.errors.JaxRuntimeError), match=r"solve: X\.indices .* out of range"
+    ):
         jp.minimize(Squared(matrix._replace(_columns=columns), y), L1(0.1))
 
 

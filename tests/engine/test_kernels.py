@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
 from jaxprox import _engine, prox
+from jaxprox._engine.operations import OPERATIONS
 from jaxprox.linalg import as_matrix, design_of
 from jaxprox.losses import Curvature, Point, multiplicity, pack, unpack
 from jaxprox.losses._triangle import inverse, log_determinant
@@ -246,5 +247,28 @@ def test_a_bad_call_is_an_error_and_no_crash(engine):
     ):
         with pytest.raises(jax.errors.JaxRuntimeError, match="out of range"):
             product(jnp.ones(3)).block_until_ready()
-    with pytest.raises(jax.errors.JaxRuntimeError, match="size is wrong"):
-        _engine.call("fused_jumps", np.ones(3), np.ones(3), np.ones(2)).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"t": np.ones(2)}, r"t has shape \(2,\), not \[n\] = \(3,\)"),
+        ({"values": 1.0}, "values has shape"),
+        ({"t": np.ones(3, complex)}, "t must be of type float"),
+        ({"t": None}, "needs the argument t"),
+        ({"step": 1.0}, "has no argument step"),
+    ],
+)
+def test_an_error_names_the_argument(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        _engine.call("fused_jumps", **{"values": np.ones(3), "t": np.ones(3)} | changes)
+
+
+def test_the_engine_finds_and_checks_its_arguments_by_name(engine, monkeypatch):
+    values, t = np.array([3.0, 0.0, 0.1]), np.array([1.0, 1.0, 0.0])
+    monkeypatch.setitem(
+        OPERATIONS, "fused_jumps", ("t: float[m], values: float[n]", "jumps: float[n]")
+    )
+    assert _engine.call("fused_jumps", values=values, t=t).tolist() == [-1, 0, 0]
+    with pytest.raises(jax.errors.JaxRuntimeError, match="fused_jumps: t has 2 entries, not 3"):
+        _engine.call("fused_jumps", values=values, t=t[:2]).block_until_ready()

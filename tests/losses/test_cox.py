@@ -14,9 +14,8 @@ import jaxprox as jp
 from jaxprox.losses import Cox
 from jaxprox.losses._risk_sets import _by_doubling
 from jaxprox.penalties import L1, MCP
-from jaxprox.quadratic import ExactHessian
 from tests.closeness import assert_allclose
-from tests.reference import each_container, partial_likelihood, sample, solve
+from tests.reference import each_container, hessian_at, partial_likelihood, sample, solve
 
 each_ties = pytest.mark.parametrize("ties", ["efron", "breslow"])
 
@@ -48,7 +47,7 @@ def test_derivatives_match_finite_differences_and_the_sort_can_be_traced(ties):
     def parts(x, time, rows):
         loss = Cox(X, time, event, ties=ties, **rows)
         slope = jp.solvers.ProxNewton().init(jp.Problem(loss), x).point.gradient
-        return loss(x), jax.grad(loss)(x), slope, ExactHessian.of(loss, x).matvec(v)
+        return loss(x), jax.grad(loss)(x), slope, hessian_at(loss, x).matvec(v)
 
     value, gradient, slope, product = parts(x, time, rows)
     up, down = (parts(x + h * v, time, rows) for h in (1e-6, -1e-6))

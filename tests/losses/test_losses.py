@@ -8,9 +8,8 @@ import jaxprox as jp
 from jaxprox import losses
 from jaxprox.losses._binary import _softplus
 from jaxprox.losses._linear import _on_engine
-from jaxprox.quadratic import ExactHessian
 from tests.closeness import assert_allclose
-from tests.reference import LOSSES, build, mean_loss, solve, targets
+from tests.reference import LOSSES, build, hessian_at, mean_loss, solve, targets
 
 
 def example(kind, **options):
@@ -44,7 +43,7 @@ def test_derivatives_match_finite_differences(kind):
     tangents = jax.jit(lambda x: jax.jvp(parts, (x,), (v,))[1])(x)
     for tangent, difference in zip(tangents, differences, strict=True):
         assert_allclose(tangent, difference, atol=1e-7)
-    product = jax.jit(lambda x: ExactHessian.of(loss, x).matvec(v.ravel()))(x)
+    product = jax.jit(lambda x: hessian_at(loss, x).matvec(v.ravel()))(x)
     assert_allclose(product, differences[1].ravel(), atol=1e-7)
 
 
@@ -160,7 +159,7 @@ def test_an_eager_call_is_a_jitted_one(kind):
 
 def test_an_eager_call_reads_the_matrix_in_one_product(engine):
     loss, *_, x = example("Logistic", fit_intercept=True)
-    lines = _on_engine.lower(loss, x, np.zeros((30, 1))).as_text().splitlines()
+    lines = _on_engine.lower(loss, x).as_text().splitlines()
     readers = [line for line in lines if "30x4x" in line and "func.func" not in line]
     assert len(readers) == 1 and "matvec" in readers[0]
 

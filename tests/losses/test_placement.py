@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxprox as jp
-from jaxprox._engine import _placement
+from jaxprox._engine import dispatch
 from jaxprox.penalties import L1
 from tests.closeness import assert_allclose
 from tests.reference import LOSSES, build, sample
@@ -32,14 +32,14 @@ def test_the_rows_follow_the_matrix_to_its_device(kind, form):
 def test_the_engine_gets_a_matrix_that_lies_off_the_default_device(engine, monkeypatch):
     (X, y, rows), home = data("Logistic"), jax.devices()[1]
     expected = jp.minimize(build("Logistic", X, y, **rows), L1(0.01))
-    devices, can_reach = set(), _placement.can_reach
+    devices, serves = set(), dispatch._serves
 
-    def watched(tree):
+    def watched(tree, warn=False):
         arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
         devices.update(*(array.devices() for array in arrays))
-        return can_reach(tree)
+        return serves(tree, warn)
 
-    monkeypatch.setattr(_placement, "can_reach", watched)
+    monkeypatch.setattr(dispatch, "_serves", watched)
     loss = build("Logistic", jax.device_put(X, home), y, **rows)
     fit = jp.minimize(loss, L1(0.01), np.zeros(4))
     assert_allclose([fit.value, loss(np.asarray(fit.x)) + L1(0.01)(fit.x)], expected.value)

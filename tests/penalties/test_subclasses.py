@@ -106,5 +106,4 @@ def test_a_subclass_of_the_same_function_keeps_the_fast_forms():
         def __init__(self):
             super().__init__(0.1)
 
-    view = penalties.PenaltyView(Mild())
-    assert view.suits_engine and view.separable(jnp.zeros(2)) is not None
+    assert Mild()._suits_engine and Mild()._separable(jnp.zeros(2)) is not None

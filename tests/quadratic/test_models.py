@@ -6,7 +6,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from jaxprox import losses
-from jaxprox.quadratic import CompactLBFGS, ExactHessian, Gram
+from jaxprox.quadratic import CompactLBFGS, LocalHessian
+from jaxprox.solvers import Objective, Problem
+from tests.reference import hessian_at
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csc_array])
@@ -15,18 +17,20 @@ def test_hessians_agree_with_automatic_differentiation(wrap):
     X, x = rng.normal(1, size=(25, 6)), rng.normal(size=6)
     loss = losses.Logistic(wrap(X), X[:, 0] > 1, sample_weight=rng.random(25), fit_intercept=True)
     hessian = np.asarray(jax.jit(jax.hessian(loss))(x))
-    exact, gram = ExactHessian.of(loss, x), Gram.of(loss, x, columns=[4, 1])
+    objective, point = Objective.start(Problem(loss), jnp.asarray(x))
+    part = LocalHessian("gram").subproblem(objective.loss, point, objective.terms, None, 0.0)
+    exact, gram = hessian_at(loss, x), part.model
     assert_allclose(exact.matvec(x), hessian @ x)
     assert_allclose(exact.diagonal(), np.diag(hessian))
-    assert_allclose(gram.matvec(x[:2]), hessian[np.ix_([4, 1], [4, 1])] @ x[:2])
-    assert_allclose(gram.diagonal(), np.diag(hessian)[[4, 1]])
+    assert_allclose(gram.matvec(x), hessian @ x)
+    assert_allclose(gram.diagonal(), np.diag(hessian))
 
 
 def test_exact_hessian_of_a_callable_on_a_pytree():
     def loss(x, scale):
         return scale * x["a"] ** 2 * x["b"].sum()
 
-    hessian = ExactHessian.of(loss, {"a": 1.0, "b": [2.0, 3.0]}, args=(2.0,))
+    hessian = hessian_at(lambda x: loss(x, 2.0), {"a": 1.0, "b": [2.0, 3.0]})
     assert_allclose(hessian.matvec(jnp.array([1.0, 0, 0])), [20, 4, 4])
 
 

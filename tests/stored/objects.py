@@ -18,6 +18,7 @@ import scipy.sparse
 import jaxprox as jp
 from jaxprox import linalg, losses, optim, penalties, quadratic, sklearn, solvers
 from jaxprox.models import covariance, extreme, forecast, hierarchy, latent, structured, trim
+from tests.reference import hessian_at
 
 X = np.sin(np.arange(1.0, 73.0) ** 2).reshape(18, 4)
 X[abs(X) < 0.3] = 0
@@ -297,14 +298,12 @@ def building_blocks():
         "LinearOperator": matrix(operator),
         "Replication": Kept(copies, lambda r: [r.expand(X), r.merge(np.arange(5.0))]),
         "Replication-expanded": Kept(lambda: copies().expand(operator()), jax.jit(on_copies)),
-        "Gram": model(lambda: quadratic.Gram.of(losses.Squared(X, TARGET), POINT)),
+        "Gram": model(lambda: quadratic.Gram(jnp.asarray(X.T @ X / len(X)), jnp.int32(4))),
         "CompactLBFGS": model(
             lambda: quadratic.CompactLBFGS.identity(4, 2).update(POINT, POINT * WEIGHTS)
         ),
-        "ExactHessian-Cox": model(
-            lambda: quadratic.ExactHessian.of(losses.Cox(X, CLASSES, X[:, 2] >= 0), POINT)
-        ),
-        "ExactHessian": model(lambda: quadratic.ExactHessian.of(losses.Squared(X, TARGET), POINT)),
+        "ExactHessian-Cox": model(lambda: hessian_at(losses.Cox(X, CLASSES, X[:, 2] >= 0), POINT)),
+        "ExactHessian": model(lambda: hessian_at(losses.Squared(X, TARGET), POINT)),
     }
 
 

@@ -132,7 +132,7 @@ def test_a_new_object_names_only_public_paths(name):
 
 def test_parts_that_no_stored_object_has_name_only_public_paths():
     loss = jp.losses.Multinomial(objects.X, objects.CLASSES)
-    hessian = jp.quadratic.ExactHessian.of(loss, np.zeros((4, 3)))
+    hessian = objects.hessian_at(loss, np.zeros((4, 3)))
     with_our_function = jp.linalg.LinearOperator(jp.prox.squared_l2, (4, 4), args=(1.0,))
     for instance in (hessian, with_our_function, jp.restore("part.ConvergenceWarning")("Why.")):
         stored = pickle.dumps(instance)

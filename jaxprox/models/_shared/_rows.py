@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import (
     as_numbers,
     float_dtype,
@@ -22,7 +21,6 @@ from jaxprox._base import (
 from jaxprox._engine import kernel
 from jaxprox.linalg import (
     Compressed,
-    DenseMatrix,
     Matrix,
     SparseMatrix,
     as_matrix,
@@ -144,16 +142,10 @@ def _products(rows: Rows, chosen: Array, W: Rows) -> Array:
     return W.matvec(rows[chosen].T).T if isinstance(W, Compressed) else matmul(rows[chosen], W)
 
 
-def _on_engine(rows: Compressed, chosen: Array, W: Rows) -> Array:
-    lines = (W if isinstance(W, Compressed) else DenseMatrix(W)).for_kernel()
-    like = jax.ShapeDtypeStruct((chosen.size, lines[-1]), rows.dtype)
-    return _engine.call("row_products", like, rows.for_kernel(), lines, chosen)
-
-
-@kernel(_on_engine)
-def _sparse_products(rows: Compressed, chosen: Array, W: Rows) -> Array:
+@kernel("row_products")
+def _sparse_products(X: Compressed, chosen: Array, W: Rows) -> Array:
     def of_row(i: Array) -> Array:
-        return W.matvec(rows.line(i)) if isinstance(W, Compressed) else matmul(rows.line(i), W)
+        return W.matvec(X.line(i)) if isinstance(W, Compressed) else matmul(X.line(i), W)
 
-    entries = max(rows.length, W.values.size if isinstance(W, Compressed) else 0)
+    entries = max(X.length, W.values.size if isinstance(W, Compressed) else 0)
     return lax.map(of_row, chosen, batch_size=max(_WIDE_ENTRIES // entries, 1))

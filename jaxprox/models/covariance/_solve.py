@@ -5,25 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _engine
 from jaxprox._base import Flag, Struct, as_reals, jit_on_any_mesh, static
 from jaxprox._driver import (
     Grid,
-    History,
     Solution,
     Task,
+    as_solution,
     differentiable,
     follow_task,
+    limits,
     solve_task,
     watch,
 )
 from jaxprox.losses import pack, unpack
 from jaxprox.models.covariance._setup import Setup
 from jaxprox.penalties import L1
-from jaxprox.solvers import Problem, ProxNewton, Stepper
+from jaxprox.solvers import Problem, ProxNewton
 
 _BRIEF_ENTRIES = 2**8
 
@@ -44,42 +44,25 @@ class Graph(Struct):
 
 def solve(graph: Graph, task: Task) -> Solution:
     """The solutions, stacked as the strengths are. `task` has the options but no problem."""
-    native = task.solver is None and _engine.serves((graph, task), warn=True)
-    solver = task.solver or ProxNewton()
-    steps = Stepper(solver).default_max_steps
-    task = task._replace(solver=solver).with_defaults(graph.S.dtype, steps)
-    if native and task.unknown is None and _engine.is_direct((graph, task)):
-        brief = graph.S.size * graph.strengths.size <= _BRIEF_ENTRIES
-        return watch(partial(_on_engine, graph, task._replace(progress=None)), task.progress, brief)
-    return (_natively if native and task.progress is None else _in_jax)(graph, task)
+    suits, solver = task.solver is None, task.solver or ProxNewton()
+    task = task._replace(solver=solver).with_defaults(graph.S.dtype, solver._default_max_steps)
+    compiled = _in_either_form if suits and task.progress is None else _in_jax
+    return _engine.run(_eagerly, compiled, graph, task, suits=suits and task.unknown is None)
+
+
+def _eagerly(graph: Graph, task: Task) -> Solution:
+    brief = graph.S.size * graph.strengths.size <= _BRIEF_ENTRIES
+    call = partial(_on_engine, graph, task._replace(progress=None))
+    return as_solution(watch(call, task.progress, brief))
 
 
 @jax.jit
-def _on_engine(graph: Graph, task: Task, mailbox: Any = None) -> Solution:
-    S, solves = graph.S, graph.strengths.shape
-
-    def of(shape: tuple[int, ...], dtype: Any = S.dtype) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    log = of((0 if task.recorded is None else task.recorded + 1,))
-    like = Solution(
-        x=of(solves + S.shape),
-        value=of(solves),
-        optimality=of(solves),
-        gap=of(solves),
-        status=of(solves, np.int32),
-        converged=of(solves, bool),
-        num_steps=of(solves, np.int32),
-        history=History(log, log, log),
-    )
-    problem = len(S), S, graph.weights, np.bool_(graph.penalize_diagonal), graph.strengths, graph.x0
-    limits = task.tol, task.max_steps, graph.valid, mailbox
-    found = _engine.call("graphical_lasso", like, problem, limits)
-    return found._replace(history=None) if task.recorded is None else found
+def _on_engine(graph: Graph, task: Task, mailbox: Any = None) -> dict[str, Array]:
+    return _engine.call("graphical_lasso", **vars(graph), **limits(task), mailbox=mailbox)
 
 
 @jit_on_any_mesh
-def _natively(graph: Graph, task: Task) -> Solution:
+def _in_either_form(graph: Graph, task: Task) -> Solution:
     setup = graph.setup()
 
     def attach(strength: Array, solution: Solution) -> Solution:
@@ -87,7 +70,8 @@ def _natively(graph: Graph, task: Task) -> Solution:
         solution = differentiable(task._replace(problem=problem), solution._replace(x=x))
         return solution._replace(x=unpack(solution.x))
 
-    found = _engine.on_a_cpu(_on_engine, _in_jax)(*lax.stop_gradient((graph, task)))
+    chosen = _engine.either(lambda *args: as_solution(_on_engine(*args)), _in_jax)
+    found = chosen(*lax.stop_gradient((graph, task)))
     strengths = graph.strengths.astype(graph.S.dtype)
     return (jax.vmap(attach) if strengths.ndim else attach)(strengths, task.debuggable(found))
 
@@ -108,6 +92,6 @@ def _in_jax(graph: Graph, task: Task) -> Solution:
     )
     if strengths.ndim == 0:
         return setup.restore(solve_task(task), outlook)
-    fields = dict(vars(follow_task(task, Grid(strengths, as_reals(1, "top"), False))))
+    fields = dict(vars(follow_task(task, Grid(strengths, as_reals(1, "lambda_max"), False))))
     del fields["strengths"]
     return jax.vmap(setup.restore)(Solution(**fields), outlook)

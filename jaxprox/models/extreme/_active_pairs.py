@@ -4,7 +4,7 @@ Each visit to a row has to wait for the one before, so the method is fast only i
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxprox import _engine
 from jaxprox._base import Struct, by_rows, inner, random_bits, scan, static, while_loop
 from jaxprox.linalg import Compressed, lines_of
-from jaxprox.models._shared import engine_takes
 from jaxprox.models.extreme._inputs import Settings, longest_row
 from jaxprox.prox import balanced, soft_threshold
 
@@ -66,35 +65,44 @@ class Corrector:
 
     def __init__(self, X: Any, squares: np.ndarray, num_labels: int, settings: Settings) -> None:
         self.X, self.squares, self.num_labels, self.settings = X, squares, num_labels, settings
-        self.rows = lines_of(X) if engine_takes() else None
 
     def __call__(self, pairs: Pairs, goal: Any, step: int) -> tuple[Pairs, np.ndarray, Any]:
         """Sweep until the gap in the pairs is below `goal`. Also gives their scores, and `W`."""
-        X, size, width = self.X, pairs.labels.size, room_for(np.diff(pairs.starts).max(), 64)
-        room, shape = room_for(size + width), (X.shape[1], self.num_labels)
-        entries = room_for(np.diff(pairs.starts) @ np.diff(X.indptr).astype(np.int64))
-        if min(entries, entries if self.rows is None else math.prod(shape)) >= 2**31:
-            raise ValueError("The active labels need 2**30 or more entries. Use ppd_sparse.")
-        padded = pairs.padded(room)
-        seed = np.uint32((int(self.settings.seed) + _MAX_SWEEPS * step) % 2**32)
-        arguments = (
-            padded,
-            self.squares,
-            self.settings._replace(seed=seed),
-            np.asarray(goal, X.dtype),
+        size, width = pairs.labels.size, room_for(np.diff(pairs.starts).max(), 64)
+        entries = room_for(np.diff(pairs.starts) @ np.diff(self.X.indptr).astype(np.int64))
+        shape = self.X.shape[1], self.num_labels
+        sweep: Any
+        sweep, capacity = _engine.by_form(
+            on_engine=(self._on_engine, min(entries, math.prod(shape))),
+            in_jax=(partial(self._in_jax, pairs.rows(), width), entries),
+            warn=True,
         )
-        if self.rows is not None:
-            found = _on_engine(self.rows, *arguments, min(entries, math.prod(shape)), shape[1])
-            alpha, scores, weights, labels, starts = map(np.asarray, found)
-            W = scipy.sparse.csr_array((weights[: starts[-1]], labels[: starts[-1]], starts), shape)
-        else:
-            lines = X[pairs.rows()]
-            lines.resize(room, X.shape[1])
-            found = _in_jax(lines_of(lines, entries), *arguments, (width, longest_row(X)), shape[1])
-            alpha, scores, *triplets, used = jax.device_get(found)
-            features, labels, weights = (a[:used][triplets[2][:used] != 0] for a in triplets)
-            W = scipy.sparse.csr_array((weights, (features, labels)), shape)
-        return pairs._replace(alpha=alpha[:size]), scores[:size], W
+        if capacity >= 2**31:
+            raise ValueError("The active labels need 2**30 or more entries. Use ppd_sparse.")
+        seed = np.uint32((int(self.settings.seed) + _MAX_SWEEPS * step) % 2**32)
+        limits = self.settings._replace(seed=seed), np.asarray(goal, self.X.dtype)
+        alpha, scores, W = sweep(
+            capacity, pairs.padded(room_for(size + width)), self.squares, *limits
+        )
+        return pairs._replace(alpha=alpha[:size]), scores[:size], scipy.sparse.csr_array(W, shape)
+
+    @cached_property
+    def rows(self) -> Compressed:
+        return lines_of(self.X)
+
+    def _on_engine(self, capacity: int, *given: Any) -> tuple[Any, Any, Any]:
+        found = jax.tree.map(np.asarray, _on_engine(self.rows, *given, capacity, self.num_labels))
+        used = found["starts"][-1]
+        W = found["weights"][:used], found["labels"][:used], found["starts"]
+        return found["alpha"], found["scores"], W
+
+    def _in_jax(self, rows: Any, width: int, capacity: int, *given: Any) -> tuple[Any, Any, Any]:
+        lines, window = self.X[rows], (width, longest_row(self.X))
+        lines.resize(given[0].labels.size, self.X.shape[1])
+        found = _in_jax(lines_of(lines, capacity), *given, window, self.num_labels)
+        alpha, scores, *triplets, used = jax.device_get(found)
+        features, labels, weights = (a[:used][triplets[2][:used] != 0] for a in triplets)
+        return alpha, scores, (weights, (features, labels))
 
 
 @partial(jax.jit, static_argnums=(5, 6))
@@ -104,14 +112,14 @@ def _on_engine(
     squares: Array,
     settings: Settings,
     goal: Array,
-    room: int,
+    capacity: int,
     num_labels: int,
-) -> tuple[Array, ...]:
-    """The new `alpha`, the scores of the pairs, and the three arrays of `W` by feature."""
-    shapes = (room, rows.dtype), (room, np.int32), (rows.length + 1, np.int32)
-    like = pairs.alpha, pairs.alpha, *(jax.ShapeDtypeStruct((n,), kind) for n, kind in shapes)
-    numbers = num_labels, settings.l1, settings.C, goal, settings.seed, _MAX_SWEEPS
-    return _engine.call("correct_pairs", like, rows.for_kernel(), squares, pairs, numbers)
+) -> dict[str, Array]:
+    sizes = {"num_labels": num_labels, "max_sweeps": _MAX_SWEEPS, "capacity": capacity}
+    numbers = {"l1": settings.l1, "C": settings.C, "goal": goal, "seed": settings.seed}
+    return _engine.call(
+        "correct_pairs", X=rows, squares=squares, **pairs._asdict() | sizes | numbers
+    )
 
 
 @partial(jax.jit, static_argnums=(5, 6))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._base import (
     Struct,
-    choose,
     count,
     fori_loop,
     largest,
@@ -101,7 +101,7 @@ def solve_batch(
         new = verdict.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
         # A sampled search proves nothing.
         only_a_guess = verdict._replace(value=new.value, gap=new.gap, steps=new.steps)
-        verdict = choose(exact, new, only_a_guess)
+        verdict = optax.tree.where(exact, new, only_a_guess)
         return dual, _next_active(dual.alpha, slack), verdict
 
     shapes = positive.shape, (data.rows.length, LANES), (LANES,)

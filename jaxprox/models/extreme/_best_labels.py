@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox import _engine
 from jaxprox._base import random_bits
-from jaxprox._engine import kernel
-from jaxprox.linalg import Compressed, DenseMatrix
+from jaxprox._engine import call, kernel
+from jaxprox.linalg import Compressed
 from jaxprox.models._shared import Rows, alike_rows, map_products
 
 _SCORES_AT_ONCE = 2**22
@@ -26,9 +25,9 @@ def best_labels(rows: Rows, weights: Any, intercept: Array, k: int) -> tuple[Arr
 def _on_engine(
     rows: Rows, W: Compressed, intercept: Array, ranks: Array, taken: Any = (None, None)
 ) -> Any:
-    lines = (rows if isinstance(rows, Compressed) else DenseMatrix(rows)).for_kernel()
-    like = tuple(jax.ShapeDtypeStruct((lines[-2], ranks.size), a.dtype) for a in (intercept, ranks))
-    return _engine.call("best_labels", like, lines, W.for_kernel(), intercept, taken)
+    given = {"taken_starts": taken[0], "taken": taken[1]}
+    found = call("best_labels", X=rows, W=W, intercept=intercept, k=ranks.size, **given)
+    return found["scores"], found["labels"]
 
 
 @kernel(_on_engine)

@@ -12,12 +12,12 @@ from jaxprox import _engine
 from jaxprox._base import check_choice, check_count
 from jaxprox._driver import Status, warn
 from jaxprox.linalg import Compressed, lines_of
-from jaxprox.models._shared import Result, counting, engine_takes, spread, stack_sparse
+from jaxprox.models._shared import Result, counting, spread, stack_sparse
 from jaxprox.models.extreme._active_rows import LANES, Data, solve_batch
 from jaxprox.models.extreme._inputs import Settings, longest_row, training_data
 from jaxprox.models.extreme._model import ExtremeModel
 
-_ROOM = 2**25  # for a batch's weights if all were in use. What is not touched costs nothing.
+_CAPACITY = 2**25  # for a batch's weights if all were in use. What is not touched costs nothing.
 
 
 def ppd_sparse(
@@ -69,33 +69,36 @@ def ppd_sparse(
     Y, columns = Y.tocsc(), X.tocsc()
     # Labels of about one frequency take about as long.
     order = np.argsort(-np.diff(Y.indptr), kind="stable").astype(np.int32)
-    native = engine_takes(mesh)
-    size = min(order.size, int(np.clip(_ROOM // X.shape[1], 64, 1024))) if native else LANES
 
     @functools.cache
     def data_on(device: Any) -> tuple[Data, Compressed]:
         data = Data(lines_of(X), lines_of(columns), jax.device_put(squares), longest_row(X))
         return data, lines_of(Y, dtype=X.dtype)
 
+    def on_engine(labels: np.ndarray, data: Data, positives: Compressed) -> Result:
+        padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
+        searched = np.int32(min(search_size or 0, 2**30))
+        call = functools.partial(_on_engine, data, positives, padded, settings, loss, searched)
+        found = jax.tree.map(np.asarray, _engine.watched(call, brief=False))
+        owners = np.repeat(padded, found["sizes"])
+        entries = (found[name][: owners.size].copy() for name in ("features", "weights"))
+        by_label = (found[name] for name in ("intercept", "value", "gap", "status", "num_steps"))
+        return owners, *entries, *by_label
+
+    def in_jax(labels: np.ndarray, data: Data, positives: Compressed) -> Result:
+        positive = Y[:, np.resize(labels, LANES)].toarray(order="C")  # spare lanes repeat labels
+        table, *by_label = jax.device_get(solve_batch(data, positive, settings, loss, search_size))
+        features, lanes = np.nonzero(table[:, : labels.size])
+        return labels[lanes], features, table[features, lanes], *by_label
+
+    widest = min(order.size, int(np.clip(_CAPACITY // X.shape[1], 64, 1024)))
+    fit, size = _engine.by_form(
+        on_engine=(on_engine, widest), in_jax=(in_jax, LANES), mesh=mesh, warn=True
+    )
+
     def solve(batch: int, device: Any) -> Result:
-        labels, (data, positives) = order[batch * size : (batch + 1) * size], data_on(device)
-        if native:
-            padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
-            searched = np.int32(min(search_size or 0, 2**30))
-            run = functools.partial(_on_engine, data, positives, padded, settings, loss, searched)
-            found = _engine.watched(run, brief=False)
-            weights, features, sizes, *by_label = map(np.asarray, found)
-            owners = np.repeat(padded, sizes)
-            weights, features = weights[: owners.size].copy(), features[: owners.size].copy()
-        else:
-            positive = Y[:, np.resize(labels, LANES)].toarray(
-                order="C"
-            )  # spare lanes repeat labels
-            table, *by_label = jax.device_get(
-                solve_batch(data, positive, settings, loss, search_size)
-            )
-            features, lanes = np.nonzero(table[:, : labels.size])
-            owners, weights = labels[lanes], table[features, lanes]
+        labels = order[batch * size : (batch + 1) * size]
+        owners, features, weights, *by_label = fit(labels, *data_on(device))
         by_label = [array[: labels.size].copy() for array in by_label]
         advance(labels.size, by_label[1].sum(), by_label[2].sum())
         return owners, features.astype(np.int32, copy=False), weights, *by_label
@@ -122,20 +125,15 @@ def _on_engine(
     loss: str,
     search_size: Array,
     mailbox: Any,
-) -> tuple[Array, ...]:
-    """The weights, their features, and how many each label has; then as `solve_batch`."""
-    room, dtype = labels.size * data.rows.length, data.squares.dtype
-    shapes = [(room, dtype), (room, np.int32), (labels.size, np.int32)]
-    shapes += [(labels.size, dtype)] * 3 + [(labels.size, np.int32)] * 2
-    examples = (
-        data.rows.for_kernel(),
-        data.columns.for_kernel(),
-        data.squares,
-        settings.C,
-        settings.l1,
-    )
-    plan = settings.tol, settings.max_steps, search_size, settings.seed, labels, mailbox
-    like = tuple(jax.ShapeDtypeStruct((size,), kind) for size, kind in shapes)
+) -> dict[str, Array]:
     return _engine.call(
-        "one_against_all", like, examples, positives.for_kernel(), plan, variant=loss
+        "one_against_all",
+        **{name: getattr(data, name) for name in ("rows", "columns", "squares")},
+        **{name: getattr(settings, name) for name in ("C", "l1", "tol", "max_steps", "seed")},
+        positives=positives,
+        labels=labels,
+        loss=loss,
+        search_size=search_size,
+        capacity=labels.size * data.rows.length,
+        mailbox=mailbox,
     )

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _engine
-from jaxprox._engine import kernel
+from jaxprox._engine import call, kernel
 
 
 def top_k(scores: Array, k: int) -> tuple[Array, Array]:
@@ -13,7 +12,7 @@ def top_k(scores: Array, k: int) -> tuple[Array, Array]:
     return scores[chosen], chosen
 
 
-@kernel(lambda scores, like: _engine.call("top_k", like, scores))
+@kernel(lambda scores, like: call("top_k", scores=scores, k=like.size))
 def _best_places(scores: Array, like: Array) -> Array:
     return lax.top_k(scores, like.size)[1]
 

@@ -8,8 +8,9 @@ import scipy.special
 from jax.sharding import Mesh
 
 from jaxprox._driver import Status, Task, solve_targets
+from jaxprox._engine import by_form
 from jaxprox.losses import Logistic, Squared
-from jaxprox.models._shared import counting, engine_takes, spread
+from jaxprox.models._shared import counting, spread
 from jaxprox.models.hierarchy._padding import padded_rows
 from jaxprox.penalties import L1
 from jaxprox.solvers import OWLQN, Problem, Solver
@@ -96,9 +97,9 @@ def batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
 def _fit_batch(
     X: Any, Y: Any, job: Group, strengths: np.ndarray, options: Options
 ) -> tuple[np.ndarray, ...]:
-    matrix, features = padded_rows(
-        X, job.rows, closely=options.solver is None and scipy.sparse.issparse(X) and engine_takes()
-    )
+    # A new shape costs the engine almost nothing to compile.
+    closely = options.solver is None and by_form(on_engine=scipy.sparse.issparse(X), in_jax=False)
+    matrix, features = padded_rows(X, job.rows, closely=closely)
     (height, width), count = matrix.shape, job.labels.size
     targets = np.zeros((height, count), bool)
     targets[: job.rows.size] = Y[:, job.labels][job.rows].toarray()

@@ -4,13 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxprox import _engine
 from jaxprox._base import while_loop
 from jaxprox._engine import kernel
-from jaxprox.linalg import Compressed, DenseMatrix
 from jaxprox.models._shared import Rows, alike_rows, map_products
 
 
@@ -20,14 +17,8 @@ def walk_down(rows: Rows, weights: Any, intercept: Array, parents: Array) -> Arr
     return _walk(*alike_rows(rows, weights, intercept), parents.astype(jnp.int32)).astype(int)
 
 
-def _on_engine(rows: Rows, W: Compressed, intercept: Array, parents: Array) -> Array:
-    lines = (rows if isinstance(rows, Compressed) else DenseMatrix(rows)).for_kernel()
-    like = jax.ShapeDtypeStruct((lines[-2],), np.int32)
-    return _engine.call("walk_down", like, lines, W.for_kernel(), intercept, parents)
-
-
-@kernel(_on_engine)
-def _walk(rows: Rows, W: Any, intercept: Array, parents: Array) -> Array:
+@kernel("walk_down")
+def _walk(X: Rows, W: Any, intercept: Array, parents: Array) -> Array:
     # Slot 0 stands above the roots, and node `j` has slot `j + 1`.
     size, slots = parents.size, parents + 1
 
@@ -40,7 +31,7 @@ def _walk(rows: Rows, W: Any, intercept: Array, parents: Array) -> Array:
         node = while_loop(lambda j: child[j + 1] < size, lambda j: child[j + 1], jnp.int32(-1))
         return jnp.where(jnp.isnan(scores).any(), -1, node)
 
-    return map_products(of_row, rows, W, intercept)
+    return map_products(of_row, X, W, intercept)
 
 
 @jax.jit

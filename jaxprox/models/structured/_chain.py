@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +19,7 @@ from jaxprox._base import (
     summary,
     to_device,
 )
-from jaxprox._engine import call, kernel
+from jaxprox._engine import kernel
 from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
 from jaxprox.models.structured._layout import Layout
@@ -105,8 +104,8 @@ class _Chains(Layout):
     num_sequences: int = static()
     kernel: ClassVar[str] = "fit_chain"
 
-    def for_kernel(self) -> Array:
-        return self.starts
+    def for_engine(self) -> dict[str, Array]:
+        return {"truth": self.truth, "starts": self.starts}
 
     @property
     def links(self) -> Array:
@@ -137,12 +136,7 @@ def _starts(lengths: Any, n: int) -> tuple[Array, Flag]:
     return jnp.zeros(n, bool).at[firsts].set(True), valid
 
 
-def _on_engine(scores: Array, transitions: Array, starts: Array) -> Array:
-    like = jax.ShapeDtypeStruct(starts.shape, jnp.int32)
-    return call("viterbi", like, scores, transitions, starts)
-
-
-@kernel(_on_engine)
+@kernel("viterbi")
 def _viterbi(scores: Array, transitions: Array, starts: Array) -> Array:
     def forward(best: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         best = row[0] + jnp.where(row[1], 0, jnp.max(best[:, None] + transitions, axis=0))

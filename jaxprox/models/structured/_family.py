@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import Struct, count, fori_loop, positions, read, write
+from jaxprox._base import Struct, count, fori_loop, read, write
 from jaxprox.models.structured._block import Block
 from jaxprox.models.structured._graph import Factors
 
@@ -62,7 +62,8 @@ class Family(Struct):
         if not self.is_lazy:
             return self
         joining = ~self.active & _objects(factors, x)
-        members = lax.dynamic_update_slice(self.members, positions(joining), (self.size,))
+        new = jnp.flatnonzero(joining, size=joining.size, fill_value=0).astype(jnp.int32)
+        members = lax.dynamic_update_slice(self.members, new, (self.size,))
         assignment = x.argmax(1)
 
         def filled(k: Array, block: Block) -> Block:

@@ -44,41 +44,37 @@ def train(
 ) -> Fit:
     given, bar = (X, layout, settings), Progress.of(progress, layout.kernel)
     readable = design_of(X).is_held and np.dtype(X.dtype).itemsize >= 4
-    native = readable and _engine.serves(given, warn=True)
-    if native and _engine.is_direct(given):
-        fit = watch(partial(_on_engine, *given, shapes=shapes), bar, False)
-    else:
-        fit = _traced(*given, shapes, slots, bar, native and bar is None)
+
+    def eagerly(*given: Any) -> Fit:
+        return _as_fit(watch(partial(_on_engine, *given, shapes=shapes), bar, False))
+
+    def compiled(*given: Any) -> Fit:
+        return _compiled(*given, bar=bar, shapes=shapes, slots=slots, suits=readable and not bar)
+
+    fit = _engine.run(eagerly, compiled, *given, suits=readable)
     warn(layout.kernel, fit.status, fit.num_steps, stacklevel=4)
     return fit
 
 
-@partial(jax.jit, static_argnums=(3, 4, 6))
-def _traced(
-    X: Matrix,
-    layout: Layout,
-    settings: Settings,
-    shapes: Shapes,
-    slots: int,
-    bar: Progress | None,
-    native: bool,
-) -> Fit:
+@partial(jax.jit, static_argnames=("shapes", "slots", "suits"))
+def _compiled(*given: Any, bar: Progress | None, shapes: Shapes, slots: int, suits: bool) -> Fit:
+    def on_engine(*given: Any) -> Fit:
+        return _as_fit(_on_engine(*given, shapes=shapes))
+
     in_jax = partial(train_in_jax, shapes=shapes, slots=slots, bar=bar)
-    chosen = _engine.on_a_cpu(partial(_on_engine, shapes=shapes), in_jax) if native else in_jax
-    return chosen(*without_derivative(layout.kernel, (X, layout, settings)))
+    chosen = _engine.either(on_engine, in_jax, suits=suits)
+    return chosen(*without_derivative(given[1].kernel, given))
 
 
 @partial(jax.jit, static_argnames="shapes")
 def _on_engine(
     X: Matrix, layout: Layout, settings: Settings, mailbox: Any = None, *, shapes: Shapes
-) -> Fit:
-    def of(dtype: Any, shape: tuple[int, ...] = ()) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    weights, real = Weights(*(of(X.dtype, shape) for shape in shapes)), of(X.dtype)
-    like = Fit(weights, real, real, of(np.int32), of(bool), of(np.int32))
-    scores, outputs = (
-        (design_of(X).for_kernel(), int(shapes[0][1])),
-        (layout.truth, layout.for_kernel()),
+) -> dict[str, Any]:
+    given = vars(settings) | layout.for_engine()
+    return _engine.call(
+        layout.kernel, X=design_of(X), outputs=shapes[0][1], mailbox=mailbox, **given
     )
-    return _engine.call(layout.kernel, like, scores, settings, mailbox, outputs)
+
+
+def _as_fit(found: dict[str, Any]) -> Fit:
+    return Fit(Weights(found.pop("linear"), found.pop("pairwise")), **found)

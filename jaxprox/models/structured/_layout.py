@@ -23,8 +23,8 @@ class Layout(Struct):
     truth: Array
     kernel: ClassVar[str]
 
-    def for_kernel(self) -> Array:
-        """Which outputs are joined, as the engine reads it."""
+    def for_engine(self) -> dict[str, Array]:
+        """Its arguments of the operation `kernel`."""
         raise NotImplementedError
 
     def graph(self, scores: Array, pairwise: Array) -> FactorGraph:

@@ -59,9 +59,13 @@ def map_inference(
     check_slots(max_active)
     dtype = _dtype_of(graph)
     tol = as_constant((1e-7 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
-    given, native = (graph, nonnegative(tol, "tol"), tol, limit), _is_native(graph)
-    run = partial(_compiled, *given, slots=max_active, native=native)
-    result = _engine.watched(run, False) if native and _engine.is_direct(given) else run(None)
+    compiled = partial(_compiled, slots=max_active)
+
+    def eagerly(*given: Any) -> MapResult:
+        return _engine.watched(partial(compiled, *given), brief=False)
+
+    given = graph, nonnegative(tol, "tol"), tol, limit
+    result = _engine.run(eagerly, compiled, *given, suits=dtype.itemsize >= 4)
     if not is_traced(result) and not np.asarray(result.converged):
         graph._valid()  # names the fault, if there is one
         message = f"map_inference did not prove optimality. {MapStatus(int(result.status)).message}"
@@ -69,23 +73,13 @@ def map_inference(
     return result
 
 
-def _is_native(graph: FactorGraph) -> bool:
-    return _dtype_of(graph).itemsize >= 4 and _engine.serves(graph, warn=True)
-
-
 def _dtype_of(graph: FactorGraph) -> np.dtype:
     return real_dtype([graph.unary, *(factors.tables for factors in graph.factors)])
 
 
-@partial(jax.jit, static_argnames=("slots", "native"))
+@partial(jax.jit, static_argnames="slots")
 def _compiled(
-    graph: FactorGraph,
-    valid: Array,
-    tol: Array,
-    limit: Array,
-    mailbox: Any,
-    slots: int,
-    native: bool,
+    graph: FactorGraph, valid: Array, tol: Array, limit: Array, mailbox: Any = None, *, slots: int
 ) -> MapResult:
     def in_jax(graph: FactorGraph, valid: Array, tol: Array, limit: Array, _: Any) -> MapResult:
         # Members of a batch end at different times, and each has its own active sets.
@@ -96,7 +90,7 @@ def _compiled(
     dtype = _dtype_of(graph)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)
     arguments = jax.lax.stop_gradient((graph, valid, tol.astype(dtype), limit, mailbox))
-    found = (_engine.on_a_cpu(_on_engine, in_jax) if native else in_jax)(*arguments)
+    found = _engine.either(_on_engine, in_jax, suits=dtype.itemsize >= 4)(*arguments)
     energy = at_choice(_energy, found.energy, (found.assignment, jnp.isfinite(found.energy)), graph)
     bound = at_choice(_energy, found.bound, (found.assignment, found.converged), graph)
     return found._replace(energy=energy, bound=bound)
@@ -111,11 +105,8 @@ def _energy(choice: tuple[Array, Array], graph: FactorGraph) -> Array:
 def _on_engine(
     graph: FactorGraph, valid: Array, tol: Array, limit: Array, mailbox: Any
 ) -> MapResult:
-    def of(dtype: Any, *shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    number, real, whole = len(graph.unary), of(tol.dtype), of(np.int32)
-    like = MapResult(of(np.int32, number), real, real, whole, of(bool), whole)
-    families = [(f, np.array(f.tables.shape[1:], np.int32)) for f in graph.factors]
-    problem = graph.unary, number, len(families), families
-    return _engine.call("map_inference", like, problem, valid, tol, limit, mailbox)
+    families = {k: [getattr(f, k) for f in graph.factors] for k in ("tables", "scopes", "table_of")}
+    shapes = [np.array(tables.shape[1:]) for tables in families["tables"]]
+    limits = {"valid": valid, "tol": tol, "max_steps": limit, "mailbox": mailbox}
+    found = _engine.call("map_inference", unary=graph.unary, shapes=shapes, **families, **limits)
+    return MapResult(**found)

@@ -108,8 +108,8 @@ class _Pairs(Layout):
     num_labels: int = static()
     kernel: ClassVar[str] = "fit_pairwise"
 
-    def for_kernel(self) -> Array:
-        return self.pairs
+    def for_engine(self) -> dict[str, Array]:
+        return {"truth": self.truth, "pairs": self.pairs}
 
     def graph(self, scores: Array, pairwise: Array) -> FactorGraph:
         return _graph(scores, self.pairs, pairwise, len(scores))

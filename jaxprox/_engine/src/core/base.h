@@ -1,0 +1,190 @@
+// Sizes, views and storage.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <exception>
+#include <functional>
+#include <iterator>
+#include <limits>
+#include <memory>
+#include <new>
+#include <numeric>
+#include <optional>
+#include <random>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace jaxprox {
+
+using Index = std::ptrdiff_t;
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+constexpr double kTiny = 1e-280;
+
+[[noreturn]] inline void refuse(std::string_view argument, std::string_view fault) {
+  throw std::invalid_argument(std::string(argument).append(" ").append(fault));
+}
+
+inline void require(bool condition, std::string_view argument, std::string_view fault) {
+  if (!condition) refuse(argument, fault);
+}
+
+// An `index` that comes from `argument`, if it lies below `size`.
+inline Index checked(Index index, Index size, std::string_view argument) {
+  require(index >= 0 && index < size, argument, "holds an index that is out of range.");
+  return index;
+}
+
+// The value beside `name` in a table of pairs.
+template <class Table>
+auto by_name(const Table& table, std::string_view name, std::string_view argument) {
+  for (const auto& [known, value] : table) {
+    if (known == name) return value;
+  }
+  refuse(argument, "is not one that the engine knows.");
+}
+
+// Takes the first word off `words`.
+inline std::string_view next_word(std::string_view& words) {
+  const std::string_view word = words.substr(0, words.find(' '));
+  words.remove_prefix(std::min(word.size() + 1, words.size()));
+  return word;
+}
+
+template <class Container>
+Index count(const Container& items) {
+  return static_cast<Index>(items.size());
+}
+
+template <class T>
+struct Span {
+  T* data = nullptr;
+  Index length = 0;
+
+  Index size() const { return length; }
+  Index bytes() const { return length * sizeof(T); }
+  T* begin() const { return data; }
+  T* end() const { return data + length; }
+  T& operator[](Index i) const { return data[i]; }
+};
+
+// Asks for huge pages, since touching many small ones can take longer than a solve.
+// With `kZeroed` false, new elements are left untouched and cost nothing until they are used.
+template <class T, bool kZeroed>
+struct Allocator {
+  using value_type = T;
+  template <class U>
+  struct rebind {
+    using other = Allocator<U, kZeroed>;
+  };
+  static constexpr std::size_t kHugePage = std::size_t{1} << 21;
+
+  Allocator() = default;
+  template <class U>
+  Allocator(const Allocator<U, kZeroed>&) {}
+
+  static bool is_small(std::size_t n) { return n * sizeof(T) < 4096; }
+  static std::align_val_t alignment(std::size_t n) {
+    return std::align_val_t{n * sizeof(T) >= kHugePage ? kHugePage : 64};
+  }
+  T* allocate(std::size_t n) {
+    if (is_small(n)) return static_cast<T*>(::operator new(n * sizeof(T)));
+    void* memory = ::operator new(n * sizeof(T), alignment(n));
+#ifdef MADV_HUGEPAGE
+    if (n * sizeof(T) >= kHugePage) madvise(memory, n * sizeof(T), MADV_HUGEPAGE);
+#endif
+    return static_cast<T*>(memory);
+  }
+  void deallocate(T* memory, std::size_t n) {
+    // Not `?:`, whose two arms Clang takes to be free of side effects here, and so runs both.
+    if (is_small(n)) return ::operator delete(memory);
+    ::operator delete(memory, alignment(n));
+  }
+  void construct(T* place) {
+    if constexpr (kZeroed) *place = T();
+  }
+  bool operator==(const Allocator&) const { return true; }
+  bool operator!=(const Allocator&) const { return false; }
+};
+
+template <class T>
+using Scratch = std::vector<T, Allocator<T, false>>;
+using Vector = std::vector<double, Allocator<double, true>>;
+using Indices = std::vector<Index>;
+
+inline Indices range(Index begin, Index end) {
+  Indices numbers(end - begin);
+  for (Index i = begin; i < end; ++i) numbers[i - begin] = i;
+  return numbers;
+}
+
+// The order is the same on every platform, which std::shuffle does not promise.
+inline void shuffle(Indices& items, std::minstd_rand& random) {
+  for (Index k = count(items); k > 1; --k) {
+    std::swap(items[k - 1], items[static_cast<std::uint64_t>(random()) * k >> 31]);
+  }
+}
+
+// Keeps the rows `kept`, which increase, of a table of that `width`. It may lack the last ones.
+template <class Table>
+void keep_rows(Table& table, const Indices& kept, Index width = 1) {
+  Index size = 0;
+  for (Index row : kept) {
+    if (row * width >= count(table)) break;
+    for (Index k = 0; k < width; ++k) table[size++] = table[row * width + k];
+  }
+  table.resize(size);
+}
+
+// The sum of `term(i)` for `i < n`, in a fixed order that the compiler can vectorise.
+template <class Term>
+double sum(Index n, Term term) {
+  double total = 0;
+#pragma omp simd reduction(+ : total) simdlen(16)
+  for (Index i = 0; i < n; ++i) total += term(i);
+  return total;
+}
+
+inline double total(const Vector& v) {
+  return sum(count(v), [&](Index i) { return v[i]; });
+}
+
+inline Vector normalised(Vector weights) {
+  const double whole = total(weights);
+  for (double& weight : weights) weight /= whole;
+  return weights;
+}
+
+inline double dot(const Vector& a, const Vector& b) {
+  return sum(count(a), [&](Index i) { return a[i] * b[i]; });
+}
+
+inline void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
+inline double square(double x) { return x * x; }
+
+// Unlike std::clamp it is defined for any bounds.
+inline double clip(double x, double lower, double upper) {
+  return std::min(std::max(x, lower), upper);
+}
+
+inline double shrink(double x, double threshold) { return x - clip(x, -threshold, threshold); }
+
+}  // namespace jaxprox

@@ -1,0 +1,129 @@
+// Separable penalties, as sums over blocks of coordinates.
+#pragma once
+
+#include "core/arguments.h"
+
+namespace jaxprox {
+
+// The arguments that describe a penalty, as `SeparableForm` does in `penalties/_form.py`.
+struct PenaltyData {
+  PenaltyData() = default;
+  // The parameters will be rounded to the type of `like`.
+  PenaltyData(const Arguments& in, Index rows, Index outputs, const Numbers& like);
+  bool is_concave() const { return !profile.empty(); }
+
+  std::string_view first_term = "l1", second_term, profile;
+  Index rows = 0, outputs = 1, num_groups = 0;
+  double l1_ratio = 1, gamma = 0;
+  Numbers like, weights, lower, upper, group_weights;
+  Span<const std::int32_t> labels;
+};
+
+// A concave function of `size = |x|` that takes the place of the l1 term `t · size`.
+struct Profile {
+  virtual ~Profile() = default;
+  virtual double value(double t, double size) const = 0;
+  virtual double derivative(double t, double size) const = 0;
+};
+
+// `l1 |x| + ½ l2 x²` on `lower ≤ x ≤ upper`.
+struct Term {
+  double l1, l2, lower, upper;
+
+  // How hard a gradient pulls away from zero, in the directions that are open.
+  double pull(double gradient) const {
+    return std::max(upper > 0 ? -gradient : 0, lower < 0 ? gradient : 0);
+  }
+  // The minimiser of `½ curvature · x² − force · x` plus this term.
+  double minimiser(double force, double curvature) const {
+    return clip(shrink(force, l1) / (curvature + l2), lower, upper);
+  }
+  double change(double from, double to) const {
+    return l1 * (std::abs(to) - std::abs(from)) + l2 * (to - from) * (to + from) / 2;
+  }
+  bool is_smooth_at(double x) const { return (x != 0 || l1 == 0) && x > lower && x < upper; }
+};
+
+// The terms of a penalty that the caller has expanded to one for each coordinate.
+class ExpandedTerms {
+ public:
+  ExpandedTerms(const Arguments& in, Index size)
+      : l1_(in.numbers("l1", size)),
+        l2_(in.numbers("l2", size)),
+        lower_(in.numbers("lower", size)),
+        upper_(in.numbers("upper", size)) {}
+  Term operator[](Index i) const { return {l1_[i], l2_[i], lower_[i], upper_[i]}; }
+
+ private:
+  Numbers l1_, l2_, lower_, upper_;
+};
+
+// The penalty's side of a duality gap whose dual point is the loss's slopes times `scale`.
+struct Dual {
+  double scale, gap;
+  double optimality;  // `‖x − prox(x − gradient)‖∞`
+};
+
+// The coordinate of column `j` and output `k` is `j · outputs + k`. A block is a group, which adds
+// `weight · ‖x‖₂` to its terms, or without groups a single coordinate. The bounds within a
+// group are zero or infinite.
+class Penalty {
+ public:
+  explicit Penalty(const PenaltyData& data);
+
+  // Infinity holds every penalised coordinate as near to zero as its bounds allow.
+  void set_strength(double strength) { strength_ = strength; }
+  double strength() const { return strength_; }
+
+  bool has_groups() const { return !starts_.empty(); }
+  bool is_concave() const { return profile_ != nullptr; }
+  bool has_ridge() const { return l2_share_ > 0; }
+  bool is_bounded() const { return bounded_; }
+  Index size() const { return size_; }
+  Index num_blocks() const { return has_groups() ? count(starts_) - 1 : size_; }
+
+  template <class Visit>
+  void each_member(Index block, Visit visit) const {
+    if (!has_groups()) return visit(block);
+    for (Index k = starts_[block]; k < starts_[block + 1]; ++k) visit(members_[k]);
+  }
+
+  // For a concave penalty it is the tangent at `x`, which lies above the penalty.
+  Term term(Index coordinate, double x) const;
+  double weight(Index block) const;
+
+  // These take all coordinates, of which those outside `blocks` have to be zero and at rest.
+  double value(const Indices& blocks, const Vector& x) const;
+  Dual dual(const Indices& blocks, const Vector& x, const Vector& gradient) const;
+
+  // The multiple of the strength that would hold a block at zero, or `least` if that is larger.
+  double pull(Index block, const Vector& gradient, double least) const;
+  // The blocks not `skipped` whose pull is above `least`, each after its pull.
+  std::vector<std::pair<double, Index>> pulled(const Vector& gradient, double least,
+                                               const std::vector<char>& skipped) const;
+  // The least strength that holds every penalised coordinate at zero.
+  double lambda_max(const Vector& gradient) const;
+
+ private:
+  // One number for all, or one each. Those given for rows are repeated for each output.
+  struct Parameter {
+    Parameter(const PenaltyData& data, std::string_view name, const Numbers& given, Index size,
+              double otherwise);
+    double operator[](Index i) const { return values[i * stride]; }
+    Vector values;
+    Index stride;
+  };
+
+  void read_groups(const PenaltyData& data);
+  double holding_strength(Index block, const Vector& gradient, double known) const;
+
+  Index size_;
+  bool bounded_;
+  double strength_ = 1;
+  std::unique_ptr<Profile> profile_;
+  double l1_share_, l2_share_, group_share_;  // of the strength
+  Parameter weights_, lower_, upper_, group_weights_;
+  Indices starts_, members_, groups_;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,78 @@
+// A loss at given predictions, its Hessian there, and the best intercept.
+#pragma once
+
+#include "core/thread_pool.h"
+#include "glm/loss.h"
+#include "matrix/algebra.h"
+
+namespace jaxprox {
+
+// What one solve knows of the rows.
+struct Rows {
+  const Loss& loss;
+  Index n, planes;
+  bool intercept;
+  Vector shares;  // of the weight; they sum to one
+  ThreadPool& pool;
+  // For least squares in a batch: the lower triangle of `Xᵀ diag(weights) X` for all columns.
+  const Block* gram = nullptr;
+};
+
+constexpr double kCurvatureFloor = 1e-13;  // beside the mean
+
+struct Predictions {
+  Vector z;  // with the intercept, and without the offset
+  Vector intercept, slopes, curvatures, storage;
+  Sums sums;
+
+  explicit Predictions(const Rows& rows);
+  void evaluate(const Rows& rows);
+  void shift(const Vector& change, double length);
+  // About the rounding error of the deviance.
+  double rounding() const { return kEpsilon * (sums.deviance + 2 * sums.sensitivity); }
+};
+
+// The Hessian `H` of the loss in the predictions, kept positive definite.
+class Curvature {
+ public:
+  explicit Curvature(const Rows& rows) : rows_(rows) {}
+
+  // `damping` adds that many times `Loss::damping`.
+  void update(const Predictions& at, double damping);
+  // Where rows interact, `H` is only a bound from above until this adds their coupling.
+  void couple(const Predictions& at);
+  const Coupling* coupling() const { return coupling_.get(); }
+  // Takes the `weights` of a single plane as they are.
+  void assign(const Vector& weights);
+  // The relative change that an update would make.
+  double drift(const Predictions& at) const;
+
+  bool is_uniform() const { return uniform_; }
+  const double* weights(Index plane) const { return &weights_[plane * rows_.n]; }
+  // For a softmax, `H` is `diag(weights) − weights · probabilitiesᵀ` in each row.
+  const double* probabilities(Index plane) const { return &probabilities_[plane * rows_.n]; }
+  // The entries of `H` between two planes. They may be kept in `storage`.
+  const double* between(Index plane, Index other, Vector& storage) const;
+  void apply(const Vector& change, Vector& out) const;
+
+  // With `L Lᵀ` the Hessian in the intercept, `v = L⁻¹ v` and `v = L⁻ᵀ v`.
+  void whiten(double* v);
+  void unwhiten(double* v);
+  double root(Index plane) const { return roots_[plane]; }
+  // The change of the intercept that cancels the sum of each plane of `slopes`, and that sum.
+  Vector intercept_step(const Vector& slopes, Vector& totals);
+
+ private:
+  const Rows& rows_;
+  Vector weights_, probabilities_, roots_;
+  Square factor_;
+  std::unique_ptr<Coupling> coupling_;
+  bool uniform_ = false;
+};
+
+// Minimises over the intercept, after which each plane of slopes sums to zero.
+void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare);
+// The same for a `point` of which only `z` is known, without any intercept.
+void find_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare);
+
+}  // namespace jaxprox

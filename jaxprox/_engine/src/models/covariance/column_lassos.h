@@ -1,0 +1,180 @@
+// Block coordinate ascent on the dual: a lasso for each column of `W = X⁻¹` in turn.
+// Reference: Friedman, Hastie and Tibshirani, "Sparse Inverse Covariance Estimation with the
+// Graphical Lasso".
+#pragma once
+
+#include "matrix/csr_view.h"
+#include "models/covariance/likelihood.h"
+#include "solver/sweeps.h"
+
+namespace jaxprox::covariance {
+
+// `W` is stored as `T`. Reading it takes most of the time, which single precision halves.
+template <class T>
+class ColumnLassos {
+ public:
+  // `W` starts as far from `S` towards the `inverse` of `X` as the reach allows. That is positive
+  // definite if `S` is semidefinite.
+  ColumnLassos(const Likelihood& problem, const SparseSymmetric& X, const Symmetric& inverse)
+      : problem_(problem), size_(problem.size()), W_(size_), columns_(size_), column_(size_) {
+    const Symmetric& S = problem.S;
+    double share = 1;
+    for (Index a = 0; a < size_; ++a) {
+      const double* reach = problem.reaches(a);
+      for (Index b = 0; b < a; ++b) {
+        const double distance = std::abs(inverse[a][b] - S[a][b]);
+        if (reach[b] > 0 && share * distance > reach[b]) share = reach[b] / distance;
+      }
+    }
+    for (Index a = 0; a < size_; ++a) {
+      const double *s = S[a], *reach = problem.reaches(a);
+      for (Index b = 0; b < size_; ++b) {
+        W_[a][b] = s[b] + clip(share * (inverse[a][b] - s[b]), -reach[b], reach[b]);
+      }
+      W_[a][a] = s[a];
+    }
+    for (Index e = 0; e < count(X.values); ++e) {
+      if (const auto [a, b] = X.entries[e]; a == b) columns_[a].diagonal = X.values[e];
+    }
+    for (Index e = 0; e < count(X.values); ++e) {
+      if (const auto [a, b] = X.entries[e]; a != b) {
+        columns_[a].add(b, -X.values[e] / columns_[a].diagonal);
+        columns_[b].add(a, -X.values[e] / columns_[b].diagonal);
+      }
+    }
+  }
+
+  const Table<T>& covariance() const { return W_; }
+  // The entries read so far.
+  double work() const { return work_; }
+
+  // Returns about how much `X` has gained, or NaN if `W` is no longer positive definite.
+  double sweep(const ThreadPool& pool) {
+    double gain = 0;
+    for (Index j = 0; j < size_ && !std::isnan(gain); ++j)
+      pool.check_cancelled(), gain += regress(j);
+    return gain;
+  }
+
+  // The mean of the two columns that hold each entry, or zero if either is.
+  SparseSymmetric precision() const {
+    SparseSymmetric X;
+    for (Index a = 0; a < size_; ++a) {
+      for (Index b : columns_[a].support) {
+        const double one = b < a ? columns_[a][b] : 0, other = b < a ? columns_[b][a] : 0;
+        if (one * other > 0) X.add({a, b}, (one + other) / 2);
+      }
+      X.add({a, a}, columns_[a].diagonal);
+    }
+    return X;
+  }
+
+ private:
+  static constexpr double kAccuracy = 0.003, kWorthAnotherRound = 0.1;
+  static constexpr Index kMaxRounds = 8, kMaxLassoSweeps = 100;
+
+  // A column of `X` is `−diagonal · beta` on its support.
+  struct Column {
+    Indices support;
+    Vector beta;
+    double diagonal = 0;
+
+    void add(Index k, double value) { support.push_back(k), beta.push_back(value); }
+    double operator[](Index k) const {
+      const Index place = std::find(support.begin(), support.end(), k) - support.begin();
+      return place < count(support) ? -diagonal * beta[place] : 0;
+    }
+  };
+
+  // `min ½ βᵀWβ − sᵀβ + Σ reach_k |β_k|` with `β_j = 0`; then `W β` is the new column of `W`.
+  double regress(Index j) {
+    Column& own = columns_[j];
+    T* w = column_.data();
+    double gain = 0;
+    for (Index round = 0; round < kMaxRounds; ++round) {
+      gain += descend_on_support(j);
+      std::fill_n(w, size_, T{0});
+      add_rows(W_, own.support, own.beta.data(), 0, size_, w);
+      work_ += size_ * (count(own.support) + 8.0);
+      const double more = admit_newcomers(j);
+      gain += more;
+      if (!(more > kWorthAnotherRound * gain)) break;
+    }
+    w[j] = W_[j][j];
+    const double explained =
+        sum(count(own.beta), [&](Index a) { return own.beta[a] * w[own.support[a]]; });
+    own.diagonal = 1 / (w[j] - explained);
+    // Distant variables are almost independent, and subnormal numbers are slow.
+    static constexpr T kNegligible =
+        std::numeric_limits<T>::min() / std::numeric_limits<T>::epsilon();
+    for (Index k = 0; k < size_; ++k) W_[j][k] = std::abs(w[k]) < kNegligible ? 0 : w[k];
+    for (Index k = 0; k < size_; ++k) W_[k][j] = W_[j][k];
+    return own.diagonal > 0 ? own.diagonal * gain : kNaN;
+  }
+
+  // Coordinate descent on a copy of `W` at the support, which has the support's own size.
+  double descend_on_support(Index j) {
+    Indices& support = columns_[j].support;
+    Vector& beta = columns_[j].beta;
+    const Index m = count(support);
+    const double *s = problem_.S[j], *reach = problem_.reaches(j);
+    gram_.resize(m * m), slope_.resize(m), before_.resize(m);
+    for (Index a = 0; a < m; ++a) slope_[a] = -s[support[a]];
+    for (Index a = 0; a < m; ++a) {
+      const T* row = W_[support[a]];
+      for (Index b = 0; b < m; ++b) gram_[a * m + b] = row[support[b]];
+      add_scaled(slope_.data(), beta[a], &gram_[a * m], m);
+    }
+    start_ = beta, before_ = slope_;
+    Sweeps sweeps({kAccuracy});
+    order_ = range(0, m);
+    sweeps.run(kMaxLassoSweeps, [&] {
+      shuffle(order_, random_);
+      for (Index a : order_) {
+        const Term term{reach[support[a]], 0, -kInfinity, kInfinity};
+        const double change = sweeps.step(term, beta[a], slope_[a], gram_[a * m + a]);
+        if (change != 0) add_scaled(slope_.data(), change, &gram_[a * m], m);
+      }
+      work_ += m * (m + 30.0);
+    });
+    const double gain =
+        sum(m, [&](Index a) { return (beta[a] - start_[a]) * (slope_[a] - before_[a]); });
+    order_.clear();
+    for (Index a = 0; a < m; ++a) {
+      if (beta[a] != 0) order_.push_back(a);
+    }
+    keep_rows(support, order_), keep_rows(beta, order_);
+    return gain / 2;
+  }
+
+  // One step in each coordinate off the support that is pulled away from zero.
+  double admit_newcomers(Index j) {
+    Column& own = columns_[j];
+    const double *s = problem_.S[j], *reach = problem_.reaches(j);
+    T* w = column_.data();
+    double gain = 0;
+    const Index known = count(own.support);
+    for (Index k = 0; k < size_; ++k) {
+      if (!(std::abs(w[k] - s[k]) > reach[k]) || k == j) continue;
+      const auto last = own.support.begin() + known;
+      if (std::find(own.support.begin(), last, k) != last) continue;
+      const double beta = shrink(s[k] - w[k], reach[k]) / W_[k][k];
+      own.add(k, beta);
+      add_scaled(w, static_cast<T>(beta), W_[k], size_);
+      gain += W_[k][k] * square(beta) / 2;
+    }
+    return gain;
+  }
+
+  const Likelihood& problem_;
+  Index size_;
+  Table<T> W_;
+  std::vector<Column> columns_;
+  Scratch<T> column_;
+  Vector gram_, slope_, start_, before_;
+  Indices order_;
+  std::minstd_rand random_;
+  double work_ = 0;
+};
+
+}  // namespace jaxprox::covariance

@@ -1,0 +1,154 @@
+// What the structural SVMs share: the linear scores, and the passes until the gap is small.
+#pragma once
+
+#include <array>
+#include <tuple>
+#include <utility>
+
+#include "core/convergence.h"
+#include "matrix/csr_view.h"
+
+namespace jaxprox::structured {
+
+// `X W` for one row at a time, where X has a last column of ones.
+class LinearScores {
+ public:
+  explicit LinearScores(const Arguments& in) {
+    in.is_float32("X.values") ? read(CsrView<float>(in, "X")) : read(CsrView<double>(in, "X"));
+    outputs_ = in.size("outputs");
+    require(outputs_ > 0, "outputs", "is zero.");
+    require(num_rows() > 0, "X", "has no rows.");
+    weights.resize(features_ * outputs_);
+  }
+
+  Vector weights;
+
+  Index num_rows() const { return count(starts_) - 1; }
+  Index num_outputs() const { return outputs_; }
+  Index num_entries() const { return count(values_); }
+  double square_of_row(Index i) const {
+    return sum(starts_[i + 1] - starts_[i],
+               [&](Index e) { return square(values_[starts_[i] + e]); });
+  }
+  double mean_square() const { return dot(values_, values_) / num_rows(); }
+
+  void all(Index i, double* scores) const {
+    std::fill_n(scores, outputs_, 0.0);
+    Index e = starts_[i];
+    for (; e + 4 <= starts_[i + 1]; e += 4) {
+      const double *a = line(e), *b = line(e + 1), *c = line(e + 2), *d = line(e + 3);
+      const double s = values_[e], t = values_[e + 1], u = values_[e + 2], v = values_[e + 3];
+#pragma omp simd
+      for (Index k = 0; k < outputs_; ++k)
+        scores[k] += (s * a[k] + t * b[k]) + (u * c[k] + v * d[k]);
+    }
+    for (; e < starts_[i + 1]; ++e) add_scaled(scores, values_[e], line(e), outputs_);
+  }
+
+  // Adds row `i` to the weights of some outputs, times a number for each.
+  void add(Index i, const std::vector<std::pair<Index, double>>& changes) {
+    for (Index e = starts_[i]; e < starts_[i + 1] && !changes.empty(); ++e) {
+      double *own = &weights[indices_[e] * outputs_], value = values_[e];
+      for (const auto& [k, change] : changes) own[k] += value * change;
+    }
+  }
+
+ private:
+  const double* line(Index e) const { return &weights[indices_[e] * outputs_]; }
+
+  template <class T>
+  void read(const CsrView<T>& X) {
+    const Index rows = X.is_dense() ? X.rows() : X.cols();
+    features_ = (X.is_dense() ? X.cols() : X.rows()) + 1;
+    auto each = [&](auto visit) {
+      for (Index line = 0; line < X.rows(); ++line) {
+        X.each(line, [&](Index place, T value) {
+          if (value != 0) X.is_dense() ? visit(line, place, value) : visit(place, line, value);
+        });
+      }
+      for (Index i = 0; i < rows; ++i) visit(i, features_ - 1, 1);
+    };
+    starts_.assign(rows + 1, 0);
+    each([&](Index i, Index, double) { ++starts_[i + 1]; });
+    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+    values_.resize(starts_.back()), indices_.resize(starts_.back());
+    Indices next = starts_;
+    each(
+        [&](Index i, Index j, double value) { indices_[next[i]] = j, values_[next[i]++] = value; });
+  }
+
+  Index features_, outputs_;
+  Indices starts_;
+  std::vector<std::int32_t> indices_;
+  Vector values_;
+};
+
+// As `Settings` in `models/structured/_training.py`, and the mailbox.
+struct Settings {
+  explicit Settings(const Arguments& in)
+      : C(in.number("C")),
+        tol(in.number("tol")),
+        max_steps(in.integer("max_steps")),
+        valid(in.number("valid") != 0 && C > 0),
+        mailbox(in.mailbox()) {}
+
+  double C, tol;
+  Index max_steps;
+  bool valid;
+  Mailbox* mailbox;
+};
+
+// An upper bound on the sum of the losses, and the size of the numbers in it.
+struct Losses {
+  double total, size;
+};
+
+constexpr double kRoughness = 0.03;
+
+// Writes a `Fit`. A model has `linear` and `pairwise` weights; `visit(sample)`, which takes one
+// step of GDMM on the factors of a sample; `losses(allowance of a sample, pool)`; and `dual()`.
+template <class Model>
+void train(Model& model, const Settings& settings, const Call& call) {
+  const Numbers linear = call.out.numbers("linear", count(model.linear.weights));
+  const Numbers pairwise = call.out.numbers("pairwise", count(model.pairwise));
+  call.pool.watch(settings.mailbox);
+  std::optional<Status> status;
+  if (!settings.valid) status = Status::kInvalidInput;
+  Indices order = range(0, model.num_samples());
+  std::minstd_rand random;
+  ConvergenceInfo figures{kNaN, kNaN, kNaN};
+  double dual = 0;
+  Index steps = 0;
+  while (!status) {
+    // A check costs about as much as a pass or two.
+    const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), settings.max_steps);
+    const Index before = steps;
+    for (; steps < end; ++steps) {
+      shuffle(order, random), model.begin_pass();
+      for (Index sample : order) call.pool.check_cancelled(), model.visit(sample);
+    }
+    // While the dual still climbs, a rough bound on the losses says enough.
+    const double gain = std::max(model.dual() - dual, 0.0);
+    dual += gain;
+    const double allowance = kRoughness * std::max(gain, settings.tol * dual) / settings.C;
+    const Losses losses = model.losses(allowance / model.num_samples(), call.pool);
+    const double squares =
+        dot(model.linear.weights, model.linear.weights) + dot(model.pairwise, model.pairwise);
+    const double rounding = settings.C * linear.epsilon() * losses.size;
+    figures.value = squares / 2 + settings.C * losses.total;
+    figures.gap = std::max(figures.value - dual, 0.0) + rounding;
+    if (steps >= settings.max_steps) status = Status::kMaxSteps;
+    if (figures.gap <= 2 * rounding) status = Status::kStalled;
+    if (figures.gap <= settings.tol * dual) status = Status::kConverged;
+    if (!std::isfinite(figures.gap)) status = Status::kNonFinite;
+    call.pool.post(steps - before, figures.value, figures.gap);
+  }
+  linear.copy(0, model.linear.weights), pairwise.copy(0, model.pairwise);
+  call.out.numbers("value", 1).set(0, figures.value),
+      call.out.numbers("gap", 1).set(0, figures.gap);
+  call.out.integer("status") = static_cast<std::int32_t>(*status);
+  call.out.numbers("converged", 1).set(0, status == Status::kConverged);
+  call.out.integer("num_steps") = steps;
+}
+
+}  // namespace jaxprox::structured

@@ -1,0 +1,104 @@
+// Sums over the pieces of a sequence, and the pieces of two piecewise constant solutions.
+#include "core/arguments.h"
+
+namespace jaxprox::operations {
+
+// A label that is out of range drops its value.
+void segment_sums(const Call& call) {
+  const Numbers values = call.in.numbers("values"), out = call.out.numbers("sums");
+  const auto labels = call.in.span<const std::int32_t>("labels", values.size());
+  Vector sums(out.size());
+  for (Index k = 0; k < values.size(); ++k) {
+    if (labels[k] >= 0 && labels[k] < out.size()) sums[labels[k]] += values[k];
+  }
+  for (Index g = 0; g < out.size(); ++g) out.set(g, sums[g]);
+}
+
+void piece_means(const Call& call) {
+  const Numbers values = call.in.numbers("values"),
+                starts = call.in.numbers("starts", values.size());
+  const Numbers means = call.out.numbers("means", values.size());
+  for (Index first = 0, end = 0; first < values.size(); first = end) {
+    double total = values[end++];
+    while (end < values.size() && starts[end] == 0) total += values[end++];
+    const double mean = total / (end - first);
+    for (Index k = first; k < end; ++k) means.set(k, mean);
+  }
+}
+
+// The closest sequence that does not increase, by pooling adjacent violators.
+void pooled_starts(const Call& call) {
+  struct Piece {
+    Index first, size;
+    double total;
+  };
+  const Numbers values = call.in.numbers("values"),
+                starts = call.out.numbers("starts", values.size());
+  std::vector<Piece> stack;
+  for (Index k = 0; k < values.size(); ++k) {
+    Piece piece{k, 1, values[k]};
+    while (!stack.empty() && piece.total / piece.size > stack.back().total / stack.back().size) {
+      piece = {stack.back().first, stack.back().size + piece.size,
+               stack.back().total + piece.total};
+      stack.pop_back();
+    }
+    stack.push_back(piece);
+    starts.set(k, false);
+  }
+  for (const Piece& piece : stack) starts.set(piece.first, true);
+}
+
+// The derivative of the cost so far is piecewise linear, and is kept as a double-ended queue of
+// knots. Each of its lines belongs to a last piece of some length. Thresholds are never added to
+// the sums of values, so that a huge one of either kind does not swamp the rest.
+// Reference: Johnson, "A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation".
+void fused_jumps(const Call& call) {
+  // `size * v - total + pull`, where `pull` is the signed threshold at the start of the piece.
+  struct Line {
+    double size, total, pull;
+    double excess(double place, double level) const {
+      return (size * place - total) - (level - pull);
+    }
+    double place_of(double level) const { return (total + (level - pull)) / size; }
+  };
+  // From left to right, a line gains `size` and `total`, and its pull changes.
+  struct Knot {
+    double place, size, total, left_pull, right_pull;
+  };
+  const Numbers values = call.in.numbers("values"), t = call.in.numbers("t", values.size());
+  const Index size = values.size();
+  const Numbers jumps = call.out.numbers("jumps", size);
+  if (size == 0) return;
+  const std::unique_ptr<Knot[]> queue(new Knot[2 * size + 2]);  // untouched until it is used
+  Scratch<double> lows(size), highs(size);
+  Index first = size + 1, last = size;
+  double previous = 0;
+  for (Index k = 0; k < size; ++k) {
+    const double limit = std::min(t[k], std::numeric_limits<double>::max() / 4);
+    Line left{1, values[k], -previous}, right{1, values[k], previous};
+    while (first <= last && left.excess(queue[first].place, -limit) < 0) {
+      const Knot& knot = queue[first++];
+      left = {left.size + knot.size, left.total + knot.total, knot.right_pull};
+      if (first > last) left = right;  // the same line, without the cancellation
+    }
+    while (first <= last && right.excess(queue[last].place, limit) > 0) {
+      const Knot& knot = queue[last--];
+      right = {right.size - knot.size, right.total - knot.total, knot.left_pull};
+      if (first > last) right = left;
+    }
+    lows[k] = left.place_of(-limit);
+    highs[k] = right.place_of(limit);
+    queue[--first] = {lows[k], left.size, left.total, -limit, left.pull};
+    queue[++last] = {highs[k], -right.size, -right.total, right.pull, limit};
+    previous = limit;
+  }
+  double following = lows[size - 1];
+  jumps.set(size - 1, 0);
+  for (Index k = size - 2; k >= 0; --k) {
+    const double here = clip(following, lows[k], highs[k]);
+    jumps.set(k, (following > here) - (following < here));
+    following = here;
+  }
+}
+
+}  // namespace jaxprox::operations

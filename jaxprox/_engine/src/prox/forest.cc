@@ -1,0 +1,154 @@
+// Recurrences up and down a forest, in time linear in its nodes.
+#include "core/arguments.h"
+
+namespace jaxprox::operations {
+namespace {
+
+// A root's parent is `size`. Each node has a row of values, with a spare row for that parent.
+class Forest {
+ public:
+  explicit Forest(const Arguments& in)
+      : parents_(in.span<const std::int32_t>("parents")), size_(parents_.size()) {
+    bool sorted = true, in_range = true;
+    for (Index i = 0; i < size_; ++i) {
+      in_range &= (parents_[i] >= 0) & (parents_[i] <= size_);
+      sorted &= (parents_[i] < i) | (parents_[i] == size_);
+    }
+    valid_ = in_range && (sorted || find_order());
+  }
+
+  Index size() const { return size_; }
+  bool is_valid() const { return valid_; }
+
+  Scratch<double> padded(const Numbers& given, Index width) const {
+    Scratch<double> values(given.size() + width);
+    for (Index e = 0; e < given.size(); ++e) values[e] = given[e];
+    std::fill(values.begin() + given.size(), values.end(), 0);
+    return values;
+  }
+
+  // What does not form a forest gives NaN.
+  template <class Values>
+  void write(const Values& values, const Numbers& out) const {
+    for (Index e = 0; e < out.size(); ++e) out.set(e, valid_ ? values[e] : kNaN);
+  }
+
+  // Calls `visit(place, parent's place)` for each value, children first or else parents first.
+  template <bool kUpward, class Visit>
+  void each(Index width, Visit visit) const {
+    for (Index turn = 0; valid_ && turn < size_; ++turn) {
+      const Index k = kUpward ? turn : size_ - 1 - turn;
+      const Index node = order_.empty() ? size_ - 1 - k : order_[k], parent = parents_[node];
+      if (width == 1) visit(node, parent);
+      for (Index c = 0; width > 1 && c < width; ++c) visit(node * width + c, parent * width + c);
+    }
+  }
+
+ private:
+  // Kahn's topological order, which reaches every node unless there is a cycle.
+  bool find_order() {
+    std::vector<std::int32_t> waiting(size_ + 1);
+    for (Index parent : parents_) ++waiting[parent];
+    order_.reserve(size_);
+    for (Index i = 0; i < size_; ++i) {
+      if (waiting[i] == 0) order_.push_back(i);
+    }
+    for (Index k = 0; k < count(order_); ++k) {
+      const Index parent = parents_[order_[k]];
+      if (--waiting[parent] == 0 && parent < size_) order_.push_back(parent);
+    }
+    return count(order_) == size_;
+  }
+
+  Span<const std::int32_t> parents_;
+  Index size_;
+  std::vector<std::int32_t> order_;  // empty if every parent comes before its children
+  bool valid_;
+};
+
+// Whether the square of some entry could overflow or vanish in double precision.
+template <class Values>
+bool is_extreme(const Values& x) {
+  bool extreme = false;
+  for (Index e = 0; e < x.size(); ++e) {
+    const double size = std::abs(x[e]);
+    extreme |= (size > 1e130) | ((size < 1e-130) & (size > 0));
+  }
+  return extreme;
+}
+
+// A Euclidean norm that grows by one entry at a time. It is kept as its square, unless the entries
+// are `extreme` and need the slower `hypot`.
+struct RunningNorm {
+  bool extreme;
+  double start(double entry) const { return extreme ? std::abs(entry) : square(entry); }
+  void add(double& kept, double entry) const {
+    kept = extreme ? std::hypot(kept, entry) : kept + square(entry);
+  }
+  double read(double kept) const { return extreme ? kept : std::sqrt(kept); }
+};
+
+template <class T>
+void shrink_subtrees(const Call& call) {
+  const Forest forest(call.in);
+  const Index size = forest.size(), width = call.in.size("width");
+  const auto x = call.in.span<const T>("x", size * width), t = call.in.span<const T>("t", size);
+  const auto out = call.out.span<T>("x", x.size());
+  const RunningNorm running{std::is_same_v<T, double> && is_extreme(x)};
+  Scratch<double> values(size + 1);
+  for (Index i = 0; width == 1 && i < size; ++i) values[i] = running.start(x[i]);
+  for (Index i = 0; width != 1 && i < size; ++i) {
+    values[i] = running.extreme ? 0 : sum(width, [&](Index k) { return square(x[i * width + k]); });
+    for (Index k = 0; running.extreme && k < width; ++k) running.add(values[i], x[i * width + k]);
+  }
+  values[size] = 0;
+  // A node's norm makes way for its factor, once its parent has been given its share.
+  forest.each<true>(1, [&](Index own, Index parent) {
+    const double norm = running.read(values[own]), shrunk = std::max(norm - t[own], 0.0);
+    running.add(values[parent], shrunk);
+    values[own] = t[own] == 0 ? 1 : shrunk / std::max(norm, std::numeric_limits<double>::min());
+  });
+  values[size] = 1;
+  forest.each<false>(1, [&](Index own, Index parent) { values[own] *= values[parent]; });
+  if (!forest.is_valid()) std::fill(values.begin(), values.end(), kNaN);
+  for (Index i = 0; width == 1 && i < size; ++i) out[i] = values[i] * x[i];
+  for (Index e = 0; width != 1 && e < x.size(); ++e) out[e] = values[e / width] * x[e];
+}
+
+// `sums = sources + gains · sums`, from each node into its parent or the other way.
+template <bool kUpward>
+void accumulate(const Call& call) {
+  const Forest forest(call.in);
+  const Index width = call.in.size("width"), size = forest.size() * width;
+  const Numbers gains = call.in.numbers("gains", size);
+  auto sums = forest.padded(call.in.numbers("sources", size), width);
+  forest.each<kUpward>(width, [&](Index own, Index parent) {
+    sums[kUpward ? parent : own] += gains[own] * sums[kUpward ? own : parent];
+  });
+  forest.write(sums, call.out.numbers("sums", size));
+}
+
+}  // namespace
+
+void sum_up(const Call& call) { accumulate<true>(call); }
+void pass_down(const Call& call) { accumulate<false>(call); }
+
+void subtree_norms(const Call& call) {
+  const Forest forest(call.in);
+  const Index width = call.in.size("width"), size = forest.size() * width;
+  const Numbers t = call.in.numbers("t", size), entries = call.in.numbers("entries", size);
+  const RunningNorm running{is_extreme(entries)};
+  Vector norms(size + width);
+  for (Index e = 0; e < size; ++e) norms[e] = running.start(entries[e]);
+  forest.each<true>(width, [&](Index own, Index parent) {
+    norms[own] = running.read(norms[own]);
+    running.add(norms[parent], std::max(norms[own] - t[own], 0.0));
+  });
+  forest.write(norms, call.out.numbers("norms", size));
+}
+
+void tree_prox(const Call& call) {
+  call.in.is_float32("x") ? shrink_subtrees<float>(call) : shrink_subtrees<double>(call);
+}
+
+}  // namespace jaxprox::operations

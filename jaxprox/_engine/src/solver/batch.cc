@@ -1,0 +1,242 @@
+#include "solver/batch.h"
+
+#include <cstring>
+#include <deque>
+
+#include "solver/path_solver.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr Index kMaxVectors = 24;    // in a shared pass, beyond which little is gained
+constexpr Index kLeastBlocks = 8;    // so that the threads finish at about the same time
+constexpr double kCachedPass = 5e4;  // a pass this cheap is not worth waiting for
+constexpr Index kColumnsPerJob = 8;  // up to which one whole Gram matrix beats a small one each
+
+using Members = Span<const Member* const>;
+using Order = int (*)(const Request&, const Request&);
+
+// Members are compared by content, so it does not matter how the axes of a `vmap` were arranged.
+template <class Array>
+int compare(const Array& a, const Array& b) {
+  return a.data == b.data || a.size() == 0 ? 0 : std::memcmp(a.data, b.data, a.bytes());
+}
+
+int compare(double a, double b) { return std::memcmp(&a, &b, sizeof a); }
+
+// By the first of these fields that differs.
+template <class Data, class... Fields>
+int compare_fields(const Data& a, const Data& b, Fields... fields) {
+  int order = 0;
+  (void)((order = compare(a.*fields, b.*fields)) || ...);
+  return order;
+}
+
+int by_matrix(const Request& a, const Request& b) {
+  return compare_fields(a.X, b.X, &MatrixData::values, &MatrixData::indices, &MatrixData::starts);
+}
+
+int by_weights(const Request& a, const Request& b) {
+  return compare(a.loss.sample_weight, b.loss.sample_weight);
+}
+
+// By all else but the strengths.
+int by_problem(const Request& a, const Request& b) {
+  using L = LossData;
+  using P = PenaltyData;
+  using R = Request;
+  if (a.max_steps != b.max_steps) return a.max_steps < b.max_steps ? -1 : 1;
+  int order = compare_fields(a.loss, b.loss, &L::y, &L::offset, &L::parameters, &L::risk_sets);
+  if (order == 0) {
+    order = compare_fields(a.penalty, b.penalty, &P::l1_ratio, &P::weights, &P::lower, &P::upper,
+                           &P::gamma, &P::labels, &P::group_weights);
+  }
+  return order ? order
+               : compare_fields(a, b, &R::lambda_max, &R::x0, &R::tol, &R::training, &R::held_out);
+}
+
+int never_equal(const Request&, const Request&) { return 1; }
+
+// Cuts sorted members into runs of equal ones.
+std::vector<Members> runs(Members members, Order order) {
+  std::vector<Members> found;
+  for (Index begin = 0, end = 1; begin < members.size(); begin = end++) {
+    while (end < members.size() && !order(members[begin]->request, members[end]->request)) ++end;
+    found.push_back({&members[begin], end - begin});
+  }
+  return found;
+}
+
+Job job_of(Members members) {
+  const Request& request = members[0]->request;
+  Job job{&request, {}, request.lambda_max};
+  for (const Member* member : members) {
+    for (Index k = 0; k < request.strengths.size(); ++k) job.stops.push_back({member, k});
+  }
+  auto key = [](const Stop& stop) { return std::fmax(stop.ratio(), -kInfinity); };
+  std::stable_sort(job.stops.begin(), job.stops.end(),
+                   [&](const Stop& a, const Stop& b) { return key(a) > key(b); });
+  return job;
+}
+
+// A row counts for a dense matrix if any member gives it weight.
+std::unique_ptr<Matrix> shared_matrix(Members members, ThreadPool& pool) {
+  const Request& request = members[0]->request;
+  if (request.X.is_sparse()) return sparse_matrix(request.X, pool);
+  Vector weights(request.loss.sample_weight.size());
+  for (Members alike : runs(members, by_weights)) {
+    for (Index i = 0; i < count(weights); ++i)
+      weights[i] += alike[0]->request.loss.sample_weight[i];
+  }
+  return dense_matrix(request.X, request.loss.intercept, {weights.data(), count(weights)});
+}
+
+// Copying all columns at once is far quicker for each than copying a few for each of many `solves`.
+void copy_columns_ahead(const Matrix& X, Index cols, Index solves, ThreadPool& pool) {
+  if (solves >= std::min(2 * kLeastBlocks, 2 + cols / 32)) X.columns()->hold(range(0, cols), pool);
+}
+
+// Calls `task(family, pool)` for each set of members that have the same matrix.
+template <class Task>
+void each_family(const std::vector<Member>& members, ThreadPool& pool, Task task) {
+  std::vector<const Member*> sorted;
+  for (const Member& member : members) sorted.push_back(&member);
+  std::stable_sort(sorted.begin(), sorted.end(), [](const Member* a, const Member* b) {
+    for (Order order : {by_matrix, by_weights, by_problem}) {
+      if (const int sign = order(a->request, b->request)) return sign < 0;
+    }
+    return false;
+  });
+  const std::vector<Members> families = runs({sorted.data(), count(sorted)}, by_matrix);
+  pool.spread(count(families), [&](Index k, ThreadPool& own) { task(families[k], own); });
+}
+
+// Members with the same matrix, and what is worked out once for them.
+class Family {
+ public:
+  Family(Members members, bool counts_steps, ThreadPool& pool) {
+    const Request& request = members[0]->request;
+    X_ = shared_matrix(members, pool);
+    // A concave penalty's minimum depends on the start, and so does a history.
+    const bool alone = request.penalty.is_concave() || members[0]->results.has_history();
+    for (Members weighted_alike : runs(members, by_weights)) {
+      const std::vector<Members> alike = runs(weighted_alike, alone ? never_equal : by_problem);
+      const Block* gram = shared_gram(weighted_alike[0]->request, count(alike), pool);
+      for (Members some : alike) jobs_.emplace_back(job_of(some)).gram = gram;
+    }
+    jobs_[0].counts_steps = counts_steps;
+    paths_per_job_ = request.num_folds() + 1;
+    copy_columns_ahead(*X_, request.X.cols, num_paths(), pool);
+    if (paths_per_job_ > 1) {
+      pool.spread(count(jobs_), [&](Index k, ThreadPool& own) { find_top(jobs_[k], own); });
+    }
+    const Index widest = X_->cost() < kCachedPass ? 1 : kMaxVectors / request.loss.outputs;
+    width_ = std::max<Index>(std::min(num_paths() / kLeastBlocks, widest), 1);
+  }
+
+  Index num_blocks() const { return (num_paths() + width_ - 1) / width_; }
+
+  // A block's paths take their steps in turn, and share the passes over the data between them.
+  void run_block(Index block, ThreadPool& pool) const {
+    ThreadPool alone = pool.alone();
+    const Index first = block * width_, size = std::min(width_, num_paths() - first);
+    std::vector<std::optional<PathSolver>> paths(size);
+    for (Index k = 0; k < size; ++k) {
+      const Index job = (first + k) / paths_per_job_, fold = (first + k) % paths_per_job_ - 1;
+      paths[k].emplace(jobs_[job], fold, *X_, size > 1 ? alone : pool);
+    }
+    for (;;) {
+      std::vector<Newton*> waiting(size);
+      pool.run(size, [&](Index k) {
+        while (paths[k] && (waiting[k] = paths[k]->advance())) {
+          if (size > 1 && waiting[k]->should_share_pass()) return;
+          Newton::update_gradients({waiting[k]}, size > 1 ? alone : pool);
+        }
+        paths[k].reset();
+      });
+      waiting.erase(std::remove(waiting.begin(), waiting.end(), nullptr), waiting.end());
+      if (waiting.empty()) return;
+      Newton::update_gradients(waiting, pool);
+    }
+  }
+
+ private:
+  Index num_paths() const { return count(jobs_) * paths_per_job_; }
+
+  const Block* shared_gram(const Request& request, Index jobs, ThreadPool& pool) {
+    const Index p = request.X.cols;
+    if (jobs == 1 || p > kColumnsPerJob * jobs ||
+        square(p) * sizeof(double) > max_gram_bytes(*X_) ||
+        !make_loss(request.loss)->is_quadratic()) {
+      return nullptr;
+    }
+    Vector weights = normalised(request.row_weights(request.training, -1));
+    for (double& weight : weights) weight *= 1 + kCurvatureFloor;
+    const Block& gram = grams_.emplace_back(Block{storage_.emplace_back(p * p).data(), p, p, p});
+    const Indices all = range(0, p);
+    const auto columns = X_->columns();
+    columns->hold(all, pool);
+    columns->cross(all, all, weights.data(), gram, pool);
+    return &gram;
+  }
+
+  // The folds use the grid of all rows.
+  void find_top(Job& job, ThreadPool& pool) const {
+    const Job null_model{job.request, {}, job.top};
+    PathSolver path(null_model, -1, *X_, pool);
+    while (Newton* waiting = path.advance()) Newton::update_gradients({waiting}, pool);
+    job.top = path.top();
+  }
+
+  std::unique_ptr<Matrix> X_;
+  std::vector<Scratch<double>> storage_;
+  std::deque<Block> grams_;
+  std::vector<Job> jobs_;
+  Index paths_per_job_, width_;
+};
+
+}  // namespace
+
+void solve_members(const std::vector<Member>& members, ThreadPool& pool) {
+  const Request& any = members[0].request;
+  const bool counts_steps =
+      count(members) == 1 && any.strengths.size() == 1 && any.num_folds() == 0;
+  each_family(members, pool, [&](Members some, ThreadPool& own) {
+    const Family family(some, counts_steps, own);
+    own.spread(family.num_blocks(),
+               [&](Index block, ThreadPool& its) { family.run_block(block, its); });
+  });
+}
+
+void operations::solve(const std::vector<Call>& calls) {
+  std::vector<Member> members;
+  members.reserve(calls.size());
+  for (const Call& call : calls) members.push_back(Member::read(call));
+  calls[0].pool.watch(calls[0].in.mailbox());
+  solve_members(members, calls[0].pool);
+}
+
+void operations::solve_on_face(const std::vector<Call>& calls) {
+  std::vector<Member> members;
+  for (const Call& call : calls) members.push_back({Request(call.in), {}});
+  each_family(members, calls[0].pool, [&](Members family, ThreadPool& pool) {
+    const auto X = shared_matrix(family, pool);
+    copy_columns_ahead(*X, family[0]->request.X.cols, family.size(), pool);
+    pool.spread(family.size(), [&](Index k, ThreadPool& own) {
+      const Call& call = calls[family[k] - members.data()];
+      const Request& request = family[k]->request;
+      Penalty penalty(request.penalty);
+      const Numbers rhs = call.in.numbers("rhs", penalty.size());
+      const Numbers out = call.out.numbers("solution", rhs.size());
+      penalty.set_strength(request.rounded(call.in.number("strength")));
+      if (!(penalty.strength() >= 0 && penalty.strength() < kInfinity)) return out.clear();
+      const auto loss = make_loss(request.loss);
+      const Problem problem{request, *X, *loss, nullptr};
+      Newton newton(problem, penalty, normalised(request.loss.row_weights()), own);
+      newton.start(request.x0);
+      out.copy(0, newton.solve_on_face(rhs));
+    });
+  });
+}
+
+}  // namespace jaxprox

@@ -1,0 +1,167 @@
+// One sweep of block coordinate descent on a linear loss itself, as in `solvers/_block_sweep.py`.
+#include <utility>
+
+#include "glm/loss.h"
+#include "glm/penalty.h"
+#include "matrix/csr_view.h"
+
+namespace jaxprox::operations {
+namespace {
+
+// A point with its products. The slopes are taken at `lead + weight² · lag`.
+struct Sequence {
+  Vector x, products;
+};
+
+template <class T>
+class BlockSweep {
+ public:
+  explicit BlockSweep(const Arguments& in)
+      : X_(in, "columns"),
+        n_(X_.cols()),
+        data_(in, n_),
+        loss_(make_loss(data_)),
+        y_(in.vector("y")),
+        outputs_(data_.outputs),
+        size_(X_.rows() * outputs_),
+        shares_(in.vector("sample_weight", n_)),
+        intercept_(in.vector("intercept", outputs_)),
+        terms_(in, size_),
+        group_weights_(in.optional("group_weight", size_)),
+        curvatures_(in.numbers("lipschitz", size_)),
+        members_(in.span<const std::int32_t>("members", size_)),
+        starts_(in.span<const std::int32_t>("starts", size_ + 1)),
+        blocks_(checked(in.integer("num_blocks"), size_ + 1, "num_blocks")),
+        visits_(in.span<const std::int32_t>("visits", size_)),
+        weight_(in.vector("weight", in.optional("weight", 1).size())),
+        lead_{in.vector("lead", size_), in.vector("lead_products", count(y_))},
+        lag_{in.vector("lag", count(weight_) * size_),
+             in.vector("lag_products", count(weight_) * count(y_))},
+        z_(loss_->is_softmax() ? outputs_ : 1) {}
+
+  void run(const Arguments& out) {
+    sweep();
+    auto write = [&](std::string_view name, const Vector& result) {
+      out.numbers(name, count(result)).copy(0, result);
+    };
+    write("lead", lead_.x), write("lead_products", lead_.products);
+    write("lag", lag_.x), write("lag_products", lag_.products), write("weight", weight_);
+  }
+
+ private:
+  double z(Index place, Index k) const {
+    const double plain = lead_.products[place] + intercept_[k];
+    return weight_.empty() ? plain : plain + square(weight_[0]) * lag_.products[place];
+  }
+
+  // The weighted slopes of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
+  template <class Row>
+  void find_slopes(Index k, Index m, Row row, double* out) {
+    // Gathered side by side, so that the loss's loops are vectorised.
+    double ys[Batch::kSize];
+    auto gather = [&](auto place) {
+      for (Index b = 0; b < count(z_); ++b) {
+        const Index output = count(z_) > 1 ? b : k;
+        for (Index e = 0; e < m; ++e) z_[b][e] = z(place(row(e), output), output);
+      }
+      for (Index e = 0; e < m; ++e) ys[e] = y_[place(row(e), k)];
+    };
+    outputs_ == 1 ? gather([](Index i, Index) { return i; })
+                  : gather([&](Index i, Index output) { return i * outputs_ + output; });
+    loss_->row_gradient(z_.data(), ys, k, m, out);
+    for (Index e = 0; e < m; ++e) out[e] = shares_[row(e)] != 0 ? shares_[row(e)] * out[e] : 0;
+  }
+
+  // The loss's derivative in coordinate `j`.
+  double pull(Index j) {
+    const Index k = j % outputs_;
+    if (X_.is_dense()) {  // the slopes of all rows serve until something moves
+      slopes_.resize(n_);
+      for (Index first = 0; k != known_output_ && first < n_; first += Batch::kSize) {
+        const Index m = std::min(Batch::kSize, n_ - first);
+        find_slopes(k, m, [=](Index e) { return first + e; }, &slopes_[first]);
+      }
+      known_output_ = weight_.empty() ? k : -1;
+      return X_.fold(j / outputs_, [&](Index i, T value) { return value * slopes_[i]; });
+    }
+    Index rows[Batch::kSize], m = 0;
+    double values[Batch::kSize], slopes[Batch::kSize], total = 0;
+    auto add_up = [&] {
+      find_slopes(k, m, [&](Index e) { return rows[e]; }, slopes);
+      total += sum(std::exchange(m, 0), [&](Index e) { return values[e] * slopes[e]; });
+    };
+    X_.each(j / outputs_, [&](Index i, T value) {
+      rows[m] = i, values[m] = value;
+      if (++m == Batch::kSize) add_up();
+    });
+    return add_up(), total;
+  }
+
+  void move(Sequence& sequence, Index j, double change) {
+    if (change == 0) return;
+    sequence.x[j] += change, known_output_ = -1;
+    double* products = &sequence.products[j % outputs_];
+    if (X_.is_dense() && outputs_ == 1) return add_scaled(products, change, X_.dense_row(j), n_);
+    X_.each(j / outputs_, [&](Index i, T value) { products[i * outputs_] += change * value; });
+  }
+
+  void sweep() {
+    Vector targets;
+    for (Index turn = 0; turn < blocks_; ++turn) {
+      const Index block = checked(visits_[turn], blocks_, "visits"),
+                  first = checked(starts_[block], size_, "starts");
+      const Index stop = checked(starts_[block + 1], size_ + 1, "starts");
+      const Index leader = checked(members_[first], size_, "members");
+      const double softness = weight_.empty() ? 1 : blocks_ * weight_[0];
+      const double step = 1 / (softness * curvatures_[leader]);
+      targets.clear();
+      for (Index place = first; place < stop; ++place) {
+        const Index j = checked(members_[place], size_, "members");
+        const Term term = terms_[j];
+        const double aim = term.lower == term.upper ? 0 : lead_.x[j] - step * pull(j);
+        targets.push_back(term.pull(-aim) > 0 ? shrink(aim, step * term.l1) : 0);
+      }
+      const double t = group_weights_.size() > 0 ? step * group_weights_[leader] : 0;
+      const double kept = t > 0 ? std::max(1 - t / std::sqrt(dot(targets, targets)), 0.0) : 1;
+      for (Index place = first; place < stop; ++place) {
+        const Index j = members_[place];
+        const Term term = terms_[j];
+        const double best =
+            clip(targets[place - first] * kept / (1 + step * term.l2), term.lower, term.upper);
+        const double change = best - lead_.x[j];
+        move(lead_, j, change);
+        lead_.x[j] = best;
+        if (!weight_.empty()) move(lag_, j, (softness - 1) / square(weight_[0]) * change);
+      }
+      for (double& weight : weight_) weight *= 2 / (weight + std::sqrt(square(weight) + 4));
+    }
+  }
+
+  CsrView<T> X_;
+  Index n_;
+  LossData data_;
+  std::unique_ptr<Loss> loss_;
+  Vector y_;
+  Index outputs_, size_;
+  Vector shares_, intercept_;
+  ExpandedTerms terms_;
+  Numbers group_weights_, curvatures_;
+  Span<const std::int32_t> members_, starts_;
+  Index blocks_;
+  Span<const std::int32_t> visits_;
+  Vector weight_;  // empty without acceleration
+  Sequence lead_, lag_;
+
+  std::vector<Batch> z_;
+  Vector slopes_;
+  Index known_output_ = -1;
+};
+
+}  // namespace
+
+void block_sweep(const Call& call) {
+  call.in.is_float32("columns.values") ? BlockSweep<float>(call.in).run(call.out)
+                                       : BlockSweep<double>(call.in).run(call.out);
+}
+
+}  // namespace jaxprox::operations

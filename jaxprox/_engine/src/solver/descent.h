@@ -1,0 +1,48 @@
+// Block coordinate descent on a model plus the penalty.
+#pragma once
+
+#include "solver/model.h"
+
+namespace jaxprox {
+
+// A model, and the point that it has been moved to.
+struct Iterate {
+  const WorkingSet& set;
+  Model* model;
+  Vector x;
+  Vector ridge{};  // what a Newton step on a face adds to the diagonal, if anything
+
+  double penalty_change(const Vector& target) const;
+  // Moves to `target` if that lowers the model plus the penalty by more than `least`.
+  bool try_move(const Vector& target, double least = 0);
+};
+
+class Descent {
+ public:
+  // Forgets what it knows of the Hessian.
+  void clear() { curvatures_.clear(); }
+
+  // Minimises over each of these blocks in turn. Returns the sum of `dᵀ H d` over the moves.
+  double sweep(Iterate& at, const Indices& blocks);
+
+ private:
+  struct GroupCurvature {
+    Vector entries;    // empty for a large group
+    double bound = 0;  // on the curvature
+  };
+
+  double visit_group(Iterate& at, Index block);
+  double step_in_large_group(Iterate& at, Index block, double& bound);
+  GroupCurvature& curvature_of(Iterate& at, Index block);
+  bool move_to_target(Iterate& at, Index first);
+  void prox_step(const Iterate& at, Index block, const double* from, double bound);
+
+  std::vector<GroupCurvature> curvatures_;  // by the penalty's number of the group
+  Vector slopes_, target_, current_;
+};
+
+// Anderson's extrapolation from successive sweeps' results, the last of which is `at.x`.
+// Reference: Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
+void extrapolate(Iterate& at, const std::vector<Vector>& sweeps);
+
+}  // namespace jaxprox

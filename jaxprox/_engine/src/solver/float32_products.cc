@@ -1,0 +1,69 @@
+#include "solver/model.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr double kCostOfCopy = 4, kCostOfProduct = 0.3;  // beside that of reading the columns
+constexpr double kUsualProducts = 20;                    // for which a copy is used
+
+}  // namespace
+
+double Float32Products::cost_as_it_is(const Indices& positions) const {
+  if (!copy_) return kInfinity;
+  double total = kCostOfProduct * cost_of_copied_;
+  for (Index i : positions) {
+    if (slots_[set_.column[i]] < 0) total += 2 * set_.X.cost(set_.column[i]);
+  }
+  return total;
+}
+
+double Float32Products::cost_anew(const Indices& positions, double products) const {
+  return set_.cost_of(positions) * (kCostOfCopy + products * kCostOfProduct);
+}
+
+double Float32Products::cost(const Indices& positions, double products) const {
+  const double besides = 10.0 * hessian_.rows.n + 20.0 * count(positions);
+  return products * besides +
+         std::min(products * cost_as_it_is(positions), cost_anew(positions, products));
+}
+
+void Float32Products::start(const Indices& positions) {
+  if (kUsualProducts * cost_as_it_is(positions) < cost_anew(positions, kUsualProducts)) return;
+  slots_.assign(set_.penalty.size(), -1);
+  Indices columns;
+  Vector sizes;
+  for (Index i : positions) {
+    slots_[set_.column[i]] = count(columns);
+    columns.push_back(set_.column[i]);
+    sizes.push_back(std::sqrt(hessian_.diagonal(i) + hessian_.overlap(i, i)) /
+                    hessian_.curvature.root(0));
+  }
+  copy_.reset();
+  copy_ = set_.X.float32_copy(columns, sizes, set_.pool);
+  size_ = count(columns);
+  cost_of_copied_ = set_.cost_of(positions);
+}
+
+void Float32Products::multiply(const Indices& positions, const Vector& v, Vector& out) {
+  Indices others;
+  Vector of_others;
+  double tied = 0;
+  given_.assign(size_, 0);
+  for (Index k = 0; k < count(positions); ++k) {
+    const Index slot = slots_[set_.column[positions[k]]];
+    if (slot >= 0) given_[slot] = v[k];
+    if (slot < 0) others.push_back(positions[k]), of_others.push_back(v[k]);
+    hessian_.tie(positions[k], v[k], &tied);
+  }
+  change_.resize(hessian_.rows.n);
+  set_.combine(others, of_others, change_);
+  copy_->multiply(given_, hessian_.curvature.weights(0), change_.data(), found_, set_.pool);
+  set_.correlate(others, change_, of_others);
+  out.resize(positions.size());
+  for (Index k = 0, next = 0; k < count(positions); ++k) {
+    const Index slot = slots_[set_.column[positions[k]]];
+    out[k] = (slot >= 0 ? found_[slot] : of_others[next++]) - hessian_.tied(positions[k], &tied);
+  }
+}
+
+}  // namespace jaxprox

@@ -1,0 +1,310 @@
+#include "solver/newton.h"
+
+#include <utility>
+
+namespace jaxprox {
+namespace {
+
+constexpr double kSufficientDecrease = 0.01;
+constexpr double kNoise = 8;  // changes within this many rounding errors say nothing
+// Of the curvature, up to which an old Gram matrix serves. A path takes shorter steps.
+constexpr double kDrift = 0.05, kDriftOnPath = 0.15;
+constexpr double kWorthStretching = 0.01;
+constexpr double kRescueDamping = 0.1;  // after a model that was too flat to be solved
+constexpr int kMaxTrials = 80;
+
+}  // namespace
+
+Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool)
+    : problem_(problem),
+      penalty_(penalty),
+      rows_{problem.loss,
+            problem.request.X.rows,
+            problem.request.loss.outputs,
+            problem.request.loss.intercept,
+            std::move(shares),
+            pool,
+            problem.gram},
+      columns_(problem.X.columns()),
+      set_(penalty, *columns_, rows_.planes, pool),
+      subproblem_(rows_, set_, max_gram_bytes(problem.X)),
+      screen_(problem.X, set_),
+      point_(rows_),
+      trial_(rows_),
+      spare_(rows_),
+      x_(problem.request.X.cols * rows_.planes),
+      gradient_(x_.size()) {}
+
+void Newton::start(const Numbers& x0) {
+  Indices support;
+  const bool all_zero = x0.size() == 0 && !penalty_.is_bounded();
+  for (Index block = 0; !all_zero && block < penalty_.num_blocks(); ++block) {
+    bool moved = false;
+    penalty_.each_member(block, [&](Index c) {
+      if (!penalty_.is_bounded() && x0[c] == 0) return;
+      const Term term = penalty_.term(c, 0);
+      x_[c] = clip(x0.size() > 0 ? x0[c] : 0, term.lower, term.upper);
+      moved |= x_[c] != 0;
+    });
+    if (moved) support.push_back(block);
+  }
+  set_.add(support);
+  set_.combine(range(0, set_.size()), working_x(), point_.z);
+  find_intercept(rows_, point_, trial_, spare_);
+}
+
+void Newton::keep(const std::vector<char>& wanted) {
+  subproblem_.keep(set_.keep(wanted));
+  working_gradient_.clear();
+}
+
+Vector Newton::working_x() const {
+  Vector x(set_.size());
+  for (Index i = 0; i < count(x); ++i) x[i] = x_[set_.coordinates[i]];
+  return x;
+}
+
+Vector Newton::intercept() const {
+  Vector intercept = point_.intercept;
+  for (Index i = 0; i < set_.size(); ++i) {
+    const double x = problem_.request.rounded(x_[set_.coordinates[i]]);
+    intercept[set_.plane[i]] -= columns_->shift(set_.column[i]) * x;
+  }
+  return rows_.loss.reported(intercept);
+}
+
+bool Newton::has_gradient() {
+  if (penalty_.strength() >= gradient_from_) return true;
+  const bool whole = set_.size() == count(x_);
+  if (!whole &&
+      !(screened_share_ > 0 && screen_.update(point_.slopes, screened_share_, gradient_))) {
+    return false;
+  }
+  update_working_gradient();
+  gradient_from_ = whole ? 0 : screened_share_ * penalty_.strength();
+  return true;
+}
+
+void Newton::update_gradients(const std::vector<Newton*>& all, ThreadPool& pool) {
+  std::vector<Product> products;
+  for (Newton* one : all) {
+    for (Index k = 0, planes = one->rows_.planes; k < planes; ++k) {
+      products.push_back({&one->point_.slopes[k * one->rows_.n], &one->gradient_[k], planes});
+    }
+  }
+  all[0]->problem_.X.correlate(products, pool);
+  for (Newton* one : all) one->finish_gradient();
+}
+
+// A column that is far from zero loses digits, which its shifted copy has kept.
+void Newton::finish_gradient() {
+  Indices shifted;
+  for (Index i = 0; i < set_.size(); ++i) {
+    if (columns_->shift(set_.column[i]) != 0) shifted.push_back(i);
+  }
+  Vector found;
+  set_.correlate(shifted, point_.slopes, found);
+  for (Index k = 0; k < count(found); ++k) gradient_[set_.coordinates[shifted[k]]] = found[k];
+  if (screened_share_ > 0) screen_.remember(point_.slopes, gradient_);
+  gradient_from_ = 0;
+  work_at_pass_ = work();
+}
+
+bool Newton::should_share_pass() const {
+  const double pass = problem_.X.cost();
+  const bool small = !subproblem_.has_gram() || 16 * square(set_.size()) < pass;
+  return small && work() - work_at_pass_ < 8 * pass;
+}
+
+void Newton::update_working_gradient() {
+  if (working_gradient_.empty())
+    set_.correlate(range(0, set_.size()), point_.slopes, working_gradient_);
+  for (Index i = 0; i < set_.size(); ++i) gradient_[set_.coordinates[i]] = working_gradient_[i];
+}
+
+Certificate Newton::certificate(const Indices& others) const {
+  Indices blocks = set_.blocks;
+  blocks.insert(blocks.end(), others.begin(), others.end());
+  const double penalty = penalty_.value(set_.blocks, x_);
+  const Dual dual = penalty_.dual(blocks, x_, gradient_);
+  const Sums& sums = point_.sums;
+  const double slack = 1 - dual.scale;
+  const double of_loss = std::fmin(sums.deviance, sums.linear + slack * sums.quadratic) * slack;
+  const bool convex = !penalty_.is_concave();
+  return {sums.deviance + penalty,
+          rows_.loss.scale(point_.z, rows_.shares, sums.deviance) + penalty,
+          point_.rounding() + kEpsilon * penalty,
+          convex ? of_loss + dual.gap : kNaN,
+          dual.optimality,
+          convex && dual.scale > 0};
+}
+
+double Newton::overhead() const { return set_.cost + 20.0 * count(point_.z) + 100.0 * set_.size(); }
+
+// From the coefficients and not from their change, so that rounding errors do not add up.
+void Newton::predict(const Vector& x, const Vector& intercept_move) {
+  set_.combine(range(0, set_.size()), x, trial_.z);
+  Vector intercept = point_.intercept;
+  for (Index k = 0; k < rows_.planes; ++k) intercept[k] += intercept_move[k];
+  trial_.intercept.assign(rows_.planes, 0);
+  trial_.shift(intercept, 1);
+  trial_.evaluate(rows_);
+  work_ += overhead();
+}
+
+void Newton::accept(const Vector& x) {
+  for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
+  std::swap(point_, trial_);
+  gradient_from_ = kNaN;
+  working_gradient_.clear();
+  settle_intercept(rows_, point_, trial_, spare_);
+}
+
+bool Newton::try_point(const Vector& x) {
+  set_.read_terms(x_);
+  predict(x, Vector(rows_.planes));
+  // The old intercept fits the new point only after the mean change has been taken out.
+  Vector means(rows_.planes);
+  for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+    const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
+    means[k] = sum(rows_.n, [&](Index i) { return rows_.shares[i] * (moved[i] - old[i]); });
+  }
+  if (rows_.intercept) trial_.shift(means, -1), trial_.evaluate(rows_);
+  const double of_penalty = Iterate{set_, nullptr, working_x()}.penalty_change(x);
+  if (!(trial_.sums.deviance - point_.sums.deviance + of_penalty < 0)) return false;
+  accept(x);
+  return true;
+}
+
+double Newton::cost_of_rounding() {
+  if (problem_.request.epsilon() == kEpsilon) return 0;
+  const Vector x = working_x();
+  Vector rounded = x;
+  for (double& entry : rounded) entry = problem_.request.rounded(entry);
+  if (rounded == x) return 0;
+  set_.read_terms(x_);
+  predict(rounded, Vector(rows_.planes));
+  const double of_penalty = Iterate{set_, nullptr, x}.penalty_change(rounded);
+  return trial_.sums.deviance - point_.sums.deviance + of_penalty;
+}
+
+// A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the optimum.
+// The damping would then have made that step about the right length.
+void Newton::adapt_damping(double length, double slope) {
+  if (length == 1) damping_ /= 10;
+  if (length > 0.2) return;
+  double squares = 0;
+  for (Index k = 0; k < rows_.planes; ++k) {
+    const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
+    const Vector added = rows_.loss.damping(point_.z, rows_.shares, k);
+    squares += sum(rows_.n, [&](Index i) { return added[i] * square(moved[i] - old[i]); });
+  }
+  const double needed = -length * slope / squares;
+  if (std::isfinite(needed)) damping_ = std::max(needed / 4, 2 * damping_);
+}
+
+// One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
+// Newton's method falls short in that direction wherever the curvature fades as the fit improves.
+void Newton::stretch(const Vector& x) {
+  const Iterate from{set_, nullptr, x};
+  Vector target = x;
+  auto scaled = [&](double t) {
+    for (Index i = 0; i < count(x); ++i) target[i] = t * x[i];
+    return from.penalty_change(target);
+  };
+  // The predictions are scaled about their mean, which stands in for the best intercept.
+  spare_.update(point_, 0);
+  Vector &z = trial_.z, &curved = trial_.slopes, totals;
+  spare_.apply(z = point_.z, curved);
+  const Vector means =
+      rows_.intercept ? spare_.intercept_step(curved, totals) : Vector(rows_.planes);
+  trial_.intercept = point_.intercept;
+  trial_.shift(means, 1);
+  const double bend = dot(z, curved), up = scaled(2), down = scaled(0);
+  const double extra =
+      std::min(-(dot(z, point_.slopes) + (up - down) / 2) / (bend + up + down), 1.0);
+  if (!(extra > 0.02)) return;
+  const double of_penalty = scaled(1 + extra);
+  for (Index i = 0; i < count(x); ++i) {
+    if (target[i] < set_.terms[i].lower || target[i] > set_.terms[i].upper) return;
+  }
+  for (Index e = 0; e < count(z); ++e) z[e] = point_.z[e] + extra * z[e];
+  for (Index k = 0; k < rows_.planes; ++k) {
+    trial_.intercept[k] = point_.intercept[k] + extra * trial_.intercept[k];
+  }
+  trial_.evaluate(rows_);
+  if (trial_.sums.deviance - point_.sums.deviance + of_penalty < 0) accept(target);
+}
+
+double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
+  Hessian& hessian = subproblem_.hessian();
+  const bool constant = problem_.loss.is_quadratic();
+  const bool rescue = std::exchange(was_singular_, false) && !constant;
+  if (goal.thorough || constant) damping_ = 0;
+  if (rescue) damping_ = kRescueDamping;
+  may_keep_curvature &= subproblem_.has_gram() && !goal.thorough && !rescue;
+  const double drift = subproblem_.expects_more() ? kDriftOnPath : kDrift;
+  if (!has_curvature_ ||
+      !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < drift))) {
+    // Coupling the rows costs a pass over all of them for each column, however sparse that is.
+    subproblem_.update_curvature(point_, damping_, goal.thorough || slow || has_long_columns());
+    has_curvature_ = true;
+  }
+  set_.read_terms(x_);
+  Iterate centre{set_, nullptr, working_x()};
+  Vector gradient(set_.size()), move(set_.size());
+  for (Index i = 0; i < set_.size(); ++i) gradient[i] = gradient_[set_.coordinates[i]];
+  const bool solved = subproblem_.solve(centre.x, gradient, goal) && !rescue;
+
+  Vector x = subproblem_.x();
+  size_ = subproblem_.size_of(centre.x);
+  was_singular_ = !solved && !rescue;  // unless the point moves after all
+  if (x == centre.x) return solved ? 0 : kInfinity;
+  for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre.x[i];
+  const double slope = dot(gradient, move) + centre.penalty_change(x);
+  const double noise = kNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre.x)));
+  const Vector intercept_move = hessian.intercept_move(move);
+  double length = 1;
+  for (int trial = 0; trial < kMaxTrials; ++trial) {
+    Vector shift = intercept_move;
+    for (double& entry : shift) entry *= length;
+    predict(x, shift);
+    const double change = trial_.sums.deviance - point_.sums.deviance + centre.penalty_change(x);
+    if (change <= kSufficientDecrease * length * std::min(slope, 0.0) + noise) {
+      if (-slope > 100 * noise) adapt_damping(length, slope);
+      size_ = length == 1 ? subproblem_.size_of(x) : 0;
+      const bool large = -change > kWorthStretching * point_.sums.deviance;
+      was_singular_ &= !(-change > noise);
+      accept(x);
+      if (large && length == 1 && !constant) stretch(x);
+      break;
+    }
+    // A flat loss makes a Newton step huge, so later cuts are deeper.
+    length /= trial < 4 ? 2 : trial < 30 ? 4 : 1000;
+    for (Index i = 0; i < count(x); ++i) {
+      x[i] = clip(centre.x[i] + length * move[i], set_.terms[i].lower, set_.terms[i].upper);
+    }
+    if (x == centre.x) break;
+  }
+  return solved ? std::abs(slope) : kInfinity;
+}
+
+Vector Newton::solve_on_face(const Numbers& rhs) {
+  Indices free;
+  for (Index block = 0; block < penalty_.num_blocks(); ++block) {
+    bool smooth = false;
+    penalty_.each_member(block, [&](Index c) { smooth |= penalty_.term(c, 0).is_smooth_at(0); });
+    if (smooth && !set_.has[block] && penalty_.weight(block) == 0) free.push_back(block);
+  }
+  set_.add(free);
+  set_.read_terms(x_);
+  subproblem_.update_curvature(point_, 0, true);
+  Vector working(set_.size()), solution(x_.size());
+  for (Index i = 0; i < set_.size(); ++i) working[i] = rhs[set_.coordinates[i]];
+  const bool solved = subproblem_.solve_on_face(working_x(), problem_.request.epsilon(), working);
+  for (Index c = 0; c < count(x_); ++c) solution[c] = rhs[c];
+  for (Index i = 0; i < set_.size(); ++i) solution[set_.coordinates[i]] = working[i];
+  return solved ? solution : Vector(x_.size(), kNaN);
+}
+
+}  // namespace jaxprox

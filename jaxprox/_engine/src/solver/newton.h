@@ -1,0 +1,98 @@
+// Proximal Newton steps on a working set.
+// Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
+#pragma once
+
+#include "solver/request.h"
+#include "solver/screen.h"
+#include "solver/subproblem.h"
+
+namespace jaxprox {
+
+struct Problem {
+  const Request& request;
+  const Matrix& X;
+  const Loss& loss;
+  const Block* gram;  // see `Rows`
+};
+
+// The objective less the loss's constant, and how far it may be from the optimum.
+struct Certificate {
+  double value, scale, rounding, gap, optimality;
+  bool has_dual;
+};
+
+// A point with its predictions and gradient, and the steps that improve it.
+class Newton {
+ public:
+  Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool);
+
+  // Moves to the feasible point nearest to `x0`, which may be empty for zero.
+  void start(const Numbers& x0);
+  // Changes the working set. Blocks that leave it have to be zero.
+  void keep(const std::vector<char>& wanted);
+  void add(const Indices& blocks) { set_.add(blocks), working_gradient_.clear(); }
+
+  // Returns the decrease that the model promised, or infinity if that is not to be trusted.
+  // A solve that has been `slow` gets the exact Hessian at any cost.
+  double step(const Goal& goal, bool may_keep_curvature, bool slow);
+  // Moves to `x`, given at each position, if the objective is lower there.
+  bool try_point(const Vector& x);
+
+  // After a move the gradient is out of date. This renews it if that needs no pass over the data.
+  // It is then exact wherever the penalty may not hold a coordinate at zero.
+  bool has_gradient();
+  // Lets screening spare passes, with proofs that last until the strength is at this share.
+  void screen_for(double share) { screened_share_ = rows_.planes == 1 ? share : 0; }
+  // One pass for all of these, which share their matrix.
+  static void update_gradients(const std::vector<Newton*>& all, ThreadPool& pool);
+  // Whether a pass is much of its work, and it holds little while it waits for others to share one.
+  bool should_share_pass() const;
+  void update_working_gradient();
+  // Only the gradient of the working set and of `others` counts.
+  Certificate certificate(const Indices& others) const;
+  // How much the objective rises if the point is rounded to the type of the results.
+  double cost_of_rounding();
+
+  // Solves with the objective's Hessian on the face of the point. NaN if that has no solution.
+  Vector solve_on_face(const Numbers& rhs);
+
+  const Vector& x() const { return x_; }
+  Vector working_x() const;
+  Vector intercept() const;
+  const Vector& gradient() const { return gradient_; }
+  const Predictions& predictions() const { return point_; }
+  const Rows& rows() const { return rows_; }
+  const WorkingSet& set() const { return set_; }
+  Subproblem& subproblem() { return subproblem_; }
+  bool has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
+  // `Σ H_ii x_i²` where the latest step ended, or zero if it was cut.
+  double size() const { return size_; }
+  // The cost of a step apart from its subproblem, and of all steps so far.
+  double overhead() const;
+  double work() const { return work_ + subproblem_.work(); }
+
+ private:
+  void finish_gradient();
+  void predict(const Vector& x, const Vector& intercept_move);
+  void accept(const Vector& x);
+  void stretch(const Vector& x);
+  void adapt_damping(double length, double slope);
+
+  const Problem& problem_;
+  const Penalty& penalty_;
+  Rows rows_;
+  std::unique_ptr<Columns> columns_;
+  WorkingSet set_;
+  Subproblem subproblem_;
+  Screen screen_;
+  Predictions point_, trial_;
+  Curvature spare_;
+  Vector x_, gradient_;
+  Vector working_gradient_;  // empty unless it is known for this point and working set
+  double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
+  double screened_share_ = 0;
+  double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
+  bool has_curvature_ = false, was_singular_ = false;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,156 @@
+#include "solver/separation.h"
+
+namespace jaxprox {
+namespace {
+
+constexpr double kWideMargin = 2;
+constexpr double kVanished = 1e-2;  // a squared length at which a direction can widen nothing
+constexpr int kMaxRounds = 8, kMaxSteps = 300;
+
+// Directions in the unpenalised coordinates, followed by the intercepts. Their columns are
+// centred and of unit length, which makes a projection quick.
+class Directions {
+ public:
+  Directions(const Newton& solved, Indices positions)
+      : set_(solved.set()),
+        rows_(solved.rows()),
+        positions_(std::move(positions)),
+        means_(positions_.size()),
+        scales_(positions_.size() + rows_.planes),
+        answer_(scales_.size()) {
+    Vector counted(rows_.n);
+    for (Index i = 0; i < rows_.n; ++i) counted[i] = rows_.shares[i] > 0;
+    const double number = total(counted);
+    for (Index f = 0; f < count(positions_); ++f) {
+      const Index j = set_.column[positions_[f]];
+      if (rows_.intercept) means_[f] = set_.X.dot(j, counted.data()) / number;
+      const double squares = set_.X.inner(j, j, counted.data());
+      const double length =
+          std::sqrt(std::max(squares - number * square(means_[f]), 1e-12 * squares));
+      scales_[f] = length > 0 ? 1 / length : 0;
+      answer_[f] = length * solved.x()[set_.coordinates[positions_[f]]];
+    }
+    for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+      const double* z = &solved.predictions().z[k * rows_.n];
+      const double scale = scales_[count(positions_) + k] = 1 / std::sqrt(number);
+      answer_[count(positions_) + k] =
+          scale * sum(rows_.n, [&](Index i) { return counted[i] > 0 ? z[i] : 0; });
+    }
+  }
+
+  const Vector& answer() const { return answer_; }
+  void drop(Index f) { scales_[f] = answer_[f] = 0; }
+
+  Vector predictions(const Vector& v) const {
+    Vector coefficients(positions_.size()), shifts(rows_.planes), z(rows_.planes * rows_.n);
+    for (Index f = 0; f < count(positions_); ++f) {
+      coefficients[f] = scales_[f] * v[f];
+      shifts[set_.plane[positions_[f]]] -= means_[f] * coefficients[f];
+    }
+    set_.combine(positions_, coefficients, z);
+    for (Index k = 0, f = count(positions_); k < rows_.planes; ++k, ++f) {
+      for (Index i = 0; i < rows_.n; ++i) z[k * rows_.n + i] += shifts[k] + scales_[f] * v[f];
+    }
+    return z;
+  }
+
+  // The transpose of `predictions`.
+  Vector correlations(const Vector& r) const {
+    Vector v;
+    set_.correlate(positions_, r, v);
+    for (Index k = 0; k < rows_.planes; ++k) {
+      v.push_back(sum(rows_.n, [&](Index i) { return r[k * rows_.n + i]; }));
+    }
+    for (Index f = 0; f < count(positions_); ++f) {
+      v[f] -= means_[f] * v[count(positions_) + set_.plane[positions_[f]]];
+    }
+    for (Index f = 0; f < count(v); ++f) v[f] *= scales_[f];
+    return v;
+  }
+
+ private:
+  const WorkingSet& set_;
+  const Rows& rows_;
+  Indices positions_;
+  Vector means_, scales_, answer_;
+};
+
+// Conjugate gradients take from the answer all that moves a margin in `narrow`.
+Vector project(const Directions& directions, const std::vector<Margin>& narrow, double epsilon) {
+  auto normal = [&](const Vector& v) {
+    const Vector z = directions.predictions(v);
+    Vector r(z.size());
+    for (const Margin& margin : narrow) {
+      const double moved = margin.sign * margin.of(z);
+      r[margin.entry] += moved;
+      if (margin.rival >= 0) r[margin.rival] -= moved;
+    }
+    return directions.correlations(r);
+  };
+  Vector v = directions.answer(), residual = normal(v), search = residual;
+  double size = dot(residual, residual);
+  const double enough = std::pow(epsilon, 1.5) * size;
+  for (int step = 0; step < kMaxSteps && size > enough && dot(v, v) > kVanished; ++step) {
+    const Vector product = normal(search);
+    const double length = size / dot(search, product), before = size;
+    if (!(length > 0 && length < kInfinity)) break;
+    for (Index f = 0; f < count(v); ++f)
+      v[f] -= length * search[f], residual[f] -= length * product[f];
+    size = dot(residual, residual);
+    for (Index f = 0; f < count(v); ++f) search[f] = residual[f] + size / before * search[f];
+  }
+  return v;
+}
+
+}  // namespace
+
+bool is_separated(const Request& request, const Penalty& penalty, const Newton& solved) {
+  const WorkingSet& set = solved.set();
+  Indices positions;
+  std::vector<Term> terms;
+  for (Index b = 0, i = 0; b < count(set.blocks); ++b) {
+    penalty.each_member(set.blocks[b], [&](Index c) {
+      const Term term = penalty.term(c, solved.x()[c]);
+      const bool free = term.l1 == 0 && term.l2 == 0 && penalty.weight(set.blocks[b]) == 0;
+      if (free && term.upper - term.lower == kInfinity)
+        positions.push_back(i), terms.push_back(term);
+      ++i;
+    });
+  }
+  if (positions.empty()) return false;
+
+  Vector storage;
+  const Vector& z = solved.rows().loss.with_offset(solved.predictions().z, storage);
+  std::vector<Margin> wide, narrow;
+  for (const Margin& margin : solved.rows().loss.margins(solved.rows().shares)) {
+    (margin.may_grow && margin.of(z) - margin.start > kWideMargin ? wide : narrow)
+        .push_back(margin);
+  }
+  if (wide.empty()) return false;
+
+  Directions directions(solved, positions);
+  for (int round = 0; round < kMaxRounds && !wide.empty(); ++round) {
+    const Vector v = project(directions, narrow, request.epsilon());
+    const Vector change = directions.predictions(v);
+    double largest = 0, stray = 0;
+    for (const Margin& margin : wide) largest = std::max(largest, margin.of(change));
+    for (const Margin& margin : narrow) stray = std::max(stray, std::abs(margin.of(change)));
+    const double noise = 4 * std::sqrt(request.epsilon()) * largest;
+    if (!(largest >= kWideMargin / 4 && stray <= noise)) return false;
+
+    // What the direction narrows, or pushes against a bound, has to stay as it is.
+    bool blocked = false;
+    std::vector<Margin> widened;
+    for (const Margin& margin : wide)
+      (margin.of(change) < -noise ? narrow : widened).push_back(margin);
+    for (Index f = 0; f < count(terms); ++f) {
+      const bool bounded = std::isfinite(v[f] > 0 ? terms[f].upper : terms[f].lower);
+      if (bounded && std::abs(v[f]) > noise) directions.drop(f), blocked = true;
+    }
+    if (!blocked && count(widened) == count(wide)) return true;
+    wide.swap(widened);
+  }
+  return false;
+}
+
+}  // namespace jaxprox

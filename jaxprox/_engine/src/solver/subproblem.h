@@ -1,0 +1,78 @@
+// Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
+#pragma once
+
+#include <random>
+
+#include "solver/face.h"
+
+namespace jaxprox {
+
+// Accuracies are factors by which the error of the gradient is to fall.
+struct Goal {
+  double needed;
+  double useful;  // pursued for as long as the work stays within `budget`
+  double budget;
+  bool thorough;  // whether a small gain has to mean that little is left to gain
+  // In the units of a sweep's progress: what counts as made already, and what may be left at most.
+  double achieved = 0, at_most = kInfinity;
+  double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
+};
+
+class Subproblem {
+ public:
+  Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
+
+  // See `Curvature::couple` for what is not `exact`.
+  void update_curvature(const Predictions& at, double damping, bool exact);
+  void keep(const Indices& positions);
+  // How many more solves are expected to share the present curvature.
+  void expect(double solves) { solves_ = solves; }
+  bool expects_more() const { return solves_ > 1; }
+
+  // Returns whether the goal was met. The solution is then `x()`.
+  bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
+
+  // See `Face::respond`.
+  bool solve_on_face(const Vector& x, double epsilon, Vector& v);
+
+  // See `Face::truncated`.
+  void newton_step(const Vector& x, const Truncation& rule, Vector& v);
+
+  const Vector& x() const { return at_.x; }
+  Hessian& hessian() { return hessian_; }
+  bool has_gram() const { return at_.model == &gram_; }
+  // `Σ H_ii x_i²`, in the latest model.
+  double size_of(const Vector& x) const;
+  // The cost of all solves so far.
+  double work() const { return work_; }
+
+ private:
+  bool gram_pays(double sweeps, bool thorough) const;
+  void use_gram(const Vector& centre, const Vector& gradient);
+  void start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough);
+  void damp_noise(double noise);
+  void shuffle();
+  double sweep(const Indices& blocks);
+  double sweep_cost() const;
+  double sweeps_for(double reduction) const;
+  bool descend_on_support(double& progress, double enough);
+  bool rough_face_step(double sweeps, double enough);
+  bool face_steps(double enough, bool thorough);
+
+  const WorkingSet& set_;
+  double max_gram_bytes_;
+  Hessian hessian_;
+  ColumnModel columns_;
+  GramModel gram_;
+  Float32Products rough_;
+  Descent descent_;
+  Factor factor_;
+  Iterate at_;
+  Indices order_;
+  std::minstd_rand random_;
+  double factored_strength_ = kNaN;
+  double rate_ = 1.5;  // by how much a sweep has lately lowered the logarithm of the progress
+  double work_ = 0, spent_on_columns_ = 0, solves_ = 1;
+};
+
+}  // namespace jaxprox

@@ -1,0 +1,91 @@
+#include "solver/working_set.h"
+
+namespace jaxprox {
+
+void WorkingSet::add(const Indices& newcomers) {
+  const Index known = size();
+  for (Index block : newcomers) {
+    has[block] = true;
+    blocks.push_back(block);
+    penalty.each_member(block, [&](Index c) {
+      coordinates.push_back(c);
+      column.push_back(c / planes);
+      plane.push_back(c % planes);
+    });
+    starts.push_back(size());
+  }
+  cost = cost_of(range(0, size()));
+  X.hold(Indices(column.begin() + known, column.end()), pool);
+}
+
+Indices WorkingSet::keep(const std::vector<char>& wanted) {
+  Indices kept_blocks, kept, new_starts{0};
+  for (Index b = 0; b < count(blocks); ++b) {
+    has[blocks[b]] = wanted[b];
+    if (!wanted[b]) continue;
+    kept_blocks.push_back(b);
+    for (Index i = starts[b]; i < starts[b + 1]; ++i) kept.push_back(i);
+    new_starts.push_back(count(kept));
+  }
+  starts = new_starts;
+  keep_rows(blocks, kept_blocks);
+  for (Indices* table : {&coordinates, &column, &plane}) keep_rows(*table, kept);
+  return kept;
+}
+
+void WorkingSet::read_terms(const Vector& x) {
+  terms.resize(size());
+  group_weights.resize(blocks.size());
+  for (Index i = 0; i < size(); ++i) terms[i] = penalty.term(coordinates[i], x[coordinates[i]]);
+  for (Index b = 0; b < count(blocks); ++b) group_weights[b] = penalty.weight(blocks[b]);
+}
+
+void WorkingSet::combine(const Indices& positions, const Vector& values, Vector& out) const {
+  std::vector<Indices> columns(planes);
+  std::vector<Vector> scales(planes);
+  for (Index k = 0; k < count(positions); ++k) {
+    if (values[k] == 0) continue;
+    columns[plane[positions[k]]].push_back(column[positions[k]]);
+    scales[plane[positions[k]]].push_back(values[k]);
+  }
+  const Index n = count(out) / planes;
+  if (planes < 4) {
+    for (Index k = 0; k < planes; ++k) X.combine(columns[k], scales[k], &out[k * n], pool);
+    return;
+  }
+  pool.each(planes, cost, [&](Index k) {
+    ThreadPool alone;
+    X.combine(columns[k], scales[k], &out[k * n], alone);
+  });
+}
+
+void WorkingSet::correlate(const Indices& positions, const Vector& r, Vector& out) const {
+  const Index n = count(r) / planes;
+  if (planes == 1) {
+    Indices columns(positions.size());
+    for (Index k = 0; k < count(columns); ++k) columns[k] = column[positions[k]];
+    return correlate_columns(columns, cost_of(positions), r, out);
+  }
+  out.resize(positions.size());
+  pool.each(count(positions), cost_of(positions),
+            [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
+}
+
+// Several columns that are read side by side come from memory faster than one.
+void WorkingSet::correlate_columns(const Indices& columns, double work, const Vector& r,
+                                   Vector& out) const {
+  static constexpr Index kTogether = 4;
+  out.resize(columns.size());
+  pool.each((count(columns) + kTogether - 1) / kTogether, work, [&](Index run) {
+    const Index first = run * kTogether, m = std::min(kTogether, count(columns) - first);
+    X.dots({&columns[first], m}, r.data(), &out[first], nullptr);
+  });
+}
+
+double WorkingSet::cost_of(const Indices& positions) const {
+  double total = 0;
+  for (Index i : positions) total += X.cost(column[i]);
+  return total;
+}
+
+}  // namespace jaxprox
