@@ -17,8 +17,8 @@ def summary(result: Any, describe: Callable[[], tuple[str, dict[str, str]]]) -> 
             pass
         else:
             width = max(map(len, rows))
-            lines = [f"  {label:<{width}}  {text}" for label, text in rows.items()]
-            return "\n".join([f"{name}: {headline}", *lines])
+            table = [f"  {label:<{width}}  {text}" for label, text in rows.items()]
+            return "\n".join([f"{name}: {headline}", *table])
     return f"{name}({', '.join(f'{key}={value!r}' for key, value in vars(result).items())})"
 
 

@@ -46,7 +46,7 @@ def batchable(solve: Function, together: Lockstep | None = None) -> Function:
             return lax.map(lambda k: wrapped(*batch.map(lambda a: read(a, k), args)), numbers)
 
         wide, always = in_turn, lockstep.value or _is_on_a_mesh(args)
-        if not batch.shares_its_data(args):
+        if not batch.has_common_data(args):
             wide = over_members(solve, batched)
             if together is not None and batch.outgrows_its_data(together, args):
                 wide = batch.in_blocks(solve, together, args)
@@ -75,7 +75,7 @@ class _Batch(NamedTuple):
         pairs = zip(jax.tree.leaves(self.batched), jax.tree.leaves(args), strict=True)
         return [(own, jnp.shape(a)[own:]) for own, a in pairs]
 
-    def shares_its_data(self, args: tuple[PyTree, ...]) -> bool:
+    def has_common_data(self, args: tuple[PyTree, ...]) -> bool:
         """Whether the members have more in common than each has of its own."""
         return sum(math.prod(shape) * (-1 if own else 1) for own, shape in self.shapes(args)) > 0
 

@@ -23,7 +23,7 @@ def optimality(objective: Objective, point: Point) -> Array:
 
 
 def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
-    """The gap at the loss's slopes, scaled to be dual feasible; and whether it can reach zero.
+    """The gap at the row gradient, scaled to be dual feasible; and whether it can reach zero.
 
     It cannot if some direction is not penalised, since then only the zero point is feasible.
     """
@@ -35,10 +35,10 @@ def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
         return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
     limit = jnp.ones_like(point.value)
     if (linear := loss.linear) is not None and loss.loss.fit_intercept:
-        # The dual asks for slopes that sum to zero, as they do at the best intercept.
-        slopes = linear.slopes(point)
-        imbalance = jnp.abs(inner(slopes.sum(axis=0), 1 + jnp.abs(point.intercept)))
-        scale = jnp.abs(point.value) + jnp.abs(slopes).sum()
+        # The dual asks for a row gradient that sums to zero, as it does at the best intercept.
+        row_gradient = linear.row_gradient(point)
+        imbalance = jnp.abs(inner(row_gradient.sum(axis=0), 1 + jnp.abs(point.intercept)))
+        scale = jnp.abs(point.value) + jnp.abs(row_gradient).sum()
         limit = jnp.where(imbalance <= jnp.finfo(limit.dtype).eps ** 0.5 * scale, limit, 0)
     scale, conjugate = objective.penalty.dual(-point.gradient, limit)
     of_loss = loss.dual_gap(point, scale)
@@ -80,19 +80,19 @@ def seems_optimal(
         floor = jnp.where(value <= zero, zero, zero / _ROUNDINGS)
         allowed = jnp.minimum(allowed, jnp.maximum(sure, floor))
 
-    # Where nothing curves, a slope may last for as far as `x` is long.
-    flat_slope = jnp.where(value <= zero, jnp.inf, tol * value / jnp.sqrt(size))
-    passed = _newton_gains_little(objective, point, hessian, allowed, flat_slope)
+    # Where nothing curves, a gradient may last for as far as `x` is long.
+    flat_gradient = jnp.where(value <= zero, jnp.inf, tol * value / jnp.sqrt(size))
+    passed = _newton_gains_little(objective, point, hessian, allowed, flat_gradient)
     negligible = jnp.maximum(tol * value / 4 + rounding, zero)
     return _no_step_gains(objective, point, passed, 1 / diagonal.max(), negligible)
 
 
 def _newton_gains_little(
-    objective: Objective, point: Point, hessian: Quadratic, allowed: Array, flat_slope: Array
+    objective: Objective, point: Point, hessian: Quadratic, allowed: Array, flat_gradient: Array
 ) -> Array:
     """Whether a diagonal model and the Newton decrement on the prox's face gain at most `allowed`.
 
-    The slope that is left without curvature, in the diagonal's metric, must be below `flat_slope`.
+    The gradient along directions without curvature must be below `flat_gradient`.
     """
     x, gradient, penalty = point.x, point.gradient, objective.inner_penalty
     eps, diagonal = jnp.finfo(x.dtype).eps, hessian.diagonal()
@@ -103,13 +103,13 @@ def _newton_gains_little(
         face = Face.at(objective.separable, x)
         diagonal = jnp.minimum(diagonal + jnp.where(face.free, face.diagonal, 0), metric)
 
-    # A slope is lost if its step is too short to change `x`, so the step is a long one.
+    # A gradient is lost if its step is too short to change `x`, so the step is a long one.
     metric /= _LONG_STEP
     proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
-    slopes = jnp.abs(residual) + eps * jnp.abs(x) * jnp.maximum(metric - diagonal, 0)
+    lost = jnp.abs(residual) + eps * jnp.abs(x) * jnp.maximum(metric - diagonal, 0)
     promised = jnp.maximum(-inner(gradient, proximal - x) - penalty.change(x, proximal), 0)
-    allowed -= inner(slopes, slopes / diagonal) + promised / _SAFETY
+    allowed -= inner(lost, lost / diagonal) + promised / _SAFETY
     ridge = 4 * eps
 
     def newton_system(v: Array) -> Array:
@@ -120,13 +120,13 @@ def _newton_gains_little(
 
     def finished(iterate: Iterate) -> Array:
         surely_within = iterate.total_gain + iterate.size / ridge <= allowed
-        surely_within &= iterate.size <= flat_slope**2
+        surely_within &= iterate.size <= flat_gradient**2
         out_of_steps = iterate.steps >= min(3 * x.size + 10, _MAX_CG_STEPS)
         return (iterate.total_gain > allowed) | surely_within | out_of_steps
 
     last = conjugate_gradients(newton_system, jacobian(residual), diagonal, finished)
     on_ridge = ridge * jnp.sqrt(inner(last.x, diagonal * last.x))
-    return (last.total_gain <= allowed) & (on_ridge <= flat_slope) & jnp.isfinite(last.size)
+    return (last.total_gain <= allowed) & (on_ridge <= flat_gradient) & jnp.isfinite(last.size)
 
 
 def _no_step_gains(
@@ -138,8 +138,10 @@ def _no_step_gains(
     """
     x, gradient, loss, penalty = point.x, point.gradient, objective.loss, objective.inner_penalty
     limits, scale = jnp.finfo(x.dtype), objective.scale(point)
-    slope = inner(gradient, gradient)
-    longest = jnp.fmin(_GROWTH**3 * jnp.fmax(scale / slope, inner(x, x) / scale), limits.max**0.5)
+    squared_norm = inner(gradient, gradient)
+    longest = jnp.fmin(
+        _GROWTH**3 * jnp.fmax(scale / squared_norm, inner(x, x) / scale), limits.max**0.5
+    )
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step = carry[0]
@@ -150,7 +152,7 @@ def _no_step_gains(
         gains = jnp.maximum(change, inner(gradient, new - x) + of_penalty) < -negligible
         return _GROWTH * step, ~gains, ~gains & (change <= negligible) & (step < longest)
 
-    shortest = jnp.maximum(jnp.fmin(step, negligible / slope), limits.tiny)
+    shortest = jnp.maximum(jnp.fmin(step, negligible / squared_norm), limits.tiny)
     return while_loop(lambda carry: carry[2], attempt, (shortest, wanted, wanted))[1]
 
 

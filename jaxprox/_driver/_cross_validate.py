@@ -173,7 +173,7 @@ def _on_the_host(
     task: Task, grid: Grid, folds: Folds, rounds: Any
 ) -> tuple[CrossValidation, Any, Any]:
     """One call of the engine for each round, and nothing else to compile."""
-    shares = folds.shares(task.problem.loss)
+    fold_weights = folds.fold_weights(task.problem.loss)
     with np.errstate(all="ignore"):  # a score may be infinite
         for done in range(rounds):
             found = _native.solve_eagerly(task, grid.stretched(_FURTHER**done), folds)
@@ -185,9 +185,9 @@ def _on_the_host(
                 np.vstack([found["status"], found["fold_status"]]),
                 np.vstack([found["num_steps"], found["fold_steps"]]),
             )
-            if not _ends_too_early(scored, shares):
+            if not _ends_too_early(scored, fold_weights):
                 break
-        return jax.device_put(_summary(scored, shares)), scored.statuses, scored.num_steps
+        return jax.device_put(_summary(scored, fold_weights)), scored.statuses, scored.num_steps
 
 
 @jit_on_any_mesh
@@ -202,18 +202,22 @@ def _in_one_program(
         scored = with_derivatives_of(_score, scored, task._replace(progress=None), found, folds)
     else:
         scored = _score(task, grid, folds)
-    return _summary(scored, folds.shares(task.problem.loss)), scored.statuses, scored.num_steps
+    return (
+        _summary(scored, folds.fold_weights(task.problem.loss)),
+        scored.statuses,
+        scored.num_steps,
+    )
 
 
 def _search(task: Task, grid: Grid, folds: Folds, rounds: Array) -> tuple[Array, _Scored]:
     """The scores of the last round, and the factor by which its grid was stretched."""
-    shares = folds.shares(task.problem.loss)
+    fold_weights = folds.fold_weights(task.problem.loss)
 
     def factor(done: Array) -> Array:
         return _FURTHER ** done.astype(grid.ratios.dtype)
 
     def goes_on(at: tuple[Array, _Scored]) -> Array:
-        return (at[0] == 0) | (at[0] < rounds) & _ends_too_early(at[1], shares)
+        return (at[0] == 0) | (at[0] < rounds) & _ends_too_early(at[1], fold_weights)
 
     def advance(at: tuple[Array, _Scored]) -> tuple[Array, _Scored]:
         return at[0] + 1, _score(task, grid.stretched(factor(at[0])), folds)
@@ -261,16 +265,16 @@ def _blank(function: Any, *args: Any) -> Any:
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
 
 
-def _mean_and_error(values: Any, shares: Any) -> tuple[Any, Any]:
+def _mean_and_error(values: Any, fold_weights: Any) -> tuple[Any, Any]:
     """The weighted mean over the folds, and its standard error, as in glmnet."""
     xp = inspectable(values)[0]
-    shares = xp.asarray(shares, values.dtype)[:, None]
-    mean = (shares * values).sum(axis=0)
-    variance = (shares * (values - mean[None]) ** 2).sum(axis=0) / max(len(values) - 1, 1)
+    fold_weights = xp.asarray(fold_weights, values.dtype)[:, None]
+    mean = (fold_weights * values).sum(axis=0)
+    variance = (fold_weights * (values - mean[None]) ** 2).sum(axis=0) / max(len(values) - 1, 1)
     return mean, (np.sqrt if xp is np else safe_sqrt)(variance)
 
 
-def _ends_too_early(scored: _Scored, shares: Any) -> Any:
+def _ends_too_early(scored: _Scored, fold_weights: Any) -> Any:
     """Whether the last strength of a geometric grid is clearly the best.
 
     Over the grid's last tenth the score has to fall by more than the noise of the folds, and either
@@ -279,19 +283,19 @@ def _ends_too_early(scored: _Scored, shares: Any) -> Any:
     (xp, deviances), strengths = inspectable(scored.deviances), scored.whole.strengths
     width = max(len(strengths) // 10, 1)
     early, late = (max(len(strengths) - 1 - k * width, 0) for k in (2, 1))
-    means = _mean_and_error(deviances, shares)[0]
-    fall, noise = _mean_and_error(deviances[:, late, None] - deviances[:, -1:], shares)
-    slope = fall[0] / xp.log(strengths[late] / strengths[-1])
+    means = _mean_and_error(deviances, fold_weights)[0]
+    fall, noise = _mean_and_error(deviances[:, late, None] - deviances[:, -1:], fold_weights)
+    steepness = fall[0] / xp.log(strengths[late] / strengths[-1])
     negligible = max(_NEGLIGIBLE, float(np.finfo(means.dtype).eps) ** 0.6)
-    real = (fall[0] > noise[0]) & (slope > negligible * means[0])
+    real = (fall[0] > noise[0]) & (steepness > negligible * means[0])
     faster = (early < late) & (fall[0] > _FASTER * xp.abs(means[early] - means[late]))
     best = (means[-1] <= means).all() & (scored.statuses == 0).all()
-    return best & real & ((slope > _STEEP * means[-1]) | faster)
+    return best & real & ((steepness > _STEEP * means[-1]) | faster)
 
 
-def _summary(scored: _Scored, shares: Any) -> CrossValidation:
+def _summary(scored: _Scored, fold_weights: Any) -> CrossValidation:
     # A term that no fit changes differs between the folds, and would swell the standard errors.
-    (means, errors), whole = _mean_and_error(scored.deviances, shares), scored.whole
+    (means, errors), whole = _mean_and_error(scored.deviances, fold_weights), scored.whole
     xp, strengths = inspectable(means)[0], whole.strengths
 
     def strongest(mask: Array) -> tuple[Array, Solution]:
@@ -305,7 +309,7 @@ def _summary(scored: _Scored, shares: Any) -> CrossValidation:
     return CrossValidation(
         strengths=strengths,
         scores=scored.scores,
-        mean_scores=_mean_and_error(scored.scores, shares)[0],
+        mean_scores=_mean_and_error(scored.scores, fold_weights)[0],
         standard_errors=errors,
         best_strength=best_strength,
         one_se_strength=one_se_strength,

@@ -55,7 +55,7 @@ class Folds(Struct):
             raise ValueError("folds must hold at least one (train, test) pair, and only pairs.")
         return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
 
-    def shares(self, loss: Any) -> Any:
+    def fold_weights(self, loss: Any) -> Any:
         """Each fold's share of all the weight that is held out."""
         xp = jnp if is_traced(self, loss.sample_weight) else inspectable(self.held_out)[0]
         weights = xp.asarray(self.held_out, jnp.finfo(loss.X.dtype).dtype)

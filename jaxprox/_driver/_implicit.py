@@ -119,10 +119,10 @@ def _on_the_face(
         curved = jax.jvp(partial(gradient, objective), (x,), (jnp.where(free, v, 0),))[1]
         return jnp.where(free, curved, v)
 
-    forced, pull = along(lambda moved: (held(moved), gradient(moved, held(moved))))
-    forced, pull = vary((forced, pull), varying_axes(x))
+    forced, rhs = along(lambda moved: (held(moved), gradient(moved, held(moved))))
+    forced, rhs = vary((forced, rhs), varying_axes(x))
     return forced, forced - lax.custom_linear_solve(
-        system, pull, lambda _, b: solve(b), symmetric=True
+        system, rhs, lambda _, b: solve(b), symmetric=True
     )
 
 

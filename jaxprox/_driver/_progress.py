@@ -46,11 +46,11 @@ class _Bar:
         from tqdm.auto import tqdm
 
         count, value, gap, *last = (np.asarray(entry).item() for entry in report)
-        figures = f"value {value:.6g}" + ("" if np.isnan(gap) else f", gap {gap:.1e}")
+        postfix = f"value {value:.6g}" + ("" if np.isnan(gap) else f", gap {gap:.1e}")
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(**self._options)
-            self._bar.set_postfix_str(figures, refresh=False)
+            self._bar.set_postfix_str(postfix, refresh=False)
             self._bar.update(count - self._bar.n)
             if last and (last[0] or count == self.total):
                 self.close()

@@ -57,8 +57,8 @@ def solve_fixed_point(
         return J(w - on_face + length * hessian(on_face))
 
     def within(power: float, size: Array) -> Array:
-        # Where the pull is normal to the face, `b` is rounding noise that no `w` can explain.
-        noise = (_NOISE * jnp.finfo(x.dtype).eps) ** 2 * inner(pull, pull / diagonal)
+        # Where `source` is normal to the face, `b` is rounding noise that no `w` can explain.
+        noise = (_NOISE * jnp.finfo(x.dtype).eps) ** 2 * inner(source, source / diagonal)
         return _within(power, size, b, diagonal) | (size <= noise)
 
     def solves(power: float, w: Array) -> Array:
@@ -72,17 +72,17 @@ def solve_fixed_point(
         w = conjugate_gradients(system, b, diagonal, finished).x
         return jnp.where(solves(_REQUIRED, w), w, jnp.nan)
 
-    pull = rhs / unit if transpose else M(rhs / unit)
-    b = J(pull)
-    quick = jnp.where(within(_AIM, inner(b, b / diagonal)), 0, _by_the_prox(J, M, pull, b))
+    source = rhs / unit if transpose else M(rhs / unit)
+    b = J(source)
+    quick = jnp.where(within(_AIM, inner(b, b / diagonal)), 0, _by_the_prox(J, M, source, b))
     w = cond(solves(_AIM, quick), lambda: quick, by_the_diagonal)
     return jnp.where(jnp.isnan(w).any(), jnp.nan, rhs + unit * (M(J(w)) if transpose else J(w)))
 
 
 def _by_the_prox(
-    J: Callable[[Array], Array], M: Callable[[Array], Array], pull: Array, b: Array
+    J: Callable[[Array], Array], M: Callable[[Array], Array], source: Array, b: Array
 ) -> Array:
-    """Try for `w` by solving `(J⁻¹ − M) J w = pull` with the preconditioner `J`; `b = J pull`.
+    """Try for `w` by solving `(J⁻¹ − M) J w = source` with the preconditioner `J`; `b = J source`.
 
     That does not square the condition of `J`, but takes no account of the columns' units. Each
     direction comes with its image under `J⁻¹`, as a second row.
@@ -94,10 +94,10 @@ def _by_the_prox(
     def finished(at: Iterate) -> Array:
         return (at.size <= aim) | (at.steps >= _QUICK_STEPS)
 
-    aim = jnp.finfo(pull.dtype).eps ** (2 * _AIM) * inner(b, b) / 16
+    aim = jnp.finfo(source.dtype).eps ** (2 * _AIM) * inner(b, b) / 16
     return conjugate_gradients(
         lambda pair: padded(pair[1] - M(pair[0])),
-        padded(pull),
+        padded(source),
         lambda residual: jnp.stack([J(residual[0]), residual[0]]),
         finished,
     ).x[1]

@@ -68,7 +68,7 @@ def _runs_away(objective: Objective, loss: FlatLinearLoss, margins: Margins, poi
     x, z, X = point.x, loss.predictions(point), loss.X
     eps, intercept = jnp.finfo(x.dtype).eps, loss.loss.fit_intercept
     rises, falls = _free_ways(objective, x)
-    counted = by_rows((loss.shares() > 0).astype(x.dtype), jnp.ones_like(z))
+    counted = by_rows((loss.row_weights() > 0).astype(x.dtype), jnp.ones_like(z))
     number = counted.sum(axis=0, keepdims=True)
 
     def mean(values: Array) -> Array:

@@ -44,14 +44,14 @@ def adjoint_errors(forward: Product, backward: Product, x: Array, r: Array) -> t
     This is the dot-product test, on random vectors like `x` and `r`.
     """
     x, r = _probe(x, 1), _probe(r, 3)
-    image, pulled = lax.stop_gradient((forward(x), backward(r)))
+    image, adjoint = lax.stop_gradient((forward(x), backward(r)))
     # Random terms add up to about the root of their squares, and so do their rounding errors.
-    size = jnp.linalg.norm(image) + jnp.linalg.norm(pulled) + jnp.finfo(x.dtype).tiny
+    size = jnp.linalg.norm(image) + jnp.linalg.norm(adjoint) + jnp.finfo(x.dtype).tiny
 
-    def error(r: Array, pulled: Array) -> Array:
-        return jnp.abs(inner(r, image).real - inner(pulled, x).real) / size
+    def error(r: Array, adjoint: Array) -> Array:
+        return jnp.abs(inner(r, image).real - inner(adjoint, x).real) / size
 
-    return error(r, pulled), error(r.conj(), pulled.conj())
+    return error(r, adjoint), error(r.conj(), adjoint.conj())
 
 
 def _probe(like: Array, seed: int) -> Array:

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxprox._base import by_rows, count, matmul, read, scan, static
 from jaxprox._engine import CsrView
 from jaxprox.linalg._matrix import (
+    Capacity,
     Design,
-    Room,
     centred_gram,
     centred_square_sums,
     chosen_matvec,
@@ -21,7 +21,7 @@ from jaxprox.linalg._matrix import (
 )
 
 _MAX_DENSE_ENTRIES = 2**24
-_MIN_ROOM, _CHUNK = 128, 8
+_MIN_CAPACITY, _CHUNK = 128, 8
 
 
 class Compressed(Design):
@@ -144,25 +144,27 @@ class Compressed(Design):
         owners = packed(self.entry_lines(), self.num_lines - 1)
         return Compressed(packed(self.values), indices, before[self.starts], rows.size, owners)
 
-    def rooms(self) -> list[Room]:
+    def capacities(self) -> list[Capacity]:
         p, entries = self.num_lines, self.values.size
-        shares = [(32, 8), (16, 4), (8, 2), (4, 1)]
+        divisors = [(32, 8), (16, 4), (8, 2), (4, 1)]
         return [
-            Room(p // a, entries // b // _CHUNK * _CHUNK) for a, b in shares if p // a >= _MIN_ROOM
+            Capacity(p // a, entries // b // _CHUNK * _CHUNK)
+            for a, b in divisors
+            if p // a >= _MIN_CAPACITY
         ]
 
-    def fits(self, chosen: Array, room: Room) -> Array:
+    def fits(self, chosen: Array, capacity: Capacity) -> Array:
         chunks = jnp.where(chosen, self._chunks(), 0).sum(dtype=self.starts.dtype)
-        return (count(chosen) <= room.columns) & (chunks <= room.entries // _CHUNK)
+        return (count(chosen) <= capacity.columns) & (chunks <= capacity.entries // _CHUNK)
 
     def _chunks(self) -> Array:
         return (jnp.diff(self.starts) + _CHUNK - 1) // _CHUNK
 
-    def take_columns(self, columns: Array, used: Array, room: Room) -> "Compressed":
+    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "Compressed":
         chunks = jnp.where(used, self._chunks()[columns], 0)
         starts = jnp.pad(jnp.cumsum(chunks, dtype=chunks.dtype), (1, 0))
-        owners = jnp.repeat(_runs(starts[1:-1], room.entries // _CHUNK), _CHUNK)
-        slots, starts = lax.iota(starts.dtype, room.entries), _CHUNK * starts
+        owners = jnp.repeat(_runs(starts[1:-1], capacity.entries // _CHUNK), _CHUNK)
+        slots, starts = lax.iota(starts.dtype, capacity.entries), _CHUNK * starts
         sources = slots + _at(self.starts[columns] - starts[:-1], owners)
         stored = sources < _at(jnp.where(used, self.starts[columns + 1], 0), owners)
         values, indices = (

@@ -13,17 +13,17 @@ from jaxprox.linalg._recentre import on_host, recentred, without_wild_entries
 from jaxprox.linalg._sparse import SparseMatrix, sparse_matrix
 
 
-def as_matrix(X: Any, *, room: int = 0) -> Matrix:
-    """SciPy's sparse matrices get storage for at least `room` entries."""
+def as_matrix(X: Any, *, capacity: int = 0) -> Matrix:
+    """SciPy's sparse matrices get storage for at least `capacity` entries."""
     X = unrounded(X)
     if isinstance(X, Matrix):
         return X
     if not is_scipy_sparse(X):
         return DenseMatrix(to_device(X, float_dtype(X.dtype)))
-    if not room:
+    if not capacity:
         return SparseMatrix(X)
     dtype = float_dtype(X.dtype)
-    return sparse_matrix(lines_of(canonical_scipy(X, dtype).tocsc(), room, dtype))
+    return sparse_matrix(lines_of(canonical_scipy(X, dtype).tocsc(), capacity, dtype))
 
 
 def unrounded(X: Any) -> Any:

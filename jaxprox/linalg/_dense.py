@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxprox._base import by_rows, lockstep, matmul, read
 from jaxprox._engine import CsrView, call, kernel
-from jaxprox.linalg._matrix import Design, Room, centred_square_sums, finite_squares
+from jaxprox.linalg._matrix import Capacity, Design, centred_square_sums, finite_squares
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
@@ -90,12 +90,12 @@ class DenseMatrix(Design):
     def take_rows(self, rows: Array) -> "DenseMatrix":
         return DenseMatrix(self.array[rows])
 
-    def rooms(self) -> list[Room]:
+    def capacities(self) -> list[Capacity]:
         n, p = self.shape
         sizes = [size for size in (128, 512, 1024) if 2 * size <= p] + [p // 4] * (p >= 8192)
-        return [Room(size, n * size) for size in sizes]
+        return [Capacity(size, n * size) for size in sizes]
 
-    def take_columns(self, columns: Array, used: Array, room: Room) -> "DenseMatrix":
+    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "DenseMatrix":
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))
 
 

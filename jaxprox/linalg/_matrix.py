@@ -48,7 +48,7 @@ class ColumnReader(Protocol):
         """The rows of the transpose."""
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """The static size of a matrix that is to hold some of another's columns."""
 
     columns: int
@@ -121,15 +121,15 @@ class Design(Matrix):
         """Some rows, whose numbers are distinct and in order."""
         raise NotImplementedError
 
-    def rooms(self) -> list[Room]:
+    def capacities(self) -> list[Capacity]:
         """A few growing sizes, in which a working set costs far less than the whole matrix."""
         raise NotImplementedError
 
-    def fits(self, chosen: Array, room: Room) -> Array:
-        return count(chosen) <= room.columns
+    def fits(self, chosen: Array, capacity: Capacity) -> Array:
+        return count(chosen) <= capacity.columns
 
-    def take_columns(self, columns: Array, used: Array, room: Room) -> "Design":
-        """Those of `columns` that are `used`, which come first and fit the room, and then zeros."""
+    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "Design":
+        """The `columns` that are `used`, which come first and fit `capacity`, and then zeros."""
         raise NotImplementedError
 
     def matvec_on_engine(self, x: Array) -> Array:

@@ -53,17 +53,17 @@ def from_scipy(X: Any, dtype: Any, entries: int, *, owners: bool) -> Compressed:
         return result
 
     arrays = padded(X.data, dtype), padded(X.indices, np.uint32), X.indptr.astype(np.uint32)
-    lines = Compressed(*arrays, length=X.shape[X.format == "csr"])
+    packed = Compressed(*arrays, length=X.shape[X.format == "csr"])
     if not owners:
-        return lines
-    numbers = np.repeat(np.arange(lines.num_lines, dtype=np.uint32), np.diff(X.indptr))
-    return lines._replace(owners=padded(numbers, np.uint32, max(lines.num_lines - 1, 0)))
+        return packed
+    numbers = np.repeat(np.arange(packed.num_lines, dtype=np.uint32), np.diff(X.indptr))
+    return packed._replace(owners=padded(numbers, np.uint32, max(packed.num_lines - 1, 0)))
 
 
-def lines_of(X: Any, room: int = 0, dtype: Any = None) -> Compressed:
+def lines_of(X: Any, capacity: int = 0, dtype: Any = None) -> Compressed:
     """`from_scipy` on the default device, with `owners` unless the engine can do without."""
     owners = by_form(on_engine=False, in_jax=True)
-    return jax.device_put(from_scipy(X, dtype or X.dtype, max(X.nnz, room), owners=owners))
+    return jax.device_put(from_scipy(X, dtype or X.dtype, max(X.nnz, capacity), owners=owners))
 
 
 def jax_entries(X: Any) -> tuple[Array, Array, Array]:
@@ -85,17 +85,17 @@ def to_scipy(X: Any) -> Any:
 
 
 def from_entries(
-    values: Array, lines: Array, indices: Array, num_lines: int, length: int
+    values: Array, packed: Array, indices: Array, num_lines: int, length: int
 ) -> Compressed:
     """Sort and merge entries that may be traced."""
-    values, lines, indices = (jnp.pad(array, (0, 1)) for array in (values, lines, indices))
+    values, packed, indices = (jnp.pad(array, (0, 1)) for array in (values, packed, indices))
     size = values.size
-    stored = (lines < num_lines) & (indices < length) & (jnp.arange(size) < size - 1)
-    keys = jnp.where(stored, lines, num_lines).astype(jnp.int32), indices.astype(jnp.int32)
-    lines, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
-    differs = (jnp.diff(lines, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
-    slots = jnp.where(lines < num_lines, jnp.cumsum(differs) - 1, size)
-    sizes = jnp.zeros(num_lines, jnp.int32).at[lines].add(differs.astype(jnp.int32), mode="drop")
+    stored = (packed < num_lines) & (indices < length) & (jnp.arange(size) < size - 1)
+    keys = jnp.where(stored, packed, num_lines).astype(jnp.int32), indices.astype(jnp.int32)
+    packed, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
+    differs = (jnp.diff(packed, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
+    slots = jnp.where(packed < num_lines, jnp.cumsum(differs) - 1, size)
+    sizes = jnp.zeros(num_lines, jnp.int32).at[packed].add(differs.astype(jnp.int32), mode="drop")
     return Compressed(
         values=jnp.zeros_like(values).at[slots].add(values[order], mode="drop"),
         indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop").astype(jnp.uint32),

@@ -80,10 +80,10 @@ def _as_floats(X: Any) -> Any:
 
 def _is_narrow(sample: np.ndarray) -> np.ndarray:
     single = float_dtype(sample.dtype).char in "fF"
-    share = _NARROW_SINGLE if single else _NARROW_DOUBLE
+    fraction = _NARROW_SINGLE if single else _NARROW_DOUBLE
     sample = sample if sample.dtype.kind in "fc" else sample.astype(float)
     with np.errstate(all="ignore"):
-        return (np.abs(sample[1:] - sample[0]) < share * np.abs(sample[0])).all(axis=0)
+        return (np.abs(sample[1:] - sample[0]) < fraction * np.abs(sample[0])).all(axis=0)
 
 
 def _full_and_narrow(X: Any, rows: np.ndarray | None) -> np.ndarray:

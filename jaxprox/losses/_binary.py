@@ -74,10 +74,10 @@ class Logistic(_BinaryLoss, init=False):
     def row_losses(self, z: Array) -> Array:
         return _softplus(-self._signs * z)
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return -self._signs * jax.nn.sigmoid(-self._signs * z)
 
-    def _curvatures(self, z: Array) -> Array:
+    def _hessian_diagonal(self, z: Array) -> Array:
         odds = jnp.exp(-jnp.abs(z))
         return odds / (1 + odds) ** 2
 
@@ -113,10 +113,10 @@ class SquaredHinge(_BinaryLoss, init=False):
     def row_losses(self, z: Array) -> Array:
         return self._shortfalls(z) ** 2
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return -2 * self._signs * self._shortfalls(z)
 
-    def _curvatures(self, z: Array) -> Array:
+    def _hessian_diagonal(self, z: Array) -> Array:
         return 2 * (self._signs * z < 1).astype(z.dtype)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:

@@ -128,7 +128,7 @@ class Cox(LinearLoss):
         xp, least = inspectable(events.least_totals())
         return (events.each * xp.log(least)).sum() / events.weights.sum()
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return self._expected_events(*self._at_risk(z)) - self.y
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> "CoxCurvature":

@@ -17,9 +17,9 @@ class Curvature(Struct):
             change = change - self.intercept_step(self._product(change).sum(axis=0))[None]
         return self._product(change)
 
-    def intercept_step(self, slope: Array) -> Array:
-        """The change of the intercept that changes its slope by `slope`."""
-        return slope / self.weights.sum(axis=0)
+    def intercept_step(self, gradient: Array) -> Array:
+        """The change of the intercept that changes its gradient by `gradient`."""
+        return gradient / self.weights.sum(axis=0)
 
     def _product(self, change: Array) -> Array:
         return self.weights * change
@@ -30,11 +30,11 @@ class SoftmaxCurvature(Curvature):
 
     roots: Array
 
-    def intercept_step(self, slope: Array) -> Array:
+    def intercept_step(self, gradient: Array) -> Array:
         sums = self.weights.sum(axis=0)
         # A common shift changes nothing; the constant term makes the step sum to zero.
         hessian = jnp.diag(sums) - matmul(self.roots.T, self.roots) + sums.mean() / sums.size
-        return jnp.linalg.solve(hessian, slope)
+        return jnp.linalg.solve(hessian, gradient)
 
     def _product(self, change: Array) -> Array:
         return self.weights * change - self.roots * jnp.sum(self.roots * change, 1, keepdims=True)

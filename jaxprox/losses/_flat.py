@@ -118,7 +118,7 @@ class FlatLoss(Struct):
         return None
 
     def dual_gap(self, point: Point, scale: Array) -> Array:
-        """The loss's share of the duality gap, at its slopes times `scale`.
+        """The loss's share of the duality gap, at its gradients times `scale`.
 
         It is known unless the loss `may_hide_a_constant`.
         """
@@ -176,7 +176,7 @@ class FlatLinearLoss(FlatLoss):
     def max_curvature(self) -> Any:
         return self.loss._max_curvature
 
-    def shares(self) -> Array:
+    def row_weights(self) -> Array:
         """Each row's share of the weight."""
         return self.loss._weigh(jnp.ones(len(self.loss.y), self.layout.dtype))
 
@@ -213,13 +213,15 @@ class FlatLinearLoss(FlatLoss):
         return jnp.abs(self.loss._scale(self.predictions(point), point.value) + penalty_value)
 
     def complete(self, point: Point) -> Point:
-        slopes = self.slopes(point)
+        row_gradient = self.row_gradient(point)
         if self.loss._is_centred:
             # They sum to zero but for rounding, which a column's mean would amplify.
-            sizes = jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
-            slopes -= sizes * (slopes.sum(axis=0) / sizes.sum(axis=0))[None]
+            sizes = jnp.abs(row_gradient) + jnp.finfo(row_gradient.dtype).tiny
+            row_gradient -= sizes * (row_gradient.sum(axis=0) / sizes.sum(axis=0))[None]
         reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
-        return completed(point, self.loss.X.rmatvec(slopes).ravel(), inner(jnp.abs(slopes), reach))
+        return completed(
+            point, self.loss.X.rmatvec(row_gradient).ravel(), inner(jnp.abs(row_gradient), reach)
+        )
 
     def beyond(self, earlier: Point, point: Point, stride: Array) -> Point:
         """The complete point `point + stride · (point − earlier)`."""
@@ -235,7 +237,7 @@ class FlatLinearLoss(FlatLoss):
 
     def gradient(self, x: Array) -> Array:
         z = self.loss._predictions(x.reshape(self.loss._shape))[0]
-        return self.loss.X.rmatvec(self.slopes_at(self.loss._tamed(z))).ravel()
+        return self.loss.X.rmatvec(self.row_gradient_at(self.loss._tamed(z))).ravel()
 
     def with_offset(self, products: Array) -> Array:
         return self.loss._with_offset(products)
@@ -244,11 +246,11 @@ class FlatLinearLoss(FlatLoss):
         z = self.with_offset(point.products)
         return z if point.intercept is None else z + point.intercept[None]
 
-    def slopes(self, point: Point) -> Array:
-        return self.slopes_at(self.predictions(point))
+    def row_gradient(self, point: Point) -> Array:
+        return self.row_gradient_at(self.predictions(point))
 
-    def slopes_at(self, predictions: Array) -> Array:
-        return self.loss._weigh(self.loss._slopes(predictions))
+    def row_gradient_at(self, predictions: Array) -> Array:
+        return self.loss._weigh(self.loss._row_gradient(predictions))
 
     def dual_gap(self, point: Point, scale: Array) -> Array:
         return self.loss._mean(self.loss._dual_gaps(self.predictions(point), scale))

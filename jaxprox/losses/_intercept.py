@@ -28,15 +28,15 @@ def increasing_root(
 ) -> Array:
     """Roots of increasing functions, entry by entry, by Newton's method guarded by bisection.
 
-    `derivatives` returns the values, their slopes and their rounding errors.
+    `derivatives` returns the values, their gradients and their rounding errors.
     """
 
     def advance(search: _Search) -> _Search:
         point = search.point
-        value, slope, rounding = derivatives(point)
+        value, derivative, rounding = derivatives(point)
         low = jnp.where(value < 0, point, search.low)
         high = jnp.where(value > 0, point, search.high)
-        newton = point - value / slope
+        newton = point - value / derivative
         usable = (newton > low) & (newton < high) & (jnp.abs(newton - point) < search.last_move)
         following = jnp.where(usable, newton, (low + high) / 2)
         done = search.done | (jnp.abs(value) <= 2 * rounding) | jnp.isnan(value)
@@ -52,11 +52,11 @@ def increasing_root(
     return while_loop(searching, advance, first).point
 
 
-def bracket(slope: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+def bracket(derivative: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     """Bounds on the roots of increasing functions, by doubling a radius around zero."""
 
     def too_small(radius: Array) -> Array:
-        return ((slope(-radius) > 0) | (slope(radius) < 0)) & jnp.isfinite(4 * radius)
+        return ((derivative(-radius) > 0) | (derivative(radius) < 0)) & jnp.isfinite(4 * radius)
 
     radius = while_loop(
         lambda radius: too_small(radius).any(),

@@ -90,16 +90,18 @@ class LinearLoss(Loss):
     _origins: tuple[Any, Any] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = static(default=None, repr=False)
     _is_quadratic: ClassVar[bool] = False
-    _couples_rows: ClassVar[bool] = False  # whether a row's slope depends on other rows
+    _couples_rows: ClassVar[bool] = False  # whether a row's gradient depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
     _engine_name: ClassVar[str | None] = None  # in the engine's `glm/loss.cc`
     _has_own_value: ClassVar[bool] = False  # a `__call__` of which nothing else here knows
 
     def __init_subclass__(cls, init: bool = True) -> None:
         own = vars(cls)
-        # The first class to define either has to define both, unless JAX derives the slopes.
-        first = next(base for base in cls.__mro__ if {"row_losses", "_slopes"} & vars(base).keys())
-        if "_slopes" not in vars(first) and cls._slopes is not LinearLoss._slopes:
+        # The first class to define either has to define both, unless JAX derives the gradients.
+        first = next(
+            base for base in cls.__mro__ if {"row_losses", "_row_gradient"} & vars(base).keys()
+        )
+        if "_row_gradient" not in vars(first) and cls._row_gradient is not LinearLoss._row_gradient:
             raise TypeError(
                 f"{cls.__name__} changes row_losses, but would keep the derivatives of a built-in "
                 "loss. Subclass LinearLoss instead."
@@ -262,7 +264,7 @@ class LinearLoss(Loss):
         """With zeros where a row without weight would overflow, and give its derivatives NaN."""
         if self.sample_weight is None or self._couples_rows:
             return z
-        sizes = jnp.abs(z) + jnp.abs(lax.stop_gradient(self)._slopes(lax.stop_gradient(z)))
+        sizes = jnp.abs(z) + jnp.abs(lax.stop_gradient(self)._row_gradient(lax.stop_gradient(z)))
         return jnp.where(self._counted(z) | (sizes < largest_harmless(z.dtype)), z, 0)
 
     def _counted(self, like: Array) -> Array:
@@ -305,11 +307,11 @@ class LinearLoss(Loss):
         """Where the loss falls for ever, if it can."""
         return None
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return jax.jvp(self.row_losses, (z,), (jnp.ones_like(z),))[1].astype(z.dtype)
 
-    def _curvatures(self, z: Array) -> Array:
-        return jnp.maximum(jax.jvp(self._slopes, (z,), (jnp.ones_like(z),))[1], 0)
+    def _hessian_diagonal(self, z: Array) -> Array:
+        return jnp.maximum(jax.jvp(self._row_gradient, (z,), (jnp.ones_like(z),))[1], 0)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         """`ℓ(z) + ℓ*(u) − u z` at `u = scale · ℓ′(z)`: each sample's share of the duality gap."""
@@ -317,7 +319,7 @@ class LinearLoss(Loss):
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         """Bounds on the best intercept."""
-        return bracket(lambda b: self._weigh(self._slopes(z + b[None])).sum(axis=0), z[0])
+        return bracket(lambda b: self._weigh(self._row_gradient(z + b[None])).sum(axis=0), z[0])
 
     def _admitted(self) -> Any:
         """Where `y` holds what `_valid_targets` accepts. A row without weight need not."""
@@ -370,10 +372,12 @@ class LinearLoss(Loss):
         """Each row's terms times its share of the weight."""
         if self.sample_weight is None:
             return terms / len(terms)
-        shares = self.sample_weight / self.sample_weight.sum()
-        shares = lax.expand_dims(shares, range(1, terms.ndim))
+        weights = self.sample_weight / self.sample_weight.sum()
+        weights = lax.expand_dims(weights, range(1, terms.ndim))
         # A row without weight may overflow, and must not turn the sum into NaN.
-        return shares.astype(terms.dtype) * jnp.where((shares != 0) | jnp.isfinite(terms), terms, 0)
+        return weights.astype(terms.dtype) * jnp.where(
+            (weights != 0) | jnp.isfinite(terms), terms, 0
+        )
 
     def _mean(self, terms: Array) -> Array:
         return self._weigh(terms).sum()
@@ -396,7 +400,7 @@ class LinearLoss(Loss):
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
         """The Hessian in `z`, with `damping` times `_damping` added to each second derivative."""
-        second = self._curvatures(z)
+        second = self._hessian_diagonal(z)
         limits = jnp.finfo(z.dtype)
         floor = float(limits.eps) * self._mean(second) + float(limits.tiny) ** 0.25
         return Curvature(
@@ -409,9 +413,9 @@ class LinearLoss(Loss):
     def _best_intercept(self, z: Array, start: Array) -> Array:
         def derivatives(intercept: Array) -> tuple[Array, Array, Array]:
             shifted = z + intercept[None]
-            slopes, second = self._slopes(shifted), self._curvatures(shifted)
-            rounding = jnp.abs(slopes) + second * (jnp.abs(z) + jnp.abs(intercept[None]))
-            sums = [self._weigh(terms).sum(axis=0) for terms in (slopes, second, rounding)]
+            first, second = self._row_gradient(shifted), self._hessian_diagonal(shifted)
+            rounding = jnp.abs(first) + second * (jnp.abs(z) + jnp.abs(intercept[None]))
+            sums = [self._weigh(terms).sum(axis=0) for terms in (first, second, rounding)]
             return sums[0], sums[1], jnp.finfo(z.dtype).eps * sums[2]
 
         return increasing_root(derivatives, start, *self._intercept_bracket(z))
@@ -471,8 +475,8 @@ def _implicit_intercept_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     loss, z = primals
     best = _implicit_intercept(loss, z)
 
-    def slope(loss: LinearLoss, z: Array) -> Array:
-        return loss._weigh(loss._slopes(loss._tamed(z + best[None]))).sum(axis=0)
+    def intercept_gradient(loss: LinearLoss, z: Array) -> Array:
+        return loss._weigh(loss._row_gradient(loss._tamed(z + best[None]))).sum(axis=0)
 
-    change = jax.jvp(slope, primals, tangents)[1]
+    change = jax.jvp(intercept_gradient, primals, tangents)[1]
     return best, -loss._curvature(loss._tamed(z + best[None])).intercept_step(change)

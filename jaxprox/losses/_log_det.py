@@ -51,8 +51,8 @@ class LogDet(Loss):
     def shrunk(self, reach: Array) -> Array:
         """`S`, with its diagonal raised and the rest shrunk evenly, as far as `reach` allows."""
         S, off = self.covariance, self.multiplicity == 2
-        share = jnp.where(off & (S != 0), reach / jnp.abs(S), 1).min()
-        return jnp.where(off, (1 - share) * S, S + reach)
+        fraction = jnp.where(off & (S != 0), reach / jnp.abs(S), 1).min()
+        return jnp.where(off, (1 - fraction) * S, S + reach)
 
 
 class FlatLogDet(FlatLoss):
@@ -97,6 +97,6 @@ class FlatLogDet(FlatLoss):
 
     def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
         # Newton's method cannot follow the ray further than half the digits.
-        slope = self.loss.trace(point.x) + penalty_value
-        slope += jnp.sum(self.loss.ray_weights * jnp.abs(point.x))
-        return (slope <= rounding / jnp.finfo(slope.dtype).eps ** 0.5) & ~self.loss.bounded
+        growth = self.loss.trace(point.x) + penalty_value
+        growth += jnp.sum(self.loss.ray_weights * jnp.abs(point.x))
+        return (growth <= rounding / jnp.finfo(growth.dtype).eps ** 0.5) & ~self.loss.bounded

@@ -27,7 +27,7 @@ from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.losses._rows import as_weights, ignored_rows, require_of_counted
 
 _WIDE_MARGIN, _COOLING = 200, 8
-_ROUGHLY = 1e-5  # the slope at which the temperature may fall
+_SMALL_GRADIENT = 1e-5  # the gradient at which the temperature may fall
 _MAX_EMPTY_CLASSES = 100  # beyond the number of the others, unless `num_classes` asks for them
 _RENUMBER = (
     "Number the classes from 0 without gaps, for example with numpy.unique(y, return_inverse=True)."
@@ -105,24 +105,24 @@ class Multinomial(LinearLoss):
         own = jax.nn.one_hot(self.y.argmax(axis=1), self.y.shape[1], dtype=self.y.dtype)
         return Margins(lambda z: (own * z).sum(axis=1, keepdims=True) - z, self.y == 0)
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         leader, behind, odds = _against_the_leader(z)
         others = jnp.exp(behind) / (1 + odds) - self.y
         return jnp.where(leader, (1 - self.y) - odds / (1 + odds), others)
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> SoftmaxCurvature:
         probabilities = jax.nn.softmax(z)
-        shares = self._weigh(jnp.ones_like(z[:, :1]))
-        weights = shares * (probabilities + 4 * jnp.finfo(z.dtype).eps + damping)
-        return SoftmaxCurvature(weights, self.fit_intercept, jnp.sqrt(shares) * probabilities)
+        row_weights = self._weigh(jnp.ones_like(z[:, :1]))
+        weights = row_weights * (probabilities + 4 * jnp.finfo(z.dtype).eps + damping)
+        return SoftmaxCurvature(weights, self.fit_intercept, jnp.sqrt(row_weights) * probabilities)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         logs = jax.nn.log_softmax(z)
-        gaps = mixed_divergence(jnp.exp(logs), logs, (1 - scale) * self._slopes(z))
+        gaps = mixed_divergence(jnp.exp(logs), logs, (1 - scale) * self._row_gradient(z))
         return jnp.maximum(gaps.sum(axis=1), 0)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        """Newton's method, damped in proportion to the slope.
+        """Newton's method, damped in proportion to the gradient.
 
         At large margins the loss is all but piecewise linear. The search then starts on scores
         that are divided by a temperature, which falls to 1.
@@ -132,18 +132,18 @@ class Multinomial(LinearLoss):
         def advance(search: _Search) -> _Search:
             heat = search.temperature
             shifted = (z + search.intercept[None]) / heat
-            slopes = self._slopes(shifted)
-            slope = self._weigh(slopes).sum(axis=0)
-            steepest = jnp.abs(slope).max()
-            step = self._curvature(shifted, search.damping * steepest).intercept_step(slope)
+            row_gradient = self._row_gradient(shifted)
+            gradient = self._weigh(row_gradient).sum(axis=0)
+            steepest = jnp.abs(gradient).max()
+            step = self._curvature(shifted, search.damping * steepest).intercept_step(gradient)
             value = self._mean(self.row_losses(shifted - step[None]))
             reach = (sizes + jnp.abs(search.intercept).max()) / heat
             better = value <= search.value + 4 * eps * (1 + self._mean(reach))
-            # Only a row that is torn between classes passes the error of its scores to the slope.
-            torn = 1 - jnp.sum((slopes + self.y) ** 2, axis=1)
+            # Only a row that is torn between classes passes its scores' error to the gradient.
+            torn = 1 - jnp.sum((row_gradient + self.y) ** 2, axis=1)
             settled = ~(steepest > 4 * eps * (1 + self._mean(reach * jnp.abs(torn))))
             settled |= search.damping > 1 / eps
-            cools = (heat > 1) & (settled | (steepest < _ROUGHLY))
+            cools = (heat > 1) & (settled | (steepest < _SMALL_GRADIENT))
             damping = search.damping * jnp.where(better, 0.25, 8.0).astype(z.dtype)
             return _Search(
                 intercept=jnp.where(better, search.intercept - heat * step, search.intercept),

@@ -55,21 +55,24 @@ def residual_sizes(loss: LinearLoss) -> Array:
         return jnp.sort(jnp.abs(residuals[sample]))[2 * len(sample) // 3]
 
     def improve(fit: _Fit) -> _Fit:
-        shares = jnp.where(counted, jnp.fmin(2 * fit.size / jnp.abs(fit.residuals), 1), 0)
+        irls_weights = jnp.where(counted, jnp.fmin(2 * fit.size / jnp.abs(fit.residuals), 1), 0)
 
         def centred(r: Array) -> Array:
             r = jnp.where(counted, r, 0)
-            return r - (shares * r).sum() / shares.sum() if intercept else r
+            return r - (irls_weights * r).sum() / irls_weights.sum() if intercept else r
 
         def curved(v: Array) -> Array:
-            return jnp.where(chosen, X.rmatvec(shares * centred(X.matvec(v))), 0)
+            return jnp.where(chosen, X.rmatvec(irls_weights * centred(X.matvec(v))), 0)
 
         def finished(at: Iterate) -> Array:
             left = jnp.maximum(value - at.total_gain, 1e-4 * value)
             return (at.gain < 1e-3 * left) & (at.steps > 2) | (at.steps >= _MAX_CG_STEPS)
 
         residuals = centred(fit.residuals) / fit.size
-        value, gradient = (shares * residuals**2).sum() / 2, X.rmatvec(shares * residuals)
+        value, gradient = (
+            (irls_weights * residuals**2).sum() / 2,
+            X.rmatvec(irls_weights * residuals),
+        )
         noise = jnp.log(dtype.type(2 * p)) * 4 * value / number
         chosen = fit.chosen | (gradient**2 / squares > noise)
         step = conjugate_gradients(curved, jnp.where(chosen, gradient, 0), squares, finished).x

@@ -67,16 +67,16 @@ class Poisson(LogLink, init=False):
         """The predictions that fit each count above zero exactly."""
         return log_where_positive(self.y)
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return jnp.exp(z) - self.y
 
-    def _curvatures(self, z: Array) -> Array:
+    def _hessian_diagonal(self, z: Array) -> Array:
         return self._rates(z)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         rates = self._rates(z)
         log_rates = z + jnp.log(self._rates(jnp.zeros_like(scale)))
-        gaps = mixed_divergence(rates, log_rates, (1 - scale) * self._slopes(z))
+        gaps = mixed_divergence(rates, log_rates, (1 - scale) * self._row_gradient(z))
         return jnp.where(jnp.isinf(rates), rates, jnp.maximum(gaps, 0))
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
@@ -105,11 +105,11 @@ class _RelativePoisson(Poisson, init=False):
         far = log_where_positive(self.y / self.level)
         return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), far)
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         near = self.level * jnp.expm1(z) - (self.y - self.level)
         return jnp.where(jnp.abs(z) < 0.5, near, self._rates(z) - self.y)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        rough = super()._best_intercept(z, start)
-        slope = self._weigh(self._slopes(z + rough[None])).sum(axis=0)
-        return rough - slope / self._weigh(self.y).sum(axis=0)
+        first = super()._best_intercept(z, start)
+        gradient = self._weigh(self._row_gradient(z + first[None])).sum(axis=0)
+        return first - gradient / self._weigh(self.y).sum(axis=0)

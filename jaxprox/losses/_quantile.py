@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, inspectable, is_traced, require, with_own_transfers
 from jaxprox.losses._pilot import residual_sizes
-from jaxprox.losses._regression import ClippedSlope
+from jaxprox.losses._regression import ClippedGradient
 
-_SHARE_OF_SPREAD, _ROUNDING = 0.01, 64
+_FRACTION_OF_SPREAD, _ROUNDING = 0.01, 64
 
 
-class Quantile(ClippedSlope):
+class Quantile(ClippedGradient):
     """The mean of `max(τ r, (τ − 1) r)` for `r = y − Xx − b`, with its corner rounded.
 
     A parabola of curvature `1 / δ` takes the corner's place, which lowers the loss by less than
@@ -52,7 +52,7 @@ class Quantile(ClippedSlope):
             X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
         )
         if delta is None:
-            self._take_numbers(delta=_SHARE_OF_SPREAD * self._spread() * self._unexplained())
+            self._take_numbers(delta=_FRACTION_OF_SPREAD * self._spread() * self._unexplained())
 
     @property
     def _max_curvature(self) -> Array:  # type: ignore[override]
@@ -72,8 +72,8 @@ class Quantile(ClippedSlope):
         least = xp.where(noisy, after, before).min()
         usual = xp.median(before)
         known = (least > 0) & (usual > 0)
-        share = xp.where(known, least, 1) / xp.where(known, usual, 1)
-        return 4.0 ** xp.minimum(xp.ceil(xp.log2(share) / 2), 0)
+        fraction = xp.where(known, least, 1) / xp.where(known, usual, 1)
+        return 4.0 ** xp.minimum(xp.ceil(xp.log2(fraction) / 2), 0)
 
     def _spread(self) -> Any:
         """Rows of no weight are left out, as are targets at the median, which may be most."""

@@ -60,31 +60,31 @@ class Squared(_OfResiduals, init=False):
     def row_losses(self, z: Array) -> Array:
         return squared_modulus(z - self.y) / 2
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         return z - self.y
 
-    def _curvatures(self, z: Array) -> Array:
+    def _hessian_diagonal(self, z: Array) -> Array:
         return jnp.ones_like(z)
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         return (1 - scale) ** 2 * self.row_losses(z)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        rough = self._weigh(self.y - z).sum(axis=0)
-        return rough + self._weigh(self.y - z - rough[None]).sum(axis=0)
+        first = self._weigh(self.y - z).sum(axis=0)
+        return first + self._weigh(self.y - z - first[None]).sum(axis=0)
 
     def _takes_complex(self) -> bool:
         return True
 
 
-class ClippedSlope(_OfResiduals, init=False):
+class ClippedGradient(_OfResiduals, init=False):
     """A parabola around a residual of zero, which goes on as a line at either end."""
 
     delta: Array
     _engine_name, _has_dual = "clipped", True
 
     def _limits(self) -> tuple[Any, Any, Any]:
-        """The least and the largest slope, and the parabola's curvature."""
+        """The least and the largest gradient, and the parabola's curvature."""
         raise NotImplementedError
 
     def _limits_for(self, z: Array) -> list[Array]:
@@ -94,16 +94,16 @@ class ClippedSlope(_OfResiduals, init=False):
         return jnp.stack(self._limits_for(self.y))
 
     def row_losses(self, z: Array) -> Array:
-        slopes = self._slopes(z)
-        return slopes * (z - self.y - slopes / (2 * self._limits_for(z)[2]))
+        gradient = self._row_gradient(z)
+        return gradient * (z - self.y - gradient / (2 * self._limits_for(z)[2]))
 
-    def _slopes(self, z: Array) -> Array:
+    def _row_gradient(self, z: Array) -> Array:
         least, largest, curvature = self._limits_for(z)
         return jnp.clip(curvature * (z - self.y), least, largest)
 
-    def _curvatures(self, z: Array) -> Array:
+    def _hessian_diagonal(self, z: Array) -> Array:
         curvature = self._limits_for(z)[2]
-        return jnp.where(self._slopes(z) == curvature * (z - self.y), curvature, 0)
+        return jnp.where(self._row_gradient(z) == curvature * (z - self.y), curvature, 0)
 
     def _damping(self, z: Array) -> Array:
         """The weights of reweighted least squares, which hold back the rows near the parabola."""
@@ -118,8 +118,8 @@ class ClippedSlope(_OfResiduals, init=False):
         return jnp.fmin(deviance, _TYPICAL_LOSSES * jnp.exp(logs).sum())
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        slopes, curvature = self._slopes(z), self._limits_for(z)[2]
-        return (1 - scale) * slopes * (z - self.y - (1 + scale) * slopes / (2 * curvature))
+        gradient, curvature = self._row_gradient(z), self._limits_for(z)[2]
+        return (1 - scale) * gradient * (z - self.y - (1 + scale) * gradient / (2 * curvature))
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         return self._extremes(self.y - z)
@@ -128,7 +128,7 @@ class ClippedSlope(_OfResiduals, init=False):
         return require(inspectable(self.delta)[1] > 0, "delta must be greater than 0.")
 
 
-class Huber(ClippedSlope):
+class Huber(ClippedGradient):
     """The mean of `½ r²` where `|r| ≤ δ` and `δ (|r| − ½ δ)` beyond, for `r = y − Xx − b`.
 
     `delta` is in the units of `y`. The other arguments are those of `Squared`.

@@ -59,27 +59,29 @@ class Tweedie(LogLink):
         power = jnp.asarray(self.power, z.dtype)
         return 2 - power, power - 1
 
-    def _pulls(self, z: Array) -> tuple[Array, Array]:
-        """The slope is `μ²⁻ᵖ − y μ¹⁻ᵖ`. These are its two terms."""
+    def _gradient_terms(self, z: Array) -> tuple[Array, Array]:
+        """The gradient is `μ²⁻ᵖ − y μ¹⁻ᵖ`. These are its two terms."""
         a, b = self._exponents(z)
         bounded = jnp.where(self.y > 0, z, jnp.maximum(z, _LOWEST))
         return jnp.exp(a * z), self.y * jnp.exp(-b * bounded)
 
-    def _slopes(self, z: Array) -> Array:
-        return jnp.subtract(*self._pulls(z))
+    def _row_gradient(self, z: Array) -> Array:
+        return jnp.subtract(*self._gradient_terms(z))
 
-    def _curvatures(self, z: Array) -> Array:
-        (a, b), (down, up) = self._exponents(z), self._pulls(z)
+    def _hessian_diagonal(self, z: Array) -> Array:
+        (a, b), (down, up) = self._exponents(z), self._gradient_terms(z)
         return a * down + b * up
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         """Two bounds from above: by the χ² divergence of each term, and by convexity."""
-        excess = (1 - scale) * self._slopes(z)
-        return jnp.fmin(excess * (excess / self._curvatures(z)), (1 - scale) * self.row_losses(z))
+        excess = (1 - scale) * self._row_gradient(z)
+        return jnp.fmin(
+            excess * (excess / self._hessian_diagonal(z)), (1 - scale) * self.row_losses(z)
+        )
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
-        (a, b), shares = self._exponents(z), self._weigh(jnp.ones_like(z))
-        return logsumexp(-b * z, 0, shares * self.y) - logsumexp(a * z, 0, shares)
+        (a, b), weights = self._exponents(z), self._weigh(jnp.ones_like(z))
+        return logsumexp(-b * z, 0, weights * self.y) - logsumexp(a * z, 0, weights)
 
     def _parameters(self) -> Array:
         return self.power

@@ -100,16 +100,19 @@ class TotalVariation(Norm):
 
     def dual_norm(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
-        pulls, strengths = jnp.abs(array.cumsum(axis=0)).T, jnp.pad(self._strengths(array), (0, 1))
-        return largest_ratio(*of_one_rank(pulls, strengths))
+        partial_sums, strengths = (
+            jnp.abs(array.cumsum(axis=0)).T,
+            jnp.pad(self._strengths(array), (0, 1)),
+        )
+        return largest_ratio(*of_one_rank(partial_sums, strengths))
 
     def _lambda_max(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
         strengths = self._strengths(array)
         tied = strengths > 0
         free = prox.total_variation(array, jnp.where(tied, jnp.inf, 0))
-        pulls = jnp.abs((array - free).cumsum(axis=0))[:-1].T
-        return largest_ratio(*of_one_rank(jnp.where(tied, pulls, 0), strengths))
+        partial_sums = jnp.abs((array - free).cumsum(axis=0))[:-1].T
+        return largest_ratio(*of_one_rank(jnp.where(tied, partial_sums, 0), strengths))
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)

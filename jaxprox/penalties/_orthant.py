@@ -12,12 +12,12 @@ class Orthant(Struct):
     """A box with `x` in it or on its edge, within which the penalty is smooth.
 
     Attributes:
-        slope: The subgradient of loss plus penalty that has the least norm.
-        entering: The coordinates that `slope` takes off a kink or a bound.
+        gradient: The subgradient of loss plus penalty that has the least norm.
+        entering: The coordinates that `pseudo_gradient` takes off a kink or a bound.
         free: Those, and the ones that are at neither. The box holds all others fixed.
     """
 
-    slope: Array
+    pseudo_gradient: Array
     entering: Array
     free: Array
     lower: Array
@@ -28,15 +28,19 @@ class Orthant(Struct):
         smooth = gradient + penalty.l2 * x
         rightward = smooth + jnp.where(x >= 0, penalty.l1, -penalty.l1)
         leftward = smooth + jnp.where(x > 0, penalty.l1, -penalty.l1)
-        slope = jnp.where((rightward < 0) & (x < penalty.upper), rightward, 0)
-        slope = jnp.where((leftward > 0) & (x > penalty.lower), leftward, slope)
+        pseudo_gradient = jnp.where((rightward < 0) & (x < penalty.upper), rightward, 0)
+        pseudo_gradient = jnp.where((leftward > 0) & (x > penalty.lower), leftward, pseudo_gradient)
         inside = Face.at(penalty, x).free
-        free = inside | (slope != 0)
-        side = jnp.where(penalty.l1 == 0, 0, jnp.where(x == 0, -slope, x))
+        free = inside | (pseudo_gradient != 0)
+        side = jnp.where(penalty.l1 == 0, 0, jnp.where(x == 0, -pseudo_gradient, x))
         lower = jnp.where(side > 0, jnp.maximum(penalty.lower, 0), penalty.lower)
         upper = jnp.where(side < 0, jnp.minimum(penalty.upper, 0), penalty.upper)
         return Orthant(
-            slope, free & ~inside, free, jnp.where(free, lower, x), jnp.where(free, upper, x)
+            pseudo_gradient,
+            free & ~inside,
+            free,
+            jnp.where(free, lower, x),
+            jnp.where(free, upper, x),
         )
 
     def project(self, x: Array) -> Array:
@@ -44,4 +48,4 @@ class Orthant(Struct):
 
     def leaves(self, direction: Array) -> Array:
         """The entering coordinates that `direction` takes straight out again."""
-        return self.entering & (jnp.sign(direction) * self.slope > 0)
+        return self.entering & (jnp.sign(direction) * self.pseudo_gradient > 0)

@@ -137,9 +137,9 @@ class Separable(Struct):
         """The non-zero coordinates, with the rest of their groups."""
         return self.group_sums((x != 0).astype(jnp.int32)) > 0
 
-    def violation(self, gradient: Array) -> Array:
-        """How hard the loss pulls a zero coordinate or group away; at most 0 if it stays."""
-        excess = self._pull(-gradient) - self.l1
+    def kkt_violation(self, gradient: Array) -> Array:
+        """By how much a zero coordinate or group fails its KKT condition; at most 0 if it holds."""
+        excess = self._feasible_part(-gradient) - self.l1
         if self.group_weight is None:
             return excess
         return self.group_norms(jnp.maximum(excess, 0)) - self.group_weight
@@ -160,5 +160,5 @@ class Separable(Struct):
         )
         return inner(v, best) - self.change(jnp.zeros_like(best), best)
 
-    def _pull(self, v: Array) -> Array:
+    def _feasible_part(self, v: Array) -> Array:
         return jnp.maximum(jnp.where(self.upper > 0, v, 0), jnp.where(self.lower < 0, -v, 0))

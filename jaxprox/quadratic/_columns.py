@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxprox._base import count, static, switch
 from jaxprox._engine import kernel
-from jaxprox.linalg import Design, Room
+from jaxprox.linalg import Capacity, Design
 from jaxprox.losses import Curvature
 from jaxprox.penalties import Face, Separable
 from jaxprox.quadratic._exact import ExactHessian
@@ -82,13 +82,13 @@ _newton_step, _solve = _on_the_face("_newton_step", False), _on_the_face("_solve
 def _on_fewer_columns(
     solve: Callable[..., Array], model: Columns, penalty: Separable, *vectors: Array
 ) -> tuple[Array, Array]:
-    """`x = solve(model, penalty, *vectors)` in the least room that holds the columns, and `X x`."""
-    X, wanted, rooms = model.X, model.wanted, model.X.rooms() if model.may_store else []
+    """`x = solve(model, penalty, *vectors)` at the least capacity that suffices, and `X x`."""
+    X, wanted, capacities = model.X, model.wanted, model.X.capacities() if model.may_store else []
 
-    def within(room: Room) -> tuple[Array, Array]:
-        columns = jnp.flatnonzero(wanted, size=room.columns, fill_value=0)
-        used = jnp.arange(room.columns, dtype=jnp.int32) < count(wanted)
-        part = X.take_columns(columns, used, room)
+    def within(capacity: Capacity) -> tuple[Array, Array]:
+        columns = jnp.flatnonzero(wanted, size=capacity.columns, fill_value=0)
+        used = jnp.arange(capacity.columns, dtype=jnp.int32) < count(wanted)
+        part = X.take_columns(columns, used, capacity)
         taken = (jnp.where(used, v[columns], jnp.zeros((), v.dtype)) for v in vectors)
         hessian = _on_all(part, model.curvature, model.may_store)
         x = solve(hessian, penalty.take(columns, used), *taken)
@@ -99,8 +99,8 @@ def _on_fewer_columns(
         x = solve(_on_all(X, model.curvature, model.may_store), penalty, *vectors)
         return x, X.matvec(x)
 
-    too_small = sum((~X.fits(wanted, room)).astype(jnp.int32) for room in rooms)
-    return switch(too_small, [*(partial(within, room) for room in rooms), on_all])
+    too_small = sum((~X.fits(wanted, capacity)).astype(jnp.int32) for capacity in capacities)
+    return switch(too_small, [*(partial(within, capacity) for capacity in capacities), on_all])
 
 
 def _on_all(X: Design, curvature: Curvature, may_store: bool) -> Quadratic:

@@ -33,7 +33,7 @@ def exact_hessian(loss: FlatLoss, point: Point, damping: Array | float = 0.0) ->
     diagonal = loss.hessian_diagonal(point, damping)
     if diagonal is None:
         # Where the loss is linear, a step should be about as long as `x`.
-        slope = 1 if point.gradient is None else jnp.abs(point.gradient).max()
-        flat = positive(slope / jnp.maximum(jnp.abs(point.x).max(), 1))
+        steepest = 1 if point.gradient is None else jnp.abs(point.gradient).max()
+        flat = positive(steepest / jnp.maximum(jnp.abs(point.x).max(), 1))
         diagonal = estimate_diagonal(product, point.x, flat)
     return ExactHessian(product, positive(diagonal))

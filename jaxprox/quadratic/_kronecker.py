@@ -30,7 +30,7 @@ class Kronecker(Quadratic):
 
     x: Array
     inverse: Array
-    curvatures: Array
+    hessian_diagonal: Array
     wanted: Array
     _max_pivots: ClassVar[int] = 8
 
@@ -45,7 +45,7 @@ class Kronecker(Quadratic):
         return multiplicity(order_of(v)).astype(v.dtype) * _sandwich(self.inverse, v, self.wanted)
 
     def diagonal(self) -> Array:
-        return self.curvatures
+        return self.hessian_diagonal
 
     def _num_inflated(self, factor: float) -> Array:
         return count(diagonal_of(self.x) * diagonal_of(self.inverse) > factor)
@@ -68,7 +68,7 @@ class Kronecker(Quadratic):
         def take_round(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             old, _, turn = carry
             rest = goal._replace(achieved=goal.achieved - old.value)
-            x, done = self._sweep(penalty, old.x, old.slope, rest, jnp.int32(_SWEEPS_PER_ROUND))
+            x, done = self._sweep(penalty, old.x, old.gradient, rest, jnp.int32(_SWEEPS_PER_ROUND))
             # Sweeps tend to undo what a Newton step has found out, unless it is a cautious one.
             face_step = partial(problem.face_step, x, goal, turn % 4 == 3)
             new = cond(done, lambda: old._replace(x=x), face_step)
@@ -86,14 +86,14 @@ class Kronecker(Quadratic):
         return lambda r: _sandwich(self.x, r / counts, face.free)
 
     def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array
+        self, penalty: Separable, x: Array, gradient: Array, goal: Goal, sweeps: Array
     ) -> tuple[Array, Array]:
-        new, done = _sweeps(self, penalty, x, slope, goal, sweeps)
+        new, done = _sweeps(self, penalty, x, gradient, goal, sweeps)
 
         def confirmed() -> Array:
-            face, end_slope = Face.at(penalty, new), slope + self.matvec(new - x)
-            residual = jnp.where(face.free, end_slope + face.gradient, 0)
-            gained = -inner(slope + end_slope, new - x) / 2 - penalty.change(x, new)
+            face, end_gradient = Face.at(penalty, new), gradient + self.matvec(new - x)
+            residual = jnp.where(face.free, end_gradient + face.gradient, 0)
+            gained = -inner(gradient + end_gradient, new - x) / 2 - penalty.change(x, new)
             return inner(residual, self._preconditioner(face)(residual)) / 2 <= goal.allowance(
                 gained
             )
@@ -116,7 +116,7 @@ def _on_engine(
         **penalty.for_engine() | goal._asdict(),
         x=x,
         gradient=gradient,
-        hessian_diagonal=model.curvatures,
+        hessian_diagonal=model.hessian_diagonal,
         inverse=model.inverse,
         chosen=model.wanted,
         max_sweeps=sweeps,

@@ -111,14 +111,14 @@ class LowRank(Quadratic):
         """`γ I + A Aᵀ − B Bᵀ`, by the Cholesky factor of the middle matrix's Schur complement."""
         memory, scale, used = pairs._ages.size, pairs._scale, pairs._ages > 0
         step_step, step_change = jnp.split(pairs._step_products, 2, axis=1)
-        curvatures = jnp.where(used, jnp.diag(step_change), 1)
+        secant_products = jnp.where(used, jnp.diag(step_change), 1)
         later = jnp.where((pairs._ages[:, None] > pairs._ages[None]) & used[None], step_change, 0)
-        ratios, unused = later / curvatures[None], jnp.diag(jnp.where(used, 0, scale))
+        ratios, unused = later / secant_products[None], jnp.diag(jnp.where(used, 0, scale))
         schur = scale * step_step + matmul(ratios, later.T) + unused
         eye = jnp.eye(memory, dtype=scale.dtype)
         mixed = jnp.hstack([scale * eye, ratios])
         removed = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(schur), mixed, lower=True)
-        mixing = jnp.vstack([jnp.hstack([0 * eye, jnp.diag(lax.rsqrt(curvatures))]), removed])
+        mixing = jnp.vstack([jnp.hstack([0 * eye, jnp.diag(lax.rsqrt(secant_products))]), removed])
         # Nearly dependent steps can break the factorisation; then only `γ I` is left.
         mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
         signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)
@@ -152,12 +152,12 @@ class LowRank(Quadratic):
 
 
 def _by_proximal_steps(
-    model: LowRank, penalty: Any, x: Array, slope: Array, goal: Goal, sweeps: Array
+    model: LowRank, penalty: Any, x: Array, gradient: Array, goal: Goal, sweeps: Array
 ) -> tuple[Array, Array]:
     if model.visited is not None:
         penalty = penalty.only(model.visited | penalty.support(x))
-    problem = Subproblem(model, penalty, x, slope)
-    found = problem.candidate(problem.descend(x, slope, goal, sweeps)[0])
+    problem = Subproblem(model, penalty, x, gradient)
+    found = problem.candidate(problem.descend(x, gradient, goal, sweeps)[0])
     return found.x, found.value
 
 

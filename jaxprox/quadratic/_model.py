@@ -35,10 +35,10 @@ class Quadratic(Struct):
         return None
 
     def _sweep(
-        self, penalty: Separable, x: Array, slope: Array, goal: Goal, sweeps: Array
+        self, penalty: Separable, x: Array, gradient: Array, goal: Goal, sweeps: Array
     ) -> tuple[Array, Array]:
         """About so many sweeps of coordinate descent from `x`; and whether they met the goal."""
-        return wide_sweeps(self, penalty, x, slope, goal, sweeps)
+        return wide_sweeps(self, penalty, x, gradient, goal, sweeps)
 
     def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         """Solve with `H` plus the penalty's Hessian on the free coordinates."""
@@ -69,6 +69,6 @@ class Quadratic(Struct):
 
 
 def positive(diagonal: Array) -> Array:
-    """A diagonal that can be divided by. An empty column has no slope either, so any value does."""
+    """A diagonal that can be divided by. An empty column has no gradient, so any value does."""
     tiny = jnp.finfo(diagonal.dtype).tiny
     return jnp.where(diagonal > tiny, diagonal, tiny**0.5)

@@ -35,11 +35,11 @@ def proximal_descent(
     model: Hessian,
     penalty: Separable | FlatPenalty,
     start: Array,
-    slope: Array,
+    gradient: Array,
     goal: Goal,
     budget: Array,
 ) -> tuple[Array, Array]:
-    """At most `budget` steps from `start`, where the model has gradient `slope`.
+    """At most `budget` steps from `start`, where the model has gradient `gradient`.
 
     Returns the point, and whether it met the goal. Negative curvature ends the descent.
     """
@@ -53,7 +53,7 @@ def proximal_descent(
         ahead = move + momentum * (move - old.last_move)
         ahead_product = old.product + momentum * (old.product - old.last_product)
         step = 1 / (old.lipschitz * metric)
-        x = penalty.prox(start + (ahead - step * (slope + ahead_product)), step)
+        x = penalty.prox(start + (ahead - step * (gradient + ahead_product)), step)
         product = model.matvec(x - start)
         change = (x - start) - ahead
         length = inner(change, metric * change)
@@ -87,7 +87,7 @@ def proximal_descent(
 
 
 def wide_sweeps(
-    model: Hessian, penalty: Separable, start: Array, slope: Array, goal: Goal, sweeps: Array
+    model: Hessian, penalty: Separable, start: Array, gradient: Array, goal: Goal, sweeps: Array
 ) -> tuple[Array, Array]:
     """The JAX form of that many sweeps of coordinate descent."""
-    return proximal_descent(model, penalty, start, slope, goal, _STEPS_PER_SWEEP * sweeps)
+    return proximal_descent(model, penalty, start, gradient, goal, _STEPS_PER_SWEEP * sweeps)

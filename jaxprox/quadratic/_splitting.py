@@ -41,14 +41,14 @@ def admm(x: Array, gradient: Array, reach: Array, goal: Goal) -> tuple[Array, Ar
     X, G, reach = X / units, unpack(gradient) * units, unpack(reach) * units
     values, Q = jnp.linalg.eigh(X, symmetrize_input=False)
     values = jnp.maximum(values, jnp.finfo(x.dtype).eps)
-    curvatures = 1 / jnp.outer(values, values)
+    hessian_diagonal = 1 / jnp.outer(values, values)
 
     def rotated(M: Array, Q: Array) -> Array:
         return matmul(Q.T, matmul(M, Q))
 
     def advance(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         Z, U = old
-        move = rotated(rotated(_RHO * (Z - X) - G - U, Q) / (curvatures + _RHO), Q.T)
+        move = rotated(rotated(_RHO * (Z - X) - G - U, Q) / (hessian_diagonal + _RHO), Q.T)
         V = _RHO * (Z + _RELAXATION * (X - Z + (move + move.T) / 2)) + U
         return (V - V.clip(-reach, reach)) / _RHO, V.clip(-reach, reach)
 
@@ -56,8 +56,8 @@ def admm(x: Array, gradient: Array, reach: Array, goal: Goal) -> tuple[Array, Ar
         Z, U = fori_loop(0, _STEPS_PER_CHECK, advance, (old.Z, old.U))
         move, rise = rotated(Z - X, Q), jnp.abs(Z) - jnp.abs(X)
         penalty = jnp.where(rise == 0, 0, reach) * rise
-        gain = -jnp.sum(G * (Z - X) + curvatures * move**2 / 2 + penalty)
-        gap = jnp.sum((curvatures * move + rotated(G + U, Q)) ** 2 / curvatures) / 2
+        gain = -jnp.sum(G * (Z - X) + hessian_diagonal * move**2 / 2 + penalty)
+        gap = jnp.sum((hessian_diagonal * move + rotated(G + U, Q)) ** 2 / hessian_diagonal) / 2
         best, most = optax.tree.where(gain > old.gain, (Z, gain), (old.best, old.gain))
         return _Progress(Z, U, best, most, old.checks + 1, gap <= goal.allowance(gain))
 

@@ -20,7 +20,7 @@ _MAX_CUTS = 8
 
 class _Candidate(NamedTuple):
     x: Array
-    slope: Array
+    gradient: Array
     value: Array
 
 
@@ -53,11 +53,11 @@ class Subproblem(Struct):
         found = self.model._minimize(self.penalty, self.centre, self.gradient, goal)
         return found or (self.by_rounds(goal), None)
 
-    def descend(self, x: Array, slope: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
+    def descend(self, x: Array, gradient: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
         """First-order steps: along coordinates where model and penalty allow, else proximal."""
         if (form := self.penalty.separable) is not None and form.groups is None:
-            return self.model._sweep(form, x, slope, goal, sweeps)
-        return proximal_descent(self.model, self.penalty, x, slope, goal, 2 * sweeps)
+            return self.model._sweep(form, x, gradient, goal, sweeps)
+        return proximal_descent(self.model, self.penalty, x, gradient, goal, 2 * sweeps)
 
     def newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         """Conjugate gradients on the Newton system of a face."""
@@ -78,7 +78,7 @@ class Subproblem(Struct):
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
             rest = goal._replace(achieved=goal.achieved - old.value)
-            x, done = self.descend(old.x, old.slope, rest, jnp.int32(_SWEEPS_PER_ROUND))
+            x, done = self.descend(old.x, old.gradient, rest, jnp.int32(_SWEEPS_PER_ROUND))
             new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal))
             return new, done | ~(new.value < old.value), turn + 1
 
@@ -87,13 +87,13 @@ class Subproblem(Struct):
         return while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)[0].x
 
     def candidate(self, x: Array) -> _Candidate:
-        slope = self.gradient + self.model.matvec(x - self.centre)
-        smooth = inner(self.gradient + slope, x - self.centre) / 2
-        return _Candidate(x, slope, smooth + self.penalty.change(self.centre, x))
+        gradient = self.gradient + self.model.matvec(x - self.centre)
+        smooth = inner(self.gradient + gradient, x - self.centre) / 2
+        return _Candidate(x, gradient, smooth + self.penalty.change(self.centre, x))
 
     def _better(self, best: _Candidate, other: _Candidate) -> _Candidate:
         # Without positive curvature a lower model value need not be a descent direction.
-        convex = inner(other.slope - self.gradient, other.x - self.centre) >= 0
+        convex = inner(other.gradient - self.gradient, other.x - self.centre) >= 0
         return optax.tree.where((other.value < best.value) & convex, other, best)
 
     def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
@@ -109,7 +109,7 @@ class Subproblem(Struct):
 
         def pivot(old: _Pivoting) -> _Pivoting:
             face = Face.at(penalty, old.base.x)
-            rhs = -(old.base.slope + face.gradient)
+            rhs = -(old.base.gradient + face.gradient)
             direction = self.solve(face, rhs, old.ridge, allowance)
             failed = ~jnp.isfinite(direction).all()
             direction = jnp.where(failed, 0, direction)

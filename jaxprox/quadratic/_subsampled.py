@@ -13,7 +13,7 @@ from jaxprox.quadratic._local import LocalHessian
 from jaxprox.quadratic._subproblem import Subproblem
 
 # A sample may miss a rare column, or have fewer rows than there are unknowns.
-_LEAST_SHARE, _RIDGE = 0.5, 1e-3
+_LEAST_FRACTION, _RIDGE = 0.5, 1e-3
 
 
 def subsampled(
@@ -35,7 +35,7 @@ def subsampled(
 
     whole, seen = loss.hessian_diagonal(point, damping), sample.hessian_diagonal(sampled, damping)
     assert whole is not None and seen is not None
-    ridge = penalty.metric(jnp.maximum(_LEAST_SHARE * whole - seen, _RIDGE * whole))
+    ridge = penalty.metric(jnp.maximum(_LEAST_FRACTION * whole - seen, _RIDGE * whole))
     sampled = sampled._replace(gradient=point.gradient - ridge * point.x)
     penalty = penalty._replace(l2=penalty.l2 + ridge)
     hessian = LocalHessian.of(sample, sampled, True)

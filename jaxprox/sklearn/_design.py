@@ -46,7 +46,7 @@ class Design:
         self.is_large = X.size > _LARGE
         self.shape = X.shape if self.is_large else (_round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS))
         self.matrix = as_matrix(
-            X if self.shape == X.shape else _enlarged(X, self.shape), room=_MIN_ENTRIES
+            X if self.shape == X.shape else _enlarged(X, self.shape), capacity=_MIN_ENTRIES
         )
 
     def rows(self, values: np.ndarray) -> np.ndarray:

@@ -28,6 +28,11 @@ class State(Struct):
     blocked: Array
     layout: Layout = static()
 
+    @classmethod
+    def at(cls, objective: Objective, point: Point, **fields: Any) -> Self:
+        """A first state, with the `fields` that a solver adds."""
+        return cls(point, jnp.bool_(False), objective.loss.layout, **fields)
+
     @property
     def x(self) -> PyTree:
         """The current iterate."""

@@ -62,13 +62,13 @@ class Sequences(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """What a sweep holds fixed. `curvatures` are equal within a block."""
+    """What a sweep holds fixed. `lipschitz` are equal within a block."""
 
     columns: ColumnReader
     loss: FlatLinearLoss
     intercept: Array
     penalty: Separable
-    curvatures: Array
+    lipschitz: Array
     blocks: Blocks
     visits: Array
 
@@ -80,14 +80,14 @@ class Sweep(NamedTuple):
 
 def _on_engine(sweep: Sweep, start: Sequences) -> Sequences:
     # The products already hold the offset, and the intercept is not fitted here.
-    rows = {"fit_intercept": False, "offset": None, "sample_weight": sweep.loss.shares()}
+    rows = {"fit_intercept": False, "offset": None, "sample_weight": sweep.loss.row_weights()}
     found = call(
         "block_sweep",
         **sweep.loss.loss._for_engine() | rows | sweep.penalty.for_engine() | start._asdict(),
         columns=sweep.columns,
         intercept=sweep.intercept,
         group_weight=sweep.penalty.group_weight,
-        lipschitz=sweep.curvatures,
+        lipschitz=sweep.lipschitz,
         members=sweep.blocks.members,
         starts=sweep.blocks.starts,
         num_blocks=sweep.blocks.number,
@@ -110,14 +110,16 @@ def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
         (at, aims), block = carry, sweep.visits[turn]
         first, stop = blocks.starts[block], blocks.starts[block + 1]
         softness = 1 if at.lag is None else blocks.number.astype(at.weight.dtype) * at.weight
-        step = 1 / (softness * sweep.curvatures[leader := blocks.members[first]])
+        step = 1 / (softness * sweep.lipschitz[leader := blocks.members[first]])
         z = at.lead_products + (0 if at.lag is None else at.weight**2 * at.lag_products)
-        slopes = sweep.loss.slopes_at(z + lax.broadcast_to_rank(sweep.intercept, z.ndim))
+        row_gradient = sweep.loss.row_gradient_at(
+            z + lax.broadcast_to_rank(sweep.intercept, z.ndim)
+        )
 
         def aim(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             j = blocks.members[k]
-            old, pull = at.lead[j], inner(column(j), slopes)
-            new = prox.l1(old - step * pull, step * penalty.l1[j])
+            old, gradient = at.lead[j], inner(column(j), row_gradient)
+            new = prox.l1(old - step * gradient, step * penalty.l1[j])
             new = unblocked(new, penalty.lower[j], penalty.upper[j])
             return write(carry[0], k, jnp.stack([old, new])), carry[1] + new**2
 

@@ -61,13 +61,15 @@ class Continuation(Solver):
         self._needs(suitable, "a convex penalty that vanishes at some strength", problem.penalty)
         inner = self.solver.init(problem, x0)
         self._needs(isinstance(inner, State), "one of jaxprox.solvers", self.solver)
-        pull = _pull(Objective.of(problem, inner.x), inner.point, jnp.ones_like(inner.point.value))
+        needed = _lambda_max(
+            Objective.of(problem, inner.x), inner.point, jnp.ones_like(inner.point.value)
+        )
         return ContinuationState(
             point=inner.point,
             blocked=inner.blocked,
             layout=inner.layout,
             inner=inner,
-            multiple=self._weaker(jnp.where(jnp.isfinite(pull), pull, 1)),
+            multiple=self._weaker(jnp.where(jnp.isfinite(needed), needed, 1)),
             stage_steps=jnp.int32(0),
         )
 
@@ -78,8 +80,8 @@ class Continuation(Solver):
         inner = self.solver.step(stronger, state.inner)
 
         def solved() -> Array:
-            pull = _pull(Objective.of(problem, inner.x), inner.point, multiple)
-            return (pull <= (1 + _STAGE_ACCURACY) * multiple) | (steps >= _MAX_STAGE_STEPS)
+            needed = _lambda_max(Objective.of(problem, inner.x), inner.point, multiple)
+            return (needed <= (1 + _STAGE_ACCURACY) * multiple) | (steps >= _MAX_STAGE_STEPS)
 
         onward = cond(multiple > 1, solved, lambda: jnp.bool_(False))
         return state._replace(
@@ -111,10 +113,10 @@ class Continuation(Solver):
         return self.solver._patience + _MAX_STAGE_STEPS // self.solver._steps_per_check
 
 
-def _pull(objective: Objective, point: Point, multiple: Array) -> Array:
+def _lambda_max(objective: Objective, point: Point, multiple: Array) -> Array:
     """The multiple of the penalty that would just hold the gradient at `point`."""
     gradient = objective.completed(point).gradient
     if objective.separable is not None:
         gradient += multiple * objective.separable.l2 * point.x
-    pull = objective.penalty.penalty._lambda_max(objective.loss.layout.unflatten(-gradient))
-    return pull.astype(multiple.dtype)
+    needed = objective.penalty.penalty._lambda_max(objective.loss.layout.unflatten(-gradient))
+    return needed.astype(multiple.dtype)

@@ -84,10 +84,9 @@ class CoordinateDescent(Solver):
         bounded = self.curvature == "local" or loss.max_curvature is not None
         self._needs(bounded, 'curvature="local", or else a loss of bounded curvature', problem.loss)
         blocks = Blocks.of(objective.terms)
-        return CoordinateDescentState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return CoordinateDescentState.at(
+            objective,
+            point,
             columns=loss.X.by_columns(),
             blocks=blocks,
             sequences=self._started(loss, point, blocks),
@@ -103,10 +102,10 @@ class CoordinateDescent(Solver):
         objective, old, blocks = Objective.of(problem, state.x), state.iterate, state.blocks
         penalty, loss = objective.terms, objective.loss.linear
         assert loss is not None
-        curvatures = state.stiffness * self._curvatures(loss, penalty, old)
-        visits = self._visits(blocks, curvatures, state.seed)
+        lipschitz = state.stiffness * self._lipschitz(loss, penalty, old)
+        visits = self._visits(blocks, lipschitz, state.seed)
         intercept = jnp.zeros_like(old.products[0]) if old.intercept is None else old.intercept
-        sweep = Sweep(state.columns, loss, intercept, penalty, curvatures, blocks, visits)
+        sweep = Sweep(state.columns, loss, intercept, penalty, lipschitz, blocks, visits)
         sequences = sweep.run(state.sequences)
         new = loss.evaluate(jnp.clip(sequences.iterate(), penalty.lower, penalty.upper), old)
         change = new.value - old.value + penalty.change(old.x, new.x)
@@ -114,8 +113,8 @@ class CoordinateDescent(Solver):
         new = optax.tree.where(kept, new, old)
 
         # Momentum averages over all sweeps since the restart, and that soon holds `x` back.
-        move = penalty.prox(new.x - new.gradient / curvatures, 1 / curvatures) - new.x
-        residual = inner(curvatures * move, move)
+        move = penalty.prox(new.x - new.gradient / lipschitz, 1 / lipschitz) - new.x
+        residual = inner(lipschitz * move, move)
         onward = kept & (residual > _RESTART_AT * state.residual) & self.accelerate
         relaxed = jnp.maximum(_RELAXATION * state.stiffness, 1)
         stiffness = jnp.where(state.sweeps == 0, 2 * state.stiffness, relaxed)
@@ -134,14 +133,16 @@ class CoordinateDescent(Solver):
         plain = Sequences(point.x, loss.with_offset(point.products))
         return plain.accelerated(blocks) if self.accelerate else plain
 
-    def _curvatures(self, loss: FlatLinearLoss, penalty: Separable, point: Point) -> Array:
+    def _lipschitz(self, loss: FlatLinearLoss, penalty: Separable, point: Point) -> Array:
         """`L` of each coordinate's block. It is not centred: a sweep holds the intercept."""
         bound = 0.0 if loss.max_curvature is None else loss.max_curvature
         if self.curvature == "bound":
-            weights = by_rows(loss.shares(), jnp.full_like(point.products, bound))
+            weights = by_rows(loss.row_weights(), jnp.full_like(point.products, bound))
         else:
             weights = loss.curvature(point).weights
-            weights += _LEAST_CURVATURE * bound * by_rows(loss.shares(), jnp.ones_like(weights))
+            weights += (
+                _LEAST_CURVATURE * bound * by_rows(loss.row_weights(), jnp.ones_like(weights))
+            )
         sums = loss.X.square_sums(weights, False)
         assert sums is not None
         diagonal = positive(sums.ravel())
@@ -149,13 +150,13 @@ class CoordinateDescent(Solver):
             return penalty.group_sums(diagonal)
         return jax.ops.segment_max(diagonal, penalty.groups, diagonal.size)[penalty.groups]
 
-    def _visits(self, blocks: Blocks, curvatures: Array, seed: Array) -> Array:
-        slots = jnp.arange(curvatures.size, dtype=jnp.int32)
+    def _visits(self, blocks: Blocks, lipschitz: Array, seed: Array) -> Array:
+        slots = jnp.arange(lipschitz.size, dtype=jnp.int32)
         if self.order == "cyclic":
             return slots
         bits = random_bits(seed, slots.size)
         if self.order == "random":
             return (bits % blocks.number.astype(bits.dtype)).astype(jnp.int32)
-        totals = jnp.cumsum(jnp.where(slots < blocks.number, curvatures[blocks.first_members()], 0))
+        totals = jnp.cumsum(jnp.where(slots < blocks.number, lipschitz[blocks.first_members()], 0))
         draws = jnp.searchsorted(totals, bits.astype(totals.dtype) / 2.0**32 * totals[-1])
         return jnp.minimum(draws.astype(jnp.int32), blocks.number - 1)

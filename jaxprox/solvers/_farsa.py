@@ -14,8 +14,8 @@ from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Outcome, Proposal, backtrack, halved, next_damping
 
 # The defaults of Chen's §5.1.1.
-_SHARE_FREED = 0.8
-_SHARE_CROSSING = 0.25
+_FRACTION_FREED = 0.8
+_FRACTION_CROSSING = 0.25
 _SMALL_BETA = 1e-6
 _MIN_RADIUS, _MAX_RADIUS = 1e-3, 1e3
 
@@ -60,10 +60,9 @@ class FaRSA(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> FaRSAState:
         objective, point = Objective.start(problem, x0)
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
-        return FaRSAState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return FaRSAState.at(
+            objective,
+            point,
             hessian=LocalHessian.of(objective.loss, point, True, self.gram, reduced=True),
             damping=jnp.zeros_like(point.value),
             radius=jnp.full_like(point.value, _MAX_RADIUS),
@@ -98,7 +97,7 @@ class FaRSA(Solver):
 
 def _largest_part(penalty: Separable, beta: Array) -> Array:
     sizes = penalty.group_norms(beta)
-    number = jnp.ceil(_SHARE_FREED * count(sizes > 0).astype(float)).astype(jnp.int32)
+    number = jnp.ceil(_FRACTION_FREED * count(sizes > 0).astype(float)).astype(jnp.int32)
     return jnp.where(largest(sizes, number), beta, 0)
 
 
@@ -114,7 +113,7 @@ def _newton_direction(objective: Objective, state: FaRSAState, face: Face) -> Ar
         steps=2 * size + 10,
         residual=jnp.where(state.last_beta > _SMALL_BETA, 0.1, superlinear),
         residual_if_crossing=0.1,
-        crossings=_SHARE_CROSSING * size.astype(float),
+        crossings=_FRACTION_CROSSING * size.astype(float),
         radius=state.radius,
     )
     return model.newton_step(face, rhs, rule)
@@ -126,7 +125,7 @@ def _projected_search(
     """Halve the length, and try the face's edge on the way. Beyond it any decrease counts."""
     point, penalty = state.point, objective.terms
     edge = jnp.where(reducing, face.reach(direction)[0].min(), jnp.inf)
-    slope = inner(jnp.where(reducing, point.gradient + face.gradient, -direction), direction)
+    derivative = inner(jnp.where(reducing, point.gradient + face.gradient, -direction), direction)
 
     def propose(trial: Array) -> Proposal:
         length = halved(trial, edge)
@@ -134,7 +133,7 @@ def _projected_search(
         length = jnp.where(edge > 1, halved(trial, edge), length)
         freed = jnp.clip(point.x + length * direction, penalty.lower, penalty.upper)
         x = jnp.where(reducing, face.advance(direction, length), freed)
-        predicted = jnp.where(length > edge, 0, length * slope)
+        predicted = jnp.where(length > edge, 0, length * derivative)
         return Proposal(x, objective.loss.products_on(x, x != 0), predicted)
 
     search = backtrack(objective, point, state.blocked, propose)

@@ -66,10 +66,9 @@ class FISTA(Solver):
         objective, point = Objective.start(problem, x0)
         known = self.lipschitz
         lipschitz = first_curvature(objective, point) if known is None else known
-        return FISTAState(
-            point=point._replace(gradient=None, rounding=None),
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return FISTAState.at(
+            objective,
+            point._replace(gradient=None, rounding=None),
             ahead=point,
             lipschitz=jnp.asarray(lipschitz, point.x.dtype),
             weight=jnp.ones_like(point.value),

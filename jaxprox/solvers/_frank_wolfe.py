@@ -65,8 +65,8 @@ class FrankWolfe(Solver):
             direction = jnp.where(away, x - vertex, direction)
             longest, dropped = jnp.where(away, 1 / others - 1, longest), away & (vertex != 0)
 
-        slope = inner(gradient, direction)
-        first = jnp.minimum(newton_length(objective, point, direction, slope), longest)
+        derivative = inner(gradient, direction)
+        first = jnp.minimum(newton_length(objective, point, direction, derivative), longest)
 
         def propose(trial: Array) -> Proposal:
             length = first * halved(trial, x)
@@ -75,7 +75,7 @@ class FrankWolfe(Solver):
             # Rounding would otherwise carry the sum away over many steps.
             total = jnp.abs(new).sum()
             new *= jnp.where((total > size) | ((total > 0) & (not ball)), size / total, 1)
-            return Proposal(new, objective.loss.products(new), length * slope)
+            return Proposal(new, objective.loss.products(new), length * derivative)
 
         outcome = backtrack(objective, point, state.blocked, propose)
         return state._replace(point=outcome.point, blocked=outcome.blocked)

@@ -59,10 +59,9 @@ class HeavyBall(Solver):
     @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> HeavyBallState:
         objective, point = Objective.start(problem, x0)
-        return HeavyBallState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return HeavyBallState.at(
+            objective,
+            point,
             move=jnp.zeros_like(point.x),
             length=1 / first_curvature(objective, point),
             streak=jnp.zeros_like(point.value),

@@ -69,12 +69,11 @@ class InteriorPoint(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> InteriorPointState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)
-        self._needs((problem.penalty._concavity() is None), "a convex penalty", problem.penalty)
+        self._needs(problem.penalty._concavity() is None, "a convex penalty", problem.penalty)
         zero = jnp.zeros_like(point.value)
-        return InteriorPointState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return InteriorPointState.at(
+            objective,
+            point,
             interior=point,
             signs=jnp.zeros_like(point.x),
             barrier=zero,
@@ -127,11 +126,11 @@ def _barrier_weights(objective: Objective, state: InteriorPointState) -> tuple[A
 
 
 def _newton_target(
-    objective: Objective, state: InteriorPointState, slope: Array, curvature: Array
+    objective: Objective, state: InteriorPointState, gradient: Array, curvature: Array
 ) -> Array:
-    """The minimiser of the loss's model plus a barrier with this slope and curvature."""
+    """The minimiser of the loss's model plus a barrier with this gradient and curvature."""
     point, penalty = state.interior, objective.terms
-    point = point._replace(gradient=point.gradient + slope - curvature * point.x)
-    ridge = penalty._replace(l1=jnp.zeros_like(slope), l2=penalty.l2 + curvature)
+    point = point._replace(gradient=point.gradient + gradient - curvature * point.x)
+    ridge = penalty._replace(l1=jnp.zeros_like(gradient), l2=penalty.l2 + curvature)
     model = state.hessian.subproblem(objective.loss, point, ridge, None, state.damping)
     return model.minimize(Goal(_ACCURACY))[0]

@@ -82,10 +82,9 @@ class LHAC(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> LHACState:
         objective, point = Objective.start(problem, x0)
         scale = first_curvature(objective, point)
-        return LHACState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return LHACState.at(
+            objective,
+            point,
             hessian=CompactLBFGS.identity(
                 point.x.size, self.memory, scale=scale, dtype=scale.dtype
             ),
@@ -128,11 +127,11 @@ class LHAC(Solver):
     def _working_set(self, objective: Objective, point: Point) -> Array | None:
         if (penalty := objective.separable) is None:
             return None
-        support, violation = penalty.support(point.x), penalty.violation(point.gradient)
+        support, kkt_violation = penalty.support(point.x), penalty.kkt_violation(point.gradient)
         if self.working_set == "standard":
-            return support | (violation > 0)
+            return support | (kkt_violation > 0)
         # Tang's Z₂ is the support that wants to shrink; Z₁ and Z₃ want to grow or to enter.
-        shrinking = support & (violation <= 0)
+        shrinking = support & (kkt_violation <= 0)
         number = jnp.maximum(count(shrinking), _MIN_GREEDY)  # Z₂ is empty at x = 0
-        balanced = count(violation > 0) <= _GREEDY_BALANCE * number
-        return shrinking | largest(violation, jnp.where(balanced, violation.size, number))
+        balanced = count(kkt_violation > 0) <= _GREEDY_BALANCE * number
+        return shrinking | largest(kkt_violation, jnp.where(balanced, kkt_violation.size, number))

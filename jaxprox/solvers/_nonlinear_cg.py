@@ -12,11 +12,11 @@ from jaxprox.solvers._base import Solver, State, compiled_start
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import newton_length, projected_search
 
-_MAX_OVERLAP = 0.2  # Powell's restart: successive slopes should be nearly orthogonal
+_MAX_OVERLAP = 0.2  # Powell's restart: successive gradients should be nearly orthogonal
 
 
 class NonlinearCGState(State):
-    slope: Array
+    pseudo_gradient: Array
     direction: Array
 
 
@@ -60,19 +60,32 @@ class NonlinearCG(Solver):
         objective, point = Objective.of(problem, state.x), state.point
         penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
-        slope = orthant.slope
-        size, overlap = inner(slope, slope), inner(slope, state.slope)
+        pseudo_gradient = orthant.pseudo_gradient
+        size, overlap = (
+            inner(pseudo_gradient, pseudo_gradient),
+            inner(pseudo_gradient, state.pseudo_gradient),
+        )
         if self.formula == "polak-ribiere":
             weight = jnp.maximum(size - overlap, 0)
         else:
             weight = jnp.where(jnp.abs(overlap) > _MAX_OVERLAP * size, 0, size)
-        direction = weight / inner(state.slope, state.slope) * state.direction - slope
+        direction = (
+            weight / inner(state.pseudo_gradient, state.pseudo_gradient) * state.direction
+            - pseudo_gradient
+        )
         direction = jnp.where(orthant.free & ~orthant.leaves(direction), direction, 0)
-        direction = jnp.where(inner(slope, direction) < -size / 100, direction, -slope)
+        direction = jnp.where(
+            inner(pseudo_gradient, direction) < -size / 100, direction, -pseudo_gradient
+        )
 
         ridge = inner(penalty.l2 * direction, direction)
-        length = newton_length(objective, point, direction, inner(slope, direction), ridge)
+        length = newton_length(
+            objective, point, direction, inner(pseudo_gradient, direction), ridge
+        )
         outcome = projected_search(objective, point, state.blocked, orthant, length * direction)
         return state._replace(
-            point=outcome.point, blocked=outcome.blocked, slope=slope, direction=direction
+            point=outcome.point,
+            blocked=outcome.blocked,
+            pseudo_gradient=pseudo_gradient,
+            direction=direction,
         )

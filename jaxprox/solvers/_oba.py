@@ -53,10 +53,9 @@ class OBA(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> OBAState:
         objective, point = Objective.start(problem, x0)
         self._needs_entrywise(problem, objective)
-        return OBAState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return OBAState.at(
+            objective,
+            point,
             hessian=LocalHessian.of(objective.loss, point, True),
             damping=jnp.zeros_like(point.value),
             lipschitz=first_curvature(objective, point),
@@ -68,8 +67,8 @@ class OBA(Solver):
         penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
         staying = penalty.support(point.x) | (orthant.free & ~orthant.entering)
-        pull = jnp.where(staying, 0, jnp.abs(orthant.slope))
-        wanted = staying | largest(pull, jnp.maximum(count(staying) // 2, _MIN_NEWCOMERS))
+        kkt_violation = jnp.where(staying, 0, jnp.abs(orthant.pseudo_gradient))
+        wanted = staying | largest(kkt_violation, jnp.maximum(count(staying) // 2, _MIN_NEWCOMERS))
         penalty = penalty.only(wanted)
         model = state.hessian.subproblem(objective.loss, point, penalty, wanted, state.damping)
         target = _orthant_step(model, penalty)
@@ -100,7 +99,7 @@ def _orthant_step(part: Subproblem, penalty: Separable) -> Array:
 
     def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, free, _, cycles = carry
-        direction = part.solve(face._replace(free=free), -orthant.slope, ridge)
+        direction = part.solve(face._replace(free=free), -orthant.pseudo_gradient, ridge)
         direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
         wrong = orthant.leaves(direction)
         return direction, free & ~wrong, wrong.any(), cycles + 1

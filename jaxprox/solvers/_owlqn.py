@@ -51,10 +51,10 @@ class OWLQN(Solver):
         objective, point = Objective.of(problem, state.x), state.point
         penalty = objective.terms
         orthant, model = Orthant.at(penalty, point.x, point.gradient), LowRank.of(state.hessian)
-        direction = model.solve_free(orthant.free, penalty.l2, -orthant.slope)
+        direction = model.solve_free(orthant.free, penalty.l2, -orthant.pseudo_gradient)
         # Rounding can leave the model indefinite.
-        plain = -orthant.slope / (model.scale + penalty.l2)
-        direction = jnp.where(inner(orthant.slope, direction) < 0, direction, plain)
+        plain = -orthant.pseudo_gradient / (model.scale + penalty.l2)
+        direction = jnp.where(inner(orthant.pseudo_gradient, direction) < 0, direction, plain)
         outcome = projected_search(objective, point, state.blocked, orthant, direction)
         new = outcome.point
         change = jnp.where(orthant.free, new.gradient - point.gradient, 0)

@@ -65,10 +65,9 @@ class ProxNewton(Solver):
     def init(self, problem: Problem, x0: PyTree = None) -> ProxNewtonState:
         objective, point = Objective.start(problem, x0)
         unknown = jnp.full_like(point.value, jnp.finfo(point.value.dtype).max)
-        return ProxNewtonState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return ProxNewtonState.at(
+            objective,
+            point,
             hessian=LocalHessian.of(objective.loss, point, objective.separable is not None),
             damping=jnp.zeros_like(point.value),
             decrease=unknown,
@@ -115,6 +114,6 @@ def _working_set(objective: Objective, point: Point) -> tuple[Array | None, Arra
     if (penalty := objective.separable) is None:
         return None, True
     support = penalty.support(point.x)
-    violation = jnp.where(support, 0, penalty.violation(_NEAR_VIOLATION * point.gradient))
-    room = jnp.maximum(count(support), objective.loss.cheap_newcomers())
-    return support | largest(violation, room), 2 * count(violation > 0) <= room
+    kkt_violation = jnp.where(support, 0, penalty.kkt_violation(_NEAR_VIOLATION * point.gradient))
+    capacity = jnp.maximum(count(support), objective.loss.cheap_newcomers())
+    return support | largest(kkt_violation, capacity), 2 * count(kkt_violation > 0) <= capacity

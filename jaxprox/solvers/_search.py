@@ -84,9 +84,9 @@ def _stretched(objective: Objective, point: Point) -> Point:
     """
     loss, penalty, x, z = objective.loss.linear, objective.terms, point.x, point.products
     assert loss is not None
-    slope = inner(loss.slopes(point), z) + inner(Face.at(penalty, x).gradient, x)
+    derivative = inner(loss.row_gradient(point), z) + inner(Face.at(penalty, x).gradient, x)
     curvature = inner(z, loss.curvature(point).apply(z))
-    t = jnp.minimum(1 - slope / (curvature + inner(penalty.l2 * x, x)), _MAX_STRETCH)
+    t = jnp.minimum(1 - derivative / (curvature + inner(penalty.l2 * x, x)), _MAX_STRETCH)
     trial = loss.at(t * x, t * z, point)
     better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
     better &= jnp.all((trial.x >= penalty.lower) & (trial.x <= penalty.upper))
@@ -125,11 +125,11 @@ def armijo(
     `products` are those of `x`, if they are known.
     """
     products = objective.loss.products(x) if products is None else products
-    slope = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
+    derivative = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
 
     def propose(trial: Array) -> Proposal:
         found = partway(trial, (point.x, point.products), (x, products))
-        return Proposal(found[0], found[1], halved(trial, x) * slope)
+        return Proposal(found[0], found[1], halved(trial, x) * derivative)
 
     return backtrack(objective, point, blocked, propose, stretch)
 
@@ -141,7 +141,7 @@ def projected_search(
 
     def propose(trial: Array) -> Proposal:
         x = orthant.project(point.x + halved(trial, point.x) * direction)
-        return Proposal(x, objective.loss.products(x), inner(orthant.slope, x - point.x))
+        return Proposal(x, objective.loss.products(x), inner(orthant.pseudo_gradient, x - point.x))
 
     return backtrack(objective, point, blocked, propose)
 
@@ -153,8 +153,8 @@ def next_damping(objective: Objective, old: Point, outcome: Outcome, damping: Ar
     optimum. The damping would then have made that step about the right length.
     """
     new = outcome.point
-    slope = inner(old.gradient, new.x - old.x) + objective.inner_penalty.change(old.x, new.x)
-    needed = jnp.abs(slope) / objective.loss.damping_norm(old, new.x, new.products)
+    derivative = inner(old.gradient, new.x - old.x) + objective.inner_penalty.change(old.x, new.x)
+    needed = jnp.abs(derivative) / objective.loss.damping_norm(old, new.x, new.products)
     cut_hard = (outcome.trials > 3) & jnp.isfinite(needed)
     relaxed = jnp.where(outcome.trials == 1, damping / 10, damping)
     return jnp.where(cut_hard, jnp.maximum(needed / 4, 2 * damping), relaxed)
@@ -171,9 +171,13 @@ def first_curvature(objective: Objective, point: Point) -> Array:
 
 
 def newton_length(
-    objective: Objective, point: Point, direction: Array, slope: Array, extra: Array | float = 0.0
+    objective: Objective,
+    point: Point,
+    direction: Array,
+    derivative: Array,
+    extra: Array | float = 0.0,
 ) -> Array:
-    """Newton's step along `direction`, given the objective's slope and `extra` curvature."""
-    length = -slope / jnp.abs(objective.loss.curvature_along(point, direction) + extra)
+    """Newton's step along `direction`, given the objective's gradient and `extra` curvature."""
+    length = -derivative / jnp.abs(objective.loss.curvature_along(point, direction) + extra)
     as_long_as_x = jnp.maximum(jnp.abs(point.x).max(), 1) / jnp.abs(direction).max()
-    return jnp.where(slope < 0, jnp.where(jnp.isfinite(length), length, as_long_as_x), 0)
+    return jnp.where(derivative < 0, jnp.where(jnp.isfinite(length), length, as_long_as_x), 0)

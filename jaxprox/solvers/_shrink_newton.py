@@ -58,10 +58,9 @@ class ShrinkNewton(Solver):
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         if self.subsample < 1:
             self._needs_entries(problem, objective)
-        return ShrinkNewtonState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return ShrinkNewtonState.at(
+            objective,
+            point,
             hessian=LocalHessian.of(objective.loss, point, True) if self.subsample == 1 else None,
             seed=seed_of(self.key),
             damping=jnp.zeros_like(point.value),

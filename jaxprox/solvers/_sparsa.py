@@ -52,10 +52,9 @@ class SpaRSA(Solver):
     @compiled_start
     def init(self, problem: Problem, x0: PyTree = None) -> SpaRSAState:
         objective, point = Objective.start(problem, x0)
-        return SpaRSAState(
-            point=point,
-            blocked=jnp.bool_(False),
-            layout=objective.loss.layout,
+        return SpaRSAState.at(
+            objective,
+            point,
             length=1 / first_curvature(objective, point),
             heights=jnp.zeros(self.memory, point.x.dtype),
             steps=jnp.int32(0),

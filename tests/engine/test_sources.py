@@ -45,7 +45,7 @@ def captured_constants(source):
 
 
 def test_lambdas_see_only_static_constants():
-    """Microsoft's compiler captures any other, which is then no constant and cannot size an array."""
+    """MSVC captures any other, which is then no constant and cannot size an array."""
     assert captured_constants("{\n  constexpr int kN = 2;\n  f([&] { int a[kN]; });\n}\n") == ["kN"]
     assert "matrix/float32_copy.h" in SOURCES
     assert not [name for name, source in SOURCES.items() if captured_constants(source)]

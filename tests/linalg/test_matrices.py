@@ -87,7 +87,7 @@ def test_parts_of_a_matrix(wrap, each_form):
     X, rng = random_matrix((30, 1200), 0.2), np.random.default_rng(0)
     A, chosen = design_of(as_matrix(wrap(X))), rng.random(1200) < 0.05
     x, r, rows = rng.normal(size=1200) * chosen, rng.normal(size=30), np.array([0, 2, 7, 29])
-    room = A.rooms()[0]
+    room = A.capacities()[0]
 
     @jax.jit
     def results(A):

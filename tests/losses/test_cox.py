@@ -180,7 +180,7 @@ def test_an_accelerator_neither_loops_over_the_rows_nor_adds_in_a_random_order(p
     X, y = sample(777, 3, kind="Cox")
 
     def parts(loss, x):
-        return loss(x), loss._slopes(X @ x), loss._curvature(X @ x).apply(X @ x)
+        return loss(x), loss._row_gradient(X @ x), loss._curvature(X @ x).apply(X @ x)
 
     traced = jax.jit(parts).trace(Cox(X, *y.T), np.ones(3))
     text = traced.lower(lowering_platforms=(platform,)).as_text()

@@ -53,7 +53,7 @@ def test_the_intercept_is_found_for_extreme_predictions(kind):
 
     @jax.jit
     def imbalance(x):
-        return loss._weigh(loss._slopes(X @ x + loss.intercept(x))).sum(axis=0)
+        return loss._weigh(loss._row_gradient(X @ x + loss.intercept(x))).sum(axis=0)
 
     for scale in (0, 10) if kind == "Tweedie" else (0, 30, 1e4):  # its slopes grow on both sides
         assert_allclose(imbalance(scale * x), 0, atol=1e-9)
@@ -121,7 +121,7 @@ def test_mistakes_are_named(call, message):
 def test_a_confident_multinomial_keeps_its_digits():
     loss, x = losses.Multinomial([[1.0]], [1], num_classes=3), np.array([[0.0, 40.0, 0.0]])
     assert_allclose(loss(x), 2 * np.exp(-40), rtol=1e-12)
-    assert_allclose(loss._slopes(x), np.exp(-40) * np.array([[1, -2, 1]]), rtol=1e-12)
+    assert_allclose(loss._row_gradient(x), np.exp(-40) * np.array([[1, -2, 1]]), rtol=1e-12)
 
 
 def test_the_intercept_is_found_at_large_margins(each_form):

@@ -34,4 +34,4 @@ def padded_rows(X: Any, rows: np.ndarray, closely: bool = False) -> tuple[Matrix
         features, columns = np.unique(part.indices, return_inverse=True)
         part = scipy.sparse.csr_array((part.data, columns, part.indptr), (rows.size, entries))
     part.resize((height, max(part.shape[1], _MIN_COLUMNS)))
-    return as_matrix(part, room=entries), features
+    return as_matrix(part, capacity=entries), features
