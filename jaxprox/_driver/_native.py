@@ -109,7 +109,7 @@ def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
 
 def _described(problem: Problem) -> dict[str, Any]:
     loss: Any = problem.loss
-    form: Any = problem.penalty._form()
+    form: Any = problem.penalty._separable_form()
     x = jax.lax.full(loss._shape, 0, loss.X.dtype)
     return {"X": loss._design, **loss._for_engine(), **form.for_engine(x)}
 

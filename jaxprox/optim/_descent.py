@@ -103,7 +103,7 @@ def prox_adam(
     """
     penalty = checked_penalty(penalty)
     for part in parts_of(penalty):
-        if part._form() is None:
+        if part._separable_form() is None:
             raise TypeError(
                 f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
                 "lead to another optimum. Use prox_sgd for that part, with optax.partition."

@@ -14,7 +14,7 @@ _EXPONENT_BITS = np.uint32(0x7F800000)
 
 
 def updates_to(new: PyTree, old: PyTree, penalty: Penalty) -> PyTree:
-    return jax.tree.map(_difference if penalty._box is None else _within, new, old)
+    return jax.tree.map(_difference if penalty._bounding_box is None else _within, new, old)
 
 
 def is_half_precision(leaf: Array) -> bool:
@@ -31,7 +31,7 @@ def dithered(new: PyTree, old: PyTree, penalty: Penalty, number: Array) -> PyTre
     """
     inner = jax.tree.map(lambda a, b: _neighbour(a, b, 0), new, old)
     outer = jax.tree.map(lambda a, b: _neighbour(a, b, 1), new, old)
-    box = penalty._box
+    box = penalty._bounding_box
     allowed = (inner, outer) if box is None else (box.prox(inner), box.prox(outer))
 
     def rounded(a: Array, b: Array, low: Array, high: Array, *nearest_allowed: Array) -> Array:

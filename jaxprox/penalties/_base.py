@@ -16,12 +16,12 @@ from jaxprox.penalties._separable import Separable
 _MAX_DUAL_NORM_STEPS = 100
 # What a penalty declares of its own function, and so loses in a subclass that changes it.
 _DECLARED = (
-    "_form",
+    "_separable_form",
     "_separable",
     "_polytope",
-    "_box",
+    "_bounding_box",
     "_takes_bounds",
-    "_parts",
+    "_leaf_penalties",
     "_dual_scale",
     "_conjugate",
 )
@@ -74,20 +74,20 @@ class Penalty(Struct):
         """`argmin_v ½‖v − x‖² + step · h(v)`, for a scalar step."""
         raise TypeError(f"{type(self).__name__} must define prox(x, step).")
 
-    def _form(self) -> SeparableForm | None:
-        """The description of a separable penalty, from which the next four follow."""
+    def _separable_form(self) -> SeparableForm | None:
+        """The description of a separable penalty, from which the next methods follow."""
         return None
 
     @property
     def _suits_engine(self) -> bool:
-        return (form := self._form()) is not None and not form.has_boxed_groups
+        return (form := self._separable_form()) is not None and not form.has_boxed_groups
 
     def _separable(self, x: PyTree) -> Separable | None:
         """The same function of `Layout.flatten(x)` in separable form, if it has one.
 
         A penalty that is not convex gives a convex bound from above, which touches it at `x`.
         """
-        return None if (form := self._form()) is None else form.expanded(x)
+        return None if (form := self._separable_form()) is None else form.expanded(x)
 
     def _dual_scale(self, v: PyTree) -> Array:
         """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""
@@ -98,18 +98,18 @@ class Penalty(Struct):
         return self._by_entries(Separable.conjugate, v)
 
     def _by_entries(self, function: Any, v: PyTree) -> Array:
-        if (form := self._form()) is None or form.profile or "group" in form.terms:
+        if (form := self._separable_form()) is None or form.profile or "group" in form.terms:
             return jnp.asarray(jnp.nan, Layout.of(v).dtype)
         v = jax.tree.map(lambda a: jnp.abs(a) if jnp.iscomplexobj(a) else a, v)
         return function(form.expanded(v), Layout.of(v).flatten(v))
 
     @property
-    def _box(self) -> "Penalty | None":
+    def _bounding_box(self) -> "Penalty | None":
         """The `Box` within which it keeps `x`."""
         return None
 
     @property
-    def _parts(self) -> PyTree:
+    def _leaf_penalties(self) -> PyTree:
         """If it is a sum over the parts of a pytree, their penalties in that structure."""
         return None
 

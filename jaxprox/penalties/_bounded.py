@@ -72,11 +72,11 @@ class Bounded(Penalty):
         return self.penalty._ties_entries
 
     @property
-    def _box(self) -> Box:
+    def _bounding_box(self) -> Box:
         return self.box
 
-    def _form(self) -> SeparableForm | None:
-        if (form := self.penalty._form()) is None:
+    def _separable_form(self) -> SeparableForm | None:
+        if (form := self.penalty._separable_form()) is None:
             return None
         lower, upper = self.box.lower, self.box.upper
         return form._replace(lower=lower, upper=upper, has_boxed_groups=self._needs_search)

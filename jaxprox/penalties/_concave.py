@@ -42,7 +42,7 @@ class _FoldedConcave(Penalty):
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._map(lambda folded, leaf: folded.prox(leaf, scalar(step, leaf, "step")), x)
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         def derivative(t: Array, gamma: Array, size: Array) -> Array:
             return Folded(t, gamma, self._knee).slope(size)
 

@@ -87,7 +87,7 @@ class L1(Norm):
 
         return stacked(jax.tree.leaves(self._map(ratio, v))).max()
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm(
             ("l1",), self.strength, None, self.weights, nonnegative=self.nonnegative
         )
@@ -136,7 +136,7 @@ class ElasticNet(Penalty):
 
         return self._map(shrink, x)
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm(("l1", "l2"), self.strength, self.l1_ratio, self.weights)
 
     def _lambda_max(self, v: PyTree) -> Array:
@@ -150,7 +150,7 @@ class ElasticNet(Penalty):
         return valid & valid_weights(self.weights)
 
     def _map(self, function: Any, x: PyTree) -> PyTree:
-        return ElasticNet._form(self).by_entry(function, x)
+        return ElasticNet._separable_form(self).by_entry(function, x)
 
 
 class SquaredL2(ElasticNet):
@@ -204,11 +204,11 @@ class Box(Penalty):
     def _clipped(self, x: PyTree) -> PyTree:
         return self._map(prox.box, x)
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm(lower=self.lower, upper=self.upper)
 
     @property
-    def _box(self) -> Self:
+    def _bounding_box(self) -> Self:
         return self
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
@@ -257,7 +257,7 @@ class Zero(Norm):
         flat = Layout.of(v := float_tree(v)).flatten(v)
         return largest_ratio(jnp.abs(flat), jnp.zeros_like(flat))
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm()
 
 

@@ -84,7 +84,7 @@ class GroupL2(_GroupNorm):
         array, _, partition, strengths = self._lined_up(v)
         return largest_ratio(partition.norms(array), strengths)
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm(
             ("group",), self.strength, groups=self.groups, group_weights=self.weights
         )
@@ -155,7 +155,7 @@ class SparseGroup(Norm):
         entries, groups = self._summands(x)
         return groups._prox_in_box(entries.prox(x, step), step, lower, upper)
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         parameters = self.strength, self.l1_ratio, self.weights, self.groups, self.group_weights
         return SeparableForm(("l1", "group"), *parameters)
 

@@ -38,12 +38,12 @@ class Metric(NamedTuple):
 def step_in_metric(
     metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a penalty with a `_form`.
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a penalty with a `_separable_form`.
 
     A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
     `x`. Neither moves a fixed point.
     """
-    form: Any = penalty._form()
+    form: Any = penalty._separable_form()
     if "group" in form.terms:
         return _group_step(metric, penalty, form, x, mean, moments)
     steps = jax.tree.map(metric.step_of, moments, form.by_entry(_derivative, x))
@@ -51,7 +51,7 @@ def step_in_metric(
 
 
 def _clipped(penalty: Penalty, x: PyTree) -> PyTree:
-    return x if (box := penalty._box) is None else box.prox(x)
+    return x if (box := penalty._bounding_box) is None else box.prox(x)
 
 
 def _derivative(a: Array, l1: Array | None, l2: Array | None) -> Array:

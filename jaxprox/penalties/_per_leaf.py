@@ -56,7 +56,7 @@ class PerLeaf(Penalty):
         return jax.tree.unflatten(jax.tree.structure(self.penalties, is_leaf=_is_part), parts)
 
     @property
-    def _parts(self) -> PyTree:
+    def _leaf_penalties(self) -> PyTree:
         return self.penalties
 
     def _dual_scale(self, v: PyTree) -> Array:
@@ -129,9 +129,9 @@ def _is_part(node: Any) -> bool:
 
 
 def parts_of(penalty: Penalty) -> list[Penalty]:
-    if penalty._parts is None:
+    if penalty._leaf_penalties is None:
         return [penalty]
-    parts = jax.tree.leaves(penalty._parts, is_leaf=_is_part)
+    parts = jax.tree.leaves(penalty._leaf_penalties, is_leaf=_is_part)
     return [inner for part in parts for inner in parts_of(part)]
 
 
@@ -139,12 +139,12 @@ def by_part(function: Callable[..., PyTree], penalty: Any, x: PyTree, *rest: PyT
     """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
     if not jax.tree.leaves(x):
         return x
-    if penalty._parts is None:
+    if penalty._leaf_penalties is None:
         return function(penalty, x, *rest)
     penalty._paired(x)  # explains a structure that does not match
     return jax.tree.map(
         lambda *part: by_part(function, *part),
-        penalty._parts,
+        penalty._leaf_penalties,
         x,
         *rest,
         is_leaf=_is_part,

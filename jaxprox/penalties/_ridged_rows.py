@@ -41,7 +41,7 @@ class RidgedRows(Penalty):
     def _conjugate(self, v: Array) -> Array:
         return self._of_norms()._conjugate(Partition.of(v, None).norms(v))
 
-    def _form(self) -> SeparableForm:
+    def _separable_form(self) -> SeparableForm:
         return SeparableForm(("group", "l2"), self.strength, self.l1_ratio)
 
     def _lambda_max(self, v: Array) -> Array:

@@ -38,6 +38,14 @@ def test_the_two_tables_of_operations_agree():
     assert set(re.findall(r'(?m)^    "(\w+)[ "]', fuzzed)) == set(OPERATIONS) - {"solve"}
 
 
+def test_the_examples_for_contributors_are_the_code():
+    python = [path.read_text("utf-8") for path in (ROOT / "jaxprox").rglob("*.py")]
+    written = {line.strip() for text in (*python, *SOURCES.values()) for line in text.splitlines()}
+    guide = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    quoted = "".join(re.findall(r"(?s)```(?:python|cpp)(.*?)```", guide)).splitlines()
+    assert len(quoted) > 30 and not {line.strip() for line in quoted} - written
+
+
 def captured_constants(source):
     """Local constants that are not static, and have a capturing lambda in their scope."""
     scopes = re.findall(r"(?m)^( +)constexpr \w+ (\w+)(?=.*\n((?:\1.*\n|#.*\n|\n)*))", source)
