@@ -64,4 +64,4 @@ from jaxprox._base._options import (
 from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
 from jaxprox._base._select import count, largest, positions
 from jaxprox._base._summary import non_zeros, span, summary
-from jaxprox._base._text import BadLine, Lines, Source, name_of, quoted, reading
+from jaxprox._base._text import BadLine, NumberedText, Source, name_of, quoted, reading

@@ -1,30 +1,14 @@
 """Text from a path or an open file, whatever its compression, encoding and line ends."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import json
 import os
-import zlib
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from typing import IO, Any
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes] | io.IOBase
-Lines = Iterator[tuple[int, str]]
-
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_MARKS = {  # UTF-32 comes first, since its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NumberedText = Iterator[tuple[int, str]]
 
 
 class BadLine(ValueError):
@@ -33,13 +17,13 @@ class BadLine(ValueError):
 
 
 @contextmanager
-def reading(source: Source) -> Iterator[Lines]:
+def reading(source: Source) -> Iterator[NumberedText]:
     """The numbered lines of `source`. A `ValueError` inside the block gains the file's name."""
     if not (isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")):
         raise TypeError(f"path must be a file name or an open file, not {type(source).__name__}.")
     try:
-        with closing(_numbered_lines(source)) as lines:
-            yield lines
+        with closing(_decoded(source)) as text:
+            yield text
     except ValueError as error:
         raise ValueError(f"Cannot read {name_of(source) or 'the open file'}: {error}") from None
 
@@ -56,7 +40,10 @@ def name_of(source: Any) -> str | None:
 
 
 class _Borrowed(io.RawIOBase):
-    """The rest of a caller's text or binary file, as bytes. Closing it leaves that file open."""
+    """The rest of a text or binary file, as bytes. Closing it leaves that file open.
+
+    It has no name, since xopen would trust a suffix over the content.
+    """
 
     def __init__(self, file: Any) -> None:
         self._file, self._pending = file, b""
@@ -74,41 +61,32 @@ class _Borrowed(io.RawIOBase):
         return len(taken)
 
 
-def _numbered_lines(source: Any) -> Generator[tuple[int, str], None, None]:
-    """Each line, without its end. The content decides how to read it, not the name."""
-    with ExitStack() as stack:
-        # A path comes first, since some path classes also have a `read` method.
-        is_path = isinstance(source, str | bytes | os.PathLike)
-        file = stack.enter_context(open(source, "rb")) if is_path else source
-        stream: Any = stack.enter_context(io.BufferedReader(_Borrowed(file)))
+def _decoded(source: Any) -> Generator[tuple[int, str], None, None]:
+    """Each line with its number, and without its end."""
+    from xopen import xopen
+
+    # A path comes first, since some path classes also have a `read` method.
+    is_path = isinstance(source, str | bytes | os.PathLike)
+    with open(source, "rb") if is_path else nullcontext(source) as file:
         number = 0
         try:
-            start = stream.peek(8)
-            if start.startswith(b"PK\x03\x04"):
+            stream: Any = xopen(io.BufferedReader(_Borrowed(file)), "rb", threads=0)
+            if (start := stream.peek(4)).startswith(b"PK\x03\x04"):
                 raise ValueError("it is a zip archive. Unpack it first.")
-            for magic, decompressed in _DECOMPRESSORS.items():
-                if start.startswith(magic):
-                    stream = stack.enter_context(decompressed(stream))
-            # Only comments hold more than ASCII, so an unknown code page does no harm.
-            text = io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="replace")
-            for number, line in enumerate(stack.enter_context(text), 1):
-                # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
-                yield number, line.strip("\ufeff\x1a\n")
+            # These formats start with ASCII, as JSON does, so its rule tells UTF-8, 16 and 32
+            # apart. Only comments hold more than ASCII, so an unknown code page does no harm.
+            with io.TextIOWrapper(stream, json.detect_encoding(start), errors="replace") as text:
+                for number, row in enumerate(text, 1):
+                    # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
+                    yield number, row.strip("\ufeff\x1a\n")
         except UnicodeError as error:
             raise ValueError('it is not text in the encoding given. Open it with "rb".') from error
         except io.UnsupportedOperation as error:
             raise ValueError('it is not open for reading. Open it with "rb".') from error
-        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        except (ValueError, MemoryError):
+            raise
+        except Exception as error:  # the errors of xopen's decompressors have no other common base
             raise ValueError(f"it is cut short or damaged after line {number}: {error}") from error
-
-
-def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    if b"\0" in start[:2]:  # UTF-16 without a mark
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def quoted(token: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxprox._base import BadLine, Lines, Source, reading, require_extra
+from jaxprox._base import BadLine, NumberedText, Source, reading, require_extra
 from jaxprox.io._entries import Columns, parse_entries
 from jaxprox.io._labels import Labels
 
@@ -83,7 +83,7 @@ def read_libsvm(
 
 
 def _read(
-    lines: Lines,
+    lines: NumberedText,
     num_features: int | None,
     num_labels: int | None,
     zero_based: bool | None,
@@ -130,7 +130,7 @@ def _read(
     return _with_empty_rows(X, empty), y
 
 
-def _preamble(lines: Lines) -> tuple[_Header | None, bool | None, Lines]:
+def _preamble(lines: NumberedText) -> tuple[_Header | None, bool | None, NumberedText]:
     """The header, whether the file declares indices from zero, and the remaining lines."""
     zero_based, seen = None, []
     for number, line in lines:
@@ -147,7 +147,7 @@ def _preamble(lines: Lines) -> tuple[_Header | None, bool | None, Lines]:
     return None, zero_based, itertools.chain(seen, lines)
 
 
-def _rows(lines: Lines, columns: Columns, labels: Labels) -> _Rows:
+def _rows(lines: NumberedText, columns: Columns, labels: Labels) -> _Rows:
     empty, has_blank_lines, characters = [], False, 0
     blocks = [scipy.sparse.csr_array((0, columns.last + 1))]
     batch: list[tuple[int, str]] = []

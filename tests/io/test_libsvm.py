@@ -34,10 +34,12 @@ def read(tmp_path):
 FORMS = {
     "clean": CLEAN,
     "gzip": gzip.compress(CLEAN.encode()),
+    "gzip-joined": gzip.compress(CLEAN[:9].encode()) + gzip.compress(CLEAN[9:].encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz-utf16": lzma.compress(CLEAN.encode("utf-16")),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code-page": ("# café\n" + CLEAN).encode("cp1252"),
+    "long-comment": "# " + "数据" * 5000 + "\n" + CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(" ", "\t"),
@@ -55,6 +57,15 @@ FORMS = {
 def test_every_form_reads_like_the_clean_one(content, read):
     for actual, expected in zip(read(content), (X, Y), strict=True):
         assert_array_equal(actual, expected)
+
+
+@pytest.mark.parametrize("form", ["utf-8-sig", "gzip", "bzip2"])
+@pytest.mark.parametrize("name", ["data.gz", "data.xz", "data.txt"])
+def test_the_content_tells_the_compression(form, name, tmp_path):
+    (path := tmp_path / name).write_bytes(FORMS[form])
+    with path.open("rb") as file:
+        for source in (path, file):
+            assert_array_equal(read_libsvm(source)[1], Y)
 
 
 @pytest.mark.parametrize("zero_based", [False, True])
@@ -252,6 +263,7 @@ BAD = {
     "it has no rows": "# nothing\n",
     "cut short": gzip.compress(CLEAN.encode())[:-9],
     "damaged": b"BZh9" + bytes(50),
+    "damaged after line 0": gzip.compress(b"")[:10] + b"\xff" * 50,
     "zip archive": b"PK\x03\x04",
 }
 

@@ -56,10 +56,10 @@ def read_uai(
     check_count("max_entries", max_entries)
     if log_potentials not in (None, True, False):
         raise ValueError(f"log_potentials must be True, False or None, not {log_potentials!r}.")
-    with reading(path) as lines:
+    with reading(path) as text:
         if log_potentials is None:
             log_potentials = bool(_LOGARITHMIC_NAME.search(name_of(path) or ""))
-        domains, unary, factors = _read(Words(lines, log_potentials), max_entries)
+        domains, unary, factors = _read(Words(text, log_potentials), max_entries)
     for variable, state in observed(evidence, domains).items():
         unary[variable, np.arange(unary.shape[1]) != state] = np.inf
     return FactorGraph(unary, factors)

@@ -5,18 +5,18 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxprox._base import BadLine, Lines, quoted
+from jaxprox._base import BadLine, NumberedText, quoted
 
 
 class Words:
-    def __init__(self, lines: Lines, log_potentials: bool = False) -> None:
+    def __init__(self, text: NumberedText, log_potentials: bool = False) -> None:
         self._log_potentials = log_potentials
-        self._lines, self._used, self.line = lines, 0, 0
+        self._text, self._used, self.line = text, 0, 0
         self._words: list[str] = []
 
     def are_left(self) -> bool:
         while self._used == len(self._words):
-            if (numbered := next(self._lines, None)) is None:
+            if (numbered := next(self._text, None)) is None:
                 return False
             self.line, text = numbered
             is_comment = text.lstrip().startswith(("c", "C"))
