@@ -157,8 +157,7 @@ sys.modules.update(sklearn=None, matplotlib=None, tqdm=None)
 import jaxprox as jp
 loss = jp.losses.Squared([[1.0]], [1.0])
 for feature in (
-    lambda: jp.sklearn, lambda: jp.plot, lambda: jp.io.read_libsvm("a9a"),
-    lambda: jp.minimize(loss, progress=True),
+    lambda: jp.sklearn, lambda: jp.plot, lambda: jp.minimize(loss, progress=True),
 ):
     try:
         feature()
@@ -170,6 +169,6 @@ for feature in (
 def test_a_missing_extra_names_its_command(tmp_path):
     printed = output("-c", WITHOUT_EXTRAS, folder=tmp_path)
     extras = re.findall(r'pip install "jaxprox\[(\w+)]"', printed)
-    assert extras == ["sklearn", "plot", "io", "progress"]
+    assert extras == ["sklearn", "plot", "progress"]
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     assert set(extras) <= set(project["optional-dependencies"])

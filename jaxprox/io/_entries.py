@@ -1,76 +1,67 @@
-"""The `index:value` part of LIBSVM rows. scikit-learn parses it; this repairs and diagnoses."""
+"""The `index:value` part of LIBSVM rows.
 
-import io
-import math
+NumPy reads the numbers and SciPy sorts them. scikit-learn's reader refuses unsorted indices and
+names no line, and sorting each row for it makes reading up to 70% slower.
+"""
+
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from array import array
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from jaxprox._base import BadLine, quoted
 
-_ENTRY = re.compile(r"([+-]?[0-9]+):(.*)")
+NOT_FINITE = "is not a finite number such as 0.5 or -1e3."
+
+_INDEX = r"[+-]?+[0-9]++"
+_VALUE = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
+_PAIRS = re.compile(rf"(?:{_INDEX}:{_VALUE}(?: |$))*+")
+_QUERY = re.compile(r"qid:(?<!\Sqid:)\S*")
 
 
-class Columns(NamedTuple):
-    """The indices may run from `first` to `last`, which `bound` sets."""
+class Entries:
+    """Gathers the pairs of each row."""
 
-    first: int
-    last: int
-    bound: str
+    def __init__(self) -> None:
+        self._pairs, self._starts, self._numbers = array("d"), array("q", [0]), array("q")
 
-
-def parse_entries(rows: Sequence[tuple[int, str]], columns: Columns) -> Any:
-    """A CSR matrix with the index `j` in column `j`, from numbered lines without labels."""
-    try:
-        return _parse([text for _, text in rows], columns)
-    except (ValueError, OverflowError):
-        return _parse([_tidied(number, text, columns) for number, text in rows], columns)
-
-
-def _parse(rows: list[str], columns: Columns) -> Any:
-    from sklearn.datasets import load_svmlight_file
-
-    text = ("0 " + "\n0 ".join(rows)).encode("ascii")
-    X, _ = load_svmlight_file(io.BytesIO(text), zero_based=True)
-    in_range = (X.indices >= columns.first) & (X.indices <= columns.last)
-    if b"_" in text or not (in_range & np.isfinite(X.data)).all():  # Python reads 1_0 as 10
-        raise ValueError("An entry is out of range.")
-    parts = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)
-    return scipy.sparse.csr_array(parts, shape=(len(rows), columns.last + 1))
-
-
-def _tidied(number: int, text: str, columns: Columns) -> str:
-    """The entries of one line in order, or the reason why they cannot be read."""
-    entries: dict[int, float] = {}
-    for token in text.split():
-        if token.startswith("qid:"):
-            continue
-        if (match := _ENTRY.fullmatch(token)) is None:
+    def add(self, number: int, row: str) -> None:
+        row = " ".join(_QUERY.sub("", row).split())
+        if unread := _PAIRS.sub("", row, count=1):
+            token = unread.split()[0]
+            if re.match(f"{_INDEX}:", token):
+                raise BadLine(number, f"the value in {quoted(token)} {NOT_FINITE}")
             raise BadLine(number, f"{quoted(token)} is not of the form index:value.")
-        if (index := float(match[1])) < 0:
-            raise BadLine(number, f"the index in {quoted(token)} is negative.")
-        if index < columns.first:
-            raise BadLine(
-                number,
-                "it has the index 0, but LIBSVM's indices start at 1. Pass zero_based=True for "
-                "both the training file and the test file, since one of them may lack that index.",
-            )
-        if index > columns.last:
-            raise BadLine(number, f"the index {quoted(match[1])} is beyond {columns.bound}.")
-        if index in entries:
-            raise BadLine(number, f"the index {match[1]} occurs twice.")
-        entries[int(index)] = finite_number(number, match[2], f"the value in {quoted(token)}")
-    return " ".join(f"{index}:{value!r}" for index, value in sorted(entries.items()))
+        self._pairs.frombytes(np.fromstring(row.replace(":", " "), sep=" ").tobytes())
+        self._starts.append(len(self._pairs) // 2)
+        self._numbers.append(number)
 
+    def matrix(self, base: int, size: int, bound: str) -> Any:
+        """A CSR array of `size` columns, whose first has the index `base`. `bound` names `size`."""
+        indices, values = np.frombuffer(self._pairs).reshape(-1, 2).T
+        self._refuse(indices < 0, indices, "the index {} is negative.")
+        self._refuse(
+            indices < base,
+            indices,
+            "it has the index 0, but LIBSVM's indices start at 1. Pass zero_based=True for both "
+            "the training file and the test file, since one of them may lack that index.",
+        )
+        self._refuse(indices >= base + size, indices, f"the index '{{}}' is beyond {bound}.")
+        self._refuse(np.isinf(values), indices, f"the value at the index {{}} {NOT_FINITE}")
 
-def finite_number(number: int, text: str, what: str) -> float:
-    try:
-        value = math.nan if "_" in text else float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise BadLine(number, f"{what} is not a finite number such as 0.5 or -1e3.")
-    return value
+        dtype = np.int32 if values.size < 2**31 else np.int64
+        parts = values.copy(), indices.astype(dtype) - base, np.array(self._starts, dtype)
+        X = scipy.sparse.csr_array(parts, shape=(len(self._numbers), size))
+        X.sort_indices()
+        if not X.has_canonical_format:
+            repeated = np.diff(X.indices, prepend=-1, append=-1) == 0
+            repeated[X.indptr] = False  # the entry before a row's first is in another row
+            self._refuse(repeated, X.indices + base, "the index {} occurs twice.")
+        return X
+
+    def _refuse(self, is_bad: np.ndarray, indices: np.ndarray, cause: str) -> None:
+        if is_bad.any():
+            row = np.searchsorted(self._starts, k := is_bad.argmax(), "right") - 1
+            raise BadLine(self._numbers[row], cause.format(f"{indices[k]:.15g}"))

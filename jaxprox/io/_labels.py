@@ -1,14 +1,16 @@
 """The labels of LIBSVM rows."""
 
+import math
 import re
 from array import array
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from jaxprox._base import BadLine, quoted
-from jaxprox.io._entries import finite_number
+from jaxprox.io._entries import NOT_FINITE
 
 # Commas join labels, with or without spaces, and may also end the list.
 _LIST = re.compile(r"\s*([^\s:,]+(?:\s*,\s*[^\s:,]+)*(?:\s*,)?)(?!\S)")
@@ -18,7 +20,7 @@ class Labels:
     """Gathers the labels of each row, since only the whole file shows whether it is multi-label."""
 
     def __init__(self) -> None:
-        self._values, self._counts, self._lines = array("d"), array("q"), array("q")
+        self._values, self._counts, self._numbers = array("d"), array("q"), array("q")
         self.looks_multilabel = False
         self.are_digits = True
         self._pair_for_label: tuple[int, str] | None = None  # its first line, and the pair
@@ -32,10 +34,10 @@ class Labels:
         listed, rest = (match[1], row[match.end() :]) if match else ("", row)
         tokens = listed.replace(",", " ").split()
         for token in tokens:
-            self._values.append(finite_number(number, token, f"the label {quoted(token)}"))
+            self._values.append(_label(number, token))
             self.are_digits &= token.isdigit()
         self._counts.append(len(tokens))
-        self._lines.append(number)
+        self._numbers.append(number)
         # A row without labels starts with a space.
         self.looks_multilabel |= "," in listed or (not tokens and row[0].isspace())
         if not (tokens or row[0].isspace() or self._pair_for_label):
@@ -59,7 +61,7 @@ class Labels:
         for row in np.flatnonzero(np.array(self._counts) != 1)[:1]:
             cause = "several labels" if self._counts[row] else "no label"
             raise BadLine(
-                self._lines[row], f"it has {cause}. If that is right, pass multilabel=True."
+                self._numbers[row], f"it has {cause}. If that is right, pass multilabel=True."
             )
         return np.array(self._values)
 
@@ -69,7 +71,7 @@ class Labels:
         stop = limit if size is None else size
         for k in np.flatnonzero((values < 0) | (values >= stop) | (values % 1 != 0))[:1]:
             raise BadLine(
-                self._lines[rows[k]],
+                self._numbers[rows[k]],
                 f"the label {values[k]:.15g} is not a whole number from 0 to {stop - 1}, as it "
                 "must be in a file where some row has several labels or none.",
             )
@@ -78,3 +80,10 @@ class Labels:
         Y = scipy.sparse.csr_array((np.ones(values.size), places), shape=shape)
         Y.data[:] = 1  # a repeated label was summed
         return Y
+
+
+def _label(number: int, token: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(token)) and "_" not in token:  # Python reads 1_0 as 10
+            return value
+    raise BadLine(number, f"the label {quoted(token)} {NOT_FINITE}")

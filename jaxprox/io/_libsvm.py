@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxprox._base import BadLine, NumberedText, Source, reading, require_extra
-from jaxprox.io._entries import Columns, parse_entries
+from jaxprox._base import BadLine, NumberedText, Source, reading
+from jaxprox.io._entries import Entries
 from jaxprox.io._labels import Labels
 
 _LIMIT = 2**28
-_BATCH_CHARACTERS = 1 << 20
 _HEADER = re.compile(r"\s*([0-9]+)\s+([0-9]+)\s+([0-9]+)\s*")
 _DECLARED_BASE = re.compile(r"Column indices are (zero|one)-based")  # scikit-learn writes this
 _EMPTY_ROW = " "  # how scikit-learn writes a row with neither labels nor features
@@ -23,12 +22,6 @@ class _Header(NamedTuple):
     rows: int
     features: int
     labels: int
-
-
-class _Rows(NamedTuple):
-    entries: Any  # with the index `j` in column `j`, whatever the base
-    empty: list[int]  # the number of other rows before each `_EMPTY_ROW`
-    has_blank_lines: bool
 
 
 def read_libsvm(
@@ -41,9 +34,9 @@ def read_libsvm(
 ) -> tuple[Any, Any]:
     """Read lines of `label index:value …` as `(X, y)`, with `X` a SciPy CSR array of float64.
 
-    The file may be compressed by gzip, bzip2 or xz, and be UTF-8 or UTF-16. Comments after `#`,
-    blank lines and `qid:` fields are skipped, and indices may come in any order. A first line
-    `rows features labels` is the header of the Extreme Classification Repository.
+    The file may be compressed by gzip, bzip2, xz or Zstandard, and be UTF-8 or UTF-16. Comments
+    after `#`, blank lines and `qid:` fields are skipped, and indices may come in any order. A first
+    line `rows features labels` is the header of the Extreme Classification Repository.
 
     A bad line raises `ValueError` with its number. So does an index or a header beyond 2²⁸.
 
@@ -69,7 +62,6 @@ def read_libsvm(
 
     Reference: Chang and Lin, "LIBSVM: A Library for Support Vector Machines".
     """
-    require_extra("read_libsvm", "sklearn", "io")
     for name, size in (("num_features", num_features), ("num_labels", num_labels)):
         if size is not None and not (isinstance(size, Integral) and 0 < size <= _LIMIT):
             raise ValueError(f"{name} must be a whole number from 1 to {_LIMIT}, not {size!r}.")
@@ -78,18 +70,18 @@ def read_libsvm(
             raise ValueError(f"{name} must be True, False or None, not {switch!r}.")
     if multilabel is None and num_labels is not None:
         multilabel = True
-    with reading(path) as lines:
-        return _read(lines, num_features, num_labels, zero_based, multilabel)
+    with reading(path) as text:
+        return _read(text, num_features, num_labels, zero_based, multilabel)
 
 
 def _read(
-    lines: NumberedText,
+    text: NumberedText,
     num_features: int | None,
     num_labels: int | None,
     zero_based: bool | None,
     multilabel: bool | None,
 ) -> tuple[Any, Any]:
-    header, declared_zero_based, lines = _preamble(lines)
+    header, declared_zero_based, text = _preamble(text)
     if zero_based is None:
         zero_based = declared_zero_based
     if num_features is not None:
@@ -98,20 +90,22 @@ def _read(
         size, bound = header.features, f"the header's {header.features} features"
     else:
         size, bound = _LIMIT, f"the limit of {_LIMIT} features"
-    first, last = (0, size - 1) if zero_based else (1, size)
-    labels = Labels()
+    labels, entries = Labels(), Entries()
     try:
-        rows = _rows(lines, Columns(first, last, bound), labels)
+        empty, has_blanks = _gather(text, labels, entries)
     finally:  # read as an entry, `label:weight` can fail first, and for a misleading reason
         if header is None:
             labels.check_unweighted(multilabel)
+    X = entries.matrix(0 if zero_based else 1, size, bound)
+    if header is None and num_features is None:
+        X.resize(len(labels), int(X.indices.max(initial=-1)) + 1)
 
     if multilabel is None:
         # A space alone is a row only in a file that scikit-learn could have written.
-        has_empty_rows = bool(rows.empty) and labels.are_digits and not rows.has_blank_lines
+        has_empty_rows = bool(empty) and labels.are_digits and not has_blanks
         multilabel = header is not None or labels.looks_multilabel or has_empty_rows
     keeps_empty = multilabel and (header is None or header.rows != len(labels))
-    empty = rows.empty if keeps_empty else []
+    empty = empty if keeps_empty else []
     if not (len(labels) or empty):
         raise ValueError("it has no rows.")
     if header is not None and header.rows != len(labels) + len(empty):
@@ -121,51 +115,38 @@ def _read(
         y = _with_empty_rows(y, empty)
     else:
         y = labels.vector()
-
-    X = rows.entries
-    indices = X.indices if zero_based else X.indices - 1
-    if header is None and num_features is None:
-        size = int(indices.max(initial=-1)) + 1
-    X = scipy.sparse.csr_array((X.data, indices, X.indptr), shape=(X.shape[0], size))
     return _with_empty_rows(X, empty), y
 
 
-def _preamble(lines: NumberedText) -> tuple[_Header | None, bool | None, NumberedText]:
+def _preamble(text: NumberedText) -> tuple[_Header | None, bool | None, NumberedText]:
     """The header, whether the file declares indices from zero, and the remaining lines."""
     zero_based, seen = None, []
-    for number, line in lines:
-        content, _, comment = line.partition("#")
+    for number, row in text:
+        content, _, comment = row.partition("#")
         if zero_based is None and (declaration := _DECLARED_BASE.search(comment)):
             zero_based = declaration[1] == "zero"
         if match := _HEADER.fullmatch(content):
             if max(map(float, match.groups())) > _LIMIT:
                 raise BadLine(number, f"the header has a size beyond the limit of {_LIMIT}.")
-            return _Header(*map(int, match.groups())), True, lines
-        seen.append((number, line))
+            return _Header(*map(int, match.groups())), True, text
+        seen.append((number, row))
         if content.strip():
             break
-    return None, zero_based, itertools.chain(seen, lines)
+    return None, zero_based, itertools.chain(seen, text)
 
 
-def _rows(lines: NumberedText, columns: Columns, labels: Labels) -> _Rows:
-    empty, has_blank_lines, characters = [], False, 0
-    blocks = [scipy.sparse.csr_array((0, columns.last + 1))]
-    batch: list[tuple[int, str]] = []
-    for number, line in lines:
-        content = line.partition("#")[0]
-        if content and not content.isspace():
-            batch.append((number, labels.take(number, content)))
-            characters += len(content)
-        elif line == _EMPTY_ROW:
+def _gather(text: NumberedText, labels: Labels, entries: Entries) -> tuple[list[int], bool]:
+    """Returns the number of rows before each `_EMPTY_ROW`, and whether another line is blank."""
+    empty, has_blanks = [], False
+    for number, row in text:
+        content = row.partition("#")[0].replace("\N{MINUS SIGN}", "-")
+        if content.strip():
+            entries.add(number, labels.take(number, content))
+        elif row == _EMPTY_ROW:
             empty.append(len(labels))
-        elif line == content:
-            has_blank_lines = True
-        if characters >= _BATCH_CHARACTERS:
-            blocks.append(parse_entries(batch, columns))
-            batch, characters = [], 0
-    if batch:
-        blocks.append(parse_entries(batch, columns))
-    return _Rows(scipy.sparse.vstack(blocks, format="csr"), empty, has_blank_lines)
+        elif row == content:
+            has_blanks = True
+    return empty, has_blanks
 
 
 def _with_empty_rows(matrix: Any, places: list[int]) -> Any:

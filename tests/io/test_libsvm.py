@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from jaxprox.io import _libsvm, read_libsvm
+from jaxprox.io import read_libsvm
 
 CLEAN = "+1 1:0.5 3:-2\n-1\n2.5 2:1e-3 3:4\n"
 X, Y = [[0.5, 0, -2], [0, 0, 0], [0, 0.001, 4]], [1, -1, 2.5]
@@ -45,6 +45,7 @@ FORMS = {
     "tabs": CLEAN.replace(" ", "\t"),
     "no-break-space": CLEAN.replace(" ", "\xa0"),
     "blanks": "\n" + CLEAN.replace("\n", "  \n \n\n  "),
+    "minus-sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "no-last-end": CLEAN.strip(),
     "joined": CLEAN.replace("-1\n", "\ufeff-1\n"),
     "comments": "# a, b 1:2\n" + CLEAN.replace("\n", " #x 9:9\n"),
@@ -93,8 +94,7 @@ def test_a_header_gives_the_sizes_and_the_base(read):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_what_scikit_learn_writes_comes_back(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(_libsvm, "_BATCH_CHARACTERS", 200)
+def test_what_scikit_learn_writes_comes_back(seed, tmp_path):
     rng, path = np.random.default_rng(seed), str(tmp_path / "data")
     features = rng.integers(-9, 9, (50, 8)) / 8 * (rng.random((50, 8)) < 0.4)
     features[:, -1] = 1
@@ -245,9 +245,13 @@ BAD = {
     "line 1: the value in '1:0,5'": "1 1:0,5",
     "line 1: the value in '1:nan'": "1 1:nan",
     "line 1: the value in '1:1_0'": "1 1:1_0",
+    "line 1: the value in '1:2:3'": "1 1:2:3 4",
+    "line 1: the value in '1:2qid:3'": "1 1:2qid:3",
+    "line 3: the value at the index 2 is not a finite": "1 1:1\n1\n1 2:1e999",
+    "line 4: the index 3 occurs twice": "1 2:1\n1 2:1\n1\n1 3:1 2:1 3:1\n1",
     "line 1: the label 'yes'": "yes 1:1",
     "line 1: the index 2 occurs twice": "1 2:1 1:1 2:3",
-    "line 1: the index in '-1:1' is negative": "1 -1:1",
+    "line 1: the index -1 is negative": "1 -1:1",
     "line 2: it has the index 0.*zero_based=True": "# Column indices are one-based\n1 0:1",
     "line 1: '1,,2' is not of the form": "1,,2 1:1",
     "line 1: '2' is not of the form": "1 2 1:1",
@@ -257,7 +261,7 @@ BAD = {
     "line 2: the index '2' is beyond the header's 2 features": "1 2 3\n0 2:1",
     "promises 2 rows, but it has 1": "2 2 3\n0 1:1",
     "line 1: the index '268435457' is beyond the limit": "1 268435457:1",
-    "line 1: the index '9+...' is beyond the limit": "1 " + "9" * 5000 + ":1",
+    "line 1: the index .* is beyond the limit": "1 " + "9" * 5000 + ":1",
     "line 1: the label 1000000000000 is not": "1,1000000000000 1:1",
     "line 1: the header has a size beyond the limit": "1 1000000000000 3\n0 1:1",
     "it has no rows": "# nothing\n",

@@ -7,6 +7,7 @@ import lzma
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from xopen import xopen
 
 from jaxprox.models.structured import read_uai
 
@@ -88,6 +89,12 @@ def test_the_name_tells_logarithms_from_potentials(name, suffix, opened, tmp_pat
         with opener(path, mode) as file:
             assert_same_energies(read_uai(file))
             assert not file.closed
+
+
+def test_logarithms_compressed_by_zstandard(tmp_path):
+    with xopen(path := tmp_path / "graph.LG.zst", "wt", threads=0) as file:
+        file.write(in_logarithms(TEXT))
+    assert_same_energies(read_uai(path))
 
 
 def test_a_keyword_settles_logarithms(tmp_path):

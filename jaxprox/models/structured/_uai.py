@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 _MAX_ORDER = 16
 _FREE_PADDING = 2**20
 _KINDS = "MARKOV", "BAYES", "SPARSEMARKOV", "SPARSEBAYES"
-_LOGARITHMIC_NAME = re.compile(r"\.lg(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_LOGARITHMIC_NAME = re.compile(r"\.lg(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 
 
 def read_uai(
