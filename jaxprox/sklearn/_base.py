@@ -69,17 +69,16 @@ def solving(estimator: Any, dtype: Any, name: str | None = None) -> Iterator[Non
     if failures:
         remedy = max(failures).message.replace("max_steps", "max_iter")
         remedy = remedy.replace("a small ridge penalty", getattr(estimator, "_ridge", "alpha > 0"))
-        message = f"{name or type(estimator).__name__} did not converge. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+        warn(f"{name or type(estimator).__name__} did not converge. {remedy}", ConvergenceWarning)
 
 
-def callers_level() -> int:
-    """The `stacklevel` that blames a warning on whoever called the estimator."""
-    frame, level = inspect.currentframe(), 0
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Attribute a warning to whoever called the estimator."""
+    frame, level = inspect.currentframe(), 1
     inside = "jaxprox.", "contextlib", "sklearn.callback"
     while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, category, stacklevel=level)
 
 
 def solver_options(estimator: Any) -> dict[str, Any]:
@@ -102,9 +101,16 @@ def task_of(estimator: Any, loss: Any, penalty: Any, title: str, solves: int | N
     return Task.of(Problem(loss, penalty), None, **options)._replace(progress=progress)
 
 
+class AcceptsSparse(BaseEstimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
 # Subclasses list their parameters as fields, and scikit-learn supplies equality and printing.
 @dataclass(repr=False, eq=False, kw_only=True)
-class LinearModel(BaseEstimator):
+class LinearModel(AcceptsSparse):
     """A model that predicts by `X @ coef_.T + intercept_`. Subclasses supply `_fit`."""
 
     fit_intercept: bool = True
@@ -157,15 +163,11 @@ class LinearModel(BaseEstimator):
         last = np.atleast_2d(last.toarray() if scipy.sparse.issparse(last) else last)  # type: ignore[union-attr]
         return last if self.warm_start and last.shape == shape else np.zeros(shape)
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = validated(self, X, reset=False, **_ACCEPTED)
-        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+        z = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+        return z if offset is None else z + per_row(offset, len(z), "offset")
 
 
 def sample_weights(sample_weight: Any, n: int) -> np.ndarray:

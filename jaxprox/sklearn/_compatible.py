@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 import sklearn
+from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
@@ -92,17 +93,11 @@ class Splitting:
     def get_metadata_routing(self) -> MetadataRouter:
         """Where `fit` sends its further arguments while scikit-learn's metadata routing is on."""
         router = MetadataRouter(owner=self).add_self_request(self)
-        splitter = self.cv if hasattr(self.cv, "split") else None
-        router.add(
-            splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
-        )
+        calls = MethodMapping().add(caller="fit", callee="split")
+        router.add(splitter=self.cv if hasattr(self.cv, "split") else None, method_mapping=calls)
         if callable(scorer := getattr(self, "scoring", None)):
-            calls = (
-                MethodMapping()
-                .add(caller="fit", callee="score")
-                .add(caller="score", callee="score")
-            )
-            router.add(scorer=scorer, method_mapping=calls)
+            calls = MethodMapping().add(caller="fit", callee="score")
+            router.add(scorer=scorer, method_mapping=calls.add(caller="score", callee="score"))
         return router
 
     def _routed(self, method: str, params: dict[str, Any], sample_weight: Any) -> tuple[Any, Any]:
@@ -119,11 +114,9 @@ class Splitting:
         scores = found.scorer.score if callable(getattr(self, "scoring", None)) else None
         return found.splitter.split if method == "fit" else {}, scores
 
-    def _folds(
-        self, X: Any, y: Any, params: Any, classifier: bool = False
-    ) -> list[list[np.ndarray]]:
+    def _folds(self, X: Any, y: Any, params: Any) -> list[list[np.ndarray]]:
         """The numbers of the training rows and of the test rows."""
-        cv = self.cv
+        cv, classifier = self.cv, is_classifier(self)
         if cv is None and classifier:
             cv = int(np.clip(np.unique(y, return_counts=True)[1].max(), 2, 5))
         splits = check_cv(cv, y, classifier=classifier).split(X, y, **params)

@@ -22,7 +22,7 @@ from jaxprox.sklearn._base import (
 from jaxprox.sklearn._compatible import Splitting
 from jaxprox.solvers import Solver
 
-_RANGE = 0.01  # of the first grid, and of one that goes on below its end
+_RANGE = 0.01  # the least alpha over the largest, in the first grid and in one that extends it
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -56,7 +56,7 @@ class _SparsePrecision(EmpiricalCovariance):
 
     def _solve(self, location: np.ndarray, S: np.ndarray, alpha: Any) -> None:
         options = self._options()
-        if isinstance(self.max_iter, Integral):  # the history has room for every allowed step
+        if isinstance(self.max_iter, Integral):  # the history allocates an entry per allowed step
             options["max_steps"] = min(options["max_steps"], 10**6)
         fit: Any = graphical_lasso(S, alpha, history=True, **options)
         self.location_, self.precision_ = location, np.array(fit.x)
@@ -162,10 +162,8 @@ class GraphicalLassoCV(Splitting, _SparsePrecision):
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
         """`params` go to the splitter, as `groups=` with a label per row does for `GroupKFold`."""
         X = self._checked(X, 2, 2)
-        folds, (location, S) = (
-            self._folds(X, y, self._routed("fit", params, None)[0]),
-            self._moments(X),
-        )
+        folds = self._folds(X, y, self._routed("fit", params, None)[0])
+        location, S = self._moments(X)
         grid, rounds = self._first_grid(S)
         alphas, scores = np.empty(0), np.empty((0, len(folds)))
         with solving(self, X.dtype):
@@ -190,13 +188,12 @@ class GraphicalLassoCV(Splitting, _SparsePrecision):
         return self
 
     def _first_grid(self, S: np.ndarray) -> tuple[np.ndarray, int]:
-        """It comes with the number of grids."""
+        """The first grid of `alphas`, and the number of grids to try."""
         rounds = check_scalar(self.n_refinements, "n_refinements", Integral, min_val=1)
         if isinstance(self.alphas, Integral):
-            top = float(np.abs(np.triu(S, 1)).max() or S.max())
-            return top * np.geomspace(
-                1, _RANGE, check_scalar(self.alphas, "alphas", Integral, min_val=2)
-            ), rounds
+            size = check_scalar(self.alphas, "alphas", Integral, min_val=2)
+            lambda_max = float(np.abs(np.triu(S, 1)).max() or S.max())
+            return lambda_max * np.geomspace(1, _RANGE, size), rounds
         return listed_alphas(self.alphas), 1
 
     def _scores(self, train: np.ndarray, test: np.ndarray, alphas: np.ndarray) -> list[float]:

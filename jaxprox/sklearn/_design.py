@@ -83,7 +83,9 @@ class Design:
 
     def coefficients(self, x: Any) -> np.ndarray:
         x = np.array(x)[: self.num_columns]
-        x = x if self.copies is None else self._merged(x)
+        if self.copies is not None:  # `copies.merge` in NumPy, which has nothing to compile
+            copied, x = x, np.zeros((self.num_features, *x.shape[1:]), x.dtype)
+            np.add.at(x, np.asarray(self.copies.features), copied)
         x[self.omitted] = 0
         return x if self.scales is None else (x.T / self.scales).T.astype(x.dtype)
 
@@ -91,13 +93,6 @@ class Design:
         if self.constant is None:
             return np.asarray(loss.intercept(x))
         return self.constant * np.asarray(x)[self.num_columns]
-
-    def _merged(self, x: np.ndarray) -> np.ndarray:
-        """`copies.merge`, without anything to compile."""
-        assert self.copies is not None
-        merged = np.zeros((self.num_features, *x.shape[1:]), x.dtype)
-        np.add.at(merged, np.asarray(self.copies.features), x)
-        return merged
 
 
 def all_one(weights: np.ndarray) -> bool:

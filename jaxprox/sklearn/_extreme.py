@@ -6,21 +6,21 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 import scipy.sparse
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags, check_random_state, column_or_1d, gen_batches
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from jaxprox._base import check_count
 from jaxprox.models.extreme import ExtremeModel, pd_sparse, ppd_sparse
-from jaxprox.sklearn._base import solving, validated
+from jaxprox.sklearn._base import AcceptsSparse, solving, validated
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _BATCH_SCORES = 2**22
 
 
 @dataclass(repr=False, eq=False)
-class _ManyLabels(ClassifierMixin, BaseEstimator):
+class _ManyLabels(ClassifierMixin, AcceptsSparse):
     l1: float = 0.01
     C: float = 1.0
     _: KW_ONLY
@@ -46,16 +46,9 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
         if self.max_iter is not None:
             check_count("max_iter", self.max_iter)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        options = {"tol": self.tol, "max_steps": self.max_iter, "progress": bool(self.verbose)}
         with solving(self, X.dtype):
-            model = self._fit(
-                X,
-                y,
-                tol=self.tol,
-                max_steps=self.max_iter,
-                key=key,
-                mesh=self.mesh,
-                progress=bool(self.verbose),
-            )
+            model = self._fit(X, y, key=key, mesh=self.mesh, **options)
         W = model.weights
         arrays = tuple(map(np.array, (W.data, W.indices, W.indptr)))
         self.coef_ = scipy.sparse.csr_array(arrays, W.shape).T
@@ -108,7 +101,7 @@ class _ManyLabels(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.classifier_tags.multi_label = True
+        tags.classifier_tags.multi_label = True
         return tags
 
 

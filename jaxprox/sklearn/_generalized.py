@@ -12,7 +12,6 @@ from sklearn.utils import Tags, check_scalar
 
 from jaxprox import losses
 from jaxprox._base import check_choice
-from jaxprox.sklearn._base import per_row
 from jaxprox.sklearn._penalties import ByEntries
 from jaxprox.sklearn._regression import AtOneStrength
 
@@ -20,6 +19,7 @@ from jaxprox.sklearn._regression import AtOneStrength
 @dataclass(repr=False, eq=False, kw_only=True)
 class _GeneralizedLinear(RegressorMixin, AtOneStrength, ByEntries):
     l1_ratio: float = 0.0
+    _power: ClassVar[float]  # of the Tweedie family
     _solver_names: ClassVar[tuple[str, ...]] = "auto", "lbfgs", "newton-cholesky", "newton-cg"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
@@ -28,21 +28,17 @@ class _GeneralizedLinear(RegressorMixin, AtOneStrength, ByEntries):
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:  # type: ignore[override]
         """The mean of `y`. Without an `offset` it is the mean for a unit of exposure."""
-        z = self._scores(X)
-        z = z if offset is None else z + per_row(offset, len(z), "offset")
-        return z if self._power() == 0 else np.exp(z)
+        z = self._scores(X, offset)
+        return z if self._power == 0 else np.exp(z)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D²: the share of the deviance of a constant prediction that the model explains."""
         means = self.predict(X, offset)
-        return d2_tweedie_score(y, means, sample_weight=sample_weight, power=self._power())
-
-    def _power(self) -> Any:
-        raise NotImplementedError
+        return d2_tweedie_score(y, means, sample_weight=sample_weight, power=self._power)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self._power() != 0
+        tags.target_tags.positive_only = self._power != 0
         return tags
 
 
@@ -64,11 +60,8 @@ class PoissonRegressor(_GeneralizedLinear):
     Models via Coordinate Descent".
     """
 
-    def _power(self) -> float:
-        return 1.0
-
-    def _family(self) -> Any:
-        return losses.Poisson
+    _power = 1.0
+    _family = losses.Poisson
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -82,11 +75,8 @@ class GammaRegressor(_GeneralizedLinear):
     Reference: McCullagh and Nelder, "Generalized Linear Models", chapter 8.
     """
 
-    def _power(self) -> float:
-        return 2.0
-
-    def _family(self) -> Any:
-        return losses.Gamma
+    _power = 2.0
+    _family = losses.Gamma
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -108,18 +98,19 @@ class TweedieRegressor(_GeneralizedLinear):
     power: float = 0.0
     link: str = "auto"
 
-    def _power(self) -> Any:
+    @property
+    def _power(self) -> float:  # type: ignore[override]
         return self.power
 
-    def _family(self) -> Any:
+    def _family(self, *data: Any, **options: Any) -> Any:
         check_choice("link", self.link, "auto", "identity", "log")
         power = check_scalar(self.power, "power", Real)
-        if not (power == 0 or 1 <= power <= 2) or self.link == (
-            "log" if power == 0 else "identity"
-        ):
+        wrong_link = "log" if power == 0 else "identity"
+        if not (power == 0 or 1 <= power <= 2) or self.link == wrong_link:
             raise ValueError(
                 f"The deviance of power={power} with link={self.link!r} is not convex in all "
                 "coefficients, so no fit could be proved the best. Use the power 0 with the "
                 "identity link, or a power from 1 to 2 with the log link."
             )
-        return losses.Squared if power == 0 else partial(losses.Tweedie, power=power)
+        family = losses.Squared if power == 0 else partial(losses.Tweedie, power=power)
+        return family(*data, **options)

@@ -8,18 +8,25 @@ from typing import Any, Self
 import jax
 import numpy as np
 import scipy.sparse
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from jaxprox.models.hierarchy import as_parents, fit_multilabel, fit_top_down
-from jaxprox.sklearn._base import _ACCEPTED, check_alpha, computing_in, solving, validated
+from jaxprox.sklearn._base import (
+    _ACCEPTED,
+    AcceptsSparse,
+    check_alpha,
+    computing_in,
+    solving,
+    validated,
+)
 from jaxprox.solvers import Solver
 
 
 @dataclass(repr=False, eq=False)
-class _TreeClassifier(ClassifierMixin, BaseEstimator):
+class _TreeClassifier(ClassifierMixin, AcceptsSparse):
     parents: Any = None
     alpha: float | None = None
     _: KW_ONLY
@@ -45,11 +52,6 @@ class _TreeClassifier(ClassifierMixin, BaseEstimator):
         rows = np.minimum(np.arange(-(-n // 256) * 256), n - 1)  # each new shape is compiled
         with computing_in(self.model_.intercept.dtype):
             return np.array(getattr(self.model_, method)(X[rows]))[:n]
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
 
 @dataclass(repr=False, eq=False)
@@ -85,14 +87,8 @@ class TopDownClassifier(_TreeClassifier):
         check_classification_targets(y)
         self.classes_, classes = np.unique(y, return_inverse=True)
         self.nodes_, parents = _numbered(self.classes_.tolist(), self.parents)
-        return self._fit(
-            fit_top_down,
-            X,
-            classes,
-            parents,
-            stop_at_inner=self.stop_at_inner,
-            progress=bool(self.verbose),
-        )
+        options = {"stop_at_inner": self.stop_at_inner, "progress": bool(self.verbose)}
+        return self._fit(fit_top_down, X, classes, parents, **options)
 
     def predict(self, X: Any) -> np.ndarray:
         """The class of each row."""

@@ -1,6 +1,5 @@
 """Logistic regression with an elastic net."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Real
@@ -16,7 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxprox import losses, penalties
 from jaxprox._base import check_choice
 from jaxprox._driver import minimize
-from jaxprox.sklearn._base import LinearModel, callers_level, check_alpha, solver_options
+from jaxprox.sklearn._base import LinearModel, check_alpha, solver_options, warn
 from jaxprox.sklearn._compatible import Callbacks, Sparsifiable, given, reported
 from jaxprox.sklearn._design import Design
 from jaxprox.sklearn._least_norm import NullSpace
@@ -63,10 +62,8 @@ class ClassTask:
         intercept = np.where(self.fitted, 0, _RULED_OUT).astype(dtype)
         if self.loss is not None:
             rows = [1] if self.is_binary else self.fitted
-            coef[rows], intercept[rows] = (
-                self.design.coefficients(x).T,
-                self.design.intercept(self.loss, x),
-            )
+            coef[rows] = self.design.coefficients(x).T
+            intercept[rows] = self.design.intercept(self.loss, x)
         return (coef[1:], np.diff(intercept)) if self.is_binary else (coef, intercept)
 
 
@@ -100,15 +97,7 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
     random_state: Any = None
     n_jobs: int | None = None
     _ridge: ClassVar[str] = "alpha > 0, or a finite C"
-    _solver_names: ClassVar[tuple[str, ...]] = (
-        "auto",
-        "lbfgs",
-        "liblinear",
-        "newton-cg",
-        "newton-cholesky",
-        "sag",
-        "saga",
-    )
+    _solver_names = "auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters as they were given."""
@@ -129,7 +118,7 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
         ratios = 0.0 if ratios is None else ratios
         implied = {"l1": 1.0, "l2": 0.0, None: 0.0}.get(self._given_penalty)
         if implied is not None and not np.isin(ratios, (0, implied)).all():  # 0 is the default
-            _warn(
+            warn(
                 f"Inconsistent values: penalty={self._given_penalty} with {name}={ratios}. The "
                 f"{name} parameter is only used when penalty is 'elasticnet'. Leave out penalty."
             )
@@ -177,7 +166,7 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable of `classes_`."""
-        best = self._logits(X).argmax(axis=1)
+        best = self._logits(X).argmax(axis=1)  # first, since it checks that there is a fit
         return self.classes_[best]
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
@@ -198,9 +187,8 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
         classes, numbers = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes[0]}. Give rows of at least two.")
-        with np.errstate(
-            divide="ignore", invalid="ignore"
-        ):  # "balanced" divides by a class's weight
+        # "balanced" divides by a class's weight, which may be zero.
+        with np.errstate(divide="ignore", invalid="ignore"):
             by_class = compute_class_weight(
                 self.class_weight, classes=classes, y=y, sample_weight=weights
             )
@@ -219,12 +207,7 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
 
 def _was_given(model: Classifier, name: str) -> bool:
     value, default = getattr(model, name), getattr(type(model), name)
-    is_default = isinstance(value, Real | str) and value in (default, "deprecated")
-    return not is_default
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=callers_level())
+    return not (isinstance(value, Real | str) and value in (default, "deprecated"))
 
 
 @dataclass(repr=False, eq=False)
@@ -301,7 +284,7 @@ class LogisticRegression(Classifier):
         else:
             raise ValueError(f"C must be greater than 0, not {self.C}.")
         if self._given_penalty is None and alpha not in (0, 1):
-            _warn("Setting penalty=None will ignore the C and alpha parameters. Leave out penalty.")
+            warn("Setting penalty=None will ignore the C and alpha parameters. Leave out penalty.")
         return 0.0 if self._given_penalty is None else alpha
 
     def _l1_ratios(self) -> Any:

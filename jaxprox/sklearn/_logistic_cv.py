@@ -58,23 +58,20 @@ class LogisticRegressionCV(Splitting, Classifier):
     @reported
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """`params` go to the splitter, as `groups=` with a label per row does for `GroupKFold`."""
-        return self._check_and_fit(
-            X, y, sample_weight, routed=self._routed("fit", params, sample_weight)
-        )
+        routed = self._routed("fit", params, sample_weight)
+        return self._check_and_fit(X, y, sample_weight, routed=routed)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **score_params: Any) -> float:
         """By `scoring`, but that its default of "neg_log_loss" gives the accuracy."""
         routed = self._routed("score", score_params, sample_weight)[1]
         if given(self.scoring) in (None, "neg_log_loss"):
             return super().score(X, y, sample_weight)
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return scorer_of_all_classes(self)(
-            self._trial(), X, y, **weights if routed is None else routed
-        )
+        if routed is None:
+            routed = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return scorer_of_all_classes(self)(self._trial(), X, y, **routed)
 
-    def _fit(
-        self, X: Any, y: np.ndarray, weights: np.ndarray, routed: Any = None, **more: Any
-    ) -> None:
+    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **more: Any) -> None:
+        split_params, score_params = more["routed"]
         check_switch(self, "refit")
         check_choice(
             "use_legacy_attributes", self.use_legacy_attributes, True, False, "warn", "deprecated"
@@ -82,37 +79,31 @@ class LogisticRegressionCV(Splitting, Classifier):
         if self._given_penalty is None:
             raise ValueError("penalty=None leaves no C to choose. Use LogisticRegression.")
         alphas, Cs = self._grid()
-        ratios = candidates(
-            self._ratios_of_penalty(given(self.l1_ratios), "l1_ratios"), "l1_ratios"
-        )
+        ratios = self._ratios_of_penalty(given(self.l1_ratios), "l1_ratios")
+        ratios = candidates(ratios, "l1_ratios")
         numbers, weighted = self._encode(y, weights)
-        design, folds = self._design(X, weights), self._folds(X, y, routed[0], classifier=True)
+        design, folds = self._design(X, weights), self._folds(X, y, split_params)
         # A fixed C is another strength on each fold, so `cross_validate` does not serve.
         tasks = {}
         for k, (train, test) in enumerate(folds):
             kept = weighted * np.bincount(train, minlength=len(y))
             if kept.any() and weights[test].any():
                 tasks[k] = ClassTask(design, numbers, kept, self.fit_intercept)
-        shape, rows = (
-            (len(folds), len(ratios), len(Cs)),
-            len(self.classes_) - (len(self.classes_) == 2),
-        )
-        fits, steps = (
-            np.full((*shape, rows, X.shape[1] + 1), np.nan, X.dtype),
-            np.zeros(shape, np.int32),
-        )
+        steps = np.zeros((len(folds), len(ratios), len(Cs)), np.int32)
+        rows = 1 if len(self.classes_) == 2 else len(self.classes_)
+        fits = np.full((*steps.shape, rows, X.shape[1] + 1), np.nan, X.dtype)
         for k, paths in zip(tasks, self._paths(list(tasks.values()), Cs, ratios), strict=True):
             fits[k] = [[np.column_stack(tasks[k].model(x)) for x in points] for points, _ in paths]
             steps[k] = [taken for _, taken in paths]
         tests = {k: folds[k][1] for k in tasks}
-        self.scores_: Any = self._held_out_scores(fits, X, y, weights, tests, routed[1])
+        self.scores_: Any = self._held_out_scores(fits, X, y, weights, tests, score_params)
         self.alphas_, self.Cs_, self.l1_ratios_ = alphas, Cs, ratios
         self.n_iter_, self.coefs_paths_ = steps, fits[..., : X.shape[1] + self.fit_intercept]
         r, c = _choice(self.scores_, Cs)
         whole = ClassTask(design, numbers, weighted, self.fit_intercept)
         if self.refit or np.isnan(self.scores_).all():
             self.alpha_, self.C_, self.l1_ratio_ = float(alphas[c]), float(Cs[c]), float(ratios[r])
-            # A path that stops at the choice. In the folds' shape it shares their program.
+            # Clipping the grid at the choice keeps its length, so the folds' program is reused.
             points = self._paths([whole], np.minimum(Cs, Cs[c]), [ratios[r]])[0][0][0]
             self.coef_, self.intercept_ = whole.model(points[c])
         else:

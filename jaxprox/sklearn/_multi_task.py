@@ -27,9 +27,8 @@ class _MultiTask(SparseCoefficients, DescentOptions, LeastSquares):
         (design, null_space), options = self._independent_design(X, weights), solver_options(self)
         loss = self._loss(design, y, weights)
         x0 = design.start(self._first_coefficients((y.shape[1], X.shape[1])).T)
-        fit = minimize(
-            loss, self._own_penalty(design), x0 if y.shape[1] > 1 else x0[:, 0], **options
-        )
+        x0 = x0 if y.shape[1] > 1 else x0[:, 0]
+        fit = minimize(loss, self._own_penalty(design), x0, **options)
         by_task = fit._replace(x=np.atleast_2d(np.asarray(fit.x).T))
         self._keep(design, by_task, np.atleast_1d(loss.intercept(fit.x)))
         self._take_least_norm(null_space)

@@ -10,21 +10,16 @@ from sklearn.utils import check_scalar, check_X_y
 from jaxprox import losses, penalties
 from jaxprox._base import refuse_categories
 from jaxprox._driver import path
-from jaxprox.sklearn._base import (
-    _ACCEPTED,
-    listed_alphas,
-    solver_options,
-    solving,
-)
+from jaxprox.sklearn._base import _ACCEPTED, listed_alphas, solver_options, solving
 from jaxprox.sklearn._compatible import given
 
 
-def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_top: bool) -> dict[str, Any]:
+def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_lambda_max: bool) -> dict[str, Any]:
     """scikit-learn's description of a grid, as the arguments of `jaxprox.path`."""
     alphas, n_alphas = 100 if given(alphas) is None else alphas, given(n_alphas)
     if not isinstance(alphas, Integral):
         return {"strengths": -np.sort(-listed_alphas(alphas))}
-    if not has_top:
+    if not has_lambda_max:
         raise ValueError("No alpha zeroes the coefficients at l1_ratio=0. Pass a list of alphas.")
     if eps is not None and not 0 < check_scalar(eps, "eps", Real) <= 1:
         raise ValueError(f"eps must lie in (0, 1], not {eps}.")
@@ -65,9 +60,8 @@ def enet_path(
         raise ValueError("positive=True needs a single target.")
     options = SimpleNamespace(solver=None, tol=tol, max_iter=max_iter, verbose=verbose)
     with solving(options, X.dtype, "path"):
-        penalty: Any = (penalties.ElasticNet if y.ndim == 1 else penalties.RidgedRows)(
-            1.0, l1_ratio
-        )
+        kind: Any = penalties.ElasticNet if y.ndim == 1 else penalties.RidgedRows
+        penalty = kind(1.0, l1_ratio)
         fits = path(
             losses.Squared(X, y),
             penalties.Bounded(penalty, 0.0) if positive else penalty,

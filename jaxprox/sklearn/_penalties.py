@@ -101,7 +101,7 @@ class ByTree(Penalised):
 
     def _free(self, design: Design, alpha: float) -> np.ndarray:
         free, parents = super()._free(design, alpha), self._parents(design.num_features)
-        for _ in range(len(free).bit_length()):  # an ancestor's term covers a feature too
+        for _ in range(len(free).bit_length()):  # pointer jumping: all ancestors must be free
             free &= (parents < 0) | free[parents]
             parents = np.where(parents < 0, -1, parents[parents])
         return free

@@ -21,7 +21,10 @@ from jaxprox.sklearn._penalties import ByEntries, ByGroups, ByTree, Penalised
 
 @dataclass(repr=False, eq=False)
 class PenalisedModel(Penalised, LinearModel):
-    """Least squares, unless a subclass has another `_loss`."""
+    """Least squares, unless a subclass has another `_family`."""
+
+    _family: ClassVar[Any] = losses.Squared
+    _is_shift_invariant = False  # whether the loss ignores a constant added to all predictions
 
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
@@ -34,16 +37,13 @@ class PenalisedModel(Penalised, LinearModel):
         """`rows` are further arguments of the loss, with one value per row or None."""
         n = design.num_rows
         rows = {k: design.rows(per_row(v, n, k)) for k, v in rows.items() if v is not None}
-        return self._family()(
+        return self._family(
             design.matrix,
             design.rows(y),
             sample_weight=design.row_weights(weights),
             fit_intercept=self.fit_intercept,
             **rows,
         )
-
-    def _family(self) -> Any:
-        return losses.Squared
 
     def _keep(self, design: Design, fit: Solution, intercept: Any) -> None:
         """Store the fit of one target, or of several along a first axis."""
@@ -54,11 +54,8 @@ class PenalisedModel(Penalised, LinearModel):
 
     def _null_space(self, X: Any, weights: Any, design: Design, alpha: float) -> NullSpace | None:
         free = self._free(design, alpha)
-        return NullSpace(X, weights, free, design.scales, self._centres()) if free.any() else None
-
-    def _centres(self) -> bool:
-        """Whether a common shift of the predictions changes nothing."""
-        return self.fit_intercept
+        centred = self.fit_intercept or self._is_shift_invariant
+        return NullSpace(X, weights, free, design.scales, centred) if free.any() else None
 
 
 @dataclass(repr=False, eq=False)

@@ -23,19 +23,18 @@ class _CrossValidated(Splitting, RegressorMixin, PenalisedModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """`params` go to the splitter, as `groups=` with a label per row does for `GroupKFold`."""
-        return self._check_and_fit(
-            X, y, sample_weight, **self._routed("fit", params, sample_weight)[0]
-        )
+        split_params, _ = self._routed("fit", params, sample_weight)
+        return self._check_and_fit(X, y, sample_weight, **split_params)
 
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **params: Any) -> None:
         design, ratios = self._design(X, weights), candidates(self._l1_ratio(), "l1_ratio")
-        has_top = bool(ratios.all()) or not isinstance(self, ByEntries)
-        grid = grid_options(self.alphas, getattr(self, "n_alphas", None), self.eps, has_top)
+        has_lambda_max = bool(ratios.all()) or not isinstance(self, ByEntries)
+        grid = grid_options(self.alphas, getattr(self, "n_alphas", None), self.eps, has_lambda_max)
         loss = self._loss(design, y, weights)
         options = {"folds": self._folds(X, y, params), **grid, **solver_options(self)}
         results = [cross_validate(loss, self._penalty(design, 1, r), **options) for r in ratios]
         means = np.array([self._mean_scores(result) for result in results])
-        best, place = np.unravel_index(np.nanargmin(means), means.shape)  # the strongest of equals
+        best, place = np.unravel_index(np.nanargmin(means), means.shape)  # ties: the largest alpha
 
         fit = member(jax.device_get(results[best].path), int(place))
         self._keep(design, fit, loss.intercept(fit.x))

@@ -2,14 +2,13 @@
 
 import copy
 import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 
-from jaxprox.sklearn._base import callers_level
+from jaxprox.sklearn._base import warn
 from jaxprox.sklearn._compatible import given
 
 
@@ -35,11 +34,10 @@ def best_candidates(scores: np.ndarray) -> np.ndarray:
     """
     informative = scores[~np.isnan(scores).reshape(len(scores), -1).all(axis=1)]
     if not len(informative):
-        warnings.warn(
+        warn(
             "No fold has a score, so the smallest C is chosen. Choose a scoring that is defined "
             "when a class is missing, such as 'neg_log_loss', or a cv with fewer folds.",
             UndefinedMetricWarning,
-            stacklevel=callers_level(),
         )
         return np.ones(scores.shape[1:], bool)
     if np.isnan(means := informative.mean(axis=0)).all():

@@ -1,7 +1,6 @@
 """Cox's proportional hazards model, and its score."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -43,6 +42,7 @@ class CoxRegression(AtOneStrength, ByEntries):
     l1_ratio: float = 1.0
     ties: Literal["efron", "breslow"] = "breslow"
     fit_intercept: bool = field(default=False, init=False)
+    _is_shift_invariant = True
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, strata: Any = None, offset: Any = None
@@ -55,8 +55,7 @@ class CoxRegression(AtOneStrength, ByEntries):
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:  # type: ignore[override]
         """The logarithm of the relative hazard, `X @ coef_ + offset`. Higher means sooner."""
-        z = self._scores(X)
-        return z if offset is None else z + per_row(offset, len(z), "offset")
+        return self._scores(X, offset)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, strata: Any = None, offset: Any = None
@@ -72,11 +71,8 @@ class CoxRegression(AtOneStrength, ByEntries):
         strata = np.zeros(n) if strata is None else per_row(strata, n, "strata")
         return _concordance(risks, time, event > 0, sample_weights(sample_weight, n), strata)
 
-    def _centres(self) -> bool:
-        return True
-
-    def _family(self) -> Any:
-        return partial(losses.Cox, ties=self.ties)
+    def _family(self, *data: Any, **options: Any) -> Any:
+        return losses.Cox(*data, ties=self.ties, **options)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -102,7 +98,7 @@ def _times_and_events(y: Any) -> tuple[Any, Any]:
 
 
 def _concordance(risks: Any, time: Any, event: Any, weights: Any, strata: Any) -> float:
-    # In this order, the rows that outlived an event form one run before it.
+    # Sorted by stratum and falling time, the rows that outlived an event are one run before it.
     strata = np.unique(strata, return_inverse=True)[1]
     order = np.lexsort((event, -time, strata))
     ranks, weights = np.unique(risks, return_inverse=True)[1][order], weights[order]
@@ -122,7 +118,7 @@ def _concordance(risks: Any, time: Any, event: Any, weights: Any, strata: Any) -
 def _weight_of_lower(ranks: Any, weights: Any, stops: Any, levels: Any) -> np.ndarray:
     """For each stop, the weight before it whose rank is below its level, and half of that at it.
 
-    The rows before a stop are one aligned block for each of its bits.
+    As in a Fenwick tree, the rows before a stop split into one aligned block for each of its bits.
     """
     n, found = len(ranks), np.zeros(len(stops))
     for bit in range(n.bit_length()):
