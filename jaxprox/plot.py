@@ -42,11 +42,11 @@ def path(
     used = used[np.argsort((x[:, used] != 0).argmax(axis=0), kind="stable")]
 
     ax = _strength_axes(ax, whole.strengths, "coefficient")
-    lines = ax.plot(np.asarray(whole.strengths)[order], x[:, used]) if used.size else []
-    if labels is not None and lines:
-        for line in lines[_MAX_LEGEND:]:
-            line.set(color="lightgrey", zorder=1)
-        ax.legend(lines[:_MAX_LEGEND], labels[used[:_MAX_LEGEND]], ncols=2, fontsize="small")
+    curves = ax.plot(np.asarray(whole.strengths)[order], x[:, used]) if used.size else []
+    if labels is not None and curves:
+        for curve in curves[_MAX_LEGEND:]:
+            curve.set(color="lightgrey", zorder=1)
+        ax.legend(curves[:_MAX_LEGEND], labels[used[:_MAX_LEGEND]], ncols=2, fontsize="small")
     if isinstance(fits, CrossValidation):
         _mark_choices(ax, fits)
     return ax
@@ -69,8 +69,8 @@ def cross_validation(result: CrossValidation, *, ax: Any = None) -> Any:
         for field in (result.strengths, result.mean_scores, result.standard_errors)
     )
     ax = _strength_axes(ax, strengths, "held-out loss")
-    (line,) = ax.plot(strengths, means, label="mean over the folds")
-    ax.fill_between(strengths, means - errors, means + errors, color=line.get_color(), alpha=0.2)
+    (curve,) = ax.plot(strengths, means, label="mean over the folds")
+    ax.fill_between(strengths, means - errors, means + errors, color=curve.get_color(), alpha=0.2)
     _mark_choices(ax, result)
     ax.legend()
     return ax
@@ -102,7 +102,7 @@ def convergence(solution: Solution, *, label: str | None = None, ax: Any = None)
         lambda log: np.asarray(log)[: int(solution.num_steps) + 1], solution.history
     )
     ax, curves = _axes(ax), {"duality gap": history.gap, "optimality": history.optimality}
-    # Without a dual point other than zero, the gap is the objective's whole height.
+    # If the only feasible dual point is zero, the gap equals the objective and shows no progress.
     quantity = "duality gap" if history.gap[-1] < abs(history.value[-1]) / 2 else "optimality"
     quantity = ax.get_ylabel() if ax.get_ylabel() in curves else quantity
     ax.plot(curves[quantity], label=label)

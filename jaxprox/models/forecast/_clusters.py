@@ -51,17 +51,17 @@ def _labels(K: Array, key: Array, size: int, method: Method) -> Array:
 
 
 def factorized(K: Array, size: int, key: Array) -> Array:
-    """`G`, by alternating directions on `‖K − XGᵀ‖²` with `X = G`."""
-    mu = 2 * jnp.linalg.norm(K) / size  # about the curvature of the loss, in any units
+    """`G`, by ADMM on `‖K − XGᵀ‖²` with `X = G`."""
+    mu = 2 * jnp.linalg.norm(K) / size  # about the norm of the loss's Hessian, in any units
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         G, V, _, number = carry
 
-        def curvature(factor: Array) -> Array:
+        def hessian(factor: Array) -> Array:
             return 2 * matmul(factor.T, factor) + mu * jnp.eye(size, dtype=K.dtype)
 
-        X = jnp.linalg.solve(curvature(G), (2 * matmul(K, G) + V + mu * G).T).T
-        args = curvature(X), 2 * matmul(K, X) - V + mu * X
+        X = jnp.linalg.solve(hessian(G), (2 * matmul(K, G) + V + mu * G).T).T
+        args = hessian(X), 2 * matmul(K, X) - V + mu * X
         new = minimize(
             _quadratic, Box(0.0), G, args=args, solver=FISTA(), tol=0, max_steps=_INNER_STEPS
         ).x
@@ -74,5 +74,5 @@ def factorized(K: Array, size: int, key: Array) -> Array:
     return while_loop(lambda carry: carry[2] & (carry[3] < _MAX_STEPS), step, start)[0]
 
 
-def _quadratic(G: Array, curvature: Array, linear: Array) -> Array:
-    return jnp.sum(G * (matmul(G, curvature) / 2 - linear))
+def _quadratic(G: Array, hessian: Array, linear: Array) -> Array:
+    return jnp.sum(G * (matmul(G, hessian) / 2 - linear))

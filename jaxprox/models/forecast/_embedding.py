@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._base import Struct, matmul, static
-from jaxprox.models.forecast._spread import scale_of, slopes_of
+from jaxprox.models.forecast._spread import drift_of, scale_of
 
 _HEIGHT_WEIGHT, _COVARIATE_WEIGHT = 0.5, 0.5  # beside the shape of the window
 
@@ -47,21 +47,20 @@ class Embedding(Struct):
         `ahead` is origins × horizon × covariates. Forecasts are of the change from the level, so
         that they follow a trend beyond what was seen.
         """
-        past = (
-            series[origins[:, None] - jnp.array([self.lags], origins.dtype)] - self.mean
-        ) / self.scale
+        past = series[origins[:, None] - jnp.array([self.lags], origins.dtype)]
+        past = (past - self.mean) / self.scale
         ahead = (ahead - self.covariate_mean[None, None]) / self.covariate_scale[None, None]
         ahead = ahead.reshape(len(past), -1)
         middle, times = past.mean(axis=1, keepdims=True), -np.array(self.lags)
-        slopes = self.tilt * slopes_of(past - middle, times)
-        shape = past - middle - slopes * (times - times.mean()).astype(past.dtype)[None]
-        # Beyond the heights that were seen, the nearest of them is the best guide.
+        drift = self.tilt * drift_of(past - middle, times)
+        shape = past - middle - drift * (times - times.mean()).astype(past.dtype)[None]
+        # A Gaussian kernel vanishes far from the data, so clip to the heights seen in training.
         height = _HEIGHT_WEIGHT * jnp.clip(middle * self.height_ratio, *self.heights)
         ahead *= _COVARIATE_WEIGHT / max(ahead.shape[1], 1) ** 0.5
         inputs = jnp.hstack([height, shape / len(self.lags) ** 0.5, ahead])
         distances = (np.arange(self.horizon) - times[: self.horizon].mean()).astype(past.dtype)
         level = past[:, : self.horizon].mean(axis=1, keepdims=True)
-        return inputs, level + slopes * distances[None]
+        return inputs, level + drift * distances[None]
 
     def limited_to(self, inputs: Array) -> "Embedding":
         heights = inputs[:, 0] / _HEIGHT_WEIGHT
@@ -81,6 +80,6 @@ def as_lags(lags: Any) -> tuple[int, ...]:
 
 
 def _moments(values: Array) -> tuple[Array, Array]:
-    """The mean and the spread, from changes, since a long sum far from zero is rough."""
+    """The mean and the deviation, by shifted data: a long sum far from zero loses precision."""
     changes = values - values[:1]
     return values[0] + changes.mean(axis=0), jnp.where(changes.any(axis=0), changes.std(axis=0), 1)

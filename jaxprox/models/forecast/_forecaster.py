@@ -62,7 +62,7 @@ class Forecaster(Struct):
         return _predict(self, *self._checked(history, covariates))[0]
 
     def probabilities(self, history: Any, covariates: Any = None) -> Array:
-        """The share of each cluster in that forecast."""
+        """The weight of each cluster in that forecast."""
         return _predict(self, *self._checked(history, covariates))[1]
 
     def _checked(self, history: Any, covariates: Any) -> tuple[Array, Array]:
@@ -192,9 +192,9 @@ def _fit(
     def kernel(A: Array, B: Array) -> Array:
         return gaussian(settings.gamma * unit, A, B)
 
-    def of_cluster(shares: Array) -> tuple[Array, ...]:
+    def of_cluster(posterior: Array) -> tuple[Array, ...]:
         # A cluster also learns the windows near it, since it will have a part in their forecasts.
-        belongs = shares >= jnp.minimum(_OVERLAP, shares.max())
+        belongs = posterior >= jnp.minimum(_OVERLAP, posterior.max())
         chosen = jnp.argsort(~belongs)[:max_windows]
         support, Y, live = inputs[chosen], targets[chosen], belongs[chosen]
         options = settings.C, settings.epsilon, settings.tol, max_steps
@@ -203,8 +203,8 @@ def _fit(
         order_key = jax.random.fold_in(key, 2)
         return support, *online_svr(kernel, support, Y, live.sum(), order_key, *options)
 
-    shares = jax.lax.map(lambda row: gate(row[None])[0], inputs, batch_size=_MAX_CLUSTERED)
-    *fits, status, num_steps = jax.lax.map(of_cluster, shares.T)
+    posterior = jax.lax.map(lambda row: gate(row[None])[0], inputs, batch_size=_MAX_CLUSTERED)
+    *fits, status, num_steps = jax.lax.map(of_cluster, posterior.T)
     converged = jnp.all(status == Status.CONVERGED)
     return Forecaster(embedding, gate, settings.gamma * unit, *fits, status, converged, num_steps)  # type: ignore[call-arg]
 
@@ -218,6 +218,6 @@ def _predict(model: Forecaster, history: Array, ahead: Array) -> tuple[Array, Ar
     def of_cluster(support: Array, weights: Array) -> Array:
         return matmul(gaussian(model._gamma, inputs, support), weights)[0]
 
-    shares = model._gate(inputs)[0]
-    change = matmul(shares, jax.vmap(of_cluster)(model.support, model.weights) + model.intercept)
-    return model._embedding.mean + model._embedding.scale * (level[0] + change), shares
+    posterior = model._gate(inputs)[0]
+    change = matmul(posterior, jax.vmap(of_cluster)(model.support, model.weights) + model.intercept)
+    return model._embedding.mean + model._embedding.scale * (level[0] + change), posterior

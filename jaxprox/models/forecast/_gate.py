@@ -36,7 +36,7 @@ def fit_gate(points: Array, gamma: Array, size: int, method: Method, key: Array)
     means = members / jnp.maximum(members.sum(axis=0, keepdims=True), 1)
     if size == 1:
         return Gate(points, means, jnp.zeros(1, K.dtype), gamma)
-    # A little doubt keeps the intercept of an empty cluster finite.
+    # Label smoothing keeps the intercept of an empty cluster finite.
     loss = Multinomial(matmul(K, means), members + 1e-4, fit_intercept=True)
     x = minimize(loss, SquaredL2(_RIDGE), solver=FISTA(), max_steps=300).x
     return Gate(points, matmul(means, x), loss.intercept(x), gamma)

@@ -10,8 +10,8 @@ from jax import Array
 from jaxprox._base import fori_loop, matmul, scan, while_loop
 from jaxprox._driver import Status
 
-# A step is long at first, and only frequent steps correct it. So a step reads few windows, while
-# the kernel is computed for a block of steps at once, against one tile of windows after another.
+# Early steps of stochastic subgradient descent overshoot, so each reads only `_SAMPLE` windows.
+# The kernel is computed for `_BLOCK` windows at once, against `_TILE` windows at a time.
 _SAMPLE, _BLOCK, _TILE = 4, 256, 1024
 _RECENCY = 3  # the average weighs the iterate of step t as t³
 
@@ -44,7 +44,7 @@ def online_svr(
     size, block = len(X), min(_BLOCK, len(X) + -len(X) % _SAMPLE)
     live, padding = jnp.arange(size) < count, -size % block
     total, num_blocks = count.astype(X.dtype), (count + block - 1) // block
-    shares = live.astype(X.dtype) / total
+    weights = live.astype(X.dtype) / total
 
     def rows_of(order: Array, number: Array) -> Array:
         """Past the end of `order` the index is `size`, which writes nothing."""
@@ -53,52 +53,52 @@ def online_svr(
 
     def add_means(number: Array, means: Array) -> Array:
         rows = rows_of(jnp.arange(size), number)
-        return means.at[rows].set(_product(kernel, X[rows], X, shares[:, None], count)[:, 0])
+        return means.at[rows].set(_product(kernel, X[rows], X, weights[:, None], count)[:, 0])
 
-    means = fori_loop(0, num_blocks, add_means, jnp.zeros_like(shares))
-    grand_mean, offsets = matmul(means, shares), matmul(shares, Y)
+    means = fori_loop(0, num_blocks, add_means, jnp.zeros_like(weights))
+    grand_mean, offsets = matmul(means, weights), matmul(weights, Y)
     Y = jnp.where(live[:, None], Y - offsets[None], 0)
     # By duality the optimum has ‖f‖² below the objective of f = 0.
     squared_radius = C * _losses(Y, epsilon).sum(axis=0)
 
     def centred(A: Array) -> Array:
-        return A - shares[:, None] * A.sum(axis=0, keepdims=True)
+        return A - weights[:, None] * A.sum(axis=0, keepdims=True)
 
     def one_pass(carry: tuple) -> tuple:
-        """It also judges the average so far, since that needs the same entries of the kernel."""
+        """It also finds the gap of the average so far, from the same entries of the kernel."""
         iterate, average, _, _, passes = carry
         draws = jax.random.uniform(jax.random.fold_in(key, passes), (size,), X.dtype)
         order = jnp.argsort(jnp.where(live, draws, 2))
-        judged = jnp.clip(average, -C, C)  # feasible for the dual
+        candidate = jnp.clip(average, -C, C)  # feasible for the dual
 
         def one_block(number: Array, carry: tuple) -> tuple:
             iterate, average, fitted = carry
             rows = rows_of(order, number)
-            points, both = X[rows], centred(jnp.hstack([iterate.A, judged]))
+            points, both = X[rows], centred(jnp.hstack([iterate.A, candidate]))
             values = _product(kernel, points, X, both, count) - matmul(means, both)[None]
-            current, of_judged = jnp.split(values, 2, axis=1)
+            current, of_candidate = jnp.split(values, 2, axis=1)
             K = kernel(points, points) - means[rows][None] - means[rows][:, None] + grand_mean
             problem = C * total, epsilon, squared_radius
             iterate = _steps(iterate, rows, rows < count, K, current, Y[rows], *problem)
             blocks = (passes * num_blocks + number).astype(X.dtype)
             average += (iterate.A - average) * (_RECENCY + 1) / (blocks + _RECENCY + 1)
-            return iterate, average, fitted.at[rows].set(of_judged)
+            return iterate, average, fitted.at[rows].set(of_candidate)
 
         start = iterate, average, jnp.zeros_like(Y)
         iterate, average, fitted = fori_loop(0, num_blocks, one_block, start)
-        gap = _relative_gap(judged, jnp.where(live[:, None], fitted, 0), Y, C, epsilon)
-        return iterate, average, judged, gap, passes + 1
+        gap = _relative_gap(candidate, jnp.where(live[:, None], fitted, 0), Y, C, epsilon)
+        return iterate, average, candidate, gap, passes + 1
 
     zeros = jnp.zeros_like(Y)
     first = _Iterate(zeros, zeros[0], jnp.zeros_like(total))
-    _, average, judged, gap, passes = while_loop(
+    _, average, candidate, gap, passes = while_loop(
         lambda carry: (carry[3] > tol) & (carry[4] < max_passes),
         one_pass,
         (first, zeros, zeros, jnp.full_like(total, jnp.inf), jnp.int32(0)),
     )
     status = jnp.where(gap <= tol, Status.CONVERGED, Status.MAX_STEPS)
     status = jnp.where(jnp.isfinite(gap), status, Status.NON_FINITE).astype(jnp.int32)
-    A = centred(jnp.where(gap <= tol, judged, average))
+    A = centred(jnp.where(gap <= tol, candidate, average))
     return A, offsets - matmul(means, A), status, passes
 
 
@@ -124,11 +124,11 @@ def _steps(
         f = kept[None] * values + matmul(K, added)
         violated = live[:, None] & (abs(Y - f) > epsilon)
         before, seen = seen, seen + live.sum(dtype=seen.dtype)
-        # (2.4.38) and (2.4.39), with λ = 1 / rate.
+        # The subgradient step (2.4.38) and (2.4.39), with λ = 1 / rate.
         decay, change = before / seen, jnp.where(violated, rate / seen * jnp.sign(Y - f), 0)
         growth = jnp.sum(change * (2 * decay * f + matmul(K[:, places], change)), axis=0)
         squared_norm = decay**2 * squared_norm + growth
-        # (2.4.40)
+        # The projection (2.4.40) onto a ball that holds the optimum.
         shrink = jnp.where(squared_norm > squared_radius, squared_radius / squared_norm, 1) ** 0.5
         added = (decay * added).at[places].add(change) * shrink[None]
         return (kept * decay * shrink, added, squared_norm * shrink**2, seen), None

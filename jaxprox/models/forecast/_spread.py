@@ -27,16 +27,16 @@ def without_outliers(
     jumps, events = abs(moves[:, 0]), abs(moves[:, 1:]) > _OUTLYING * ordinary[None, 1:]
     explained = jnp.max(jnp.where(events.any(axis=1), jumps, 0))
     limit = jnp.maximum(_OUTLYING * jnp.maximum(ordinary[0], explained), least)
-    slope = jnp.mean(steps, where=jumps <= limit)
+    drift = jnp.mean(steps, where=jumps <= limit)
 
-    # Hampel's filter, along the slope.
+    # Hampel's filter, after removing the drift.
     firsts = jnp.clip(jnp.arange(n) - _NEIGHBOURS // 2, 0, n - _NEIGHBOURS)
     around = firsts[:, None] + jnp.arange(_NEIGHBOURS)[None]
     distances = (around - jnp.arange(n)[:, None]).astype(series.dtype)
-    medians = jnp.median(series[around] - slope * distances, axis=1)
+    medians = jnp.median(series[around] - drift * distances, axis=1)
     mended = jnp.where(abs(series - medians) > limit, medians, series)
 
-    excess = jnp.diff(mended) - slope
+    excess = jnp.diff(mended) - drift
     shifts = jnp.where(abs(excess) > _OUTLYING * limit, excess, 0)
     mended += jnp.pad(jnp.cumsum(shifts[::-1])[::-1], (0, 1))
     return jnp.where(jnp.any(jumps > limit), mended, series), limit
@@ -50,16 +50,16 @@ def scale_of(series: Array, deviation: Array, lags: int, length: int) -> tuple[A
     """
     runs = series[series.size % length :].reshape(-1, length)
     runs -= runs[:, :1]
-    slopes = slopes_of(runs, np.arange(length))
-    persists = (2 * jnp.sum(slopes[1:] * slopes[:-1]) >= jnp.sum(slopes[:-1] ** 2)) & (lags > 2)
-    lines = jnp.where(persists, slopes, 0) * jnp.arange(length, dtype=series.dtype)[None]
-    rounding = 100 * jnp.finfo(series.dtype).eps * deviation  # all that a straight line leaves
-    local = jnp.maximum(jnp.sqrt((runs - lines).var(axis=1).mean()), rounding)
+    drifts = drift_of(runs, np.arange(length))
+    persists = (2 * jnp.sum(drifts[1:] * drifts[:-1]) >= jnp.sum(drifts[:-1] ** 2)) & (lags > 2)
+    linear = jnp.where(persists, drifts, 0) * jnp.arange(length, dtype=series.dtype)[None]
+    rounding = 100 * jnp.finfo(series.dtype).eps * deviation  # the residual of an exact trend
+    local = jnp.maximum(jnp.sqrt((runs - linear).var(axis=1).mean()), rounding)
     trends = (deviation > _TRENDING * local) & jnp.any(runs != 0)
     return jnp.where(trends, local, deviation), (trends & persists).astype(series.dtype)
 
 
-def slopes_of(rows: Array, times: np.ndarray) -> Array:
+def drift_of(rows: Array, times: np.ndarray) -> Array:
     """The least-squares slope of each row, as a column."""
     times = times - times.mean()
     weights = jnp.asarray(times / (times @ times or 1), rows.dtype)

@@ -18,15 +18,15 @@ def svr(
     on those rows. Fixing the mean takes the largest eigenvalue out of `K`, and the dual's equality.
     """
     live = live.astype(K.dtype)
-    shares = live / jnp.maximum(live.sum(), 1)
-    means, offsets = matmul(shares, K), matmul(shares, Y)
-    K = (K - means[None] - means[:, None] + matmul(means, shares)) * live[None] * live[:, None]
+    weights = live / jnp.maximum(live.sum(), 1)
+    means, offsets = matmul(weights, K), matmul(weights, Y)
+    K = (K - means[None] - means[:, None] + matmul(means, weights)) * live[None] * live[:, None]
     Y = (Y - offsets[None]) * live[:, None]
     penalty = Bounded(L1(epsilon), -C, C)
     fit = minimize(
         _dual, penalty, jnp.zeros_like(Y), args=(K, Y), solver=FISTA(), tol=tol, max_steps=max_steps
     )
-    A = fit.x - shares[:, None] * fit.x.sum(axis=0, keepdims=True)
+    A = fit.x - weights[:, None] * fit.x.sum(axis=0, keepdims=True)
     return A, offsets - matmul(means, A), fit.status, fit.num_steps
 
 

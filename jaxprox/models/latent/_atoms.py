@@ -20,13 +20,13 @@ from jaxprox._base import (
 from jaxprox.models.latent._max_cut import best_subset
 
 _NEW = 1e-3  # a squared distance from a span that is more than rounding
-_DESCENT = 0.1  # the share of the steps over which the strength falls to its value
+_DESCENT = 0.1  # the fraction of the steps over which the strength falls to its value
 
 
 class Additive(Struct):
     """Data that is explained by a sum over atoms, each a binary `z` with a vector of weights."""
 
-    def pulls(self, Z: Array, W: Array) -> Array:
+    def residual_matrix(self, Z: Array, W: Array) -> Array:
         """The matrix `A` for which the gradient in the weights of any atom `z` is `−Aᵀz`."""
         raise NotImplementedError
 
@@ -42,11 +42,11 @@ class Atoms(NamedTuple):
     W: Array
 
     @staticmethod
-    def empty(room: int, like: Array) -> "Atoms":
-        return Atoms(*(jnp.zeros((room, size), like.dtype) for size in like.shape))
+    def empty(capacity: int, like: Array) -> "Atoms":
+        return Atoms(*(jnp.zeros((capacity, size), like.dtype) for size in like.shape))
 
     def strongest(self, number: int) -> "Atoms":
-        """In turn, the atom with most weight outside the span of those chosen.
+        """By pivoted Gram-Schmidt, the atom with most weight outside the span of those chosen.
 
         Near copies of one atom share its weight, and only one of them is wanted.
         """
@@ -64,9 +64,8 @@ class Atoms(NamedTuple):
 
 
 def checked_ratio(strength_ratio: Any) -> Array:
-    ratio = inspectable(as_constant(as_reals(strength_ratio, "strength_ratio"), "strength_ratio"))[
-        1
-    ]
+    name = "strength_ratio"
+    _, ratio = inspectable(as_constant(as_reals(strength_ratio, name), name))
     valid = require((ratio > 0) & (ratio < 1), "strength_ratio must lie between 0 and 1.")
     return jnp.where(valid, ratio, jnp.nan)
 
@@ -80,25 +79,26 @@ def checked_steps(num_steps: int | None, default: int) -> int:
 def greedy_atoms(
     data: Additive, empty: Atoms, ratio: Array, num_steps: Array | int, key: Array
 ) -> Atoms:
-    """Minimise `½‖error‖² + μ Σ ‖W_k‖` over all 2ᴺ atoms, of which `empty` has room for a few.
+    """Minimise `½‖error‖² + μ Σ ‖W_k‖` over all 2ᴺ atoms, of which `empty` can hold a few.
 
     That is the thesis's estimator with each atom's coefficient `c` minimised out, since
     `τ‖W‖² / 2c + λc` is least at `√(2τλ) ‖W‖`. `μ` is `ratio` times what would keep all at zero.
     """
 
     def step(number: Array, carry: tuple[Atoms, Array]) -> tuple[Atoms, Array]:
-        (Z, W), top = carry
-        z = best_subset(pulls := data.pulls(Z, W), jax.random.fold_in(key, number))
-        top = jnp.where(number == 0, jnp.linalg.norm(matmul(z, pulls)), top)
+        (Z, W), lambda_max = carry
+        A = data.residual_matrix(Z, W)
+        z = best_subset(A, jax.random.fold_in(key, number))
+        lambda_max = jnp.where(number == 0, jnp.linalg.norm(matmul(z, A)), lambda_max)
         # An atom that is already there keeps its row and weights. A new one evicts the weakest.
         same = jnp.all(z[None] == Z, axis=1)
         row = jnp.where(same, -1, jnp.sum(W**2, axis=1)).argmin()
-        # Free rows are cleared, or they would stiffen the problem.
+        # Unused atoms are cleared, since they would worsen the conditioning.
         Z = jnp.where(W.any(axis=1, keepdims=True), Z, 0).at[row].set(z)
         W = W.at[row].set(jnp.where(same[row], W[row], 0))
-        elapsed = jnp.asarray(number + 1, top.dtype) / (
-            _DESCENT * jnp.asarray(num_steps, top.dtype)
-        )
-        return Atoms(Z, data.corrected(Z, W, row, top * ratio ** jnp.minimum(elapsed, 1))), top
+        # Continuation: the strength falls geometrically from `lambda_max` to its value.
+        elapsed = jnp.asarray(number + 1, W.dtype) / (_DESCENT * jnp.asarray(num_steps, W.dtype))
+        strength = lambda_max * ratio ** jnp.minimum(elapsed, 1)
+        return Atoms(Z, data.corrected(Z, W, row, strength)), lambda_max
 
     return fori_loop(0, num_steps, step, (empty, jnp.zeros((), empty.W.dtype)))[0]

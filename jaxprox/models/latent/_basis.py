@@ -30,18 +30,10 @@ def landmarks(kernel: Kernel, X: Array, rank: int) -> tuple[Array, Array]:
         new = left[j := left.argmax()] > noise
         column = kernel(X, X[j][None])[:, 0] - matmul(factor[:, j], factor)
         column = jnp.where(new, column / jnp.sqrt(left[j]), 0)
-        return (
-            factor.at[k].set(column),
-            left - column**2,
-            chosen.at[k].set(j),
-            useful.at[k].set(new),
-        )
+        factor, left = factor.at[k].set(column), left - column**2
+        return factor, left, chosen.at[k].set(j), useful.at[k].set(new)
 
-    start = (
-        jnp.zeros((rank, len(X)), diagonal.dtype),
-        diagonal,
-        jnp.zeros(rank, int),
-        jnp.zeros(rank, bool),
-    )
+    factor = jnp.zeros((rank, len(X)), diagonal.dtype)
+    start = factor, diagonal, jnp.zeros(rank, int), jnp.zeros(rank, bool)
     _, _, chosen, useful = fori_loop(0, rank, pivot, start)
     return X[chosen], useful

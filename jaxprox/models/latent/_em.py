@@ -27,9 +27,9 @@ class Mixture(Struct):
         outputs = matmul(W, self.X.T)
         return (self.y[None] - (matmul(self.patterns, outputs) if self.additive else outputs)) ** 2
 
-    def fitted(self, shares: Array, W: Array) -> Array:
-        """Weighted least squares, damped towards `W` so that a starved component stays finite."""
-        X, weights = self.X, matmul(self.patterns.T, shares)
+    def fitted(self, posterior: Array, W: Array) -> Array:
+        """Weighted least squares, damped towards `W` so that an empty component stays finite."""
+        X, weights = self.X, matmul(self.patterns.T, posterior)
         damping = 10 * jnp.finfo(X.dtype).eps * (jnp.sum(X**2) + 1)
 
         def gram(weights: Array) -> Array:
@@ -40,15 +40,15 @@ class Mixture(Struct):
 
         outputs = matmul(W, X.T)
         if not self.additive:
-            slopes = matmul(weights * (self.y[None] - outputs), X)
-            return W + jax.lax.map(lambda a: solve(gram(a[0]), a[1]), (weights, slopes))
-        pairs = (self.patterns[:, :, None] * self.patterns[:, None]).reshape(len(shares), -1)
-        both = matmul(pairs.T, shares)
+            descent = matmul(weights * (self.y[None] - outputs), X)
+            return W + jax.lax.map(lambda a: solve(gram(a[0]), a[1]), (weights, descent))
+        pairs = (self.patterns[:, :, None] * self.patterns[:, None]).reshape(len(posterior), -1)
+        both = matmul(pairs.T, posterior)
         blocks = jax.lax.map(gram, both).reshape(self.size, self.size, *2 * X.shape[1:])
         explained = jnp.sum(both.reshape(self.size, self.size, -1) * outputs[None], 1)
-        slopes = weights * self.y[None] - explained
+        descent = weights * self.y[None] - explained
         matrix = blocks.swapaxes(1, 2).reshape(W.size, W.size)
-        return W + solve(matrix, matmul(slopes, X).ravel()).reshape(W.shape)
+        return W + solve(matrix, matmul(descent, X).ravel()).reshape(W.shape)
 
     def improved(self, W: Array, hard: bool = False) -> tuple[Array, Array]:
         """EM with one variance, and its negative log-likelihood; or with hard assignments."""
@@ -57,14 +57,14 @@ class Mixture(Struct):
             W, variance, cost, _, number = carry
             least = (errors := self.errors(W)).min(axis=0)
             if hard:
-                shares = jax.nn.one_hot(errors.argmin(0), len(errors), dtype=W.dtype, axis=0)
+                posterior = jax.nn.one_hot(errors.argmin(0), len(errors), dtype=W.dtype, axis=0)
                 new = jnp.log(least.mean() + self.floor)
             else:
                 odds = jnp.exp((least[None] - errors) / (2 * variance))
-                shares = odds / (total := odds.sum(axis=0))[None]
+                posterior = odds / (total := odds.sum(axis=0))[None]
                 new = jnp.mean(least / (2 * variance) - jnp.log(total)) + jnp.log(variance) / 2
-            W = self.fitted(shares, W)
-            variance = jnp.sum(shares * self.errors(W)) / self.y.size + self.floor
+            W = self.fitted(posterior, W)
+            variance = jnp.sum(posterior * self.errors(W)) / self.y.size + self.floor
             return W, variance, new, cost - new, number + 1
 
         def running(carry: tuple[Array, ...]) -> Array:
@@ -82,14 +82,13 @@ class Mixture(Struct):
         return (100 * info.eps) ** 2 * jnp.mean(self.y**2) + info.tiny
 
     def refined(self, starts: Array, num_moves: int, key: Array) -> Array:
-        """EM from each start; then from the best, with a weak component moved near a bad one."""
+        """EM from each start; then split-and-merge moves from the best, to leave local minima."""
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best, least, turn = carry
             moved = self._moved(best, turn, jax.random.fold_in(key, turn))
-            W, cost = self.improved(
-                jnp.where(turn < len(starts), starts[turn % len(starts)], moved)
-            )
+            start = jnp.where(turn < len(starts), starts[turn % len(starts)], moved)
+            W, cost = self.improved(start)
             better = (cost < least) | (turn == 0)
             return jnp.where(better, W, best), jnp.where(better, cost, least), turn + 1
 
@@ -106,9 +105,8 @@ class Mixture(Struct):
         without = jax.lax.map(
             lambda used: jnp.where(used[:, None], jnp.inf, errors).min(0).sum(), uses
         )
-        victim = jnp.where(
-            turn % 2, without.argmin(), jax.random.randint(keys[0], (), 0, self.size)
-        )
+        drawn = jax.random.randint(keys[0], (), 0, self.size)
+        victim = jnp.where(turn % 2, without.argmin(), drawn)
         blame = matmul(uses[:, errors.argmin(axis=0)].astype(W.dtype), least**2)
         source = jax.random.categorical(keys[1], jnp.log(blame.at[victim].set(0)))
         shift = jax.random.normal(keys[2], W.shape[1:], W.dtype)

@@ -78,7 +78,7 @@ def latent_feature_lasso(
 class _Sums(Additive):
     X: Array
 
-    def pulls(self, Z: Array, W: Array) -> Array:
+    def residual_matrix(self, Z: Array, W: Array) -> Array:
         return self.X - matmul(Z.T, W)
 
     def corrected(self, Z: Array, W: Array, newest: Array, strength: Array) -> Array:
@@ -90,16 +90,15 @@ class _Sums(Additive):
         gram, linear = matmul(Z, Z.T), matmul(Z, self.X)
         counts = jnp.maximum(gram.diagonal(), 1)
         alone = W[newest] + (linear[newest] - matmul(gram[newest], W)) / counts[newest]
-        W = W.at[newest].set(
-            alone * shrink_factor(jnp.linalg.norm(alone), strength / counts[newest])
-        )
+        shrink = shrink_factor(jnp.linalg.norm(alone), strength / counts[newest])
+        W = W.at[newest].set(alone * shrink)
         # In the unknowns `W_k / √c_k` the ridge is the same for all, and finite for free rows.
         roots = jnp.linalg.norm(W, axis=1, keepdims=True) ** 0.5
         scaled = roots * gram * roots.T + strength * jnp.eye(len(Z), dtype=W.dtype)
-        slopes = roots * (linear - matmul(gram, W)) - strength * W / jnp.where(roots > 0, roots, 1)
+        descent = roots * (linear - matmul(gram, W)) - strength * W / jnp.where(roots > 0, roots, 1)
         change = conjugate_gradients(
             partial(matmul, scaled),
-            slopes,
+            descent,
             scaled.diagonal()[:, None],
             lambda at: at.steps >= _RIDGE_STEPS,
         )
@@ -110,7 +109,7 @@ class _Sums(Additive):
 def _fit(X: Array, ratio: Array, steps: Array, key: Array, size: int) -> LatentFeatures:
     X, ratio = without_derivative("latent_feature_lasso", (X, ratio))
     X, keys = X / (unit := unit_of(X)), jax.random.split(key)
-    # One draw serves twice, since each takes long to compile.
+    # Both arrays come from one call of the generator, which is slow to compile.
     draws = jax.random.normal(keys[0], (2 * size + 4, sum(X.shape)), jnp.float32)
     guess, directions = draws[:size, : len(X)] > 0, draws[:, len(X) :].T
     # The convex stage only has to choose binary vectors, and single precision halves its time.
@@ -124,7 +123,7 @@ def _fit(X: Array, ratio: Array, steps: Array, key: Array, size: int) -> LatentF
 
 
 def _leading(X: Array, start: Array) -> Array:
-    """The rows in a basis of about their leading subspace, which is all that features can use."""
+    """Randomised subspace iteration: the features can only use the leading subspace of `X`."""
     if start.shape[1] >= X.shape[1]:
         return X
     basis = fori_loop(0, 3, lambda _, at: jnp.linalg.qr(matmul(matmul(X, at).T, X).T)[0], start)
@@ -160,9 +159,8 @@ def _encoded(X: Array, W: Array, known: Array | None = None) -> Array:
     def descend(Z: Array, sweeps: int, binary: bool) -> Array:
         def visit(turn: Array, Z: Array) -> Array:
             k = turn % len(W)
-            best = jnp.where(
-                gram[k, k] > 0, Z[k] + (linear[k] - matmul(gram[k], Z)) / gram[k, k], 0
-            )
+            step = (linear[k] - matmul(gram[k], Z)) / gram[k, k]
+            best = jnp.where(gram[k, k] > 0, Z[k] + step, 0)
             return Z.at[k].set((best > 0.5).astype(Z.dtype) if binary else jnp.clip(best, 0, 1))
 
         return fori_loop(0, sweeps * len(W), visit, Z)

@@ -118,7 +118,7 @@ class _Regressions(Additive):
     y: Array
     Z: Array | None = None
 
-    def pulls(self, Z: Array, W: Array) -> Array:
+    def residual_matrix(self, Z: Array, W: Array) -> Array:
         return self._residuals(Z, W)[:, None] * self.X
 
     def corrected(self, Z: Array, W: Array, newest: Array, strength: Array) -> Array:
@@ -158,9 +158,8 @@ def _fit(
     if not additive:
         clusterings = jax.random.split(keys[1], _CLUSTERINGS)
         starts = jnp.vstack([jax.lax.map(partial(_typical, atoms, size), clusterings), starts])
-    noise = jax.random.normal(keys[2], starts.shape, X.dtype) * jnp.sqrt(
-        jnp.mean(y**2) / X.shape[1]
-    )
+    deviation = jnp.sqrt(jnp.mean(y**2) / X.shape[1])
+    noise = jax.random.normal(keys[2], starts.shape, X.dtype) * deviation
     mixture = Mixture(X, y, size, additive)
     moves = (10 + 2 * size) * (1 if kernel is None else _MORE_MOVES_FOR_CURVES)
     W = mixture.refined(jnp.where(starts.any(2, keepdims=True), starts, noise), moves, keys[3])

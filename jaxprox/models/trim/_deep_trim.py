@@ -158,7 +158,7 @@ def deep_trim(
 
 class _Trial(NamedTuple):
     strength: float
-    used: float  # the share of the allowance
+    used: float  # the rise in the loss, over the allowance
 
 
 def _search(
@@ -174,7 +174,7 @@ def _search(
         return sum(int(_count_non_zeros(leaf)) for leaf in jax.tree.leaves(network.params))
 
     best, chosen, initial = network, 0.0, float(network())
-    # Without the factor, any descent from the start would stay within the allowance.
+    # Up to `allowance / norm`, no descent of the objective can exceed the allowance. Start above.
     strength = _LARGEST_JUMP * allowance / norm
     steps = min(_FIRST_STEPS, max_steps)
     within: _Trial | None = None
@@ -187,7 +187,7 @@ def _search(
             within, settled = trial, size(network) >= _SETTLED * size(best)
             if size(network) <= size(best):
                 best, chosen = network, strength
-            settled |= steps == max_steps >= _MANY_STEPS  # too dear to repeat
+            settled |= steps == max_steps >= _MANY_STEPS  # a full sweep is too slow to repeat
             if trial.used >= _ENOUGH and settled and (converged or steps == max_steps):
                 break
             if beyond and trial.used < _ENOUGH and _STALE * strength > beyond.strength:
@@ -198,7 +198,7 @@ def _search(
                 within = None  # it was found at a lower precision
             if not (trial.used <= _RECOVERABLE and before is best):
                 network = best  # a neuron that died would not come back
-        # Precision is dear while the network is dense, so it waits for about the right strength.
+        # Steps on a dense network are slow, so their limit grows only near the final strength.
         if not converged and _NEAR <= trial.used <= _RECOVERABLE:
             steps = 2 * steps if 4 * steps <= max_steps else max_steps
         strength = _next_strength(within, beyond)
@@ -212,10 +212,11 @@ def _next_strength(within: _Trial | None, beyond: _Trial | None) -> float:
     """Aim just below the allowance, taking the rise in the loss for a power of the strength."""
     aim = (1 + _ENOUGH) / 2
     if within and beyond:
-        share = 0.5
+        exponent = 0.5
         if within.used > 0 and math.isfinite(beyond.used):
-            share = math.log(aim / within.used) / math.log(beyond.used / within.used)
-        return within.strength * (beyond.strength / within.strength) ** min(max(share, 0.1), 0.9)
+            exponent = math.log(aim / within.used) / math.log(beyond.used / within.used)
+        exponent = min(max(exponent, 0.1), 0.9)
+        return within.strength * (beyond.strength / within.strength) ** exponent
     last = within or beyond
     assert last is not None
     ratio = aim / last.used if last.used > 0 else _LARGEST_JUMP if within else 0
@@ -253,9 +254,8 @@ def _layers(params: PyTree, mask: PyTree, group_axis: int | None) -> list[int]:
         try:
             wanted = jax.tree.leaves(jax.tree.broadcast(mask, params))
         except ValueError as error:
-            raise ValueError(
-                "mask must have the structure of params, or a prefix of it."
-            ) from error
+            message = "mask must have the structure of params, or a prefix of it."
+            raise ValueError(message) from error
         if len(wanted) != len(leaves) or not all(isinstance(w, bool | np.bool_) for w in wanted):
             raise TypeError("mask must hold True or False for each leaf of params.")
     if not (layers := [k for k in range(len(leaves)) if wanted[k]]):

@@ -16,12 +16,12 @@ _MOST_STORED_BYTES = 2**30
 
 
 class Chunks(Struct):
-    """`number` runs of `size` rows from row `start` on, each with this `share` of all rows."""
+    """`number` runs of `size` rows from row `start` on, each with this `weight` in the mean."""
 
     start: int = static()
     size: int = static()
     number: int = static()
-    share: float = static()
+    weight: float = static()
 
     def rows(self, data: PyTree, k: Array | int) -> PyTree:
         first = self.start + k * self.size
@@ -50,7 +50,7 @@ class Network(Struct):
         def of(batch: PyTree, _: None) -> Array:
             return self.batch_loss(self.params, batch)
 
-        return jnp.stack([c.share * c.map(of, self.data).sum() for c in self.chunks()]).sum()
+        return jnp.stack([c.weight * c.map(of, self.data).sum() for c in self.chunks()]).sum()
 
     def batch_loss(self, params: PyTree, batch: PyTree) -> Array:
         return FunctionLoss((batch,), self.loss)(params)
@@ -95,11 +95,11 @@ class _Part(Struct):
         program = Program(network.batch_loss, network.params, chunks.rows(network.data, 0), leaf)
 
         def below() -> list[Array]:
-            shared = program.constants, network.params
-            return chunks.map(lambda batch, _: program.below((*shared, batch)), network.data)
+            common = program.constants, network.params
+            return chunks.map(lambda batch, _: program.below((*common, batch)), network.data)
 
         size = sum(a.size * a.dtype.itemsize for a in jax.eval_shape(below))
-        fits = size <= _MOST_STORED_BYTES * chunks.number * chunks.share
+        fits = size <= _MOST_STORED_BYTES * chunks.number * chunks.weight
         return _Part(program.constants, below() if fits else None, chunks, program)
 
     def loss(self, network: Network, live: Array | None) -> Array:
@@ -108,7 +108,7 @@ class _Part(Struct):
             activations = self.program.below(inputs) if stored is None else stored
             return self.program.above(inputs, activations, live)
 
-        return self.chunks.share * self.chunks.map(of, network.data, self.activations).sum()
+        return self.chunks.weight * self.chunks.map(of, network.data, self.activations).sum()
 
 
 class LayerLoss(Struct):
