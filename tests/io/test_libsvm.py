@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from jaxprox.io import _libsvm, read_libsvm
+from jaxprox.io import read_libsvm
 
 CLEAN = "+1 1:0.5 3:-2\n-1\n2.5 2:1e-3 3:4\n"
 X, Y = [[0.5, 0, -2], [0, 0, 0], [0, 0.001, 4]], [1, -1, 2.5]
@@ -34,15 +34,18 @@ def read(tmp_path):
 FORMS = {
     "clean": CLEAN,
     "gzip": gzip.compress(CLEAN.encode()),
+    "gzip-joined": gzip.compress(CLEAN[:9].encode()) + gzip.compress(CLEAN[9:].encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz-utf16": lzma.compress(CLEAN.encode("utf-16")),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code-page": ("# café\n" + CLEAN).encode("cp1252"),
+    "long-comment": "# " + "数据" * 5000 + "\n" + CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(" ", "\t"),
     "no-break-space": CLEAN.replace(" ", "\xa0"),
     "blanks": "\n" + CLEAN.replace("\n", "  \n \n\n  "),
+    "minus-sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "no-last-end": CLEAN.strip(),
     "joined": CLEAN.replace("-1\n", "\ufeff-1\n"),
     "comments": "# a, b 1:2\n" + CLEAN.replace("\n", " #x 9:9\n"),
@@ -55,6 +58,15 @@ FORMS = {
 def test_every_form_reads_like_the_clean_one(content, read):
     for actual, expected in zip(read(content), (X, Y), strict=True):
         assert_array_equal(actual, expected)
+
+
+@pytest.mark.parametrize("form", ["utf-8-sig", "gzip", "bzip2"])
+@pytest.mark.parametrize("name", ["data.gz", "data.xz", "data.txt"])
+def test_the_content_tells_the_compression(form, name, tmp_path):
+    (path := tmp_path / name).write_bytes(FORMS[form])
+    with path.open("rb") as file:
+        for source in (path, file):
+            assert_array_equal(read_libsvm(source)[1], Y)
 
 
 @pytest.mark.parametrize("zero_based", [False, True])
@@ -82,8 +94,7 @@ def test_a_header_gives_the_sizes_and_the_base(read):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_what_scikit_learn_writes_comes_back(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(_libsvm, "_BATCH_CHARACTERS", 200)
+def test_what_scikit_learn_writes_comes_back(seed, tmp_path):
     rng, path = np.random.default_rng(seed), str(tmp_path / "data")
     features = rng.integers(-9, 9, (50, 8)) / 8 * (rng.random((50, 8)) < 0.4)
     features[:, -1] = 1
@@ -234,9 +245,13 @@ BAD = {
     "line 1: the value in '1:0,5'": "1 1:0,5",
     "line 1: the value in '1:nan'": "1 1:nan",
     "line 1: the value in '1:1_0'": "1 1:1_0",
+    "line 1: the value in '1:2:3'": "1 1:2:3 4",
+    "line 1: the value in '1:2qid:3'": "1 1:2qid:3",
+    "line 3: the value at the index 2 is not a finite": "1 1:1\n1\n1 2:1e999",
+    "line 4: the index 3 occurs twice": "1 2:1\n1 2:1\n1\n1 3:1 2:1 3:1\n1",
     "line 1: the label 'yes'": "yes 1:1",
     "line 1: the index 2 occurs twice": "1 2:1 1:1 2:3",
-    "line 1: the index in '-1:1' is negative": "1 -1:1",
+    "line 1: the index -1 is negative": "1 -1:1",
     "line 2: it has the index 0.*zero_based=True": "# Column indices are one-based\n1 0:1",
     "line 1: '1,,2' is not of the form": "1,,2 1:1",
     "line 1: '2' is not of the form": "1 2 1:1",
@@ -246,12 +261,13 @@ BAD = {
     "line 2: the index '2' is beyond the header's 2 features": "1 2 3\n0 2:1",
     "promises 2 rows, but it has 1": "2 2 3\n0 1:1",
     "line 1: the index '268435457' is beyond the limit": "1 268435457:1",
-    "line 1: the index '9+...' is beyond the limit": "1 " + "9" * 5000 + ":1",
+    "line 1: the index .* is beyond the limit": "1 " + "9" * 5000 + ":1",
     "line 1: the label 1000000000000 is not": "1,1000000000000 1:1",
     "line 1: the header has a size beyond the limit": "1 1000000000000 3\n0 1:1",
     "it has no rows": "# nothing\n",
     "cut short": gzip.compress(CLEAN.encode())[:-9],
     "damaged": b"BZh9" + bytes(50),
+    "damaged after line 0": gzip.compress(b"")[:10] + b"\xff" * 50,
     "zip archive": b"PK\x03\x04",
 }
 
