@@ -38,7 +38,7 @@ class Metric(NamedTuple):
 def step_in_metric(
     metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a penalty with a `_separable_form`.
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a separable penalty.
 
     A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
     `x`. Neither moves a fixed point.

@@ -29,7 +29,7 @@ def read_uai(
 ) -> FactorGraph:
     """Read a MARKOV or BAYES file, with `−log potential` as the energy. Zeros are forbidden states.
 
-    The file may be compressed by gzip, bzip2 or xz, start with a byte-order mark, and have any
+    The file may be in gzip, bzip2, xz or Zstandard, start with a byte-order mark, and have any
     white space between its numbers. Lines that start with `c` are comments. The sparse tables of a
     SPARSEMARKOV or SPARSEBAYES file are read too. Equal tables are stored once. Tables of unequal
     shapes are padded to a few common ones, since each shape is compiled.
