@@ -1,7 +1,6 @@
 #include "core/arguments.h"
 
 #include <charconv>
-#include <cstring>
 
 namespace jaxprox {
 

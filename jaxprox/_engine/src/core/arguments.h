@@ -1,9 +1,6 @@
 // The named arguments of an operation. `operations.py` has the table of names, types and shapes.
 #pragma once
 
-#include <string>
-#include <string_view>
-
 #include "core/numbers.h"
 #include "core/thread_pool.h"
 

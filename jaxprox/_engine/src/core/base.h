@@ -2,14 +2,17 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <exception>
 #include <functional>
 #include <iterator>
 #include <limits>
 #include <memory>
+#include <mutex>
 #include <new>
 #include <numeric>
 #include <optional>
@@ -127,7 +130,7 @@ using Indices = std::vector<Index>;
 
 inline Indices range(Index begin, Index end) {
   Indices numbers(end - begin);
-  for (Index i = begin; i < end; ++i) numbers[i - begin] = i;
+  std::iota(numbers.begin(), numbers.end(), begin);
   return numbers;
 }
 
@@ -158,9 +161,41 @@ double sum(Index n, Term term) {
   return total;
 }
 
-inline double total(const Vector& v) {
-  return sum(count(v), [&](Index i) { return v[i]; });
+// The same from `begin` to `end`, for terms that gather. Four running sums hide the latency.
+template <class Term>
+double sparse_sum(Index begin, Index end, Term term) {
+  double a = 0, b = 0, c = 0, d = 0;
+  Index e = begin;
+  // A short range skips this loop, whose end would be one more branch to mispredict.
+  for (const bool is_long = end - e >= 12; is_long && e + 4 <= end; e += 4) {
+    a += term(e), b += term(e + 1), c += term(e + 2), d += term(e + 3);
+  }
+  for (; e < end; ++e) a += term(e);
+  return (a + b) + (c + d);
 }
+
+template <class Target, class Source>
+void add_scaled(Target* target, Target scale, const Source* source, Index size) {
+#pragma omp simd
+  for (Index k = 0; k < size; ++k) target[k] += scale * source[k];
+}
+
+// The entries of `all` at `places`.
+template <class Result = Vector, class Array>
+Result entries_at(const Array& all, const Indices& places) {
+  Result part(places.size());
+  for (Index k = 0; k < count(places); ++k) part[k] = all[places[k]];
+  return part;
+}
+
+inline void set_entries(Vector& all, const Indices& places, const Vector& part) {
+  for (Index k = 0; k < count(places); ++k) all[places[k]] = part[k];
+}
+
+inline double total(const double* v, Index n) {
+  return sum(n, [v](Index i) { return v[i]; });
+}
+inline double total(const Vector& v) { return total(v.data(), count(v)); }
 
 inline Vector normalised(Vector weights) {
   const double whole = total(weights);

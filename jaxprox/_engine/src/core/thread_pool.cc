@@ -1,8 +1,6 @@
 #include "core/thread_pool.h"
 
-#include <atomic>
 #include <chrono>
-#include <mutex>
 #include <thread>
 
 namespace jaxprox {

@@ -1,11 +1,21 @@
-// Parallel loops on borrowed threads.
+// Parallel loops on borrowed threads, with cancellation and progress.
 #pragma once
 
-#include <functional>
-
-#include "core/mailbox.h"
+#include "core/base.h"
 
 namespace jaxprox {
+
+struct Cancelled : std::exception {};
+
+// How a caller that waits on another thread stops a call, and follows its progress. The caller owns
+// it, as `_Mailbox` in `_waiting.py`, and keeps it until the call has ended. XLA may copy an input
+// and forbids writing to one, so only the address passes through a buffer.
+struct Mailbox {
+  std::atomic<std::int64_t> cancelled{0}, count{0};
+  std::atomic<double> value{kNaN}, gap{kNaN};
+};
+
+static_assert(sizeof(Mailbox) == 32 && std::atomic<double>::is_always_lock_free);
 
 // The caller takes its share of every loop and never waits for a helper that has not begun, so a
 // busy pool cannot block it. Work is cut by its size alone, so results do not depend on threads.
@@ -58,18 +68,16 @@ class ThreadPool {
   }
 
   // Sets `out` to the sum of what `task(begin, end, zeros)` leaves in its `zeros`.
-  template <class Task>
-  void accumulate(Index size, Index parts, Span<double> out, Task task) {
-    Scratch<double> others((parts - 1) * out.size());
+  template <class T = double, class Task>
+  void accumulate(Index size, Index parts, Span<T> out, Task task) {
+    const Index n = out.size();
+    Scratch<T> others((parts - 1) * n);
     split(size, parts, [&](Index begin, Index end, Index k) {
-      double* own = k == 0 ? out.data : &others[(k - 1) * out.size()];
-      std::fill_n(own, out.size(), 0.0);
+      T* own = k == 0 ? out.data : others.data() + (k - 1) * n;
+      std::fill_n(own, n, T{0});
       task(begin, end, own);
     });
-    for (Index k = 1; k < parts; ++k) {
-      const double* own = &others[(k - 1) * out.size()];
-      for (Index i = 0; i < out.size(); ++i) out[i] += own[i];
-    }
+    for (Index k = 1; k < parts; ++k) add_scaled(out.data, T{1}, others.data() + (k - 1) * n, n);
   }
 
  private:

@@ -1,8 +1,6 @@
 // Cox's partial likelihood, as in `losses/_cox.py`.
-#include <iterator>
 
 #include "glm/loss.h"
-#include "matrix/algebra.h"
 
 namespace jaxprox {
 namespace {

@@ -41,6 +41,10 @@ struct Term {
   double change(double from, double to) const {
     return l1 * (std::abs(to) - std::abs(from)) + l2 * (to - from) * (to + from) / 2;
   }
+  // `to` within the bounds, or zero if it has crossed the kink on its way from `from`.
+  double project_on_orthant(double to, double from) const {
+    return clip(l1 > 0 && to * from < 0 ? 0 : to, lower, upper);
+  }
   bool is_smooth_at(double x) const { return (x != 0 || l1 == 0) && x > lower && x < upper; }
 };
 

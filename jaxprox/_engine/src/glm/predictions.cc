@@ -29,7 +29,7 @@ void line_search(const Rows& rows, const Predictions& point, const Vector& step,
     if (turn == 0 && ratio > 0.01 && ratio < 0.9) return;
     double derivative = 0;
     for (Index k = 0; k < rows.planes; ++k) {
-      derivative += step[k] * sum(rows.n, [&](Index i) { return trial.slopes[k * rows.n + i]; });
+      derivative += step[k] * total(&trial.slopes[k * rows.n], rows.n);
     }
     if (ratio > 0 && std::abs(derivative) < -0.1 * slope) return;
     (derivative < 0 && std::isfinite(ratio) ? low : high) = length;
@@ -71,7 +71,7 @@ void Predictions::shift(const Vector& change, double length) {
 
 void Curvature::assign(const Vector& weights) {
   weights_ = weights;
-  roots_ = {std::sqrt(sum(count(weights), [&](Index i) { return weights[i]; }))};
+  roots_ = {std::sqrt(total(weights))};
   uniform_ = std::equal(weights_.begin() + 1, weights_.end(), weights_.begin());
 }
 
@@ -83,7 +83,7 @@ void Curvature::update(const Predictions& at, double damping) {
   roots_.resize(planes);
   for (Index k = 0; k < planes; ++k) {
     const double* exact = &at.curvatures[k * n];
-    const double mean = sum(n, [&](Index i) { return exact[i]; });
+    const double mean = total(exact, n);
     // Without any curvature, take that of a parabola with this value and these slopes.
     const double* slopes = &at.slopes[k * n];
     auto squared = [&](Index i) { return shares[i] > 0 ? square(slopes[i]) / shares[i] : 0; };
@@ -99,7 +99,7 @@ void Curvature::update(const Predictions& at, double damping) {
   if (!rows_.loss.is_softmax()) return;
 
   // Dividing by the sum of the weights keeps each row's Hessian semidefinite.
-  Vector totals(n, kTiny), storage;
+  Vector totals(n, kTiny);
   for (Index k = 0; k < planes; ++k) {
     for (Index i = 0; i < n; ++i) totals[i] += weights(k)[i] * (1 + 8 * kEpsilon);
   }
@@ -175,7 +175,7 @@ Vector Curvature::intercept_step(const Vector& slopes, Vector& totals) {
   Vector step(rows_.planes);
   totals.resize(rows_.planes);
   for (Index k = 0; k < rows_.planes; ++k) {
-    totals[k] = sum(rows_.n, [plane = &slopes[k * rows_.n]](Index i) { return plane[i]; });
+    totals[k] = total(&slopes[k * rows_.n], rows_.n);
     step[k] = -totals[k];
   }
   whiten(step.data());

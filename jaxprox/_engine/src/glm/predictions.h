@@ -1,9 +1,7 @@
 // A loss at given predictions, its Hessian there, and the best intercept.
 #pragma once
 
-#include "core/thread_pool.h"
 #include "glm/loss.h"
-#include "matrix/algebra.h"
 
 namespace jaxprox {
 

@@ -11,6 +11,8 @@ struct Block {
   Index rows, cols, stride;
 
   double& operator()(Index i, Index j) const { return data[i + j * stride]; }
+  // Of a symmetric matrix of which only the lower triangle is stored.
+  double symmetric(Index i, Index j) const { return (*this)(std::max(i, j), std::min(i, j)); }
   Block part(Index i, Index j, Index height, Index width) const {
     return {data + i + j * stride, height, width, stride};
   }

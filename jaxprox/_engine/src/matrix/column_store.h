@@ -1,10 +1,7 @@
 // Copies of a dense matrix's columns, made on first use and shared by all its solves.
 #pragma once
 
-#include <mutex>
-
 #include "core/arguments.h"
-#include "core/thread_pool.h"
 
 namespace jaxprox {
 

@@ -63,14 +63,7 @@ class CsrView {
   template <class Term>
   double fold(Index j, Term term) const {
     if (is_dense()) return sum(cols_, [&, a = dense_row(j)](Index i) { return term(i, a[i]); });
-    double sums[4] = {};
-    Index e = starts_[j];
-    const Index end = stop(j);
-    for (const bool long_one = end - e >= 12; long_one && e + 4 <= end; e += 4) {
-      for (Index k = 0; k < 4; ++k) sums[k] += term(index(e + k), values_[e + k]);
-    }
-    for (; e < end; ++e) sums[0] += term(index(e), values_[e]);
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    return sparse_sum(starts_[j], stop(j), [&](Index e) { return term(index(e), values_[e]); });
   }
 
  private:
@@ -82,11 +75,5 @@ class CsrView {
   Span<const std::uint32_t> indices_, starts_;
   Index rows_, cols_;
 };
-
-template <class Target, class Source>
-void add_scaled(Target* target, Target scale, const Source* source, Index size) {
-#pragma omp simd
-  for (Index k = 0; k < size; ++k) target[k] += scale * source[k];
-}
 
 }  // namespace jaxprox

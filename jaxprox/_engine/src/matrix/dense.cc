@@ -53,10 +53,9 @@ class DenseColumns final : public Columns {
                [v](Index i, double a) { v[i] += a; });
     };
     if (n_ < parts * kStrip / 2 && m >= 16 * parts) {
-      pool.accumulate(m, parts, {out, n_}, [&](Index first, Index last, double* own) {
+      return pool.accumulate(m, parts, {out, n_}, [&](Index first, Index last, double* own) {
         add_columns(first, last, 0, n_, own);
       });
-      return;
     }
     pool.split(n_, parts, [&](Index begin, Index end, Index) {
       std::fill(out + begin, out + end, 0.0);
@@ -68,12 +67,13 @@ class DenseColumns final : public Columns {
              ThreadPool& pool) override {
     const double work = cross_cost(1.0 * n_ * count(a), 1.0 * n_ * count(b));
     if (count(a) <= kFewColumns && 2 * count(a) < count(b)) {
-      cross_with_few(a, b, weights, out, ThreadPool::parts_for(work), pool);
-      return;
+      return cross_with_few(a, b, weights, out, ThreadPool::parts_for(work), pool);
     }
     if (count(a) * count(b) <= 2 * kPanel * kPanel) {
-      cross_by_rows(a, b, weights, out, ThreadPool::parts_for(work, 8), pool);
-      return;
+      return accumulate_block(n_, ThreadPool::parts_for(work, 8), out, pool,
+                              [&](Index from, Index to, Block own) {
+                                add_cross(a.data(), b.data(), weights, from, to, own);
+                              });
     }
     // Each pair of panels is a task, so that threads write to different parts.
     std::vector<std::pair<Index, Index>> corners;
@@ -175,16 +175,6 @@ class DenseColumns final : public Columns {
     }
   }
 
-  void cross_by_rows(const Indices& a, const Indices& b, const double* weights, Block out,
-                     Index parts, ThreadPool& pool) const {
-    Vector total(out.rows * out.cols);
-    pool.accumulate(
-        n_, parts, {total.data(), count(total)}, [&](Index from, Index to, double* own) {
-          add_cross(a.data(), b.data(), weights, from, to, {own, out.rows, out.cols, out.rows});
-        });
-    for (Index k = 0; k < out.cols; ++k) std::copy_n(&total[k * out.rows], out.rows, &out(0, k));
-  }
-
   void add_cross(const Index* a, const Index* b, const double* weights, Index begin, Index end,
                  Block out) const {
     const Index stride = std::min(kTileRows, end - begin);
@@ -227,7 +217,10 @@ class Dense final : public Matrix {
     Scratch<double> storage(in_place ? 0 : p_ * m);
     double* sums = in_place ? products[0].out : storage.data();
     if (m >= kManyProducts) {
-      correlate_by_columns(products, {sums, p_, m, p_}, parts, pool);
+      // Shifted columns give the same products, since with an intercept each vector sums to zero.
+      std::vector<const double*> vectors;
+      for (const Product& product : products) vectors.push_back(product.r);
+      inner_products(store_.all(pool), vectors.data(), n_, {sums, p_, m, p_}, parts, pool);
     } else if (n_ >= 32 * parts) {
       pool.accumulate(n_, parts, {sums, p_ * m}, [&](Index begin, Index end, double* own) {
         add_rows(products, begin, end, 0, p_, own);
@@ -263,15 +256,6 @@ class Dense final : public Matrix {
                  for (Index j = first; j < last; ++j) l2[j] = std::sqrt(l2[j] + kTiny);
                });
     return norms;
-  }
-
-  // Shifted columns give the same products, since with an intercept each vector sums to zero.
-  void correlate_by_columns(const std::vector<Product>& products, Block out, Index parts,
-                            ThreadPool& pool) const {
-    const T* const* columns = store_.all(pool);
-    std::vector<const double*> vectors;
-    for (const Product& product : products) vectors.push_back(product.r);
-    inner_products(columns, vectors.data(), n_, out, parts, pool);
   }
 
   // Adds the rows from `begin` to `end` to the sums of the columns from `first` to `last`.

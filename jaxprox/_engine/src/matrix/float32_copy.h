@@ -38,7 +38,7 @@ class Float32Copy {
     for (Index k = 0; k < m_; ++k) unit = std::max(unit, std::abs(sizes_[k] * v[k]));
     Scratch<float> scaled(m_);
     for (Index k = 0; k < m_; ++k) scaled[k] = single(sizes_[k] * v[k] / unit);
-    const double total = sum(n_, [=](Index i) { return weights[i]; });
+    const double total = jaxprox::total(weights, n_);
     out.resize(m_);
     pool.accumulate(n_, ThreadPool::parts_for(1.0 * n_ * m_, 8), {out.data(), m_},
                     [&](Index begin, Index end, double* own) {

@@ -40,16 +40,28 @@ void add_inner_products(const T* const* a, const double* const* b, Index begin, 
   }
 }
 
-// The same from zero and over all rows, in that many parts. `out` has no gaps.
+// `ThreadPool::accumulate` into a block, which may have gaps. The task's block has none.
+template <class Task>
+void accumulate_block(Index size, Index parts, Block out, ThreadPool& pool, Task task) {
+  const Index entries = out.rows * out.cols;
+  Scratch<double> packed(out.stride == out.rows ? 0 : entries);
+  pool.accumulate(size, parts, {packed.empty() ? out.data : packed.data(), entries},
+                  [&](Index begin, Index end, double* own) {
+                    task(begin, end, Block{own, out.rows, out.cols, out.rows});
+                  });
+  for (Index k = 0; !packed.empty() && k < out.cols; ++k) {
+    std::copy_n(&packed[k * out.rows], out.rows, &out(0, k));
+  }
+}
+
+// `add_inner_products` from zero and over all rows, in that many parts. `out` has no gaps.
 template <class T>
 void inner_products(const T* const* a, const double* const* b, Index rows, Block out, Index parts,
                     ThreadPool& pool) {
   if (out.rows < 16 * parts) {
-    pool.accumulate(rows, parts, {out.data, out.rows * out.cols},
-                    [&](Index begin, Index end, double* own) {
-                      add_inner_products(a, b, begin, end, {own, out.rows, out.cols, out.rows});
-                    });
-    return;
+    return accumulate_block(rows, parts, out, pool, [&](Index begin, Index end, Block own) {
+      add_inner_products(a, b, begin, end, own);
+    });
   }
   std::fill_n(out.data, out.rows * out.cols, 0.0);
   pool.split(out.rows, parts, [&](Index first, Index last, Index) {

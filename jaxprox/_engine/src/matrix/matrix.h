@@ -1,10 +1,7 @@
 // The design matrix, dense or sparse.
 #pragma once
 
-#include <mutex>
-
 #include "core/arguments.h"
-#include "core/thread_pool.h"
 #include "matrix/algebra.h"
 #include "matrix/float32_copy.h"
 
@@ -107,8 +104,6 @@ class Matrix {
   mutable std::mutex measuring_;
   mutable Norms norms_;
 };
-
-inline double max_gram_bytes(const Matrix& X) { return std::max<double>(X.bytes() / 2, 32 << 20); }
 
 // Beside an `intercept`, dense columns may be centred on the rows that have `weights`, if given.
 std::unique_ptr<Matrix> dense_matrix(const MatrixData& X, bool intercept, const Numbers& weights);

@@ -9,7 +9,6 @@ constexpr double kCostOfEntry = 2.5;
 template <class T>
 void combine_columns(const CsrView<T>& X, const Indices& chosen, const T* x, Index width, T* out,
                      ThreadPool& pool) {
-  const Index size = X.cols() * width;
   Indices used;
   for (Index j : chosen) {
     if (std::any_of(x + j * width, x + (j + 1) * width, [](T a) { return a != 0; })) {
@@ -27,10 +26,7 @@ void combine_columns(const CsrView<T>& X, const Indices& chosen, const T* x, Ind
     if (before * parts >= entries * count(edges)) edges.push_back(k + 1);
   }
   edges.resize(parts + 1, count(used));
-  Scratch<T> others((parts - 1) * size);
-  pool.run(parts, [&](Index part) {
-    T* own = part == 0 ? out : others.data() + (part - 1) * size;
-    std::fill_n(own, size, 0);
+  pool.accumulate<T>(parts, parts, {out, X.cols() * width}, [&](Index part, Index, T* own) {
     for (Index k = edges[part]; k < edges[part + 1]; ++k) {
       const T* scales = x + used[k] * width;
       if (width == 1) {
@@ -40,7 +36,6 @@ void combine_columns(const CsrView<T>& X, const Indices& chosen, const T* x, Ind
       }
     }
   });
-  for (Index k = 1; k < parts; ++k) add_scaled(out, T{1}, others.data() + (k - 1) * size, size);
 }
 
 template <class T>
@@ -61,8 +56,8 @@ void times(const Call& call) {
   // Four rows at a time share the indices, and keep more reads in flight.
   call.pool.each((n + 3) / 4, 2.0 * n * m, [&](Index quartet) {
     const Index first = 4 * quartet;
-    auto line = [&](Index k) { return X.dense_row(std::min(first + k, n - 1)); };
-    const T *a = line(0), *b = line(1), *c = line(2), *d = line(3);
+    auto row = [&](Index k) { return X.dense_row(std::min(first + k, n - 1)); };
+    const T *a = row(0), *b = row(1), *c = row(2), *d = row(3);
     double sums[4] = {};
     for (Index j : chosen) {
       const double scale = x[j];

@@ -1,6 +1,6 @@
 // A matrix of compressed columns.
-#include <optional>
 
+#include "matrix/inner_products.h"
 #include "matrix/matrix.h"
 
 namespace jaxprox {
@@ -32,18 +32,7 @@ struct Compressed {
   // The sum of `value · term(row)` over a column.
   template <class Term>
   double fold(Index j, Term term) const {
-    double a = 0, b = 0, c = 0, d = 0;
-    Index e = starts[j];
-    const Index end = starts[j + 1];
-    // A short column skips this loop, whose end would be one more branch to mispredict.
-    for (const bool long_one = end - e >= 12; long_one && e + 4 <= end; e += 4) {
-      a += values[e] * term(rows[e]);
-      b += values[e + 1] * term(rows[e + 1]);
-      c += values[e + 2] * term(rows[e + 2]);
-      d += values[e + 3] * term(rows[e + 3]);
-    }
-    for (; e < end; ++e) a += values[e] * term(rows[e]);
-    return (a + b) + (c + d);
+    return sparse_sum(starts[j], starts[j + 1], [&](Index e) { return values[e] * term(rows[e]); });
   }
 
   // Calls `visit(row, value)` for the entries of a column in the rows from `begin` to `end`.
@@ -88,8 +77,8 @@ class SparseRows {
 
   void gram(const double* weights, Block out, Index parts, ThreadPool& pool) const {
     const Index size = out.rows;
-    Vector total(size * size);
-    pool.accumulate(n_, parts, {total.data(), size * size}, [&](Index from, Index to, double* own) {
+    accumulate_block(n_, parts, out, pool, [&](Index from, Index to, Block part) {
+      double* own = part.data;
       const Row* places = places_.data();
       const T* values = values_.data();
       for (Index i = from; i < to; ++i) {
@@ -117,7 +106,6 @@ class SparseRows {
         }
       }
     });
-    for (Index k = 0; k < size; ++k) std::copy_n(&total[k * size], size, &out(0, k));
   }
 
  private:
@@ -225,9 +213,7 @@ class SparseColumns final : public Columns {
     const Block whole{storage.data(), X_.p, X_.p, X_.p};
     cross(all, all, weights, whole, pool);
     for (Index l = 0; l < out.cols; ++l) {
-      for (Index k = l; k < out.rows; ++k) {
-        out(k, l) = whole(std::max(columns[k], columns[l]), std::min(columns[k], columns[l]));
-      }
+      for (Index k = l; k < out.rows; ++k) out(k, l) = whole.symmetric(columns[k], columns[l]);
     }
   }
 

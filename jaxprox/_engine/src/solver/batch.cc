@@ -1,17 +1,11 @@
 #include "solver/batch.h"
 
-#include <cstring>
 #include <deque>
 
 #include "solver/path_solver.h"
 
 namespace jaxprox {
 namespace {
-
-constexpr Index kMaxVectors = 24;    // in a shared pass, beyond which little is gained
-constexpr Index kLeastBlocks = 8;    // so that the threads finish at about the same time
-constexpr double kCachedPass = 5e4;  // a pass this cheap is not worth waiting for
-constexpr Index kColumnsPerJob = 8;  // up to which one whole Gram matrix beats a small one each
 
 using Members = Span<const Member* const>;
 using Order = int (*)(const Request&, const Request&);
@@ -91,9 +85,8 @@ std::unique_ptr<Matrix> shared_matrix(Members members, ThreadPool& pool) {
   return dense_matrix(request.X, request.loss.intercept, {weights.data(), count(weights)});
 }
 
-// Copying all columns at once is far quicker for each than copying a few for each of many `solves`.
 void copy_columns_ahead(const Matrix& X, Index cols, Index solves, ThreadPool& pool) {
-  if (solves >= std::min(2 * kLeastBlocks, 2 + cols / 32)) X.columns()->hold(range(0, cols), pool);
+  if (solves >= solves_worth_copying(cols)) X.columns()->hold(range(0, cols), pool);
 }
 
 // Calls `task(family, pool)` for each set of members that have the same matrix.
@@ -130,8 +123,8 @@ class Family {
     if (paths_per_job_ > 1) {
       pool.spread(count(jobs_), [&](Index k, ThreadPool& own) { find_top(jobs_[k], own); });
     }
-    const Index widest = X_->cost() < kCachedPass ? 1 : kMaxVectors / request.loss.outputs;
-    width_ = std::max<Index>(std::min(num_paths() / kLeastBlocks, widest), 1);
+    const Index widest = X_->cost() < kCachedPass ? 1 : kMaxVectorsPerPass / request.loss.outputs;
+    width_ = std::max<Index>(std::min(num_paths() / kMinBatchBlocks, widest), 1);
   }
 
   Index num_blocks() const { return (num_paths() + width_ - 1) / width_; }
@@ -165,8 +158,8 @@ class Family {
 
   const Block* shared_gram(const Request& request, Index jobs, ThreadPool& pool) {
     const Index p = request.X.cols;
-    if (jobs == 1 || p > kColumnsPerJob * jobs ||
-        square(p) * sizeof(double) > max_gram_bytes(*X_) ||
+    if (jobs == 1 || p > kColumnsPerPath * jobs ||
+        square(p) * sizeof(double) > max_gram_bytes(X_->bytes()) ||
         !make_loss(request.loss)->is_quadratic()) {
       return nullptr;
     }

@@ -1,5 +1,4 @@
 // One sweep of block coordinate descent on a linear loss itself, as in `solvers/_block_sweep.py`.
-#include <utility>
 
 #include "glm/loss.h"
 #include "glm/penalty.h"

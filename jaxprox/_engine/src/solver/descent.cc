@@ -1,30 +1,6 @@
 #include "solver/descent.h"
 
-#include <utility>
-
 namespace jaxprox {
-namespace {
-
-constexpr Index kMaxSmallGroup = 32;
-constexpr int kMaxStepsInGroup = 30;
-
-}  // namespace
-
-double Iterate::penalty_change(const Vector& target) const {
-  double change = 0;
-  for (Index i = 0; i < count(x); ++i) change += set.terms[i].change(x[i], target[i]);
-  for (Index b = 0; set.penalty.has_groups() && b < count(set.blocks); ++b) {
-    double before = 0, after = 0, difference = 0;
-    for (Index i = set.starts[b]; i < set.starts[b + 1]; ++i) {
-      before += square(x[i]);
-      after += square(target[i]);
-      difference += (target[i] - x[i]) * (target[i] + x[i]);
-    }
-    if (difference == 0) continue;
-    change += set.group_weights[b] * difference / (std::sqrt(before) + std::sqrt(after));
-  }
-  return change;
-}
 
 bool Iterate::try_move(const Vector& target, double least) {
   Indices moved;
@@ -36,7 +12,7 @@ bool Iterate::try_move(const Vector& target, double least) {
     moved.push_back(i);
     move.push_back(target[i] - x[i]);
   }
-  if (!(model->propose(moved, move) + penalty_change(target) < -least)) return false;
+  if (!(model->propose(moved, move) + set.penalty_change(x, target) < -least)) return false;
   model->commit();
   x = target;
   return true;
@@ -47,9 +23,10 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
   double progress = 0;
   for (Index turn = 0; turn < count(blocks); ++turn) {
     const Index block = blocks[turn];
-    if (turn % 256 == 0) set.pool.check_cancelled();
-    if (turn + 8 < count(blocks) && !set.penalty.has_groups()) {
-      set.X.expect(set.column[blocks[turn + 4]], set.column[blocks[turn + 8]]);
+    if (turn % kVisitsPerCancelCheck == 0) set.pool.check_cancelled();
+    if (turn + 2 * kPrefetchDistance < count(blocks) && !set.penalty.has_groups()) {
+      const Index* soon = &blocks[turn + kPrefetchDistance];
+      set.X.expect(set.column[*soon], set.column[soon[kPrefetchDistance]]);
     }
     if (set.group_weights[block] > 0) {
       progress += visit_group(at, block);
@@ -141,7 +118,7 @@ double Descent::visit_group(Iterate& at, Index block) {
     }
     current_ = target_;
     if (turn == 0) first_move = squares;
-    if (!(squares > 1e-3 * first_move)) break;
+    if (!(squares > kGroupReduction * first_move)) break;
   }
   return move_to_target(at, first) ? group.bound * first_move : 0;
 }
@@ -161,7 +138,7 @@ double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
       bend += (x[k] - current_[k]) * (target_[k] - slopes_[k]);
       trace += at.model->diagonal(first + k);
     }
-    if (!(bend > 1.5 * bound * squares) || bound >= trace || turn == kMaxStepsInGroup) {
+    if (!(bend > kLipschitzSlack * bound * squares) || bound >= trace || turn == kMaxStepsInGroup) {
       return bound * squares;
     }
     bound = std::min(bend / squares, trace);
@@ -180,19 +157,18 @@ void extrapolate(Iterate& at, const std::vector<Vector>& sweeps) {
   const Block products{entries.data(), m, m, m};
   for (Index k = 0; k < m; ++k) {
     for (Index l = 0; l <= k; ++l)
-      products(k, l) = dot(moves[k], moves[l]) * (1 + (k == l) * 1e-10);
+      products(k, l) = dot(moves[k], moves[l]) * (1 + (k == l) * kAndersonRidge);
   }
   if (!finish_cholesky(products, 0)) return;
   solve_lower(products, mix.data());
   solve_upper(products, mix.data());
-  const double total = sum(m, [&](Index k) { return mix[k]; });
+  mix = normalised(std::move(mix));
   Vector target = at.x;
   for (Index i = 0; i < size; ++i) {
     const Term& term = at.set.terms[i];
     if (at.x[i] == 0 || !term.is_smooth_at(at.x[i])) continue;
-    for (Index k = 0; k < m; ++k) target[i] += mix[k] / total * (sweeps[k + 1][i] - at.x[i]);
-    const bool crossed = term.l1 > 0 && target[i] * at.x[i] < 0;
-    target[i] = clip(crossed ? 0 : target[i], term.lower, term.upper);
+    for (Index k = 0; k < m; ++k) target[i] += mix[k] * (sweeps[k + 1][i] - at.x[i]);
+    target[i] = term.project_on_orthant(target[i], at.x[i]);
   }
   at.try_move(target);
 }

@@ -12,7 +12,6 @@ struct Iterate {
   Vector x;
   Vector ridge{};  // what a Newton step on a face adds to the diagonal, if anything
 
-  double penalty_change(const Vector& target) const;
   // Moves to `target` if that lowers the model plus the penalty by more than `least`.
   bool try_move(const Vector& target, double least = 0);
 };

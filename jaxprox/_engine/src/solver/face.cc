@@ -3,9 +3,6 @@
 namespace jaxprox {
 namespace {
 
-constexpr int kMaxCuts = 4;
-constexpr double kUnbounded = 1e-7;  // an edge this near shows a direction without curvature
-
 // Calls `visit(begin, end)` for each run of equal labels.
 template <class Visit>
 void each_run(const Indices& labels, Visit visit) {
@@ -47,11 +44,6 @@ void Face::find_descent() {
   }
 }
 
-bool Face::solve(Factor& factor) {
-  find_descent();
-  return factorised(factor);
-}
-
 bool Face::factorised(Factor& factor) {
   Indices slots(at_.x.size());
   for (Index k = 0; k < count(positions_); ++k) slots[positions_[k]] = k;
@@ -80,34 +72,26 @@ void Face::multiply(const Vector& v, Vector& product) {
   });
 }
 
-bool Face::iterate(double reduction, double enough, Index max_products) {
-  find_descent();
-  return conjugate_gradients(reduction, enough, max_products, 1e-13);
-}
-
-// The aim and the demand are those of `_driver/_sensitivity.py`.
 bool Face::respond(double epsilon, Vector& v) {
   const Index m = count(positions_);
   double unit = 0;  // so that squares neither overflow nor vanish
   for (Index i : positions_) unit = std::isnan(v[i]) ? v[i] : std::max(unit, std::abs(v[i]));
   if (unit == 0) return true;
   for (Index i : positions_) descent_.push_back(v[i] / unit);
-  conjugate_gradients(std::pow(epsilon, 1.4), 0, std::min<Index>(20 * m + 100, 50'000), 0);
+  conjugate_gradients(std::pow(epsilon, kSensitivityAim), 0, kSensitivityCgSteps(m), 0);
   Vector product;
   multiply(direction_, product);
   for (Index k = 0; k < m; ++k) v[positions_[k]] = unit * direction_[k];
   const double size = sum(m, [&](Index k) { return square(descent_[k]) / curvature(k); });
   const double left =
       sum(m, [&](Index k) { return square(descent_[k] - product[k]) / curvature(k); });
-  return left <= std::pow(epsilon, 0.8) * size;
+  return left <= std::pow(epsilon, kSensitivityDemand) * size;
 }
 
 void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
   const Index m = count(positions_);
-  for (Index k = 0; k < m; ++k) {
-    descent_.push_back(v[positions_[k]]);
-    diagonal_[k] += rule.ridge * at_.model->diagonal(positions_[k]);
-  }
+  descent_ = entries_at(v, positions_);
+  for (Index k = 0; k < m; ++k) diagonal_[k] += rule.ridge * at_.model->diagonal(positions_[k]);
   const double first = std::sqrt(dot(descent_, descent_));
   double total_gain = 0;
   Vector lengths(m), edges(m);
@@ -122,12 +106,11 @@ void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
     return crossing >= rule.crossings || std::sqrt(dot(residual, residual)) <= allowed * first ||
            std::sqrt(dot(direction_, direction_)) >= rule.radius;
   };
-  const Index steps = rule.steps > 0 ? static_cast<Index>(std::min(rule.steps, 1e9)) : 0;
   if (m > 0 && !(factor && factorised(*factor))) {
-    conjugate_gradients(rule.size, 0, steps, 0, finished);
+    conjugate_gradients(rule.size, 0, rule.steps, 0, finished);
   }
   std::fill(v.begin(), v.end(), 0);
-  for (Index k = 0; k < m; ++k) v[positions_[k]] = direction_[k];
+  set_entries(v, positions_, direction_);
 }
 
 // The energy of the direction's parts that lie beyond the face, and so will be cut off.
@@ -154,7 +137,7 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
-    if (rough_ && overshoot() > 3 * size) return false;  // more accuracy would be cut off again
+    if (rough_ && overshoot() > kMaxOvershoot * size) return false;
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
     for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];
@@ -163,10 +146,8 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
     }
     const double length = size / dot(search, product);
     if (!(length > 0 && length < kInfinity)) return false;
-    for (Index k = 0; k < m; ++k) {
-      direction_[k] += length * search[k];
-      residual[k] -= length * product[k];
-    }
+    add_scaled(direction_.data(), length, search.data(), m);
+    add_scaled(residual.data(), -length, product.data(), m);
     previous = size;
     if (finished && finished(residual, length * size / 2)) return true;
   }
@@ -215,12 +196,13 @@ bool Face::advance() {
   // with each coordinate stopped at its own edge, has to do better than that.
   const double first = std::min(1.0, *std::min_element(lengths.begin(), lengths.end()));
   double length = 1;
-  for (int cut = 0; cut < kMaxCuts && length > first && first > kUnbounded; ++cut, length /= 3) {
+  for (int cut = 0; cut < kMaxFaceCuts && length > first && first > kUnboundedEdge;
+       ++cut, length /= kFaceCut) {
     if (try_length(length, gain * first * (1 - first / 2))) return true;
   }
   if (try_length(first, 0)) return first < 1;
-  length = first / 3;
-  for (int cut = 0; at_.set.penalty.has_groups() && cut < kMaxCuts; ++cut, length /= 3) {
+  length = first / kFaceCut;
+  for (int cut = 0; at_.set.penalty.has_groups() && cut < kMaxFaceCuts; ++cut, length /= kFaceCut) {
     if (try_length(length, 0)) break;
   }
   return false;

@@ -8,7 +8,8 @@ namespace jaxprox {
 
 // When conjugate gradients end. `Truncation` in `quadratic/_model.py` describes each field.
 struct Truncation {
-  double ridge, steps, size, gain_share, gain, residual, residual_if_crossing, crossings, radius;
+  Index steps;
+  double ridge, size, gain_share, gain, residual, residual_if_crossing, crossings, radius;
   bool exact;
 };
 
@@ -21,9 +22,12 @@ class Face {
   const Indices& positions() const { return positions_; }
 
   // Each finds a direction, and returns whether it is accurate.
-  bool solve(Factor& factor);
+  bool solve(Factor& factor) { return find_descent(), factorised(factor); }
   // Conjugate gradients, until the residual has fallen by `reduction` or reached `enough`.
-  bool iterate(double reduction, double enough, Index max_products);
+  bool iterate(double reduction, double enough, Index max_products) {
+    find_descent();
+    return conjugate_gradients(reduction, enough, max_products, kRelativeRidge);
+  }
   Index products() const { return products_; }
 
   // Follows the direction as far as it helps. Returns whether the point has left this face.

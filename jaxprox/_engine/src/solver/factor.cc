@@ -1,26 +1,6 @@
 #include "solver/factor.h"
 
 namespace jaxprox {
-namespace {
-
-// Dependent columns leave a direction that only the ridge bounds.
-constexpr double kFirstRidge = 1e-14, kLastRidge = 1e-3;
-// A large factor grows by bands of rows, between which it can be cancelled.
-constexpr double kWorkPerBand = 2e9, kLeastBand = 128;
-
-double cost_to_factorise(double size) { return 0.07 * size * size * size + 4 * size * size; }
-
-std::vector<char> marks(const Indices& increasing) {
-  std::vector<char> marked(increasing.empty() ? 0 : increasing.back() + 1);
-  for (Index i : increasing) marked[i] = true;
-  return marked;
-}
-
-bool is_marked(const std::vector<char>& marked, Index i) {
-  return i >= 0 && i < count(marked) && marked[i];
-}
-
-}  // namespace
 
 void Factor::keep(const Indices& positions) {
   for (Index& i : members_) {
@@ -32,11 +12,11 @@ void Factor::keep(const Indices& positions) {
 double Factor::cost_to_update(const Indices& positions) const {
   const double size = count(members_);
   double removals = 0, staying = 0;
-  const std::vector<char> wanted = marks(positions);
+
   for (Index slot = 0; slot < size; ++slot) {
-    const bool stays = is_marked(wanted, members_[slot]);
+    const bool stays = is_among(positions, slot);
     staying += stays;
-    removals += stays ? 0 : 1.5 * size * (size - slot);
+    removals += stays ? 0 : kGivensCost * size * (size - slot);
   }
   return removals + cost_to_factorise(count(positions)) - cost_to_factorise(staying);
 }
@@ -87,7 +67,7 @@ bool Factor::append(const Indices& positions, const Entry& entry) {
     }
   }
   const Index size = count(members_);
-  const auto band = static_cast<Index>(std::max(kWorkPerBand / square(size), kLeastBand));
+  const auto band = static_cast<Index>(std::max(kWorkPerBand / square(size), kMinBand));
   for (Index done = known; done < size; done += band) {
     pool_.check_cancelled();
     const Index end = std::min(done + band, size);
@@ -99,26 +79,23 @@ bool Factor::append(const Indices& positions, const Entry& entry) {
 bool Factor::solve(const Indices& positions, const Entry& entry, Vector& v) {
   if (members_.empty() || cost_to_update(positions) > cost_to_factorise(count(positions))) {
     clear();
-    ridge_ = kFirstRidge * (1 + count(positions) / 8);
+    ridge_ = kFirstRidge * (1 + count(positions) / kRowsPerRidge);
   }
-  const std::vector<char> wanted = marks(positions);
+
   for (Index slot = count(members_) - 1; slot >= 0; --slot) {
-    if (!is_marked(wanted, members_[slot])) remove(slot);
+    if (!is_among(positions, slot)) remove(slot);
   }
   while (!append(positions, entry)) {
     clear();
-    if ((ridge_ *= 30) > kLastRidge) return false;
+    if ((ridge_ *= kRidgeGrowth) > kLastRidge) return false;
   }
   Indices places = members_;
-  Vector ordered(v.size());
-  for (Index slot = 0; slot < count(places); ++slot) {
-    places[slot] =
-        std::lower_bound(positions.begin(), positions.end(), places[slot]) - positions.begin();
-    ordered[slot] = v[places[slot]];
-  }
+  for (Index& i : places)
+    i = std::lower_bound(positions.begin(), positions.end(), i) - positions.begin();
+  Vector ordered = entries_at(v, places);
   solve_lower(triangle_.block(), ordered.data());
   solve_upper(triangle_.block(), ordered.data());
-  for (Index slot = 0; slot < count(places); ++slot) v[places[slot]] = ordered[slot];
+  set_entries(v, places, ordered);
   return true;
 }
 

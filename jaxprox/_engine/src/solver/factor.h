@@ -1,10 +1,9 @@
 // A Cholesky factor that follows a changing set of positions.
 #pragma once
 
-#include <functional>
-
 #include "core/thread_pool.h"
 #include "matrix/algebra.h"
+#include "solver/cost_model.h"
 
 namespace jaxprox {
 
@@ -26,6 +25,12 @@ class Factor {
   bool solve(const Indices& positions, const Entry& entry, Vector& v);
 
  private:
+  static double cost_to_factorise(double size) {
+    return kCholeskyCubic * size * size * size + kCholeskyQuadratic * size * size;
+  }
+  bool is_among(const Indices& positions, Index slot) const {
+    return std::binary_search(positions.begin(), positions.end(), members_[slot]);
+  }
   double cost_to_update(const Indices& positions) const;
   void remove(Index slot);
   bool append(const Indices& positions, const Entry& entry);

@@ -1,16 +1,10 @@
 #include "solver/model.h"
 
 namespace jaxprox {
-namespace {
-
-constexpr double kCostOfCopy = 4, kCostOfProduct = 0.3;  // beside that of reading the columns
-constexpr double kUsualProducts = 20;                    // for which a copy is used
-
-}  // namespace
 
 double Float32Products::cost_as_it_is(const Indices& positions) const {
   if (!copy_) return kInfinity;
-  double total = kCostOfProduct * cost_of_copied_;
+  double total = kFloat32ProductCost * cost_of_copied_;
   for (Index i : positions) {
     if (slots_[set_.column[i]] < 0) total += 2 * set_.X.cost(set_.column[i]);
   }
@@ -18,17 +12,18 @@ double Float32Products::cost_as_it_is(const Indices& positions) const {
 }
 
 double Float32Products::cost_anew(const Indices& positions, double products) const {
-  return set_.cost_of(positions) * (kCostOfCopy + products * kCostOfProduct);
+  return set_.cost_of(positions) * (kFloat32CopyCost + products * kFloat32ProductCost);
 }
 
 double Float32Products::cost(const Indices& positions, double products) const {
-  const double besides = 10.0 * hessian_.rows.n + 20.0 * count(positions);
+  const double besides =
+      kFloat32CostPerRow * hessian_.rows.n + kFloat32CostPerPosition * count(positions);
   return products * besides +
          std::min(products * cost_as_it_is(positions), cost_anew(positions, products));
 }
 
 void Float32Products::start(const Indices& positions) {
-  if (kUsualProducts * cost_as_it_is(positions) < cost_anew(positions, kUsualProducts)) return;
+  if (kProductsPerCopy * cost_as_it_is(positions) < cost_anew(positions, kProductsPerCopy)) return;
   slots_.assign(set_.penalty.size(), -1);
   Indices columns;
   Vector sizes;

@@ -15,7 +15,8 @@ void GramModel::keep(const Indices& positions) {
 
 double GramModel::cost_to_start() const {
   if (size() == set_.size()) return 0;
-  const double per_entry = 4 + (hessian_.curvature.coupling() ? hessian_.width() / 4 : 0);
+  const double per_entry =
+      kGramStoreCost + (hessian_.curvature.coupling() ? hessian_.width() / kCouplingsPerCost : 0);
   const double to_store = per_entry * set_.size() * (set_.size() - size());
   if (hessian_.rows.gram) return to_store;
   const double added = set_.cost_of(range(size(), set_.size())), planes = set_.planes;
@@ -59,61 +60,51 @@ void GramModel::extend() {
 // Stores the entries between two lists of positions, on both sides of the diagonal.
 void GramModel::fill(const Indices& a, const Indices& b, const double* weights) {
   if (a.empty() || b.empty()) return;
-  auto columns = [&](Indices positions) {
-    for (Index& i : positions) i = set_.column[i];
-    return positions;
-  };
+
   const bool symmetric = &a == &b;
-  const Indices left = columns(a), right = columns(b);
+  const Indices left = entries_at<Indices>(set_.column, a),
+                right = entries_at<Indices>(set_.column, b);
   const Block gram = gram_.block();
   Scratch<double> storage(set_.planes > 1 ? a.size() * b.size() : 0);
   const Block products = set_.planes > 1 ? Block{storage.data(), count(a), count(b), count(a)}
                                          : gram.part(a[0], b[0], count(a), count(b));
   const Block* known = hessian_.rows.gram;
   if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.pool);
-  static constexpr Index kTile = 16, kLongTies = 64;
-  Scratch<double> kept(
-      hessian_.curvature.coupling() && hessian_.width() >= kLongTies ? a.size() * b.size() : 0);
+
+  Scratch<double> kept(hessian_.curvature.coupling() && hessian_.width() >= kRankWorthBlocking
+                           ? a.size() * b.size()
+                           : 0);
   const Block overlaps{kept.data(), count(b), count(a), count(b)};
   if (!kept.empty()) hessian_.overlaps(b, a, overlaps);
-  set_.pool.each((count(b) + kTile - 1) / kTile, 4.0 * count(a) * count(b), [&](Index tile) {
-    const Index first = tile * kTile, last = std::min(first + kTile, count(b));
-    for (Index k = symmetric ? first : 0; k < count(a); ++k) {
-      for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
-        const Index i = a[k], j = b[l];
-        const double whole =
-            known ? (*known)(std::max(left[k], right[l]), std::min(left[k], right[l]))
-                  : products(k, l);
-        gram(i, j) = gram(j, i) =
-            i == j ? hessian_.centred(i, whole)
-                   : whole - (kept.empty() ? hessian_.overlap(i, j) : overlaps(l, k));
-      }
-    }
-  });
-}
-
-void GramModel::slopes(const Indices& positions, Vector& out) {
-  out.resize(positions.size());
-  for (Index k = 0; k < count(out); ++k) out[k] = slopes_[positions[k]];
+  set_.pool.each(
+      (count(b) + kGramTile - 1) / kGramTile, kGramStoreCost * count(a) * count(b),
+      [&](Index tile) {
+        const Index first = tile * kGramTile, last = std::min(first + kGramTile, count(b));
+        for (Index k = symmetric ? first : 0; k < count(a); ++k) {
+          for (Index l = first; l < (symmetric ? std::min(last, k + 1) : last); ++l) {
+            const Index i = a[k], j = b[l];
+            const double whole = known ? known->symmetric(left[k], right[l]) : products(k, l);
+            gram(i, j) = gram(j, i) =
+                i == j ? hessian_.centred(i, whole)
+                       : whole - (kept.empty() ? hessian_.overlap(i, j) : overlaps(l, k));
+          }
+        }
+      });
 }
 
 void GramModel::move(Index first, Index m, const double* changes) {
-  double* slopes = slopes_.data();
-  for (Index k = 0; k < m; ++k) {
-    const double *column = gram_.column(first + k), change = changes[k];
-    for (Index i = 0, n = size(); i < n; ++i) slopes[i] += change * column[i];
-  }
+  for (Index k = 0; k < m; ++k)
+    add_scaled(slopes_.data(), changes[k], gram_.column(first + k), size());
 }
 
 void GramModel::follow(const Indices& positions, const Vector& move) {
-  const Index n = size(), parts = ThreadPool::parts_for(1.0 * n * count(move), 4);
+  const Index n = size(), parts = ThreadPool::parts_for(1.0 * n * count(move), kMaxGramParts);
   change_.resize(n);
   set_.pool.accumulate(count(move), parts, {change_.data(), n},
                        [&](Index k, Index end, double* own) {
                          for (; k < end; ++k) {
-                           const double *column = gram_.column(positions[k]), scale = move[k];
-                           if (scale == 0) continue;
-                           for (Index i = 0; i < n; ++i) own[i] += scale * column[i];
+                           if (move[k] != 0)
+                             add_scaled(own, move[k], gram_.column(positions[k]), n);
                          }
                        });
 }
@@ -123,16 +114,6 @@ double GramModel::propose(const Indices& positions, const Vector& move) {
   const double slope = sum(count(move), [&](Index k) { return slopes_[positions[k]] * move[k]; });
   const double bend = sum(count(move), [&](Index k) { return change_[positions[k]] * move[k]; });
   return slope + std::max(bend, 0.0) / 2;
-}
-
-void GramModel::commit() {
-  for (Index i = 0; i < size(); ++i) slopes_[i] += change_[i];
-}
-
-void GramModel::multiply(const Indices& positions, const Vector& v, Vector& out) {
-  follow(positions, v);
-  out.resize(positions.size());
-  for (Index k = 0; k < count(out); ++k) out[k] = change_[positions[k]];
 }
 
 }  // namespace jaxprox

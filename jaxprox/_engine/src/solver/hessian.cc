@@ -27,7 +27,8 @@ void Hessian::prepare_ties() {
   if (rank_ == 0) return;
   const Index known = count(ties_) / rank_, added = set.size() - known;
   ties_.resize(set.size() * rank_);
-  const double each = curvature.coupling() ? 8.0 * rows.n : set.cost / (set.size() + 1) * rank_;
+  const double each =
+      curvature.coupling() ? kCouplingCostPerRow * rows.n : set.cost / (set.size() + 1) * rank_;
   set.pool.each(added, each * added, [&](Index k) {
     const Index i = known + k, j = set.column[i], plane = set.plane[i];
     const double* weights = curvature.weights(plane);
@@ -90,12 +91,12 @@ void Hessian::overlaps(const Indices& a, const Indices& b, Block out) const {
   std::vector<const double*> left, right;
   for (Index i : a) left.push_back(&ties_[i * rank_]);
   for (Index j : b) right.push_back(&ties_[j * rank_]);
-  const Index parts = ThreadPool::parts_for(0.3 * rank_ * count(a) * count(b));
+  const Index parts = ThreadPool::parts_for(kInnerProductCost * rank_ * count(a) * count(b));
   inner_products(left.data(), right.data(), rank_, out, parts, set.pool);
 }
 
 double Hessian::centred(Index i, double whole) const {
-  return std::max(whole - overlap(i, i), 0.0) + (rank_ > 0 ? 1e-13 * whole : 0) + kTiny;
+  return std::max(whole - overlap(i, i), 0.0) + (rank_ > 0 ? kRelativeRidge * whole : 0) + kTiny;
 }
 
 Vector Hessian::intercept_move(const Vector& move) {

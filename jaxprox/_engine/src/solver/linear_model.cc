@@ -15,7 +15,7 @@ class NoColumns final : public Columns {
   void add(Span<const Index>, const double*, const double*, double*, ThreadPool&) const override {}
   void combine(const Indices&, const Vector&, double*, ThreadPool&) const override {}
   void cross(const Indices&, const Indices&, const double*, Block, ThreadPool&) override {}
-  double cost(Index) const override { return 1e15; }
+  double cost(Index) const override { return kProhibitiveCost; }
   double cross_cost(double, double) const override { return 0; }
 };
 
@@ -36,13 +36,10 @@ struct Design {
       X = data.is_sparse() ? sparse_matrix(data, call.pool) : dense_matrix(data, centred, {});
       columns = X->columns();
     }
-  }
-
-  // The model has the Hessian of weighted least squares, whatever the targets.
-  std::unique_ptr<Loss> least_squares() {
-    LossData loss;
-    loss.name = "squared", loss.rows = data.rows, loss.y = {weights.data(), data.rows};
-    return make_loss(loss);
+    // The model has the Hessian of weighted least squares, whatever the targets.
+    LossData squared;
+    squared.name = "squared", squared.rows = data.rows, squared.y = {weights.data(), data.rows};
+    loss = make_loss(squared);
   }
 
   MatrixData data;
@@ -51,39 +48,26 @@ struct Design {
   Block gram{};
   std::unique_ptr<Matrix> X;
   std::unique_ptr<Columns> columns;
+  std::unique_ptr<Loss> loss;
 };
 
 // A design on a working set, with its Hessian ready.
-class LinearModel {
- public:
+struct LinearModel {
   LinearModel(Design& design, const Penalty& penalty, bool may_store, ThreadPool& pool)
-      : loss_(design.least_squares()),
-        rows_{*loss_,
-              design.data.rows,
-              1,
-              design.centred,
-              design.weights,
-              pool,
-              design.X ? nullptr : &design.gram},
+      : rows{*design.loss, design.data.rows, 1, design.centred, design.weights, pool},
         set(penalty, *design.columns, 1, pool),
-        subproblem(rows_, set, !design.X ? kInfinity : may_store * max_gram_bytes(*design.X)) {
+        subproblem(rows, set,
+                   !design.X ? kInfinity : may_store * max_gram_bytes(design.X->bytes())) {
+    if (!design.X) rows.gram = &design.gram;
     subproblem.hessian().curvature.assign(design.weights);
   }
 
-  Vector gathered(const Numbers& all) const {
-    Vector part(set.size());
-    for (Index i = 0; i < set.size(); ++i) part[i] = all[set.coordinates[i]];
-    return part;
-  }
+  Vector gathered(const Numbers& all) const { return entries_at(all, set.coordinates); }
   void scatter(const Vector& part, const Numbers& all) const {
     for (Index i = 0; i < set.size(); ++i) all.set(set.coordinates[i], part[i]);
   }
 
- private:
-  std::unique_ptr<Loss> loss_;
-  Rows rows_;
-
- public:
+  Rows rows;
   WorkingSet set;
   Subproblem subproblem;
 };
@@ -155,17 +139,17 @@ void gram(const Call& call) {
 void minimize_model(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-  const bool may_store = call.in.is_on("may_store");
+
   const GivenPenalty penalty(call.in, p);
   const Numbers centre = call.in.numbers("x", p), gradient = call.in.numbers("gradient", p);
   // The caller's accuracy is of the decrease. More is worth having while it costs under a pass.
   const double needed = std::sqrt(call.in.number("accuracy"));
-  Goal goal{needed, design.X ? needed / 30 : needed, design.X ? 4 * design.X->cost() : 0,
-            !design.X};
+  Goal goal{needed, design.X ? needed / kModelUsefulFactor : needed,
+            design.X ? kModelBudget * design.X->cost() : 0, !design.X};
   goal.achieved = 2 * call.in.number("achieved");
   goal.at_most = call.in.number("at_most");
 
-  LinearModel model(design, penalty.blocks(), may_store, call.pool);
+  LinearModel model(design, penalty.blocks(), call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   model.subproblem.solve(model.gathered(centre), model.gathered(gradient), goal);
   const Numbers x = call.out.numbers("x", p),
@@ -186,10 +170,10 @@ void minimize_model(const Call& call) {
 void newton_step(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-  const bool may_store = call.in.is_on("may_store");
+
   const GivenPenalty penalty(call.in, p);
+  const Numbers x = call.in.numbers("x", p), rhs = call.in.numbers("rhs", p);
   const Arguments& in = call.in;
-  const Numbers x = in.numbers("x", p), rhs = in.numbers("rhs", p);
   Truncation rule;
   rule.ridge = in.number("ridge"), rule.steps = in.integer("steps"), rule.exact = in.is_on("exact");
   rule.size = in.number_or("size", 0);
@@ -199,7 +183,7 @@ void newton_step(const Call& call) {
   rule.crossings = in.number_or("crossings", kInfinity);
   rule.radius = in.number_or("radius", kInfinity);
 
-  LinearModel model(design, penalty.blocks(), may_store, call.pool);
+  LinearModel model(design, penalty.blocks(), call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   // The caller says which coordinates are free. It may free one that lies at a kink or a bound.
   std::vector<char> free(p);

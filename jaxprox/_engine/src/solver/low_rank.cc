@@ -1,7 +1,6 @@
 // Coordinate descent on `scale · I + F diag(signs) Fᵀ`, at the cost of one row of `F` a visit.
 // Reference: Scheinberg and Tang, "Practical Inexact Proximal Quasi-Newton Method with Global
 // Complexity Analysis", §6.
-#include <cstring>
 
 #include "matrix/algebra.h"
 #include "solver/sweeps.h"
@@ -31,27 +30,27 @@ void low_rank_sweeps(const Call& call) {
   const Index m = count(chosen);
   Scratch<Coordinate> visited(m);
   Vector rows(m * rank);
-  call.pool.split(m, ThreadPool::parts_for(4.0 * m * rank), [&](Index begin, Index end, Index) {
-    static constexpr Index kTile = 128;
-    Scratch<double> gathered(rank * kTile);
-    for (Index first = begin; first < end; first += kTile) {
-      const Index width = std::min(kTile, end - first);
-      for (Index r = 0; r < rank; ++r) {
-        for (Index k = 0; k < width; ++k)
-          gathered[k * rank + r] = pairs[r * size + chosen[first + k]];
-      }
-      add_product({mixing.data(), rank, rank, rank}, {gathered.data(), rank, width, rank},
-                  {rows.data() + first * rank, rank, width, rank});
-    }
-    const double least = 16 * start.epsilon() * scale;
-    for (Index k = begin; k < end; ++k) {
-      const double* row = rows.data() + k * rank;
-      double curvature = scale;
-      for (Index r = 0; r < rank; ++r) curvature += signs[r] * square(row[r]);
-      const Index j = chosen[k];
-      visited[k] = {terms[j], start[j], start[j], slope[j], std::max(curvature, least)};
-    }
-  });
+  call.pool.split(
+      m, ThreadPool::parts_for(kLowRankSetupCost * m * rank), [&](Index begin, Index end, Index) {
+        Scratch<double> gathered(rank * kLowRankTile);
+        for (Index first = begin; first < end; first += kLowRankTile) {
+          const Index width = std::min(kLowRankTile, end - first);
+          for (Index r = 0; r < rank; ++r) {
+            for (Index k = 0; k < width; ++k)
+              gathered[k * rank + r] = pairs[r * size + chosen[first + k]];
+          }
+          add_product({mixing.data(), rank, rank, rank}, {gathered.data(), rank, width, rank},
+                      {rows.data() + first * rank, rank, width, rank});
+        }
+        const double least = kMinLowRankDiagonal * start.epsilon() * scale;
+        for (Index k = begin; k < end; ++k) {
+          const double* row = rows.data() + k * rank;
+          double curvature = scale;
+          for (Index r = 0; r < rank; ++r) curvature += signs[r] * square(row[r]);
+          const Index j = chosen[k];
+          visited[k] = {terms[j], start[j], start[j], slope[j], std::max(curvature, least)};
+        }
+      });
 
   Vector moved(rank);  // `signs · Fᵀ d` for the move `d` so far
   Indices order = range(0, m);

@@ -131,13 +131,18 @@ class GramModel final : public Model {
   void start(const Vector& gradient, const Vector& move);
 
   void slopes(Index first, Index m, double* out) override { std::copy_n(&slopes_[first], m, out); }
-  void slopes(const Indices& positions, Vector& out) override;
+  void slopes(const Indices& positions, Vector& out) override {
+    out = entries_at(slopes_, positions);
+  }
   double diagonal(Index i) const override { return diagonal_[i]; }
   double entry(Index i, Index j) override { return gram_.column(j)[i]; }
   void move(Index first, Index m, const double* changes) override;
   double propose(const Indices& positions, const Vector& move) override;
-  void commit() override;
-  void multiply(const Indices& positions, const Vector& v, Vector& out) override;
+  void commit() override { add_scaled(slopes_.data(), 1.0, change_.data(), size()); }
+  void multiply(const Indices& positions, const Vector& v, Vector& out) override {
+    follow(positions, v);
+    out = entries_at(change_, positions);
+  }
 
  private:
   void extend();

@@ -1,19 +1,6 @@
 #include "solver/newton.h"
 
-#include <utility>
-
 namespace jaxprox {
-namespace {
-
-constexpr double kSufficientDecrease = 0.01;
-constexpr double kNoise = 8;  // changes within this many rounding errors say nothing
-// Of the curvature, up to which an old Gram matrix serves. A path takes shorter steps.
-constexpr double kDrift = 0.05, kDriftOnPath = 0.15;
-constexpr double kWorthStretching = 0.01;
-constexpr double kRescueDamping = 0.1;  // after a model that was too flat to be solved
-constexpr int kMaxTrials = 80;
-
-}  // namespace
 
 Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool)
     : problem_(problem),
@@ -27,7 +14,7 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, Th
             problem.gram},
       columns_(problem.X.columns()),
       set_(penalty, *columns_, rows_.planes, pool),
-      subproblem_(rows_, set_, max_gram_bytes(problem.X)),
+      subproblem_(rows_, set_, max_gram_bytes(problem.X.bytes())),
       screen_(problem.X, set_),
       point_(rows_),
       trial_(rows_),
@@ -56,12 +43,6 @@ void Newton::start(const Numbers& x0) {
 void Newton::keep(const std::vector<char>& wanted) {
   subproblem_.keep(set_.keep(wanted));
   working_gradient_.clear();
-}
-
-Vector Newton::working_x() const {
-  Vector x(set_.size());
-  for (Index i = 0; i < count(x); ++i) x[i] = x_[set_.coordinates[i]];
-  return x;
 }
 
 Vector Newton::intercept() const {
@@ -112,14 +93,14 @@ void Newton::finish_gradient() {
 
 bool Newton::should_share_pass() const {
   const double pass = problem_.X.cost();
-  const bool small = !subproblem_.has_gram() || 16 * square(set_.size()) < pass;
-  return small && work() - work_at_pass_ < 8 * pass;
+  const bool small = !subproblem_.has_gram() || kWaitingGramCost * square(set_.size()) < pass;
+  return small && work() - work_at_pass_ < kPassesWorthBatching * pass;
 }
 
 void Newton::update_working_gradient() {
   if (working_gradient_.empty())
     set_.correlate(range(0, set_.size()), point_.slopes, working_gradient_);
-  for (Index i = 0; i < set_.size(); ++i) gradient_[set_.coordinates[i]] = working_gradient_[i];
+  set_entries(gradient_, set_.coordinates, working_gradient_);
 }
 
 Certificate Newton::certificate(const Indices& others) const {
@@ -139,7 +120,9 @@ Certificate Newton::certificate(const Indices& others) const {
           convex && dual.scale > 0};
 }
 
-double Newton::overhead() const { return set_.cost + 20.0 * count(point_.z) + 100.0 * set_.size(); }
+double Newton::overhead() const {
+  return set_.cost + kStepCostPerRow * count(point_.z) + kStepCostPerPosition * set_.size();
+}
 
 // From the coefficients and not from their change, so that rounding errors do not add up.
 void Newton::predict(const Vector& x, const Vector& intercept_move) {
@@ -152,8 +135,13 @@ void Newton::predict(const Vector& x, const Vector& intercept_move) {
   work_ += overhead();
 }
 
+// Of the objective, from the present point `x` to the trial point `target`.
+double Newton::trial_change(const Vector& x, const Vector& target) const {
+  return trial_.sums.deviance - point_.sums.deviance + set_.penalty_change(x, target);
+}
+
 void Newton::accept(const Vector& x) {
-  for (Index i = 0; i < count(x); ++i) x_[set_.coordinates[i]] = x[i];
+  set_entries(x_, set_.coordinates, x);
   std::swap(point_, trial_);
   gradient_from_ = kNaN;
   working_gradient_.clear();
@@ -170,8 +158,7 @@ bool Newton::try_point(const Vector& x) {
     means[k] = sum(rows_.n, [&](Index i) { return rows_.shares[i] * (moved[i] - old[i]); });
   }
   if (rows_.intercept) trial_.shift(means, -1), trial_.evaluate(rows_);
-  const double of_penalty = Iterate{set_, nullptr, working_x()}.penalty_change(x);
-  if (!(trial_.sums.deviance - point_.sums.deviance + of_penalty < 0)) return false;
+  if (!(trial_change(working_x(), x) < 0)) return false;
   accept(x);
   return true;
 }
@@ -184,15 +171,14 @@ double Newton::cost_of_rounding() {
   if (rounded == x) return 0;
   set_.read_terms(x_);
   predict(rounded, Vector(rows_.planes));
-  const double of_penalty = Iterate{set_, nullptr, x}.penalty_change(rounded);
-  return trial_.sums.deviance - point_.sums.deviance + of_penalty;
+  return trial_change(x, rounded);
 }
 
 // A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the optimum.
 // The damping would then have made that step about the right length.
 void Newton::adapt_damping(double length, double slope) {
-  if (length == 1) damping_ /= 10;
-  if (length > 0.2) return;
+  if (length == 1) damping_ /= kDampingDecay;
+  if (length > kShortStepLength) return;
   double squares = 0;
   for (Index k = 0; k < rows_.planes; ++k) {
     const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
@@ -200,17 +186,17 @@ void Newton::adapt_damping(double length, double slope) {
     squares += sum(rows_.n, [&](Index i) { return added[i] * square(moved[i] - old[i]); });
   }
   const double needed = -length * slope / squares;
-  if (std::isfinite(needed)) damping_ = std::max(needed / 4, 2 * damping_);
+  if (std::isfinite(needed))
+    damping_ = std::max(needed / kDampingDiscount, kDampingGrowth * damping_);
 }
 
 // One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
 // Newton's method falls short in that direction wherever the curvature fades as the fit improves.
 void Newton::stretch(const Vector& x) {
-  const Iterate from{set_, nullptr, x};
   Vector target = x;
   auto scaled = [&](double t) {
     for (Index i = 0; i < count(x); ++i) target[i] = t * x[i];
-    return from.penalty_change(target);
+    return set_.penalty_change(x, target);
   };
   // The predictions are scaled about their mean, which stands in for the best intercept.
   spare_.update(point_, 0);
@@ -222,8 +208,8 @@ void Newton::stretch(const Vector& x) {
   trial_.shift(means, 1);
   const double bend = dot(z, curved), up = scaled(2), down = scaled(0);
   const double extra =
-      std::min(-(dot(z, point_.slopes) + (up - down) / 2) / (bend + up + down), 1.0);
-  if (!(extra > 0.02)) return;
+      std::min(-(dot(z, point_.slopes) + (up - down) / 2) / (bend + up + down), kMaxRescaling);
+  if (!(extra > kMinRescaling)) return;
   const double of_penalty = scaled(1 + extra);
   for (Index i = 0; i < count(x); ++i) {
     if (target[i] < set_.terms[i].lower || target[i] > set_.terms[i].upper) return;
@@ -236,57 +222,63 @@ void Newton::stretch(const Vector& x) {
   if (trial_.sums.deviance - point_.sums.deviance + of_penalty < 0) accept(target);
 }
 
-double Newton::step(const Goal& goal, bool may_keep_curvature, bool slow) {
-  Hessian& hessian = subproblem_.hessian();
-  const bool constant = problem_.loss.is_quadratic();
-  const bool rescue = std::exchange(was_singular_, false) && !constant;
-  if (goal.thorough || constant) damping_ = 0;
-  if (rescue) damping_ = kRescueDamping;
-  may_keep_curvature &= subproblem_.has_gram() && !goal.thorough && !rescue;
-  const double drift = subproblem_.expects_more() ? kDriftOnPath : kDrift;
-  if (!has_curvature_ ||
-      !(constant || (may_keep_curvature && hessian.curvature.drift(point_) < drift))) {
-    // Coupling the rows costs a pass over all of them for each column, however sparse that is.
-    subproblem_.update_curvature(point_, damping_, goal.thorough || slow || has_long_columns());
-    has_curvature_ = true;
-  }
-  set_.read_terms(x_);
-  Iterate centre{set_, nullptr, working_x()};
-  Vector gradient(set_.size()), move(set_.size());
-  for (Index i = 0; i < set_.size(); ++i) gradient[i] = gradient_[set_.coordinates[i]];
-  const bool solved = subproblem_.solve(centre.x, gradient, goal) && !rescue;
+// Renews the model's Hessian, unless it is constant or may be reused and has hardly changed.
+void Newton::refresh_hessian(bool may_reuse, bool exact) {
+  if (has_curvature_ && problem_.loss.is_quadratic()) return;
+  const double max_drift = subproblem_.expects_more() ? kMaxDriftOnPath : kMaxDrift;
+  if (may_reuse && subproblem_.has_gram() &&
+      subproblem_.hessian().curvature.drift(point_) < max_drift)
+    return;
+  // Coupling the rows costs a pass over all of them for each column, however sparse that is.
+  subproblem_.update_curvature(point_, damping_, exact || has_long_columns());
+  has_curvature_ = true;
+}
 
-  Vector x = subproblem_.x();
-  size_ = subproblem_.size_of(centre.x);
-  was_singular_ = !solved && !rescue;  // unless the point moves after all
-  if (x == centre.x) return solved ? 0 : kInfinity;
-  for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre.x[i];
-  const double slope = dot(gradient, move) + centre.penalty_change(x);
-  const double noise = kNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre.x)));
-  const Vector intercept_move = hessian.intercept_move(move);
+// Backtracks from the model's minimiser `x` towards `centre` until Armijo's condition holds, and
+// moves there. Returns the decrease that the model's linear part predicts for the full step.
+double Newton::armijo(const Vector& centre, const Vector& gradient, Vector x) {
+  Vector move(x.size());
+  for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre[i];
+  const double slope = dot(gradient, move) + set_.penalty_change(centre, x);
+  const double noise =
+      kValueNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre)));
+  const Vector intercept_move = subproblem_.hessian().intercept_move(move);
   double length = 1;
-  for (int trial = 0; trial < kMaxTrials; ++trial) {
+  for (int trial = 0; trial < kMaxBacktracks && x != centre; ++trial) {
     Vector shift = intercept_move;
     for (double& entry : shift) entry *= length;
     predict(x, shift);
-    const double change = trial_.sums.deviance - point_.sums.deviance + centre.penalty_change(x);
-    if (change <= kSufficientDecrease * length * std::min(slope, 0.0) + noise) {
-      if (-slope > 100 * noise) adapt_damping(length, slope);
+    const double change = trial_change(centre, x);
+    if (change <= kArmijo * length * std::min(slope, 0.0) + noise) {
+      if (-slope > kTrustedDecrease * noise) adapt_damping(length, slope);
       size_ = length == 1 ? subproblem_.size_of(x) : 0;
-      const bool large = -change > kWorthStretching * point_.sums.deviance;
+      const bool large = -change > kWorthRescaling * point_.sums.deviance;
       was_singular_ &= !(-change > noise);
       accept(x);
-      if (large && length == 1 && !constant) stretch(x);
+      if (large && length == 1 && !problem_.loss.is_quadratic()) stretch(x);
       break;
     }
-    // A flat loss makes a Newton step huge, so later cuts are deeper.
-    length /= trial < 4 ? 2 : trial < 30 ? 4 : 1000;
+    length /= backtracking_divisor(trial);
     for (Index i = 0; i < count(x); ++i) {
-      x[i] = clip(centre.x[i] + length * move[i], set_.terms[i].lower, set_.terms[i].upper);
+      x[i] = clip(centre[i] + length * move[i], set_.terms[i].lower, set_.terms[i].upper);
     }
-    if (x == centre.x) break;
   }
-  return solved ? std::abs(slope) : kInfinity;
+  return std::abs(slope);
+}
+
+double Newton::step(const Goal& goal, bool may_reuse_hessian, bool slow) {
+  const bool quadratic = problem_.loss.is_quadratic();
+  const bool rescue = was_singular_ && !quadratic;
+  damping_ = rescue ? kRescueDamping : goal.thorough || quadratic ? 0 : damping_;
+  refresh_hessian(may_reuse_hessian && !goal.thorough && !rescue, goal.thorough || slow);
+  set_.read_terms(x_);
+
+  const Vector centre = working_x(), gradient = entries_at(gradient_, set_.coordinates);
+  const bool solved = subproblem_.solve(centre, gradient, goal) && !rescue;
+  size_ = subproblem_.size_of(centre);
+  was_singular_ = !solved && !rescue;  // unless the point moves after all
+  const double gain = subproblem_.x() == centre ? 0 : armijo(centre, gradient, subproblem_.x());
+  return solved ? gain : kInfinity;
 }
 
 Vector Newton::solve_on_face(const Numbers& rhs) {
@@ -299,11 +291,10 @@ Vector Newton::solve_on_face(const Numbers& rhs) {
   set_.add(free);
   set_.read_terms(x_);
   subproblem_.update_curvature(point_, 0, true);
-  Vector working(set_.size()), solution(x_.size());
-  for (Index i = 0; i < set_.size(); ++i) working[i] = rhs[set_.coordinates[i]];
+  Vector working = entries_at(rhs, set_.coordinates), solution(x_.size());
   const bool solved = subproblem_.solve_on_face(working_x(), problem_.request.epsilon(), working);
   for (Index c = 0; c < count(x_); ++c) solution[c] = rhs[c];
-  for (Index i = 0; i < set_.size(); ++i) solution[set_.coordinates[i]] = working[i];
+  set_entries(solution, set_.coordinates, working);
   return solved ? solution : Vector(x_.size(), kNaN);
 }
 

@@ -34,7 +34,7 @@ class Newton {
 
   // Returns the decrease that the model promised, or infinity if that is not to be trusted.
   // A solve that has been `slow` gets the exact Hessian at any cost.
-  double step(const Goal& goal, bool may_keep_curvature, bool slow);
+  double step(const Goal& goal, bool may_reuse_hessian, bool slow);
   // Moves to `x`, given at each position, if the objective is lower there.
   bool try_point(const Vector& x);
 
@@ -57,14 +57,14 @@ class Newton {
   Vector solve_on_face(const Numbers& rhs);
 
   const Vector& x() const { return x_; }
-  Vector working_x() const;
+  Vector working_x() const { return entries_at(x_, set_.coordinates); }
   Vector intercept() const;
   const Vector& gradient() const { return gradient_; }
   const Predictions& predictions() const { return point_; }
   const Rows& rows() const { return rows_; }
   const WorkingSet& set() const { return set_; }
   Subproblem& subproblem() { return subproblem_; }
-  bool has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
+  bool has_long_columns() const { return kLongColumnDivisor * set_.cost >= set_.size() * rows_.n; }
   // `Σ H_ii x_i²` where the latest step ended, or zero if it was cut.
   double size() const { return size_; }
   // The cost of a step apart from its subproblem, and of all steps so far.
@@ -74,7 +74,10 @@ class Newton {
  private:
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
+  double trial_change(const Vector& x, const Vector& target) const;
   void accept(const Vector& x);
+  void refresh_hessian(bool may_reuse, bool exact);
+  double armijo(const Vector& centre, const Vector& gradient, Vector x);
   void stretch(const Vector& x);
   void adapt_damping(double length, double slope);
 
@@ -94,5 +97,8 @@ class Newton {
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
   bool has_curvature_ = false, was_singular_ = false;
 };
+
+// Whether the data are separated, so that no minimum exists, as in `_driver/_separation.py`.
+bool is_separated(const Request& request, const Penalty& penalty, const Newton& solved);
 
 }  // namespace jaxprox

@@ -1,11 +1,6 @@
 #include "solver/path_solver.h"
 
 namespace jaxprox {
-namespace {
-
-constexpr double kLongestStride = 2;
-
-}  // namespace
 
 PathSolver::PathSolver(const Job& job, Index fold, const Matrix& X, ThreadPool& pool)
     : job_(job),
@@ -26,7 +21,7 @@ Newton* PathSolver::advance() {
       return &solver_->newton();
     } else {
       // The top of the grid depends on the null model's gradient, so that has to be exact.
-      const double exact = turn_ < 0 ? std::pow(request_.epsilon(), 0.75) : kInfinity;
+      const double exact = turn_ < 0 ? std::pow(request_.epsilon(), kNullModelDigits) : kInfinity;
       const auto outcome =
           solver_->advance(std::min(exact, request_.tol),
                            [&](Index steps, const ConvergenceInfo& now) { observe(steps, now); });
@@ -51,8 +46,7 @@ bool PathSolver::begin() {
     solver_.emplace(problem_, normalised(request_.row_weights(request_.training, fold_)),
                     request_.relative ? kInfinity : strength_, pool_);
   }
-  if (turn_ < 0) return true;
-  solver_->weaken(strength_, stride <= kLongestStride ? stride : 0, count(job_.stops) - turn_);
+  if (turn_ >= 0) solver_->weaken(strength_, stride, count(job_.stops) - turn_);
   return true;
 }
 

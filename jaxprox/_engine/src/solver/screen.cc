@@ -1,13 +1,6 @@
 #include "solver/screen.h"
 
 namespace jaxprox {
-namespace {
-
-constexpr double kMostOfPass = 0.45, kWorthCopyingAll = 0.3;
-constexpr double kCostOfFirstRead = 3;
-constexpr double kRounding = 1e-12;  // of the remembered gradients, beside `‖x_j‖ ‖r‖`
-
-}  // namespace
 
 void Screen::remember(const Vector& slopes, const Vector& gradient) {
   std::swap(last_, earlier_);
@@ -20,7 +13,7 @@ void Screen::estimate(const Vector& r, Vector& gradient) {
   const Vector &a = last_.slopes, &b = earlier_.slopes;
   const double aa = dot(a, a), ab = dot(a, b), bb = dot(b, b), ar = dot(a, r);
   const double apart = bb - ab * (ab / aa);
-  const double beta = apart > 1e-8 * bb ? (dot(b, r) - ab * (ar / aa)) / apart : 0;
+  const double beta = apart > kCollinear * bb ? (dot(b, r) - ab * (ar / aa)) / apart : 0;
   const double alpha = (ar - beta * ab) / aa;
   double squares = 0, largest = 0;
 #pragma omp simd reduction(+ : squares) reduction(max : largest)
@@ -30,7 +23,7 @@ void Screen::estimate(const Vector& r, Vector& gradient) {
     largest = e > largest ? e : largest;
   }
   const double lost =
-      kRounding * (std::abs(alpha) * std::sqrt(aa) + std::abs(beta) * std::sqrt(bb));
+      kGradientRounding * (std::abs(alpha) * std::sqrt(aa) + std::abs(beta) * std::sqrt(bb));
   const double length = std::sqrt(squares + kTiny) + lost, top = largest + lost;
 
   const Norms& norms = X_.norms(set_.pool);
@@ -49,11 +42,11 @@ void Screen::estimate(const Vector& r, Vector& gradient) {
 
 bool Screen::update(const Vector& slopes, double share, Vector& gradient) {
   // Beside copies of that many columns, a pass over the original would push them out of the cache.
-  const bool mostly_copied = set_.X.is_copied() && set_.cost > kWorthCopyingAll * X_.cost();
-  const double budget = mostly_copied ? kInfinity : kMostOfPass * X_.cost() - set_.cost;
+  const bool mostly_copied = set_.X.is_copied() && set_.cost > kMostlyCopied * X_.cost();
+  const double budget = mostly_copied ? kInfinity : kMaxScreenCost * X_.cost() - set_.cost;
   if (last_.slopes.empty() || budget < 0) return false;
   estimate(slopes, gradient);
-  if (!std::isfinite(sum(count(worst_), [&](Index j) { return worst_[j]; }))) return false;
+  if (!std::isfinite(total(worst_))) return false;
   read_.resize(gradient.size());
   Indices suspects;
   double cost = 0;

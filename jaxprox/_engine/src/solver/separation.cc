@@ -1,11 +1,9 @@
-#include "solver/separation.h"
+// Detects separation: a direction in the unpenalised coordinates that widens some margins and
+// narrows none.
+#include "solver/newton.h"
 
 namespace jaxprox {
 namespace {
-
-constexpr double kWideMargin = 2;
-constexpr double kVanished = 1e-2;  // a squared length at which a direction can widen nothing
-constexpr int kMaxRounds = 8, kMaxSteps = 300;
 
 // Directions in the unpenalised coordinates, followed by the intercepts. Their columns are
 // centred and of unit length, which makes a projection quick.
@@ -26,7 +24,7 @@ class Directions {
       if (rows_.intercept) means_[f] = set_.X.dot(j, counted.data()) / number;
       const double squares = set_.X.inner(j, j, counted.data());
       const double length =
-          std::sqrt(std::max(squares - number * square(means_[f]), 1e-12 * squares));
+          std::sqrt(std::max(squares - number * square(means_[f]), kConstantColumn * squares));
       scales_[f] = length > 0 ? 1 / length : 0;
       answer_[f] = length * solved.x()[set_.coordinates[positions_[f]]];
     }
@@ -58,9 +56,7 @@ class Directions {
   Vector correlations(const Vector& r) const {
     Vector v;
     set_.correlate(positions_, r, v);
-    for (Index k = 0; k < rows_.planes; ++k) {
-      v.push_back(sum(rows_.n, [&](Index i) { return r[k * rows_.n + i]; }));
-    }
+    for (Index k = 0; k < rows_.planes; ++k) v.push_back(total(&r[k * rows_.n], rows_.n));
     for (Index f = 0; f < count(positions_); ++f) {
       v[f] -= means_[f] * v[count(positions_) + set_.plane[positions_[f]]];
     }
@@ -89,8 +85,9 @@ Vector project(const Directions& directions, const std::vector<Margin>& narrow, 
   };
   Vector v = directions.answer(), residual = normal(v), search = residual;
   double size = dot(residual, residual);
-  const double enough = std::pow(epsilon, 1.5) * size;
-  for (int step = 0; step < kMaxSteps && size > enough && dot(v, v) > kVanished; ++step) {
+  const double enough = std::pow(epsilon, kProjectionAim) * size;
+  for (int step = 0; step < kMaxProjectionSteps && size > enough && dot(v, v) > kVanishedDirection;
+       ++step) {
     const Vector product = normal(search);
     const double length = size / dot(search, product), before = size;
     if (!(length > 0 && length < kInfinity)) break;
@@ -129,14 +126,14 @@ bool is_separated(const Request& request, const Penalty& penalty, const Newton& 
   if (wide.empty()) return false;
 
   Directions directions(solved, positions);
-  for (int round = 0; round < kMaxRounds && !wide.empty(); ++round) {
+  for (int round = 0; round < kMaxSeparationRounds && !wide.empty(); ++round) {
     const Vector v = project(directions, narrow, request.epsilon());
     const Vector change = directions.predictions(v);
     double largest = 0, stray = 0;
     for (const Margin& margin : wide) largest = std::max(largest, margin.of(change));
     for (const Margin& margin : narrow) stray = std::max(stray, std::abs(margin.of(change)));
-    const double noise = 4 * std::sqrt(request.epsilon()) * largest;
-    if (!(largest >= kWideMargin / 4 && stray <= noise)) return false;
+    const double noise = kMarginNoise * std::sqrt(request.epsilon()) * largest;
+    if (!(largest >= kMinWidening && stray <= noise)) return false;
 
     // What the direction narrows, or pushes against a bound, has to stay as it is.
     bool blocked = false;

@@ -1,18 +1,13 @@
 #include "solver/solver.h"
 
-#include <utility>
-
-#include "solver/separation.h"
-
 namespace jaxprox {
+
 namespace {
 
-constexpr double kSafety = 100;  // an estimate has to beat the tolerance by this much
-constexpr Index kPatience = 4;   // steps without progress that count as a stall
-constexpr Index kManySteps = 20, kSolvesPerCurvature = 8;
-constexpr double kNearly = 0.9, kIdle = 0.8;
-constexpr double kTinyGram = 4e6;  // products, which cost about as much as the call itself
-constexpr int kMaxNewtonSteps = 10, kSolvesWorthScreening = 5;
+// Strong rule (Tibshirani et al. 2012): skip a block whose gradient is below `2λ − λ_prev`.
+double strong_rule(double strength, double previous) {
+  return clip(2 - previous / strength, kEnteringRatio, kMaxEnteringRatio);
+}
 
 }  // namespace
 
@@ -21,7 +16,7 @@ Solver::Solver(const Problem& problem, Vector shares, double strength, ThreadPoo
       penalty_(problem.request.penalty),
       newton_(problem, penalty_, std::move(shares), pool),
       constant_(problem.loss.constant(newton_.rows().shares)),
-      nearly_(kNearly) {
+      entering_ratio_(kEnteringRatio) {
   penalty_.set_strength(strength);
   newton_.start(problem.request.x0);
 }
@@ -34,32 +29,36 @@ double Solver::lambda_max() {
 }
 
 void Solver::weaken(double strength, double stride, Index solves_left) {
-  if (strength == penalty_.strength()) return;
-  // The strong rule of Tibshirani and others: a pull rarely grows faster than the strength falls.
-  nearly_ = clip(2 - penalty_.strength() / strength, kNearly, 0.99);
-  // The next fall is likely to be as steep as this one. Few solves would not repay the norms.
-  const double fall = clip(0.999 * strength / penalty_.strength(), 0.5, 0.95);
-  if (solves_left >= kSolvesWorthScreening || screens_) screens_ = true, newton_.screen_for(fall);
+  const double previous = penalty_.strength();
+  if (strength == previous) return;
   penalty_.set_strength(strength);
+  entering_ratio_ = strong_rule(strength, previous);
+  // The next ratio is likely to be the same, so screening proves that far ahead.
+  const double ratio = clip(kScreenMargin * strength / previous, kMinScreenRatio, kMaxScreenRatio);
+  screens_ |= solves_left >= kSolvesWorthScreening;
+  if (screens_) newton_.screen_for(ratio);
   gain_ = estimate_ = kInfinity;
-  // A concave penalty has several minima, and a jump could leave the one being followed.
-  stride_ = penalty_.is_concave() || last_.empty() ? 0 : stride;
+  stride_ = may_extrapolate(stride) ? stride : 0;
   earlier_.swap(last_);
   last_ = newton_.x();
-  const bool lasts = problem_.loss.is_quadratic() || (fall > 0.85 && keeping_pays());
-  newton_.subproblem().expect(lasts ? std::min(solves_left, kSolvesPerCurvature) : 1);
+  newton_.subproblem().expect(hessian_lasts(ratio) ? std::min(solves_left, kSolvesPerHessian) : 1);
 }
 
-// Whether a costly Gram matrix should outlast a strength. With many rows for each of its columns,
-// the changes of their curvatures mostly cancel.
-bool Solver::keeping_pays() const {
+// A concave penalty has several minima, and a jump could leave the one being followed.
+bool Solver::may_extrapolate(double stride) const {
+  return stride <= kMaxPathStride && !penalty_.is_concave() && !last_.empty();
+}
+
+// Whether a Gram matrix should serve several strengths, each this `ratio` of the last.
+bool Solver::hessian_lasts(double ratio) const {
+  if (problem_.loss.is_quadratic()) return true;
   const Index size = newton_.set().size();
-  const bool tall = problem_.request.X.rows >= 8 * size || problem_.loss.couples_rows();
-  return tall && size >= 64 && newton_.has_long_columns();
+  const bool tall = problem_.request.X.rows >= kTallRatio * size || problem_.loss.couples_rows();
+  return ratio > kFineGrid && tall && size >= kCostlyGram && newton_.has_long_columns();
 }
 
 Certificate Solver::check() {
-  pulled_ = penalty_.pulled(newton_.gradient(), nearly_, newton_.set().has);
+  pulled_ = penalty_.pulled(newton_.gradient(), entering_ratio_, newton_.set().has);
   Indices violators;
   for (const auto& [pull, block] : pulled_) {
     if (pull > 1) violators.push_back(block);
@@ -73,11 +72,12 @@ bool Solver::is_optimal(const Certificate& now, double tol, double rounded_up_by
   const double allowed = tol * now.scale - 2 * now.rounding - rounded_up_by -
                          (epsilon > kEpsilon ? 2 * epsilon * now.value : 0);
   if (now.gap <= allowed) return true;
-  // No relative accuracy exists at an optimum of zero, so there rounding has the last word.
+  // No relative accuracy exists at an optimum of zero, so there rounding error sets the limit.
   const double resolution = rounded_up_by > 0 ? epsilon : kEpsilon;
   const double size = newton_.size() + square(kEpsilon) * first_value_;
-  if (now.value + rounded_up_by <= square(64 * resolution) * size) return true;
-  return violators_ == 0 && kSafety * (newton_.set().size() == 0 ? 0 : estimate_) <= allowed;
+  if (now.value + rounded_up_by <= square(kZeroObjective * resolution) * size) return true;
+  return violators_ == 0 &&
+         kEstimateSafety * (newton_.set().size() == 0 ? 0 : estimate_) <= allowed;
 }
 
 ConvergenceInfo Solver::figures(const Certificate& now, double rounded_up_by) const {
@@ -87,143 +87,186 @@ ConvergenceInfo Solver::figures(const Certificate& now, double rounded_up_by) co
           now.gap + std::max(rounded_up_by, 0.0) + 2 * now.rounding + reported};
 }
 
-// The support, what is still pulled, and as many newcomers as the support has members.
-void Solver::choose_working_set() {
-  const WorkingSet& set = newton_.set();
-  std::vector<char> wanted(set.blocks.size());
-  Index support = 0, idle = 0;
+// Drops the blocks that are zero and well within their KKT conditions, if that is worth it. Returns
+// the number of non-zero blocks.
+Index Solver::shrink_working_set() {
+  const Indices& blocks = newton_.set().blocks;
+  std::vector<char> wanted(blocks.size());
+  Index support = 0, inactive = 0;
   for (Index b = 0; b < count(wanted); ++b) {
-    penalty_.each_member(set.blocks[b], [&](Index c) { wanted[b] |= newton_.x()[c] != 0; });
+    penalty_.each_member(blocks[b], [&](Index c) { wanted[b] |= newton_.x()[c] != 0; });
     support += wanted[b];
-    wanted[b] = wanted[b] || penalty_.pull(set.blocks[b], newton_.gradient(), kIdle) > kIdle;
-    idle += !wanted[b];
+    wanted[b] =
+        wanted[b] || penalty_.pull(blocks[b], newton_.gradient(), kLeavingRatio) > kLeavingRatio;
+    inactive += !wanted[b];
   }
-  // Dropping a few would save less than it costs to compact what is known of the others.
-  if (idle > 4 + count(wanted) / 8) newton_.keep(wanted);
-
-  // A pass over all the data costs as much as many sweeps over this many.
-  const Index blocks = penalty_.num_blocks(), per_block = count(newton_.x()) / blocks;
-  const Index cheap = std::max({std::min<Index>(blocks / 64, problem_.request.X.rows),
-                                problem_.request.X.rows / 64 / per_block, Index{16}});
-  // If nearly all that were tried are in use, many more will be.
-  const Index many = 10 * support > 9 * count(wanted) ? std::min(3 * support, violators_) : 0;
-  Index room = std::max({support, many, cheap});
-  settled_ = 20 * violators_ <= support || count(wanted) + count(pulled_) == blocks;
-  for (const auto& candidate : pulled_) room += candidate.first == kInfinity;
-  if (room < count(pulled_)) {
-    std::nth_element(pulled_.begin(), pulled_.begin() + room, pulled_.end(), std::greater<>());
-    pulled_.resize(room);
-    settled_ = false;
-  }
-  Indices newcomers;
-  for (const auto& candidate : pulled_) newcomers.push_back(candidate.second);
-  std::sort(newcomers.begin(), newcomers.end());
-  newton_.add(newcomers);
+  if (inactive > kFewInactive + count(wanted) / kInactiveDivisor) newton_.keep(wanted);
+  return support;
 }
 
-// Goes on along the line through the last two solutions.
+// How many blocks may enter a set that had `tried` blocks. It doubles, as in Celer (Massias et al.
+// 2018), or grows faster where that is cheap or clearly needed. Unpenalised blocks always enter.
+Index Solver::max_entering(Index support, Index tried) const {
+  const Index blocks = penalty_.num_blocks(), rows = problem_.request.X.rows;
+  const Index cheap = std::max({std::min(blocks / kSweepsPerPass, rows),
+                                rows / kSweepsPerPass / (penalty_.size() / blocks), kMinEntering});
+  const Index needed =
+      10 * support > kFullTenths * tried ? std::min(kFastGrowth * support, violators_) : 0;
+  auto is_unpenalised = [](const auto& candidate) { return candidate.first == kInfinity; };
+  return std::max({support, needed, cheap}) +
+         std::count_if(pulled_.begin(), pulled_.end(), is_unpenalised);
+}
+
+// The support, the blocks that are nearly active, and the worst violators of the KKT conditions.
+void Solver::choose_working_set() {
+  const Index tried = count(newton_.set().blocks), support = shrink_working_set();
+  const Index capacity = max_entering(support, tried);
+  const bool complete = tried + count(pulled_) == penalty_.num_blocks();
+  set_is_final_ =
+      capacity >= count(pulled_) && (complete || kSupportPerViolator * violators_ <= support);
+  if (capacity < count(pulled_)) {
+    std::nth_element(pulled_.begin(), pulled_.begin() + capacity, pulled_.end(), std::greater<>());
+    pulled_.resize(capacity);
+  }
+  Indices entering;
+  for (const auto& candidate : pulled_) entering.push_back(candidate.second);
+  std::sort(entering.begin(), entering.end());
+  newton_.add(entering);
+}
+
+// A secant predictor: extrapolates the last two solutions of the path.
 void Solver::predict_along_path() {
   const double stride = std::exchange(stride_, 0);
-  // An exact Gram matrix finds that line by itself, without a pass over the data.
+  // An exact Gram matrix finds that point by itself, without a pass over the data.
   if (stride == 0 || (problem_.loss.is_quadratic() && newton_.subproblem().has_gram())) return;
   Vector x = newton_.working_x();
   for (Index i = 0; i < count(x); ++i) {
     const Index c = newton_.set().coordinates[i];
-    const Term term = penalty_.term(c, 0);
-    const double ahead = x[i] + stride * (x[i] - earlier_[c]);
-    const bool stops = x[i] == 0 || (term.l1 > 0 && ahead * x[i] < 0);
-    x[i] = clip(stops ? 0 : ahead, term.lower, term.upper);
+    const double ahead = x[i] == 0 ? 0 : x[i] + stride * (x[i] - earlier_[c]);
+    x[i] = penalty_.term(c, 0).project_on_orthant(ahead, x[i]);
   }
   if (newton_.try_point(x)) newton_.update_working_gradient();
 }
 
-// Newton steps on the working set, for as long as they are better spent than on a new one.
-void Solver::descend(Certificate now, double tol, bool stuck) {
-  const bool on_path = stride_ > 0, quadratic = problem_.loss.is_quadratic();
-  if (on_path) predict_along_path(), now = newton_.certificate({});
-  const double pass = problem_.X.cost() * problem_.request.loss.outputs, start = newton_.work();
-  const double reachable = std::max(tol, problem_.request.epsilon() / 8);
-  const double final_gap = 0.9 * reachable * now.scale;
-  const double loose_gap = settled_ || on_path ? final_gap : std::max(0.3 * now.gap, final_gap);
-  // A gap goes with the error of the gradient, or beside a ridge with its square.
-  auto accuracy_for = [&](double gap) {
-    return std::min(0.3,
-                    penalty_.has_ridge() ? 0.7 * std::sqrt(gap / now.gap) : 0.4 * gap / now.gap);
-  };
-  // So beside a ridge, the last digits of `x` depend on how the models were solved. Where exact
-  // steps cost nothing, they make weighted and repeated rows, dense or sparse, give the same `x`.
-  const bool exact =
-      penalty_.has_ridge() && !quadratic && newton_.set().cost * newton_.set().size() < kTinyGram;
-  for (int turn = 1;; ++turn) {
-    const bool estimating = stuck || !now.has_dual;
-    Goal goal{0.1, 1e-3, newton_.overhead(),
-              estimating && (stuck || gain_ <= reachable * now.scale)};
-    // Only a gap has a use for digits beyond those of the data. What goes on gaining is not noise.
-    const double epsilon = problem_.request.epsilon();
-    if (!now.has_dual && epsilon > kEpsilon && steps_ < kManySteps) goal.noise = epsilon;
-    if (!estimating) {
-      const double forcing = quadratic ? 0 : clip(now.gap / now.scale, 0.03, 0.2);
-      goal.needed = std::max(accuracy_for(loose_gap), forcing);
-      goal.useful = std::max(accuracy_for(final_gap), forcing / 100);
-      if (quadratic) goal.budget = pass / 4;
-      if (exact) goal.needed = goal.useful = 1e-9;
-    }
-    const bool had_new = !fast_;
-    const double gain = newton_.step(goal, fast_ && !exact, steps_ >= kManySteps);
-    fast_ = gain < gain_ / (had_new                               ? 10
-                            : newton_.subproblem().expects_more() ? 50
-                                                                  : 300) ||
-            (turn == 1 && on_path);
-    gain_ = gain;
-    estimate_ = goal.thorough ? gain : kInfinity;
-    if (goal.thorough || gain == 0 || turn == kMaxNewtonSteps || 2 * newton_.set().cost > pass)
-      break;
+Solver::Targets Solver::targets_for(const Certificate& now, double tol, bool on_path) const {
+  const double gap = std::max(tol, kMinTolerance * problem_.request.epsilon());
+  const double final_gap = kFinalGap * gap * now.scale;
+  const bool last_set = set_is_final_ || on_path;
+  // Beside a ridge, the last digits of `x` depend on how the models were solved. Where exact steps
+  // cost nothing, they make weighted and repeated rows, dense or sparse, give the same `x`.
+  const bool exact = penalty_.has_ridge() && !problem_.loss.is_quadratic() &&
+                     newton_.set().cost * newton_.set().size() < kTinyGram;
+  return {gap,
+          final_gap,
+          last_set ? final_gap : std::max(kLooseGap * now.gap, final_gap),
+          newton_.work(),
+          last_set,
+          exact};
+}
 
-    // An exact model on a settled set rarely needs more, so the next check may as well be whole.
-    if (quadratic && !estimating && (settled_ || on_path) && newton_.subproblem().has_gram()) break;
+// Inexact Newton (Dembo et al. 1982): how far the model's gradient error must fall to reach a gap.
+// A gap goes with that error, or beside a ridge with its square.
+double Solver::forcing_term(const Certificate& now, double gap) const {
+  return std::min(kMaxForcing, penalty_.has_ridge() ? kForcingPerRootGap * std::sqrt(gap / now.gap)
+                                                    : kForcingPerGap * gap / now.gap);
+}
+
+// A model is solved no more accurately than it fits the loss.
+Goal Solver::goal_from_gap(const Certificate& now, const Targets& targets) const {
+  if (targets.exact) return {kExactForcing, kExactForcing, newton_.overhead()};
+  const bool quadratic = problem_.loss.is_quadratic();
+  const double error = quadratic ? 0 : clip(now.gap / now.scale, kMinModelError, kMaxModelError);
+  return {std::max(forcing_term(now, targets.loose_gap), error),
+          std::max(forcing_term(now, targets.final_gap), error / kUsefulOverNeeded),
+          quadratic ? kQuadraticBudget * pass_cost() : newton_.overhead()};
+}
+
+// Without a usable gap, the Newton decrement of an accurate step estimates what is left to gain.
+Goal Solver::goal_without_gap(const Certificate& now, const Targets& targets, bool stalled) const {
+  Goal goal{kNeededWithoutGap, kUsefulWithoutGap, newton_.overhead()};
+  goal.thorough = stalled || gain_ <= targets.tol * now.scale;
+  // Only a gap has a use for digits beyond those of the data. What goes on gaining is not noise.
+  const double epsilon = problem_.request.epsilon();
+  if (!now.has_dual && epsilon > kEpsilon && steps_ < kSlowSolve) goal.noise = epsilon;
+  return goal;
+}
+
+// Shamanskii's method: a Hessian is kept for as long as the gains fall fast.
+bool Solver::may_reuse_hessian(double gain) {
+  if (!reuses_hessian_) return gain < gain_ / kSpeedupOfNewHessian;
+  return gain <
+         gain_ / (newton_.subproblem().expects_more() ? kSpeedupOnPath : kSpeedupOfOldHessian);
+}
+
+// Whether to skip the check on the working set, and go straight to one on all coordinates.
+bool Solver::prefers_full_check(const Targets& targets, bool has_gap) {
+  if (2 * newton_.set().cost > pass_cost()) return true;
+  // An exact model on the last working set rarely needs a second step.
+  return problem_.loss.is_quadratic() && has_gap && targets.last_set &&
+         newton_.subproblem().has_gram();
+}
+
+bool Solver::is_set_solved(const Certificate& now, const Targets& targets, bool has_gap) const {
+  const bool affordable = newton_.work() - targets.work_before < kInnerBudget * pass_cost();
+  return has_gap ? !(now.gap > (affordable ? targets.final_gap : targets.loose_gap)) : !affordable;
+}
+
+// Inexact proximal Newton (Lee et al. 2014) on the working set, until a new set would gain more.
+void Solver::descend(Certificate now, double tol, bool stalled) {
+  const bool on_path = stride_ > 0;
+  if (on_path) predict_along_path(), now = newton_.certificate({});
+  const Targets targets = targets_for(now, tol, on_path);
+  for (int step = 1;; ++step) {
+    const bool has_gap = now.has_dual && !stalled;
+    const Goal goal =
+        has_gap ? goal_from_gap(now, targets) : goal_without_gap(now, targets, stalled);
+    const double gain = newton_.step(goal, reuses_hessian_ && !targets.exact, steps_ >= kSlowSolve);
+    reuses_hessian_ = may_reuse_hessian(gain) || (step == 1 && on_path);
+    gain_ = gain, estimate_ = goal.thorough ? gain : kInfinity;
+    if (goal.thorough || gain == 0 || step == kMaxNewtonSteps) return;
+    if (prefers_full_check(targets, has_gap)) return;
 
     newton_.update_working_gradient();
     now = newton_.certificate({});
-    const bool affordable = newton_.work() - start < pass / 2;
-    if (estimating ? !affordable : !(now.gap > (affordable ? final_gap : loose_gap))) break;
-    if (!(gain > now.rounding) && turn > 2) break;
+    if (is_set_solved(now, targets, has_gap)) return;
+    if (!(gain > now.rounding) && step > kStepsAtRounding) return;
   }
+}
+
+// The status with which the solve ends here, if it does. Only then is `rounded_up_by` worked out.
+std::optional<Status> Solver::stopping_test(const Certificate& now, double tol, Index stalled_for,
+                                            double& rounded_up_by) {
+  const Vector& gradient = newton_.gradient();
+  const double zero_or_nan = sum(count(gradient), [&](Index c) { return 0 * gradient[c]; });
+  const bool finite = std::isfinite(problem_.request.rounded(now.value + zero_or_nan));
+  const bool optimal = is_optimal(now, tol, 0), exhausted = steps_ >= problem_.request.max_steps;
+  const bool stalled = stalled_for >= std::max(kStallSteps, steps_ / kStallDivisor);
+  if (finite && !optimal && !stalled && !exhausted) return std::nullopt;
+
+  rounded_up_by = newton_.cost_of_rounding();
+  if (!finite) return Status::kNonFinite;
+  const bool converged = optimal && is_optimal(now, tol, rounded_up_by);
+  if (optimal && !converged && stalled_for == 0 && !exhausted) return std::nullopt;
+  const bool has_minimum = now.gap < kGapOfSeparation * now.value;
+  if (!has_minimum && is_separated(problem_.request, penalty_, newton_)) return Status::kNoMinimum;
+  return converged ? Status::kConverged : optimal || stalled ? Status::kStalled : Status::kMaxSteps;
 }
 
 std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
   const Certificate now = check();
   if (std::isnan(first_value_)) first_value_ = now.value;
-  const Vector& gradient = newton_.gradient();
-  const double poison = sum(count(gradient), [&](Index c) { return 0 * gradient[c]; });
-  const Index idle = stall_.update(now);
-  const bool exhausted = steps_ >= problem_.request.max_steps;
-
-  std::optional<Status> status;
-  if (!std::isfinite(problem_.request.rounded(now.value + poison))) {
-    status = Status::kNonFinite;
-  } else if (is_optimal(now, tol, 0)) {
-    status = Status::kConverged;
-  } else if (idle >= std::max(kPatience, steps_ / 4)) {
-    status = Status::kStalled;
-  } else if (exhausted) {
-    status = Status::kMaxSteps;
-  }
-  const double rounded_up_by = status ? newton_.cost_of_rounding() : 0;
-  if (status == Status::kConverged && !is_optimal(now, tol, rounded_up_by)) {
-    status = idle > 0 || exhausted ? std::optional(Status::kStalled) : std::nullopt;
-  }
-  // Only a problem with a minimum has a dual point that is much better than zero.
-  const bool suspect = status && status != Status::kNonFinite && !(now.gap < now.value / 2);
-  if (suspect && is_separated(problem_.request, penalty_, newton_)) status = Status::kNoMinimum;
-  ConvergenceInfo shown = figures(now, rounded_up_by);
-  if (status == Status::kNonFinite) shown.gap = kNaN;
-  observe(steps_, shown);
+  const Index stalled_for = stall_.update(now);
+  double rounded_up_by = 0;
+  const std::optional<Status> status = stopping_test(now, tol, stalled_for, rounded_up_by);
+  ConvergenceInfo info = figures(now, rounded_up_by);
+  if (status == Status::kNonFinite) info.gap = kNaN;
+  observe(steps_, info);
   if (status) {
     stall_ = Stall();
-    return Outcome{shown, *status, std::exchange(steps_, 0)};
+    return Outcome{info, *status, std::exchange(steps_, 0)};
   }
   choose_working_set();
-  descend(now, tol, idle > 0);
+  descend(now, tol, stalled_for > 0);
   ++steps_;
   return std::nullopt;
 }

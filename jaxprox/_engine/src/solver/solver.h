@@ -5,7 +5,7 @@
 
 namespace jaxprox {
 
-// It is told of every check.
+// Is called at every convergence check.
 using Observer = std::function<void(Index steps, const ConvergenceInfo&)>;
 
 // Counts steps since the last real progress, in which small gains may add up to one.
@@ -14,8 +14,8 @@ class Stall {
   Index update(const Certificate& now) {
     ++idle_;
     if (now.value < value_ - 2 * now.rounding) value_ = now.value, idle_ = 0;
-    if (now.optimality < 0.9 * optimality_) optimality_ = now.optimality, idle_ = 0;
-    if (now.gap < 0.9 * gap_) gap_ = now.gap, idle_ = 0;
+    if (now.optimality < kRealProgress * optimality_) optimality_ = now.optimality, idle_ = 0;
+    if (now.gap < kRealProgress * gap_) gap_ = now.gap, idle_ = 0;
     return idle_;
   }
 
@@ -31,7 +31,7 @@ class Solver {
 
   // The least strength that keeps the present point, which has to be that model's solution.
   double lambda_max();
-  // `stride` is this fall in strength over the last, or zero if the last does not predict it.
+  // Moves on to the next strength of a path. `stride` is this change of strength over the last.
   void weaken(double strength, double stride, Index solves_left);
   // Checks the point, which needs its gradient. Either that ends the solve, or a step follows.
   std::optional<Outcome> advance(double tol, const Observer& observe);
@@ -39,13 +39,37 @@ class Solver {
   Newton& newton() { return newton_; }
 
  private:
-  bool keeping_pays() const;
+  // What the Newton steps on one working set aim at.
+  struct Targets {
+    double tol, final_gap;  // which end the whole solve
+    double loose_gap;       // which is enough for this set
+    double work_before;
+    bool last_set, exact;
+  };
+
+  double pass_cost() const { return problem_.X.cost() * problem_.request.loss.outputs; }
+  bool may_extrapolate(double stride) const;
+  bool hessian_lasts(double ratio) const;
+  void predict_along_path();
+
   Certificate check();
   bool is_optimal(const Certificate& now, double tol, double rounded_up_by) const;
+  std::optional<Status> stopping_test(const Certificate& now, double tol, Index stalled_for,
+                                      double& rounded_up_by);
   ConvergenceInfo figures(const Certificate& now, double rounded_up_by) const;
+
+  Index shrink_working_set();
+  Index max_entering(Index support, Index tried) const;
   void choose_working_set();
-  void predict_along_path();
-  void descend(Certificate now, double tol, bool stuck);
+
+  Targets targets_for(const Certificate& now, double tol, bool on_path) const;
+  double forcing_term(const Certificate& now, double gap) const;
+  Goal goal_from_gap(const Certificate& now, const Targets& targets) const;
+  Goal goal_without_gap(const Certificate& now, const Targets& targets, bool stalled) const;
+  bool may_reuse_hessian(double gain);
+  bool prefers_full_check(const Targets& targets, bool has_gap);
+  bool is_set_solved(const Certificate& now, const Targets& targets, bool has_gap) const;
+  void descend(Certificate now, double tol, bool stalled);
 
   const Problem& problem_;
   Penalty penalty_;
@@ -54,15 +78,16 @@ class Solver {
   Stall stall_;
   Index steps_ = 0;
 
-  // Blocks outside the working set that are pulled away from zero, or nearly so.
+  // Blocks outside the working set whose KKT ratio is above `entering_ratio_`, each after that
+  // ratio.
   std::vector<std::pair<double, Index>> pulled_;
-  Index violators_ = 0;
-  double nearly_;  // the share of the strength from which a pull counts
-  bool settled_ = false, screens_ = false;
+  Index violators_ = 0;  // those with a ratio above 1
+  double entering_ratio_;
+  bool set_is_final_ = false, screens_ = false;
 
-  // What the last step promised, and the same if the step was thorough.
+  // The decrease that the last step predicted, and the same if its model was solved accurately.
   double gain_ = kInfinity, estimate_ = kInfinity;
-  bool fast_ = false;
+  bool reuses_hessian_ = false;
 
   Vector earlier_, last_;  // the two latest solutions of a path
   double stride_ = 0;

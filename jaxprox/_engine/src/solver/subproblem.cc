@@ -1,14 +1,6 @@
 #include "solver/subproblem.h"
 
 namespace jaxprox {
-namespace {
-
-constexpr int kMaxRounds = 100, kSweepsPerRound = 5, kMaxPivots = 100;
-constexpr double kSweepsWorthConjugateGradients = 60, kSlowestRate = 1e-4;
-constexpr Index kManyBlocks = 4096;
-constexpr double kCostOfRun = 2000, kUsualProducts = 10;
-
-}  // namespace
 
 Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes)
     : set_(set),
@@ -39,7 +31,7 @@ double Subproblem::size_of(const Vector& x) const {
 }
 
 double Subproblem::sweep_cost() const {
-  return has_gram() ? set_.size() * (0.7 * set_.size() + 40)
+  return has_gram() ? set_.size() * (kGramEntryCost * set_.size() + kGramVisitCost)
                     : 2 * set_.cost * (1 + hessian_.coupled);
 }
 
@@ -50,12 +42,11 @@ double Subproblem::sweeps_for(double reduction) const {
 bool Subproblem::gram_pays(double sweeps, bool thorough) const {
   const double size = set_.size();
   if (2 * size * size * sizeof(double) > max_gram_bytes_) return false;
-  if (thorough) sweeps += kSweepsWorthConjugateGradients;
-  const double by_factor = factor_.cost(range(0, set_.size())) + 8 * size * size;
-  const double on_gram = std::min(sweeps * 0.7 * size * size, by_factor);
+  if (thorough) sweeps += kSweepsWorthCg;
+  const double by_factor = factor_.cost(range(0, set_.size())) + kFaceSolveCost * size * size;
+  const double on_gram = std::min(sweeps * kGramEntryCost * size * size, by_factor);
   const double on_columns = (1 + sweeps) * 2 * set_.cost * (1 + hessian_.coupled);
-  // What has been spent with this curvature is a guess at what is still to come.
-  const double saved = (on_columns - on_gram) * solves_ + spent_on_columns_ / 2;
+  const double saved = (on_columns - on_gram) * solves_ + kFutureOverPastWork * spent_on_columns_;
   return on_gram < on_columns && gram_.cost_to_start() < saved;
 }
 
@@ -90,7 +81,6 @@ void Subproblem::damp_noise(double noise) {
 }
 
 // Short columns are shuffled in runs, since each would otherwise wait for its own cache lines.
-// The order is the same on every platform, which std::shuffle does not promise.
 void Subproblem::shuffle() {
   const Index blocks = count(set_.blocks);
   const Index run =
@@ -103,15 +93,18 @@ void Subproblem::shuffle() {
   }
 }
 
-double Subproblem::sweep(const Indices& blocks) {
-  const double cost = sweep_cost() * count(blocks) / count(set_.blocks);
+void Subproblem::charge(double cost) {
   work_ += cost;
   if (!has_gram()) spent_on_columns_ += cost;
+}
+
+double Subproblem::sweep(const Indices& blocks) {
+  charge(sweep_cost() * count(blocks) / count(set_.blocks));
   return descent_.sweep(at_, blocks);
 }
 
 // A few sweeps over the blocks that are not at rest, and an extrapolation. True if that is enough.
-bool Subproblem::descend_on_support(double& progress, double enough) {
+bool Subproblem::descend_on_support(double progress, double enough) {
   Indices support;
   for (Index b : order_) {
     bool moving = has_gram();
@@ -123,48 +116,71 @@ bool Subproblem::descend_on_support(double& progress, double enough) {
   do {
     progress = sweep(support);
     sweeps.push_back(at_.x);
-  } while (progress > enough && count(sweeps) <= kSweepsPerRound);
+  } while (progress > enough && count(sweeps) <= kAndersonMemory);
   const double rate = std::log(before / (progress + kTiny)) / (count(sweeps) - 1);
-  rate_ = clip(count(sweeps) > 2 ? rate : std::min(rate, rate_), kSlowestRate, 3);
+  rate_ = clip(count(sweeps) > 2 ? rate : std::min(rate, rate_), kMinRate, kMaxRate);
   if (progress > enough) extrapolate(at_, sweeps);
   return !(progress > enough);
 }
 
-// Takes a Newton step by rough products if that should beat these sweeps. Returns whether it did.
-bool Subproblem::rough_face_step(double sweeps, double enough) {
+// Takes a Newton step with float32 products if that should beat these sweeps. Returns whether it
+// did.
+bool Subproblem::float32_face_step(double sweeps, double enough) {
   if (has_gram() || !rough_.is_possible()) return false;
   Face face(at_, &rough_);
   const Indices& positions = face.positions();
   const double reading = set_.cost_of(positions);
-  if (!(rough_.cost(positions, 1.5 * sweeps) + 4 * reading < 2 * sweeps * reading)) return false;
+  const double expected = rough_.cost(positions, kProductsPerSweep * sweeps);
+  if (!(expected + kFloat32ExpectedReads * reading < 2 * sweeps * reading)) return false;
   rough_.start(positions);
-  face.iterate(1e-11, enough / 4, static_cast<Index>(std::min(4 * sweeps + 10, 100.0)));
-  const double cost = rough_.cost(positions, face.products()) + 3 * reading;
-  work_ += cost, spent_on_columns_ += cost;
+  face.iterate(kMinReduction, kCgMargin * enough, kFloat32CgSteps(sweeps));
+  charge(rough_.cost(positions, face.products()) + kFloat32ActualReads * reading);
   face.advance();
   return true;
 }
 
-// Returns whether the point is now the best of its face.
+// An active-set method: Newton steps, each on the face that the last one reached. Returns whether
+// the point is now the best of its face.
 bool Subproblem::face_steps(double enough, bool thorough) {
   const bool cheap_pivots = has_gram() && !set_.penalty.has_groups();
   for (int pivot = 0; pivot < (cheap_pivots ? kMaxPivots : 1); ++pivot) {
     Face face(at_);
     const Index size = count(face.positions());
     if (size == 0) return true;
-    if (has_gram()) work_ += factor_.cost(face.positions());
-    const bool accurate = has_gram()
-                              ? face.solve(factor_)
-                              : face.iterate(thorough ? 1e-10 : 1e-3, thorough ? 0 : enough / 4,
-                                             std::min<Index>(3 * size + 10, thorough ? 2000 : 100));
-    const double cost = (face.products() + 2) * sweep_cost() / 2;
-    work_ += cost;
-    if (!has_gram()) spent_on_columns_ += cost;
+    if (has_gram()) charge(factor_.cost(face.positions()));
+    const bool accurate = has_gram() ? face.solve(factor_)
+                          : thorough
+                              ? face.iterate(kAccurateCgReduction, 0, kAccurateCgSteps(size))
+                              : face.iterate(kCgReduction, kCgMargin * enough, kCgSteps(size));
+    charge((face.products() + kProductsAroundFace) * sweep_cost() / 2);
     if (!face.advance()) return accurate || (thorough && !has_gram());
   }
   return false;
 }
 
+// Whether Newton steps on the face should cost less than that many sweeps. Conjugate gradients get
+// only every other round, so that sweeps can change the face in between.
+bool Subproblem::newton_pays(double sweeps, int round) {
+  if (!has_gram()) return sweeps > kSweepsWorthCg && round % 2 == 1;
+  if (set_.penalty.has_groups()) factor_.clear();
+  // Each coordinate beyond the rank of the data takes a pivot of its own.
+  const Face face(at_);
+  const double excess = count(face.positions()) - hessian_.rows.n * set_.planes;
+  const double pivots =
+      set_.penalty.has_ridge() || set_.penalty.has_groups() ? 0 : std::max(excess, 0.0);
+  return factor_.cost(face.positions()) + kSweepsPerPivot * pivots * sweep_cost() <
+         (sweeps - kSweepsAroundFace) * sweep_cost() * solves_;
+}
+
+// The progress of a sweep at which the goal is met, given the `first` one's and the work `spent`.
+double Subproblem::stopping_threshold(const Goal& goal, double first, double spent) const {
+  const double accuracy = spent < goal.budget ? goal.useful : goal.needed;
+  const double aim =
+      std::min(square(accuracy) * first, std::max(goal.at_most, kMinReduction * first));
+  return std::max(aim, square(kIterateRounding * kEpsilon + goal.noise) * size_of(at_.x));
+}
+
+// Each round is a full sweep, which finds the face, and then the cheapest method on that face.
 bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal& goal) {
   at_.x = centre;
   if (set_.size() == 0) return true;
@@ -173,47 +189,34 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   start(centre, gradient, sweeps_for(square(goal.needed)), goal.thorough);
   damp_noise(goal.noise);
 
-  // Along a path the last face is nearly right, and a sweep first would fill it with strays.
-  if (has_gram() && solves_ > 1 && factor_.size() > 0) face_steps(0, false);
+  // Warm start: on a path the last face is nearly right, and is already factorised. A sweep before
+  // its Newton step would activate coordinates that then cost a pivot each to remove.
+  if (has_gram() && expects_more() && factor_.size() > 0) face_steps(0, false);
 
-  const double earlier = work_;
+  const double work_before = work_;
   double first = 0;
-  bool on_best_of_face = false;
-  for (int round = 0; round < kMaxRounds; ++round) {
+  bool face_solved = false;
+  for (int round = 0; round < kMaxSubproblemRounds; ++round) {
     shuffle();
-    double progress = sweep(order_);
+    const double progress = sweep(order_);
     if (round == 0) first = progress + goal.achieved;
-    const double accuracy = work_ - earlier < goal.budget ? goal.useful : goal.needed;
-    const double aim = std::min(square(accuracy) * first, std::max(goal.at_most, 1e-11 * first));
-    const double enough = std::max(aim, square(4 * kEpsilon + goal.noise) * size_of(at_.x));
-    if (!(progress > enough) && (on_best_of_face || !goal.thorough)) return true;
+    const double enough = stopping_threshold(goal, first, work_ - work_before);
+    const bool met = !(progress > enough);
+    if (met && (face_solved || !goal.thorough)) return true;
 
     const double sweeps = sweeps_for(enough / progress);
     if (!has_gram() && round > 0 && gram_pays(sweeps, goal.thorough)) use_gram(centre, gradient);
-    bool newton = sweeps > kSweepsWorthConjugateGradients && round % 2 == 1;
-    if (has_gram()) {
-      if (set_.penalty.has_groups()) factor_.clear();
-      // Each coordinate beyond the rank of the data takes a pivot of its own.
-      const Face face(at_);
-      const double excess = count(face.positions()) - hessian_.rows.n * set_.planes;
-      const double pivots =
-          set_.penalty.has_ridge() || set_.penalty.has_groups() ? 0 : std::max(excess, 0.0);
-      newton = factor_.cost(face.positions()) + 4 * pivots * sweep_cost() <
-               (sweeps - 2) * sweep_cost() * solves_;
-    }
-    on_best_of_face = false;
-    if (!goal.thorough && !newton && rough_face_step(sweeps, enough)) continue;
-    if (newton || (goal.thorough && (round % 2 == 1 || !(progress > enough)))) {
-      on_best_of_face = face_steps(enough, goal.thorough);
-    }
-    if (!on_best_of_face && descend_on_support(progress, enough) && !goal.thorough) return true;
+    const bool newton = newton_pays(sweeps, round) || (goal.thorough && (round % 2 == 1 || met));
+    face_solved = newton && face_steps(enough, goal.thorough);
+    if (face_solved || (!newton && !goal.thorough && float32_face_step(sweeps, enough))) continue;
+    if (descend_on_support(progress, enough) && !goal.thorough) return true;
   }
   return false;
 }
 
 void Subproblem::newton_step(const Vector& x, const Truncation& rule, Vector& v) {
   if (set_.size() == 0) return;
-  start(at_.x = x, Vector(x.size()), kUsualProducts, rule.exact);
+  start(at_.x = x, Vector(x.size()), kProductsPerStep, rule.exact);
   Face(at_).truncated(rule, rule.exact && has_gram() ? &factor_ : nullptr, v);
 }
 

@@ -1,8 +1,6 @@
 // Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
 #pragma once
 
-#include <random>
-
 #include "solver/face.h"
 
 namespace jaxprox {
@@ -12,7 +10,7 @@ struct Goal {
   double needed;
   double useful;  // pursued for as long as the work stays within `budget`
   double budget;
-  bool thorough;  // whether a small gain has to mean that little is left to gain
+  bool thorough = false;  // whether a small gain has to mean that little is left to gain
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
   double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
@@ -55,8 +53,11 @@ class Subproblem {
   double sweep(const Indices& blocks);
   double sweep_cost() const;
   double sweeps_for(double reduction) const;
-  bool descend_on_support(double& progress, double enough);
-  bool rough_face_step(double sweeps, double enough);
+  bool descend_on_support(double progress, double enough);
+  void charge(double cost);
+  bool newton_pays(double sweeps, int round);
+  double stopping_threshold(const Goal& goal, double first, double spent) const;
+  bool float32_face_step(double sweeps, double enough);
   bool face_steps(double enough, bool thorough);
 
   const WorkingSet& set_;
@@ -71,7 +72,7 @@ class Subproblem {
   Indices order_;
   std::minstd_rand random_;
   double factored_strength_ = kNaN;
-  double rate_ = 1.5;  // by how much a sweep has lately lowered the logarithm of the progress
+  double rate_ = kFirstRate;  // the recent fall of log progress in one sweep
   double work_ = 0, spent_on_columns_ = 0, solves_ = 1;
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "glm/penalty.h"
+#include "solver/cost_model.h"
 
 namespace jaxprox {
 
@@ -14,7 +15,8 @@ struct Accuracy {
   }
   bool is_met(double remaining, double gained) const {
     const double total = achieved + gained;
-    return remaining <= std::min(share * total, std::max(at_most, std::pow(epsilon, 0.7) * total));
+    return remaining <=
+           std::min(share * total, std::max(at_most, std::pow(epsilon, kSweepDigits) * total));
   }
 };
 
@@ -24,10 +26,11 @@ class Sweeps {
 
   // Moves `x` to its best value, or a little beyond, and returns the change.
   double step(const Term& term, double& x, double slope, double curvature) {
-    if (done_ >= kPlainSweeps) curvature /= kOvershoot;
+    if (done_ >= kPlainSweeps) curvature /= kOverRelaxation;
     const double best = term.minimiser(curvature * x - slope, curvature), change = best - x;
     // A small `best` still has the rounding error of the threshold that was taken off it.
-    const double noise = 4 * goal_.epsilon * (curvature * std::abs(best) + (best != 0) * term.l1);
+    const double noise =
+        kIterateRounding * goal_.epsilon * (curvature * std::abs(best) + (best != 0) * term.l1);
     if (curvature * std::abs(change) > noise) gain_ += curvature * square(change);
     x = best;
     return change;
@@ -48,10 +51,6 @@ class Sweeps {
   }
 
  private:
-  // Overshooting speeds up slow convergence and slows down fast, so it starts after a few sweeps.
-  static constexpr double kOvershoot = 1.3;
-  static constexpr Index kPlainSweeps = 2;
-
   Accuracy goal_;
   Index done_ = 0;
   double gain_ = 0;  // twice that of the present sweep

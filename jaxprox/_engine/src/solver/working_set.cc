@@ -40,6 +40,22 @@ void WorkingSet::read_terms(const Vector& x) {
   for (Index b = 0; b < count(blocks); ++b) group_weights[b] = penalty.weight(blocks[b]);
 }
 
+double WorkingSet::penalty_change(const Vector& x, const Vector& target) const {
+  double change = 0;
+  for (Index i = 0; i < count(x); ++i) change += terms[i].change(x[i], target[i]);
+  for (Index b = 0; penalty.has_groups() && b < count(blocks); ++b) {
+    double before = 0, after = 0, difference = 0;
+    for (Index i = starts[b]; i < starts[b + 1]; ++i) {
+      before += square(x[i]);
+      after += square(target[i]);
+      difference += (target[i] - x[i]) * (target[i] + x[i]);
+    }
+    if (difference == 0) continue;
+    change += group_weights[b] * difference / (std::sqrt(before) + std::sqrt(after));
+  }
+  return change;
+}
+
 void WorkingSet::combine(const Indices& positions, const Vector& values, Vector& out) const {
   std::vector<Indices> columns(planes);
   std::vector<Vector> scales(planes);
@@ -49,7 +65,7 @@ void WorkingSet::combine(const Indices& positions, const Vector& values, Vector&
     scales[plane[positions[k]]].push_back(values[k]);
   }
   const Index n = count(out) / planes;
-  if (planes < 4) {
+  if (planes < kOutputsWorthThreads) {
     for (Index k = 0; k < planes; ++k) X.combine(columns[k], scales[k], &out[k * n], pool);
     return;
   }
@@ -62,22 +78,19 @@ void WorkingSet::combine(const Indices& positions, const Vector& values, Vector&
 void WorkingSet::correlate(const Indices& positions, const Vector& r, Vector& out) const {
   const Index n = count(r) / planes;
   if (planes == 1) {
-    Indices columns(positions.size());
-    for (Index k = 0; k < count(columns); ++k) columns[k] = column[positions[k]];
-    return correlate_columns(columns, cost_of(positions), r, out);
+    return correlate_columns(entries_at<Indices>(column, positions), cost_of(positions), r, out);
   }
   out.resize(positions.size());
   pool.each(count(positions), cost_of(positions),
             [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
 }
 
-// Several columns that are read side by side come from memory faster than one.
 void WorkingSet::correlate_columns(const Indices& columns, double work, const Vector& r,
                                    Vector& out) const {
-  static constexpr Index kTogether = 4;
   out.resize(columns.size());
-  pool.each((count(columns) + kTogether - 1) / kTogether, work, [&](Index run) {
-    const Index first = run * kTogether, m = std::min(kTogether, count(columns) - first);
+  pool.each((count(columns) + kColumnsPerRead - 1) / kColumnsPerRead, work, [&](Index run) {
+    const Index first = run * kColumnsPerRead,
+                m = std::min(kColumnsPerRead, count(columns) - first);
     X.dots({&columns[first], m}, r.data(), &out[first], nullptr);
   });
 }

@@ -3,6 +3,7 @@
 
 #include "glm/penalty.h"
 #include "matrix/matrix.h"
+#include "solver/cost_model.h"
 
 namespace jaxprox {
 
@@ -19,6 +20,8 @@ struct WorkingSet {
   Indices keep(const std::vector<char>& wanted);
   // Reads the penalty again, at its present strength and at `x`.
   void read_terms(const Vector& x);
+  // From `x` to `target`, both given at each position, without cancellation.
+  double penalty_change(const Vector& x, const Vector& target) const;
 
   // `out = X v`, for `values` at `positions` and zero elsewhere.
   void combine(const Indices& positions, const Vector& values, Vector& out) const;
