@@ -3,6 +3,7 @@
 
 #include "solver/descent.h"
 #include "solver/factor.h"
+#include "solver/float32_products.h"
 
 namespace jaxprox {
 

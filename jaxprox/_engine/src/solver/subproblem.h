@@ -1,7 +1,9 @@
 // Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
 #pragma once
 
+#include "solver/column_model.h"
 #include "solver/face.h"
+#include "solver/gram_model.h"
 
 namespace jaxprox {
 

@@ -15,21 +15,109 @@ struct WorkingSet {
 
   Index size() const { return count(coordinates); }
 
-  void add(const Indices& newcomers);
+  void add(const Indices& newcomers) {
+    const Index known = size();
+    for (Index block : newcomers) {
+      has[block] = true;
+      blocks.push_back(block);
+      penalty.each_member(block, [&](Index c) {
+        coordinates.push_back(c);
+        column.push_back(c / planes);
+        plane.push_back(c % planes);
+      });
+      starts.push_back(size());
+    }
+    cost = cost_of(range(0, size()));
+    X.hold(Indices(column.begin() + known, column.end()), pool);
+  }
+
   // Drops the blocks that are not `wanted`, and returns the positions that remain.
-  Indices keep(const std::vector<char>& wanted);
+  Indices keep(const std::vector<char>& wanted) {
+    Indices kept_blocks, kept, new_starts{0};
+    for (Index b = 0; b < count(blocks); ++b) {
+      has[blocks[b]] = wanted[b];
+      if (!wanted[b]) continue;
+      kept_blocks.push_back(b);
+      for (Index i = starts[b]; i < starts[b + 1]; ++i) kept.push_back(i);
+      new_starts.push_back(count(kept));
+    }
+    starts = new_starts;
+    keep_rows(blocks, kept_blocks);
+    for (Indices* table : {&coordinates, &column, &plane}) keep_rows(*table, kept);
+    return kept;
+  }
+
   // Reads the penalty again, at its present strength and at `x`.
-  void read_terms(const Vector& x);
+  void read_terms(const Vector& x) {
+    terms.resize(size());
+    group_weights.resize(blocks.size());
+    for (Index i = 0; i < size(); ++i) terms[i] = penalty.term(coordinates[i], x[coordinates[i]]);
+    for (Index b = 0; b < count(blocks); ++b) group_weights[b] = penalty.weight(blocks[b]);
+  }
+
   // From `x` to `target`, both given at each position, without cancellation.
-  double penalty_change(const Vector& x, const Vector& target) const;
+  double penalty_change(const Vector& x, const Vector& target) const {
+    double change = 0;
+    for (Index i = 0; i < count(x); ++i) change += terms[i].change(x[i], target[i]);
+    for (Index b = 0; penalty.has_groups() && b < count(blocks); ++b) {
+      double before = 0, after = 0, difference = 0;
+      for (Index i = starts[b]; i < starts[b + 1]; ++i) {
+        before += square(x[i]);
+        after += square(target[i]);
+        difference += (target[i] - x[i]) * (target[i] + x[i]);
+      }
+      if (difference == 0) continue;
+      change += group_weights[b] * difference / (std::sqrt(before) + std::sqrt(after));
+    }
+    return change;
+  }
 
   // `out = X v`, for `values` at `positions` and zero elsewhere.
-  void combine(const Indices& positions, const Vector& values, Vector& out) const;
+  void combine(const Indices& positions, const Vector& values, Vector& out) const {
+    std::vector<Indices> columns(planes);
+    std::vector<Vector> scales(planes);
+    for (Index k = 0; k < count(positions); ++k) {
+      if (values[k] == 0) continue;
+      columns[plane[positions[k]]].push_back(column[positions[k]]);
+      scales[plane[positions[k]]].push_back(values[k]);
+    }
+    const Index n = count(out) / planes;
+    if (planes < kOutputsWorthThreads) {
+      for (Index k = 0; k < planes; ++k) X.combine(columns[k], scales[k], &out[k * n], pool);
+      return;
+    }
+    pool.each(planes, cost, [&](Index k) {
+      ThreadPool alone;
+      X.combine(columns[k], scales[k], &out[k * n], alone);
+    });
+  }
+
   // `out = Xᵀ r` at `positions`.
-  void correlate(const Indices& positions, const Vector& r, Vector& out) const;
+  void correlate(const Indices& positions, const Vector& r, Vector& out) const {
+    const Index n = count(r) / planes;
+    if (planes == 1) {
+      return correlate_columns(entries_at<Indices>(column, positions), cost_of(positions), r, out);
+    }
+    out.resize(positions.size());
+    pool.each(count(positions), cost_of(positions),
+              [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
+  }
+
   // The same for a single plane, at any `columns` that `X` holds.
-  void correlate_columns(const Indices& columns, double work, const Vector& r, Vector& out) const;
-  double cost_of(const Indices& positions) const;
+  void correlate_columns(const Indices& columns, double work, const Vector& r, Vector& out) const {
+    out.resize(columns.size());
+    pool.each((count(columns) + kColumnsPerRead - 1) / kColumnsPerRead, work, [&](Index run) {
+      const Index first = run * kColumnsPerRead,
+                  m = std::min(kColumnsPerRead, count(columns) - first);
+      X.dots({&columns[first], m}, r.data(), &out[first], nullptr);
+    });
+  }
+
+  double cost_of(const Indices& positions) const {
+    double total = 0;
+    for (Index i : positions) total += X.cost(column[i]);
+    return total;
+  }
 
   const Penalty& penalty;
   Columns& X;
