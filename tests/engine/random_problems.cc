@@ -5,10 +5,7 @@
 // error.
 #include <cstdio>
 #include <cstdlib>
-#include <cstring>
 #include <deque>
-#include <mutex>
-#include <random>
 #include <thread>
 
 #include "solver/batch.h"
@@ -102,30 +99,28 @@ class Case {
   }
 
   void draw_loss() {
+    LossData& loss = request.loss;
     const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
                            "poisson", "multinomial", "tweedie",       "cox"};
-    request.loss.name = names[below(std::size(names))];
-    const bool softmax = request.loss.name == "multinomial";
-    const Index planes = request.loss.outputs = softmax ? 2 + below(3)
-                                                : below(4) || request.loss.name == "cox"
-                                                    ? 1
-                                                    : 2 + below(4);
+    loss.name = names[below(std::size(names))];
+    const bool softmax = loss.name == "multinomial";
+    const Index outputs = loss.outputs = softmax                          ? 2 + below(3)
+                                         : below(4) || loss.name == "cox" ? 1
+                                                                          : 2 + below(4);
     // Every run of four rows has every class.
-    request.loss.y = filled(request.X.rows * planes, [&](Index e) -> double {
-      if (softmax) return e / planes % planes == e % planes;
-      return e / planes % 2 * (1 + below(3));
+    loss.y = filled(request.X.rows * outputs, [&](Index e) -> double {
+      if (softmax) return e / outputs % outputs == e % outputs;
+      return e / outputs % 2 * (1 + below(3));
     });
-    request.loss.intercept = below(2);
-    request.loss.parameters = one(request.loss.name == "cox" ? below(2) : 1 + 0.9 * uniform());
-    if (request.loss.name == "clipped") {
-      request.loss.parameters = filled(3, [&](Index k) { return (k == 0 ? -1 : 1) * uniform(); });
+    loss.intercept = below(2);
+    loss.parameters = one(loss.name == "cox" ? below(2) : 1 + 0.9 * uniform());
+    if (loss.name == "clipped") {
+      loss.parameters = filled(3, [&](Index k) { return (k == 0 ? -1 : 1) * uniform(); });
     }
-    if (below(3) == 0)
-      request.loss.offset = filled(request.loss.y.size(), [&](Index) { return uniform(); });
-    if (request.loss.name == "cox") draw_risk_sets();
+    if (below(3) == 0) loss.offset = filled(loss.y.size(), [&](Index) { return uniform(); });
+    if (loss.name == "cox") draw_risk_sets();
     if (below(2)) {
-      request.loss.sample_weight =
-          filled(request.X.rows, [&](Index i) { return below(3) + (i < 8); });
+      loss.sample_weight = filled(request.X.rows, [&](Index i) { return below(3) + (i < 8); });
     }
   }
 

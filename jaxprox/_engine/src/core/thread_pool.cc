@@ -26,7 +26,7 @@ bool await(Condition holds) {
 }  // namespace
 
 // Shared with the helpers, which may start after the pool is gone.
-struct ThreadPool::Board {
+struct ThreadPool::State {
   std::atomic<Index> unclaimed{0}, unfinished{0}, present{0};
   std::atomic<bool> closed{false};
   const std::function<void(Index)>* task = nullptr;
@@ -67,10 +67,10 @@ ThreadPool::ThreadPool(Index threads, Launch launch, Mailbox* mailbox)
     : helpers_(threads - 1),
       launch_(std::move(launch)),
       mailbox_(mailbox),
-      board_(threads > 1 ? std::make_shared<Board>() : nullptr) {}
+      state_(threads > 1 ? std::make_shared<State>() : nullptr) {}
 
 ThreadPool::~ThreadPool() {
-  if (board_) board_->closed = true;
+  if (state_) state_->closed = true;
 }
 
 Index ThreadPool::parts_for(double work, Index most) {
@@ -84,26 +84,26 @@ void ThreadPool::run(Index parts, const std::function<void(Index)>& task) {
     for (Index k = 0; k < parts; ++k) check_cancelled(), task(k);
     return;
   }
-  for (Index k = board_->present; k < std::min(helpers_, parts - 1); ++k) {
-    ++board_->present;
-    launch_([board = board_] { board->help(); });
+  for (Index k = state_->present; k < std::min(helpers_, parts - 1); ++k) {
+    ++state_->present;
+    launch_([state = state_] { state->help(); });
   }
   const std::function<void(Index)> checked = [&](Index k) { check_cancelled(), task(k); };
-  board_->task = &checked;
-  board_->unfinished = board_->parts = parts;
-  board_->unclaimed = parts;
-  while (board_->take_part()) {
+  state_->task = &checked;
+  state_->unfinished = state_->parts = parts;
+  state_->unclaimed = parts;
+  while (state_->take_part()) {
   }
-  while (!await([&] { return board_->unfinished == 0; })) {
+  while (!await([&] { return state_->unfinished == 0; })) {
   }
-  if (board_->failure) std::rethrow_exception(board_->failure);
+  if (state_->failure) std::rethrow_exception(state_->failure);
 }
 
 void ThreadPool::spread(Index size, const std::function<void(Index, ThreadPool&)>& task) {
   if (size == 1) return task(0, *this);
   run(size, [&](Index k) {
-    ThreadPool share((helpers_ + 1) / size, launch_, mailbox_);
-    task(k, share);
+    ThreadPool own((helpers_ + 1) / size, launch_, mailbox_);
+    task(k, own);
   });
 }
 

@@ -81,12 +81,12 @@ class ThreadPool {
   }
 
  private:
-  struct Board;
+  struct State;
 
   Index helpers_ = 0;
   Launch launch_;
   Mailbox* mailbox_ = nullptr;
-  std::shared_ptr<Board> board_;
+  std::shared_ptr<State> state_;
 };
 
 }  // namespace jaxprox

@@ -38,13 +38,14 @@ struct RiskSets {
     rows.resize(times.empty() ? 0 : times.back().stop);
   }
 
-  // Calls `visit(weight, left, tied)` for each logarithm that a time adds to the loss. `left` is
-  // the share of the events that it still finds at risk, and `tied` their whole weight.
+  // Calls `visit(weight, fraction, tied)` for each logarithm that a time adds to the loss.
+  // `fraction` is the share of the events that it still finds at risk, and `tied` their whole
+  // weight.
   template <class Visit>
-  void each_term(const Time& time, const double* shares, Visit visit) const {
+  void each_term(const Time& time, const double* weights, Visit visit) const {
     double tied = 0, number = 0;
     for (Index j = time.first; j < time.stop; ++j) {
-      tied += shares[rows[j]], number += shares[rows[j]] > 0;
+      tied += weights[rows[j]], number += weights[rows[j]] > 0;
     }
     if (number == 1 || (number > 1 && !efron)) return visit(tied, 1.0, tied);
     for (double k = 0; k < number; ++k) visit(tied / number, 1 - k / number, tied);
@@ -67,14 +68,14 @@ struct Hazards {
   Vector logs, rates;              // for each place
   Vector carried, others, failed;  // for each time: the change of unit, and two sums of rates
 
-  Hazards(const RiskSets& sets, const double* z, const double* shares)
+  Hazards(const RiskSets& sets, const double* z, const double* weights)
       : logs(sets.rows.size()),
         rates(logs.size()),
         carried(sets.times.size()),
         others(carried.size()),
         failed(carried.size()) {
     for (Index j = 0; j < count(logs); ++j) {
-      logs[j] = shares[sets.rows[j]] > 0 ? z[sets.rows[j]] : -kInfinity;
+      logs[j] = weights[sets.rows[j]] > 0 ? z[sets.rows[j]] : -kInfinity;
     }
     double unit = -kInfinity;
     for (Index t = 0; t < count(carried); ++t) {
@@ -87,7 +88,7 @@ struct Hazards {
     }
     for (Index j = 0; j < count(logs); ++j) rates[j] = std::max(logs[j], -600.0);
     apply<&Batch::exp>(rates);
-    for (Index j = 0; j < count(logs); ++j) rates[j] *= shares[sets.rows[j]];
+    for (Index j = 0; j < count(logs); ++j) rates[j] *= weights[sets.rows[j]];
     double total = 0;
     for (Index t = 0; t < count(carried); ++t) {
       const Time& time = sets.times[t];
@@ -102,15 +103,15 @@ struct Hazards {
 // A column of `Q` is a mean over a risk set. However many events are tied, two columns span theirs.
 class RiskMeans final : public Coupling {
  public:
-  RiskMeans(const RiskSets& sets, const double* z, const double* shares)
+  RiskMeans(const RiskSets& sets, const double* z, const double* weights)
       : rows_(sets.rows), carried_(rows_.size(), 1) {
-    Hazards at(sets, z, shares);
+    Hazards at(sets, z, weights);
     for (Index t = 0; t < count(sets.times); ++t) {
       const Time& time = sets.times[t];
       double a = 0, b = 0, c = 0;
-      sets.each_term(time, shares, [&](double weight, double left, double) {
-        const double factor = weight / square(at.others[t] + left * at.failed[t]);
-        a += factor, b += factor * left, c += factor * left * left;
+      sets.each_term(time, weights, [&](double weight, double fraction, double) {
+        const double factor = weight / square(at.others[t] + fraction * at.failed[t]);
+        a += factor, b += factor * fraction, c += factor * fraction * fraction;
       });
       carried_[time.begin] = at.carried[t];
       const double before = time.first == time.begin ? at.carried[t] : 1;
@@ -151,8 +152,8 @@ class Cox final : public Loss {
 
   bool couples_rows() const override { return true; }
 
-  std::unique_ptr<Coupling> coupling(const Vector& z, const Vector& shares) const override {
-    return std::make_unique<RiskMeans>(sets_, z.data(), shares.data());
+  std::unique_ptr<Coupling> coupling(const Vector& z, const Vector& weights) const override {
+    return std::make_unique<RiskMeans>(sets_, z.data(), weights.data());
   }
 
   // Each row lies below the latest other event at which it is at risk. Tied events stay level.
@@ -172,50 +173,50 @@ class Cox final : public Loss {
     return margins;
   }
 
-  double constant(const Vector& shares) const override {
-    const double counted = sum(n_, [&](Index i) { return shares[i] > 0; });
+  double constant(const Vector& weights) const override {
+    const double counted = sum(n_, [&](Index i) { return weights[i] > 0; });
     double total = 0;
     for (const Time& time : sets_.times) {
-      sets_.each_term(time, shares.data(), [&](double weight, double left, double tied) {
-        total += weight * std::log(counted * tied * left);
+      sets_.each_term(time, weights.data(), [&](double weight, double fraction, double tied) {
+        total += weight * std::log(counted * tied * fraction);
       });
     }
     return total;
   }
 
-  Sums evaluate(Planes planes, Index, Index) const override {
-    const Hazards at(sets_, planes.z, planes.shares);
-    std::fill_n(planes.curvatures, n_, 0);
+  Sums evaluate(RowBuffers buffers, Index, Index) const override {
+    const Hazards at(sets_, buffers.z, buffers.weights);
+    std::fill_n(buffers.hessian_diagonal, n_, 0);
     Sums sums;
-    Vector weights, crowds;  // for each term
-    weights.reserve(n_), crowds.reserve(n_);
+    Vector term_weights, risk_ratios;  // for each term
+    term_weights.reserve(n_), risk_ratios.reserve(n_);
     double exposure = 0;
     for (Index t = count(sets_.times) - 1; t >= 0; --t) {
       const Time& time = sets_.times[t];
-      double of_failed = exposure, mean_crowd = 0;
-      sets_.each_term(time, planes.shares, [&](double weight, double left, double tied) {
-        const double total = at.others[t] + left * at.failed[t], hazard = weight / total;
-        exposure += hazard, of_failed += left * hazard;
-        weights.push_back(weight), crowds.push_back(total / (tied * left));
-        mean_crowd += weight / tied * crowds.back();
+      double of_failed = exposure, mean_ratio = 0;
+      sets_.each_term(time, buffers.weights, [&](double weight, double fraction, double tied) {
+        const double total = at.others[t] + fraction * at.failed[t], hazard = weight / total;
+        exposure += hazard, of_failed += fraction * hazard;
+        term_weights.push_back(weight), risk_ratios.push_back(total / (tied * fraction));
+        mean_ratio += weight / tied * risk_ratios.back();
       });
       for (Index j = time.begin; j < time.first; ++j) {
-        planes.curvatures[sets_.rows[j]] = at.rates[j] * exposure;
+        buffers.hessian_diagonal[sets_.rows[j]] = at.rates[j] * exposure;
       }
       for (Index j = time.first; j < time.stop; ++j) {
-        const double share = planes.shares[sets_.rows[j]];
-        planes.curvatures[sets_.rows[j]] = at.rates[j] * of_failed;
-        sums.deviance -= share * at.logs[j];
-        if (share > 0) sums.quadratic += share * (mean_crowd * share / at.rates[j] - 1);
+        const double weight = buffers.weights[sets_.rows[j]];
+        buffers.hessian_diagonal[sets_.rows[j]] = at.rates[j] * of_failed;
+        sums.deviance -= weight * at.logs[j];
+        if (weight > 0) sums.quadratic += weight * (mean_ratio * weight / at.rates[j] - 1);
       }
       exposure *= at.carried[t];
     }
-    apply<&Batch::log>(crowds);
-    sums.deviance += dot(weights, crowds);
+    apply<&Batch::log>(risk_ratios);
+    sums.deviance += dot(term_weights, risk_ratios);
     for (Index i = 0; i < n_; ++i)
-      planes.slopes[i] = planes.curvatures[i] - planes.shares[i] * y_[i];
-    sums.sensitivity =
-        sum(n_, [&](Index i) { return planes.curvatures[i] * (1 + std::abs(planes.z[i])); });
+      buffers.row_gradient[i] = buffers.hessian_diagonal[i] - buffers.weights[i] * y_[i];
+    sums.sensitivity = sum(
+        n_, [&](Index i) { return buffers.hessian_diagonal[i] * (1 + std::abs(buffers.z[i])); });
     return sums;
   }
 

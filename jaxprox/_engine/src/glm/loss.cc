@@ -6,31 +6,32 @@ namespace {
 // What a family works out for a batch of rows, before they are weighted. See `Sums`.
 struct RowTerms {
   static constexpr bool kHasValue = true;
-  Batch deviance, slope, curvature, linear, quadratic;
+  Batch deviance, derivative, hessian, linear, quadratic;
 
   void set(Index i, double value, double first, double second, double gap, double squared_gap) {
     deviance[i] = value;
-    slope[i] = first;
-    curvature[i] = second;
+    derivative[i] = first;
+    hessian[i] = second;
     linear[i] = gap;
     quadratic[i] = squared_gap;
   }
 
   // A row without weight may overflow, and must not turn a sum into NaN.
-  Sums weigh(Planes planes, Index row, Index place, Index m) {
-    const double *shares = planes.shares + row, *z = planes.z + place;
-    double *slopes = planes.slopes + place, *curvatures = planes.curvatures + place;
+  Sums weigh(RowBuffers buffers, Index row, Index place, Index m) {
+    const double *weights = buffers.weights + row, *z = buffers.z + place;
+    double *row_gradient = buffers.row_gradient + place,
+           *hessian_diagonal = buffers.hessian_diagonal + place;
     double value = 0, gap = 0, squared_gap = 0, sensitivity = 0;
 #pragma omp simd reduction(+ : value, gap, squared_gap, sensitivity)
     for (Index i = 0; i < m; ++i) {
-      const double share = shares[i];
-      auto weighted = [share](double term) { return share * (share > 0 ? term : 0); };
-      slopes[i] = weighted(slope[i]);
-      curvatures[i] = weighted(curvature[i]);
+      const double weight = weights[i];
+      auto weighted = [weight](double term) { return weight * (weight > 0 ? term : 0); };
+      row_gradient[i] = weighted(derivative[i]);
+      hessian_diagonal[i] = weighted(hessian[i]);
       value += weighted(deviance[i]);
       gap += weighted(linear[i]);
       squared_gap += weighted(quadratic[i]);
-      sensitivity += std::abs(slopes[i] * z[i]);
+      sensitivity += std::abs(row_gradient[i] * z[i]);
     }
     return {value, gap, squared_gap, sensitivity};
   }
@@ -50,14 +51,14 @@ class Elementwise : public Loss {
  public:
   using Loss::Loss;
 
-  Sums evaluate(Planes planes, Index begin, Index end) const final {
+  Sums evaluate(RowBuffers buffers, Index begin, Index end) const final {
     Sums sums;
     RowTerms terms;
     for (Index k = 0; k < outputs_; ++k) {
       for (Index row = begin; row < end; row += Batch::kSize) {
         const Index m = std::min(Batch::kSize, end - row), place = k * n_ + row;
-        static_cast<const Family*>(this)->terms(planes.z + place, &y_[place], place, m, terms);
-        sums += terms.weigh(planes, row, place, m);
+        static_cast<const Family*>(this)->terms(buffers.z + place, &y_[place], place, m, terms);
+        sums += terms.weigh(buffers, row, place, m);
       }
     }
     return sums;
@@ -110,44 +111,44 @@ struct Clipped final : OfResiduals<Clipped> {
   explicit Clipped(const LossData& data) : OfResiduals(data) {
     const Numbers& given = data.parameters;
     require(given.size() == 3, "parameters", "needs three numbers for a clipped loss.");
-    least_ = given[0], largest_ = given[1], curvature_ = given[2];
+    least_ = given[0], largest_ = given[1], hessian_ = given[2];
   }
 
   template <class Out>
   void terms(const double* z, const double* y, Index, Index m, Out& out) const {
-    const double least = least_, largest = largest_, curvature = curvature_, width = 1 / curvature;
+    const double least = least_, largest = largest_, hessian = hessian_, width = 1 / hessian;
     for (Index i = 0; i < m; ++i) {
-      const double r = z[i] - y[i], s = clip(curvature * r, least, largest);
+      const double r = z[i] - y[i], s = clip(hessian * r, least, largest);
       const bool inside = s > least && s < largest;
       const double beyond = inside ? 0 : s * (r - s * width), within = s * s * width / 2;
-      out.set(i, beyond + within, s, inside ? curvature : 0, beyond, within);
+      out.set(i, beyond + within, s, inside ? hessian : 0, beyond, within);
     }
   }
 
   // An outlier's distance is a constant in the loss, which a geometric mean hardly sees.
-  double scale(const Vector& z, const Vector& shares, double deviance) const override {
-    const double floor = square(largest_ - least_) / (4 * curvature_);
+  double scale(const Vector& z, const Vector& weights, double deviance) const override {
+    const double floor = square(largest_ - least_) / (4 * hessian_);
     double typical = 0;
     for (Index k = 0; k < outputs_; ++k) {
       typical += std::exp(sum(n_, [&](Index i) {
-        const double r = z[k * n_ + i] - y_[k * n_ + i], s = clip(curvature_ * r, least_, largest_);
-        return shares[i] > 0 ? shares[i] * std::log(s * (r - s / (2 * curvature_)) + floor) : 0;
+        const double r = z[k * n_ + i] - y_[k * n_ + i], s = clip(hessian_ * r, least_, largest_);
+        return weights[i] > 0 ? weights[i] * std::log(s * (r - s / (2 * hessian_)) + floor) : 0;
       }));
     }
     return std::fmin(deviance, 10 * typical);
   }
 
   // The weights of reweighted least squares. They hold back the rows that are near the parabola.
-  Vector damping(const Vector& z, const Vector& shares, Index plane) const override {
-    Vector added = shares;
+  Vector damping(const Vector& z, const Vector& weights, Index output) const override {
+    Vector added = weights;
     for (Index i = 0; i < n_; ++i) {
-      const double r = std::abs(z[plane * n_ + i] - y_[plane * n_ + i]);
-      added[i] *= std::fmin(curvature_, (largest_ - least_) / (2 * r));
+      const double r = std::abs(z[output * n_ + i] - y_[output * n_ + i]);
+      added[i] *= std::fmin(hessian_, (largest_ - least_) / (2 * r));
     }
     return added;
   }
 
-  double least_, largest_, curvature_;
+  double least_, largest_, hessian_;
 };
 
 struct SquaredHinge final : Elementwise<SquaredHinge> {
@@ -221,10 +222,12 @@ Vector logs_where_positive(const Vector& y) {
 // `log Σ weight(i) · exp(factor · z_i)` over the rows that have weight.
 template <class Weight>
 double log_sum(Index n, const double* z, double factor, Weight weight) {
-  double top = -kInfinity;
-  for (Index i = 0; i < n; ++i) top = weight(i) > 0 ? std::max(top, factor * z[i]) : top;
-  return top + std::log(sum(n, [&](Index i) {
-           return factor * z[i] < top ? weight(i) * std::exp(factor * z[i] - top) : weight(i);
+  double largest = -kInfinity;
+  for (Index i = 0; i < n; ++i)
+    largest = weight(i) > 0 ? std::max(largest, factor * z[i]) : largest;
+  return largest + std::log(sum(n, [&](Index i) {
+           return factor * z[i] < largest ? weight(i) * std::exp(factor * z[i] - largest)
+                                          : weight(i);
          }));
 }
 
@@ -235,11 +238,11 @@ class LogLink : public Elementwise<Family> {
   LogLink(const LossData& data, double power)
       : Elementwise<Family>(data), power_(power), logs_(logs_where_positive(this->y_)) {}
 
-  double first_intercept(const double* z, const Vector& shares, Index plane) const override {
+  double first_intercept(const double* z, const Vector& weights, Index output) const override {
     const Index n = this->n_;
-    const double* y = &this->y_[plane * n];
-    return log_sum(n, z, 1 - power_, [&](Index i) { return shares[i] * y[i]; }) -
-           log_sum(n, z, 2 - power_, [&](Index i) { return shares[i]; });
+    const double* y = &this->y_[output * n];
+    return log_sum(n, z, 1 - power_, [&](Index i) { return weights[i] * y[i]; }) -
+           log_sum(n, z, 2 - power_, [&](Index i) { return weights[i]; });
   }
 
   std::vector<Margin> margins(const Vector& weights) const override {
@@ -273,16 +276,17 @@ struct Poisson final : LogLink<Poisson> {
     rates.exp(m);
     for (Index i = 0; i < m; ++i) {
       const double rate = rates[i], value = divergence(y[i], rate, z[i] + log_level_ - logs[i]);
-      const double slope = rate - y[i], chi = slope * slope / rate;
+      const double derivative = rate - y[i], chi = derivative * derivative / rate;
       const bool near = chi < kMaxChiSquared * value;
-      out.set(i, value, slope, rate, near ? 0 : value, near ? chi : 0);
+      out.set(i, value, derivative, rate, near ? 0 : value, near ? chi : 0);
     }
   }
 
-  double constant(const Vector& shares) const override {
+  double constant(const Vector& weights) const override {
     double total = 0;
     for (Index first = 0; first < count(y_); first += n_) {
-      total += sum(n_, [&](Index i) { return shares[i] * y_[first + i] * (1 - logs_[first + i]); });
+      total +=
+          sum(n_, [&](Index i) { return weights[i] * y_[first + i] * (1 - logs_[first + i]); });
     }
     return total;
   }
@@ -311,10 +315,10 @@ struct Tweedie final : LogLink<Tweedie> {
       const double down = downs[i], up = y[i] * ups[i], u = z[i] - logs[i];
       const double value =
           per_a * divergence(sizes[i], down, a * u) + per_b * divergence(sizes[i], up, -b * u);
-      const double slope = down - up, curvature = a * down + b * up,
-                   chi = slope * slope / curvature;
+      const double derivative = down - up, hessian = a * down + b * up,
+                   chi = derivative * derivative / hessian;
       const bool near = chi < kMaxChiSquared * value;
-      out.set(i, value, slope, curvature, near ? 0 : value, near ? chi : 0);
+      out.set(i, value, derivative, hessian, near ? 0 : value, near ? chi : 0);
     }
   }
 
@@ -324,31 +328,31 @@ struct Tweedie final : LogLink<Tweedie> {
 // The softmax of a batch of rows. The odds against each row's leading class keep their digits where
 // its probability would not.
 struct Softmax {
-  // Reads output `k` at `z + k · stride`, and calls `keep(k, exp(z − top))` for each.
+  // Reads output `k` at `z + k · stride`, and calls `keep(k, exp(z − largest))` for each.
   template <class Keep>
   Softmax(const double* z, Index stride, Index outputs, Index m, Keep keep) {
     for (Index k = 0; k < outputs; ++k) {
       const double* own = z + k * stride;
       for (Index i = 0; i < m; ++i) {
-        leader[i] = k == 0 || own[i] > top[i] ? k : leader[i];
-        top[i] = k == 0 || own[i] > top[i] ? own[i] : top[i];
+        argmax[i] = k == 0 || own[i] > largest[i] ? k : argmax[i];
+        largest[i] = k == 0 || own[i] > largest[i] ? own[i] : largest[i];
       }
     }
     Batch relative;
     for (Index k = 0; k < outputs; ++k) {
-      for (Index i = 0; i < m; ++i) relative[i] = std::max(z[k * stride + i] - top[i], -600.0);
+      for (Index i = 0; i < m; ++i) relative[i] = std::max(z[k * stride + i] - largest[i], -600.0);
       relative.exp(m);
       keep(k, relative.values);
-      for (Index i = 0; i < m; ++i) odds[i] += leader[i] == k ? 0 : relative[i];
+      for (Index i = 0; i < m; ++i) odds[i] += argmax[i] == k ? 0 : relative[i];
     }
   }
 
   double likeliest(Index i) { return 1 / (1 + odds[i]); }
   double gradient(Index i, Index k, double probability, double y) {
-    return leader[i] == k ? (1 - y) - odds[i] * likeliest(i) : probability - y;
+    return argmax[i] == k ? (1 - y) - odds[i] * likeliest(i) : probability - y;
   }
 
-  Batch top{}, leader{}, odds{};
+  Batch largest{}, argmax{}, odds{};
 };
 
 struct Multinomial final : Loss {
@@ -356,14 +360,14 @@ struct Multinomial final : Loss {
 
   bool is_softmax() const override { return true; }
 
-  double constant(const Vector& shares) const override {
-    return -sum(count(y_), [&](Index e) { return shares[e % n_] * y_[e] * logs_[e]; });
+  double constant(const Vector& weights) const override {
+    return -sum(count(y_), [&](Index e) { return weights[e % n_] * y_[e] * logs_[e]; });
   }
 
-  Sums evaluate(Planes planes, Index begin, Index end) const override {
+  Sums evaluate(RowBuffers buffers, Index begin, Index end) const override {
     Sums sums;
     for (Index row = begin; row < end; row += Batch::kSize) {
-      sums += evaluate_batch(planes, row, std::min(Batch::kSize, end - row));
+      sums += evaluate_batch(buffers, row, std::min(Batch::kSize, end - row));
     }
     return sums;
   }
@@ -386,9 +390,9 @@ struct Multinomial final : Loss {
     });
   }
 
-  Sums evaluate_batch(Planes planes, Index row, Index m) const {
-    Softmax at(planes.z + row, n_, outputs_, m, [&](Index k, const double* relative) {
-      std::copy_n(relative, m, planes.curvatures + k * n_ + row);
+  Sums evaluate_batch(RowBuffers buffers, Index row, Index m) const {
+    Softmax at(buffers.z + row, n_, outputs_, m, [&](Index k, const double* relative) {
+      std::copy_n(relative, m, buffers.hessian_diagonal + k * n_ + row);
     });
     Batch log_total;
     for (Index i = 0; i < m; ++i) log_total[i] = std::log1p(at.odds[i]);
@@ -396,16 +400,16 @@ struct Multinomial final : Loss {
     RowTerms terms;
     for (Index k = 0; k < outputs_; ++k) {
       const Index place = k * n_ + row;
-      const double *z = planes.z + place, *y = &y_[place], *logs = &logs_[place];
+      const double *z = buffers.z + place, *y = &y_[place], *logs = &logs_[place];
       for (Index i = 0; i < m; ++i) {
-        const double p = planes.curvatures[place + i] * at.likeliest(i);
-        const double slope = at.gradient(i, k, p, y[i]);
-        const double value = divergence(y[i], p, z[i] - at.top[i] - log_total[i] - logs[i]);
-        const double chi = slope * slope / p;
+        const double p = buffers.hessian_diagonal[place + i] * at.likeliest(i);
+        const double derivative = at.gradient(i, k, p, y[i]);
+        const double value = divergence(y[i], p, z[i] - at.largest[i] - log_total[i] - logs[i]);
+        const double chi = derivative * derivative / p;
         const bool near = chi < kMaxChiSquared;
-        terms.set(i, value, slope, p, near ? 0 : value, near ? chi : 0);
+        terms.set(i, value, derivative, p, near ? 0 : value, near ? chi : 0);
       }
-      sums += terms.weigh(planes, row, place, m);
+      sums += terms.weigh(buffers, row, place, m);
     }
     return sums;
   }
@@ -413,10 +417,10 @@ struct Multinomial final : Loss {
   Vector logs_;
 };
 
-Vector by_planes(const Numbers& by_rows, Index planes) {
+Vector by_outputs(const Numbers& by_rows, Index outputs) {
   Vector values(by_rows.size());
-  for (Index i = 0, n = by_rows.size() / planes; i < n; ++i) {
-    for (Index k = 0; k < planes; ++k) values[k * n + i] = by_rows[i * planes + k];
+  for (Index i = 0, n = by_rows.size() / outputs; i < n; ++i) {
+    for (Index k = 0; k < outputs; ++k) values[k * n + i] = by_rows[i * outputs + k];
   }
   return values;
 }
@@ -468,8 +472,8 @@ Vector Loss::reported(Vector intercept) const {
 Loss::Loss(const LossData& data)
     : n_(data.rows),
       outputs_(data.outputs),
-      y_(by_planes(data.y, outputs_)),
-      offset_(by_planes(data.offset, outputs_)),
+      y_(by_outputs(data.y, outputs_)),
+      offset_(by_outputs(data.offset, outputs_)),
       origins_(outputs_) {}
 
 const Vector& Loss::with_offset(const Vector& z, Vector& storage) const {
@@ -479,8 +483,8 @@ const Vector& Loss::with_offset(const Vector& z, Vector& storage) const {
   return storage;
 }
 
-double Loss::first_intercept(const double* z, const Vector& shares, Index) const {
-  return -sum(n_, [&](Index i) { return shares[i] * z[i]; });
+double Loss::first_intercept(const double* z, const Vector& weights, Index) const {
+  return -sum(n_, [&](Index i) { return weights[i] * z[i]; });
 }
 
 std::unique_ptr<Loss> make_loss(const LossData& data) {

@@ -37,10 +37,10 @@ struct Sums {
   }
 };
 
-// Where an evaluation reads and writes. Slopes and curvatures are multiplied by the `shares`.
-struct Planes {
-  const double *z, *shares;
-  double *slopes, *curvatures;
+// Where an evaluation reads and writes. Slopes and curvatures are multiplied by the `weights`.
+struct RowBuffers {
+  const double *z, *weights;
+  double *row_gradient, *hessian_diagonal;
 };
 
 // The part `−Q Qᵀ` of a Hessian whose rows interact, beside its diagonal of curvatures.
@@ -69,7 +69,7 @@ class Loss {
   explicit Loss(const LossData& data);
   virtual ~Loss() = default;
 
-  virtual Sums evaluate(Planes planes, Index begin, Index end) const = 0;
+  virtual Sums evaluate(RowBuffers buffers, Index begin, Index end) const = 0;
 
   // The unweighted gradient in one `output`, for `m` rows whose targets `y` are those of that
   // output. `z` has one batch, or for a softmax one for each output.
@@ -86,18 +86,18 @@ class Loss {
   // The loss's share of what the tolerance is relative to.
   virtual double scale(const Vector&, const Vector&, double deviance) const { return deviance; }
   // Where to begin the search for the intercept of one plane.
-  virtual double first_intercept(const double* z, const Vector& shares, Index plane) const;
+  virtual double first_intercept(const double* z, const Vector& weights, Index output) const;
 
   // What a unit of damping adds to the curvature of each row of a plane.
-  virtual Vector damping(const Vector& /*z*/, const Vector& shares, Index /*plane*/) const {
-    return shares;
+  virtual Vector damping(const Vector& /*z*/, const Vector& weights, Index /*output*/) const {
+    return weights;
   }
 
   // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` for its curvatures.
   virtual bool is_softmax() const { return false; }
   // Such a loss is evaluated for all rows at once, and ignores a common shift of them.
   virtual bool couples_rows() const { return false; }
-  virtual std::unique_ptr<Coupling> coupling(const Vector& /*z*/, const Vector& /*shares*/) const {
+  virtual std::unique_ptr<Coupling> coupling(const Vector& /*z*/, const Vector& /*weights*/) const {
     return nullptr;
   }
 

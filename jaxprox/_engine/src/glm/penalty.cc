@@ -72,9 +72,9 @@ Penalty::Penalty(const PenaltyData& data)
       bounded_(data.lower.size() + data.upper.size() > 0),
       profile_(data.is_concave() ? by_name(kProfiles, data.profile, "profile")(data.gamma)
                                  : nullptr),
-      l1_share_(fraction_of(data, "l1")),
-      l2_share_(fraction_of(data, "l2")),
-      group_share_(fraction_of(data, "group")),
+      l1_fraction_(fraction_of(data, "l1")),
+      l2_fraction_(fraction_of(data, "l2")),
+      group_fraction_(fraction_of(data, "group")),
       weights_(data, "weights", data.weights, size_, 1),
       lower_(data, "lower", data.lower, size_, -kInfinity),
       upper_(data, "upper", data.upper, size_, kInfinity),
@@ -101,8 +101,8 @@ void Penalty::read_groups(const PenaltyData& data) {
 
 Term Penalty::term(Index c, double x) const {
   const double w = weights_[c], v = has_groups() ? group_weights_[groups_[c]] : 0;
-  const double l1 = l1_share_ * w, l2 = l2_share_ * (has_groups() ? v : w);
-  const bool penalised = l1 + l2 + group_share_ * v > 0;
+  const double l1 = l1_fraction_ * w, l2 = l2_fraction_ * (has_groups() ? v : w);
+  const bool penalised = l1 + l2 + group_fraction_ * v > 0;
   if (w == kInfinity || v == kInfinity || (strength_ == kInfinity && penalised)) {
     const double nearest = clip(0, lower_[c], upper_[c]);
     return {0, 0, nearest, nearest};
@@ -115,7 +115,7 @@ Term Penalty::term(Index c, double x) const {
 
 double Penalty::weight(Index block) const {
   if (!has_groups() || strength_ == kInfinity || group_weights_[block] == kInfinity) return 0;
-  return strength_ * group_share_ * group_weights_[block];
+  return strength_ * group_fraction_ * group_weights_[block];
 }
 
 double Penalty::value(const Indices& blocks, const Vector& x) const {
@@ -140,7 +140,7 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
   for (Index block : blocks) {
     const double a = weight(block);
     if (a > 0 && !has_ridge())
-      largest = holding_strength(block, gradient, largest * strength_) / strength_;
+      largest = block_lambda_max(block, gradient, largest * strength_) / strength_;
     double squares = 0;
     each_member(block, [&](Index c) {
       const Term h = term(c, x[c]);
@@ -158,7 +158,7 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
   }
   for (Index block : blocks) {
     const double a = weight(block);
-    double squares = 0, pulls = 0, ridge = 0;
+    double squares = 0, excess_squares = 0, ridge = 0;
     each_member(block, [&](Index c) {
       const Term h = term(c, x[c]);
       const double v = -gradient[c] / largest, excess = shrink(v, h.l1);
@@ -166,37 +166,41 @@ Dual Penalty::dual(const Indices& blocks, const Vector& x, const Vector& gradien
       // The scale has ruled out an infinite maximiser, up to rounding.
       if (std::isinf(best) && h.l2 == 0) best = clip(0, h.lower, h.upper);
       gap += std::isinf(best) ? kInfinity : h.change(best, x[c]) - v * (x[c] - best);
-      squares += square(x[c]), pulls += square(h.pull(-v)), ridge = std::max(ridge, h.l2);
+      squares += square(x[c]), excess_squares += square(h.descent_rate(-v)),
+          ridge = std::max(ridge, h.l2);
     });
     if (a > 0) gap += a * std::sqrt(squares);
-    if (a > 0 && ridge > 0) gap += square(std::max(std::sqrt(pulls) - a, 0.0)) / (2 * ridge);
+    if (a > 0 && ridge > 0)
+      gap += square(std::max(std::sqrt(excess_squares) - a, 0.0)) / (2 * ridge);
   }
   return {1 / largest, std::max(gap, 0.0), optimality};
 }
 
 // The least strength from `known` on at which the penalised part of a block stays at zero.
-double Penalty::holding_strength(Index block, const Vector& gradient, double known) const {
-  const double a = has_groups() ? group_share_ * group_weights_[block] : 0;
+double Penalty::block_lambda_max(Index block, const Vector& gradient, double known) const {
+  const double a = has_groups() ? group_fraction_ * group_weights_[block] : 0;
   if (has_groups() && group_weights_[block] == kInfinity) return known;
   double strength = known;
   if (a == 0) {
     each_member(block, [&](Index c) {
-      const double pull = Term{0, 0, lower_[c], upper_[c]}.pull(gradient[c]), w = weights_[c];
-      const bool penalised = w > 0 && w < kInfinity && (l1_share_ > 0 || has_ridge());
-      if (penalised && pull > 0) strength = std::max(strength, pull / (l1_share_ * w));
+      const double rate = Term{0, 0, lower_[c], upper_[c]}.descent_rate(gradient[c]),
+                   w = weights_[c];
+      const bool penalised = w > 0 && w < kInfinity && (l1_fraction_ > 0 || has_ridge());
+      if (penalised && rate > 0) strength = std::max(strength, rate / (l1_fraction_ * w));
     });
     return strength;
   }
   // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton's method stays below.
   for (int turn = 0; turn < 100; ++turn) {
-    double squares = 0, slope = 0;
+    double squares = 0, derivative = 0;
     each_member(block, [&](Index c) {
       if (weights_[c] == kInfinity) return;
-      const double l1 = l1_share_ * weights_[c];
-      const double excess = Term{0, 0, lower_[c], upper_[c]}.pull(gradient[c]) - strength * l1;
-      if (excess > 0) squares += square(excess), slope += excess * l1;
+      const double l1 = l1_fraction_ * weights_[c];
+      const double excess =
+          Term{0, 0, lower_[c], upper_[c]}.descent_rate(gradient[c]) - strength * l1;
+      if (excess > 0) squares += square(excess), derivative += excess * l1;
     });
-    const double norm = std::sqrt(squares), step = (norm - strength * a) / (slope / norm + a);
+    const double norm = std::sqrt(squares), step = (norm - strength * a) / (derivative / norm + a);
     if (!(step > 0)) break;
     strength += step;
     if (step <= 4 * kEpsilon * strength) break;
@@ -204,27 +208,27 @@ double Penalty::holding_strength(Index block, const Vector& gradient, double kno
   return strength;
 }
 
-double Penalty::pull(Index block, const Vector& gradient, double least) const {
+double Penalty::kkt_ratio(Index block, const Vector& gradient, double least) const {
   bool free = false;
   if (weight(block) == 0) {
     each_member(block, [&](Index c) {
       const Term h = term(c, 0);
-      free |= h.l1 == 0 && h.pull(gradient[c]) > 0;
+      free |= h.l1 == 0 && h.descent_rate(gradient[c]) > 0;
     });
   }
   if (free) return kInfinity;
   if (strength_ == kInfinity || strength_ == 0) return least;
-  const double needed = holding_strength(block, gradient, least * strength_);
+  const double needed = block_lambda_max(block, gradient, least * strength_);
   return needed > least * strength_ ? needed / strength_ : least;
 }
 
-std::vector<std::pair<double, Index>> Penalty::pulled(const Vector& gradient, double least,
-                                                      const std::vector<char>& skipped) const {
+std::vector<std::pair<double, Index>> Penalty::kkt_candidates(
+    const Vector& gradient, double least, const std::vector<char>& skipped) const {
   std::vector<std::pair<double, Index>> found;
-  const double per_weight = least * strength_ * l1_share_;
+  const double per_weight = least * strength_ * l1_fraction_;
   auto consider = [&](Index block) {
     if (skipped[block]) return;
-    if (const double size = pull(block, gradient, least); size > least)
+    if (const double size = kkt_ratio(block, gradient, least); size > least)
       found.emplace_back(size, block);
   };
   if (has_groups()) {
@@ -239,9 +243,10 @@ std::vector<std::pair<double, Index>> Penalty::pulled(const Vector& gradient, do
 }
 
 double Penalty::lambda_max(const Vector& gradient) const {
-  double top = 0;
-  for (Index block = 0; block < num_blocks(); ++block) top = holding_strength(block, gradient, top);
-  return top;
+  double largest = 0;
+  for (Index block = 0; block < num_blocks(); ++block)
+    largest = block_lambda_max(block, gradient, largest);
+  return largest;
 }
 
 }  // namespace jaxprox

@@ -31,12 +31,12 @@ struct Term {
   double l1, l2, lower, upper;
 
   // How hard a gradient pulls away from zero, in the directions that are open.
-  double pull(double gradient) const {
+  double descent_rate(double gradient) const {
     return std::max(upper > 0 ? -gradient : 0, lower < 0 ? gradient : 0);
   }
-  // The minimiser of `½ curvature · x² − force · x` plus this term.
-  double minimiser(double force, double curvature) const {
-    return clip(shrink(force, l1) / (curvature + l2), lower, upper);
+  // The minimiser of `½ hessian · x² − linear · x` plus this term.
+  double minimiser(double linear, double hessian) const {
+    return clip(shrink(linear, l1) / (hessian + l2), lower, upper);
   }
   double change(double from, double to) const {
     return l1 * (std::abs(to) - std::abs(from)) + l2 * (to - from) * (to + from) / 2;
@@ -81,7 +81,7 @@ class Penalty {
 
   bool has_groups() const { return !starts_.empty(); }
   bool is_concave() const { return profile_ != nullptr; }
-  bool has_ridge() const { return l2_share_ > 0; }
+  bool has_ridge() const { return l2_fraction_ > 0; }
   bool is_bounded() const { return bounded_; }
   Index size() const { return size_; }
   Index num_blocks() const { return has_groups() ? count(starts_) - 1 : size_; }
@@ -101,10 +101,10 @@ class Penalty {
   Dual dual(const Indices& blocks, const Vector& x, const Vector& gradient) const;
 
   // The multiple of the strength that would hold a block at zero, or `least` if that is larger.
-  double pull(Index block, const Vector& gradient, double least) const;
+  double kkt_ratio(Index block, const Vector& gradient, double least) const;
   // The blocks not `skipped` whose pull is above `least`, each after its pull.
-  std::vector<std::pair<double, Index>> pulled(const Vector& gradient, double least,
-                                               const std::vector<char>& skipped) const;
+  std::vector<std::pair<double, Index>> kkt_candidates(const Vector& gradient, double least,
+                                                       const std::vector<char>& skipped) const;
   // The least strength that holds every penalised coordinate at zero.
   double lambda_max(const Vector& gradient) const;
 
@@ -119,13 +119,13 @@ class Penalty {
   };
 
   void read_groups(const PenaltyData& data);
-  double holding_strength(Index block, const Vector& gradient, double known) const;
+  double block_lambda_max(Index block, const Vector& gradient, double known) const;
 
   Index size_;
   bool bounded_;
   double strength_ = 1;
   std::unique_ptr<Profile> profile_;
-  double l1_share_, l2_share_, group_share_;  // of the strength
+  double l1_fraction_, l2_fraction_, group_fraction_;  // of the strength
   Parameter weights_, lower_, upper_, group_weights_;
   Indices starts_, members_, groups_;
 };

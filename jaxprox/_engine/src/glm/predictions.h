@@ -8,19 +8,19 @@ namespace jaxprox {
 // What one solve knows of the rows.
 struct Rows {
   const Loss& loss;
-  Index n, planes;
+  Index n, outputs;
   bool intercept;
-  Vector shares;  // of the weight; they sum to one
+  Vector weights;  // of the weight; they sum to one
   ThreadPool& pool;
   // For least squares in a batch: the lower triangle of `Xᵀ diag(weights) X` for all columns.
   const Block* gram = nullptr;
 };
 
-constexpr double kCurvatureFloor = 1e-13;  // beside the mean
+constexpr double kHessianFloor = 1e-13;  // beside the mean
 
 struct Predictions {
   Vector z;  // with the intercept, and without the offset
-  Vector intercept, slopes, curvatures, storage;
+  Vector intercept, row_gradient, hessian_diagonal, storage;
   Sums sums;
 
   explicit Predictions(const Rows& rows);
@@ -31,9 +31,9 @@ struct Predictions {
 };
 
 // The Hessian `H` of the loss in the predictions, kept positive definite.
-class Curvature {
+class RowHessian {
  public:
-  explicit Curvature(const Rows& rows) : rows_(rows) {}
+  explicit RowHessian(const Rows& rows) : rows_(rows) {}
 
   // `damping` adds that many times `Loss::damping`.
   void update(const Predictions& at, double damping);
@@ -46,19 +46,19 @@ class Curvature {
   double drift(const Predictions& at) const;
 
   bool is_uniform() const { return uniform_; }
-  const double* weights(Index plane) const { return &weights_[plane * rows_.n]; }
+  const double* weights(Index output) const { return &weights_[output * rows_.n]; }
   // For a softmax, `H` is `diag(weights) − weights · probabilitiesᵀ` in each row.
-  const double* probabilities(Index plane) const { return &probabilities_[plane * rows_.n]; }
+  const double* probabilities(Index output) const { return &probabilities_[output * rows_.n]; }
   // The entries of `H` between two planes. They may be kept in `storage`.
-  const double* between(Index plane, Index other, Vector& storage) const;
+  const double* between(Index output, Index other, Vector& storage) const;
   void apply(const Vector& change, Vector& out) const;
 
   // With `L Lᵀ` the Hessian in the intercept, `v = L⁻¹ v` and `v = L⁻ᵀ v`.
   void whiten(double* v);
   void unwhiten(double* v);
-  double root(Index plane) const { return roots_[plane]; }
-  // The change of the intercept that cancels the sum of each plane of `slopes`, and that sum.
-  Vector intercept_step(const Vector& slopes, Vector& totals);
+  double root(Index output) const { return roots_[output]; }
+  // The change of the intercept that cancels the sum of each plane of `row_gradient`, and that sum.
+  Vector intercept_step(const Vector& row_gradient, Vector& totals);
 
  private:
   const Rows& rows_;
@@ -69,8 +69,9 @@ class Curvature {
 };
 
 // Minimises over the intercept, after which each plane of slopes sums to zero.
-void settle_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare);
+void minimise_intercept(const Rows& rows, Predictions& point, Predictions& trial,
+                        RowHessian& hessian);
 // The same for a `point` of which only `z` is known, without any intercept.
-void find_intercept(const Rows& rows, Predictions& point, Predictions& trial, Curvature& spare);
+void find_intercept(const Rows& rows, Predictions& point, Predictions& trial, RowHessian& hessian);
 
 }  // namespace jaxprox

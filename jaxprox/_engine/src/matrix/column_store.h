@@ -43,11 +43,11 @@ class ColumnStore {
   // Earlier columns never move, and memory that is not touched costs nothing.
   T* next_place(Index wanted) {
     const Index stride = (n_ + 15) / 16 * 16;
-    if (room_ == 0) {
-      room_ = std::min(std::max({2 * wanted, held_, Index{64}}), p_ - held_);
-      next_ = slabs_.emplace_back(room_ * stride).data();
+    if (capacity_ == 0) {
+      capacity_ = std::min(std::max({2 * wanted, held_, Index{64}}), p_ - held_);
+      next_ = slabs_.emplace_back(capacity_ * stride).data();
     }
-    --room_, ++held_, next_ += stride;
+    --capacity_, ++held_, next_ += stride;
     return next_ - stride;
   }
 
@@ -86,7 +86,7 @@ class ColumnStore {
   Vector shifts_;
   std::vector<Scratch<T>> slabs_;
   T* next_ = nullptr;
-  Index held_ = 0, room_ = 0;
+  Index held_ = 0, capacity_ = 0;
 };
 
 }  // namespace jaxprox

@@ -61,16 +61,16 @@ std::vector<Members> runs(Members members, Order order) {
   return found;
 }
 
-Job job_of(Members members) {
+Path path_of(Members members) {
   const Request& request = members[0]->request;
-  Job job{&request, {}, request.lambda_max};
+  Path path{&request, {}, request.lambda_max};
   for (const Member* member : members) {
-    for (Index k = 0; k < request.strengths.size(); ++k) job.stops.push_back({member, k});
+    for (Index k = 0; k < request.strengths.size(); ++k) path.points.push_back({member, k});
   }
-  auto key = [](const Stop& stop) { return std::fmax(stop.ratio(), -kInfinity); };
-  std::stable_sort(job.stops.begin(), job.stops.end(),
-                   [&](const Stop& a, const Stop& b) { return key(a) > key(b); });
-  return job;
+  auto key = [](const PathPoint& point) { return std::fmax(point.ratio(), -kInfinity); };
+  std::stable_sort(path.points.begin(), path.points.end(),
+                   [&](const PathPoint& a, const PathPoint& b) { return key(a) > key(b); });
+  return path;
 }
 
 // A row counts for a dense matrix if any member gives it weight.
@@ -89,9 +89,9 @@ void copy_columns_ahead(const Matrix& X, Index cols, Index solves, ThreadPool& p
   if (solves >= solves_worth_copying(cols)) X.columns()->hold(range(0, cols), pool);
 }
 
-// Calls `task(family, pool)` for each set of members that have the same matrix.
+// Calls `task(group, pool)` for each set of members that have the same matrix.
 template <class Task>
-void each_family(const std::vector<Member>& members, ThreadPool& pool, Task task) {
+void each_matrix_group(const std::vector<Member>& members, ThreadPool& pool, Task task) {
   std::vector<const Member*> sorted;
   for (const Member& member : members) sorted.push_back(&member);
   std::stable_sort(sorted.begin(), sorted.end(), [](const Member* a, const Member* b) {
@@ -100,14 +100,14 @@ void each_family(const std::vector<Member>& members, ThreadPool& pool, Task task
     }
     return false;
   });
-  const std::vector<Members> families = runs({sorted.data(), count(sorted)}, by_matrix);
-  pool.spread(count(families), [&](Index k, ThreadPool& own) { task(families[k], own); });
+  const std::vector<Members> groups = runs({sorted.data(), count(sorted)}, by_matrix);
+  pool.spread(count(groups), [&](Index k, ThreadPool& own) { task(groups[k], own); });
 }
 
 // Members with the same matrix, and what is worked out once for them.
-class Family {
+class MatrixGroup {
  public:
-  Family(Members members, bool counts_steps, ThreadPool& pool) {
+  MatrixGroup(Members members, bool counts_steps, ThreadPool& pool) {
     const Request& request = members[0]->request;
     X_ = shared_matrix(members, pool);
     // A concave penalty's minimum depends on the start, and so does a history.
@@ -115,37 +115,39 @@ class Family {
     for (Members weighted_alike : runs(members, by_weights)) {
       const std::vector<Members> alike = runs(weighted_alike, alone ? never_equal : by_problem);
       const Block* gram = shared_gram(weighted_alike[0]->request, count(alike), pool);
-      for (Members some : alike) jobs_.emplace_back(job_of(some)).gram = gram;
+      for (Members some : alike) paths_.emplace_back(path_of(some)).gram = gram;
     }
-    jobs_[0].counts_steps = counts_steps;
-    paths_per_job_ = request.num_folds() + 1;
-    copy_columns_ahead(*X_, request.X.cols, num_paths(), pool);
-    if (paths_per_job_ > 1) {
-      pool.spread(count(jobs_), [&](Index k, ThreadPool& own) { find_top(jobs_[k], own); });
+    paths_[0].counts_steps = counts_steps;
+    solvers_per_path_ = request.num_folds() + 1;
+    copy_columns_ahead(*X_, request.X.cols, num_solvers(), pool);
+    if (solvers_per_path_ > 1) {
+      pool.spread(count(paths_),
+                  [&](Index k, ThreadPool& own) { find_lambda_max(paths_[k], own); });
     }
     const Index widest = X_->cost() < kCachedPass ? 1 : kMaxVectorsPerPass / request.loss.outputs;
-    width_ = std::max<Index>(std::min(num_paths() / kMinBatchBlocks, widest), 1);
+    width_ = std::max<Index>(std::min(num_solvers() / kMinBatchBlocks, widest), 1);
   }
 
-  Index num_blocks() const { return (num_paths() + width_ - 1) / width_; }
+  Index num_blocks() const { return (num_solvers() + width_ - 1) / width_; }
 
   // A block's paths take their steps in turn, and share the passes over the data between them.
   void run_block(Index block, ThreadPool& pool) const {
     ThreadPool alone = pool.alone();
-    const Index first = block * width_, size = std::min(width_, num_paths() - first);
-    std::vector<std::optional<PathSolver>> paths(size);
+    const Index first = block * width_, size = std::min(width_, num_solvers() - first);
+    std::vector<std::optional<PathSolver>> solvers(size);
     for (Index k = 0; k < size; ++k) {
-      const Index job = (first + k) / paths_per_job_, fold = (first + k) % paths_per_job_ - 1;
-      paths[k].emplace(jobs_[job], fold, *X_, size > 1 ? alone : pool);
+      const Index path = (first + k) / solvers_per_path_,
+                  fold = (first + k) % solvers_per_path_ - 1;
+      solvers[k].emplace(paths_[path], fold, *X_, size > 1 ? alone : pool);
     }
     for (;;) {
       std::vector<Newton*> waiting(size);
       pool.run(size, [&](Index k) {
-        while (paths[k] && (waiting[k] = paths[k]->advance())) {
-          if (size > 1 && waiting[k]->should_share_pass()) return;
+        while (solvers[k] && (waiting[k] = solvers[k]->advance())) {
+          if (size > 1 && waiting[k]->should_batch_pass()) return;
           Newton::update_gradients({waiting[k]}, size > 1 ? alone : pool);
         }
-        paths[k].reset();
+        solvers[k].reset();
       });
       waiting.erase(std::remove(waiting.begin(), waiting.end(), nullptr), waiting.end());
       if (waiting.empty()) return;
@@ -154,17 +156,17 @@ class Family {
   }
 
  private:
-  Index num_paths() const { return count(jobs_) * paths_per_job_; }
+  Index num_solvers() const { return count(paths_) * solvers_per_path_; }
 
-  const Block* shared_gram(const Request& request, Index jobs, ThreadPool& pool) {
+  const Block* shared_gram(const Request& request, Index paths, ThreadPool& pool) {
     const Index p = request.X.cols;
-    if (jobs == 1 || p > kColumnsPerPath * jobs ||
+    if (paths == 1 || p > kColumnsPerPath * paths ||
         square(p) * sizeof(double) > max_gram_bytes(X_->bytes()) ||
         !make_loss(request.loss)->is_quadratic()) {
       return nullptr;
     }
     Vector weights = normalised(request.row_weights(request.training, -1));
-    for (double& weight : weights) weight *= 1 + kCurvatureFloor;
+    for (double& weight : weights) weight *= 1 + kHessianFloor;
     const Block& gram = grams_.emplace_back(Block{storage_.emplace_back(p * p).data(), p, p, p});
     const Indices all = range(0, p);
     const auto columns = X_->columns();
@@ -174,18 +176,18 @@ class Family {
   }
 
   // The folds use the grid of all rows.
-  void find_top(Job& job, ThreadPool& pool) const {
-    const Job null_model{job.request, {}, job.top};
-    PathSolver path(null_model, -1, *X_, pool);
-    while (Newton* waiting = path.advance()) Newton::update_gradients({waiting}, pool);
-    job.top = path.top();
+  void find_lambda_max(Path& path, ThreadPool& pool) const {
+    const Path null_model{path.request, {}, path.lambda_max};
+    PathSolver solver(null_model, -1, *X_, pool);
+    while (Newton* waiting = solver.advance()) Newton::update_gradients({waiting}, pool);
+    path.lambda_max = solver.lambda_max();
   }
 
   std::unique_ptr<Matrix> X_;
   std::vector<Scratch<double>> storage_;
   std::deque<Block> grams_;
-  std::vector<Job> jobs_;
-  Index paths_per_job_, width_;
+  std::vector<Path> paths_;
+  Index solvers_per_path_, width_;
 };
 
 }  // namespace
@@ -194,10 +196,10 @@ void solve_members(const std::vector<Member>& members, ThreadPool& pool) {
   const Request& any = members[0].request;
   const bool counts_steps =
       count(members) == 1 && any.strengths.size() == 1 && any.num_folds() == 0;
-  each_family(members, pool, [&](Members some, ThreadPool& own) {
-    const Family family(some, counts_steps, own);
-    own.spread(family.num_blocks(),
-               [&](Index block, ThreadPool& its) { family.run_block(block, its); });
+  each_matrix_group(members, pool, [&](Members some, ThreadPool& own) {
+    const MatrixGroup group(some, counts_steps, own);
+    own.spread(group.num_blocks(),
+               [&](Index block, ThreadPool& its) { group.run_block(block, its); });
   });
 }
 
@@ -212,12 +214,12 @@ void operations::solve(const std::vector<Call>& calls) {
 void operations::solve_on_face(const std::vector<Call>& calls) {
   std::vector<Member> members;
   for (const Call& call : calls) members.push_back({Request(call.in), {}});
-  each_family(members, calls[0].pool, [&](Members family, ThreadPool& pool) {
-    const auto X = shared_matrix(family, pool);
-    copy_columns_ahead(*X, family[0]->request.X.cols, family.size(), pool);
-    pool.spread(family.size(), [&](Index k, ThreadPool& own) {
-      const Call& call = calls[family[k] - members.data()];
-      const Request& request = family[k]->request;
+  each_matrix_group(members, calls[0].pool, [&](Members group, ThreadPool& pool) {
+    const auto X = shared_matrix(group, pool);
+    copy_columns_ahead(*X, group[0]->request.X.cols, group.size(), pool);
+    pool.spread(group.size(), [&](Index k, ThreadPool& own) {
+      const Call& call = calls[group[k] - members.data()];
+      const Request& request = group[k]->request;
       Penalty penalty(request.penalty);
       const Numbers rhs = call.in.numbers("rhs", penalty.size());
       const Numbers out = call.out.numbers("solution", rhs.size());

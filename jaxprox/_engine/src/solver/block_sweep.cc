@@ -23,19 +23,19 @@ class BlockSweep {
         y_(in.vector("y")),
         outputs_(data_.outputs),
         size_(X_.rows() * outputs_),
-        shares_(in.vector("sample_weight", n_)),
+        sample_weights_(in.vector("sample_weight", n_)),
         intercept_(in.vector("intercept", outputs_)),
         terms_(in, size_),
         group_weights_(in.optional("group_weight", size_)),
-        curvatures_(in.numbers("lipschitz", size_)),
+        lipschitz_(in.numbers("lipschitz", size_)),
         members_(in.span<const std::int32_t>("members", size_)),
         starts_(in.span<const std::int32_t>("starts", size_ + 1)),
         blocks_(checked(in.integer("num_blocks"), size_ + 1, "num_blocks")),
         visits_(in.span<const std::int32_t>("visits", size_)),
-        weight_(in.vector("weight", in.optional("weight", 1).size())),
+        theta_(in.vector("weight", in.optional("weight", 1).size())),
         lead_{in.vector("lead", size_), in.vector("lead_products", count(y_))},
-        lag_{in.vector("lag", count(weight_) * size_),
-             in.vector("lag_products", count(weight_) * count(y_))},
+        lag_{in.vector("lag", count(theta_) * size_),
+             in.vector("lag_products", count(theta_) * count(y_))},
         z_(loss_->is_softmax() ? outputs_ : 1) {}
 
   void run(const Arguments& out) {
@@ -44,18 +44,18 @@ class BlockSweep {
       out.numbers(name, count(result)).copy(0, result);
     };
     write("lead", lead_.x), write("lead_products", lead_.products);
-    write("lag", lag_.x), write("lag_products", lag_.products), write("weight", weight_);
+    write("lag", lag_.x), write("lag_products", lag_.products), write("weight", theta_);
   }
 
  private:
   double z(Index place, Index k) const {
     const double plain = lead_.products[place] + intercept_[k];
-    return weight_.empty() ? plain : plain + square(weight_[0]) * lag_.products[place];
+    return theta_.empty() ? plain : plain + square(theta_[0]) * lag_.products[place];
   }
 
   // The weighted slopes of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
   template <class Row>
-  void find_slopes(Index k, Index m, Row row, double* out) {
+  void find_row_gradient(Index k, Index m, Row row, double* out) {
     // Gathered side by side, so that the loss's loops are vectorised.
     double ys[Batch::kSize];
     auto gather = [&](auto place) {
@@ -68,26 +68,27 @@ class BlockSweep {
     outputs_ == 1 ? gather([](Index i, Index) { return i; })
                   : gather([&](Index i, Index output) { return i * outputs_ + output; });
     loss_->row_gradient(z_.data(), ys, k, m, out);
-    for (Index e = 0; e < m; ++e) out[e] = shares_[row(e)] != 0 ? shares_[row(e)] * out[e] : 0;
+    for (Index e = 0; e < m; ++e)
+      out[e] = sample_weights_[row(e)] != 0 ? sample_weights_[row(e)] * out[e] : 0;
   }
 
   // The loss's derivative in coordinate `j`.
-  double pull(Index j) {
+  double derivative(Index j) {
     const Index k = j % outputs_;
     if (X_.is_dense()) {  // the slopes of all rows serve until something moves
-      slopes_.resize(n_);
+      row_gradient_.resize(n_);
       for (Index first = 0; k != known_output_ && first < n_; first += Batch::kSize) {
         const Index m = std::min(Batch::kSize, n_ - first);
-        find_slopes(k, m, [=](Index e) { return first + e; }, &slopes_[first]);
+        find_row_gradient(k, m, [=](Index e) { return first + e; }, &row_gradient_[first]);
       }
-      known_output_ = weight_.empty() ? k : -1;
-      return X_.fold(j / outputs_, [&](Index i, T value) { return value * slopes_[i]; });
+      known_output_ = theta_.empty() ? k : -1;
+      return X_.fold(j / outputs_, [&](Index i, T value) { return value * row_gradient_[i]; });
     }
     Index rows[Batch::kSize], m = 0;
-    double values[Batch::kSize], slopes[Batch::kSize], total = 0;
+    double values[Batch::kSize], row_gradient[Batch::kSize], total = 0;
     auto add_up = [&] {
-      find_slopes(k, m, [&](Index e) { return rows[e]; }, slopes);
-      total += sum(std::exchange(m, 0), [&](Index e) { return values[e] * slopes[e]; });
+      find_row_gradient(k, m, [&](Index e) { return rows[e]; }, row_gradient);
+      total += sum(std::exchange(m, 0), [&](Index e) { return values[e] * row_gradient[e]; });
     };
     X_.each(j / outputs_, [&](Index i, T value) {
       rows[m] = i, values[m] = value;
@@ -111,14 +112,14 @@ class BlockSweep {
                   first = checked(starts_[block], size_, "starts");
       const Index stop = checked(starts_[block + 1], size_ + 1, "starts");
       const Index leader = checked(members_[first], size_, "members");
-      const double softness = weight_.empty() ? 1 : blocks_ * weight_[0];
-      const double step = 1 / (softness * curvatures_[leader]);
+      const double inflation = theta_.empty() ? 1 : blocks_ * theta_[0];
+      const double step = 1 / (inflation * lipschitz_[leader]);
       targets.clear();
       for (Index place = first; place < stop; ++place) {
         const Index j = checked(members_[place], size_, "members");
         const Term term = terms_[j];
-        const double aim = term.lower == term.upper ? 0 : lead_.x[j] - step * pull(j);
-        targets.push_back(term.pull(-aim) > 0 ? shrink(aim, step * term.l1) : 0);
+        const double aim = term.lower == term.upper ? 0 : lead_.x[j] - step * derivative(j);
+        targets.push_back(term.descent_rate(-aim) > 0 ? shrink(aim, step * term.l1) : 0);
       }
       const double t = group_weights_.size() > 0 ? step * group_weights_[leader] : 0;
       const double kept = t > 0 ? std::max(1 - t / std::sqrt(dot(targets, targets)), 0.0) : 1;
@@ -130,9 +131,9 @@ class BlockSweep {
         const double change = best - lead_.x[j];
         move(lead_, j, change);
         lead_.x[j] = best;
-        if (!weight_.empty()) move(lag_, j, (softness - 1) / square(weight_[0]) * change);
+        if (!theta_.empty()) move(lag_, j, (inflation - 1) / square(theta_[0]) * change);
       }
-      for (double& weight : weight_) weight *= 2 / (weight + std::sqrt(square(weight) + 4));
+      for (double& theta : theta_) theta *= 2 / (theta + std::sqrt(square(theta) + 4));
     }
   }
 
@@ -142,17 +143,17 @@ class BlockSweep {
   std::unique_ptr<Loss> loss_;
   Vector y_;
   Index outputs_, size_;
-  Vector shares_, intercept_;
+  Vector sample_weights_, intercept_;
   ExpandedTerms terms_;
-  Numbers group_weights_, curvatures_;
+  Numbers group_weights_, lipschitz_;
   Span<const std::int32_t> members_, starts_;
   Index blocks_;
   Span<const std::int32_t> visits_;
-  Vector weight_;  // empty without acceleration
+  Vector theta_;  // empty without acceleration
   Sequence lead_, lag_;
 
   std::vector<Batch> z_;
-  Vector slopes_;
+  Vector row_gradient_;
   Index known_output_ = -1;
 };
 

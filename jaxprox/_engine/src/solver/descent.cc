@@ -33,28 +33,28 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
       continue;
     }
     for (Index i = set.starts[block]; i < set.starts[block + 1]; ++i) {
-      const double curvature = at.model->diagonal(i), old = at.x[i];
-      double slope;
-      at.model->slopes(i, 1, &slope);
-      const double best = set.terms[i].minimiser(curvature * old - slope, curvature);
+      const double diagonal = at.model->diagonal(i), old = at.x[i];
+      double derivative;
+      at.model->gradient(i, 1, &derivative);
+      const double best = set.terms[i].minimiser(diagonal * old - derivative, diagonal);
       const double change = best - old;
       if (best == old || !std::isfinite(best)) continue;
       at.model->move(i, 1, &change);
       at.x[i] = best;
-      progress += (curvature + set.terms[i].l2) * square(change);
+      progress += (diagonal + set.terms[i].l2) * square(change);
     }
   }
   return progress;
 }
 
-// `target_` becomes the proximal gradient step from `from`, where the slopes are `slopes_`.
+// `target_` becomes the proximal gradient step from `from`, where the slopes are `gradient_`.
 void Descent::prox_step(const Iterate& at, Index block, const double* from, double bound) {
   const Term* terms = &at.set.terms[at.set.starts[block]];
   double squares = 0, ridge = 0;  // an entry that is forced to zero shows none
   for (Index k = 0; k < count(target_); ++k) {
     ridge = std::max(ridge, terms[k].l2);
     target_[k] =
-        clip(shrink(bound * from[k] - slopes_[k], terms[k].l1), terms[k].lower, terms[k].upper);
+        clip(shrink(bound * from[k] - gradient_[k], terms[k].l1), terms[k].lower, terms[k].upper);
     squares += square(target_[k]);
   }
   const double weight = at.set.group_weights[block], norm = std::sqrt(squares);
@@ -62,9 +62,9 @@ void Descent::prox_step(const Iterate& at, Index block, const double* from, doub
   for (double& entry : target_) entry *= scale;
 }
 
-Descent::GroupCurvature& Descent::curvature_of(Iterate& at, Index block) {
-  curvatures_.resize(at.set.has.size());
-  GroupCurvature& group = curvatures_[at.set.blocks[block]];
+Descent::GroupHessian& Descent::hessian_of(Iterate& at, Index block) {
+  hessians_.resize(at.set.has.size());
+  GroupHessian& group = hessians_[at.set.blocks[block]];
   if (group.bound > 0) return group;
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   for (Index k = 0; k < m; ++k) group.bound = std::max(group.bound, at.model->diagonal(first + k));
@@ -98,12 +98,12 @@ double Descent::visit_group(Iterate& at, Index block) {
   auto is_zero = [m](const double* v) {
     return std::all_of(v, v + m, [](double a) { return a == 0; });
   };
-  slopes_.resize(m);
+  gradient_.resize(m);
   target_.resize(m);
-  at.model->slopes(first, m, slopes_.data());
+  at.model->gradient(first, m, gradient_.data());
   if (is_zero(x) && (prox_step(at, block, x, 1), is_zero(target_.data()))) return 0;
 
-  GroupCurvature& group = curvature_of(at, block);
+  GroupHessian& group = hessian_of(at, block);
   if (group.entries.empty()) return step_in_large_group(at, block, group.bound);
   // With the group's own Hessian, many steps cost less than reading its columns once more.
   current_.assign(x, x + m);
@@ -113,7 +113,7 @@ double Descent::visit_group(Iterate& at, Index block) {
     double squares = 0;
     for (Index k = 0; k < m; ++k) {
       const double change = target_[k] - current_[k], *row = &group.entries[k * m];
-      for (Index l = 0; l < m; ++l) slopes_[l] += change * row[l];
+      for (Index l = 0; l < m; ++l) gradient_[l] += change * row[l];
       squares += square(change);
     }
     current_ = target_;
@@ -131,17 +131,18 @@ double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
   for (int turn = 0;; ++turn) {
     prox_step(at, block, current_.data(), bound);
     if (!move_to_target(at, first)) return 0;
-    at.model->slopes(first, m, target_.data());
-    double squares = 0, bend = 0, trace = 0;
+    at.model->gradient(first, m, target_.data());
+    double squares = 0, second_derivative = 0, trace = 0;
     for (Index k = 0; k < m; ++k) {
       squares += square(x[k] - current_[k]);
-      bend += (x[k] - current_[k]) * (target_[k] - slopes_[k]);
+      second_derivative += (x[k] - current_[k]) * (target_[k] - gradient_[k]);
       trace += at.model->diagonal(first + k);
     }
-    if (!(bend > kLipschitzSlack * bound * squares) || bound >= trace || turn == kMaxStepsInGroup) {
+    if (!(second_derivative > kLipschitzSlack * bound * squares) || bound >= trace ||
+        turn == kMaxStepsInGroup) {
       return bound * squares;
     }
-    bound = std::min(bend / squares, trace);
+    bound = std::min(second_derivative / squares, trace);
   }
 }
 

@@ -19,25 +19,25 @@ struct Iterate {
 class Descent {
  public:
   // Forgets what it knows of the Hessian.
-  void clear() { curvatures_.clear(); }
+  void clear() { hessians_.clear(); }
 
   // Minimises over each of these blocks in turn. Returns the sum of `dᵀ H d` over the moves.
   double sweep(Iterate& at, const Indices& blocks);
 
  private:
-  struct GroupCurvature {
+  struct GroupHessian {
     Vector entries;    // empty for a large group
     double bound = 0;  // on the curvature
   };
 
   double visit_group(Iterate& at, Index block);
   double step_in_large_group(Iterate& at, Index block, double& bound);
-  GroupCurvature& curvature_of(Iterate& at, Index block);
+  GroupHessian& hessian_of(Iterate& at, Index block);
   bool move_to_target(Iterate& at, Index first);
   void prox_step(const Iterate& at, Index block, const double* from, double bound);
 
-  std::vector<GroupCurvature> curvatures_;  // by the penalty's number of the group
-  Vector slopes_, target_, current_;
+  std::vector<GroupHessian> hessians_;  // by the penalty's number of the group
+  Vector gradient_, target_, current_;
 };
 
 // Anderson's extrapolation from successive sweeps' results, the last of which is `at.x`.

@@ -14,30 +14,30 @@ void each_run(const Indices& labels, Visit visit) {
 
 }  // namespace
 
-Face::Face(Iterate& at, Float32Products* rough) : at_(at), rough_(rough) {
+Face::Face(Iterate& at, Float32Products* float32) : at_(at), float32_(float32) {
   const WorkingSet& set = at.set;
   for (Indices* list : {&positions_, &blocks_}) list->reserve(set.size());
   for (Vector* list : {&diagonal_, &radial_}) list->reserve(set.size());
   for (Index b = 0; b < count(set.blocks); ++b) {
     const Index first = set.starts[b], last = set.starts[b + 1];
-    double bend = 0, norm = 1;
+    double isotropic = 0, norm = 1;
     if (set.group_weights[b] > 0) {
       norm = std::sqrt(sum(last - first, [&](Index k) { return square(at.x[first + k]); }));
       if (norm == 0) continue;
-      bend = set.group_weights[b] / norm;
+      isotropic = set.group_weights[b] / norm;
     }
     for (Index i = first; i < last; ++i) {
       if (!set.terms[i].is_smooth_at(at.x[i])) continue;
       positions_.push_back(i);
       blocks_.push_back(b);
-      diagonal_.push_back(set.terms[i].l2 + bend);
-      radial_.push_back(std::sqrt(bend) * at.x[i] / norm);
+      diagonal_.push_back(set.terms[i].l2 + isotropic);
+      radial_.push_back(std::sqrt(isotropic) * at.x[i] / norm);
     }
   }
 }
 
 void Face::find_descent() {
-  at_.model->slopes(positions_, descent_);
+  at_.model->gradient(positions_, descent_);
   for (Index k = 0; k < count(positions_); ++k) {
     const double x = at_.x[positions_[k]], l1 = at_.set.terms[positions_[k]].l1;
     descent_[k] = -(descent_[k] + std::copysign(l1, x) + diagonal_[k] * x);
@@ -64,7 +64,8 @@ bool Face::factorised(Factor& factor) {
 
 void Face::multiply(const Vector& v, Vector& product) {
   at_.set.pool.check_cancelled();
-  rough_ ? rough_->multiply(positions_, v, product) : at_.model->multiply(positions_, v, product);
+  float32_ ? float32_->multiply(positions_, v, product)
+           : at_.model->multiply(positions_, v, product);
   each_run(blocks_, [&](Index begin, Index end) {
     double along = 0;
     for (Index k = begin; k < end; ++k) along += radial_[k] * v[k];
@@ -72,7 +73,7 @@ void Face::multiply(const Vector& v, Vector& product) {
   });
 }
 
-bool Face::respond(double epsilon, Vector& v) {
+bool Face::solve_accurately(double epsilon, Vector& v) {
   const Index m = count(positions_);
   double unit = 0;  // so that squares neither overflow nor vanish
   for (Index i : positions_) unit = std::isnan(v[i]) ? v[i] : std::max(unit, std::abs(v[i]));
@@ -82,9 +83,9 @@ bool Face::respond(double epsilon, Vector& v) {
   Vector product;
   multiply(direction_, product);
   for (Index k = 0; k < m; ++k) v[positions_[k]] = unit * direction_[k];
-  const double size = sum(m, [&](Index k) { return square(descent_[k]) / curvature(k); });
+  const double size = sum(m, [&](Index k) { return square(descent_[k]) / hessian_diagonal(k); });
   const double left =
-      sum(m, [&](Index k) { return square(descent_[k] - product[k]) / curvature(k); });
+      sum(m, [&](Index k) { return square(descent_[k] - product[k]) / hessian_diagonal(k); });
   return left <= std::pow(epsilon, kSensitivityDemand) * size;
 }
 
@@ -97,7 +98,7 @@ void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
   Vector lengths(m), edges(m);
   auto finished = [&](const Vector& residual, double gain) {
     total_gain += gain;
-    if ((products_ + 1) * gain <= std::max(rule.gain_share * total_gain, rule.gain)) return true;
+    if ((products_ + 1) * gain <= std::max(rule.gain_fraction * total_gain, rule.gain)) return true;
     if (rule.crossings == kInfinity) return false;
     find_edges(lengths, edges);
     const Index crossing =
@@ -120,7 +121,7 @@ double Face::overshoot() const {
     const Term& term = at_.set.terms[positions_[k]];
     const double x = at_.x[positions_[k]], moved = x + direction_[k];
     const double kept = term.l1 > 0 && x * moved < 0 ? 0 : clip(moved, term.lower, term.upper);
-    if (kept != moved) total += curvature(k) * square(moved - kept);
+    if (kept != moved) total += hessian_diagonal(k) * square(moved - kept);
   }
   return total;
 }
@@ -131,16 +132,16 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
   const Index m = count(positions_);
   Vector residual = descent_, scaled(m), search(m), product, inverses(m);
   direction_.assign(m, 0);
-  for (Index k = 0; k < m; ++k) inverses[k] = 1 / curvature(k);
+  for (Index k = 0; k < m; ++k) inverses[k] = 1 / hessian_diagonal(k);
   for (double previous = kInfinity; products_ < max_products; ++products_) {
     for (Index k = 0; k < m; ++k) scaled[k] = inverses[k] * residual[k];
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
-    if (rough_ && overshoot() > kMaxOvershoot * size) return false;
+    if (float32_ && overshoot() > kMaxOvershoot * size) return false;
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
-    for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];
+    for (Index k = 0; k < m; ++k) product[k] += ridge * hessian_diagonal(k) * search[k];
     for (Index k = 0; !at_.ridge.empty() && k < m; ++k) {
       product[k] += at_.ridge[positions_[k]] * search[k];
     }

@@ -10,14 +10,14 @@ namespace jaxprox {
 // When conjugate gradients end. `Truncation` in `quadratic/_model.py` describes each field.
 struct Truncation {
   Index steps;
-  double ridge, size, gain_share, gain, residual, residual_if_crossing, crossings, radius;
+  double ridge, size, gain_fraction, gain, residual, residual_if_crossing, crossings, radius;
   bool exact;
 };
 
 class Face {
  public:
-  // Products go through `rough` if that is given.
-  explicit Face(Iterate& at, Float32Products* rough = nullptr);
+  // Products go through `float32` if that is given.
+  explicit Face(Iterate& at, Float32Products* float32 = nullptr);
 
   // The positions that are free of kinks and bounds.
   const Indices& positions() const { return positions_; }
@@ -36,7 +36,7 @@ class Face {
 
   // Solves with the Hessian here, at the positions of the face in `v`, as accurately as numbers
   // with this `epsilon` allow. False if the system has no solution.
-  bool respond(double epsilon, Vector& v);
+  bool solve_accurately(double epsilon, Vector& v);
 
   // Replaces `v` by the Newton step for that right-hand side, which is zero off the face. It takes
   // the `factor` if one is given.
@@ -50,13 +50,15 @@ class Face {
   bool conjugate_gradients(double reduction, double enough, Index max_products, double ridge,
                            const Finished& finished = nullptr);
   void multiply(const Vector& v, Vector& product);
-  double curvature(Index k) const { return at_.model->diagonal(positions_[k]) + diagonal_[k]; }
+  double hessian_diagonal(Index k) const {
+    return at_.model->diagonal(positions_[k]) + diagonal_[k];
+  }
   double overshoot() const;
   void find_descent();
   void find_edges(Vector& lengths, Vector& edges) const;
 
   Iterate& at_;
-  Float32Products* rough_;
+  Float32Products* float32_;
   Indices positions_, blocks_;
   // The penalty's Hessian is `diag(diagonal_) − r rᵀ` within each group, for `r = radial_`.
   Vector diagonal_, radial_, descent_, direction_;

@@ -31,8 +31,8 @@ class Float32Products {
     for (Index i : positions) {
       slots_[set_.column[i]] = count(columns);
       columns.push_back(set_.column[i]);
-      sizes.push_back(std::sqrt(hessian_.diagonal(i) + hessian_.overlap(i, i)) /
-                      hessian_.curvature.root(0));
+      sizes.push_back(std::sqrt(hessian_.diagonal(i) + hessian_.q_inner(i, i)) /
+                      hessian_.of_rows.root(0));
     }
     copy_.reset();
     copy_ = set_.X.float32_copy(columns, sizes, set_.pool);
@@ -43,22 +43,22 @@ class Float32Products {
   void multiply(const Indices& positions, const Vector& v, Vector& out) {
     Indices others;
     Vector of_others;
-    double tied = 0;
+    double qv = 0;
     given_.assign(size_, 0);
     for (Index k = 0; k < count(positions); ++k) {
       const Index slot = slots_[set_.column[positions[k]]];
       if (slot >= 0) given_[slot] = v[k];
       if (slot < 0) others.push_back(positions[k]), of_others.push_back(v[k]);
-      hessian_.tie(positions[k], v[k], &tied);
+      hessian_.add_q_row(positions[k], v[k], &qv);
     }
     change_.resize(hessian_.rows.n);
     set_.combine(others, of_others, change_);
-    copy_->multiply(given_, hessian_.curvature.weights(0), change_.data(), found_, set_.pool);
+    copy_->multiply(given_, hessian_.of_rows.weights(0), change_.data(), found_, set_.pool);
     set_.correlate(others, change_, of_others);
     out.resize(positions.size());
     for (Index k = 0, next = 0; k < count(positions); ++k) {
       const Index slot = slots_[set_.column[positions[k]]];
-      out[k] = (slot >= 0 ? found_[slot] : of_others[next++]) - hessian_.tied(positions[k], &tied);
+      out[k] = (slot >= 0 ? found_[slot] : of_others[next++]) - hessian_.q_dot(positions[k], &qv);
     }
   }
 

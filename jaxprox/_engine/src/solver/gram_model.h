@@ -27,12 +27,12 @@ class GramModel final : public Model {
   double cost_to_start() const {
     if (size() == set_.size()) return 0;
     const double per_entry =
-        kGramStoreCost + (hessian_.curvature.coupling() ? hessian_.width() / kCouplingsPerCost : 0);
+        kGramStoreCost + (hessian_.of_rows.coupling() ? hessian_.width() / kCouplingsPerCost : 0);
     const double to_store = per_entry * set_.size() * (set_.size() - size());
     if (hessian_.rows.gram) return to_store;
-    const double added = set_.cost_of(range(size(), set_.size())), planes = set_.planes;
-    const double pairs = hessian_.coupled ? planes * planes : planes;
-    const double each = set_.X.cross_cost((set_.cost - added / 2) / planes, added / planes);
+    const double added = set_.cost_of(range(size(), set_.size())), outputs = set_.outputs;
+    const double pairs = hessian_.coupled ? outputs * outputs : outputs;
+    const double each = set_.X.cross_cost((set_.cost - added / 2) / outputs, added / outputs);
     return pairs * (each + hessian_.rows.n) + to_store;
   }
 
@@ -40,31 +40,35 @@ class GramModel final : public Model {
     extend();
     diagonal_.resize(size());
     for (Index i = 0; i < size(); ++i) diagonal_[i] = entry(i, i);
-    slopes_ = gradient;
+    gradient_ = gradient;
     follow(range(0, size()), move);
     commit();
   }
 
-  void slopes(Index first, Index m, double* out) override { std::copy_n(&slopes_[first], m, out); }
-  void slopes(const Indices& positions, Vector& out) override {
-    out = entries_at(slopes_, positions);
+  void gradient(Index first, Index m, double* out) override {
+    std::copy_n(&gradient_[first], m, out);
+  }
+  void gradient(const Indices& positions, Vector& out) override {
+    out = entries_at(gradient_, positions);
   }
   double diagonal(Index i) const override { return diagonal_[i]; }
   double entry(Index i, Index j) override { return gram_.column(j)[i]; }
 
   void move(Index first, Index m, const double* changes) override {
     for (Index k = 0; k < m; ++k)
-      add_scaled(slopes_.data(), changes[k], gram_.column(first + k), size());
+      add_scaled(gradient_.data(), changes[k], gram_.column(first + k), size());
   }
 
   double propose(const Indices& positions, const Vector& move) override {
     follow(positions, move);
-    const double slope = sum(count(move), [&](Index k) { return slopes_[positions[k]] * move[k]; });
-    const double bend = sum(count(move), [&](Index k) { return change_[positions[k]] * move[k]; });
-    return slope + std::max(bend, 0.0) / 2;
+    const double derivative =
+        sum(count(move), [&](Index k) { return gradient_[positions[k]] * move[k]; });
+    const double second_derivative =
+        sum(count(move), [&](Index k) { return change_[positions[k]] * move[k]; });
+    return derivative + std::max(second_derivative, 0.0) / 2;
   }
 
-  void commit() override { add_scaled(slopes_.data(), 1.0, change_.data(), size()); }
+  void commit() override { add_scaled(gradient_.data(), 1.0, change_.data(), size()); }
   void multiply(const Indices& positions, const Vector& v, Vector& out) override {
     follow(positions, v);
     out = entries_at(change_, positions);
@@ -74,20 +78,20 @@ class GramModel final : public Model {
   void extend() {
     const Index known = size(), total = set_.size();
     if (known == total) return;
-    hessian_.prepare_ties();
+    hessian_.prepare_q();
     gram_.resize(total);
     const Block gram = gram_.block();
-    for (Index j = 0; set_.planes > 1 && j < total; ++j) {
+    for (Index j = 0; set_.outputs > 1 && j < total; ++j) {
       std::fill(&gram(j < known ? known : 0, j), &gram(total, j), 0.0);
     }
 
-    std::vector<Indices> old(set_.planes), added(set_.planes);
-    for (Index i = 0; i < total; ++i) (i < known ? old : added)[set_.plane[i]].push_back(i);
+    std::vector<Indices> old(set_.outputs), added(set_.outputs);
+    for (Index i = 0; i < total; ++i) (i < known ? old : added)[set_.output[i]].push_back(i);
     Vector storage;
-    for (Index k = 0; k < set_.planes; ++k) {
-      for (Index l = 0; l < set_.planes; ++l) {
+    for (Index k = 0; k < set_.outputs; ++k) {
+      for (Index l = 0; l < set_.outputs; ++l) {
         if (added[l].empty() || (k != l && !hessian_.coupled)) continue;
-        const double* weights = hessian_.curvature.between(k, l, storage);
+        const double* weights = hessian_.of_rows.between(k, l, storage);
         fill(added[l], old[k], weights);
         if (k >= l) fill(added[k], added[l], weights);
       }
@@ -102,17 +106,17 @@ class GramModel final : public Model {
     const Indices left = entries_at<Indices>(set_.column, a),
                   right = entries_at<Indices>(set_.column, b);
     const Block gram = gram_.block();
-    Scratch<double> storage(set_.planes > 1 ? a.size() * b.size() : 0);
-    const Block products = set_.planes > 1 ? Block{storage.data(), count(a), count(b), count(a)}
-                                           : gram.part(a[0], b[0], count(a), count(b));
+    Scratch<double> storage(set_.outputs > 1 ? a.size() * b.size() : 0);
+    const Block products = set_.outputs > 1 ? Block{storage.data(), count(a), count(b), count(a)}
+                                            : gram.part(a[0], b[0], count(a), count(b));
     const Block* known = hessian_.rows.gram;
     if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.pool);
 
-    Scratch<double> kept(hessian_.curvature.coupling() && hessian_.width() >= kRankWorthBlocking
+    Scratch<double> kept(hessian_.of_rows.coupling() && hessian_.width() >= kRankWorthBlocking
                              ? a.size() * b.size()
                              : 0);
-    const Block overlaps{kept.data(), count(b), count(a), count(b)};
-    if (!kept.empty()) hessian_.overlaps(b, a, overlaps);
+    const Block q_inners{kept.data(), count(b), count(a), count(b)};
+    if (!kept.empty()) hessian_.q_inners(b, a, q_inners);
     set_.pool.each(
         (count(b) + kGramTile - 1) / kGramTile, kGramStoreCost * count(a) * count(b),
         [&](Index tile) {
@@ -123,7 +127,7 @@ class GramModel final : public Model {
               const double whole = known ? known->symmetric(left[k], right[l]) : products(k, l);
               gram(i, j) = gram(j, i) =
                   i == j ? hessian_.centred(i, whole)
-                         : whole - (kept.empty() ? hessian_.overlap(i, j) : overlaps(l, k));
+                         : whole - (kept.empty() ? hessian_.q_inner(i, j) : q_inners(l, k));
             }
           }
         });
@@ -144,7 +148,7 @@ class GramModel final : public Model {
   Hessian& hessian_;
   const WorkingSet& set_;
   Square gram_;
-  Vector diagonal_, slopes_, change_;
+  Vector diagonal_, gradient_, change_;
 };
 
 }  // namespace jaxprox

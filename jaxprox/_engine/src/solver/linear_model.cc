@@ -59,7 +59,7 @@ struct LinearModel {
         subproblem(rows, set,
                    !design.X ? kInfinity : may_store * max_gram_bytes(design.X->bytes())) {
     if (!design.X) rows.gram = &design.gram;
-    subproblem.hessian().curvature.assign(design.weights);
+    subproblem.hessian().of_rows.assign(design.weights);
   }
 
   Vector gathered(const Numbers& all) const { return entries_at(all, set.coordinates); }
@@ -177,7 +177,7 @@ void newton_step(const Call& call) {
   Truncation rule;
   rule.ridge = in.number("ridge"), rule.steps = in.integer("steps"), rule.exact = in.is_on("exact");
   rule.size = in.number_or("size", 0);
-  rule.gain_share = in.number_or("gain_share", 0), rule.gain = in.number_or("gain", -1);
+  rule.gain_fraction = in.number_or("gain_share", 0), rule.gain = in.number_or("gain", -1);
   rule.residual = in.number_or("residual", 0);
   rule.residual_if_crossing = in.number_or("residual_if_crossing", 0);
   rule.crossings = in.number_or("crossings", kInfinity);

@@ -11,7 +11,7 @@ void low_rank_sweeps(const Call& call) {
   const Arguments& in = call.in;
   const Numbers start = in.numbers("x");
   const Index size = start.size();
-  const Numbers slope = in.numbers("gradient", size);
+  const Numbers gradient = in.numbers("gradient", size);
   const double scale = in.number("scale");
   const Vector signs = in.vector("signs");
   const Index rank = count(signs);
@@ -25,7 +25,7 @@ void low_rank_sweeps(const Call& call) {
   // All that a visit reads lies side by side.
   struct Coordinate {
     Term term;
-    double x, start, slope, curvature;
+    double x, start, gradient, diagonal;
   };
   const Index m = count(chosen);
   Scratch<Coordinate> visited(m);
@@ -45,10 +45,10 @@ void low_rank_sweeps(const Call& call) {
         const double least = kMinLowRankDiagonal * start.epsilon() * scale;
         for (Index k = begin; k < end; ++k) {
           const double* row = rows.data() + k * rank;
-          double curvature = scale;
-          for (Index r = 0; r < rank; ++r) curvature += signs[r] * square(row[r]);
+          double diagonal = scale;
+          for (Index r = 0; r < rank; ++r) diagonal += signs[r] * square(row[r]);
           const Index j = chosen[k];
-          visited[k] = {terms[j], start[j], start[j], slope[j], std::max(curvature, least)};
+          visited[k] = {terms[j], start[j], start[j], gradient[j], std::max(diagonal, least)};
         }
       });
 
@@ -60,10 +60,10 @@ void low_rank_sweeps(const Call& call) {
     for (Index k : order) {
       Coordinate& own = visited[k];
       const double* row = rows.data() + k * rank;
-      double pull = own.slope + scale * (own.x - own.start);
-#pragma omp simd reduction(+ : pull) simdlen(4)
-      for (Index r = 0; r < rank; ++r) pull += row[r] * moved[r];
-      const double change = sweeps.step(own.term, own.x, pull, own.curvature);
+      double derivative = own.gradient + scale * (own.x - own.start);
+#pragma omp simd reduction(+ : derivative) simdlen(4)
+      for (Index r = 0; r < rank; ++r) derivative += row[r] * moved[r];
+      const double change = sweeps.step(own.term, own.x, derivative, own.diagonal);
       if (change == 0) continue;
 #pragma omp simd
       for (Index r = 0; r < rank; ++r) moved[r] += change * signs[r] * row[r];
@@ -76,7 +76,7 @@ void low_rank_sweeps(const Call& call) {
   double change = sum(rank, [&](Index r) { return signs[r] * square(moved[r]); }) / 2;
   for (const Coordinate& own : visited) {
     const double move = own.x - own.start;
-    change += move * (own.slope + scale * move / 2) + own.term.change(own.start, own.x);
+    change += move * (own.gradient + scale * move / 2) + own.term.change(own.start, own.x);
   }
   call.out.numbers("change", 1).set(0, change);
 }

@@ -2,24 +2,24 @@
 
 namespace jaxprox {
 
-Newton::Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool)
+Newton::Newton(const Problem& problem, const Penalty& penalty, Vector weights, ThreadPool& pool)
     : problem_(problem),
       penalty_(penalty),
       rows_{problem.loss,
             problem.request.X.rows,
             problem.request.loss.outputs,
             problem.request.loss.intercept,
-            std::move(shares),
+            std::move(weights),
             pool,
             problem.gram},
       columns_(problem.X.columns()),
-      set_(penalty, *columns_, rows_.planes, pool),
+      set_(penalty, *columns_, rows_.outputs, pool),
       subproblem_(rows_, set_, max_gram_bytes(problem.X.bytes())),
       screen_(problem.X, set_),
       point_(rows_),
       trial_(rows_),
-      spare_(rows_),
-      x_(problem.request.X.cols * rows_.planes),
+      scratch_hessian_(rows_),
+      x_(problem.request.X.cols * rows_.outputs),
       gradient_(x_.size()) {}
 
 void Newton::start(const Numbers& x0) {
@@ -37,7 +37,7 @@ void Newton::start(const Numbers& x0) {
   }
   set_.add(support);
   set_.combine(range(0, set_.size()), working_x(), point_.z);
-  find_intercept(rows_, point_, trial_, spare_);
+  find_intercept(rows_, point_, trial_, scratch_hessian_);
 }
 
 void Newton::keep(const std::vector<char>& wanted) {
@@ -49,7 +49,7 @@ Vector Newton::intercept() const {
   Vector intercept = point_.intercept;
   for (Index i = 0; i < set_.size(); ++i) {
     const double x = problem_.request.rounded(x_[set_.coordinates[i]]);
-    intercept[set_.plane[i]] -= columns_->shift(set_.column[i]) * x;
+    intercept[set_.output[i]] -= columns_->shift(set_.column[i]) * x;
   }
   return rows_.loss.reported(intercept);
 }
@@ -57,20 +57,21 @@ Vector Newton::intercept() const {
 bool Newton::has_gradient() {
   if (penalty_.strength() >= gradient_from_) return true;
   const bool whole = set_.size() == count(x_);
-  if (!whole &&
-      !(screened_share_ > 0 && screen_.update(point_.slopes, screened_share_, gradient_))) {
+  if (!whole && !(screened_fraction_ > 0 &&
+                  screen_.update(point_.row_gradient, screened_fraction_, gradient_))) {
     return false;
   }
   update_working_gradient();
-  gradient_from_ = whole ? 0 : screened_share_ * penalty_.strength();
+  gradient_from_ = whole ? 0 : screened_fraction_ * penalty_.strength();
   return true;
 }
 
 void Newton::update_gradients(const std::vector<Newton*>& all, ThreadPool& pool) {
   std::vector<Product> products;
   for (Newton* one : all) {
-    for (Index k = 0, planes = one->rows_.planes; k < planes; ++k) {
-      products.push_back({&one->point_.slopes[k * one->rows_.n], &one->gradient_[k], planes});
+    for (Index k = 0, outputs = one->rows_.outputs; k < outputs; ++k) {
+      products.push_back(
+          {&one->point_.row_gradient[k * one->rows_.n], &one->gradient_[k], outputs});
     }
   }
   all[0]->problem_.X.correlate(products, pool);
@@ -84,14 +85,14 @@ void Newton::finish_gradient() {
     if (columns_->shift(set_.column[i]) != 0) shifted.push_back(i);
   }
   Vector found;
-  set_.correlate(shifted, point_.slopes, found);
+  set_.correlate(shifted, point_.row_gradient, found);
   for (Index k = 0; k < count(found); ++k) gradient_[set_.coordinates[shifted[k]]] = found[k];
-  if (screened_share_ > 0) screen_.remember(point_.slopes, gradient_);
+  if (screened_fraction_ > 0) screen_.remember(point_.row_gradient, gradient_);
   gradient_from_ = 0;
   work_at_pass_ = work();
 }
 
-bool Newton::should_share_pass() const {
+bool Newton::should_batch_pass() const {
   const double pass = problem_.X.cost();
   const bool small = !subproblem_.has_gram() || kWaitingGramCost * square(set_.size()) < pass;
   return small && work() - work_at_pass_ < kPassesWorthBatching * pass;
@@ -99,7 +100,7 @@ bool Newton::should_share_pass() const {
 
 void Newton::update_working_gradient() {
   if (working_gradient_.empty())
-    set_.correlate(range(0, set_.size()), point_.slopes, working_gradient_);
+    set_.correlate(range(0, set_.size()), point_.row_gradient, working_gradient_);
   set_entries(gradient_, set_.coordinates, working_gradient_);
 }
 
@@ -113,7 +114,7 @@ Certificate Newton::certificate(const Indices& others) const {
   const double of_loss = std::fmin(sums.deviance, sums.linear + slack * sums.quadratic) * slack;
   const bool convex = !penalty_.is_concave();
   return {sums.deviance + penalty,
-          rows_.loss.scale(point_.z, rows_.shares, sums.deviance) + penalty,
+          rows_.loss.scale(point_.z, rows_.weights, sums.deviance) + penalty,
           point_.rounding() + kEpsilon * penalty,
           convex ? of_loss + dual.gap : kNaN,
           dual.optimality,
@@ -128,8 +129,8 @@ double Newton::overhead() const {
 void Newton::predict(const Vector& x, const Vector& intercept_move) {
   set_.combine(range(0, set_.size()), x, trial_.z);
   Vector intercept = point_.intercept;
-  for (Index k = 0; k < rows_.planes; ++k) intercept[k] += intercept_move[k];
-  trial_.intercept.assign(rows_.planes, 0);
+  for (Index k = 0; k < rows_.outputs; ++k) intercept[k] += intercept_move[k];
+  trial_.intercept.assign(rows_.outputs, 0);
   trial_.shift(intercept, 1);
   trial_.evaluate(rows_);
   work_ += overhead();
@@ -145,17 +146,17 @@ void Newton::accept(const Vector& x) {
   std::swap(point_, trial_);
   gradient_from_ = kNaN;
   working_gradient_.clear();
-  settle_intercept(rows_, point_, trial_, spare_);
+  minimise_intercept(rows_, point_, trial_, scratch_hessian_);
 }
 
 bool Newton::try_point(const Vector& x) {
   set_.read_terms(x_);
-  predict(x, Vector(rows_.planes));
+  predict(x, Vector(rows_.outputs));
   // The old intercept fits the new point only after the mean change has been taken out.
-  Vector means(rows_.planes);
-  for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+  Vector means(rows_.outputs);
+  for (Index k = 0; rows_.intercept && k < rows_.outputs; ++k) {
     const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
-    means[k] = sum(rows_.n, [&](Index i) { return rows_.shares[i] * (moved[i] - old[i]); });
+    means[k] = sum(rows_.n, [&](Index i) { return rows_.weights[i] * (moved[i] - old[i]); });
   }
   if (rows_.intercept) trial_.shift(means, -1), trial_.evaluate(rows_);
   if (!(trial_change(working_x(), x) < 0)) return false;
@@ -170,52 +171,53 @@ double Newton::cost_of_rounding() {
   for (double& entry : rounded) entry = problem_.request.rounded(entry);
   if (rounded == x) return 0;
   set_.read_terms(x_);
-  predict(rounded, Vector(rows_.planes));
+  predict(rounded, Vector(rows_.outputs));
   return trial_change(x, rounded);
 }
 
 // A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the optimum.
 // The damping would then have made that step about the right length.
-void Newton::adapt_damping(double length, double slope) {
+void Newton::adapt_damping(double length, double derivative) {
   if (length == 1) damping_ /= kDampingDecay;
   if (length > kShortStepLength) return;
   double squares = 0;
-  for (Index k = 0; k < rows_.planes; ++k) {
+  for (Index k = 0; k < rows_.outputs; ++k) {
     const double *old = &point_.z[k * rows_.n], *moved = &trial_.z[k * rows_.n];
-    const Vector added = rows_.loss.damping(point_.z, rows_.shares, k);
+    const Vector added = rows_.loss.damping(point_.z, rows_.weights, k);
     squares += sum(rows_.n, [&](Index i) { return added[i] * square(moved[i] - old[i]); });
   }
-  const double needed = -length * slope / squares;
+  const double needed = -length * derivative / squares;
   if (std::isfinite(needed))
     damping_ = std::max(needed / kDampingDiscount, kDampingGrowth * damping_);
 }
 
 // One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
 // Newton's method falls short in that direction wherever the curvature fades as the fit improves.
-void Newton::stretch(const Vector& x) {
+void Newton::rescale(const Vector& x) {
   Vector target = x;
   auto scaled = [&](double t) {
     for (Index i = 0; i < count(x); ++i) target[i] = t * x[i];
     return set_.penalty_change(x, target);
   };
   // The predictions are scaled about their mean, which stands in for the best intercept.
-  spare_.update(point_, 0);
-  Vector &z = trial_.z, &curved = trial_.slopes, totals;
-  spare_.apply(z = point_.z, curved);
+  scratch_hessian_.update(point_, 0);
+  Vector &z = trial_.z, &cz = trial_.row_gradient, totals;
+  scratch_hessian_.apply(z = point_.z, cz);
   const Vector means =
-      rows_.intercept ? spare_.intercept_step(curved, totals) : Vector(rows_.planes);
+      rows_.intercept ? scratch_hessian_.intercept_step(cz, totals) : Vector(rows_.outputs);
   trial_.intercept = point_.intercept;
   trial_.shift(means, 1);
-  const double bend = dot(z, curved), up = scaled(2), down = scaled(0);
+  const double second_derivative = dot(z, cz), up = scaled(2), down = scaled(0);
   const double extra =
-      std::min(-(dot(z, point_.slopes) + (up - down) / 2) / (bend + up + down), kMaxRescaling);
+      std::min(-(dot(z, point_.row_gradient) + (up - down) / 2) / (second_derivative + up + down),
+               kMaxRescaling);
   if (!(extra > kMinRescaling)) return;
   const double of_penalty = scaled(1 + extra);
   for (Index i = 0; i < count(x); ++i) {
     if (target[i] < set_.terms[i].lower || target[i] > set_.terms[i].upper) return;
   }
   for (Index e = 0; e < count(z); ++e) z[e] = point_.z[e] + extra * z[e];
-  for (Index k = 0; k < rows_.planes; ++k) {
+  for (Index k = 0; k < rows_.outputs; ++k) {
     trial_.intercept[k] = point_.intercept[k] + extra * trial_.intercept[k];
   }
   trial_.evaluate(rows_);
@@ -224,14 +226,14 @@ void Newton::stretch(const Vector& x) {
 
 // Renews the model's Hessian, unless it is constant or may be reused and has hardly changed.
 void Newton::refresh_hessian(bool may_reuse, bool exact) {
-  if (has_curvature_ && problem_.loss.is_quadratic()) return;
+  if (has_hessian_ && problem_.loss.is_quadratic()) return;
   const double max_drift = subproblem_.expects_more() ? kMaxDriftOnPath : kMaxDrift;
   if (may_reuse && subproblem_.has_gram() &&
-      subproblem_.hessian().curvature.drift(point_) < max_drift)
+      subproblem_.hessian().of_rows.drift(point_) < max_drift)
     return;
   // Coupling the rows costs a pass over all of them for each column, however sparse that is.
-  subproblem_.update_curvature(point_, damping_, exact || has_long_columns());
-  has_curvature_ = true;
+  subproblem_.update_hessian(point_, damping_, exact || has_long_columns());
+  has_hessian_ = true;
 }
 
 // Backtracks from the model's minimiser `x` towards `centre` until Armijo's condition holds, and
@@ -239,7 +241,7 @@ void Newton::refresh_hessian(bool may_reuse, bool exact) {
 double Newton::armijo(const Vector& centre, const Vector& gradient, Vector x) {
   Vector move(x.size());
   for (Index i = 0; i < count(x); ++i) move[i] = x[i] - centre[i];
-  const double slope = dot(gradient, move) + set_.penalty_change(centre, x);
+  const double derivative = dot(gradient, move) + set_.penalty_change(centre, x);
   const double noise =
       kValueNoise * (point_.rounding() + kEpsilon * std::abs(dot(gradient, centre)));
   const Vector intercept_move = subproblem_.hessian().intercept_move(move);
@@ -249,13 +251,13 @@ double Newton::armijo(const Vector& centre, const Vector& gradient, Vector x) {
     for (double& entry : shift) entry *= length;
     predict(x, shift);
     const double change = trial_change(centre, x);
-    if (change <= kArmijo * length * std::min(slope, 0.0) + noise) {
-      if (-slope > kTrustedDecrease * noise) adapt_damping(length, slope);
+    if (change <= kArmijo * length * std::min(derivative, 0.0) + noise) {
+      if (-derivative > kTrustedDecrease * noise) adapt_damping(length, derivative);
       size_ = length == 1 ? subproblem_.size_of(x) : 0;
       const bool large = -change > kWorthRescaling * point_.sums.deviance;
       was_singular_ &= !(-change > noise);
       accept(x);
-      if (large && length == 1 && !problem_.loss.is_quadratic()) stretch(x);
+      if (large && length == 1 && !problem_.loss.is_quadratic()) rescale(x);
       break;
     }
     length /= backtracking_divisor(trial);
@@ -263,14 +265,14 @@ double Newton::armijo(const Vector& centre, const Vector& gradient, Vector x) {
       x[i] = clip(centre[i] + length * move[i], set_.terms[i].lower, set_.terms[i].upper);
     }
   }
-  return std::abs(slope);
+  return std::abs(derivative);
 }
 
 double Newton::step(const Goal& goal, bool may_reuse_hessian, bool slow) {
   const bool quadratic = problem_.loss.is_quadratic();
   const bool rescue = was_singular_ && !quadratic;
-  damping_ = rescue ? kRescueDamping : goal.thorough || quadratic ? 0 : damping_;
-  refresh_hessian(may_reuse_hessian && !goal.thorough && !rescue, goal.thorough || slow);
+  damping_ = rescue ? kRescueDamping : goal.accurate || quadratic ? 0 : damping_;
+  refresh_hessian(may_reuse_hessian && !goal.accurate && !rescue, goal.accurate || slow);
   set_.read_terms(x_);
 
   const Vector centre = working_x(), gradient = entries_at(gradient_, set_.coordinates);
@@ -290,7 +292,7 @@ Vector Newton::solve_on_face(const Numbers& rhs) {
   }
   set_.add(free);
   set_.read_terms(x_);
-  subproblem_.update_curvature(point_, 0, true);
+  subproblem_.update_hessian(point_, 0, true);
   Vector working = entries_at(rhs, set_.coordinates), solution(x_.size());
   const bool solved = subproblem_.solve_on_face(working_x(), problem_.request.epsilon(), working);
   for (Index c = 0; c < count(x_); ++c) solution[c] = rhs[c];

@@ -24,7 +24,7 @@ struct Certificate {
 // A point with its predictions and gradient, and the steps that improve it.
 class Newton {
  public:
-  Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool);
+  Newton(const Problem& problem, const Penalty& penalty, Vector weights, ThreadPool& pool);
 
   // Moves to the feasible point nearest to `x0`, which may be empty for zero.
   void start(const Numbers& x0);
@@ -42,11 +42,11 @@ class Newton {
   // It is then exact wherever the penalty may not hold a coordinate at zero.
   bool has_gradient();
   // Lets screening spare passes, with proofs that last until the strength is at this share.
-  void screen_for(double share) { screened_share_ = rows_.planes == 1 ? share : 0; }
+  void screen_for(double fraction) { screened_fraction_ = rows_.outputs == 1 ? fraction : 0; }
   // One pass for all of these, which share their matrix.
   static void update_gradients(const std::vector<Newton*>& all, ThreadPool& pool);
   // Whether a pass is much of its work, and it holds little while it waits for others to share one.
-  bool should_share_pass() const;
+  bool should_batch_pass() const;
   void update_working_gradient();
   // Only the gradient of the working set and of `others` counts.
   Certificate certificate(const Indices& others) const;
@@ -78,8 +78,8 @@ class Newton {
   void accept(const Vector& x);
   void refresh_hessian(bool may_reuse, bool exact);
   double armijo(const Vector& centre, const Vector& gradient, Vector x);
-  void stretch(const Vector& x);
-  void adapt_damping(double length, double slope);
+  void rescale(const Vector& x);
+  void adapt_damping(double length, double derivative);
 
   const Problem& problem_;
   const Penalty& penalty_;
@@ -89,13 +89,13 @@ class Newton {
   Subproblem subproblem_;
   Screen screen_;
   Predictions point_, trial_;
-  Curvature spare_;
+  RowHessian scratch_hessian_;
   Vector x_, gradient_;
   Vector working_gradient_;  // empty unless it is known for this point and working set
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
-  double screened_share_ = 0;
+  double screened_fraction_ = 0;
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
-  bool has_curvature_ = false, was_singular_ = false;
+  bool has_hessian_ = false, was_singular_ = false;
 };
 
 // Whether the data are separated, so that no minimum exists, as in `_driver/_separation.py`.

@@ -6,7 +6,7 @@
 namespace jaxprox {
 
 // One of a member's strengths.
-struct Stop {
+struct PathPoint {
   const Member* member;
   Index k;
 
@@ -14,10 +14,10 @@ struct Stop {
 };
 
 // Members that differ at most in their strengths.
-struct Job {
+struct Path {
   const Request* request;
-  std::vector<Stop> stops;  // from the strongest to the weakest
-  double top;               // what multiplies them; NaN if the null model is to tell
+  std::vector<PathPoint> points;  // from the strongest to the weakest
+  double lambda_max;              // what multiplies them; NaN if the null model is to tell
   const Block* gram = nullptr;
   bool counts_steps = false;  // on the progress bar, or else solves
 };
@@ -25,19 +25,19 @@ struct Job {
 // Solves a job for one fold, or (for -1) for all rows. Each stop starts where the last one ended.
 class PathSolver {
  public:
-  PathSolver(const Job& job, Index fold, const Matrix& X, ThreadPool& pool)
-      : job_(job),
-        request_(*job.request),
+  PathSolver(const Path& path, Index fold, const Matrix& X, ThreadPool& pool)
+      : path_(path),
+        request_(*path.request),
         fold_(fold),
         pool_(pool),
         loss_(make_loss(request_.loss)),
-        problem_{request_, X, *loss_, fold < 0 ? job.gram : nullptr},
-        turn_(fold < 0 && request_.relative && std::isnan(request_.lambda_max) ? -1 : 0),
-        top_(job.top) {}
+        problem_{request_, X, *loss_, fold < 0 ? path.gram : nullptr},
+        index_(fold < 0 && request_.relative && std::isnan(request_.lambda_max) ? -1 : 0),
+        lambda_max_(path.lambda_max) {}
 
   // Goes on until it needs a pass over the data, and returns who needs it; or null at the end.
   Newton* advance() {
-    while (turn_ < count(job_.stops)) {
+    while (index_ < count(path_.points)) {
       pool_.check_cancelled();
       if (!solving_ && !(solving_ = begin())) {
         finish(Outcome());
@@ -45,7 +45,8 @@ class PathSolver {
         return &solver_->newton();
       } else {
         // The top of the grid depends on the null model's gradient, so that has to be exact.
-        const double exact = turn_ < 0 ? std::pow(request_.epsilon(), kNullModelDigits) : kInfinity;
+        const double exact =
+            index_ < 0 ? std::pow(request_.epsilon(), kNullModelDigits) : kInfinity;
         const auto outcome =
             solver_->advance(std::min(exact, request_.tol),
                              [&](Index steps, const ConvergenceInfo& now) { observe(steps, now); });
@@ -55,53 +56,54 @@ class PathSolver {
     return nullptr;
   }
 
-  double top() const { return top_; }
+  double lambda_max() const { return lambda_max_; }
 
  private:
   // Returns whether this turn has a problem to solve.
   bool begin() {
     bool valid = request_.valid;
     double stride = 0;
-    if (turn_ >= 0) {
-      const Stop& stop = job_.stops[turn_];
-      const double strength = request_.rounded(top_ * stop.ratio()), fall = strength_ - strength;
-      stride = fall / fall_, strength_ = strength, fall_ = fall;
-      valid = stop.member->request.valid && strength >= 0 && strength < kInfinity;
+    if (index_ >= 0) {
+      const PathPoint& point = path_.points[index_];
+      const double strength = request_.rounded(lambda_max_ * point.ratio()),
+                   step = strength_ - strength;
+      stride = step / last_step_, strength_ = strength, last_step_ = step;
+      valid = point.member->request.valid && strength >= 0 && strength < kInfinity;
     }
     if (!valid) return false;
     if (!solver_) {
       solver_.emplace(problem_, normalised(request_.row_weights(request_.training, fold_)),
                       request_.relative ? kInfinity : strength_, pool_);
     }
-    if (turn_ >= 0) solver_->weaken(strength_, stride, count(job_.stops) - turn_);
+    if (index_ >= 0) solver_->set_strength(strength_, stride, count(path_.points) - index_);
     return true;
   }
 
   void finish(const Outcome& outcome) {
     const Newton* solved = outcome.status == Status::kInvalidInput ? nullptr : &solver_->newton();
-    if (turn_ >= 0) {
+    if (index_ >= 0) {
       fold_ < 0 ? report(outcome, solved) : score(outcome, solved);
-      if (!job_.counts_steps) pool_.post(1, outcome.info.value, outcome.info.gap);
+      if (!path_.counts_steps) pool_.post(1, outcome.info.value, outcome.info.gap);
     } else if (solved) {
       const double own = solver_->lambda_max();
-      if (std::isnan(top_)) top_ = own;
+      if (std::isnan(lambda_max_)) lambda_max_ = own;
     }
     solving_ = false;
-    ++turn_;
+    ++index_;
   }
 
-  void observe(Index steps, const ConvergenceInfo& figures) {
-    if (turn_ >= 0 && fold_ < 0) job_.stops[turn_].member->results.record(steps, figures);
-    if (turn_ >= 0 && job_.counts_steps) pool_.post(steps > 0, figures.value, figures.gap);
+  void observe(Index steps, const ConvergenceInfo& info) {
+    if (index_ >= 0 && fold_ < 0) path_.points[index_].member->results.record(steps, info);
+    if (index_ >= 0 && path_.counts_steps) pool_.post(steps > 0, info.value, info.gap);
   }
 
   void report(const Outcome& outcome, const Newton* solved) const {
-    const Results& results = job_.stops[turn_].member->results;
-    const Index k = job_.stops[turn_].k, planes = request_.loss.outputs,
-                size = request_.X.cols * planes;
+    const Results& results = path_.points[index_].member->results;
+    const Index k = path_.points[index_].k, outputs = request_.loss.outputs,
+                size = request_.X.cols * outputs;
     const Vector unsolved(solved ? 0 : size);
     results.x.copy(k * size, solved ? solved->x() : unsolved);
-    results.intercept.copy(k * planes, solved ? solved->intercept() : Vector(planes, kNaN));
+    results.intercept.copy(k * outputs, solved ? solved->intercept() : Vector(outputs, kNaN));
     results.strengths.set(k, strength_);
     results.report(k, outcome);
   }
@@ -118,7 +120,7 @@ class PathSolver {
         Predictions at = solved->predictions();
         at.evaluate(rows);
         deviance += sign * total(weights) / unit * at.sums.deviance;
-        constant += sign * total(weights) / unit * loss_->constant(rows.shares);
+        constant += sign * total(weights) / unit * loss_->constant(rows.weights);
       };
       // Where rows interact, the score is what the held-out ones add to the training rows.
       if (loss_->couples_rows()) {
@@ -128,24 +130,24 @@ class PathSolver {
       }
       add(tested, 1);
     }
-    const Results& results = job_.stops[turn_].member->results;
-    const Index place = fold_ * request_.strengths.size() + job_.stops[turn_].k;
+    const Results& results = path_.points[index_].member->results;
+    const Index place = fold_ * request_.strengths.size() + path_.points[index_].k;
     results.deviances.set(place, deviance);
     results.scores.set(place, deviance + constant);
     results.fold_status[place] = static_cast<std::int32_t>(outcome.status);
     results.fold_steps[place] = static_cast<std::int32_t>(outcome.steps);
   }
 
-  const Job& job_;
+  const Path& path_;
   const Request& request_;
   Index fold_;
   ThreadPool& pool_;
   std::unique_ptr<Loss> loss_;
   Problem problem_;
   std::optional<Solver> solver_;
-  Index turn_;  // the stop, or -1 for the null model
+  Index index_;  // the stop, or -1 for the null model
   bool solving_ = false;
-  double top_, strength_ = kNaN, fall_ = kNaN;
+  double lambda_max_, strength_ = kNaN, last_step_ = kNaN;
 };
 
 }  // namespace jaxprox

@@ -12,48 +12,48 @@ class Screen {
  public:
   Screen(const Matrix& X, const WorkingSet& set) : X_(X), set_(set) {}
 
-  void remember(const Vector& slopes, const Vector& gradient) {
+  void remember(const Vector& row_gradient, const Vector& gradient) {
     std::swap(last_, earlier_);
-    last_.slopes = slopes, last_.gradient = gradient;
-    if (earlier_.slopes.empty()) earlier_ = last_;
+    last_.row_gradient = row_gradient, last_.gradient = gradient;
+    if (earlier_.row_gradient.empty()) earlier_ = last_;
   }
 
-  // Works out the gradient of every block outside the working set that `share` of the strength may
-  // fail to hold at zero, and estimates the rest. False if a whole pass is the better choice.
-  bool update(const Vector& slopes, double share, Vector& gradient) {
+  // Works out the gradient of every block outside the working set that `fraction` of the strength
+  // may fail to hold at zero, and estimates the rest. False if a whole pass is the better choice.
+  bool update(const Vector& row_gradient, double fraction, Vector& gradient) {
     // Beside copies of that many columns, a pass over the original would push them out of the
     // cache.
     const bool mostly_copied = set_.X.is_copied() && set_.cost > kMostlyCopied * X_.cost();
     const double budget = mostly_copied ? kInfinity : kMaxScreenCost * X_.cost() - set_.cost;
-    if (last_.slopes.empty() || budget < 0) return false;
-    estimate(slopes, gradient);
+    if (last_.row_gradient.empty() || budget < 0) return false;
+    estimate(row_gradient, gradient);
     if (!std::isfinite(total(worst_))) return false;
     read_.resize(gradient.size());
-    Indices suspects;
+    Indices unscreened;
     double cost = 0;
-    for (const auto& [pull, block] : set_.penalty.pulled(worst_, share, set_.has)) {
+    for (const auto& [ratio, block] : set_.penalty.kkt_candidates(worst_, fraction, set_.has)) {
       set_.penalty.each_member(block, [&](Index j) {
-        suspects.push_back(j);
+        unscreened.push_back(j);
         cost += set_.X.cost(j) * (read_[j] || !set_.X.is_copied() ? 1 : kCostOfFirstRead);
       });
     }
     if (cost > budget) return false;
-    set_.X.hold(suspects, set_.pool);
+    set_.X.hold(unscreened, set_.pool);
     Vector found;
-    set_.correlate_columns(suspects, cost, slopes, found);
+    set_.correlate_columns(unscreened, cost, row_gradient, found);
     for (Index k = 0; k < count(found); ++k)
-      gradient[suspects[k]] = found[k], read_[suspects[k]] = true;
+      gradient[unscreened[k]] = found[k], read_[unscreened[k]] = true;
     return true;
   }
 
  private:
   struct Pass {
-    Vector slopes, gradient;
+    Vector row_gradient, gradient;
   };
 
   // The bounds hold for any `α` and `β`. Least squares only makes them tight.
   void estimate(const Vector& r, Vector& gradient) {
-    const Vector &a = last_.slopes, &b = earlier_.slopes;
+    const Vector &a = last_.row_gradient, &b = earlier_.row_gradient;
     const double aa = dot(a, a), ab = dot(a, b), bb = dot(b, b), ar = dot(a, r);
     const double apart = bb - ab * (ab / aa);
     const double beta = apart > kCollinear * bb ? (dot(b, r) - ab * (ar / aa)) / apart : 0;
@@ -67,10 +67,10 @@ class Screen {
     }
     const double lost =
         kGradientRounding * (std::abs(alpha) * std::sqrt(aa) + std::abs(beta) * std::sqrt(bb));
-    const double length = std::sqrt(squares + kTiny) + lost, top = largest + lost;
+    const double length = std::sqrt(squares + kTiny) + lost, max_error = largest + lost;
 
     const Norms& norms = X_.norms(set_.pool);
-    auto slack = [&](Index j) { return std::min(norms.l2[j] * length, norms.l1[j] * top); };
+    auto slack = [&](Index j) { return std::min(norms.l2[j] * length, norms.l1[j] * max_error); };
     worst_.resize(gradient.size());
     for (Index j = 0; j < count(gradient); ++j) {
       gradient[j] = alpha * last_.gradient[j] + beta * earlier_.gradient[j];
@@ -79,7 +79,7 @@ class Screen {
     for (Index j = 0; set_.penalty.is_bounded() && j < count(gradient); ++j) {
       const Term term = set_.penalty.term(j, 0);
       const double low = gradient[j] - slack(j), high = gradient[j] + slack(j);
-      worst_[j] = term.pull(low) > term.pull(high) ? low : high;
+      worst_[j] = term.descent_rate(low) > term.descent_rate(high) ? low : high;
     }
   }
 

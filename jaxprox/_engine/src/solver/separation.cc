@@ -14,10 +14,10 @@ class Directions {
         rows_(solved.rows()),
         positions_(std::move(positions)),
         means_(positions_.size()),
-        scales_(positions_.size() + rows_.planes),
-        answer_(scales_.size()) {
+        scales_(positions_.size() + rows_.outputs),
+        solution_(scales_.size()) {
     Vector counted(rows_.n);
-    for (Index i = 0; i < rows_.n; ++i) counted[i] = rows_.shares[i] > 0;
+    for (Index i = 0; i < rows_.n; ++i) counted[i] = rows_.weights[i] > 0;
     const double number = total(counted);
     for (Index f = 0; f < count(positions_); ++f) {
       const Index j = set_.column[positions_[f]];
@@ -26,27 +26,27 @@ class Directions {
       const double length =
           std::sqrt(std::max(squares - number * square(means_[f]), kConstantColumn * squares));
       scales_[f] = length > 0 ? 1 / length : 0;
-      answer_[f] = length * solved.x()[set_.coordinates[positions_[f]]];
+      solution_[f] = length * solved.x()[set_.coordinates[positions_[f]]];
     }
-    for (Index k = 0; rows_.intercept && k < rows_.planes; ++k) {
+    for (Index k = 0; rows_.intercept && k < rows_.outputs; ++k) {
       const double* z = &solved.predictions().z[k * rows_.n];
       const double scale = scales_[count(positions_) + k] = 1 / std::sqrt(number);
-      answer_[count(positions_) + k] =
+      solution_[count(positions_) + k] =
           scale * sum(rows_.n, [&](Index i) { return counted[i] > 0 ? z[i] : 0; });
     }
   }
 
-  const Vector& answer() const { return answer_; }
-  void drop(Index f) { scales_[f] = answer_[f] = 0; }
+  const Vector& solution() const { return solution_; }
+  void drop(Index f) { scales_[f] = solution_[f] = 0; }
 
   Vector predictions(const Vector& v) const {
-    Vector coefficients(positions_.size()), shifts(rows_.planes), z(rows_.planes * rows_.n);
+    Vector coefficients(positions_.size()), shifts(rows_.outputs), z(rows_.outputs * rows_.n);
     for (Index f = 0; f < count(positions_); ++f) {
       coefficients[f] = scales_[f] * v[f];
-      shifts[set_.plane[positions_[f]]] -= means_[f] * coefficients[f];
+      shifts[set_.output[positions_[f]]] -= means_[f] * coefficients[f];
     }
     set_.combine(positions_, coefficients, z);
-    for (Index k = 0, f = count(positions_); k < rows_.planes; ++k, ++f) {
+    for (Index k = 0, f = count(positions_); k < rows_.outputs; ++k, ++f) {
       for (Index i = 0; i < rows_.n; ++i) z[k * rows_.n + i] += shifts[k] + scales_[f] * v[f];
     }
     return z;
@@ -56,9 +56,9 @@ class Directions {
   Vector correlations(const Vector& r) const {
     Vector v;
     set_.correlate(positions_, r, v);
-    for (Index k = 0; k < rows_.planes; ++k) v.push_back(total(&r[k * rows_.n], rows_.n));
+    for (Index k = 0; k < rows_.outputs; ++k) v.push_back(total(&r[k * rows_.n], rows_.n));
     for (Index f = 0; f < count(positions_); ++f) {
-      v[f] -= means_[f] * v[count(positions_) + set_.plane[positions_[f]]];
+      v[f] -= means_[f] * v[count(positions_) + set_.output[positions_[f]]];
     }
     for (Index f = 0; f < count(v); ++f) v[f] *= scales_[f];
     return v;
@@ -68,7 +68,7 @@ class Directions {
   const WorkingSet& set_;
   const Rows& rows_;
   Indices positions_;
-  Vector means_, scales_, answer_;
+  Vector means_, scales_, solution_;
 };
 
 // Conjugate gradients take from the answer all that moves a margin in `narrow`.
@@ -83,7 +83,7 @@ Vector project(const Directions& directions, const std::vector<Margin>& narrow, 
     }
     return directions.correlations(r);
   };
-  Vector v = directions.answer(), residual = normal(v), search = residual;
+  Vector v = directions.solution(), residual = normal(v), search = residual;
   double size = dot(residual, residual);
   const double enough = std::pow(epsilon, kProjectionAim) * size;
   for (int step = 0; step < kMaxProjectionSteps && size > enough && dot(v, v) > kVanishedDirection;
@@ -119,7 +119,7 @@ bool is_separated(const Request& request, const Penalty& penalty, const Newton& 
   Vector storage;
   const Vector& z = solved.rows().loss.with_offset(solved.predictions().z, storage);
   std::vector<Margin> wide, narrow;
-  for (const Margin& margin : solved.rows().loss.margins(solved.rows().shares)) {
+  for (const Margin& margin : solved.rows().loss.margins(solved.rows().weights)) {
     (margin.may_grow && margin.of(z) - margin.start > kWideMargin ? wide : narrow)
         .push_back(margin);
   }
@@ -129,11 +129,11 @@ bool is_separated(const Request& request, const Penalty& penalty, const Newton& 
   for (int round = 0; round < kMaxSeparationRounds && !wide.empty(); ++round) {
     const Vector v = project(directions, narrow, request.epsilon());
     const Vector change = directions.predictions(v);
-    double largest = 0, stray = 0;
+    double largest = 0, leak = 0;
     for (const Margin& margin : wide) largest = std::max(largest, margin.of(change));
-    for (const Margin& margin : narrow) stray = std::max(stray, std::abs(margin.of(change)));
+    for (const Margin& margin : narrow) leak = std::max(leak, std::abs(margin.of(change)));
     const double noise = kMarginNoise * std::sqrt(request.epsilon()) * largest;
-    if (!(largest >= kMinWidening && stray <= noise)) return false;
+    if (!(largest >= kMinWidening && leak <= noise)) return false;
 
     // What the direction narrows, or pushes against a bound, has to stay as it is.
     bool blocked = false;

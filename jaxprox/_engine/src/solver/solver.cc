@@ -11,11 +11,11 @@ double strong_rule(double strength, double previous) {
 
 }  // namespace
 
-Solver::Solver(const Problem& problem, Vector shares, double strength, ThreadPool& pool)
+Solver::Solver(const Problem& problem, Vector weights, double strength, ThreadPool& pool)
     : problem_(problem),
       penalty_(problem.request.penalty),
-      newton_(problem, penalty_, std::move(shares), pool),
-      constant_(problem.loss.constant(newton_.rows().shares)),
+      newton_(problem, penalty_, std::move(weights), pool),
+      constant_(problem.loss.constant(newton_.rows().weights)),
       entering_ratio_(kEnteringRatio) {
   penalty_.set_strength(strength);
   newton_.start(problem.request.x0);
@@ -23,12 +23,12 @@ Solver::Solver(const Problem& problem, Vector shares, double strength, ThreadPoo
 
 double Solver::lambda_max() {
   // Rounded up, so that the first solution is exactly zero.
-  const double top = penalty_.lambda_max(newton_.gradient());
-  penalty_.set_strength(problem_.request.rounded(top * (1 + 4 * problem_.request.epsilon())));
+  const double exact = penalty_.lambda_max(newton_.gradient());
+  penalty_.set_strength(problem_.request.rounded(exact * (1 + 4 * problem_.request.epsilon())));
   return penalty_.strength();
 }
 
-void Solver::weaken(double strength, double stride, Index solves_left) {
+void Solver::set_strength(double strength, double stride, Index solves_left) {
   const double previous = penalty_.strength();
   if (strength == previous) return;
   penalty_.set_strength(strength);
@@ -58,10 +58,10 @@ bool Solver::hessian_lasts(double ratio) const {
 }
 
 Certificate Solver::check() {
-  pulled_ = penalty_.pulled(newton_.gradient(), entering_ratio_, newton_.set().has);
+  candidates_ = penalty_.kkt_candidates(newton_.gradient(), entering_ratio_, newton_.set().has);
   Indices violators;
-  for (const auto& [pull, block] : pulled_) {
-    if (pull > 1) violators.push_back(block);
+  for (const auto& [ratio, block] : candidates_) {
+    if (ratio > 1) violators.push_back(block);
   }
   violators_ = count(violators);
   return newton_.certificate(violators);
@@ -80,7 +80,7 @@ bool Solver::is_optimal(const Certificate& now, double tol, double rounded_up_by
          kEstimateSafety * (newton_.set().size() == 0 ? 0 : estimate_) <= allowed;
 }
 
-ConvergenceInfo Solver::figures(const Certificate& now, double rounded_up_by) const {
+ConvergenceInfo Solver::convergence_info(const Certificate& now, double rounded_up_by) const {
   const double value = now.value + rounded_up_by;
   const double reported = 2 * problem_.request.epsilon() * (value + 2 * std::abs(constant_));
   return {value + constant_, now.optimality,
@@ -96,8 +96,8 @@ Index Solver::shrink_working_set() {
   for (Index b = 0; b < count(wanted); ++b) {
     penalty_.each_member(blocks[b], [&](Index c) { wanted[b] |= newton_.x()[c] != 0; });
     support += wanted[b];
-    wanted[b] =
-        wanted[b] || penalty_.pull(blocks[b], newton_.gradient(), kLeavingRatio) > kLeavingRatio;
+    wanted[b] = wanted[b] ||
+                penalty_.kkt_ratio(blocks[b], newton_.gradient(), kLeavingRatio) > kLeavingRatio;
     inactive += !wanted[b];
   }
   if (inactive > kFewInactive + count(wanted) / kInactiveDivisor) newton_.keep(wanted);
@@ -114,22 +114,23 @@ Index Solver::max_entering(Index support, Index tried) const {
       10 * support > kFullTenths * tried ? std::min(kFastGrowth * support, violators_) : 0;
   auto is_unpenalised = [](const auto& candidate) { return candidate.first == kInfinity; };
   return std::max({support, needed, cheap}) +
-         std::count_if(pulled_.begin(), pulled_.end(), is_unpenalised);
+         std::count_if(candidates_.begin(), candidates_.end(), is_unpenalised);
 }
 
 // The support, the blocks that are nearly active, and the worst violators of the KKT conditions.
 void Solver::choose_working_set() {
   const Index tried = count(newton_.set().blocks), support = shrink_working_set();
   const Index capacity = max_entering(support, tried);
-  const bool complete = tried + count(pulled_) == penalty_.num_blocks();
+  const bool complete = tried + count(candidates_) == penalty_.num_blocks();
   set_is_final_ =
-      capacity >= count(pulled_) && (complete || kSupportPerViolator * violators_ <= support);
-  if (capacity < count(pulled_)) {
-    std::nth_element(pulled_.begin(), pulled_.begin() + capacity, pulled_.end(), std::greater<>());
-    pulled_.resize(capacity);
+      capacity >= count(candidates_) && (complete || kSupportPerViolator * violators_ <= support);
+  if (capacity < count(candidates_)) {
+    std::nth_element(candidates_.begin(), candidates_.begin() + capacity, candidates_.end(),
+                     std::greater<>());
+    candidates_.resize(capacity);
   }
   Indices entering;
-  for (const auto& candidate : pulled_) entering.push_back(candidate.second);
+  for (const auto& candidate : candidates_) entering.push_back(candidate.second);
   std::sort(entering.begin(), entering.end());
   newton_.add(entering);
 }
@@ -184,7 +185,7 @@ Goal Solver::goal_from_gap(const Certificate& now, const Targets& targets) const
 // Without a usable gap, the Newton decrement of an accurate step estimates what is left to gain.
 Goal Solver::goal_without_gap(const Certificate& now, const Targets& targets, bool stalled) const {
   Goal goal{kNeededWithoutGap, kUsefulWithoutGap, newton_.overhead()};
-  goal.thorough = stalled || gain_ <= targets.tol * now.scale;
+  goal.accurate = stalled || gain_ <= targets.tol * now.scale;
   // Only a gap has a use for digits beyond those of the data. What goes on gaining is not noise.
   const double epsilon = problem_.request.epsilon();
   if (!now.has_dual && epsilon > kEpsilon && steps_ < kSlowSolve) goal.noise = epsilon;
@@ -222,8 +223,8 @@ void Solver::descend(Certificate now, double tol, bool stalled) {
         has_gap ? goal_from_gap(now, targets) : goal_without_gap(now, targets, stalled);
     const double gain = newton_.step(goal, reuses_hessian_ && !targets.exact, steps_ >= kSlowSolve);
     reuses_hessian_ = may_reuse_hessian(gain) || (step == 1 && on_path);
-    gain_ = gain, estimate_ = goal.thorough ? gain : kInfinity;
-    if (goal.thorough || gain == 0 || step == kMaxNewtonSteps) return;
+    gain_ = gain, estimate_ = goal.accurate ? gain : kInfinity;
+    if (goal.accurate || gain == 0 || step == kMaxNewtonSteps) return;
     if (prefers_full_check(targets, has_gap)) return;
 
     newton_.update_working_gradient();
@@ -258,7 +259,7 @@ std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
   const Index stalled_for = stall_.update(now);
   double rounded_up_by = 0;
   const std::optional<Status> status = stopping_test(now, tol, stalled_for, rounded_up_by);
-  ConvergenceInfo info = figures(now, rounded_up_by);
+  ConvergenceInfo info = convergence_info(now, rounded_up_by);
   if (status == Status::kNonFinite) info.gap = kNaN;
   observe(steps_, info);
   if (status) {

@@ -12,27 +12,28 @@ using Observer = std::function<void(Index steps, const ConvergenceInfo&)>;
 class Stall {
  public:
   Index update(const Certificate& now) {
-    ++idle_;
-    if (now.value < value_ - 2 * now.rounding) value_ = now.value, idle_ = 0;
-    if (now.optimality < kRealProgress * optimality_) optimality_ = now.optimality, idle_ = 0;
-    if (now.gap < kRealProgress * gap_) gap_ = now.gap, idle_ = 0;
-    return idle_;
+    ++stalled_for_;
+    if (now.value < value_ - 2 * now.rounding) value_ = now.value, stalled_for_ = 0;
+    if (now.optimality < kRealProgress * optimality_)
+      optimality_ = now.optimality, stalled_for_ = 0;
+    if (now.gap < kRealProgress * gap_) gap_ = now.gap, stalled_for_ = 0;
+    return stalled_for_;
   }
 
  private:
   double value_ = kInfinity, optimality_ = kInfinity, gap_ = kInfinity;
-  Index idle_ = 0;
+  Index stalled_for_ = 0;
 };
 
 class Solver {
  public:
   // It starts at `strength`, which is infinite for the model without any penalised term.
-  Solver(const Problem& problem, Vector shares, double strength, ThreadPool& pool);
+  Solver(const Problem& problem, Vector weights, double strength, ThreadPool& pool);
 
   // The least strength that keeps the present point, which has to be that model's solution.
   double lambda_max();
   // Moves on to the next strength of a path. `stride` is this change of strength over the last.
-  void weaken(double strength, double stride, Index solves_left);
+  void set_strength(double strength, double stride, Index solves_left);
   // Checks the point, which needs its gradient. Either that ends the solve, or a step follows.
   std::optional<Outcome> advance(double tol, const Observer& observe);
 
@@ -56,7 +57,7 @@ class Solver {
   bool is_optimal(const Certificate& now, double tol, double rounded_up_by) const;
   std::optional<Status> stopping_test(const Certificate& now, double tol, Index stalled_for,
                                       double& rounded_up_by);
-  ConvergenceInfo figures(const Certificate& now, double rounded_up_by) const;
+  ConvergenceInfo convergence_info(const Certificate& now, double rounded_up_by) const;
 
   Index shrink_working_set();
   Index max_entering(Index support, Index tried) const;
@@ -80,7 +81,7 @@ class Solver {
 
   // Blocks outside the working set whose KKT ratio is above `entering_ratio_`, each after that
   // ratio.
-  std::vector<std::pair<double, Index>> pulled_;
+  std::vector<std::pair<double, Index>> candidates_;
   Index violators_ = 0;  // those with a ratio above 1
   double entering_ratio_;
   bool set_is_final_ = false, screens_ = false;

@@ -8,11 +8,11 @@ Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_
       hessian_(rows, set),
       columns_(hessian_),
       gram_(hessian_),
-      rough_(hessian_),
+      float32_(hessian_),
       factor_(set.pool),
       at_{set, &columns_, {}} {}
 
-void Subproblem::update_curvature(const Predictions& at, double damping, bool exact) {
+void Subproblem::update_hessian(const Predictions& at, double damping, bool exact) {
   hessian_.update(at, damping, exact);
   gram_.clear();
   descent_.clear();
@@ -39,10 +39,10 @@ double Subproblem::sweeps_for(double reduction) const {
   return 1 + std::max(-std::log(reduction), 0.0) / rate_;
 }
 
-bool Subproblem::gram_pays(double sweeps, bool thorough) const {
+bool Subproblem::gram_pays(double sweeps, bool accurate) const {
   const double size = set_.size();
   if (2 * size * size * sizeof(double) > max_gram_bytes_) return false;
-  if (thorough) sweeps += kSweepsWorthCg;
+  if (accurate) sweeps += kSweepsWorthCg;
   const double by_factor = factor_.cost(range(0, set_.size())) + kFaceSolveCost * size * size;
   const double on_gram = std::min(sweeps * kGramEntryCost * size * size, by_factor);
   const double on_columns = (1 + sweeps) * 2 * set_.cost * (1 + hessian_.coupled);
@@ -58,8 +58,8 @@ void Subproblem::use_gram(const Vector& centre, const Vector& gradient) {
   at_.model = &gram_;
 }
 
-void Subproblem::start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough) {
-  if (gram_pays(sweeps, thorough)) return use_gram(centre, gradient);
+void Subproblem::start(const Vector& centre, const Vector& gradient, double sweeps, bool accurate) {
+  if (gram_pays(sweeps, accurate)) return use_gram(centre, gradient);
   columns_.start(gradient);
   at_.model = &columns_;
 }
@@ -69,13 +69,13 @@ void Subproblem::start(const Vector& centre, const Vector& gradient, double swee
 void Subproblem::damp_noise(double noise) {
   if (at_.ridge.empty() != (noise == 0)) factor_.clear();
   at_.ridge.resize(noise == 0 ? 0 : set_.size());
-  if (noise > 0) hessian_.prepare_ties();
+  if (noise > 0) hessian_.prepare_q();
   const bool has_roots = hessian_.rows.intercept && !hessian_.coupled;
   for (Index i = 0; i < count(at_.ridge); ++i) {
     const double centred = at_.model->diagonal(i);
-    const double root = has_roots ? hessian_.curvature.root(set_.plane[i]) : 0;
+    const double root = has_roots ? hessian_.of_rows.root(set_.output[i]) : 0;
     const double whole =
-        centred + hessian_.overlap(i, i) + square(root * set_.X.shift(set_.column[i]));
+        centred + hessian_.q_inner(i, i) + square(root * set_.X.shift(set_.column[i]));
     at_.ridge[i] = noise * std::min(std::sqrt(noise) * whole, centred);
   }
 }
@@ -126,34 +126,33 @@ bool Subproblem::descend_on_support(double progress, double enough) {
 // Takes a Newton step with float32 products if that should beat these sweeps. Returns whether it
 // did.
 bool Subproblem::float32_face_step(double sweeps, double enough) {
-  if (has_gram() || !rough_.is_possible()) return false;
-  Face face(at_, &rough_);
+  if (has_gram() || !float32_.is_possible()) return false;
+  Face face(at_, &float32_);
   const Indices& positions = face.positions();
   const double reading = set_.cost_of(positions);
-  const double expected = rough_.cost(positions, kProductsPerSweep * sweeps);
+  const double expected = float32_.cost(positions, kProductsPerSweep * sweeps);
   if (!(expected + kFloat32ExpectedReads * reading < 2 * sweeps * reading)) return false;
-  rough_.start(positions);
+  float32_.start(positions);
   face.iterate(kMinReduction, kCgMargin * enough, kFloat32CgSteps(sweeps));
-  charge(rough_.cost(positions, face.products()) + kFloat32ActualReads * reading);
+  charge(float32_.cost(positions, face.products()) + kFloat32ActualReads * reading);
   face.advance();
   return true;
 }
 
 // An active-set method: Newton steps, each on the face that the last one reached. Returns whether
 // the point is now the best of its face.
-bool Subproblem::face_steps(double enough, bool thorough) {
+bool Subproblem::face_steps(double enough, bool accurate) {
   const bool cheap_pivots = has_gram() && !set_.penalty.has_groups();
   for (int pivot = 0; pivot < (cheap_pivots ? kMaxPivots : 1); ++pivot) {
     Face face(at_);
     const Index size = count(face.positions());
     if (size == 0) return true;
     if (has_gram()) charge(factor_.cost(face.positions()));
-    const bool accurate = has_gram() ? face.solve(factor_)
-                          : thorough
-                              ? face.iterate(kAccurateCgReduction, 0, kAccurateCgSteps(size))
-                              : face.iterate(kCgReduction, kCgMargin * enough, kCgSteps(size));
+    const bool solved = has_gram() ? face.solve(factor_)
+                        : accurate ? face.iterate(kAccurateCgReduction, 0, kAccurateCgSteps(size))
+                                   : face.iterate(kCgReduction, kCgMargin * enough, kCgSteps(size));
     charge((face.products() + kProductsAroundFace) * sweep_cost() / 2);
-    if (!face.advance()) return accurate || (thorough && !has_gram());
+    if (!face.advance()) return solved || (accurate && !has_gram());
   }
   return false;
 }
@@ -165,7 +164,7 @@ bool Subproblem::newton_pays(double sweeps, int round) {
   if (set_.penalty.has_groups()) factor_.clear();
   // Each coordinate beyond the rank of the data takes a pivot of its own.
   const Face face(at_);
-  const double excess = count(face.positions()) - hessian_.rows.n * set_.planes;
+  const double excess = count(face.positions()) - hessian_.rows.n * set_.outputs;
   const double pivots =
       set_.penalty.has_ridge() || set_.penalty.has_groups() ? 0 : std::max(excess, 0.0);
   return factor_.cost(face.positions()) + kSweepsPerPivot * pivots * sweep_cost() <
@@ -186,7 +185,7 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
   if (set_.size() == 0) return true;
   if (set_.penalty.has_ridge() && set_.penalty.strength() != factored_strength_) factor_.clear();
   factored_strength_ = set_.penalty.strength();
-  start(centre, gradient, sweeps_for(square(goal.needed)), goal.thorough);
+  start(centre, gradient, sweeps_for(square(goal.needed)), goal.accurate);
   damp_noise(goal.noise);
 
   // Warm start: on a path the last face is nearly right, and is already factorised. A sweep before
@@ -202,14 +201,14 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (round == 0) first = progress + goal.achieved;
     const double enough = stopping_threshold(goal, first, work_ - work_before);
     const bool met = !(progress > enough);
-    if (met && (face_solved || !goal.thorough)) return true;
+    if (met && (face_solved || !goal.accurate)) return true;
 
     const double sweeps = sweeps_for(enough / progress);
-    if (!has_gram() && round > 0 && gram_pays(sweeps, goal.thorough)) use_gram(centre, gradient);
-    const bool newton = newton_pays(sweeps, round) || (goal.thorough && (round % 2 == 1 || met));
-    face_solved = newton && face_steps(enough, goal.thorough);
-    if (face_solved || (!newton && !goal.thorough && float32_face_step(sweeps, enough))) continue;
-    if (descend_on_support(progress, enough) && !goal.thorough) return true;
+    if (!has_gram() && round > 0 && gram_pays(sweeps, goal.accurate)) use_gram(centre, gradient);
+    const bool newton = newton_pays(sweeps, round) || (goal.accurate && (round % 2 == 1 || met));
+    face_solved = newton && face_steps(enough, goal.accurate);
+    if (face_solved || (!newton && !goal.accurate && float32_face_step(sweeps, enough))) continue;
+    if (descend_on_support(progress, enough) && !goal.accurate) return true;
   }
   return false;
 }
@@ -223,7 +222,7 @@ void Subproblem::newton_step(const Vector& x, const Truncation& rule, Vector& v)
 bool Subproblem::solve_on_face(const Vector& x, double epsilon, Vector& v) {
   if (set_.size() == 0) return true;
   start(at_.x = x, Vector(x.size()), 0, true);
-  return Face(at_).respond(epsilon, v);
+  return Face(at_).solve_accurately(epsilon, v);
 }
 
 }  // namespace jaxprox

@@ -12,7 +12,7 @@ struct Goal {
   double needed;
   double useful;  // pursued for as long as the work stays within `budget`
   double budget;
-  bool thorough = false;  // whether a small gain has to mean that little is left to gain
+  bool accurate = false;  // whether a small gain has to mean that little is left to gain
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
   double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
@@ -22,8 +22,8 @@ class Subproblem {
  public:
   Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
 
-  // See `Curvature::couple` for what is not `exact`.
-  void update_curvature(const Predictions& at, double damping, bool exact);
+  // See `RowHessian::couple` for what is not `exact`.
+  void update_hessian(const Predictions& at, double damping, bool exact);
   void keep(const Indices& positions);
   // How many more solves are expected to share the present curvature.
   void expect(double solves) { solves_ = solves; }
@@ -32,7 +32,7 @@ class Subproblem {
   // Returns whether the goal was met. The solution is then `x()`.
   bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
 
-  // See `Face::respond`.
+  // See `Face::solve_accurately`.
   bool solve_on_face(const Vector& x, double epsilon, Vector& v);
 
   // See `Face::truncated`.
@@ -47,9 +47,9 @@ class Subproblem {
   double work() const { return work_; }
 
  private:
-  bool gram_pays(double sweeps, bool thorough) const;
+  bool gram_pays(double sweeps, bool accurate) const;
   void use_gram(const Vector& centre, const Vector& gradient);
-  void start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough);
+  void start(const Vector& centre, const Vector& gradient, double sweeps, bool accurate);
   void damp_noise(double noise);
   void shuffle();
   double sweep(const Indices& blocks);
@@ -60,14 +60,14 @@ class Subproblem {
   bool newton_pays(double sweeps, int round);
   double stopping_threshold(const Goal& goal, double first, double spent) const;
   bool float32_face_step(double sweeps, double enough);
-  bool face_steps(double enough, bool thorough);
+  bool face_steps(double enough, bool accurate);
 
   const WorkingSet& set_;
   double max_gram_bytes_;
   Hessian hessian_;
   ColumnModel columns_;
   GramModel gram_;
-  Float32Products rough_;
+  Float32Products float32_;
   Descent descent_;
   Factor factor_;
   Iterate at_;

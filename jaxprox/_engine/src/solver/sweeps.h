@@ -8,7 +8,7 @@ namespace jaxprox {
 
 // As `Goal` in `quadratic/_model.py`.
 struct Accuracy {
-  double share, achieved = 0, at_most = kInfinity, epsilon = kEpsilon;
+  double fraction, achieved = 0, at_most = kInfinity, epsilon = kEpsilon;
 
   static Accuracy read(const Arguments& in, double epsilon) {
     return {in.number("accuracy"), in.number("achieved"), in.number("at_most"), epsilon};
@@ -16,7 +16,7 @@ struct Accuracy {
   bool is_met(double remaining, double gained) const {
     const double total = achieved + gained;
     return remaining <=
-           std::min(share * total, std::max(at_most, std::pow(epsilon, kSweepDigits) * total));
+           std::min(fraction * total, std::max(at_most, std::pow(epsilon, kSweepDigits) * total));
   }
 };
 
@@ -25,13 +25,13 @@ class Sweeps {
   explicit Sweeps(Accuracy goal) : goal_(goal) {}
 
   // Moves `x` to its best value, or a little beyond, and returns the change.
-  double step(const Term& term, double& x, double slope, double curvature) {
-    if (done_ >= kPlainSweeps) curvature /= kOverRelaxation;
-    const double best = term.minimiser(curvature * x - slope, curvature), change = best - x;
+  double step(const Term& term, double& x, double derivative, double diagonal) {
+    if (done_ >= kPlainSweeps) diagonal /= kOverRelaxation;
+    const double best = term.minimiser(diagonal * x - derivative, diagonal), change = best - x;
     // A small `best` still has the rounding error of the threshold that was taken off it.
     const double noise =
-        kIterateRounding * goal_.epsilon * (curvature * std::abs(best) + (best != 0) * term.l1);
-    if (curvature * std::abs(change) > noise) gain_ += curvature * square(change);
+        kIterateRounding * goal_.epsilon * (diagonal * std::abs(best) + (best != 0) * term.l1);
+    if (diagonal * std::abs(change) > noise) gain_ += diagonal * square(change);
     x = best;
     return change;
   }

@@ -10,20 +10,20 @@ namespace jaxprox {
 // Coordinates are numbered by their position here. Newcomers join at the end, so that whatever has
 // been worked out for the earlier positions still holds.
 struct WorkingSet {
-  WorkingSet(const Penalty& penalty, Columns& columns, Index planes, ThreadPool& pool)
-      : penalty(penalty), X(columns), planes(planes), pool(pool), has(penalty.num_blocks()) {}
+  WorkingSet(const Penalty& penalty, Columns& columns, Index outputs, ThreadPool& pool)
+      : penalty(penalty), X(columns), outputs(outputs), pool(pool), has(penalty.num_blocks()) {}
 
   Index size() const { return count(coordinates); }
 
-  void add(const Indices& newcomers) {
+  void add(const Indices& entering) {
     const Index known = size();
-    for (Index block : newcomers) {
+    for (Index block : entering) {
       has[block] = true;
       blocks.push_back(block);
       penalty.each_member(block, [&](Index c) {
         coordinates.push_back(c);
-        column.push_back(c / planes);
-        plane.push_back(c % planes);
+        column.push_back(c / outputs);
+        output.push_back(c % outputs);
       });
       starts.push_back(size());
     }
@@ -43,7 +43,7 @@ struct WorkingSet {
     }
     starts = new_starts;
     keep_rows(blocks, kept_blocks);
-    for (Indices* table : {&coordinates, &column, &plane}) keep_rows(*table, kept);
+    for (Indices* table : {&coordinates, &column, &output}) keep_rows(*table, kept);
     return kept;
   }
 
@@ -74,19 +74,19 @@ struct WorkingSet {
 
   // `out = X v`, for `values` at `positions` and zero elsewhere.
   void combine(const Indices& positions, const Vector& values, Vector& out) const {
-    std::vector<Indices> columns(planes);
-    std::vector<Vector> scales(planes);
+    std::vector<Indices> columns(outputs);
+    std::vector<Vector> scales(outputs);
     for (Index k = 0; k < count(positions); ++k) {
       if (values[k] == 0) continue;
-      columns[plane[positions[k]]].push_back(column[positions[k]]);
-      scales[plane[positions[k]]].push_back(values[k]);
+      columns[output[positions[k]]].push_back(column[positions[k]]);
+      scales[output[positions[k]]].push_back(values[k]);
     }
-    const Index n = count(out) / planes;
-    if (planes < kOutputsWorthThreads) {
-      for (Index k = 0; k < planes; ++k) X.combine(columns[k], scales[k], &out[k * n], pool);
+    const Index n = count(out) / outputs;
+    if (outputs < kOutputsWorthThreads) {
+      for (Index k = 0; k < outputs; ++k) X.combine(columns[k], scales[k], &out[k * n], pool);
       return;
     }
-    pool.each(planes, cost, [&](Index k) {
+    pool.each(outputs, cost, [&](Index k) {
       ThreadPool alone;
       X.combine(columns[k], scales[k], &out[k * n], alone);
     });
@@ -94,13 +94,13 @@ struct WorkingSet {
 
   // `out = Xᵀ r` at `positions`.
   void correlate(const Indices& positions, const Vector& r, Vector& out) const {
-    const Index n = count(r) / planes;
-    if (planes == 1) {
+    const Index n = count(r) / outputs;
+    if (outputs == 1) {
       return correlate_columns(entries_at<Indices>(column, positions), cost_of(positions), r, out);
     }
     out.resize(positions.size());
     pool.each(count(positions), cost_of(positions),
-              [&](Index k) { out[k] = X.dot(column[positions[k]], &r[plane[positions[k]] * n]); });
+              [&](Index k) { out[k] = X.dot(column[positions[k]], &r[output[positions[k]] * n]); });
   }
 
   // The same for a single plane, at any `columns` that `X` holds.
@@ -121,7 +121,7 @@ struct WorkingSet {
 
   const Penalty& penalty;
   Columns& X;
-  Index planes;
+  Index outputs;
   ThreadPool& pool;
   std::vector<char> has;
 
@@ -129,7 +129,7 @@ struct WorkingSet {
   Indices blocks, starts{0};
   Vector group_weights;
   // For each position.
-  Indices coordinates, column, plane;
+  Indices coordinates, column, output;
   std::vector<Term> terms;
   double cost = 0;  // of a pass over them all
 };
