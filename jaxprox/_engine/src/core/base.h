@@ -220,6 +220,7 @@ inline double clip(double x, double lower, double upper) {
   return std::min(std::max(x, lower), upper);
 }
 
+// Soft thresholding.
 inline double shrink(double x, double threshold) { return x - clip(x, -threshold, threshold); }
 
 }  // namespace jaxprox

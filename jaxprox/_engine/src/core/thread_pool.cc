@@ -10,7 +10,7 @@ constexpr double kWorkPerPart = 100'000;
 // Waking a thread takes about as long as a short loop, so a helper lingers for the next one.
 constexpr std::chrono::microseconds kLinger{1000};
 
-// Looks for a few microseconds, and then lets another thread have the core.
+// Spins for a few microseconds, and then yields the core.
 template <class Condition>
 bool await(Condition holds) {
   for (int look = 0; look < 100; ++look) {

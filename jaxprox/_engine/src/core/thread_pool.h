@@ -17,7 +17,7 @@ struct Mailbox {
 
 static_assert(sizeof(Mailbox) == 32 && std::atomic<double>::is_always_lock_free);
 
-// The caller takes its share of every loop and never waits for a helper that has not begun, so a
+// The caller works on every loop too, and never waits for a helper that has not begun, so a
 // busy pool cannot block it. Work is cut by its size alone, so results do not depend on threads.
 class ThreadPool {
  public:
@@ -48,7 +48,7 @@ class ThreadPool {
 
   void run(Index parts, const std::function<void(Index)>& task);
 
-  // Calls `task(k, pool)` for each `k < size`, with a share of the threads for its own loops.
+  // Calls `task(k, pool)` for each `k < size`, with some of the threads for its own loops.
   void spread(Index size, const std::function<void(Index, ThreadPool&)>& task);
 
   // Calls `task(begin, end, part)` on pieces that cover `size`.

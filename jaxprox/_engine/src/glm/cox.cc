@@ -39,7 +39,7 @@ struct RiskSets {
   }
 
   // Calls `visit(weight, fraction, tied)` for each logarithm that a time adds to the loss.
-  // `fraction` is the share of the events that it still finds at risk, and `tied` their whole
+  // `fraction` of the tied events still count as at risk (Efron 1977), and `tied` is their whole
   // weight.
   template <class Visit>
   void each_term(const Time& time, const double* weights, Visit visit) const {
@@ -63,7 +63,8 @@ void apply(Vector& values) {
   }
 }
 
-// The weighted hazards at given predictions. Each time has its own unit, so that none overflows.
+// The weighted hazards at given predictions. As in log-sum-exp, each time is scaled by its largest,
+// so that none overflows.
 struct Hazards {
   Vector logs, rates;              // for each place
   Vector carried, others, failed;  // for each time: the change of unit, and two sums of rates
@@ -156,7 +157,8 @@ class Cox final : public Loss {
     return std::make_unique<RiskMeans>(sets_, z.data(), weights.data());
   }
 
-  // Each row lies below the latest other event at which it is at risk. Tied events stay level.
+  // The likelihood is monotone if each row's score is below that of the latest other event at which
+  // it is at risk. Tied events must have equal scores.
   std::vector<Margin> margins(const Vector& weights) const override {
     const Index n = n_;
     const std::int32_t *order = given_.data, *last = order + n, *strata = last + n;

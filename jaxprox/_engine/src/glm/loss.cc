@@ -106,7 +106,7 @@ struct Squared final : OfResiduals<Squared> {
   }
 };
 
-// Huber's loss and the rounded quantile loss: a parabola whose slope is clipped.
+// Huber's loss and the rounded quantile loss: a parabola whose derivative is clipped.
 struct Clipped final : OfResiduals<Clipped> {
   explicit Clipped(const LossData& data) : OfResiduals(data) {
     const Numbers& given = data.parameters;
@@ -125,7 +125,8 @@ struct Clipped final : OfResiduals<Clipped> {
     }
   }
 
-  // An outlier's distance is a constant in the loss, which a geometric mean hardly sees.
+  // Outliers add a near constant to the loss, which would loosen a relative tolerance. So the scale
+  // is capped by a geometric mean, which is robust to them.
   double scale(const Vector& z, const Vector& weights, double deviance) const override {
     const double floor = square(largest_ - least_) / (4 * hessian_);
     double typical = 0;
@@ -138,7 +139,8 @@ struct Clipped final : OfResiduals<Clipped> {
     return std::fmin(deviance, 10 * typical);
   }
 
-  // The weights of reweighted least squares. They hold back the rows that are near the parabola.
+  // The weights of iteratively reweighted least squares, which damp most the rows that are about to
+  // enter the quadratic part.
   Vector damping(const Vector& z, const Vector& weights, Index output) const override {
     Vector added = weights;
     for (Index i = 0; i < n_; ++i) {
@@ -294,7 +296,7 @@ struct Poisson final : LogLink<Poisson> {
   double log_level_;
 };
 
-// The half deviance is a sum of two divergences, one for each term of the slope.
+// The half deviance is a sum of two divergences, one for each term of the derivative.
 struct Tweedie final : LogLink<Tweedie> {
   explicit Tweedie(const LossData& data) : LogLink(data, data.parameter()), sizes_(y_.size()) {
     for (Index i = 0; i < count(y_); ++i)

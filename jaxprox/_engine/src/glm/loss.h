@@ -1,4 +1,4 @@
-// Losses as functions of the predictions `z`. Each output has a plane of one number for each row.
+// Losses as functions of the predictions `z`. Arrays hold one output after another.
 #pragma once
 
 #include "core/arguments.h"
@@ -23,7 +23,7 @@ struct LossData {
   Span<const std::int32_t> risk_sets;
 };
 
-// Weighted sums over the rows. With the slopes scaled by `s` as the dual point, the loss's share
+// Weighted sums over the rows. With the row gradient times `s` as the dual point, the loss's part
 // of the duality gap is at most `(1 − s) · linear + (1 − s)² · quadratic`.
 struct Sums {
   double deviance = 0, linear = 0, quadratic = 0;
@@ -37,13 +37,13 @@ struct Sums {
   }
 };
 
-// Where an evaluation reads and writes. Slopes and curvatures are multiplied by the `weights`.
+// Where an evaluation reads and writes. The derivatives are multiplied by the `weights`.
 struct RowBuffers {
   const double *z, *weights;
   double *row_gradient, *hessian_diagonal;
 };
 
-// The part `−Q Qᵀ` of a Hessian whose rows interact, beside its diagonal of curvatures.
+// The part `−Q Qᵀ` of a Hessian whose rows interact, beside its diagonal.
 class Coupling {
  public:
   virtual ~Coupling() = default;
@@ -53,8 +53,8 @@ class Coupling {
   virtual void project(const double* v, double* out) const = 0;
 };
 
-// `sign · (z[entry] − z[rival])`, or without a rival `sign · z[entry]`. A loss falls for ever along
-// predictions whose margins grow and never shrink.
+// `sign · (z[entry] − z[rival])`, or without a rival `sign · z[entry]`. A loss has no minimum if
+// some direction widens a margin and narrows none (Albert and Anderson 1984).
 struct Margin {
   Index entry, rival;
   double sign;
@@ -83,17 +83,17 @@ class Loss {
 
   // What the loss has beyond its deviance.
   virtual double constant(const Vector&) const { return 0; }
-  // The loss's share of what the tolerance is relative to.
+  // The loss's part of what the tolerance is relative to.
   virtual double scale(const Vector&, const Vector&, double deviance) const { return deviance; }
-  // Where to begin the search for the intercept of one plane.
+  // Where to begin the search for the intercept of one output.
   virtual double first_intercept(const double* z, const Vector& weights, Index output) const;
 
-  // What a unit of damping adds to the curvature of each row of a plane.
+  // What a unit of damping adds to the Hessian's diagonal for one output.
   virtual Vector damping(const Vector& /*z*/, const Vector& weights, Index /*output*/) const {
     return weights;
   }
 
-  // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` for its curvatures.
+  // Whether the Hessian of a row is `diag(p) − p pᵀ`, with `p` in `hessian_diagonal`.
   virtual bool is_softmax() const { return false; }
   // Such a loss is evaluated for all rows at once, and ignores a common shift of them.
   virtual bool couples_rows() const { return false; }
@@ -103,13 +103,13 @@ class Loss {
 
   // What the functions above take for `z`: the predictions plus the offset, kept in `storage`.
   const Vector& with_offset(const Vector& z, Vector& storage) const;
-  // `intercept`, which is for the targets as they are held, for those that were given.
+  // Converts an `intercept` for the shifted targets to one for those that were given.
   Vector reported(Vector intercept) const;
 
  protected:
   Index n_, outputs_;
   Vector y_, offset_;
-  Vector origins_;  // what has been taken from each output's targets, for the intercept to make up
+  Vector origins_;  // subtracted from each output's targets, and absorbed by the intercept
 };
 
 std::unique_ptr<Loss> make_loss(const LossData& data);

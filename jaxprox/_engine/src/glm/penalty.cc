@@ -3,8 +3,8 @@
 namespace jaxprox {
 namespace {
 
-// MCP for a knee of 0, and SCAD for 1. The derivative is `t` up to `knee · t`, and falls to zero at
-// `gamma · t`.
+// MCP (Zhang 2010) for a knee of 0, and SCAD (Fan and Li 2001) for 1. The derivative is `t` up to
+// `knee · t`, and falls to zero at `gamma · t`.
 template <int kKnee>
 struct FoldedConcave final : Profile {
   explicit FoldedConcave(double gamma) : gamma(gamma) {}
@@ -190,7 +190,8 @@ double Penalty::block_lambda_max(Index block, const Vector& gradient, double kno
     });
     return strength;
   }
-  // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton's method stays below.
+  // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton's method never
+  // overshoots.
   for (int turn = 0; turn < 100; ++turn) {
     double squares = 0, derivative = 0;
     each_member(block, [&](Index c) {

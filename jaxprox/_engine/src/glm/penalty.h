@@ -30,7 +30,7 @@ struct Profile {
 struct Term {
   double l1, l2, lower, upper;
 
-  // How hard a gradient pulls away from zero, in the directions that are open.
+  // How fast a loss with this gradient falls from zero, in the best feasible direction.
   double descent_rate(double gradient) const {
     return std::max(upper > 0 ? -gradient : 0, lower < 0 ? gradient : 0);
   }
@@ -62,7 +62,7 @@ class ExpandedTerms {
   Numbers l1_, l2_, lower_, upper_;
 };
 
-// The penalty's side of a duality gap whose dual point is the loss's slopes times `scale`.
+// The penalty's side of a duality gap whose dual point is the row gradient times `scale`.
 struct Dual {
   double scale, gap;
   double optimality;  // `‖x − prox(x − gradient)‖∞`
@@ -92,17 +92,18 @@ class Penalty {
     for (Index k = starts_[block]; k < starts_[block + 1]; ++k) visit(members_[k]);
   }
 
-  // For a concave penalty it is the tangent at `x`, which lies above the penalty.
+  // For a concave penalty, the local linear approximation at `x` (Zou and Li 2008), an upper bound.
   Term term(Index coordinate, double x) const;
   double weight(Index block) const;
 
-  // These take all coordinates, of which those outside `blocks` have to be zero and at rest.
+  // These take all coordinates, of which those outside `blocks` have to be zero and optimal.
   double value(const Indices& blocks, const Vector& x) const;
   Dual dual(const Indices& blocks, const Vector& x, const Vector& gradient) const;
 
-  // The multiple of the strength that would hold a block at zero, or `least` if that is larger.
+  // A block's own lambda_max over the strength, or `least` if that is larger. Above 1, zero
+  // violates the KKT conditions.
   double kkt_ratio(Index block, const Vector& gradient, double least) const;
-  // The blocks not `skipped` whose pull is above `least`, each after its pull.
+  // The blocks not `skipped` whose KKT ratio is above `least`, each after that ratio.
   std::vector<std::pair<double, Index>> kkt_candidates(const Vector& gradient, double least,
                                                        const std::vector<char>& skipped) const;
   // The least strength that holds every penalised coordinate at zero.

@@ -87,7 +87,7 @@ void RowHessian::update(const Predictions& at, double damping) {
   for (Index k = 0; k < outputs; ++k) {
     const double* exact = &at.hessian_diagonal[k * n];
     const double mean = total(exact, n);
-    // Without any curvature, take that of a parabola with this value and these slopes.
+    // Without any curvature, take that of a parabola with this value and gradient.
     const double* row_gradient = &at.row_gradient[k * n];
     auto squared = [&](Index i) { return sample[i] > 0 ? square(row_gradient[i]) / sample[i] : 0; };
     const double secant = mean > 0 ? 0 : sum(n, squared) / (2 * at.sums.deviance);
@@ -196,7 +196,7 @@ void minimise_intercept(const Rows& rows, Predictions& point, Predictions& trial
     const double derivative = dot(step, totals), value = point.sums.deviance;
     const double noise = kLinearGain * value + point.rounding();
     if (!(-derivative > noise)) {
-      // Without curvature, a slope that is only rounding error can still ask for a long step.
+      // Without curvature, a gradient that is only rounding error can still ask for a long step.
       if (!(dot(step, step) > square(kShortStep))) break;
       try_shift(rows, point, step, 1, trial);
       if (trial.sums.deviance <= value + noise) break;
@@ -207,7 +207,7 @@ void minimise_intercept(const Rows& rows, Predictions& point, Predictions& trial
     if (!lower || turn == kMaxInterceptSteps + kStepsPerOutput * rows.outputs) return;
     std::swap(point, trial);
   }
-  // What is left is so small that the slopes follow it linearly.
+  // What is left is so small that a first-order update of the row gradient is exact.
   point.shift(step, 1);
   for (Index k = 0; k < rows.outputs; ++k) std::fill_n(&trial.z[k * rows.n], rows.n, step[k]);
   hessian.apply(trial.z, trial.row_gradient);

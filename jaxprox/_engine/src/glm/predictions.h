@@ -5,18 +5,18 @@
 
 namespace jaxprox {
 
-// What one solve knows of the rows.
+// The loss and the sample weights of one solve.
 struct Rows {
   const Loss& loss;
   Index n, outputs;
   bool intercept;
-  Vector weights;  // of the weight; they sum to one
+  Vector weights;  // they sum to one
   ThreadPool& pool;
   // For least squares in a batch: the lower triangle of `Xᵀ diag(weights) X` for all columns.
   const Block* gram = nullptr;
 };
 
-constexpr double kHessianFloor = 1e-13;  // beside the mean
+constexpr double kHessianFloor = 1e-13;  // relative to the mean of the diagonal
 
 struct Predictions {
   Vector z;  // with the intercept, and without the offset
@@ -40,7 +40,7 @@ class RowHessian {
   // Where rows interact, `H` is only a bound from above until this adds their coupling.
   void couple(const Predictions& at);
   const Coupling* coupling() const { return coupling_.get(); }
-  // Takes the `weights` of a single plane as they are.
+  // Takes the `weights` of a single output as they are.
   void assign(const Vector& weights);
   // The relative change that an update would make.
   double drift(const Predictions& at) const;
@@ -49,7 +49,7 @@ class RowHessian {
   const double* weights(Index output) const { return &weights_[output * rows_.n]; }
   // For a softmax, `H` is `diag(weights) − weights · probabilitiesᵀ` in each row.
   const double* probabilities(Index output) const { return &probabilities_[output * rows_.n]; }
-  // The entries of `H` between two planes. They may be kept in `storage`.
+  // The entries of `H` between two outputs. They may be kept in `storage`.
   const double* between(Index output, Index other, Vector& storage) const;
   void apply(const Vector& change, Vector& out) const;
 
@@ -57,7 +57,7 @@ class RowHessian {
   void whiten(double* v);
   void unwhiten(double* v);
   double root(Index output) const { return roots_[output]; }
-  // The change of the intercept that cancels the sum of each plane of `row_gradient`, and that sum.
+  // The Newton step in the intercept. `totals` becomes its gradient: the sum for each output.
   Vector intercept_step(const Vector& row_gradient, Vector& totals);
 
  private:
@@ -68,7 +68,7 @@ class RowHessian {
   bool uniform_ = false;
 };
 
-// Minimises over the intercept, after which each plane of slopes sums to zero.
+// Minimises over the intercept, after which the row gradient of each output sums to zero.
 void minimise_intercept(const Rows& rows, Predictions& point, Predictions& trial,
                         RowHessian& hessian);
 // The same for a `point` of which only `z` is known, without any intercept.

@@ -62,7 +62,8 @@ class ColumnStore {
     });
   }
 
-  // Entries within a factor of two of each other subtract exactly, and only those need it.
+  // Shifts a column whose entries lie within a factor of two of the first. Only such a column
+  // suffers cancellation, and for it the subtraction is exact (Sterbenz 1974).
   void centre(Index j) {
     T* a = places_[j];
     auto counts = [&](Index i) { return ignored_.empty() || !ignored_[i]; };

@@ -110,7 +110,7 @@ class DenseColumns final : public Columns {
     return found;
   }
 
-  // Visits follow each other closely, so that helpers are awake and a small share pays.
+  // Visits follow each other closely, so the threads are still awake and small parts pay.
   Index parts_of_visit(Index columns) const {
     return ThreadPool::parts_for(12.0 * columns * n_,
                                  std::max<Index>(n_ / 2048, n_ >= 256 ? 2 : 1));

@@ -25,8 +25,6 @@ struct MatrixData {
   Span<const std::uint32_t> indices, starts;
 };
 
-// Costs here and elsewhere are in units of one dense entry read from the cache.
-
 // One solve's access to single columns. Vectors have one entry for each row.
 class Columns {
  public:
@@ -36,7 +34,7 @@ class Columns {
   virtual void hold(const Indices& columns, ThreadPool& pool) = 0;
   // A hint that one column will be read `soon`, and another `later`.
   virtual void expect(Index /*soon*/, Index /*later*/) const {}
-  // What has been taken from each entry of a column, for an intercept to make up.
+  // The constant subtracted from a column to avoid cancellation. The intercept absorbs it.
   virtual double shift(Index) const { return 0; }
 
   virtual double dot(Index j, const double* v) const = 0;
@@ -57,7 +55,7 @@ class Columns {
   virtual void cross(const Indices& a, const Indices& b, const double* weights, Block out,
                      ThreadPool& pool) = 0;
 
-  // Whether `hold` makes copies. Only such columns have a rough copy too.
+  // Whether `hold` makes copies. Only such columns have a float32 copy too.
   virtual bool is_copied() const { return false; }
   virtual std::unique_ptr<Float32Copy> float32_copy(const Indices&, const Vector& /*sizes*/,
                                                     ThreadPool&) const {
@@ -65,7 +63,7 @@ class Columns {
   }
 
   virtual double cost(Index j) const = 0;
-  // Of `cross`, for each pair of entries in a row, given the costs of the two sides.
+  // The cost of `cross`, given those of reading its two sides. `solver/cost_model.h` has the unit.
   virtual double cross_cost(double a, double b) const = 0;
 };
 
@@ -86,7 +84,7 @@ class Matrix {
  public:
   virtual ~Matrix() = default;
 
-  // Works them all out in one pass over the data.
+  // Computes all the products in one pass over the data.
   virtual void correlate(const std::vector<Product>& products, ThreadPool& pool) const = 0;
   virtual std::unique_ptr<Columns> columns() const = 0;
   virtual double cost() const = 0;

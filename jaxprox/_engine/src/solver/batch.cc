@@ -130,7 +130,7 @@ class MatrixGroup {
 
   Index num_blocks() const { return (num_solvers() + width_ - 1) / width_; }
 
-  // A block's paths take their steps in turn, and share the passes over the data between them.
+  // A block's solvers step in lockstep, so that one pass over the data gives all their gradients.
   void run_block(Index block, ThreadPool& pool) const {
     ThreadPool alone = pool.alone();
     const Index first = block * width_, size = std::min(width_, num_solvers() - first);

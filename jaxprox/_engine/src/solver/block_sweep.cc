@@ -7,7 +7,7 @@
 namespace jaxprox::operations {
 namespace {
 
-// A point with its products. The slopes are taken at `lead + weight² · lag`.
+// A point and `X` times it. APPROX (Fercoq and Richtárik 2015) takes gradients at `lead + θ² lag`.
 struct Sequence {
   Vector x, products;
 };
@@ -53,7 +53,7 @@ class BlockSweep {
     return theta_.empty() ? plain : plain + square(theta_[0]) * lag_.products[place];
   }
 
-  // The weighted slopes of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
+  // The weighted gradient of output `k` in the `m` rows `row(0)`, `row(1)` and so on.
   template <class Row>
   void find_row_gradient(Index k, Index m, Row row, double* out) {
     // Gathered side by side, so that the loss's loops are vectorised.
@@ -75,7 +75,7 @@ class BlockSweep {
   // The loss's derivative in coordinate `j`.
   double derivative(Index j) {
     const Index k = j % outputs_;
-    if (X_.is_dense()) {  // the slopes of all rows serve until something moves
+    if (X_.is_dense()) {  // the row gradient serves until something moves
       row_gradient_.resize(n_);
       for (Index first = 0; k != known_output_ && first < n_; first += Batch::kSize) {
         const Index m = std::min(Batch::kSize, n_ - first);

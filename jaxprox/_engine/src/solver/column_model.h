@@ -1,4 +1,4 @@
-// A visit reads a column of the data.
+// The model by "naive updates" (Friedman et al. 2010): a visit reads a column of the data.
 #pragma once
 
 #include "solver/model.h"
@@ -85,7 +85,7 @@ class ColumnModel final : public Model {
   }
 
  private:
-  // The slope, but for the product of the column with `weighted_`.
+  // The derivative, but for the product of the column with `weighted_`.
   double rest_of_gradient(Index i) const {
     const double rest = gradient_[i] - hessian_.q_dot(i, qd_.data());
     if (!hessian_.coupled) return rest;

@@ -30,6 +30,7 @@ constexpr Index kSupportPerViolator = 20;  // from which the set is taken to be 
 
 // Paths.
 constexpr double kMaxPathStride = 2;      // times the last step, beyond which a secant misleads
+constexpr double kLambdaMaxMargin = 4;    // epsilons, to cover the rounding of a gradient
 constexpr Index kSolvesPerHessian = 8;    // that a Gram matrix is expected to last at most
 constexpr double kFineGrid = 0.85;        // ratio of strengths at which a Hessian outlasts one
 constexpr Index kTallRatio = 8;           // rows per column at which their changes mostly cancel
@@ -50,6 +51,7 @@ constexpr double kCollinear = 1e-8;          // squared sine below which two pas
 // Newton steps on one working set, and their forcing terms.
 constexpr int kMaxNewtonSteps = 10;         // by then the set is likely to be out of date
 constexpr int kStepsAtRounding = 2;         // may gain only rounding error, yet mend the gradient
+constexpr double kCostlySet = 0.5;          // of a pass, from which a full check costs little more
 constexpr double kInnerBudget = 0.5;        // of a pass, which accuracy beyond the need may cost
 constexpr double kQuadraticBudget = 0.25;   // the same within one model, where that is exact
 constexpr double kMinTolerance = 0.125;     // in epsilons, below which results cannot show it

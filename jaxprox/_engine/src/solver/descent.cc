@@ -47,10 +47,10 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
   return progress;
 }
 
-// `target_` becomes the proximal gradient step from `from`, where the slopes are `gradient_`.
+// `target_` becomes the proximal gradient step from `from`, whose gradient is `gradient_`.
 void Descent::prox_step(const Iterate& at, Index block, const double* from, double bound) {
   const Term* terms = &at.set.terms[at.set.starts[block]];
-  double squares = 0, ridge = 0;  // an entry that is forced to zero shows none
+  double squares = 0, ridge = 0;  // the largest, since a fixed entry has none
   for (Index k = 0; k < count(target_); ++k) {
     ridge = std::max(ridge, terms[k].l2);
     target_[k] =
@@ -123,7 +123,7 @@ double Descent::visit_group(Iterate& at, Index block) {
   return move_to_target(at, first) ? group.bound * first_move : 0;
 }
 
-// One step, whose `bound` is raised until it is above the curvature along that step.
+// A proximal gradient step, with backtracking on the Lipschitz `bound`.
 double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   double* x = at.x.data() + first;

@@ -18,7 +18,7 @@ struct Iterate {
 
 class Descent {
  public:
-  // Forgets what it knows of the Hessian.
+  // Call this when the Hessian has changed.
   void clear() { hessians_.clear(); }
 
   // Minimises over each of these blocks in turn. Returns the sum of `dᵀ H d` over the moves.
@@ -27,7 +27,7 @@ class Descent {
  private:
   struct GroupHessian {
     Vector entries;    // empty for a large group
-    double bound = 0;  // on the curvature
+    double bound = 0;  // a Lipschitz constant of its gradient
   };
 
   double visit_group(Iterate& at, Index block);
@@ -40,8 +40,7 @@ class Descent {
   Vector gradient_, target_, current_;
 };
 
-// Anderson's extrapolation from successive sweeps' results, the last of which is `at.x`.
-// Reference: Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
+// Anderson acceleration (Bertrand and Massias 2021) of successive sweeps, the last at `at.x`.
 void extrapolate(Iterate& at, const std::vector<Vector>& sweeps);
 
 }  // namespace jaxprox

@@ -114,7 +114,7 @@ void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
   set_entries(v, positions_, direction_);
 }
 
-// The energy of the direction's parts that lie beyond the face, and so will be cut off.
+// The squared norm, weighted by the diagonal, of what projection will cut off the direction.
 double Face::overshoot() const {
   double total = 0;
   for (Index k = 0; k < count(positions_); ++k) {
@@ -126,7 +126,7 @@ double Face::overshoot() const {
   return total;
 }
 
-// `ridge` is added in proportion to the diagonal.
+// With Jacobi preconditioning. `ridge` is added in proportion to the diagonal.
 bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge,
                                const Finished& finished) {
   const Index m = count(positions_);

@@ -31,7 +31,7 @@ class Face {
   }
   Index products() const { return products_; }
 
-  // Follows the direction as far as it helps. Returns whether the point has left this face.
+  // A projected line search along the direction. Returns whether the point has left this face.
   bool advance();
 
   // Solves with the Hessian here, at the positions of the face in `v`, as accurately as numbers

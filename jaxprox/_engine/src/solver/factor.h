@@ -37,7 +37,6 @@ class Factor {
       clear();
       ridge_ = kFirstRidge * (1 + count(positions) / kRowsPerRidge);
     }
-
     for (Index slot = count(members_) - 1; slot >= 0; --slot) {
       if (!is_among(positions, slot)) remove(slot);
     }
@@ -66,7 +65,6 @@ class Factor {
   double cost_to_update(const Indices& positions) const {
     const double size = count(members_);
     double removals = 0, staying = 0;
-
     for (Index slot = 0; slot < size; ++slot) {
       const bool stays = is_among(positions, slot);
       staying += stays;
@@ -75,7 +73,7 @@ class Factor {
     return removals + cost_to_factorise(count(positions)) - cost_to_factorise(staying);
   }
 
-  // Rotations fold the column of `slot` into the later ones, which move up and left by one.
+  // Givens rotations fold the column of `slot` into the later ones, which move up and left by one.
   void remove(Index slot) {
     pool_.check_cancelled();
     const Index size = count(members_);
@@ -101,12 +99,12 @@ class Factor {
 
   bool append(const Indices& positions, const Entry& entry) {
     const Index known = count(members_);
-    if (known == count(positions)) return triangle_.resize(known), true;
+    triangle_.resize(known);
+    if (known == count(positions)) return true;
     Indices present = members_;
     std::sort(present.begin(), present.end());
     std::set_difference(positions.begin(), positions.end(), present.begin(), present.end(),
                         std::back_inserter(members_));
-    triangle_.resize(known);
     triangle_.resize(count(members_));
     for (Index j = 0; j < count(members_); ++j) {
       pool_.check_cancelled();

@@ -9,7 +9,7 @@ class Float32Products {
  public:
   explicit Float32Products(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
 
-  // Groups bend the penalty too much for a Newton step to beat sweeps.
+  // A group norm is too curved for a Newton step to beat sweeps.
   bool is_possible() const {
     return set_.X.is_copied() && hessian_.width() == 1 && !set_.penalty.has_groups();
   }

@@ -1,4 +1,4 @@
-// A visit reads a column of `H`.
+// The model by "covariance updates" (Friedman et al. 2010): a visit reads a column of `H`.
 #pragma once
 
 #include "solver/model.h"
@@ -101,7 +101,6 @@ class GramModel final : public Model {
   // Stores the entries between two lists of positions, on both sides of the diagonal.
   void fill(const Indices& a, const Indices& b, const double* weights) {
     if (a.empty() || b.empty()) return;
-
     const bool symmetric = &a == &b;
     const Indices left = entries_at<Indices>(set_.column, a),
                   right = entries_at<Indices>(set_.column, b);
@@ -112,11 +111,10 @@ class GramModel final : public Model {
     const Block* known = hessian_.rows.gram;
     if (!known) set_.X.cross(left, symmetric ? left : right, weights, products, set_.pool);
 
-    Scratch<double> kept(hessian_.of_rows.coupling() && hessian_.width() >= kRankWorthBlocking
-                             ? a.size() * b.size()
-                             : 0);
+    const bool blocked = hessian_.of_rows.coupling() && hessian_.width() >= kRankWorthBlocking;
+    Scratch<double> kept(blocked ? a.size() * b.size() : 0);
     const Block q_inners{kept.data(), count(b), count(a), count(b)};
-    if (!kept.empty()) hessian_.q_inners(b, a, q_inners);
+    if (blocked) hessian_.q_inners(b, a, q_inners);
     set_.pool.each(
         (count(b) + kGramTile - 1) / kGramTile, kGramStoreCost * count(a) * count(b),
         [&](Index tile) {
@@ -127,7 +125,7 @@ class GramModel final : public Model {
               const double whole = known ? known->symmetric(left[k], right[l]) : products(k, l);
               gram(i, j) = gram(j, i) =
                   i == j ? hessian_.centred(i, whole)
-                         : whole - (kept.empty() ? hessian_.q_inner(i, j) : q_inners(l, k));
+                         : whole - (blocked ? q_inners(l, k) : hessian_.q_inner(i, j));
             }
           }
         });

@@ -139,7 +139,6 @@ void gram(const Call& call) {
 void minimize_model(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-
   const GivenPenalty penalty(call.in, p);
   const Numbers centre = call.in.numbers("x", p), gradient = call.in.numbers("gradient", p);
   // The caller's accuracy is of the decrease. More is worth having while it costs under a pass.
@@ -170,7 +169,6 @@ void minimize_model(const Call& call) {
 void newton_step(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-
   const GivenPenalty penalty(call.in, p);
   const Numbers x = call.in.numbers("x", p), rhs = call.in.numbers("rhs", p);
   const Arguments& in = call.in;

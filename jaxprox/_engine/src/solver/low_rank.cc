@@ -1,6 +1,5 @@
 // Coordinate descent on `scale · I + F diag(signs) Fᵀ`, at the cost of one row of `F` a visit.
-// Reference: Scheinberg and Tang, "Practical Inexact Proximal Quasi-Newton Method with Global
-// Complexity Analysis", §6.
+// This is the subproblem of LHAC (Scheinberg and Tang 2016, §6).
 
 #include "matrix/algebra.h"
 #include "solver/sweeps.h"

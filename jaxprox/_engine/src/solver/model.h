@@ -7,9 +7,9 @@
 
 namespace jaxprox {
 
-// `H`, with the intercept minimised out: `Xᵀ C X − Q Qᵀ` for the curvature `C`. A position's row of
-// `Q` is its `q_row` to the intercept, or else to the coupling of the rows. Everything is worked
-// out on first use and then kept.
+// `H` is the Schur complement `Xᵀ C X − Q Qᵀ` that eliminates the intercept, where `C` is the
+// Hessian in the predictions. For a loss whose rows interact, `Q` holds their coupling instead.
+// Each position has a row of `Q`, which like its diagonal entry is computed on first use.
 class Hessian {
  public:
   Hessian(const Rows& rows, const WorkingSet& set)
@@ -99,7 +99,7 @@ class Hessian {
     return rank_ == 1 && set.output[i] == set.output[j] ? q_[i] * q_[j] : 0;
   }
 
-  // `out(k, l) = q_inner(a[k], b[l])`, for long ties. `out` has no gaps.
+  // `out(k, l) = q_inner(a[k], b[l])`, for a high rank. `out` has no gaps.
   void q_inners(const Indices& a, const Indices& b, Block out) const {
     std::vector<const double*> left, right;
     for (Index i : a) left.push_back(&q_[i * rank_]);
@@ -115,7 +115,7 @@ class Hessian {
 
   double diagonal(Index i) const { return diagonal_[i]; }
 
-  // How the best intercept follows a move of the positions.
+  // The change of the optimal intercept that goes with a move of the positions.
   Vector intercept_move(const Vector& move) {
     Vector change(rows.outputs);
     if (rank_ == 0 || of_rows.coupling()) return change;

@@ -78,7 +78,7 @@ void Newton::update_gradients(const std::vector<Newton*>& all, ThreadPool& pool)
   for (Newton* one : all) one->finish_gradient();
 }
 
-// A column that is far from zero loses digits, which its shifted copy has kept.
+// A column with a large mean suffers cancellation in a pass, so its shifted copy is used instead.
 void Newton::finish_gradient() {
   Indices shifted;
   for (Index i = 0; i < set_.size(); ++i) {
@@ -125,7 +125,8 @@ double Newton::overhead() const {
   return set_.cost + kStepCostPerRow * count(point_.z) + kStepCostPerPosition * set_.size();
 }
 
-// From the coefficients and not from their change, so that rounding errors do not add up.
+// Sets the trial point from the coefficients, not their change, so that rounding errors do not add
+// up.
 void Newton::predict(const Vector& x, const Vector& intercept_move) {
   set_.combine(range(0, set_.size()), x, trial_.z);
   Vector intercept = point_.intercept;
@@ -175,8 +176,8 @@ double Newton::cost_of_rounding() {
   return trial_change(x, rounded);
 }
 
-// A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the optimum.
-// The damping would then have made that step about the right length.
+// Levenberg-Marquardt damping. A step that was cut hard shows that the Hessian is too flat, as
+// Huber's is far from the optimum. `needed` would have made that step about the right length.
 void Newton::adapt_damping(double length, double derivative) {
   if (length == 1) damping_ /= kDampingDecay;
   if (length > kShortStepLength) return;

@@ -1,5 +1,4 @@
-// Proximal Newton steps on a working set.
-// Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
+// Proximal Newton steps on a working set, as in newGLMNET (Yuan, Ho and Lin 2012).
 #pragma once
 
 #include "solver/request.h"
@@ -32,7 +31,7 @@ class Newton {
   void keep(const std::vector<char>& wanted);
   void add(const Indices& blocks) { set_.add(blocks), working_gradient_.clear(); }
 
-  // Returns the decrease that the model promised, or infinity if that is not to be trusted.
+  // Returns the decrease that the model predicted, or infinity if that is not to be trusted.
   // A solve that has been `slow` gets the exact Hessian at any cost.
   double step(const Goal& goal, bool may_reuse_hessian, bool slow);
   // Moves to `x`, given at each position, if the objective is lower there.
@@ -41,11 +40,11 @@ class Newton {
   // After a move the gradient is out of date. This renews it if that needs no pass over the data.
   // It is then exact wherever the penalty may not hold a coordinate at zero.
   bool has_gradient();
-  // Lets screening spare passes, with proofs that last until the strength is at this share.
+  // Turns on safe screening, with proofs that hold down to this fraction of the strength.
   void screen_for(double fraction) { screened_fraction_ = rows_.outputs == 1 ? fraction : 0; }
   // One pass for all of these, which share their matrix.
   static void update_gradients(const std::vector<Newton*>& all, ThreadPool& pool);
-  // Whether a pass is much of its work, and it holds little while it waits for others to share one.
+  // Whether to wait for a batched pass: passes dominate its work, and it holds little memory.
   bool should_batch_pass() const;
   void update_working_gradient();
   // Only the gradient of the working set and of `others` counts.

@@ -17,12 +17,12 @@ struct PathPoint {
 struct Path {
   const Request* request;
   std::vector<PathPoint> points;  // from the strongest to the weakest
-  double lambda_max;              // what multiplies them; NaN if the null model is to tell
+  double lambda_max;              // multiplies them; NaN until the null model is solved
   const Block* gram = nullptr;
   bool counts_steps = false;  // on the progress bar, or else solves
 };
 
-// Solves a job for one fold, or (for -1) for all rows. Each stop starts where the last one ended.
+// Solves a path for one fold, or (for -1) for all rows.
 class PathSolver {
  public:
   PathSolver(const Path& path, Index fold, const Matrix& X, ThreadPool& pool)
@@ -44,7 +44,7 @@ class PathSolver {
       } else if (!solver_->newton().has_gradient()) {
         return &solver_->newton();
       } else {
-        // The top of the grid depends on the null model's gradient, so that has to be exact.
+        // lambda_max depends on the null model's gradient, so that has to be exact.
         const double exact =
             index_ < 0 ? std::pow(request_.epsilon(), kNullModelDigits) : kInfinity;
         const auto outcome =
@@ -59,7 +59,7 @@ class PathSolver {
   double lambda_max() const { return lambda_max_; }
 
  private:
-  // Returns whether this turn has a problem to solve.
+  // Returns whether this point has a valid problem.
   bool begin() {
     bool valid = request_.valid;
     double stride = 0;
@@ -145,7 +145,7 @@ class PathSolver {
   std::unique_ptr<Loss> loss_;
   Problem problem_;
   std::optional<Solver> solver_;
-  Index index_;  // the stop, or -1 for the null model
+  Index index_;  // of the point, or -1 for the null model
   bool solving_ = false;
   double lambda_max_, strength_ = kNaN, last_step_ = kNaN;
 };

@@ -5,7 +5,7 @@
 
 namespace jaxprox {
 
-// Along a path the slopes `r` are nearly a combination `α r₁ + β r₂` of those at the last two
+// Along a path the row gradient `r` is nearly a combination `α r₁ + β r₂` of those at the last two
 // passes. With `e` for the rest, `x_jᵀ r` lies within `‖x_j‖ ‖e‖` of the same combination of those
 // passes' gradients, by Hölder's inequality.
 class Screen {
@@ -86,8 +86,8 @@ class Screen {
   const Matrix& X_;
   const WorkingSet& set_;
   Pass last_, earlier_;
-  Vector worst_;            // the gradient within the bounds that pulls hardest
-  std::vector<char> read_;  // the columns that have been suspected before
+  Vector worst_;            // the gradient within the bounds that is nearest to a violation
+  std::vector<char> read_;  // the columns that screening has had to read before
 };
 
 }  // namespace jaxprox

@@ -71,7 +71,7 @@ class Directions {
   Vector means_, scales_, solution_;
 };
 
-// Conjugate gradients take from the answer all that moves a margin in `narrow`.
+// Projects the solution on the null space of the `narrow` margins, by conjugate gradients.
 Vector project(const Directions& directions, const std::vector<Margin>& narrow, double epsilon) {
   auto normal = [&](const Vector& v) {
     const Vector z = directions.predictions(v);

@@ -1,7 +1,6 @@
 #include "solver/solver.h"
 
 namespace jaxprox {
-
 namespace {
 
 // Strong rule (Tibshirani et al. 2012): skip a block whose gradient is below `2λ − λ_prev`.
@@ -24,7 +23,8 @@ Solver::Solver(const Problem& problem, Vector weights, double strength, ThreadPo
 double Solver::lambda_max() {
   // Rounded up, so that the first solution is exactly zero.
   const double exact = penalty_.lambda_max(newton_.gradient());
-  penalty_.set_strength(problem_.request.rounded(exact * (1 + 4 * problem_.request.epsilon())));
+  penalty_.set_strength(
+      problem_.request.rounded(exact * (1 + kLambdaMaxMargin * problem_.request.epsilon())));
   return penalty_.strength();
 }
 
@@ -150,19 +150,15 @@ void Solver::predict_along_path() {
 }
 
 Solver::Targets Solver::targets_for(const Certificate& now, double tol, bool on_path) const {
-  const double gap = std::max(tol, kMinTolerance * problem_.request.epsilon());
-  const double final_gap = kFinalGap * gap * now.scale;
+  tol = std::max(tol, kMinTolerance * problem_.request.epsilon());
+  const double final_gap = kFinalGap * tol * now.scale;
   const bool last_set = set_is_final_ || on_path;
+  const double loose_gap = last_set ? final_gap : std::max(kLooseGap * now.gap, final_gap);
   // Beside a ridge, the last digits of `x` depend on how the models were solved. Where exact steps
   // cost nothing, they make weighted and repeated rows, dense or sparse, give the same `x`.
   const bool exact = penalty_.has_ridge() && !problem_.loss.is_quadratic() &&
                      newton_.set().cost * newton_.set().size() < kTinyGram;
-  return {gap,
-          final_gap,
-          last_set ? final_gap : std::max(kLooseGap * now.gap, final_gap),
-          newton_.work(),
-          last_set,
-          exact};
+  return {tol, final_gap, loose_gap, newton_.work(), last_set, exact};
 }
 
 // Inexact Newton (Dembo et al. 1982): how far the model's gradient error must fall to reach a gap.
@@ -186,7 +182,7 @@ Goal Solver::goal_from_gap(const Certificate& now, const Targets& targets) const
 Goal Solver::goal_without_gap(const Certificate& now, const Targets& targets, bool stalled) const {
   Goal goal{kNeededWithoutGap, kUsefulWithoutGap, newton_.overhead()};
   goal.accurate = stalled || gain_ <= targets.tol * now.scale;
-  // Only a gap has a use for digits beyond those of the data. What goes on gaining is not noise.
+  // Only a gap has a use for digits beyond those of the data. A slow solve is not fitting noise.
   const double epsilon = problem_.request.epsilon();
   if (!now.has_dual && epsilon > kEpsilon && steps_ < kSlowSolve) goal.noise = epsilon;
   return goal;
@@ -201,7 +197,7 @@ bool Solver::may_reuse_hessian(double gain) {
 
 // Whether to skip the check on the working set, and go straight to one on all coordinates.
 bool Solver::prefers_full_check(const Targets& targets, bool has_gap) {
-  if (2 * newton_.set().cost > pass_cost()) return true;
+  if (newton_.set().cost > kCostlySet * pass_cost()) return true;
   // An exact model on the last working set rarely needs a second step.
   return problem_.loss.is_quadratic() && has_gap && targets.last_set &&
          newton_.subproblem().has_gram();

@@ -8,7 +8,7 @@ namespace jaxprox {
 // Is called at every convergence check.
 using Observer = std::function<void(Index steps, const ConvergenceInfo&)>;
 
-// Counts steps since the last real progress, in which small gains may add up to one.
+// Counts the steps since the last real progress. Small gains add up until they count.
 class Stall {
  public:
   Index update(const Certificate& now) {

@@ -64,8 +64,9 @@ void Subproblem::start(const Vector& centre, const Vector& gradient, double swee
   at_.model = &columns_;
 }
 
-// Where columns are dependent but for rounding, that alone gives them curvature, and a Newton step
-// would fit it with huge coefficients. A column's rounding goes with its size before centring.
+// Tikhonov damping at the level of the data's rounding error, which is relative to a column's size
+// before centring. Without it, a Newton step would fit that error in dependent columns with huge
+// coefficients.
 void Subproblem::damp_noise(double noise) {
   if (at_.ridge.empty() != (noise == 0)) factor_.clear();
   at_.ridge.resize(noise == 0 ? 0 : set_.size());
@@ -103,7 +104,7 @@ double Subproblem::sweep(const Indices& blocks) {
   return descent_.sweep(at_, blocks);
 }
 
-// A few sweeps over the blocks that are not at rest, and an extrapolation. True if that is enough.
+// Active-set cycling (Friedman et al. 2010) with Anderson acceleration. True if that is enough.
 bool Subproblem::descend_on_support(double progress, double enough) {
   Indices support;
   for (Index b : order_) {

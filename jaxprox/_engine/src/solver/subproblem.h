@@ -12,7 +12,7 @@ struct Goal {
   double needed;
   double useful;  // pursued for as long as the work stays within `budget`
   double budget;
-  bool accurate = false;  // whether a small gain has to mean that little is left to gain
+  bool accurate = false;  // whether the gain has to be a reliable estimate of what was left
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
   double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
@@ -22,10 +22,10 @@ class Subproblem {
  public:
   Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
 
-  // See `RowHessian::couple` for what is not `exact`.
+  // Unless `exact`, a loss whose rows interact gets only the diagonal bound on its Hessian.
   void update_hessian(const Predictions& at, double damping, bool exact);
   void keep(const Indices& positions);
-  // How many more solves are expected to share the present curvature.
+  // How many more solves are expected to use the present Hessian.
   void expect(double solves) { solves_ = solves; }
   bool expects_more() const { return solves_ > 1; }
 

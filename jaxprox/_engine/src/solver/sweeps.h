@@ -1,4 +1,4 @@
-// Coordinate descent on a model whose caller keeps track of the slopes.
+// Coordinate descent on a model whose caller keeps track of the gradient.
 #pragma once
 
 #include "glm/penalty.h"
@@ -24,7 +24,7 @@ class Sweeps {
  public:
   explicit Sweeps(Accuracy goal) : goal_(goal) {}
 
-  // Moves `x` to its best value, or a little beyond, and returns the change.
+  // Minimises over `x`, with successive over-relaxation, and returns the change.
   double step(const Term& term, double& x, double derivative, double diagonal) {
     if (done_ >= kPlainSweeps) diagonal /= kOverRelaxation;
     const double best = term.minimiser(diagonal * x - derivative, diagonal), change = best - x;

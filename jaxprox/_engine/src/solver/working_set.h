@@ -7,7 +7,7 @@
 
 namespace jaxprox {
 
-// Coordinates are numbered by their position here. Newcomers join at the end, so that whatever has
+// Coordinates are numbered by their position here. New ones join at the end, so that whatever has
 // been worked out for the earlier positions still holds.
 struct WorkingSet {
   WorkingSet(const Penalty& penalty, Columns& columns, Index outputs, ThreadPool& pool)
@@ -103,7 +103,7 @@ struct WorkingSet {
               [&](Index k) { out[k] = X.dot(column[positions[k]], &r[output[positions[k]] * n]); });
   }
 
-  // The same for a single plane, at any `columns` that `X` holds.
+  // The same for a single output, at any `columns` that `X` holds.
   void correlate_columns(const Indices& columns, double work, const Vector& r, Vector& out) const {
     out.resize(columns.size());
     pool.each((count(columns) + kColumnsPerRead - 1) / kColumnsPerRead, work, [&](Index run) {
