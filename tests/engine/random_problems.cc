@@ -196,23 +196,14 @@ class Case {
 
   void spoil_a_number() {
     const double bad[] = {kNaN, kInfinity, -kInfinity, -1, 1e30, 0};
-    Request& r = request;
-    const Numbers all[] = {r.X.values,
-                           r.X.values,
-                           r.loss.y,
-                           r.loss.sample_weight,
-                           r.loss.parameters,
-                           r.loss.offset,
-                           r.penalty.weights,
-                           r.penalty.lower,
-                           r.penalty.upper,
-                           r.penalty.group_weights,
-                           r.x0,
-                           r.strengths,
-                           {&r.penalty.l1_ratio, 1},
-                           {&r.penalty.gamma, 1},
-                           {&r.tol, 1},
-                           {&r.lambda_max, 1}};
+    const LossData& f = request.loss;
+    PenaltyData& h = request.penalty;
+    std::vector<Numbers> all = {request.X.values, request.X.values};
+    all.insert(all.end(), {f.y, f.sample_weight, f.parameters, f.offset});
+    all.insert(all.end(), {h.weights, h.lower, h.upper, h.group_weights});
+    all.insert(all.end(), {request.x0, request.strengths});
+    for (double* x : {&h.l1_ratio, &h.gamma, &request.tol, &request.lambda_max})
+      all.push_back({x, 1});
     const Numbers& chosen = all[below(std::size(all))];
     if (chosen.size() > 0) chosen.set(below(chosen.size()), bad[below(std::size(bad))]);
     request.max_steps = 20;

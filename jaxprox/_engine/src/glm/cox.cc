@@ -38,9 +38,8 @@ struct RiskSets {
     rows.resize(times.empty() ? 0 : times.back().stop);
   }
 
-  // Calls `visit(weight, fraction, tied)` for each logarithm that a time adds to the loss.
-  // `fraction` of the tied events still count as at risk (Efron 1977), and `tied` is their whole
-  // weight.
+  // Calls `visit(weight, fraction, tied)` for each logarithm that a time adds to the loss. In it,
+  // that fraction of the tied events is at risk (Efron 1977). `tied` is their whole weight.
   template <class Visit>
   void each_term(const Time& time, const double* weights, Visit visit) const {
     double tied = 0, number = 0;

@@ -190,8 +190,7 @@ double Penalty::block_lambda_max(Index block, const Vector& gradient, double kno
     });
     return strength;
   }
-  // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton's method never
-  // overshoots.
+  // `‖shrink(gradient, strength · l1)‖ − strength · a` is convex, so Newton cannot overshoot.
   for (int turn = 0; turn < 100; ++turn) {
     double squares = 0, derivative = 0;
     each_member(block, [&](Index c) {

@@ -72,53 +72,47 @@ struct LinearModel {
   Subproblem subproblem;
 };
 
-// The blocks of `Penalty`, whose terms come from the caller one coordinate at a time.
-class GivenPenalty {
- public:
+// The blocks of a `Penalty` on `size` coordinates. Its terms are never read.
+Penalty blocks_of(Index size, Span<const std::int32_t> labels, bool ridge) {
+  PenaltyData data;
+  data.rows = data.num_groups = size;
+  data.second_term = labels.size() > 0 ? "group" : "l2";
+  data.labels = labels;
+  data.l1_ratio = ridge ? 0.5 : 1;
+  return Penalty(data);
+}
+
+// A penalty whose terms come from the caller one coordinate at a time.
+struct GivenPenalty {
   GivenPenalty(const Arguments& in, Index size)
-      : terms_(in, size),
-        labels_(in.span<const std::int32_t>("groups")),
-        weights_(in.numbers("group_weight", labels_.size())) {
-    require(labels_.size() == 0 || labels_.size() == size, "groups",
+      : terms(in, size),
+        labels(in.span<const std::int32_t>("groups")),
+        weights(in.numbers("group_weight", labels.size())),
+        chosen(in.places("chosen", size)) {
+    require(labels.size() == 0 || labels.size() == size, "groups",
             "needs one label for each coefficient.");
-    chosen_ = in.places("chosen", size);
-    const bool ridge =
-        std::any_of(chosen_.begin(), chosen_.end(), [&](Index j) { return terms_[j].l2 > 0; });
-    blocks_ = blocks_of(size, labels_, ridge);
+    auto has_ridge = [&](Index j) { return terms[j].l2 > 0; };
+    blocks = blocks_of(size, labels, std::any_of(chosen.begin(), chosen.end(), has_ridge));
   }
-
-  static std::unique_ptr<Penalty> blocks_of(Index size, Span<const std::int32_t> labels,
-                                            bool ridge) {
-    PenaltyData data;
-    data.rows = data.num_groups = size;
-    data.second_term = labels.size() > 0 ? "group" : "l2";
-    data.labels = labels;
-    data.l1_ratio = ridge ? 0.5 : 1;
-    return std::make_unique<Penalty>(data);
-  }
-
-  const Penalty& blocks() const { return *blocks_; }
-  const Indices& chosen() const { return chosen_; }
 
   void fill(WorkingSet& set) const {
-    Indices blocks;
-    for (Index j : chosen_) {
-      const Index block = labels_.size() > 0 ? labels_[j] : j;
+    Indices entering;
+    for (Index j : chosen) {
+      const Index block = labels.size() > 0 ? labels[j] : j;
       if (set.has[block]) continue;
       set.has[block] = true;
-      blocks.push_back(block);
-      set.group_weights.push_back(labels_.size() > 0 ? weights_[j] : 0);
+      entering.push_back(block);
+      set.group_weights.push_back(labels.size() > 0 ? weights[j] : 0);
     }
-    set.add(blocks);
-    for (Index j : set.coordinates) set.terms.push_back(terms_[j]);
+    set.add(entering);
+    for (Index j : set.coordinates) set.terms.push_back(terms[j]);
   }
 
- private:
-  ExpandedTerms terms_;
-  Span<const std::int32_t> labels_;
-  Numbers weights_;
-  Indices chosen_;
-  std::unique_ptr<Penalty> blocks_;
+  ExpandedTerms terms;
+  Span<const std::int32_t> labels;
+  Numbers weights;
+  Indices chosen;
+  std::optional<Penalty> blocks;
 };
 
 }  // namespace
@@ -128,8 +122,8 @@ void gram(const Call& call) {
   require(design.X != nullptr, "weights", "is missing.");
   const Index p = design.data.cols;
   const Numbers out = call.out.numbers("gram", p * p);
-  const auto penalty = GivenPenalty::blocks_of(p, {}, false);
-  LinearModel model(design, *penalty, true, call.pool);
+  const Penalty penalty = blocks_of(p, {}, false);
+  LinearModel model(design, penalty, true, call.pool);
   model.set.add(range(0, p));
   GramModel gram(model.subproblem.hessian());
   gram.start(Vector(p), Vector(p));
@@ -148,7 +142,7 @@ void minimize_model(const Call& call) {
   goal.achieved = 2 * call.in.number("achieved");
   goal.at_most = call.in.number("at_most");
 
-  LinearModel model(design, penalty.blocks(), call.in.is_on("may_store"), call.pool);
+  LinearModel model(design, *penalty.blocks, call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   model.subproblem.solve(model.gathered(centre), model.gathered(gradient), goal);
   const Numbers x = call.out.numbers("x", p),
@@ -181,11 +175,11 @@ void newton_step(const Call& call) {
   rule.crossings = in.number_or("crossings", kInfinity);
   rule.radius = in.number_or("radius", kInfinity);
 
-  LinearModel model(design, penalty.blocks(), call.in.is_on("may_store"), call.pool);
+  LinearModel model(design, *penalty.blocks, call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   // The caller says which coordinates are free. It may free one that lies at a kink or a bound.
   std::vector<char> free(p);
-  for (Index j : penalty.chosen()) free[j] = true;
+  for (Index j : penalty.chosen) free[j] = true;
   const Vector at = model.gathered(x);
   for (Index i = 0; i < count(at); ++i) {
     Term& term = model.set.terms[i];

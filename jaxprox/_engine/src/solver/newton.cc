@@ -125,8 +125,7 @@ double Newton::overhead() const {
   return set_.cost + kStepCostPerRow * count(point_.z) + kStepCostPerPosition * set_.size();
 }
 
-// Sets the trial point from the coefficients, not their change, so that rounding errors do not add
-// up.
+// Starts from the coefficients and not from their change, so that rounding errors do not add up.
 void Newton::predict(const Vector& x, const Vector& intercept_move) {
   set_.combine(range(0, set_.size()), x, trial_.z);
   Vector intercept = point_.intercept;
