@@ -1,10 +1,7 @@
 // Copies of a dense matrix's columns, made on first use and shared by all its solves.
 #pragma once
 
-#include <mutex>
-
 #include "core/arguments.h"
-#include "core/thread_pool.h"
 
 namespace jaxprox {
 
@@ -46,11 +43,11 @@ class ColumnStore {
   // Earlier columns never move, and memory that is not touched costs nothing.
   T* next_place(Index wanted) {
     const Index stride = (n_ + 15) / 16 * 16;
-    if (room_ == 0) {
-      room_ = std::min(std::max({2 * wanted, held_, Index{64}}), p_ - held_);
-      next_ = slabs_.emplace_back(room_ * stride).data();
+    if (capacity_ == 0) {
+      capacity_ = std::min(std::max({2 * wanted, held_, Index{64}}), p_ - held_);
+      next_ = slabs_.emplace_back(capacity_ * stride).data();
     }
-    --room_, ++held_, next_ += stride;
+    --capacity_, ++held_, next_ += stride;
     return next_ - stride;
   }
 
@@ -65,7 +62,8 @@ class ColumnStore {
     });
   }
 
-  // Entries within a factor of two of each other subtract exactly, and only those need it.
+  // Shifts a column whose entries lie within a factor of two of the first. Only such a column
+  // suffers cancellation, and for it the subtraction is exact (Sterbenz 1974).
   void centre(Index j) {
     T* a = places_[j];
     auto counts = [&](Index i) { return ignored_.empty() || !ignored_[i]; };
@@ -89,7 +87,7 @@ class ColumnStore {
   Vector shifts_;
   std::vector<Scratch<T>> slabs_;
   T* next_ = nullptr;
-  Index held_ = 0, room_ = 0;
+  Index held_ = 0, capacity_ = 0;
 };
 
 }  // namespace jaxprox

@@ -1,30 +1,6 @@
 #include "solver/descent.h"
 
-#include <utility>
-
 namespace jaxprox {
-namespace {
-
-constexpr Index kMaxSmallGroup = 32;
-constexpr int kMaxStepsInGroup = 30;
-
-}  // namespace
-
-double Iterate::penalty_change(const Vector& target) const {
-  double change = 0;
-  for (Index i = 0; i < count(x); ++i) change += set.terms[i].change(x[i], target[i]);
-  for (Index b = 0; set.penalty.has_groups() && b < count(set.blocks); ++b) {
-    double before = 0, after = 0, difference = 0;
-    for (Index i = set.starts[b]; i < set.starts[b + 1]; ++i) {
-      before += square(x[i]);
-      after += square(target[i]);
-      difference += (target[i] - x[i]) * (target[i] + x[i]);
-    }
-    if (difference == 0) continue;
-    change += set.group_weights[b] * difference / (std::sqrt(before) + std::sqrt(after));
-  }
-  return change;
-}
 
 bool Iterate::try_move(const Vector& target, double least) {
   Indices moved;
@@ -36,7 +12,7 @@ bool Iterate::try_move(const Vector& target, double least) {
     moved.push_back(i);
     move.push_back(target[i] - x[i]);
   }
-  if (!(model->propose(moved, move) + penalty_change(target) < -least)) return false;
+  if (!(model->propose(moved, move) + set.penalty_change(x, target) < -least)) return false;
   model->commit();
   x = target;
   return true;
@@ -47,37 +23,38 @@ double Descent::sweep(Iterate& at, const Indices& blocks) {
   double progress = 0;
   for (Index turn = 0; turn < count(blocks); ++turn) {
     const Index block = blocks[turn];
-    if (turn % 256 == 0) set.pool.check_cancelled();
-    if (turn + 8 < count(blocks) && !set.penalty.has_groups()) {
-      set.X.expect(set.column[blocks[turn + 4]], set.column[blocks[turn + 8]]);
+    if (turn % kVisitsPerCancelCheck == 0) set.pool.check_cancelled();
+    if (turn + 2 * kPrefetchDistance < count(blocks) && !set.penalty.has_groups()) {
+      const Index* soon = &blocks[turn + kPrefetchDistance];
+      set.X.expect(set.column[*soon], set.column[soon[kPrefetchDistance]]);
     }
     if (set.group_weights[block] > 0) {
       progress += visit_group(at, block);
       continue;
     }
     for (Index i = set.starts[block]; i < set.starts[block + 1]; ++i) {
-      const double curvature = at.model->diagonal(i), old = at.x[i];
-      double slope;
-      at.model->slopes(i, 1, &slope);
-      const double best = set.terms[i].minimiser(curvature * old - slope, curvature);
+      const double diagonal = at.model->diagonal(i), old = at.x[i];
+      double derivative;
+      at.model->gradient(i, 1, &derivative);
+      const double best = set.terms[i].minimiser(diagonal * old - derivative, diagonal);
       const double change = best - old;
       if (best == old || !std::isfinite(best)) continue;
       at.model->move(i, 1, &change);
       at.x[i] = best;
-      progress += (curvature + set.terms[i].l2) * square(change);
+      progress += (diagonal + set.terms[i].l2) * square(change);
     }
   }
   return progress;
 }
 
-// `target_` becomes the proximal gradient step from `from`, where the slopes are `slopes_`.
+// `target_` becomes the proximal gradient step from `from`, whose gradient is `gradient_`.
 void Descent::prox_step(const Iterate& at, Index block, const double* from, double bound) {
   const Term* terms = &at.set.terms[at.set.starts[block]];
-  double squares = 0, ridge = 0;  // an entry that is forced to zero shows none
+  double squares = 0, ridge = 0;  // the largest, since a fixed entry has none
   for (Index k = 0; k < count(target_); ++k) {
     ridge = std::max(ridge, terms[k].l2);
     target_[k] =
-        clip(shrink(bound * from[k] - slopes_[k], terms[k].l1), terms[k].lower, terms[k].upper);
+        clip(shrink(bound * from[k] - gradient_[k], terms[k].l1), terms[k].lower, terms[k].upper);
     squares += square(target_[k]);
   }
   const double weight = at.set.group_weights[block], norm = std::sqrt(squares);
@@ -85,9 +62,9 @@ void Descent::prox_step(const Iterate& at, Index block, const double* from, doub
   for (double& entry : target_) entry *= scale;
 }
 
-Descent::GroupCurvature& Descent::curvature_of(Iterate& at, Index block) {
-  curvatures_.resize(at.set.has.size());
-  GroupCurvature& group = curvatures_[at.set.blocks[block]];
+Descent::GroupHessian& Descent::hessian_of(Iterate& at, Index block) {
+  hessians_.resize(at.set.has.size());
+  GroupHessian& group = hessians_[at.set.blocks[block]];
   if (group.bound > 0) return group;
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   for (Index k = 0; k < m; ++k) group.bound = std::max(group.bound, at.model->diagonal(first + k));
@@ -121,12 +98,12 @@ double Descent::visit_group(Iterate& at, Index block) {
   auto is_zero = [m](const double* v) {
     return std::all_of(v, v + m, [](double a) { return a == 0; });
   };
-  slopes_.resize(m);
+  gradient_.resize(m);
   target_.resize(m);
-  at.model->slopes(first, m, slopes_.data());
+  at.model->gradient(first, m, gradient_.data());
   if (is_zero(x) && (prox_step(at, block, x, 1), is_zero(target_.data()))) return 0;
 
-  GroupCurvature& group = curvature_of(at, block);
+  GroupHessian& group = hessian_of(at, block);
   if (group.entries.empty()) return step_in_large_group(at, block, group.bound);
   // With the group's own Hessian, many steps cost less than reading its columns once more.
   current_.assign(x, x + m);
@@ -136,17 +113,17 @@ double Descent::visit_group(Iterate& at, Index block) {
     double squares = 0;
     for (Index k = 0; k < m; ++k) {
       const double change = target_[k] - current_[k], *row = &group.entries[k * m];
-      for (Index l = 0; l < m; ++l) slopes_[l] += change * row[l];
+      for (Index l = 0; l < m; ++l) gradient_[l] += change * row[l];
       squares += square(change);
     }
     current_ = target_;
     if (turn == 0) first_move = squares;
-    if (!(squares > 1e-3 * first_move)) break;
+    if (!(squares > kGroupReduction * first_move)) break;
   }
   return move_to_target(at, first) ? group.bound * first_move : 0;
 }
 
-// One step, whose `bound` is raised until it is above the curvature along that step.
+// A proximal gradient step, with backtracking on the Lipschitz `bound`.
 double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   double* x = at.x.data() + first;
@@ -154,17 +131,18 @@ double Descent::step_in_large_group(Iterate& at, Index block, double& bound) {
   for (int turn = 0;; ++turn) {
     prox_step(at, block, current_.data(), bound);
     if (!move_to_target(at, first)) return 0;
-    at.model->slopes(first, m, target_.data());
-    double squares = 0, bend = 0, trace = 0;
+    at.model->gradient(first, m, target_.data());
+    double squares = 0, second_derivative = 0, trace = 0;
     for (Index k = 0; k < m; ++k) {
       squares += square(x[k] - current_[k]);
-      bend += (x[k] - current_[k]) * (target_[k] - slopes_[k]);
+      second_derivative += (x[k] - current_[k]) * (target_[k] - gradient_[k]);
       trace += at.model->diagonal(first + k);
     }
-    if (!(bend > 1.5 * bound * squares) || bound >= trace || turn == kMaxStepsInGroup) {
+    if (!(second_derivative > kLipschitzSlack * bound * squares) || bound >= trace ||
+        turn == kMaxStepsInGroup) {
       return bound * squares;
     }
-    bound = std::min(bend / squares, trace);
+    bound = std::min(second_derivative / squares, trace);
   }
 }
 
@@ -180,19 +158,18 @@ void extrapolate(Iterate& at, const std::vector<Vector>& sweeps) {
   const Block products{entries.data(), m, m, m};
   for (Index k = 0; k < m; ++k) {
     for (Index l = 0; l <= k; ++l)
-      products(k, l) = dot(moves[k], moves[l]) * (1 + (k == l) * 1e-10);
+      products(k, l) = dot(moves[k], moves[l]) * (1 + (k == l) * kAndersonRidge);
   }
   if (!finish_cholesky(products, 0)) return;
   solve_lower(products, mix.data());
   solve_upper(products, mix.data());
-  const double total = sum(m, [&](Index k) { return mix[k]; });
+  mix = normalised(std::move(mix));
   Vector target = at.x;
   for (Index i = 0; i < size; ++i) {
     const Term& term = at.set.terms[i];
     if (at.x[i] == 0 || !term.is_smooth_at(at.x[i])) continue;
-    for (Index k = 0; k < m; ++k) target[i] += mix[k] / total * (sweeps[k + 1][i] - at.x[i]);
-    const bool crossed = term.l1 > 0 && target[i] * at.x[i] < 0;
-    target[i] = clip(crossed ? 0 : target[i], term.lower, term.upper);
+    for (Index k = 0; k < m; ++k) target[i] += mix[k] * (sweeps[k + 1][i] - at.x[i]);
+    target[i] = term.project_on_orthant(target[i], at.x[i]);
   }
   at.try_move(target);
 }

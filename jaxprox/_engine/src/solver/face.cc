@@ -3,9 +3,6 @@
 namespace jaxprox {
 namespace {
 
-constexpr int kMaxCuts = 4;
-constexpr double kUnbounded = 1e-7;  // an edge this near shows a direction without curvature
-
 // Calls `visit(begin, end)` for each run of equal labels.
 template <class Visit>
 void each_run(const Indices& labels, Visit visit) {
@@ -17,39 +14,34 @@ void each_run(const Indices& labels, Visit visit) {
 
 }  // namespace
 
-Face::Face(Iterate& at, Float32Products* rough) : at_(at), rough_(rough) {
+Face::Face(Iterate& at, Float32Products* float32) : at_(at), float32_(float32) {
   const WorkingSet& set = at.set;
   for (Indices* list : {&positions_, &blocks_}) list->reserve(set.size());
   for (Vector* list : {&diagonal_, &radial_}) list->reserve(set.size());
   for (Index b = 0; b < count(set.blocks); ++b) {
     const Index first = set.starts[b], last = set.starts[b + 1];
-    double bend = 0, norm = 1;
+    double isotropic = 0, norm = 1;
     if (set.group_weights[b] > 0) {
       norm = std::sqrt(sum(last - first, [&](Index k) { return square(at.x[first + k]); }));
       if (norm == 0) continue;
-      bend = set.group_weights[b] / norm;
+      isotropic = set.group_weights[b] / norm;
     }
     for (Index i = first; i < last; ++i) {
       if (!set.terms[i].is_smooth_at(at.x[i])) continue;
       positions_.push_back(i);
       blocks_.push_back(b);
-      diagonal_.push_back(set.terms[i].l2 + bend);
-      radial_.push_back(std::sqrt(bend) * at.x[i] / norm);
+      diagonal_.push_back(set.terms[i].l2 + isotropic);
+      radial_.push_back(std::sqrt(isotropic) * at.x[i] / norm);
     }
   }
 }
 
 void Face::find_descent() {
-  at_.model->slopes(positions_, descent_);
+  at_.model->gradient(positions_, descent_);
   for (Index k = 0; k < count(positions_); ++k) {
     const double x = at_.x[positions_[k]], l1 = at_.set.terms[positions_[k]].l1;
     descent_[k] = -(descent_[k] + std::copysign(l1, x) + diagonal_[k] * x);
   }
-}
-
-bool Face::solve(Factor& factor) {
-  find_descent();
-  return factorised(factor);
 }
 
 bool Face::factorised(Factor& factor) {
@@ -72,7 +64,8 @@ bool Face::factorised(Factor& factor) {
 
 void Face::multiply(const Vector& v, Vector& product) {
   at_.set.pool.check_cancelled();
-  rough_ ? rough_->multiply(positions_, v, product) : at_.model->multiply(positions_, v, product);
+  float32_ ? float32_->multiply(positions_, v, product)
+           : at_.model->multiply(positions_, v, product);
   each_run(blocks_, [&](Index begin, Index end) {
     double along = 0;
     for (Index k = begin; k < end; ++k) along += radial_[k] * v[k];
@@ -80,40 +73,32 @@ void Face::multiply(const Vector& v, Vector& product) {
   });
 }
 
-bool Face::iterate(double reduction, double enough, Index max_products) {
-  find_descent();
-  return conjugate_gradients(reduction, enough, max_products, 1e-13);
-}
-
-// The aim and the demand are those of `_driver/_sensitivity.py`.
-bool Face::respond(double epsilon, Vector& v) {
+bool Face::solve_accurately(double epsilon, Vector& v) {
   const Index m = count(positions_);
   double unit = 0;  // so that squares neither overflow nor vanish
   for (Index i : positions_) unit = std::isnan(v[i]) ? v[i] : std::max(unit, std::abs(v[i]));
   if (unit == 0) return true;
   for (Index i : positions_) descent_.push_back(v[i] / unit);
-  conjugate_gradients(std::pow(epsilon, 1.4), 0, std::min<Index>(20 * m + 100, 50'000), 0);
+  conjugate_gradients(std::pow(epsilon, kSensitivityAim), 0, kSensitivityCgSteps(m), 0);
   Vector product;
   multiply(direction_, product);
   for (Index k = 0; k < m; ++k) v[positions_[k]] = unit * direction_[k];
-  const double size = sum(m, [&](Index k) { return square(descent_[k]) / curvature(k); });
+  const double size = sum(m, [&](Index k) { return square(descent_[k]) / hessian_diagonal(k); });
   const double left =
-      sum(m, [&](Index k) { return square(descent_[k] - product[k]) / curvature(k); });
-  return left <= std::pow(epsilon, 0.8) * size;
+      sum(m, [&](Index k) { return square(descent_[k] - product[k]) / hessian_diagonal(k); });
+  return left <= std::pow(epsilon, kSensitivityDemand) * size;
 }
 
 void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
   const Index m = count(positions_);
-  for (Index k = 0; k < m; ++k) {
-    descent_.push_back(v[positions_[k]]);
-    diagonal_[k] += rule.ridge * at_.model->diagonal(positions_[k]);
-  }
+  descent_ = entries_at(v, positions_);
+  for (Index k = 0; k < m; ++k) diagonal_[k] += rule.ridge * at_.model->diagonal(positions_[k]);
   const double first = std::sqrt(dot(descent_, descent_));
   double total_gain = 0;
   Vector lengths(m), edges(m);
   auto finished = [&](const Vector& residual, double gain) {
     total_gain += gain;
-    if ((products_ + 1) * gain <= std::max(rule.gain_share * total_gain, rule.gain)) return true;
+    if ((products_ + 1) * gain <= std::max(rule.gain_fraction * total_gain, rule.gain)) return true;
     if (rule.crossings == kInfinity) return false;
     find_edges(lengths, edges);
     const Index crossing =
@@ -122,51 +107,48 @@ void Face::truncated(const Truncation& rule, Factor* factor, Vector& v) {
     return crossing >= rule.crossings || std::sqrt(dot(residual, residual)) <= allowed * first ||
            std::sqrt(dot(direction_, direction_)) >= rule.radius;
   };
-  const Index steps = rule.steps > 0 ? static_cast<Index>(std::min(rule.steps, 1e9)) : 0;
   if (m > 0 && !(factor && factorised(*factor))) {
-    conjugate_gradients(rule.size, 0, steps, 0, finished);
+    conjugate_gradients(rule.size, 0, rule.steps, 0, finished);
   }
   std::fill(v.begin(), v.end(), 0);
-  for (Index k = 0; k < m; ++k) v[positions_[k]] = direction_[k];
+  set_entries(v, positions_, direction_);
 }
 
-// The energy of the direction's parts that lie beyond the face, and so will be cut off.
+// The squared norm, weighted by the diagonal, of what projection will cut off the direction.
 double Face::overshoot() const {
   double total = 0;
   for (Index k = 0; k < count(positions_); ++k) {
     const Term& term = at_.set.terms[positions_[k]];
     const double x = at_.x[positions_[k]], moved = x + direction_[k];
     const double kept = term.l1 > 0 && x * moved < 0 ? 0 : clip(moved, term.lower, term.upper);
-    if (kept != moved) total += curvature(k) * square(moved - kept);
+    if (kept != moved) total += hessian_diagonal(k) * square(moved - kept);
   }
   return total;
 }
 
-// `ridge` is added in proportion to the diagonal.
+// With Jacobi preconditioning. `ridge` is added in proportion to the diagonal.
 bool Face::conjugate_gradients(double reduction, double enough, Index max_products, double ridge,
                                const Finished& finished) {
   const Index m = count(positions_);
   Vector residual = descent_, scaled(m), search(m), product, inverses(m);
   direction_.assign(m, 0);
-  for (Index k = 0; k < m; ++k) inverses[k] = 1 / curvature(k);
+  for (Index k = 0; k < m; ++k) inverses[k] = 1 / hessian_diagonal(k);
   for (double previous = kInfinity; products_ < max_products; ++products_) {
     for (Index k = 0; k < m; ++k) scaled[k] = inverses[k] * residual[k];
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
-    if (rough_ && overshoot() > 3 * size) return false;  // more accuracy would be cut off again
+    if (float32_ && overshoot() > kMaxOvershoot * size) return false;
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
-    for (Index k = 0; k < m; ++k) product[k] += ridge * curvature(k) * search[k];
+    for (Index k = 0; k < m; ++k) product[k] += ridge * hessian_diagonal(k) * search[k];
     for (Index k = 0; !at_.ridge.empty() && k < m; ++k) {
       product[k] += at_.ridge[positions_[k]] * search[k];
     }
     const double length = size / dot(search, product);
     if (!(length > 0 && length < kInfinity)) return false;
-    for (Index k = 0; k < m; ++k) {
-      direction_[k] += length * search[k];
-      residual[k] -= length * product[k];
-    }
+    add_scaled(direction_.data(), length, search.data(), m);
+    add_scaled(residual.data(), -length, product.data(), m);
     previous = size;
     if (finished && finished(residual, length * size / 2)) return true;
   }
@@ -215,12 +197,13 @@ bool Face::advance() {
   // with each coordinate stopped at its own edge, has to do better than that.
   const double first = std::min(1.0, *std::min_element(lengths.begin(), lengths.end()));
   double length = 1;
-  for (int cut = 0; cut < kMaxCuts && length > first && first > kUnbounded; ++cut, length /= 3) {
+  for (int cut = 0; cut < kMaxFaceCuts && length > first && first > kUnboundedEdge;
+       ++cut, length /= kFaceCut) {
     if (try_length(length, gain * first * (1 - first / 2))) return true;
   }
   if (try_length(first, 0)) return first < 1;
-  length = first / 3;
-  for (int cut = 0; at_.set.penalty.has_groups() && cut < kMaxCuts; ++cut, length /= 3) {
+  length = first / kFaceCut;
+  for (int cut = 0; at_.set.penalty.has_groups() && cut < kMaxFaceCuts; ++cut, length /= kFaceCut) {
     if (try_length(length, 0)) break;
   }
   return false;

@@ -15,7 +15,7 @@ class NoColumns final : public Columns {
   void add(Span<const Index>, const double*, const double*, double*, ThreadPool&) const override {}
   void combine(const Indices&, const Vector&, double*, ThreadPool&) const override {}
   void cross(const Indices&, const Indices&, const double*, Block, ThreadPool&) override {}
-  double cost(Index) const override { return 1e15; }
+  double cost(Index) const override { return kProhibitiveCost; }
   double cross_cost(double, double) const override { return 0; }
 };
 
@@ -36,13 +36,10 @@ struct Design {
       X = data.is_sparse() ? sparse_matrix(data, call.pool) : dense_matrix(data, centred, {});
       columns = X->columns();
     }
-  }
-
-  // The model has the Hessian of weighted least squares, whatever the targets.
-  std::unique_ptr<Loss> least_squares() {
-    LossData loss;
-    loss.name = "squared", loss.rows = data.rows, loss.y = {weights.data(), data.rows};
-    return make_loss(loss);
+    // The model has the Hessian of weighted least squares, whatever the targets.
+    LossData squared;
+    squared.name = "squared", squared.rows = data.rows, squared.y = {weights.data(), data.rows};
+    loss = make_loss(squared);
   }
 
   MatrixData data;
@@ -51,90 +48,71 @@ struct Design {
   Block gram{};
   std::unique_ptr<Matrix> X;
   std::unique_ptr<Columns> columns;
+  std::unique_ptr<Loss> loss;
 };
 
 // A design on a working set, with its Hessian ready.
-class LinearModel {
- public:
+struct LinearModel {
   LinearModel(Design& design, const Penalty& penalty, bool may_store, ThreadPool& pool)
-      : loss_(design.least_squares()),
-        rows_{*loss_,
-              design.data.rows,
-              1,
-              design.centred,
-              design.weights,
-              pool,
-              design.X ? nullptr : &design.gram},
+      : rows{*design.loss, design.data.rows, 1, design.centred, design.weights, pool},
         set(penalty, *design.columns, 1, pool),
-        subproblem(rows_, set, !design.X ? kInfinity : may_store * max_gram_bytes(*design.X)) {
-    subproblem.hessian().curvature.assign(design.weights);
+        subproblem(rows, set,
+                   !design.X ? kInfinity : may_store * max_gram_bytes(design.X->bytes())) {
+    if (!design.X) rows.gram = &design.gram;
+    subproblem.hessian().of_rows.assign(design.weights);
   }
 
-  Vector gathered(const Numbers& all) const {
-    Vector part(set.size());
-    for (Index i = 0; i < set.size(); ++i) part[i] = all[set.coordinates[i]];
-    return part;
-  }
+  Vector gathered(const Numbers& all) const { return entries_at(all, set.coordinates); }
   void scatter(const Vector& part, const Numbers& all) const {
     for (Index i = 0; i < set.size(); ++i) all.set(set.coordinates[i], part[i]);
   }
 
- private:
-  std::unique_ptr<Loss> loss_;
-  Rows rows_;
-
- public:
+  Rows rows;
   WorkingSet set;
   Subproblem subproblem;
 };
 
-// The blocks of `Penalty`, whose terms come from the caller one coordinate at a time.
-class GivenPenalty {
- public:
+// The blocks of a `Penalty` on `size` coordinates. Its terms are never read.
+Penalty blocks_of(Index size, Span<const std::int32_t> labels, bool ridge) {
+  PenaltyData data;
+  data.rows = data.num_groups = size;
+  data.second_term = labels.size() > 0 ? "group" : "l2";
+  data.labels = labels;
+  data.l1_ratio = ridge ? 0.5 : 1;
+  return Penalty(data);
+}
+
+// A penalty whose terms come from the caller one coordinate at a time.
+struct GivenPenalty {
   GivenPenalty(const Arguments& in, Index size)
-      : terms_(in, size),
-        labels_(in.span<const std::int32_t>("groups")),
-        weights_(in.numbers("group_weight", labels_.size())) {
-    require(labels_.size() == 0 || labels_.size() == size, "groups",
+      : terms(in, size),
+        labels(in.span<const std::int32_t>("groups")),
+        weights(in.numbers("group_weight", labels.size())),
+        chosen(in.places("chosen", size)) {
+    require(labels.size() == 0 || labels.size() == size, "groups",
             "needs one label for each coefficient.");
-    chosen_ = in.places("chosen", size);
-    const bool ridge =
-        std::any_of(chosen_.begin(), chosen_.end(), [&](Index j) { return terms_[j].l2 > 0; });
-    blocks_ = blocks_of(size, labels_, ridge);
+    auto has_ridge = [&](Index j) { return terms[j].l2 > 0; };
+    blocks = blocks_of(size, labels, std::any_of(chosen.begin(), chosen.end(), has_ridge));
   }
-
-  static std::unique_ptr<Penalty> blocks_of(Index size, Span<const std::int32_t> labels,
-                                            bool ridge) {
-    PenaltyData data;
-    data.rows = data.num_groups = size;
-    data.second_term = labels.size() > 0 ? "group" : "l2";
-    data.labels = labels;
-    data.l1_ratio = ridge ? 0.5 : 1;
-    return std::make_unique<Penalty>(data);
-  }
-
-  const Penalty& blocks() const { return *blocks_; }
-  const Indices& chosen() const { return chosen_; }
 
   void fill(WorkingSet& set) const {
-    Indices blocks;
-    for (Index j : chosen_) {
-      const Index block = labels_.size() > 0 ? labels_[j] : j;
+    Indices entering;
+    for (Index j : chosen) {
+      const Index block = labels.size() > 0 ? labels[j] : j;
       if (set.has[block]) continue;
       set.has[block] = true;
-      blocks.push_back(block);
-      set.group_weights.push_back(labels_.size() > 0 ? weights_[j] : 0);
+      entering.push_back(block);
+      set.group_weights.push_back(labels.size() > 0 ? weights[j] : 0);
     }
-    set.add(blocks);
-    for (Index j : set.coordinates) set.terms.push_back(terms_[j]);
+    set.add(entering);
+    for (Index j : set.coordinates) set.terms.push_back(terms[j]);
   }
 
- private:
-  ExpandedTerms terms_;
-  Span<const std::int32_t> labels_;
-  Numbers weights_;
-  Indices chosen_;
-  std::unique_ptr<Penalty> blocks_;
+  ExpandedTerms terms;
+  Span<const std::int32_t> labels;
+  Numbers weights;
+  Indices chosen;
+  std::optional<Penalty> blocks;
 };
 
 }  // namespace
@@ -144,8 +122,8 @@ void gram(const Call& call) {
   require(design.X != nullptr, "weights", "is missing.");
   const Index p = design.data.cols;
   const Numbers out = call.out.numbers("gram", p * p);
-  const auto penalty = GivenPenalty::blocks_of(p, {}, false);
-  LinearModel model(design, *penalty, true, call.pool);
+  const Penalty penalty = blocks_of(p, {}, false);
+  LinearModel model(design, penalty, true, call.pool);
   model.set.add(range(0, p));
   GramModel gram(model.subproblem.hessian());
   gram.start(Vector(p), Vector(p));
@@ -155,17 +133,16 @@ void gram(const Call& call) {
 void minimize_model(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-  const bool may_store = call.in.is_on("may_store");
   const GivenPenalty penalty(call.in, p);
   const Numbers centre = call.in.numbers("x", p), gradient = call.in.numbers("gradient", p);
   // The caller's accuracy is of the decrease. More is worth having while it costs under a pass.
   const double needed = std::sqrt(call.in.number("accuracy"));
-  Goal goal{needed, design.X ? needed / 30 : needed, design.X ? 4 * design.X->cost() : 0,
-            !design.X};
+  Goal goal{needed, design.X ? needed / kModelUsefulFactor : needed,
+            design.X ? kModelBudget * design.X->cost() : 0, !design.X};
   goal.achieved = 2 * call.in.number("achieved");
   goal.at_most = call.in.number("at_most");
 
-  LinearModel model(design, penalty.blocks(), may_store, call.pool);
+  LinearModel model(design, *penalty.blocks, call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   model.subproblem.solve(model.gathered(centre), model.gathered(gradient), goal);
   const Numbers x = call.out.numbers("x", p),
@@ -186,24 +163,23 @@ void minimize_model(const Call& call) {
 void newton_step(const Call& call) {
   Design design(call);
   const Index p = design.data.cols;
-  const bool may_store = call.in.is_on("may_store");
   const GivenPenalty penalty(call.in, p);
+  const Numbers x = call.in.numbers("x", p), rhs = call.in.numbers("rhs", p);
   const Arguments& in = call.in;
-  const Numbers x = in.numbers("x", p), rhs = in.numbers("rhs", p);
   Truncation rule;
   rule.ridge = in.number("ridge"), rule.steps = in.integer("steps"), rule.exact = in.is_on("exact");
   rule.size = in.number_or("size", 0);
-  rule.gain_share = in.number_or("gain_share", 0), rule.gain = in.number_or("gain", -1);
+  rule.gain_fraction = in.number_or("gain_share", 0), rule.gain = in.number_or("gain", -1);
   rule.residual = in.number_or("residual", 0);
   rule.residual_if_crossing = in.number_or("residual_if_crossing", 0);
   rule.crossings = in.number_or("crossings", kInfinity);
   rule.radius = in.number_or("radius", kInfinity);
 
-  LinearModel model(design, penalty.blocks(), may_store, call.pool);
+  LinearModel model(design, *penalty.blocks, call.in.is_on("may_store"), call.pool);
   penalty.fill(model.set);
   // The caller says which coordinates are free. It may free one that lies at a kink or a bound.
   std::vector<char> free(p);
-  for (Index j : penalty.chosen()) free[j] = true;
+  for (Index j : penalty.chosen) free[j] = true;
   const Vector at = model.gathered(x);
   for (Index i = 0; i < count(at); ++i) {
     Term& term = model.set.terms[i];

@@ -1,7 +1,5 @@
 // Coordinate descent on `scale · I + F diag(signs) Fᵀ`, at the cost of one row of `F` a visit.
-// Reference: Scheinberg and Tang, "Practical Inexact Proximal Quasi-Newton Method with Global
-// Complexity Analysis", §6.
-#include <cstring>
+// This is the subproblem of LHAC (Scheinberg and Tang 2016, §6).
 
 #include "matrix/algebra.h"
 #include "solver/sweeps.h"
@@ -12,7 +10,7 @@ void low_rank_sweeps(const Call& call) {
   const Arguments& in = call.in;
   const Numbers start = in.numbers("x");
   const Index size = start.size();
-  const Numbers slope = in.numbers("gradient", size);
+  const Numbers gradient = in.numbers("gradient", size);
   const double scale = in.number("scale");
   const Vector signs = in.vector("signs");
   const Index rank = count(signs);
@@ -26,32 +24,32 @@ void low_rank_sweeps(const Call& call) {
   // All that a visit reads lies side by side.
   struct Coordinate {
     Term term;
-    double x, start, slope, curvature;
+    double x, start, gradient, diagonal;
   };
   const Index m = count(chosen);
   Scratch<Coordinate> visited(m);
   Vector rows(m * rank);
-  call.pool.split(m, ThreadPool::parts_for(4.0 * m * rank), [&](Index begin, Index end, Index) {
-    static constexpr Index kTile = 128;
-    Scratch<double> gathered(rank * kTile);
-    for (Index first = begin; first < end; first += kTile) {
-      const Index width = std::min(kTile, end - first);
-      for (Index r = 0; r < rank; ++r) {
-        for (Index k = 0; k < width; ++k)
-          gathered[k * rank + r] = pairs[r * size + chosen[first + k]];
-      }
-      add_product({mixing.data(), rank, rank, rank}, {gathered.data(), rank, width, rank},
-                  {rows.data() + first * rank, rank, width, rank});
-    }
-    const double least = 16 * start.epsilon() * scale;
-    for (Index k = begin; k < end; ++k) {
-      const double* row = rows.data() + k * rank;
-      double curvature = scale;
-      for (Index r = 0; r < rank; ++r) curvature += signs[r] * square(row[r]);
-      const Index j = chosen[k];
-      visited[k] = {terms[j], start[j], start[j], slope[j], std::max(curvature, least)};
-    }
-  });
+  call.pool.split(
+      m, ThreadPool::parts_for(kLowRankSetupCost * m * rank), [&](Index begin, Index end, Index) {
+        Scratch<double> gathered(rank * kLowRankTile);
+        for (Index first = begin; first < end; first += kLowRankTile) {
+          const Index width = std::min(kLowRankTile, end - first);
+          for (Index r = 0; r < rank; ++r) {
+            for (Index k = 0; k < width; ++k)
+              gathered[k * rank + r] = pairs[r * size + chosen[first + k]];
+          }
+          add_product({mixing.data(), rank, rank, rank}, {gathered.data(), rank, width, rank},
+                      {rows.data() + first * rank, rank, width, rank});
+        }
+        const double least = kMinLowRankDiagonal * start.epsilon() * scale;
+        for (Index k = begin; k < end; ++k) {
+          const double* row = rows.data() + k * rank;
+          double diagonal = scale;
+          for (Index r = 0; r < rank; ++r) diagonal += signs[r] * square(row[r]);
+          const Index j = chosen[k];
+          visited[k] = {terms[j], start[j], start[j], gradient[j], std::max(diagonal, least)};
+        }
+      });
 
   Vector moved(rank);  // `signs · Fᵀ d` for the move `d` so far
   Indices order = range(0, m);
@@ -61,10 +59,10 @@ void low_rank_sweeps(const Call& call) {
     for (Index k : order) {
       Coordinate& own = visited[k];
       const double* row = rows.data() + k * rank;
-      double pull = own.slope + scale * (own.x - own.start);
-#pragma omp simd reduction(+ : pull) simdlen(4)
-      for (Index r = 0; r < rank; ++r) pull += row[r] * moved[r];
-      const double change = sweeps.step(own.term, own.x, pull, own.curvature);
+      double derivative = own.gradient + scale * (own.x - own.start);
+#pragma omp simd reduction(+ : derivative) simdlen(4)
+      for (Index r = 0; r < rank; ++r) derivative += row[r] * moved[r];
+      const double change = sweeps.step(own.term, own.x, derivative, own.diagonal);
       if (change == 0) continue;
 #pragma omp simd
       for (Index r = 0; r < rank; ++r) moved[r] += change * signs[r] * row[r];
@@ -77,7 +75,7 @@ void low_rank_sweeps(const Call& call) {
   double change = sum(rank, [&](Index r) { return signs[r] * square(moved[r]); }) / 2;
   for (const Coordinate& own : visited) {
     const double move = own.x - own.start;
-    change += move * (own.slope + scale * move / 2) + own.term.change(own.start, own.x);
+    change += move * (own.gradient + scale * move / 2) + own.term.change(own.start, own.x);
   }
   call.out.numbers("change", 1).set(0, change);
 }

@@ -2,45 +2,138 @@
 #pragma once
 
 #include "glm/predictions.h"
+#include "matrix/inner_products.h"
 #include "solver/working_set.h"
 
 namespace jaxprox {
 
-// `H`, with the intercept minimised out: `Xᵀ C X − Q Qᵀ` for the curvature `C`. A position's row of
-// `Q` is its `ties` to the intercept, or else to the coupling of the rows. Everything is worked out
-// on first use and then kept.
+// `H` is the Schur complement `Xᵀ C X − Q Qᵀ` that eliminates the intercept, where `C` is the
+// Hessian in the predictions. For a loss whose rows interact, `Q` holds their coupling instead.
+// Each position has a row of `Q`, which like its diagonal entry is computed on first use.
 class Hessian {
  public:
-  Hessian(const Rows& rows, const WorkingSet& set);
+  Hessian(const Rows& rows, const WorkingSet& set)
+      : rows(rows),
+        set(set),
+        of_rows(rows),
+        coupled(rows.loss.is_softmax()),
+        rank_(rank_of_intercept()) {}
 
-  void update(const Predictions& at, double damping, bool exact);
-  void keep(const Indices& positions);
+  void update(const Predictions& at, double damping, bool exact) {
+    of_rows.update(at, damping);
+    if (exact) of_rows.couple(at);
+    rank_ = of_rows.coupling() ? of_rows.coupling()->rank() : rank_of_intercept();
+    q_.clear();
+    diagonal_.clear();
+  }
 
-  void prepare_ties();
-  void prepare_diagonal();
-  Index width() const { return std::max(rank_, rows.planes); }
-  // `ties(i) · v` and `v += scale · ties(i)`, for a `v` of that width.
-  double tied(Index i, const double* v) const;
-  void tie(Index i, double scale, double* v) const;
-  double overlap(Index i, Index j) const;
-  // `out(k, l) = overlap(a[k], b[l])`, for long ties. `out` has no gaps.
-  void overlaps(const Indices& a, const Indices& b, Block out) const;
+  void keep(const Indices& positions) {
+    if (rank_ > 0) keep_rows(q_, positions, rank_);
+    keep_rows(diagonal_, positions);
+  }
+
+  void prepare_q() {
+    if (rank_ == 0) return;
+    const Index known = count(q_) / rank_, added = set.size() - known;
+    q_.resize(set.size() * rank_);
+    const double each =
+        of_rows.coupling() ? kCouplingCostPerRow * rows.n : set.cost / (set.size() + 1) * rank_;
+    set.pool.each(added, each * added, [&](Index k) {
+      const Index i = known + k, j = set.column[i], output = set.output[i];
+      const double* weights = of_rows.weights(output);
+      double* q_row = &q_[i * rank_];
+      if (const Coupling* coupling = of_rows.coupling()) {
+        ThreadPool alone;
+        Vector column(rows.n);
+        const double one = 1;
+        set.X.add({&j, 1}, &one, nullptr, column.data(), alone);
+        return coupling->project(column.data(), q_row);
+      }
+      if (!coupled) {
+        q_row[0] = set.X.dot(j, weights) / of_rows.root(output);
+        return;
+      }
+      // The entries sum to zero, which gives the one that would otherwise cancel.
+      double total = 0;
+      for (Index other = 0; other < rank_; ++other) {
+        if (other != output)
+          total += q_row[other] = -set.X.dot(j, weights, of_rows.probabilities(other));
+      }
+      q_row[output] = -total;
+      of_rows.whiten(q_row);
+    });
+  }
+
+  void prepare_diagonal() {
+    prepare_q();
+    std::vector<Indices> missing(rows.outputs);
+    for (Index i = count(diagonal_); i < set.size(); ++i) missing[set.output[i]].push_back(i);
+    diagonal_.resize(set.size());
+    Vector storage;
+    for (Index output = 0; output < rows.outputs; ++output) {
+      const Indices& positions = missing[output];
+      if (positions.empty()) continue;
+      const double* weights = of_rows.between(output, output, storage);
+      set.pool.each(count(positions), set.cost_of(positions), [&](Index k) {
+        const Index i = positions[k];
+        diagonal_[i] = centred(i, set.X.inner(set.column[i], set.column[i], weights));
+      });
+    }
+  }
+
+  Index width() const { return std::max(rank_, rows.outputs); }
+
+  // `q_row(i) · v` and `v += scale · q_row(i)`, for a `v` of that width.
+  double q_dot(Index i, const double* v) const {
+    if (rank_ <= 1) return rank_ == 0 ? 0 : q_[i] * v[set.output[i]];
+    return sum(rank_, [q_row = &q_[i * rank_], v](Index k) { return q_row[k] * v[k]; });
+  }
+
+  void add_q_row(Index i, double scale, double* v) const {
+    if (!coupled) v += set.output[i];
+    for (Index k = 0; k < rank_; ++k) v[k] += scale * q_[i * rank_ + k];
+  }
+
+  double q_inner(Index i, Index j) const {
+    if (rank_ > 1) return q_dot(i, &q_[j * rank_]);
+    return rank_ == 1 && set.output[i] == set.output[j] ? q_[i] * q_[j] : 0;
+  }
+
+  // `out(k, l) = q_inner(a[k], b[l])`, for a high rank. `out` has no gaps.
+  void q_inners(const Indices& a, const Indices& b, Block out) const {
+    std::vector<const double*> left, right;
+    for (Index i : a) left.push_back(&q_[i * rank_]);
+    for (Index j : b) right.push_back(&q_[j * rank_]);
+    const Index parts = ThreadPool::parts_for(kInnerProductCost * rank_ * count(a) * count(b));
+    inner_products(left.data(), right.data(), rank_, out, parts, set.pool);
+  }
+
   // A diagonal entry, from that of `Xᵀ C X`. It is positive even for a constant column.
-  double centred(Index i, double whole) const;
+  double centred(Index i, double whole) const {
+    return std::max(whole - q_inner(i, i), 0.0) + (rank_ > 0 ? kRelativeRidge * whole : 0) + kTiny;
+  }
+
   double diagonal(Index i) const { return diagonal_[i]; }
-  // How the best intercept follows a move of the positions.
-  Vector intercept_move(const Vector& move);
+
+  // The change of the optimal intercept that goes with a move of the positions.
+  Vector intercept_move(const Vector& move) {
+    Vector change(rows.outputs);
+    if (rank_ == 0 || of_rows.coupling()) return change;
+    for (Index i = 0; i < count(move); ++i) add_q_row(i, -move[i], change.data());
+    of_rows.unwhiten(change.data());
+    return change;
+  }
 
   const Rows& rows;
   const WorkingSet& set;
-  Curvature curvature;
+  RowHessian of_rows;
   bool coupled;
 
  private:
-  Index rank_of_intercept() const { return !rows.intercept ? 0 : coupled ? rows.planes : 1; }
+  Index rank_of_intercept() const { return !rows.intercept ? 0 : coupled ? rows.outputs : 1; }
 
   Index rank_;
-  Vector ties_, diagonal_;
+  Vector q_, diagonal_;
 };
 
 // A model at a point that moves. Lists of positions come with one value each.
@@ -49,105 +142,16 @@ class Model {
   virtual ~Model() = default;
 
   // For the `m` positions from `first` on.
-  virtual void slopes(Index first, Index m, double* out) = 0;
+  virtual void gradient(Index first, Index m, double* out) = 0;
   virtual void move(Index first, Index m, const double* changes) = 0;
 
-  virtual void slopes(const Indices& positions, Vector& out) = 0;
+  virtual void gradient(const Indices& positions, Vector& out) = 0;
   virtual double diagonal(Index i) const = 0;
   virtual double entry(Index i, Index j) = 0;
   // How much a move would change the model. `commit` then makes it.
   virtual double propose(const Indices& positions, const Vector& move) = 0;
   virtual void commit() = 0;
   virtual void multiply(const Indices& positions, const Vector& v, Vector& out) = 0;
-};
-
-// A visit reads a column of the data.
-class ColumnModel final : public Model {
- public:
-  explicit ColumnModel(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
-
-  void start(const Vector& gradient);
-  void slopes(Index first, Index m, double* out) override;
-  void slopes(const Indices& positions, Vector& out) override;
-  double diagonal(Index i) const override { return hessian_.diagonal(i); }
-  double entry(Index i, Index j) override;
-  void move(Index first, Index m, const double* changes) override;
-  double propose(const Indices& positions, const Vector& move) override;
-  void commit() override;
-  void multiply(const Indices& positions, const Vector& v, Vector& out) override;
-
- private:
-  double rest_of_slope(Index i) const;
-  void follow(const Indices& positions, const Vector& move);
-
-  Hessian& hessian_;
-  const WorkingSet& set_;
-  Index n_ = 0;
-  Vector gradient_, storage_, scales_;
-  // For the change `u` of the predictions: `weights · u`, each row's mean of `u`, and `Qᵀ d`.
-  Vector weighted_, means_, tied_;
-  // For the latest proposal: `u`, `C u` and `Qᵀ d`.
-  Vector change_, curved_, tied_change_;
-};
-
-// Products with `H` in single precision, through a copy of most of the columns.
-class Float32Products {
- public:
-  explicit Float32Products(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
-
-  // Groups bend the penalty too much for a Newton step to beat sweeps.
-  bool is_possible() const {
-    return set_.X.is_copied() && hessian_.width() == 1 && !set_.penalty.has_groups();
-  }
-  // Of `start` and that many products.
-  double cost(const Indices& positions, double products) const;
-  void start(const Indices& positions);
-  void multiply(const Indices& positions, const Vector& v, Vector& out);
-
- private:
-  // The cost of one product with the present copy, or infinity if there is none.
-  double cost_as_it_is(const Indices& positions) const;
-  double cost_anew(const Indices& positions, double products) const;
-
-  Hessian& hessian_;
-  const WorkingSet& set_;
-  std::unique_ptr<Float32Copy> copy_;
-  Indices slots_;  // each column's place in the copy, or -1
-  Index size_ = 0;
-  double cost_of_copied_ = 0;
-  Vector given_, found_, change_;
-};
-
-// A visit reads a column of `H`.
-class GramModel final : public Model {
- public:
-  explicit GramModel(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
-
-  Index size() const { return gram_.size(); }
-  void clear() { gram_.resize(0); }
-  void keep(const Indices& positions);
-  // Of the entries that `start` would have to add.
-  double cost_to_start() const;
-  void start(const Vector& gradient, const Vector& move);
-
-  void slopes(Index first, Index m, double* out) override { std::copy_n(&slopes_[first], m, out); }
-  void slopes(const Indices& positions, Vector& out) override;
-  double diagonal(Index i) const override { return diagonal_[i]; }
-  double entry(Index i, Index j) override { return gram_.column(j)[i]; }
-  void move(Index first, Index m, const double* changes) override;
-  double propose(const Indices& positions, const Vector& move) override;
-  void commit() override;
-  void multiply(const Indices& positions, const Vector& v, Vector& out) override;
-
- private:
-  void extend();
-  void fill(const Indices& a, const Indices& b, const double* weights);
-  void follow(const Indices& positions, const Vector& move);
-
-  Hessian& hessian_;
-  const WorkingSet& set_;
-  Square gram_;
-  Vector diagonal_, slopes_, change_;
 };
 
 }  // namespace jaxprox

@@ -1,5 +1,4 @@
-// Proximal Newton steps on a working set.
-// Reference: Yuan, Ho and Lin, "An Improved GLMNET for L1-regularized Logistic Regression".
+// Proximal Newton steps on a working set, as in newGLMNET (Yuan, Ho and Lin 2012).
 #pragma once
 
 #include "solver/request.h"
@@ -24,7 +23,7 @@ struct Certificate {
 // A point with its predictions and gradient, and the steps that improve it.
 class Newton {
  public:
-  Newton(const Problem& problem, const Penalty& penalty, Vector shares, ThreadPool& pool);
+  Newton(const Problem& problem, const Penalty& penalty, Vector weights, ThreadPool& pool);
 
   // Moves to the feasible point nearest to `x0`, which may be empty for zero.
   void start(const Numbers& x0);
@@ -32,21 +31,21 @@ class Newton {
   void keep(const std::vector<char>& wanted);
   void add(const Indices& blocks) { set_.add(blocks), working_gradient_.clear(); }
 
-  // Returns the decrease that the model promised, or infinity if that is not to be trusted.
+  // Returns the decrease that the model predicted, or infinity if that is not to be trusted.
   // A solve that has been `slow` gets the exact Hessian at any cost.
-  double step(const Goal& goal, bool may_keep_curvature, bool slow);
+  double step(const Goal& goal, bool may_reuse_hessian, bool slow);
   // Moves to `x`, given at each position, if the objective is lower there.
   bool try_point(const Vector& x);
 
   // After a move the gradient is out of date. This renews it if that needs no pass over the data.
   // It is then exact wherever the penalty may not hold a coordinate at zero.
   bool has_gradient();
-  // Lets screening spare passes, with proofs that last until the strength is at this share.
-  void screen_for(double share) { screened_share_ = rows_.planes == 1 ? share : 0; }
+  // Turns on safe screening, with proofs that hold down to this fraction of the strength.
+  void screen_for(double fraction) { screened_fraction_ = rows_.outputs == 1 ? fraction : 0; }
   // One pass for all of these, which share their matrix.
   static void update_gradients(const std::vector<Newton*>& all, ThreadPool& pool);
-  // Whether a pass is much of its work, and it holds little while it waits for others to share one.
-  bool should_share_pass() const;
+  // Whether to wait for a batched pass: passes dominate its work, and it holds little memory.
+  bool should_batch_pass() const;
   void update_working_gradient();
   // Only the gradient of the working set and of `others` counts.
   Certificate certificate(const Indices& others) const;
@@ -57,14 +56,14 @@ class Newton {
   Vector solve_on_face(const Numbers& rhs);
 
   const Vector& x() const { return x_; }
-  Vector working_x() const;
+  Vector working_x() const { return entries_at(x_, set_.coordinates); }
   Vector intercept() const;
   const Vector& gradient() const { return gradient_; }
   const Predictions& predictions() const { return point_; }
   const Rows& rows() const { return rows_; }
   const WorkingSet& set() const { return set_; }
   Subproblem& subproblem() { return subproblem_; }
-  bool has_long_columns() const { return 4 * set_.cost >= set_.size() * rows_.n; }
+  bool has_long_columns() const { return kLongColumnDivisor * set_.cost >= set_.size() * rows_.n; }
   // `Σ H_ii x_i²` where the latest step ended, or zero if it was cut.
   double size() const { return size_; }
   // The cost of a step apart from its subproblem, and of all steps so far.
@@ -74,9 +73,12 @@ class Newton {
  private:
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
+  double trial_change(const Vector& x, const Vector& target) const;
   void accept(const Vector& x);
-  void stretch(const Vector& x);
-  void adapt_damping(double length, double slope);
+  void refresh_hessian(bool may_reuse, bool exact);
+  double armijo(const Vector& centre, const Vector& gradient, Vector x);
+  void rescale(const Vector& x);
+  void adapt_damping(double length, double derivative);
 
   const Problem& problem_;
   const Penalty& penalty_;
@@ -86,13 +88,16 @@ class Newton {
   Subproblem subproblem_;
   Screen screen_;
   Predictions point_, trial_;
-  Curvature spare_;
+  RowHessian scratch_hessian_;
   Vector x_, gradient_;
   Vector working_gradient_;  // empty unless it is known for this point and working set
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
-  double screened_share_ = 0;
+  double screened_fraction_ = 0;
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
-  bool has_curvature_ = false, was_singular_ = false;
+  bool has_hessian_ = false, was_singular_ = false;
 };
+
+// Whether the data are separated, so that no minimum exists, as in `_driver/_separation.py`.
+bool is_separated(const Request& request, const Penalty& penalty, const Newton& solved);
 
 }  // namespace jaxprox

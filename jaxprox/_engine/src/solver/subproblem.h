@@ -1,9 +1,9 @@
 // Minimising the quadratic model plus the penalty, by whichever means is expected to be cheapest.
 #pragma once
 
-#include <random>
-
+#include "solver/column_model.h"
 #include "solver/face.h"
+#include "solver/gram_model.h"
 
 namespace jaxprox {
 
@@ -12,7 +12,7 @@ struct Goal {
   double needed;
   double useful;  // pursued for as long as the work stays within `budget`
   double budget;
-  bool thorough;  // whether a small gain has to mean that little is left to gain
+  bool accurate = false;  // whether the gain has to be a reliable estimate of what was left
   // In the units of a sweep's progress: what counts as made already, and what may be left at most.
   double achieved = 0, at_most = kInfinity;
   double noise = 0;  // the relative rounding error of the data, if steps are not to follow it
@@ -22,17 +22,17 @@ class Subproblem {
  public:
   Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_bytes);
 
-  // See `Curvature::couple` for what is not `exact`.
-  void update_curvature(const Predictions& at, double damping, bool exact);
+  // Unless `exact`, a loss whose rows interact gets only the diagonal bound on its Hessian.
+  void update_hessian(const Predictions& at, double damping, bool exact);
   void keep(const Indices& positions);
-  // How many more solves are expected to share the present curvature.
+  // How many more solves are expected to use the present Hessian.
   void expect(double solves) { solves_ = solves; }
   bool expects_more() const { return solves_ > 1; }
 
   // Returns whether the goal was met. The solution is then `x()`.
   bool solve(const Vector& centre, const Vector& gradient, const Goal& goal);
 
-  // See `Face::respond`.
+  // See `Face::solve_accurately`.
   bool solve_on_face(const Vector& x, double epsilon, Vector& v);
 
   // See `Face::truncated`.
@@ -47,31 +47,34 @@ class Subproblem {
   double work() const { return work_; }
 
  private:
-  bool gram_pays(double sweeps, bool thorough) const;
+  bool gram_pays(double sweeps, bool accurate) const;
   void use_gram(const Vector& centre, const Vector& gradient);
-  void start(const Vector& centre, const Vector& gradient, double sweeps, bool thorough);
+  void start(const Vector& centre, const Vector& gradient, double sweeps, bool accurate);
   void damp_noise(double noise);
   void shuffle();
   double sweep(const Indices& blocks);
   double sweep_cost() const;
   double sweeps_for(double reduction) const;
-  bool descend_on_support(double& progress, double enough);
-  bool rough_face_step(double sweeps, double enough);
-  bool face_steps(double enough, bool thorough);
+  bool descend_on_support(double progress, double enough);
+  void charge(double cost);
+  bool newton_pays(double sweeps, int round);
+  double stopping_threshold(const Goal& goal, double first, double spent) const;
+  bool float32_face_step(double sweeps, double enough);
+  bool face_steps(double enough, bool accurate);
 
   const WorkingSet& set_;
   double max_gram_bytes_;
   Hessian hessian_;
   ColumnModel columns_;
   GramModel gram_;
-  Float32Products rough_;
+  Float32Products float32_;
   Descent descent_;
   Factor factor_;
   Iterate at_;
   Indices order_;
   std::minstd_rand random_;
   double factored_strength_ = kNaN;
-  double rate_ = 1.5;  // by how much a sweep has lately lowered the logarithm of the progress
+  double rate_ = kFirstRate;  // the recent fall of log progress in one sweep
   double work_ = 0, spent_on_columns_ = 0, solves_ = 1;
 };
 

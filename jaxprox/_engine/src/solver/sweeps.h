@@ -1,20 +1,22 @@
-// Coordinate descent on a model whose caller keeps track of the slopes.
+// Coordinate descent on a model whose caller keeps track of the gradient.
 #pragma once
 
 #include "glm/penalty.h"
+#include "solver/cost_model.h"
 
 namespace jaxprox {
 
 // As `Goal` in `quadratic/_model.py`.
 struct Accuracy {
-  double share, achieved = 0, at_most = kInfinity, epsilon = kEpsilon;
+  double fraction, achieved = 0, at_most = kInfinity, epsilon = kEpsilon;
 
   static Accuracy read(const Arguments& in, double epsilon) {
     return {in.number("accuracy"), in.number("achieved"), in.number("at_most"), epsilon};
   }
   bool is_met(double remaining, double gained) const {
     const double total = achieved + gained;
-    return remaining <= std::min(share * total, std::max(at_most, std::pow(epsilon, 0.7) * total));
+    return remaining <=
+           std::min(fraction * total, std::max(at_most, std::pow(epsilon, kSweepDigits) * total));
   }
 };
 
@@ -22,13 +24,14 @@ class Sweeps {
  public:
   explicit Sweeps(Accuracy goal) : goal_(goal) {}
 
-  // Moves `x` to its best value, or a little beyond, and returns the change.
-  double step(const Term& term, double& x, double slope, double curvature) {
-    if (done_ >= kPlainSweeps) curvature /= kOvershoot;
-    const double best = term.minimiser(curvature * x - slope, curvature), change = best - x;
+  // Minimises over `x`, with successive over-relaxation, and returns the change.
+  double step(const Term& term, double& x, double derivative, double diagonal) {
+    if (done_ >= kPlainSweeps) diagonal /= kOverRelaxation;
+    const double best = term.minimiser(diagonal * x - derivative, diagonal), change = best - x;
     // A small `best` still has the rounding error of the threshold that was taken off it.
-    const double noise = 4 * goal_.epsilon * (curvature * std::abs(best) + (best != 0) * term.l1);
-    if (curvature * std::abs(change) > noise) gain_ += curvature * square(change);
+    const double noise =
+        kIterateRounding * goal_.epsilon * (diagonal * std::abs(best) + (best != 0) * term.l1);
+    if (diagonal * std::abs(change) > noise) gain_ += diagonal * square(change);
     x = best;
     return change;
   }
@@ -48,10 +51,6 @@ class Sweeps {
   }
 
  private:
-  // Overshooting speeds up slow convergence and slows down fast, so it starts after a few sweeps.
-  static constexpr double kOvershoot = 1.3;
-  static constexpr Index kPlainSweeps = 2;
-
   Accuracy goal_;
   Index done_ = 0;
   double gain_ = 0;  // twice that of the present sweep
