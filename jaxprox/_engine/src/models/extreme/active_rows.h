@@ -2,9 +2,6 @@
 // Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.2.
 #pragma once
 
-#include <functional>
-#include <utility>
-
 #include "core/convergence.h"
 #include "models/extreme/padded_csr.h"
 

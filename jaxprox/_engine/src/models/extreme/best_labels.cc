@@ -1,7 +1,5 @@
 // Each row's best labels under weights that are sparse by feature. The work follows the labels that
 // a row's features touch, and not the number of labels.
-#include <utility>
-
 #include "matrix/csr_view.h"
 
 namespace jaxprox::operations {

@@ -2,8 +2,6 @@
 // `models/extreme/_active_rows.py`. Each label has its own active set and its own sampled searches.
 // Only the exact pass over the data, which proves the gap, is shared between several.
 #include <Eigen/Core>
-#include <atomic>
-#include <optional>
 
 #include "models/extreme/active_rows.h"
 

@@ -1,7 +1,5 @@
 // Exact moves on blocks of variables, by variable elimination. A block is a neighbourhood, less
 // the variables that have to stay so that no table of the elimination exceeds a limit.
-#include <utility>
-
 #include "models/structured/decoding.h"
 
 namespace jaxprox::structured {

@@ -1,4 +1,6 @@
 // A structural SVM on chains, by GDMM with sparse beliefs and messages, and Viterbi's algorithm.
+#include <tuple>
+
 #include "models/structured/simplex.h"
 #include "models/structured/svm.h"
 #include "models/structured/transitions.h"

@@ -2,6 +2,8 @@
 //
 // A row has a belief x for each label and y for each pair, bound by y ≤ x_j, y ≤ x_k and
 // x_j + x_k − 1 ≤ y, as in Yan's (3.35). A pair is inactive while y = 0 is right for it.
+#include <array>
+
 #include "models/structured/svm.h"
 
 namespace jaxprox::operations {

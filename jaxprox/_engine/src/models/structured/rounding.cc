@@ -1,5 +1,3 @@
-#include <utility>
-
 #include "models/structured/decoding.h"
 
 namespace jaxprox::structured {

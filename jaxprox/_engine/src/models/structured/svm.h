@@ -1,10 +1,6 @@
 // What the structural SVMs share: the linear scores, and the passes until the gap is small.
 #pragma once
 
-#include <array>
-#include <tuple>
-#include <utility>
-
 #include "core/convergence.h"
 #include "matrix/csr_view.h"
 

@@ -1,6 +1,8 @@
-#include "models/covariance/splitting.h"
-
+// Over-relaxed ADMM (Boyd et al. 2011) on the Newton model of a log determinant. The Hessian is
+// diagonal in the eigenvectors of `X`, so a nearly singular `X` does not slow it down.
 #include <Eigen/Eigenvalues>
+
+#include "models/covariance/kronecker.h"
 
 namespace jaxprox::covariance {
 namespace {
