@@ -11,7 +11,7 @@ void segment_sums(const Call& call) {
   for (Index k = 0; k < values.size(); ++k) {
     if (labels[k] >= 0 && labels[k] < out.size()) sums[labels[k]] += values[k];
   }
-  for (Index g = 0; g < out.size(); ++g) out.set(g, sums[g]);
+  out.copy(0, sums);
 }
 
 void piece_means(const Call& call) {

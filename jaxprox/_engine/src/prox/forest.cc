@@ -20,13 +20,6 @@ class Forest {
   Index size() const { return size_; }
   bool is_valid() const { return valid_; }
 
-  Scratch<double> padded(const Numbers& given, Index width) const {
-    Scratch<double> values(given.size() + width);
-    for (Index e = 0; e < given.size(); ++e) values[e] = given[e];
-    std::fill(values.begin() + given.size(), values.end(), 0);
-    return values;
-  }
-
   // What does not form a forest gives NaN.
   template <class Values>
   void write(const Values& values, const Numbers& out) const {
@@ -120,8 +113,10 @@ template <bool kUpward>
 void accumulate(const Call& call) {
   const Forest forest(call.in);
   const Index width = call.in.size("width"), size = forest.size() * width;
-  const Numbers gains = call.in.numbers("gains", size);
-  auto sums = forest.padded(call.in.numbers("sources", size), width);
+  const Numbers gains = call.in.numbers("gains", size), sources = call.in.numbers("sources", size);
+  Scratch<double> sums(size + width);
+  for (Index e = 0; e < size; ++e) sums[e] = sources[e];
+  std::fill(sums.begin() + size, sums.end(), 0);
   forest.each<kUpward>(width, [&](Index own, Index parent) {
     sums[kUpward ? parent : own] += gains[own] * sums[kUpward ? own : parent];
   });

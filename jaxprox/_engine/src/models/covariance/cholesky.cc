@@ -130,7 +130,7 @@ Symmetric Cholesky::inverse(ThreadPool& pool) && {
                     W.block().part(first, first, height, std::min(kPanel, height)));
   });
   factor_ = Symmetric();
-  W.each_pair([](double& lower, double& upper) { lower = upper; }, core);
+  W.each_pair(core, [](double& lower, double& upper) { lower = upper; });
   if (core == size) return std::move(W);
 
   Indices place(size);
@@ -141,7 +141,7 @@ Symmetric Cholesky::inverse(ThreadPool& pool) && {
     for (Index& other : own.others) other = place[other];
     double* row = W[k];
     std::fill_n(row, k, 0.0);
-    add_rows(W, own.others, own.weights.data(), 0, k, row);
+    add_rows(W, own.others, own.weights.data(), k, row);
     row[k] = 1 / own.pivot +
              sum(count(own.others), [&](Index a) { return own.weights[a] * row[own.others[a]]; });
     for (Index i = 0; i < k; ++i) W[i][k] = row[i];

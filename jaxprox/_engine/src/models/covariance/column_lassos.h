@@ -3,7 +3,6 @@
 // Graphical Lasso".
 #pragma once
 
-#include "matrix/csr_view.h"
 #include "models/covariance/likelihood.h"
 #include "solver/sweeps.h"
 
@@ -94,7 +93,7 @@ class ColumnLassos {
     for (Index round = 0; round < kMaxRounds; ++round) {
       gain += descend_on_support(j);
       std::fill_n(w, size_, T{0});
-      add_rows(W_, own.support, own.beta.data(), 0, size_, w);
+      add_rows(W_, own.support, own.beta.data(), size_, w);
       work_ += size_ * (count(own.support) + 8.0);
       const double more = admit_newcomers(j);
       gain += more;

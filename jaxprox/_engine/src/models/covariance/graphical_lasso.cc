@@ -4,8 +4,7 @@
 namespace jaxprox::operations {
 namespace {
 
-using covariance::Fit;
-using covariance::Input;
+using namespace covariance;
 
 constexpr double kSpareWork = 3e7;  // a few milliseconds
 

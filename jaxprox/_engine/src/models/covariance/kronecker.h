@@ -3,7 +3,6 @@
 // Using Quadratic Approximation".
 #pragma once
 
-#include "matrix/csr_view.h"
 #include "models/covariance/symmetric.h"
 
 namespace jaxprox::covariance {
@@ -27,9 +26,9 @@ inline Vector sandwich(const Symmetric& W, const Pattern& entries, const Vector&
   Symmetric product(size);
   pool.each(size, 2 * work, [&](Index a) {
     std::fill_n(product[a], size, 0.0);
-    add_rows(W, rows[a].first, rows[a].second.data(), 0, size, product[a]);
+    add_rows(W, rows[a].first, rows[a].second.data(), size, product[a]);
   });
-  product.each_pair([](double& a, double& b) { std::swap(a, b); });
+  product.each_pair(size, [](double& a, double& b) { std::swap(a, b); });
   Vector out(entries.size());
   pool.each(count(entries), work,
             [&](Index e) { out[e] = row_dot(product[entries[e].row], W[entries[e].col], size); });

@@ -45,7 +45,8 @@ struct Input {
       for (Index b = 0; b < own.size(); ++b)
         own[a][b] = matrix[variables[a] * order + variables[b]];
     }
-    own.each_pair([](double& lower, double& upper) { lower = upper = (lower + upper) / 2; });
+    own.each_pair(own.size(),
+                  [](double& lower, double& upper) { lower = upper = (lower + upper) / 2; });
     return own;
   }
 };

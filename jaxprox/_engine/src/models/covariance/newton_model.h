@@ -34,7 +34,7 @@ class NewtonModel {
     }
     for (Index a = 0; a < size; ++a) {
       for (Index b = 0; b <= a; ++b) {
-        if (X_[a][b] != 0 || pull(a, b) >= least) add({a, b}, X_[a][b]);
+        if (X_[a][b] != 0 || pull(a, b) >= least) add({a, b});
       }
     }
   }
@@ -87,15 +87,16 @@ class NewtonModel {
     double value;
   };
 
-  void add(Entry at, double x) {
+  void add(Entry at) {
     const auto [a, b] = at;
     entries_.push_back(at);
-    centre_.push_back(x);
+    centre_.push_back(X_[a][b]);
     gradient_.push_back(at.multiplicity() * (problem_.S[a][b] - W_[a][b]));
     l1_.push_back(at.multiplicity() * problem_.reach(at));
     curvatures_.push_back(a == b ? square(W_[a][a]) : 2 * (W_[a][a] * W_[b][b] + square(W_[a][b])));
   }
 
+  // How many variables have a variance inflation factor above this.
   Index num_inflated(double factor) const {
     Index found = 0;
     for (Index a = 0; a < W_.size(); ++a) found += X_[a][a] * W_[a][a] > factor;

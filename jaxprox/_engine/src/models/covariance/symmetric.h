@@ -4,6 +4,7 @@
 #include <bitset>
 
 #include "matrix/algebra.h"
+#include "matrix/csr_view.h"
 
 namespace jaxprox::covariance {
 
@@ -26,13 +27,10 @@ class Table {
   // The transpose, since a block is stored by columns.
   Block block() { return {entries_.data(), size_, size_, stride_}; }
 
-  // Calls `visit(lower, upper)` for each entry below the diagonal and its mirror image.
+  // Calls `visit(lower, upper)` for each entry below the diagonal in the first `rows`, and its
+  // mirror image. Tiles keep the transposed reads in the cache.
   template <class Visit>
-  void each_pair(Visit visit) {
-    each_pair(visit, size_);
-  }
-  template <class Visit>
-  void each_pair(Visit visit, Index rows) {
+  void each_pair(Index rows, Visit visit) {
     static constexpr Index kTile = 16;
     for (Index first = 0; first < rows; first += kTile) {
       for (Index a = first; a < rows; ++a) {
@@ -43,7 +41,7 @@ class Table {
     }
   }
   void mirror() {
-    each_pair([](T& lower, T& upper) { upper = lower; });
+    each_pair(size_, [](T& lower, T& upper) { upper = lower; });
   }
 
  private:
@@ -133,23 +131,20 @@ class Links {
   Indices leaders_;
 };
 
-// `out += Σ_k scales[k] · row rows[k]`, in the columns from `begin` to `end`.
+// `out += Σ_k scales[k] · row rows[k]`, in the first `size` columns. Four rows at a time
+// save loads and stores of `out`.
 template <class T>
-void add_rows(const Table<T>& table, const Indices& rows, const double* scales, Index begin,
-              Index end, T* out) {
+void add_rows(const Table<T>& table, const Indices& rows, const double* scales, Index size,
+              T* out) {
   Index k = 0;
   for (; k + 4 <= count(rows); k += 4) {
     const T *a = table[rows[k]], *b = table[rows[k + 1]];
     const T *c = table[rows[k + 2]], *d = table[rows[k + 3]];
     const T sa = scales[k], sb = scales[k + 1], sc = scales[k + 2], sd = scales[k + 3];
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) out[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
+    for (Index i = 0; i < size; ++i) out[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
   }
-  for (; k < count(rows); ++k) {
-    const T *a = table[rows[k]], scale = scales[k];
-#pragma omp simd
-    for (Index i = begin; i < end; ++i) out[i] += scale * a[i];
-  }
+  for (; k < count(rows); ++k) add_scaled(out, static_cast<T>(scales[k]), table[rows[k]], size);
 }
 
 }  // namespace jaxprox::covariance

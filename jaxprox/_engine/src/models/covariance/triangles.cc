@@ -9,16 +9,14 @@
 namespace jaxprox::operations {
 namespace {
 
-using covariance::Cholesky;
-using covariance::Pattern;
-using covariance::Symmetric;
+using namespace covariance;
 
 // Some variables, in increasing order.
 struct Component {
   Indices variables;
 
   Index size() const { return count(variables); }
-  Index slot(covariance::Entry at) const {
+  Index slot(Entry at) const {
     return variables[at.row] * (variables[at.row] + 1) / 2 + variables[at.col];
   }
   // Calls `visit(a, b, slot)` for each `b ≤ a`.
@@ -53,11 +51,10 @@ struct Component {
 };
 
 // The connected components of the entries at which any of the triangles is not zero.
-std::vector<Component> components(std::initializer_list<Numbers> triangles) {
+std::vector<Component> components(std::initializer_list<Numbers> triangles, std::string_view name) {
   const Index slots = triangles.begin()->size(), order = std::sqrt(2.0 * slots);
-  require(order * (order + 1) / 2 == slots, "triangle",
-          "does not have a triangular number of entries.");
-  covariance::Links links(order);
+  require(order * (order + 1) / 2 == slots, name, "does not have a triangular number of entries.");
+  Links links(order);
   for (const Numbers& triangle : triangles) {
     triangle.typed([&](const auto* row) {
       for (Index i = 0; i < order; row += ++i) {
@@ -70,23 +67,21 @@ std::vector<Component> components(std::initializer_list<Numbers> triangles) {
   return parts;
 }
 
-Numbers zeroed(Numbers out) { return out.clear(), out; }
-
 }  // namespace
 
 void log_determinant(const Call& call) {
   const Numbers A = call.in.numbers("triangle");
   double total = 0;
-  for (const Component& part : components({A})) {
+  for (const Component& part : components({A}, "triangle")) {
     total += Cholesky(part.lower(A, call.pool), call.pool).log_determinant();
   }
   call.out.numbers("value", 1).set(0, total);
 }
 
 void inverse(const Call& call) {
-  const Numbers A = call.in.numbers("triangle"),
-                out = zeroed(call.out.numbers("inverse", A.size()));
-  for (const Component& part : components({A})) {
+  const Numbers A = call.in.numbers("triangle"), out = call.out.numbers("inverse", A.size());
+  out.clear();
+  for (const Component& part : components({A}, "triangle")) {
     Cholesky factor(part.lower(A, call.pool), call.pool);
     if (std::isnan(factor.log_determinant())) {
       for (Index e = 0; e < out.size(); ++e) out.set(e, kNaN);
@@ -101,8 +96,9 @@ void inverse(const Call& call) {
 void sandwich(const Call& call) {
   const Numbers outer = call.in.numbers("outer"), M = call.in.numbers("triangle", outer.size());
   const Numbers chosen = call.in.numbers("chosen", M.size()),
-                out = zeroed(call.out.numbers("product", M.size()));
-  for (const Component& part : components({chosen, outer})) {
+                out = call.out.numbers("product", M.size());
+  out.clear();
+  for (const Component& part : components({chosen, outer}, "outer")) {
     const Pattern entries = part.entries(chosen);
     Vector values;
     for (const auto at : entries) values.push_back(M[part.slot(at)]);
@@ -119,10 +115,10 @@ void kronecker_sweeps(const Call& call) {
           entries(part.entries(chosen)),
           kronecker(W, entries) {}
 
-    const Component& own;
+    Component own;
     Symmetric W;
     Pattern entries;
-    covariance::KroneckerSweeps kronecker;
+    KroneckerSweeps kronecker;
   };
   const Arguments& in = call.in;
   Vector x = in.vector("x");
@@ -132,9 +128,9 @@ void kronecker_sweeps(const Call& call) {
   const Numbers outer = in.numbers("inverse", slots), chosen = in.numbers("chosen", slots);
   const ExpandedTerms terms(in, slots);
   Sweeps sweeps(Accuracy::read(in, slope.epsilon()));
-  const auto found = components({chosen, outer});
   std::deque<Part> parts;
-  for (const Component& own : found) parts.emplace_back(own, outer, chosen, call.pool);
+  for (const Component& own : components({chosen, outer}, "inverse"))
+    parts.emplace_back(own, outer, chosen, call.pool);
   std::minstd_rand random;
   const bool met = sweeps.run(in.integer("max_sweeps"), [&] {
     for (Part& part : parts) {

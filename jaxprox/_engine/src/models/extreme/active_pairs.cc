@@ -84,30 +84,30 @@ class ActivePairs {
       }
     }
     places_.resize(first_places_.back());
-    pool_.split(count(by_label_), ThreadPool::parts_for(4.0 * count(places_)),
-                [&](Index begin, Index end, Index) {
-                  std::vector<std::uint32_t> known(X_.capacity()),
-                      features(X_.capacity() + 1);  // 1 + a place
-                  for (Index l = begin; l < end; ++l) {
-                    Label& label = by_label_[l];
-                    std::uint32_t used = 0;
-                    for (const auto& [i, k] : label.members) {
-                      const Line<T> row = X_.line(i);
-                      std::uint32_t* places = places_.data() + first_places_[k];
-                      for (Index e = 0; e < row.size; ++e) {
-                        const std::uint32_t j = features[used] = row.indices[e], place = known[j];
-                        used += place == 0;
-                        places[e] = (known[j] = place == 0 ? used : place) - 1;
-                      }
-                    }
-                    label.features.assign(features.begin(), features.begin() + used),
-                        label.sums.resize(used);
-                    for (std::uint32_t j : label.features) known[j] = 0;
-                    for (const auto& [i, k] : label.members) {
-                      if (alpha_[k] != 0) line(i, k).add_to(label.sums.data(), alpha_[k]);
-                    }
-                  }
-                });
+    const Index parts = ThreadPool::parts_for(4.0 * count(places_));
+    pool_.split(count(by_label_), parts, [&](Index begin, Index end, Index) {
+      std::vector<std::uint32_t> known(X_.capacity()),
+          features(X_.capacity() + 1);  // 1 + a place
+      for (Index l = begin; l < end; ++l) {
+        Label& label = by_label_[l];
+        std::uint32_t used = 0;
+        for (const auto& [i, k] : label.members) {
+          const Line<T> row = X_.line(i);
+          std::uint32_t* places = places_.data() + first_places_[k];
+          for (Index e = 0; e < row.size; ++e) {
+            const std::uint32_t j = features[used] = row.indices[e], place = known[j];
+            used += place == 0;
+            places[e] = (known[j] = place == 0 ? used : place) - 1;
+          }
+        }
+        label.features.assign(features.begin(), features.begin() + used);
+        label.sums.resize(used);
+        for (std::uint32_t j : label.features) known[j] = 0;
+        for (const auto& [i, k] : label.members) {
+          if (alpha_[k] != 0) line(i, k).add_to(label.sums.data(), alpha_[k]);
+        }
+      }
+    });
   }
 
   // Returns the row's share of the gap. A wrong label that is out of use rests until the next

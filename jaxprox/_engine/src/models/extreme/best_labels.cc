@@ -106,11 +106,10 @@ class Search {
     T* sums = s.sums.data();
     // If every row broke its ties alike, they would all try one label after another.
     Index turn = 0;
-    const Index first =
-        is_training() ? checked(taken_starts_[i], taken_.size() + 1, "taken_starts") : 0;
-    const Index last =
-        is_training() ? checked(taken_starts_[i + 1], taken_.size() + 1, "taken_starts") : 0;
-    for (Index k = first; k < last; ++k) {
+    auto taken_start = [&](Index row) {
+      return is_training() ? checked(taken_starts_[row], taken_.size() + 1, "taken_starts") : 0;
+    };
+    for (Index k = taken_start(i), end = taken_start(i + 1); k < end; ++k) {
       const Index label = checked(taken_[k], size_, "taken");
       if (listed && !std::exchange(s.seen[label], true)) s.touched.push_back(label);
       sums[label] = -kInfinity;

@@ -57,8 +57,7 @@ struct Line {
 template <class T>
 class PaddedCsr {
  public:
-  explicit PaddedCsr(const CsrView<T>& given) {
-    length_ = given.cols(), starts_.resize(given.rows() + 1);
+  explicit PaddedCsr(const CsrView<T>& given) : cols_(given.cols()), starts_(given.rows() + 1) {
     for (Index j = 0; j < given.rows(); ++j) {
       const Index size =
           checked(given.start(j + 1) - given.start(j), given.capacity() + 1, given.name());
@@ -67,13 +66,13 @@ class PaddedCsr {
     values_.resize(entries()), indices_.resize(entries());
     for (Index j = 0, e = 0; j < given.rows(); ++j) {
       given.each(j, [&](Index i, T value) { values_[e] = value, indices_[e++] = i; });
-      for (; e < starts_[j + 1]; ++e) values_[e] = 0, indices_[e] = length_ + e % kChunk;
+      for (; e < starts_[j + 1]; ++e) values_[e] = 0, indices_[e] = cols_ + e % kChunk;
     }
   }
 
   Index rows() const { return count(starts_) - 1; }
-  Index cols() const { return length_; }
-  Index capacity() const { return length_ + 2 * kChunk; }
+  Index cols() const { return cols_; }
+  Index capacity() const { return cols_ + 2 * kChunk; }
   Index entries() const { return starts_.back(); }
   bool outgrows_cache() const { return entries() > 1'000'000; }
   Line<T> line(Index j) const {
@@ -81,7 +80,7 @@ class PaddedCsr {
   }
 
  private:
-  Index length_;
+  Index cols_;
   Indices starts_;
   Scratch<T> values_;
   Scratch<std::uint32_t> indices_;

@@ -85,7 +85,7 @@ class Mover {
       for (Index other : near[k]) costs[k] += bits[other];
       work += 4 * count(near[k]);
     };
-    for (Index k = 0; k < number; ++k) bits[k] = std::log2(size(k)), luck[k] = random_() * 0x1p-31;
+    for (Index k = 0; k < number; ++k) bits[k] = std::log2(size(k)), luck[k] = uniform(random_);
     for (Index k = 0; k < number; ++k) {
       std::sort(near[k].begin(), near[k].end());
       near[k].erase(std::unique(near[k].begin(), near[k].end()), near[k].end()), weigh(k);

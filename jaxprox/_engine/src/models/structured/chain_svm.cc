@@ -17,14 +17,14 @@ Indices read_sequences(const Arguments& in, Index rows) {
   for (Index t = 0; t < rows; ++t) {
     if (t == 0 || starts[t] != 0) firsts.push_back(t);
   }
-  return firsts.push_back(rows), firsts;
+  firsts.push_back(rows);
+  return firsts;
 }
 
-class ChainSvm {
+class ChainSvm : public Svm {
  public:
   explicit ChainSvm(const Arguments& in)
-      : linear(in),
-        settings(in),
+      : Svm(in),
         classes_(linear.num_outputs()),
         truth_(in.span<const std::int32_t>("truth", linear.num_rows())),
         firsts_(read_sequences(in, linear.num_rows())),
@@ -35,10 +35,10 @@ class ChainSvm {
         right_(classes_),
         scores_(classes_) {
     pairwise.resize(classes_ * classes_);
-    rho_ = 0.3 * settings.C * linear.mean_square() + 2;
-    for (Index k : truth_) settings.valid &= k >= 0 && k < classes_;
+    rho_ = 0.3 * C * linear.mean_square() + 2;
+    for (Index k : truth_) valid &= k >= 0 && k < classes_;
     // Zero weights go with all belief on the truth.
-    for (Index s = 0; s < num_samples() && settings.valid; ++s) {
+    for (Index s = 0; s < num_samples() && valid; ++s) {
       for (Index t = firsts_[s]; t < firsts_[s + 1]; ++t) {
         const bool first = t == firsts_[s], last = t + 1 == firsts_[s + 1];
         positions_[t].push_back({truth_[t], 1, {{first ? 0.0 : 1.0, 0}, {last ? 0.0 : 1.0, 0}}});
@@ -50,10 +50,6 @@ class ChainSvm {
     seen_.erase(std::unique(seen_.begin(), seen_.end()), seen_.end());
   }
 
-  LinearScores linear;
-  Settings settings;
-  Vector pairwise;
-
   Index num_samples() const { return count(firsts_) - 1; }
   void begin_pass() { table_.sort(seen_); }
 
@@ -64,7 +60,7 @@ class ChainSvm {
   }
 
   // Exact, by Viterbi's algorithm.
-  Losses losses(double, ThreadPool& pool) {
+  std::pair<double, double> losses(double, ThreadPool& pool) {
     table_.sort(seen_);
     double sums[2];
     const Index parts = ThreadPool::parts_for(1.0 * linear.num_entries() * classes_);
@@ -95,12 +91,12 @@ class ChainSvm {
       if (links_[t].empty()) continue;
       make_agree(t, [&](Index from, Index to, double mass) {
         const Index place = place_of(t, from, to);
-        saved.emplace_back(place, pairwise[place]), pairwise[place] -= settings.C * mass;
+        saved.emplace_back(place, pairwise[place]), pairwise[place] -= C * mass;
       });
     }
-    const double squares = dot(linear.weights, linear.weights) + dot(pairwise, pairwise);
+    const double squares = squared_norm();
     for (auto at = saved.rbegin(); at != saved.rend(); ++at) pairwise[at->first] = at->second;
-    return settings.C * errors - squares / 2;
+    return C * errors - squares / 2;
   }
 
  private:
@@ -127,7 +123,7 @@ class ChainSvm {
   // The beliefs of a position are those of a multi-class SVM, pulled toward the links' marginals.
   void improve_position(Index t, Index degree) {
     std::vector<Belief>& beliefs = positions_[t];
-    const double own = settings.C * linear.square_of_row(t), weight = own + rho_ * degree;
+    const double own = C * linear.square_of_row(t), weight = own + rho_ * degree;
     linear.all(t, scores_.data());
     scores_[truth_[t]] -= 1;
     targets_.clear();
@@ -152,7 +148,7 @@ class ChainSvm {
     changes_.clear();
     for (Index k = 0; k < count(beliefs); ++k) {
       const double change = std::exchange(beliefs[k].mass, targets_[k]) - targets_[k];
-      if (change != 0) changes_.emplace_back(beliefs[k].label, settings.C * change);
+      if (change != 0) changes_.emplace_back(beliefs[k].label, C * change);
     }
     linear.add(t, changes_);
   }
@@ -245,13 +241,13 @@ class ChainSvm {
   // A pairwise Frank-Wolfe step of exact length.
   void transfer(Index t, Atom& loses, Atom& gains) {
     const double curvature =
-        2 * settings.C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));
+        2 * C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));
     const double length =
         std::min((score_of(t, gains) - score_of(t, loses)) / curvature, loses.mass);
     if (!(length > 0)) return;
     for (auto [atom, mass] : {std::pair{&gains, length}, {&loses, -length}}) {
       Belief &from = positions_[t][atom->from], &to = positions_[t + 1][atom->to];
-      atom->mass += mass, pairwise[from.label * classes_ + to.label] -= settings.C * mass;
+      atom->mass += mass, pairwise[from.label * classes_ + to.label] -= C * mass;
       from.edges[kAfter].marginal += mass, to.edges[kBefore].marginal += mass;
       left_.values[from.label] += rho_ * mass, right_.values[to.label] += rho_ * mass;
     }
@@ -303,10 +299,7 @@ class ChainSvm {
 
 }  // namespace
 
-void fit_chain(const Call& call) {
-  ChainSvm model(call.in);
-  train(model, model.settings, call);
-}
+void fit_chain(const Call& call) { train<ChainSvm>(call); }
 
 // As `_viterbi` in `models/structured/_chain.py`.
 void viterbi(const Call& call) {

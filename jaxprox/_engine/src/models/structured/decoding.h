@@ -5,6 +5,8 @@
 
 namespace jaxprox::structured {
 
+inline double uniform(std::minstd_rand& random) { return random() * 0x1p-31; }
+
 // Removes each state that some factor forbids whatever the other variables take. False if that
 // leaves a variable without any.
 bool propagate(const FactorGraph& graph, Domains& domains);

@@ -3,7 +3,6 @@
 namespace jaxprox::structured {
 
 FactorGraph::FactorGraph(const Arguments& in) {
-  spread = kInfinity;
   read_unary(in);
   for (Index k = 0; k < in.size("tables"); ++k) read_factors(in, std::to_string(k));
   if (!valid) return;

@@ -25,11 +25,11 @@ class FactorGraph {
 
   explicit FactorGraph(const Arguments& in);
 
-  bool valid = true;     // if not, nothing else may be used
-  double ceiling = 0;    // no finite energy is higher
-  double spread = 1;     // a typical difference within a table
-  double constant = 0;   // what the lowering took away
-  double magnitude = 0;  // the sum of the absolute values of that
+  bool valid = true;          // if not, nothing else may be used
+  double ceiling = 0;         // no finite energy is higher
+  double spread = kInfinity;  // a typical difference within a table
+  double constant = 0;        // what the lowering took away
+  double magnitude = 0;       // the sum of the absolute values of that
 
   Index num_variables() const { return count(starts_) - 1; }
   Index num_factors() const { return count(table_of_); }

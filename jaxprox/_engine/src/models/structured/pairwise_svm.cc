@@ -11,11 +11,10 @@ namespace {
 
 using namespace structured;
 
-class PairwiseSvm {
+class PairwiseSvm : public Svm {
  public:
   explicit PairwiseSvm(const Arguments& in)
-      : linear(in),
-        settings(in),
+      : Svm(in),
         labels_(linear.num_outputs()),
         truth_(in.span<const std::int32_t>("truth", linear.num_rows() * labels_)),
         ends_(in.span<const std::int32_t>("pairs", 2 * in.size("num_pairs"))),
@@ -26,15 +25,15 @@ class PairwiseSvm {
         slot_of_(labels_, -1) {
     pairwise.resize(ends_.size() / 2), observed_.resize(count(pairwise));
     held_.resize(count(pairwise));
-    rho_ = 0.1 * settings.C * linear.mean_square() + 0.3;
-    for (Index truth : truth_) settings.valid &= truth == 0 || truth == 1;
-    for (std::int32_t pair = 0; pair < count(pairwise) && settings.valid; ++pair) {
+    rho_ = 0.1 * C * linear.mean_square() + 0.3;
+    for (Index truth : truth_) valid &= truth == 0 || truth == 1;
+    for (std::int32_t pair = 0; pair < count(pairwise) && valid; ++pair) {
       const std::int32_t j = ends_[2 * pair], k = ends_[2 * pair + 1];
-      settings.valid = j != k && std::min(j, k) >= 0 && std::max(j, k) < labels_;
-      if (settings.valid) partners_[j].push_back({k, pair}), partners_[k].push_back({j, pair});
+      valid = j != k && std::min(j, k) >= 0 && std::max(j, k) < labels_;
+      if (valid) partners_[j].push_back({k, pair}), partners_[k].push_back({j, pair});
     }
     // Zero weights go with all belief on the truth.
-    for (Index i = 0; i < count(rows_) && settings.valid; ++i) {
+    for (Index i = 0; i < count(rows_) && valid; ++i) {
       for (std::int32_t j = 0; j < labels_; ++j) {
         if (truth_[i * labels_ + j]) rows_[i].labels.push_back({j, 1});
       }
@@ -43,10 +42,6 @@ class PairwiseSvm {
       });
     }
   }
-
-  LinearScores linear;
-  Settings settings;
-  Vector pairwise;
 
   Index num_samples() const { return count(rows_); }
 
@@ -60,30 +55,25 @@ class PairwiseSvm {
     Row& row = rows_[i];
     score(i, scores_.data());
     choose_labels(row), choose_factors(row);
-    const double own = settings.C * linear.square_of_row(i);
+    const double own = C * linear.square_of_row(i);
     x_.clear();
     for (const Label& label : active_) x_.push_back(label.mass);
     for (Index sweep = 0; sweep < kSweeps; ++sweep) {
-      pulls_.assign(count(active_), {});
+      incoming_.assign(count(active_), {});
       for (Link& link : links_) improve(link);
       for (Index a = 0; a < count(active_); ++a) {
         const double slope =
-            scores_[active_[a].number] - own * (x_[a] - active_[a].mass) + pulls_[a].force;
-        x_[a] = clip(x_[a] + slope / (own + rho_ * pulls_[a].stiffness), 0, 1);
+            scores_[active_[a].number] - own * (x_[a] - active_[a].mass) + incoming_[a].sum;
+        x_[a] = clip(x_[a] + slope / (own + rho_ * incoming_[a].degree), 0, 1);
       }
-      for (Link& link : links_) {
-        const auto excess = excesses(link);
-        for (int c = 0; c < 3; ++c) {
-          link.factor.multipliers[c] = std::max(link.factor.multipliers[c] + rho_ * excess[c], 0.0);
-        }
-      }
+      for (Link& link : links_) link.factor.multipliers = messages(link);
     }
     store(i);
   }
 
   // An upper bound on each row's relaxed loss, from its multipliers and sweeps of MPLP until those
   // gain little.
-  Losses losses(double allowance, ThreadPool& pool) const {
+  std::pair<double, double> losses(double allowance, ThreadPool& pool) const {
     Indices attractive;
     for (Index pair = 0; pair < count(pairwise); ++pair) {
       if (pairwise[pair] > 0) attractive.push_back(pair);
@@ -122,10 +112,9 @@ class PairwiseSvm {
       });
     }
     for (Index pair = 0; pair < count(pairwise); ++pair) {
-      squares +=
-          square(settings.C * (observed_[pair] - clip(observed_[pair], least[pair], most[pair])));
+      squares += square(C * (observed_[pair] - clip(observed_[pair], least[pair], most[pair])));
     }
-    return settings.C * errors - squares / 2;
+    return C * errors - squares / 2;
   }
 
  private:
@@ -135,7 +124,8 @@ class PairwiseSvm {
   };
   struct Factor {
     std::int32_t pair;
-    double mass, multipliers[3];
+    double mass;
+    std::array<double, 3> multipliers;
   };
   struct Row {
     std::vector<Label> labels;
@@ -147,8 +137,9 @@ class PairwiseSvm {
     std::int32_t first, second;
     double score, start;
   };
-  struct Pull {
-    double force, stiffness;
+  // The sum of the messages to a label, and their number.
+  struct Incoming {
+    double sum, degree;
   };
   struct Partner {
     std::int32_t label, pair;
@@ -208,13 +199,10 @@ class PairwiseSvm {
     for (const Factor& factor : row.factors) held_[factor.pair] = nullptr;
   }
 
-  std::array<double, 3> excesses(const Link& link) const {
-    const double y = link.factor.mass, first = x_[link.first], second = x_[link.second];
-    return {y - first, y - second, first + second - 1 - y};
-  }
-
+  // The multipliers of the three constraints after a step of the method of multipliers.
   std::array<double, 3> messages(const Link& link) const {
-    std::array<double, 3> found = excesses(link);
+    const double y = link.factor.mass, first = x_[link.first], second = x_[link.second];
+    std::array<double, 3> found{y - first, y - second, first + second - 1 - y};
     for (int c = 0; c < 3; ++c)
       found[c] = std::max(link.factor.multipliers[c] + rho_ * found[c], 0.0);
     return found;
@@ -224,13 +212,12 @@ class PairwiseSvm {
   void improve(Link& link) {
     double& y = link.factor.mass;
     const auto before = messages(link);
-    const double slope =
-        link.score - settings.C * (y - link.start) - before[0] - before[1] + before[2];
-    y = clip(y + slope / (settings.C + 2 * rho_), 0, 1);
+    const double slope = link.score - C * (y - link.start) - before[0] - before[1] + before[2];
+    y = clip(y + slope / (C + 2 * rho_), 0, 1);
     const auto after = messages(link);
-    Pull &first = pulls_[link.first], &second = pulls_[link.second];
-    first.force += after[0] - after[2], second.force += after[1] - after[2];
-    ++first.stiffness, ++second.stiffness;
+    Incoming &first = incoming_[link.first], &second = incoming_[link.second];
+    first.sum += after[0] - after[2], second.sum += after[1] - after[2];
+    ++first.degree, ++second.degree;
   }
 
   void store(Index i) {
@@ -239,12 +226,12 @@ class PairwiseSvm {
     for (Index a = 0; a < count(active_); ++a) {
       const auto [j, before] = active_[a];
       if (x_[a] > 0) row.labels.push_back({j, x_[a]});
-      if (x_[a] != before) changes_.emplace_back(j, settings.C * (before - x_[a]));
+      if (x_[a] != before) changes_.emplace_back(j, C * (before - x_[a]));
     }
     linear.add(i, changes_);
     for (const Link& link : links_) {
       const auto& [pair, y, multipliers] = link.factor;
-      pairwise[pair] -= settings.C * (y - link.start);
+      pairwise[pair] -= C * (y - link.start);
       const double change = std::max(pairwise[pair], 0.0) - std::max(link.score, 0.0);
       attraction_[ends_[2 * pair]] += change, attraction_[ends_[2 * pair + 1]] += change;
       if (y + multipliers[0] + multipliers[1] + multipliers[2] > 0)
@@ -304,15 +291,12 @@ class PairwiseSvm {
   std::vector<const Factor*> held_;
   std::vector<Label> active_;
   std::vector<Link> links_;
-  std::vector<Pull> pulls_;
+  std::vector<Incoming> incoming_;
   std::vector<std::pair<Index, double>> changes_;
 };
 
 }  // namespace
 
-void fit_pairwise(const Call& call) {
-  PairwiseSvm model(call.in);
-  train(model, model.settings, call);
-}
+void fit_pairwise(const Call& call) { train<PairwiseSvm>(call); }
 
 }  // namespace jaxprox::operations

@@ -263,7 +263,7 @@ void Relaxation::reduced_energies(Index i, double* out) const {
   }
 }
 
-Relaxation::Bound Relaxation::bound() const {
+std::pair<double, double> Relaxation::bound() const {
   double sums[2];
   const Index parts = ThreadPool::parts_for(kWorkPerState * count(multipliers_));
   pool_.accumulate(count(active_), parts, {sums, 2}, [&](Index begin, Index end, double* own) {

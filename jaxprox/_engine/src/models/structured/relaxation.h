@@ -10,16 +10,13 @@ namespace jaxprox::structured {
 // that is not among its best.
 class Relaxation {
  public:
-  struct Bound {
-    double value, size;  // the size is that of the numbers which were added up
-  };
-
   Relaxation(const FactorGraph& graph, ThreadPool& pool);
 
   double rho;
 
   void step();
-  Bound bound() const;
+  // The dual bound, and the magnitude of its terms, which its rounding error follows.
+  std::pair<double, double> bound() const;
   double expected_energy() const;
   // The squared distances from the beliefs of each edge's variable to the factor's marginal, and
   // to other beliefs.

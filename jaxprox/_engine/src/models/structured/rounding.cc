@@ -6,8 +6,6 @@ namespace {
 constexpr Index kMaxCandidates = 32, kMaxSweeps = 100;
 constexpr double kDoubt = 1e-3;
 
-double uniform(std::minstd_rand& random) { return random() * 0x1p-31; }
-
 // Keeps the domains arc consistent: each state has an allowed entry in each of its factors.
 class Propagator {
  public:
@@ -105,8 +103,7 @@ std::vector<double> prospects(const FactorGraph& graph, const Relaxation& relaxa
 }  // namespace
 
 bool propagate(const FactorGraph& graph, Domains& domains) {
-  auto is_empty = [](const States& states) { return states.empty(); };
-  return std::none_of(domains.begin(), domains.end(), is_empty) &&
+  return std::count(domains.begin(), domains.end(), States()) == 0 &&
          Propagator(graph, domains).start(false);
 }
 

@@ -79,45 +79,44 @@ class LinearScores {
   Vector values_;
 };
 
-// As `Settings` in `models/structured/_training.py`, and the mailbox.
-struct Settings {
-  explicit Settings(const Arguments& in)
-      : C(in.number("C")),
-        tol(in.number("tol")),
-        max_steps(in.integer("max_steps")),
-        valid(in.number("valid") != 0 && C > 0),
-        mailbox(in.mailbox()) {}
+// The state of both models. Each adds `num_samples()`; `begin_pass()`; `visit(sample)`, one step of
+// GDMM on a sample's factors; `dual()`; and `losses(tolerance of a sample, pool)`, an upper bound
+// on the sum of the losses, with the magnitude of its terms.
+struct Svm {
+  explicit Svm(const Arguments& in)
+      : linear(in), C(in.number("C")), valid(in.number("valid") != 0 && C > 0) {}
 
-  double C, tol;
-  Index max_steps;
+  double squared_norm() const {
+    return dot(linear.weights, linear.weights) + dot(pairwise, pairwise);
+  }
+
+  LinearScores linear;
+  Vector pairwise;
+  const double C;
   bool valid;
-  Mailbox* mailbox;
-};
-
-// An upper bound on the sum of the losses, and the size of the numbers in it.
-struct Losses {
-  double total, size;
 };
 
 constexpr double kRoughness = 0.03;
 
-// Writes a `Fit`. A model has `linear` and `pairwise` weights; `visit(sample)`, which takes one
-// step of GDMM on the factors of a sample; `losses(allowance of a sample, pool)`; and `dual()`.
+// Writes the `Fit` of `models/structured/_layout.py`.
 template <class Model>
-void train(Model& model, const Settings& settings, const Call& call) {
+void train(const Call& call) {
+  Model model(call.in);
+  const double tol = call.in.number("tol");
+  const Index max_steps = call.in.integer("max_steps");
   const Numbers linear = call.out.numbers("linear", count(model.linear.weights));
   const Numbers pairwise = call.out.numbers("pairwise", count(model.pairwise));
-  call.pool.watch(settings.mailbox);
+  call.pool.watch(call.in.mailbox());
   std::optional<Status> status;
-  if (!settings.valid) status = Status::kInvalidInput;
+  if (!model.valid) status = Status::kInvalidInput;
   Indices order = range(0, model.num_samples());
   std::minstd_rand random;
-  ConvergenceInfo figures{kNaN, kNaN, kNaN};
+  ConvergenceInfo figures;
   double dual = 0;
   Index steps = 0;
   while (!status) {
     // A check costs about as much as a pass or two.
-    const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), settings.max_steps);
+    const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), max_steps);
     const Index before = steps;
     for (; steps < end; ++steps) {
       shuffle(order, random), model.begin_pass();
@@ -126,22 +125,20 @@ void train(Model& model, const Settings& settings, const Call& call) {
     // While the dual still climbs, a rough bound on the losses says enough.
     const double gain = std::max(model.dual() - dual, 0.0);
     dual += gain;
-    const double allowance = kRoughness * std::max(gain, settings.tol * dual) / settings.C;
-    const Losses losses = model.losses(allowance / model.num_samples(), call.pool);
-    const double squares =
-        dot(model.linear.weights, model.linear.weights) + dot(model.pairwise, model.pairwise);
-    const double rounding = settings.C * linear.epsilon() * losses.size;
-    figures.value = squares / 2 + settings.C * losses.total;
+    const double allowance = kRoughness * std::max(gain, tol * dual) / model.C;
+    const auto [losses, magnitude] = model.losses(allowance / model.num_samples(), call.pool);
+    const double rounding = model.C * linear.epsilon() * magnitude;
+    figures.value = model.squared_norm() / 2 + model.C * losses;
     figures.gap = std::max(figures.value - dual, 0.0) + rounding;
-    if (steps >= settings.max_steps) status = Status::kMaxSteps;
+    if (steps >= max_steps) status = Status::kMaxSteps;
     if (figures.gap <= 2 * rounding) status = Status::kStalled;
-    if (figures.gap <= settings.tol * dual) status = Status::kConverged;
+    if (figures.gap <= tol * dual) status = Status::kConverged;
     if (!std::isfinite(figures.gap)) status = Status::kNonFinite;
     call.pool.post(steps - before, figures.value, figures.gap);
   }
   linear.copy(0, model.linear.weights), pairwise.copy(0, model.pairwise);
-  call.out.numbers("value", 1).set(0, figures.value),
-      call.out.numbers("gap", 1).set(0, figures.gap);
+  call.out.numbers("value", 1).set(0, figures.value);
+  call.out.numbers("gap", 1).set(0, figures.gap);
   call.out.integer("status") = static_cast<std::int32_t>(*status);
   call.out.numbers("converged", 1).set(0, status == Status::kConverged);
   call.out.integer("num_steps") = steps;
