@@ -54,16 +54,16 @@ void pooled_starts(const Call& call) {
 // Reference: Johnson, "A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation".
 void fused_jumps(const Call& call) {
   // `size * v - total + pull`, where `pull` is the signed threshold at the start of the piece.
-  struct Line {
-    double size, total, pull;
+  struct Segment {
+    double size, total, offset;
     double excess(double place, double level) const {
-      return (size * place - total) - (level - pull);
+      return (size * place - total) - (level - offset);
     }
-    double place_of(double level) const { return (total + (level - pull)) / size; }
+    double place_of(double level) const { return (total + (level - offset)) / size; }
   };
   // From left to right, a line gains `size` and `total`, and its pull changes.
   struct Knot {
-    double place, size, total, left_pull, right_pull;
+    double place, size, total, left_offset, right_offset;
   };
   const Numbers values = call.in.numbers("values"), t = call.in.numbers("t", values.size());
   const Index size = values.size();
@@ -75,21 +75,21 @@ void fused_jumps(const Call& call) {
   double previous = 0;
   for (Index k = 0; k < size; ++k) {
     const double limit = std::min(t[k], std::numeric_limits<double>::max() / 4);
-    Line left{1, values[k], -previous}, right{1, values[k], previous};
+    Segment left{1, values[k], -previous}, right{1, values[k], previous};
     while (first <= last && left.excess(queue[first].place, -limit) < 0) {
       const Knot& knot = queue[first++];
-      left = {left.size + knot.size, left.total + knot.total, knot.right_pull};
+      left = {left.size + knot.size, left.total + knot.total, knot.right_offset};
       if (first > last) left = right;  // the same line, without the cancellation
     }
     while (first <= last && right.excess(queue[last].place, limit) > 0) {
       const Knot& knot = queue[last--];
-      right = {right.size - knot.size, right.total - knot.total, knot.left_pull};
+      right = {right.size - knot.size, right.total - knot.total, knot.left_offset};
       if (first > last) right = left;
     }
     lows[k] = left.place_of(-limit);
     highs[k] = right.place_of(limit);
-    queue[--first] = {lows[k], left.size, left.total, -limit, left.pull};
-    queue[++last] = {highs[k], -right.size, -right.total, right.pull, limit};
+    queue[--first] = {lows[k], left.size, left.total, -limit, left.offset};
+    queue[++last] = {highs[k], -right.size, -right.total, right.offset, limit};
     previous = limit;
   }
   double following = lows[size - 1];

@@ -35,52 +35,52 @@ Dense rotated(const Dense& M, const Dense& Q, ThreadPool& pool) {
 std::pair<Vector, bool> admm(const Symmetric& X, const Pattern& entries, const Vector& gradient,
                              const Vector& l1, double accuracy, ThreadPool& pool) {
   const Index size = X.size();
-  auto unit = [&](Index a, Index b) { return std::sqrt(X[a][a]) * std::sqrt(X[b][b]); };
+  auto scale = [&](Index a, Index b) { return std::sqrt(X[a][a]) * std::sqrt(X[b][b]); };
   const Dense centre =
-      Dense::NullaryExpr(size, size, [&](Index a, Index b) { return X[a][b] / unit(a, b); });
-  Dense G = Dense::Zero(size, size), reach = Dense::Constant(size, size, kInfinity);
+      Dense::NullaryExpr(size, size, [&](Index a, Index b) { return X[a][b] / scale(a, b); });
+  Dense G = Dense::Zero(size, size), lambda = Dense::Constant(size, size, kInfinity);
   for (Index e = 0; e < count(entries); ++e) {
     const auto [a, b] = entries[e];
-    G(a, b) = G(b, a) = gradient[e] * unit(a, b) / entries[e].multiplicity();
-    reach(a, b) = reach(b, a) = l1[e] * unit(a, b) / entries[e].multiplicity();
+    G(a, b) = G(b, a) = gradient[e] * scale(a, b) / entries[e].multiplicity();
+    lambda(a, b) = lambda(b, a) = l1[e] * scale(a, b) / entries[e].multiplicity();
   }
   const Eigen::SelfAdjointEigenSolver<Dense> eigen(centre);
-  const Dense Q = eigen.eigenvectors(), back = Q.transpose();
+  const Dense Q = eigen.eigenvectors(), Qt = Q.transpose();
   auto inverse = [&](Index a) { return 1 / std::max(eigen.eigenvalues()[a], kEpsilon); };
-  const Dense curvatures =
+  const Dense hessian_diagonal =
       Dense::NullaryExpr(size, size, [&](Index a, Index b) { return inverse(a) * inverse(b); });
 
   // `U` is a subgradient of the penalty at `Z`.
-  Dense Z = centre, best = centre, U = (kRho * centre - G).cwiseMin(reach).cwiseMax(-reach);
-  double most = 0;
+  Dense Z = centre, best = centre, U = (kRho * centre - G).cwiseMin(lambda).cwiseMax(-lambda);
+  double best_gain = 0;
   bool done = false;
   for (Index step = 1; step <= kMaxSteps && !done; ++step) {
     Dense move = rotated(kRho * (Z - centre) - G - U, Q, pool);
-    move.array() /= curvatures.array() + kRho;
-    move = rotated(move, back, pool);
+    move.array() /= hessian_diagonal.array() + kRho;
+    move = rotated(move, Qt, pool);
     for (Index b = 0; b < size; ++b) {
       for (Index a = b; a < size; ++a) {
         const double relaxed = Z(a, b) + kRelaxation * (centre(a, b) - Z(a, b) + move(a, b));
         const double v = kRho * relaxed + U(a, b);
-        U(a, b) = U(b, a) = clip(v, -reach(a, b), reach(a, b));
+        U(a, b) = U(b, a) = clip(v, -lambda(a, b), lambda(a, b));
         Z(a, b) = Z(b, a) = (v - U(a, b)) / kRho;
       }
     }
     if (step % kStepsPerCheck != 0) continue;
     move = rotated(Z - centre, Q, pool);
-    const Dense slope = rotated(G + U, Q, pool);
+    const Dense subgradient = rotated(G + U, Q, pool);
     double gain = 0, gap = 0;
     for (Index k = 0; k < size * size; ++k) {
       const double rise = std::abs(Z(k)) - std::abs(centre(k));
-      gain -= G(k) * (Z(k) - centre(k)) + curvatures(k) * square(move(k)) / 2;
-      if (rise != 0) gain -= reach(k) * rise;
-      gap += square(curvatures(k) * move(k) + slope(k)) / curvatures(k) / 2;
+      gain -= G(k) * (Z(k) - centre(k)) + hessian_diagonal(k) * square(move(k)) / 2;
+      if (rise != 0) gain -= lambda(k) * rise;
+      gap += square(hessian_diagonal(k) * move(k) + subgradient(k)) / hessian_diagonal(k) / 2;
     }
-    if (gain > most) most = gain, best = Z;
+    if (gain > best_gain) best_gain = gain, best = Z;
     done = gap <= accuracy * gain;
   }
   Vector x;
-  for (const auto [a, b] : entries) x.push_back(most > 0 ? best(a, b) * unit(a, b) : X[a][b]);
+  for (const auto [a, b] : entries) x.push_back(best_gain > 0 ? best(a, b) * scale(a, b) : X[a][b]);
   return {x, done};
 }
 

@@ -17,18 +17,18 @@ class ColumnLassos {
   ColumnLassos(const Likelihood& problem, const SparseSymmetric& X, const Symmetric& inverse)
       : problem_(problem), size_(problem.size()), W_(size_), columns_(size_), column_(size_) {
     const Symmetric& S = problem.S;
-    double share = 1;
+    double fraction = 1;
     for (Index a = 0; a < size_; ++a) {
-      const double* reach = problem.reaches(a);
+      const double* lambda = problem.lambda_row(a);
       for (Index b = 0; b < a; ++b) {
         const double distance = std::abs(inverse[a][b] - S[a][b]);
-        if (reach[b] > 0 && share * distance > reach[b]) share = reach[b] / distance;
+        if (lambda[b] > 0 && fraction * distance > lambda[b]) fraction = lambda[b] / distance;
       }
     }
     for (Index a = 0; a < size_; ++a) {
-      const double *s = S[a], *reach = problem.reaches(a);
+      const double *s = S[a], *lambda = problem.lambda_row(a);
       for (Index b = 0; b < size_; ++b) {
-        W_[a][b] = s[b] + clip(share * (inverse[a][b] - s[b]), -reach[b], reach[b]);
+        W_[a][b] = s[b] + clip(fraction * (inverse[a][b] - s[b]), -lambda[b], lambda[b]);
       }
       W_[a][a] = s[a];
     }
@@ -69,7 +69,7 @@ class ColumnLassos {
   }
 
  private:
-  static constexpr double kAccuracy = 0.003, kWorthAnotherRound = 0.1;
+  static constexpr double kAccuracy = 0.003, kMinRoundGain = 0.1;
   static constexpr Index kMaxRounds = 8, kMaxLassoSweeps = 100;
 
   // A column of `X` is `−diagonal · beta` on its support.
@@ -95,9 +95,9 @@ class ColumnLassos {
       std::fill_n(w, size_, T{0});
       add_rows(W_, own.support, own.beta.data(), size_, w);
       work_ += size_ * (count(own.support) + 8.0);
-      const double more = admit_newcomers(j);
+      const double more = admit_violators(j);
       gain += more;
-      if (!(more > kWorthAnotherRound * gain)) break;
+      if (!(more > kMinRoundGain * gain)) break;
     }
     w[j] = W_[j][j];
     const double explained =
@@ -116,28 +116,29 @@ class ColumnLassos {
     Indices& support = columns_[j].support;
     Vector& beta = columns_[j].beta;
     const Index m = count(support);
-    const double *s = problem_.S[j], *reach = problem_.reaches(j);
-    gram_.resize(m * m), slope_.resize(m), before_.resize(m);
-    for (Index a = 0; a < m; ++a) slope_[a] = -s[support[a]];
+    const double *s = problem_.S[j], *lambda = problem_.lambda_row(j);
+    gram_.resize(m * m), gradient_.resize(m), start_gradient_.resize(m);
+    for (Index a = 0; a < m; ++a) gradient_[a] = -s[support[a]];
     for (Index a = 0; a < m; ++a) {
       const T* row = W_[support[a]];
       for (Index b = 0; b < m; ++b) gram_[a * m + b] = row[support[b]];
-      add_scaled(slope_.data(), beta[a], &gram_[a * m], m);
+      add_scaled(gradient_.data(), beta[a], &gram_[a * m], m);
     }
-    start_ = beta, before_ = slope_;
+    start_beta_ = beta, start_gradient_ = gradient_;
     Sweeps sweeps({kAccuracy});
     order_ = range(0, m);
     sweeps.run(kMaxLassoSweeps, [&] {
       shuffle(order_, random_);
       for (Index a : order_) {
-        const Term term{reach[support[a]], 0, -kInfinity, kInfinity};
-        const double change = sweeps.step(term, beta[a], slope_[a], gram_[a * m + a]);
-        if (change != 0) add_scaled(slope_.data(), change, &gram_[a * m], m);
+        const Term term{lambda[support[a]], 0, -kInfinity, kInfinity};
+        const double change = sweeps.step(term, beta[a], gradient_[a], gram_[a * m + a]);
+        if (change != 0) add_scaled(gradient_.data(), change, &gram_[a * m], m);
       }
       work_ += m * (m + 30.0);
     });
-    const double gain =
-        sum(m, [&](Index a) { return (beta[a] - start_[a]) * (slope_[a] - before_[a]); });
+    const double gain = sum(m, [&](Index a) {
+      return (beta[a] - start_beta_[a]) * (gradient_[a] - start_gradient_[a]);
+    });
     order_.clear();
     for (Index a = 0; a < m; ++a) {
       if (beta[a] != 0) order_.push_back(a);
@@ -147,17 +148,17 @@ class ColumnLassos {
   }
 
   // One step in each coordinate off the support that is pulled away from zero.
-  double admit_newcomers(Index j) {
+  double admit_violators(Index j) {
     Column& own = columns_[j];
-    const double *s = problem_.S[j], *reach = problem_.reaches(j);
+    const double *s = problem_.S[j], *lambda = problem_.lambda_row(j);
     T* w = column_.data();
     double gain = 0;
     const Index known = count(own.support);
     for (Index k = 0; k < size_; ++k) {
-      if (!(std::abs(w[k] - s[k]) > reach[k]) || k == j) continue;
+      if (!(std::abs(w[k] - s[k]) > lambda[k]) || k == j) continue;
       const auto last = own.support.begin() + known;
       if (std::find(own.support.begin(), last, k) != last) continue;
-      const double beta = shrink(s[k] - w[k], reach[k]) / W_[k][k];
+      const double beta = shrink(s[k] - w[k], lambda[k]) / W_[k][k];
       own.add(k, beta);
       add_scaled(w, static_cast<T>(beta), W_[k], size_);
       gain += W_[k][k] * square(beta) / 2;
@@ -170,7 +171,7 @@ class ColumnLassos {
   Table<T> W_;
   std::vector<Column> columns_;
   Scratch<T> column_;
-  Vector gram_, slope_, start_, before_;
+  Vector gram_, gradient_, start_beta_, start_gradient_;
   Indices order_;
   std::minstd_rand random_;
   double work_ = 0;

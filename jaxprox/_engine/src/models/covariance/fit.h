@@ -23,36 +23,38 @@ class Fit {
   // It starts from `x0`, or if that is empty or infeasible from the best diagonal matrix.
   Fit(const Input& input, const Indices& variables, const Numbers& x0, Options options,
       ThreadPool& pool)
-      : problem_(input, variables), options_(std::move(options)), aim_(kMargin * allowed()) {
+      : problem_(input, variables),
+        options_(std::move(options)),
+        target_gap_(kMargin * gap_tolerance()) {
     SparseSymmetric diagonal, given;
-    bool hopeless = false;
+    bool unbounded = false;
     for (Index a = 0; a < problem_.size(); ++a) {
-      hopeless |= !(problem_.S[a][a] > 0);
+      unbounded |= !(problem_.S[a][a] > 0);
       diagonal.add({a, a}, problem_.S[a][a] > 0 ? 1 / problem_.S[a][a] : 1);
       for (Index b = 0; x0.size() > 0 && b <= a; ++b) {
         const double x = x0[variables[a] * input.order + variables[b]];
-        if (x != 0 && problem_.reach({a, b}) < kInfinity) given.add({a, b}, x);
+        if (x != 0 && problem_.lambda({a, b}) < kInfinity) given.add({a, b}, x);
       }
     }
     const double finite = std::numeric_limits<double>::max();
     if (x0.size() == 0 || !move_to(problem_.evaluate(given, pool), finite, pool)) {
-      hopeless |= !move_to(problem_.evaluate(diagonal, pool), finite, pool);
+      unbounded |= !move_to(problem_.evaluate(diagonal, pool), finite, pool);
     }
-    if (hopeless || (problem_.is_unpenalised() && !has_floor(pool))) {
+    if (unbounded || (problem_.is_unpenalised() && !has_shrinkage_bound(pool))) {
       end(Status::kNonFinite);
       return;
     }
-    if (options_.wants_every_gap) has_floor(pool);
+    if (options_.wants_every_gap) has_shrinkage_bound(pool);
     if (options_.wants_every_gap || may_be_optimal()) raise_bound(pool);
     check(pool);
   }
 
   void step(ThreadPool& pool) {
     if (steps_++ == 0) begin_sweeps();
-    if (auto* rough = std::get_if<Rough>(&lassos_)) {
-      if (!sweep(*rough, pool)) lassos_.emplace<Exact>(problem_, point_.X, inverse_);
-    } else if (auto* exact = std::get_if<Exact>(&lassos_)) {
-      if (!sweep(*exact, pool)) lassos_ = std::monostate();
+    if (auto* float32 = std::get_if<Float32Lassos>(&lassos_)) {
+      if (!sweep(*float32, pool)) lassos_.emplace<Float64Lassos>(problem_, point_.X, inverse_);
+    } else if (auto* float64 = std::get_if<Float64Lassos>(&lassos_)) {
+      if (!sweep(*float64, pool)) lassos_ = std::monostate();
     } else {
       newton_step(pool);
     }
@@ -61,9 +63,9 @@ class Fit {
 
   // Ends a solve that is still running.
   void stop(ThreadPool& pool) {
-    has_floor(pool);
+    has_shrinkage_bound(pool);
     raise_bound(pool);
-    end(gap() <= allowed() ? Status::kConverged : Status::kMaxSteps);
+    end(gap() <= gap_tolerance() ? Status::kConverged : Status::kMaxSteps);
   }
 
   const SparseSymmetric& precision() const { return point_.X; }
@@ -72,22 +74,22 @@ class Fit {
 
   double gap() const {
     const double rounding = 2 * kEpsilon * point_.magnitude;
-    return std::max(point_.value - std::max(bound_, floor_.value_or(bound_)), 0.0) + rounding +
-           problem_.epsilon() * std::abs(point_.value);
+    return std::max(point_.value - std::max(bound_, shrinkage_bound_.value_or(bound_)), 0.0) +
+           rounding + problem_.epsilon() * std::abs(point_.value);
   }
 
   std::optional<Status> status;
 
  private:
-  static constexpr Index kMaxSweeps = 100, kSureSweeps = 10, kMaxSweepingSteps = 6;
-  static constexpr Index kRoughFrom = 200, kPatience = 4, kMaxTrials = 60;
+  static constexpr Index kMaxSweeps = 100, kMinSweeps = 10, kMaxSweepingSteps = 6;
+  static constexpr Index kFloat32From = 200, kPatience = 4, kMaxTrials = 60;
   static constexpr double kMargin = 0.05;  // for the error of the estimated gap
   static constexpr double kSufficientDecrease = 0.01;
 
-  using Rough = ColumnLassos<float>;
-  using Exact = ColumnLassos<double>;
+  using Float32Lassos = ColumnLassos<float>;
+  using Float64Lassos = ColumnLassos<double>;
 
-  double allowed() const { return options_.tol * problem_.size() / 2; }
+  double gap_tolerance() const { return options_.tol * problem_.size() / 2; }
 
   bool move_to(std::pair<Point, Cholesky> trial, double at_most, ThreadPool& pool) {
     if (!(trial.first.value <= at_most)) return false;
@@ -100,11 +102,11 @@ class Fit {
   }
 
   void begin_sweeps() {
-    bool rough = problem_.size() >= kRoughFrom;
+    bool float32 = problem_.size() >= kFloat32From;
     for (Index a = 0; a < problem_.size(); ++a)
-      rough &= std::abs(std::log10(problem_.S[a][a])) < 12;
-    if (rough) lassos_.emplace<Rough>(problem_, point_.X, inverse_);
-    if (!rough) lassos_.emplace<Exact>(problem_, point_.X, inverse_);
+      float32 &= std::abs(std::log10(problem_.S[a][a])) < 12;
+    if (float32) lassos_.emplace<Float32Lassos>(problem_, point_.X, inverse_);
+    if (!float32) lassos_.emplace<Float64Lassos>(problem_, point_.X, inverse_);
   }
 
   // Sweeps until the gap seems to be `aim_`. Returns false if it fell too slowly for that.
@@ -118,28 +120,28 @@ class Fit {
       const double ratio = std::min(std::sqrt(gain / last), 0.95);
       estimate = sweeps == 1 ? gain : gain * square(std::max(ratio, 0.5) / (1 - ratio));
       const bool cheap = lassos.work() < options_.spare_work;
-      if (estimate <= (cheap ? options_.tol : 1) * aim_) break;
-      if (sweeps >= kSureSweeps && !(gain < 0.9 * last)) break;
+      if (estimate <= (cheap ? options_.tol : 1) * target_gap_) break;
+      if (sweeps >= kMinSweeps && !(gain < 0.9 * last)) break;
     }
     const SparseSymmetric X = lassos.precision();
     bound_ = std::max(bound_, problem_.bound(lassos.covariance(), X, pool));
     move_to(problem_.evaluate(X, pool), point_.value, pool);
-    const bool arrived = estimate <= aim_;
-    aim_ = estimate * clip(kMargin * allowed() / gap(), 1e-3, 1);
-    return arrived && steps_ < kMaxSweepingSteps;
+    const bool reached = estimate <= target_gap_;
+    target_gap_ = estimate * clip(kMargin * gap_tolerance() / gap(), 1e-3, 1);
+    return reached && steps_ < kMaxSweepingSteps;
   }
 
   void newton_step(ThreadPool& pool) {
-    has_floor(pool);
+    has_shrinkage_bound(pool);
     NewtonModel model(problem_, point_.X, inverse_, pool);
     // Solving the model more accurately as the steps shrink keeps convergence superlinear.
     const Vector target = model.minimize(clip(2 * decrease_ / problem_.size(), 1e-4, 1e-2));
-    const double slope = std::min(model.slope_towards(target), 0.0);
+    const double derivative = std::min(model.linear_change(target), 0.0);
     const double at_most = point_.value + 8 * kEpsilon * point_.magnitude;
     for (Index trial = 0; trial < kMaxTrials; ++trial) {
       const double length = std::ldexp(1.0, -trial);
-      if (move_to(problem_.evaluate(model.partway(target, length), pool),
-                  at_most + kSufficientDecrease * length * slope, pool)) {
+      if (move_to(problem_.evaluate(model.interpolate(target, length), pool),
+                  at_most + kSufficientDecrease * length * derivative, pool)) {
         break;
       }
     }
@@ -155,44 +157,48 @@ class Fit {
 
   // False if a step in one entry would gain more than is allowed, which spares a factorisation.
   bool may_be_optimal() const {
-    double widest = 0;
-    for (Index a = 0; a < problem_.size(); ++a) widest = std::max(widest, inverse_[a][a]);
-    return square(optimality_ / widest) <= 100 * allowed() + square(100 * problem_.epsilon());
+    double max_variance = 0;
+    for (Index a = 0; a < problem_.size(); ++a)
+      max_variance = std::max(max_variance, inverse_[a][a]);
+    return square(optimality_ / max_variance) <=
+           100 * gap_tolerance() + square(100 * problem_.epsilon());
   }
 
   void check(ThreadPool& pool) {
-    if (gap() <= allowed()) return end(Status::kConverged);
+    if (gap() <= gap_tolerance()) return end(Status::kConverged);
     if (steps_ == 0 || lassos_.index() > 0) return;
     const Index idle =
         stall_.update({point_.value, 0, kEpsilon * point_.magnitude, gap(), optimality_, true});
     // A gap below one proves that there is an optimum, by self-concordance.
-    const bool exists = has_floor(pool) || gap() + 2 * problem_.epsilon() * point_.magnitude < 1;
+    const bool exists =
+        has_shrinkage_bound(pool) || gap() + 2 * problem_.epsilon() * point_.magnitude < 1;
     if (!exists && seems_unbounded(pool)) return end(Status::kNonFinite);
     if (idle >= std::max(kPatience, steps_ / 4)) end(Status::kStalled);
   }
 
-  bool has_floor(ThreadPool& pool) {
-    if (!floor_) floor_ = problem_.floor(pool);
-    return *floor_ > -kInfinity;
+  bool has_shrinkage_bound(ThreadPool& pool) {
+    if (!shrinkage_bound_) shrinkage_bound_ = problem_.shrinkage_bound(pool);
+    return *shrinkage_bound_ > -kInfinity;
   }
 
   // Whether the objective seems to fall without end along the ray through the point. Newton's
   // method cannot follow that further than half the digits.
   bool seems_unbounded(ThreadPool& pool) const {
     const SparseSymmetric& X = point_.X;
-    const double slope = sum(count(X.values), [&](Index e) {
+    const double derivative = sum(count(X.values), [&](Index e) {
       const Entry at = X.entries[e];
       return at.multiplicity() * (problem_.S[at.row][at.col] * X.values[e] +
-                                  problem_.reach(at) * std::abs(X.values[e]));
+                                  problem_.lambda(at) * std::abs(X.values[e]));
     });
     const double level = std::sqrt(problem_.epsilon()) * point_.magnitude;
     // With a semidefinite `S`, any penalty at all stops a ray that has penalised entries.
     const double penalised = sum(count(X.values), [&](Index e) {
       const Entry at = X.entries[e];
-      const double unit = std::sqrt(problem_.S[at.row][at.row] * problem_.S[at.col][at.col]);
-      return problem_.is_penalised(at) ? at.multiplicity() * unit * std::abs(X.values[e]) : 0;
+      const double scale = std::sqrt(problem_.S[at.row][at.row] * problem_.S[at.col][at.col]);
+      return problem_.is_penalised(at) ? at.multiplicity() * scale * std::abs(X.values[e]) : 0;
     });
-    return slope <= level && (slope + penalised <= level || !problem_.is_semidefinite(pool));
+    return derivative <= level &&
+           (derivative + penalised <= level || !problem_.is_semidefinite(pool));
   }
 
   // Only the point and its figures outlive the solve.
@@ -207,9 +213,9 @@ class Fit {
   Point point_;
   Symmetric inverse_;
   double optimality_ = kNaN, bound_ = -kInfinity, decrease_ = kInfinity;
-  std::optional<double> floor_;
-  std::variant<std::monostate, Rough, Exact> lassos_;
-  double aim_;
+  std::optional<double> shrinkage_bound_;
+  std::variant<std::monostate, Float32Lassos, Float64Lassos> lassos_;
+  double target_gap_;
   Index steps_ = 0;
   Stall stall_;
 };

@@ -14,9 +14,9 @@ class Components {
   Components(const Input& input, const Numbers& x0, Fit::Options options, ThreadPool& pool)
       : order_(input.order), variables_(input.components()), fits_(variables_.size()), pool_(pool) {
     each_running([&](Index k, ThreadPool& own) {
-      Fit::Options share = options;
-      share.spare_work *= 1.0 * count(variables_[k]) / order_;
-      fits_[k].emplace(input, variables_[k], x0, share, own);
+      Fit::Options scaled = options;
+      scaled.spare_work *= 1.0 * count(variables_[k]) / order_;
+      fits_[k].emplace(input, variables_[k], x0, scaled, own);
     });
   }
 
@@ -37,7 +37,7 @@ class Components {
     return worst;
   }
 
-  ConvergenceInfo figures() const {
+  ConvergenceInfo info() const {
     ConvergenceInfo total{0, 0, 0};
     for (const auto& fit : fits_) {
       total.value += fit->value(), total.gap += fit->gap();
@@ -98,36 +98,36 @@ void graphical_lasso(const Call& call) {
   const Index max_steps = in.integer("max_steps");
   const bool valid = in.number("valid") != 0 && tol >= 0 && max_steps >= 0;
   call.pool.watch(in.mailbox());
-  const Solutions answers(call.out, count(strengths), entries);
-  const Fit::Options options{tol, answers.has_history(), kSpareWork};
+  const Solutions solutions(call.out, count(strengths), entries);
+  const Fit::Options options{tol, solutions.has_history(), kSpareWork};
 
-  Indices turns = range(0, count(strengths));
+  Indices descending = range(0, count(strengths));
   auto usable = [&](Index k) { return strengths[k] >= 0 && strengths[k] < kInfinity; };
-  std::stable_sort(turns.begin(), turns.end(), [&](Index a, Index b) {
+  std::stable_sort(descending.begin(), descending.end(), [&](Index a, Index b) {
     return (usable(a) ? strengths[a] : -1) > (usable(b) ? strengths[b] : -1);
   });
-  for (Index k : turns) {
-    const Numbers x = answers.x.part(k * entries, entries);
+  for (Index k : descending) {
+    const Numbers x = solutions.x.part(k * entries, entries);
     x.clear();
     if (!valid || !usable(k)) {
-      answers.report(k, {});
+      solutions.report(k, {});
       continue;
     }
     input.strength = strengths[k];
     Components solve(input, x0, options, call.pool);
     auto post = [&](bool advance) {
-      const ConvergenceInfo now = solve.figures();
+      const ConvergenceInfo now = solve.info();
       call.pool.post(advance, now.value, now.gap);
     };
     Index steps = 0;
     for (; solve.is_running() && steps < max_steps; ++steps) {
-      answers.record(steps, solve.figures());
+      solutions.record(steps, solve.info());
       solve.step();
       post(count(strengths) == 1);
     }
     solve.stop();
-    answers.record(steps, solve.figures());
-    answers.report(k, {solve.figures(), solve.status(), steps});
+    solutions.record(steps, solve.info());
+    solutions.report(k, {solve.info(), solve.status(), steps});
     post(count(strengths) > 1);
     solve.write(x);
     if (solve.status() != Status::kNonFinite) x0 = x;

@@ -14,7 +14,7 @@ struct Input {
   double strength;
 
   // The strength of the penalty on an entry. An infinite weight holds even at the strength zero.
-  double reach(Index slot) const {
+  double lambda(Index slot) const {
     const double weight = weights[weights.size() == 1 ? 0 : slot];
     return weight == kInfinity ? weight : strength * weight;
   }
@@ -23,19 +23,19 @@ struct Input {
   // Reference: Mazumder and Hastie, "Exact Covariance Thresholding into Connected Components for
   // Large-Scale Graphical Lasso".
   std::vector<Indices> components() const {
-    Links links(order);
+    UnionFind sets(order);
     S.typed([&](const auto* row) {
       for (Index i = 0; i < order; ++i, row += order) {
         if (weights.size() == 1) {
-          links.join_where(i, order,
-                           [row, t = reach(0)](Index j) { return std::abs(1.0 * row[j]) > t; });
+          sets.join_where(i, order,
+                          [row, t = lambda(0)](Index j) { return std::abs(1.0 * row[j]) > t; });
         } else {
-          links.join_where(i, order,
-                           [&](Index j) { return std::abs(1.0 * row[j]) > reach(i * order + j); });
+          sets.join_where(i, order,
+                          [&](Index j) { return std::abs(1.0 * row[j]) > lambda(i * order + j); });
         }
       }
     });
-    return links.components();
+    return sets.components();
   }
 
   // The mean of both halves of a `matrix`, at these variables.
@@ -64,40 +64,40 @@ class Likelihood {
   Likelihood(const Input& input, const Indices& variables)
       : S(input.part(input.S, variables)),
         on_diagonal_(size()),
-        single_(input.S.type == Type::kFloat) {
+        float32_(input.S.type == Type::kFloat) {
     for (Index a = 0; input.penalize_diagonal && a < size(); ++a) {
-      S[a][a] += on_diagonal_[a] = input.reach(variables[a] * (input.order + 1));
+      S[a][a] += on_diagonal_[a] = input.lambda(variables[a] * (input.order + 1));
     }
     if (input.weights.size() == 1) {
-      uniform_.assign(size(), input.reach(0));
+      uniform_.assign(size(), input.lambda(0));
       return;
     }
-    reach_ = input.part(input.weights, variables);
+    lambda_ = input.part(input.weights, variables);
     for (Index a = 0; a < size(); ++a) {
       for (Index b = 0; b < size(); ++b) {
-        if (reach_[a][b] != kInfinity) reach_[a][b] *= input.strength;
+        if (lambda_[a][b] != kInfinity) lambda_[a][b] *= input.strength;
       }
     }
   }
 
   Index size() const { return S.size(); }
-  double reach(Entry at) const { return at.row == at.col ? 0 : reaches(at.row)[at.col]; }
+  double lambda(Entry at) const { return at.row == at.col ? 0 : lambda_row(at.row)[at.col]; }
   // One row of them, whose entry on the diagonal means nothing.
-  const double* reaches(Index row) const {
-    return uniform_.empty() ? reach_[row] : uniform_.data();
+  const double* lambda_row(Index row) const {
+    return uniform_.empty() ? lambda_[row] : uniform_.data();
   }
-  double epsilon() const { return single_ ? std::numeric_limits<float>::epsilon() : kEpsilon; }
+  double epsilon() const { return float32_ ? std::numeric_limits<float>::epsilon() : kEpsilon; }
 
   // `X` as the results will hold it, with its value and the factor that gave it.
   std::pair<Point, Cholesky> evaluate(const SparseSymmetric& X, ThreadPool& pool) const {
     Point point{{}, 0, 0};
     for (Index e = 0; e < count(X.values); ++e) {
       const Entry at = X.entries[e];
-      const double x = single_ ? static_cast<float>(X.values[e]) : X.values[e];
+      const double x = float32_ ? static_cast<float>(X.values[e]) : X.values[e];
       if (x == 0) continue;
       point.X.add(at, x);
       const double linear = at.multiplicity() * S[at.row][at.col] * x;
-      const double penalty = at.multiplicity() * reach(at) * std::abs(x);
+      const double penalty = at.multiplicity() * lambda(at) * std::abs(x);
       point.value += linear + penalty;
       point.magnitude += 2 * std::abs(linear) + penalty;
     }
@@ -112,16 +112,17 @@ class Likelihood {
   double optimality(const SparseSymmetric& X, const Symmetric& W) const {
     double worst = 0;
     for (Index a = 0; a < size(); ++a) {
-      const double *s = S[a], *w = W[a], *reach = reaches(a);
+      const double *s = S[a], *w = W[a], *lambda = lambda_row(a);
       // No less than this holds on the support too, unless the step would cross zero.
 #pragma omp simd reduction(max : worst)
-      for (Index b = 0; b < a; ++b) worst = std::max(worst, 2 * (std::abs(s[b] - w[b]) - reach[b]));
+      for (Index b = 0; b < a; ++b)
+        worst = std::max(worst, 2 * (std::abs(s[b] - w[b]) - lambda[b]));
     }
     for (Index e = 0; e < count(X.values); ++e) {
       const auto [a, b] = X.entries[e];
-      const double x = X.values[e], slope = S[a][b] - W[a][b];
-      const double next = a == b ? shrink(x - slope + on_diagonal_[a], on_diagonal_[a])
-                                 : shrink(x - 2 * slope, 2 * reach({a, b}));
+      const double x = X.values[e], gradient = S[a][b] - W[a][b];
+      const double next = a == b ? shrink(x - gradient + on_diagonal_[a], on_diagonal_[a])
+                                 : shrink(x - 2 * gradient, 2 * lambda({a, b}));
       worst = std::max(worst, std::abs(x - next));
     }
     return worst;
@@ -133,27 +134,28 @@ class Likelihood {
   double bound(const Table<T>& W, const SparseSymmetric& X, ThreadPool& pool) const {
     Symmetric V(size());
     pool.each(size(), 2.0 * size() * size(), [&](Index a) {
-      const double *s = S[a], *reach = reaches(a);
-      for (Index b = 0; b < a; ++b) V[a][b] = clip(W[a][b], s[b] - reach[b], s[b] + reach[b]);
+      const double *s = S[a], *lambda = lambda_row(a);
+      for (Index b = 0; b < a; ++b) V[a][b] = clip(W[a][b], s[b] - lambda[b], s[b] + lambda[b]);
       V[a][a] = s[a];
     });
     for (Index e = 0; e < count(X.values); ++e) {
       const auto [a, b] = X.entries[e];
-      V[a][b] = S[a][b] + std::copysign(reach({a, b}), X.values[e]);
+      V[a][b] = S[a][b] + std::copysign(lambda({a, b}), X.values[e]);
     }
     return bound(std::move(V), pool);
   }
 
   // A bound from `S` alone, shrunk evenly off the diagonal. If finite, it proves that there is an
   // optimum.
-  double floor(ThreadPool& pool) const {
-    double share = 1;
+  double shrinkage_bound(ThreadPool& pool) const {
+    double fraction = 1;
     for (Index a = 0; a < size(); ++a) {
       for (Index b = 0; b < a; ++b) {
-        if (S[a][b] != 0) share = std::min(share, reach({a, b}) / std::abs(S[a][b]));
+        if (S[a][b] != 0) fraction = std::min(fraction, lambda({a, b}) / std::abs(S[a][b]));
       }
     }
-    return bound(1 - 4 * size() * epsilon(), 1 - share, pool);  // rounding must not pass for proof
+    return bound(1 - 4 * size() * epsilon(), 1 - fraction,
+                 pool);  // rounding must not pass for proof
   }
 
   // Whether `S` is positive semidefinite but for rounding, as a sample covariance is.
@@ -162,14 +164,15 @@ class Likelihood {
   }
 
   bool is_penalised(Entry at) const {
-    return (at.row == at.col ? on_diagonal_[at.row] : reach(at)) > 0;
+    return (at.row == at.col ? on_diagonal_[at.row] : lambda(at)) > 0;
   }
 
   // Whether only the given `S` itself is within reach.
   bool is_unpenalised() const {
     for (Index a = 0; a < size(); ++a) {
       if (is_penalised({a, a})) return false;
-      if (std::any_of(reaches(a), reaches(a) + a, [](double r) { return r != 0; })) return false;
+      if (std::any_of(lambda_row(a), lambda_row(a) + a, [](double r) { return r != 0; }))
+        return false;
     }
     return true;
   }
@@ -191,9 +194,9 @@ class Likelihood {
     return bound(std::move(V), pool);
   }
 
-  Symmetric reach_;
+  Symmetric lambda_;
   Vector uniform_, on_diagonal_;
-  bool single_;
+  bool float32_;
 };
 
 }  // namespace jaxprox::covariance

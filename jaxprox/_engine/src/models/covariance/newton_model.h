@@ -16,25 +16,27 @@ class NewtonModel {
       : problem_(problem), W_(inverse), pool_(pool), X_(X.dense(problem.size())) {
     X_.mirror();
     const Index size = problem.size();
-    auto pull = [&](Index a, Index b) {
-      const double excess = kNearly * std::abs(problem.S[a][b] - W_[a][b]) - problem.reach({a, b});
+    auto kkt_violation = [&](Index a, Index b) {
+      const double excess =
+          kViolationMargin * std::abs(problem.S[a][b] - W_[a][b]) - problem.lambda({a, b});
       return X_[a][b] == 0 && excess > 0 ? excess / std::sqrt(W_[a][a] * W_[b][b]) : 0;
     };
-    Vector pulls;
+    Vector violations;
     for (Index a = 0; a < size; ++a) {
       for (Index b = 0; b < a; ++b) {
-        if (const double own = pull(a, b)) pulls.push_back(own);
+        if (const double own = kkt_violation(a, b)) violations.push_back(own);
       }
     }
-    const Index room = std::max({count(X.values), size * size / 64, kMinNewcomers});
+    const Index capacity = std::max({count(X.values), size * size / 64, kMinAdded});
     double least = kTiny;
-    if (room < count(pulls)) {
-      std::nth_element(pulls.begin(), pulls.begin() + room, pulls.end(), std::greater<>());
-      least = pulls[room];
+    if (capacity < count(violations)) {
+      std::nth_element(violations.begin(), violations.begin() + capacity, violations.end(),
+                       std::greater<>());
+      least = violations[capacity];
     }
     for (Index a = 0; a < size; ++a) {
       for (Index b = 0; b <= a; ++b) {
-        if (X_[a][b] != 0 || pull(a, b) >= least) add({a, b});
+        if (X_[a][b] != 0 || kkt_violation(a, b) >= least) add({a, b});
       }
     }
   }
@@ -61,13 +63,13 @@ class NewtonModel {
   }
 
   // The change of the objective on the way to `x`, if the likelihood were linear.
-  double slope_towards(const Vector& x) const {
+  double linear_change(const Vector& x) const {
     return sum(count(x), [&](Index e) {
       return gradient_[e] * (x[e] - centre_[e]) + l1_[e] * (std::abs(x[e]) - std::abs(centre_[e]));
     });
   }
 
-  SparseSymmetric partway(const Vector& x, double length) const {
+  SparseSymmetric interpolate(const Vector& x, double length) const {
     SparseSymmetric X{entries_, x};
     for (Index e = 0; length < 1 && e < count(x); ++e) {
       X.values[e] = centre_[e] + length * (x[e] - centre_[e]);
@@ -78,12 +80,12 @@ class NewtonModel {
  private:
   static constexpr Index kMaxRounds = 20, kRoundsAfterAdmm = 2, kSweepsPerRound = 20,
                          kMaxCgSteps = 250;
-  static constexpr Index kMaxPivots = 8, kMaxCuts = 8, kMinNewcomers = 96;
-  static constexpr double kNearly = 1.02;
+  static constexpr Index kMaxPivots = 8, kMaxBacktracks = 8, kMinAdded = 96;
+  static constexpr double kViolationMargin = 1.02;
   static constexpr double kCollinear = 10, kNearlySingular = 100;  // variance inflation factors
 
   struct Candidate {
-    Vector x, slope;
+    Vector x, gradient;
     double value;
   };
 
@@ -92,8 +94,9 @@ class NewtonModel {
     entries_.push_back(at);
     centre_.push_back(X_[a][b]);
     gradient_.push_back(at.multiplicity() * (problem_.S[a][b] - W_[a][b]));
-    l1_.push_back(at.multiplicity() * problem_.reach(at));
-    curvatures_.push_back(a == b ? square(W_[a][a]) : 2 * (W_[a][a] * W_[b][b] + square(W_[a][b])));
+    l1_.push_back(at.multiplicity() * problem_.lambda(at));
+    hessian_diagonal_.push_back(a == b ? square(W_[a][a])
+                                       : 2 * (W_[a][a] * W_[b][b] + square(W_[a][b])));
   }
 
   // How many variables have a variance inflation factor above this.
@@ -106,15 +109,15 @@ class NewtonModel {
   Candidate candidate(Vector x) const {
     Vector move(x.size());
     for (Index e = 0; e < count(x); ++e) move[e] = x[e] - centre_[e];
-    Vector slope = multiply(move);
-    const double value = slope_towards(x) + dot(move, slope) / 2;
-    for (Index e = 0; e < count(x); ++e) slope[e] += gradient_[e];
-    return {std::move(x), std::move(slope), value};
+    Vector gradient = multiply(move);
+    const double value = linear_change(x) + dot(move, gradient) / 2;
+    for (Index e = 0; e < count(x); ++e) gradient[e] += gradient_[e];
+    return {std::move(x), std::move(gradient), value};
   }
 
   // Without positive curvature, which rounding can hide, a lower value need not mean descent.
   bool improves(const Candidate& other, const Candidate& best) const {
-    return other.value < best.value && other.value >= slope_towards(other.x);
+    return other.value < best.value && other.value >= linear_change(other.x);
   }
 
   // Returns whether the sweeps were enough. If so, only the `x` of `at` is up to date.
@@ -125,7 +128,7 @@ class NewtonModel {
       kronecker.sweep(random_, [&](Index e, double added) {
         pool_.check_cancelled();
         const Term term{l1_[e], 0, -kInfinity, kInfinity};
-        return sweeps.step(term, at.x[e], at.slope[e] + added, curvatures_[e]);
+        return sweeps.step(term, at.x[e], at.gradient[e] + added, hessian_diagonal_[e]);
       });
     });
     // Sweeps gain nothing along the directions in which nearly collinear variables leave room.
@@ -137,24 +140,24 @@ class NewtonModel {
 
   // Entries that would change their sign stop at zero, and the system is solved again without them.
   // If that finds nothing lower, the first step is cut back instead.
-  Candidate face_step(const Candidate& start, double allowance, bool cautious) const {
+  Candidate face_step(const Candidate& start, double tolerance, bool cautious) const {
     Candidate base = start, best = start;
     Vector first;
     for (Index pivot = 0; pivot < (cautious ? 8 : 1) * kMaxPivots; ++pivot) {
-      const Vector direction = solve_on_face(base, allowance);
-      const double length = edge(base.x, direction);
+      const Vector direction = solve_on_face(base, tolerance);
+      const double length = first_breakpoint(base.x, direction);
       if (pivot == 0) first = direction;
-      base = candidate(advanced(base.x, direction, cautious ? std::min(length, 1.0) : 1));
+      base = candidate(projected_step(base.x, direction, cautious ? std::min(length, 1.0) : 1));
       if (improves(base, best)) best = base;
       if (!(length <= 1)) break;
     }
     // Up to the first edge the step is sure to help.
-    const double safe = edge(start.x, first);
+    const double safe = first_breakpoint(start.x, first);
     double length = 1;
-    for (Index cut = 0; cut < kMaxCuts && !(best.value < start.value); ++cut) {
+    for (Index cut = 0; cut < kMaxBacktracks && !(best.value < start.value); ++cut) {
       length = length > safe ? std::max(length / 3, safe) : length / 3;
-      if (cut == kMaxCuts - 3) length = std::min(length, safe);
-      Candidate shorter = candidate(advanced(start.x, first, length));
+      if (cut == kMaxBacktracks - 3) length = std::min(length, safe);
+      Candidate shorter = candidate(projected_step(start.x, first, length));
       if (improves(shorter, best)) best = std::move(shorter);
     }
     return best;
@@ -164,22 +167,22 @@ class NewtonModel {
   Vector residual(const Candidate& at) const {
     Vector r(at.x.size());
     for (Index e = 0; e < count(r); ++e) {
-      if (is_free(at.x, e)) r[e] = -at.slope[e] - std::copysign(l1_[e], at.x[e]);
+      if (is_free(at.x, e)) r[e] = -at.gradient[e] - std::copysign(l1_[e], at.x[e]);
     }
     return r;
   }
 
   // Conjugate gradients. The face may be the wrong one, so they need not be exact.
-  Vector solve_on_face(const Candidate& at, double allowance) const {
+  Vector solve_on_face(const Candidate& at, double tolerance) const {
     Vector r = residual(at), direction = precondition(at.x, r), step(r.size());
     double size = dot(r, direction), gained = 0;
-    for (Index k = 0; k < kMaxCgSteps && size / 2 > std::max(1e-3 * gained, k > 0 ? allowance : 0);
+    for (Index k = 0; k < kMaxCgSteps && size / 2 > std::max(1e-3 * gained, k > 0 ? tolerance : 0);
          ++k) {
-      const Vector curved = multiply(direction);
-      const double length = size / dot(direction, curved);
+      const Vector product = multiply(direction);
+      const double length = size / dot(direction, product);
       if (!(length > 0 && length < kInfinity)) break;
       for (Index e = 0; e < count(r); ++e) {
-        if (is_free(at.x, e)) step[e] += length * direction[e], r[e] -= length * curved[e];
+        if (is_free(at.x, e)) step[e] += length * direction[e], r[e] -= length * product[e];
       }
       gained += length * size / 2;
       const Vector z = precondition(at.x, r);
@@ -205,7 +208,7 @@ class NewtonModel {
   }
 
   // The length at which the first penalised entry reaches zero.
-  double edge(const Vector& x, const Vector& direction) const {
+  double first_breakpoint(const Vector& x, const Vector& direction) const {
     double least = kInfinity;
     for (Index e = 0; e < count(x); ++e) {
       if (l1_[e] > 0 && x[e] * direction[e] < 0) least = std::min(least, -x[e] / direction[e]);
@@ -213,7 +216,7 @@ class NewtonModel {
     return least;
   }
 
-  Vector advanced(Vector x, const Vector& direction, double length) const {
+  Vector projected_step(Vector x, const Vector& direction, double length) const {
     for (Index e = 0; e < count(x); ++e) {
       const bool stops = l1_[e] > 0 && x[e] * direction[e] < 0 && -x[e] / direction[e] <= length;
       x[e] = stops ? 0 : x[e] + length * direction[e];
@@ -228,7 +231,7 @@ class NewtonModel {
   ThreadPool& pool_;
   Symmetric X_;
   Pattern entries_;
-  Vector centre_, gradient_, l1_, curvatures_;
+  Vector centre_, gradient_, l1_, hessian_diagonal_;
   std::minstd_rand random_;
 };
 

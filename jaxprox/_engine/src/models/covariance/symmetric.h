@@ -47,8 +47,8 @@ class Table {
  private:
   // An odd number of cache lines, so that the entries of a column do not evict each other.
   static Index padded(Index size) {
-    static constexpr Index kLine = 64 / sizeof(T);
-    return size < 2 * kLine ? size : ((size + kLine - 1) / kLine | 1) * kLine;
+    static constexpr Index kAlignment = 64 / sizeof(T);
+    return size < 2 * kAlignment ? size : ((size + kAlignment - 1) / kAlignment | 1) * kAlignment;
   }
 
   Index size_, stride_;
@@ -98,24 +98,24 @@ void each_bit(std::uint64_t word, Visit visit) {
 }
 
 // A graph that knows only which of its nodes are connected.
-class Links {
+class UnionFind {
  public:
-  explicit Links(Index order) : leaders_(range(0, order)) {}
+  explicit UnionFind(Index order) : parents_(range(0, order)) {}
 
   // Joins `i` to each `j < end` for which `linked` holds.
   template <class Linked>
   void join_where(Index i, Index end, Linked linked) {
-    const Index own = leader(i);
+    const Index own = root(i);
     for (Index first = 0; first < end; first += 64) {
       each_bit(bits_where(first, std::min(first + 64, end), linked),
-               [&](Index bit) { leaders_[leader(first + bit)] = own; });
+               [&](Index bit) { parents_[root(first + bit)] = own; });
     }
   }
 
   // Each in increasing order, and the largest first.
   std::vector<Indices> components() {
-    std::vector<Indices> parts(leaders_.size());
-    for (Index i = 0; i < count(leaders_); ++i) parts[leader(i)].push_back(i);
+    std::vector<Indices> parts(parents_.size());
+    for (Index i = 0; i < count(parents_); ++i) parts[root(i)].push_back(i);
     std::stable_sort(parts.begin(), parts.end(),
                      [](auto& a, auto& b) { return a.size() > b.size(); });
     while (!parts.empty() && parts.back().empty()) parts.pop_back();
@@ -123,12 +123,12 @@ class Links {
   }
 
  private:
-  Index leader(Index i) {
-    while (leaders_[i] != i) i = leaders_[i] = leaders_[leaders_[i]];
+  Index root(Index i) {
+    while (parents_[i] != i) i = parents_[i] = parents_[parents_[i]];
     return i;
   }
 
-  Indices leaders_;
+  Indices parents_;
 };
 
 // `out += Σ_k scales[k] · row rows[k]`, in the first `size` columns. Four rows at a time

@@ -54,16 +54,16 @@ struct Component {
 std::vector<Component> components(std::initializer_list<Numbers> triangles, std::string_view name) {
   const Index slots = triangles.begin()->size(), order = std::sqrt(2.0 * slots);
   require(order * (order + 1) / 2 == slots, name, "does not have a triangular number of entries.");
-  Links links(order);
+  UnionFind sets(order);
   for (const Numbers& triangle : triangles) {
     triangle.typed([&](const auto* row) {
       for (Index i = 0; i < order; row += ++i) {
-        links.join_where(i, i, [row](Index j) { return row[j] != 0; });
+        sets.join_where(i, i, [row](Index j) { return row[j] != 0; });
       }
     });
   }
   std::vector<Component> parts;
-  for (Indices& variables : links.components()) parts.push_back({std::move(variables)});
+  for (Indices& variables : sets.components()) parts.push_back({std::move(variables)});
   return parts;
 }
 
@@ -123,11 +123,11 @@ void kronecker_sweeps(const Call& call) {
   const Arguments& in = call.in;
   Vector x = in.vector("x");
   const Index slots = count(x);
-  const Numbers slope = in.numbers("gradient", slots),
-                curvatures = in.numbers("hessian_diagonal", slots);
+  const Numbers gradient = in.numbers("gradient", slots),
+                hessian_diagonal = in.numbers("hessian_diagonal", slots);
   const Numbers outer = in.numbers("inverse", slots), chosen = in.numbers("chosen", slots);
   const ExpandedTerms terms(in, slots);
-  Sweeps sweeps(Accuracy::read(in, slope.epsilon()));
+  Sweeps sweeps(Accuracy::read(in, gradient.epsilon()));
   std::deque<Part> parts;
   for (const Component& own : components({chosen, outer}, "inverse"))
     parts.emplace_back(own, outer, chosen, call.pool);
@@ -136,7 +136,7 @@ void kronecker_sweeps(const Call& call) {
     for (Part& part : parts) {
       part.kronecker.sweep(random, [&](Index k, double added) {
         const Index e = part.own.slot(part.entries[k]);
-        return sweeps.step(terms[e], x[e], slope[e] + added, curvatures[e]);
+        return sweeps.step(terms[e], x[e], gradient[e] + added, hessian_diagonal[e]);
       });
     }
   });

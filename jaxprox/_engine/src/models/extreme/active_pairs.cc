@@ -7,15 +7,15 @@ namespace jaxprox::operations {
 namespace {
 
 // As `balanced` in `prox/_bi_simplex.py`, in place. The last two are only storage.
-void project_on_bi_simplex(Vector& x, const std::vector<char>& positive, double total, Vector& over,
-                           Indices& kept) {
+void project_on_bi_simplex(Vector& x, const std::vector<char>& positive, double total,
+                           Vector& excess, Indices& kept) {
   double tops[2] = {-kInfinity, -kInfinity}, below[2];
   auto side = [&](Index k) { return positive[k] ? 0 : 1; };
   for (Index k = 0; k < count(x); ++k) {
     if (!positive[k]) x[k] = -x[k];
     tops[side(k)] = std::max(tops[side(k)], x[k]);
   }
-  over.resize(x.size()), kept.resize(x.size());
+  excess.resize(x.size()), kept.resize(x.size());
   std::iota(kept.begin(), kept.end(), 0);
   do {
     double sizes[2] = {}, sums[2] = {};
@@ -25,16 +25,16 @@ void project_on_bi_simplex(Vector& x, const std::vector<char>& positive, double 
                         (1 / sizes[0] + 1 / sizes[1]);
     below[0] = below[1] = 0;
     for (Index k : kept) {
-      over[k] = x[k] - tops[side(k)] - (sums[side(k)] - std::min(free, total)) / sizes[side(k)];
-      if (over[k] < 0) below[side(k)] -= over[k];
+      excess[k] = x[k] - tops[side(k)] - (sums[side(k)] - std::min(free, total)) / sizes[side(k)];
+      if (excess[k] < 0) below[side(k)] -= excess[k];
     }
     auto dropped = [&](Index k) {
-      return over[k] < 0 && (free >= total || (side(k) == 0) == (below[0] >= below[1]));
+      return excess[k] < 0 && (free >= total || (side(k) == 0) == (below[0] >= below[1]));
     };
     kept.erase(std::remove_if(kept.begin(), kept.end(), dropped), kept.end());
   } while (below[0] + below[1] > 0);
   x.assign(x.size(), 0);
-  for (Index k : kept) x[k] = positive[k] ? over[k] : -over[k];
+  for (Index k : kept) x[k] = positive[k] ? excess[k] : -excess[k];
 }
 
 template <class T>
@@ -53,7 +53,7 @@ class ActivePairs {
         C_(call.in.number("C")) {
     require(starts_[0] == 0 && std::is_sorted(starts_.begin(), starts_.end()), "starts",
             "has to increase from 0.");
-    number_weights(checked(starts_[X_.rows()], labels_.size() + 1, "starts"));
+    index_features(checked(starts_[X_.rows()], labels_.size() + 1, "starts"));
     const double goal = call.in.number("goal");
     std::minstd_rand random(call.in.span<const std::uint32_t>("seed", 1)[0]);
     descend(goal, call.in.size("max_sweeps"), random);
@@ -69,18 +69,18 @@ class ActivePairs {
   };
 
   // The row of a pair, with the places of its features in the label's `sums` for indices.
-  Line<T> line(Index row, Index pair) const {
-    const Line<T> whole = X_.line(row);
+  PaddedRow<T> local_row(Index row, Index pair) const {
+    const PaddedRow<T> whole = X_.row(row);
     return {whole.values, places_.data() + first_places_[pair], whole.size};
   }
   T* sums(Index pair) { return by_label_[labels_[pair]].sums.data(); }
 
-  void number_weights(Index pairs) {
+  void index_features(Index pairs) {
     first_places_.resize(pairs + 1);
     for (Index i = 0; i < X_.rows(); ++i) {
       for (Index k = starts_[i]; k < starts_[i + 1]; ++k) {
         by_label_[checked(labels_[k], count(by_label_), "labels")].members.emplace_back(i, k);
-        first_places_[k + 1] = first_places_[k] + X_.line(i).size;
+        first_places_[k + 1] = first_places_[k] + X_.row(i).size;
       }
     }
     places_.resize(first_places_.back());
@@ -92,7 +92,7 @@ class ActivePairs {
         Label& label = by_label_[l];
         std::uint32_t used = 0;
         for (const auto& [i, k] : label.members) {
-          const Line<T> row = X_.line(i);
+          const PaddedRow<T> row = X_.row(i);
           std::uint32_t* places = places_.data() + first_places_[k];
           for (Index e = 0; e < row.size; ++e) {
             const std::uint32_t j = features[used] = row.indices[e], place = known[j];
@@ -104,7 +104,7 @@ class ActivePairs {
         label.sums.resize(used);
         for (std::uint32_t j : label.features) known[j] = 0;
         for (const auto& [i, k] : label.members) {
-          if (alpha_[k] != 0) line(i, k).add_to(label.sums.data(), alpha_[k]);
+          if (alpha_[k] != 0) local_row(i, k).add_to(label.sums.data(), alpha_[k]);
         }
       }
     });
@@ -112,35 +112,36 @@ class ActivePairs {
 
   // Returns the row's share of the gap. A wrong label that is out of use rests until the next
   // search.
-  double visit(Index i, bool may_rest) {
+  double visit(Index i, bool may_shrink) {
     // An empty row has no curvature, and any long step takes it to its bound.
     const double step = 1 / std::max<double>(squares_[i], 1e-12 / C_);
     double worst_true = kInfinity, best_wrong = -kInfinity, gap = 0;
-    live_.clear(), best_.clear(), sides_.clear(), scores_.clear();
+    live_.clear(), next_alpha_.clear(), sides_.clear(), scores_.clear();
     for (Index k = starts_[i]; k < starts_[i + 1]; ++k) {
-      if (resting_[k]) continue;
-      const double score = line(i, k).dot_shrunk(sums(k), l1_), slope = score - positive_[k];
+      if (shrunk_[k]) continue;
+      const double score = local_row(i, k).dot_thresholded(sums(k), l1_),
+                   gradient = score - positive_[k];
       positive_[k] ? worst_true = std::min(worst_true, score)
                    : best_wrong = std::max(best_wrong, score);
-      gap += alpha_[k] * slope;
-      live_.push_back(k), best_.push_back(alpha_[k] - step * slope);
+      gap += alpha_[k] * gradient;
+      live_.push_back(k), next_alpha_.push_back(alpha_[k] - step * gradient);
       sides_.push_back(positive_[k]), scores_.push_back(score);
     }
-    project_on_bi_simplex(best_, sides_, C_, over_, kept_);
-    const double bar = std::max(best_wrong, worst_true - 1) - kWellAway;
+    project_on_bi_simplex(next_alpha_, sides_, C_, excess_, kept_);
+    const double threshold = std::max(best_wrong, worst_true - 1) - kShrinkMargin;
     for (Index e = 0; e < count(live_); ++e) {
       const Index k = live_[e];
-      if (best_[e] != alpha_[k]) line(i, k).add_to(sums(k), best_[e] - alpha_[k]);
-      resting_[k] =
-          may_rest && !positive_[k] && best_[e] == 0 && alpha_[k] == 0 && scores_[e] < bar;
-      alpha_[k] = best_[e];
+      if (next_alpha_[e] != alpha_[k]) local_row(i, k).add_to(sums(k), next_alpha_[e] - alpha_[k]);
+      shrunk_[k] = may_shrink && !positive_[k] && next_alpha_[e] == 0 && alpha_[k] == 0 &&
+                   scores_[e] < threshold;
+      alpha_[k] = next_alpha_[e];
     }
     return gap + C_ * std::max(1 + best_wrong - worst_true, 0.0);
   }
 
   void descend(double goal, Index budget, std::minstd_rand& random) {
     Indices order = range(0, X_.rows());
-    resting_.resize(labels_.size());
+    shrunk_.resize(labels_.size());
     double gap = kInfinity;
     for (Index sweep = 0; sweep < 2 || (gap > goal && sweep < budget); ++sweep) {
       shuffle(order, random);
@@ -159,7 +160,7 @@ class ActivePairs {
     pool_.each(count(by_label_), 2.0 * count(places_), [&](Index l) {
       Label& label = by_label_[l];
       for (const auto& [i, k] : label.members)
-        scores[k] = line(i, k).dot_shrunk(label.sums.data(), l1_);
+        scores[k] = local_row(i, k).dot_thresholded(label.sums.data(), l1_);
       Index kept = 0;
       for (Index e = 0; e < count(label.sums); ++e) {
         label.features[kept] = label.features[e];
@@ -183,7 +184,7 @@ class ActivePairs {
     }
   }
 
-  static constexpr double kWellAway = 0.05;
+  static constexpr double kShrinkMargin = 0.05;
 
   ThreadPool& pool_;
   // In the order in which they are read.
@@ -198,10 +199,10 @@ class ActivePairs {
 
   Indices first_places_;
   Scratch<std::uint32_t> places_;
-  std::vector<char> resting_;
+  std::vector<char> shrunk_;
   // For the row that is being visited.
   Indices live_, kept_;
-  Vector best_, scores_, over_;
+  Vector next_alpha_, scores_, excess_;
   std::vector<char> sides_;
 };
 

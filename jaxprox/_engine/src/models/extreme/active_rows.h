@@ -11,7 +11,7 @@ namespace jaxprox {
 template <class T>
 struct Hinge {
   Hinge(double C, bool squared)
-      : C(C), ridge(squared ? 0.5 / C : 0), top(squared ? kInfinity : C), squared(squared) {}
+      : C(C), ridge(squared ? 0.5 / C : 0), upper(squared ? kInfinity : C), squared(squared) {}
 
   T operator()(T slack) const { return C * std::max<T>(slack, 0) * (squared ? slack : 1); }
   T gap(T alpha, T slack) const {
@@ -19,7 +19,7 @@ struct Hinge {
     return (squared ? C * excess * excess : (C - alpha) * over) + alpha * (over - slack);
   }
 
-  T C, ridge, top;
+  T C, ridge, upper;
   bool squared;
 };
 
@@ -36,10 +36,10 @@ struct Examples {
 template <class T>
 class Violators {
  public:
-  void start(Index wanted, T bar) { kept_.clear(), wanted_ = wanted, bar_ = bar; }
-  T bar() const { return bar_; }
+  void start(Index wanted, T threshold) { kept_.clear(), wanted_ = wanted, threshold_ = threshold; }
+  T threshold() const { return threshold_; }
   void offer(T slack, Index row) {
-    if (!(slack > bar_)) return;
+    if (!(slack > threshold_)) return;
     kept_.emplace_back(slack, row);
     if (count(kept_) >= 3 * wanted_) worst();
   }
@@ -47,14 +47,14 @@ class Violators {
     if (count(kept_) <= wanted_) return kept_;
     std::nth_element(kept_.begin(), kept_.begin() + wanted_, kept_.end(),
                      [](auto& a, auto& b) { return a.first > b.first; });
-    bar_ = kept_[wanted_].first, kept_.resize(wanted_);
+    threshold_ = kept_[wanted_].first, kept_.resize(wanted_);
     return kept_;
   }
 
  private:
   std::vector<std::pair<T, std::uint32_t>> kept_;
   Index wanted_ = 0;
-  T bar_ = 0;
+  T threshold_ = 0;
 };
 
 // Several solvers mark their active rows in one table, with a bit each.
@@ -76,37 +76,38 @@ class ActiveRows {
   }
 
   // Sweeps until the gap within the active set is below `goal`, or is that `share` of the dual.
-  void descend(double goal, double share) {
+  void descend(double goal, double fraction) {
     const Hinge<T> hinge = data_.hinge;
     const T ridge = hinge.ridge, l1 = data_.l1;
     T *sums = sums_.data(), bias = bias_;
     Index live = count(rows_);
-    const bool far = data_.rows.outgrows_cache();
+    const bool uncached = data_.rows.outgrows_cache();
     for (Index sweep = 0; sweep < kMaxSweeps; ++sweep) {
       for (Index k = live; sweep % 2 == 0 && k > 1; --k) std::swap(rows_[k - 1], rows_[below(k)]);
       double gap = 0, mass = 0;
       for (Index k = 0; k < live; ++k) {
-        if (k + 3 < live && far) rows_[k + 3].line.expect();
+        if (k + 3 < live && uncached) rows_[k + 3].entries.prefetch_entries();
         Row& row = rows_[k];
-        const T alpha = row.alpha, score = row.line.dot_shrunk(sums, l1);
+        const T alpha = row.alpha, score = row.entries.dot_thresholded(sums, l1);
         const T slack = row.slack = (1 - row.sign * score) - row.sign * bias;
         gap += hinge.gap(alpha, slack), mass += alpha;
-        row.alpha = std::min(std::max<T>(alpha + (slack - ridge * alpha) * row.step, 0), hinge.top);
+        row.alpha =
+            std::min(std::max<T>(alpha + (slack - ridge * alpha) * row.step, 0), hinge.upper);
         if (const T change = row.sign * (row.alpha - alpha); change != 0) {
-          row.line.add_to(sums, change), bias += change;
-        } else if (alpha == 0 && slack < -kWellAway) {
+          row.entries.add_to(sums, change), bias += change;
+        } else if (alpha == 0 && slack < -kShrinkMargin) {
           std::swap(rows_[k--], rows_[--live]);  // it rests until the next search
         }
       }
-      if (sweep > 0 && !(gap > std::max(goal, share * mass / 2))) break;
+      if (sweep > 0 && !(gap > std::max(goal, fraction * mass / 2))) break;
     }
     bias_ = bias, weights_.clear();
     for (Index first = 0; first < data_.rows.cols(); first += 16) {
       const T *sums = &sums_[first], l1 = data_.l1;
-      where([=](int k) { return std::abs(sums[k]) > l1; },
-            [&](Index k) { weights_.emplace_back(first + k, shrink(sums[k], l1)); });
+      each_where([=](int k) { return std::abs(sums[k]) > l1; },
+                 [&](Index k) { weights_.emplace_back(first + k, shrink(sums[k], l1)); });
     }
-    found_.start(2 * live + kFewestNew, 0);
+    found_.start(2 * live + kMinAdded, 0);
   }
 
   // Finds the violators by about `size` of the weights, the large ones more likely. It gives up if
@@ -129,13 +130,13 @@ class ActiveRows {
       data_.columns.each(j,
                          [&, weight = weight](Index i, T value) { scores[i] += weight * value; });
     }
-    found_.start(2 * count(rows_) + kFewestNew, std::max<T>(-1 - bias_, 0));
+    found_.start(2 * count(rows_) + kMinAdded, std::max<T>(-1 - bias_, 0));
     for (Index first = 0; first < count(marks_); first += 16) {
-      const T *own = &scores[first], bar = found_.bar();
-      where([=](int k) { return own[k] > bar; },
-            [&](Index k) {
-              if (!(marks_[first + k] & mark_)) found_.offer(own[k], first + k);
-            });
+      const T *own = &scores[first], threshold = found_.threshold();
+      each_where([=](int k) { return own[k] > threshold; },
+                 [&](Index k) {
+                   if (!(marks_[first + k] & mark_)) found_.offer(own[k], first + k);
+                 });
     }
     return true;
   }
@@ -145,7 +146,7 @@ class ActiveRows {
 
   // The objective and the duality gap after that search, in which row `i` scored `score(i)`.
   template <class Score>
-  std::pair<double, double> certify(Score score) {
+  std::pair<double, double> value_and_gap(Score score) {
     double gap = std::exchange(outside_, 0), value = gap + square(bias_) / 2;
     for (const auto& [j, weight] : weights_)
       value += std::abs(weight) * (data_.l1 + std::abs(weight) / 2);
@@ -158,7 +159,7 @@ class ActiveRows {
 
   // Drops the negatives that are out of use, and takes in the worst violators. Returns the share of
   // the active set that is new.
-  double renew() {
+  double update_active_set() {
     Index kept = 0;
     for (const Row& row : rows_) {
       const bool used = row.alpha > 0 || row.sign > 0 || row.slack > 0;
@@ -175,13 +176,13 @@ class ActiveRows {
   double bias() const { return bias_; }
 
  private:
-  static constexpr Index kMaxSweeps = 30, kFewestNew = 32, kFirstNegatives = 200;
-  static constexpr double kWellAway = 0.05;
+  static constexpr Index kMaxSweeps = 30, kMinAdded = 32, kFirstNegatives = 200;
+  static constexpr double kShrinkMargin = 0.05;
   // The bias and the common words, which take up part of a step, soon give way again.
   static constexpr double kOverRelaxation = 1.3;
 
   struct Row {
-    Line<T> line;
+    PaddedRow<T> entries;
     std::uint32_t number;
     T sign, step, alpha, slack;
   };
@@ -196,7 +197,7 @@ class ActiveRows {
     if (marks_[i] & mark_) return;
     marks_[i] |= mark_;
     const T step = kOverRelaxation / (data_.squares[i] + 1 + data_.hinge.ridge);
-    rows_.push_back({data_.rows.line(i), static_cast<std::uint32_t>(i), sign, step, 0, 0});
+    rows_.push_back({data_.rows.row(i), static_cast<std::uint32_t>(i), sign, step, 0, 0});
   }
 
   const Examples<T>& data_;

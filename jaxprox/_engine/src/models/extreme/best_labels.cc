@@ -6,7 +6,7 @@ namespace jaxprox::operations {
 namespace {
 
 // The weights of a feature that touches one label in this many are quicker to add as a dense row.
-constexpr Index kDenseShare = 8, kRowsWorthDense = 64, kRun = 32;
+constexpr Index kDenseRatio = 8, kRowsWorthDense = 64, kRun = 32;
 
 template <class T>
 class Search {
@@ -59,7 +59,7 @@ class Search {
   void make_rows_dense(ThreadPool& pool) {
     Indices chosen;
     for (Index j = 0; j < W_.rows(); ++j) {
-      if (kDenseShare * entries(j) >= size_) chosen.push_back(j);
+      if (kDenseRatio * entries(j) >= size_) chosen.push_back(j);
     }
     table_.resize(count(chosen) * size_);
     pool.each(count(chosen), count(table_), [&](Index k) {
@@ -70,11 +70,11 @@ class Search {
   }
 
   // Returns whether `touched` lists the labels with a sum. Otherwise they are too many for that.
-  bool add_up(Index i, Storage& s) const {
-    Index reach = 0;
-    X_.each(i, [&](Index j, T value) { reach += value != 0 ? entries(j) : 0; });
+  bool accumulate_scores(Index i, Storage& s) const {
+    Index work = 0;
+    X_.each(i, [&](Index j, T value) { work += value != 0 ? entries(j) : 0; });
     T* sums = s.sums.data();
-    const bool listed = 4 * reach < size_;
+    const bool listed = 4 * work < size_;
     const T* rows[4];
     T values[4];
     Index waiting = 0;
@@ -102,10 +102,10 @@ class Search {
   }
 
   void search(Index i, Storage& s) const {
-    const bool listed = add_up(i, s);
+    const bool listed = accumulate_scores(i, s);
     T* sums = s.sums.data();
     // If every row broke its ties alike, they would all try one label after another.
-    Index turn = 0;
+    Index rotation = 0;
     auto taken_start = [&](Index row) {
       return is_training() ? checked(taken_starts_[row], taken_.size() + 1, "taken_starts") : 0;
     };
@@ -113,13 +113,15 @@ class Search {
       const Index label = checked(taken_[k], size_, "taken");
       if (listed && !std::exchange(s.seen[label], true)) s.touched.push_back(label);
       sums[label] = -kInfinity;
-      turn = ((turn + label + k) * 48271 % 2147483647 * 48271 + 11) % 2147483647 % size_;
+      rotation = ((rotation + label + k) * 48271 % 2147483647 * 48271 + 11) % 2147483647 % size_;
     }
-    auto label_at = [&](Index place) { return place + turn - (place + turn < size_ ? 0 : size_); };
+    auto label_at = [&](Index place) {
+      return place + rotation - (place + rotation < size_ ? 0 : size_);
+    };
     std::vector<Entry>& best = s.best;  // a heap, with its worst on top
     auto offer = [&](Index label) {
       const Entry next =
-          entry(sums[label] + intercept_[label], label - turn + (label < turn ? size_ : 0));
+          entry(sums[label] + intercept_[label], label - rotation + (label < rotation ? size_ : 0));
       if (count(best) == k_) {
         if (!(next < best[0])) return;
         std::pop_heap(best.begin(), best.end()), best.pop_back();
@@ -132,13 +134,14 @@ class Search {
         if (const Index label = ranked_[label_at(place)]; !s.seen[label]) offer(label), --left;
       }
     } else {
-      for (const auto& [from, to] : {std::pair(turn, size_), std::pair(Index{0}, turn)}) {
+      for (const auto& [from, to] : {std::pair(rotation, size_), std::pair(Index{0}, rotation)}) {
         for (Index begin = from; begin < to; begin += kRun) {
           const Index end = std::min(begin + kRun, to);
-          const T bar = count(best) == k_ ? -best[0].first : std::numeric_limits<T>::quiet_NaN();
+          const T threshold =
+              count(best) == k_ ? -best[0].first : std::numeric_limits<T>::quiet_NaN();
           int any = 0;
 #pragma omp simd reduction(| : any)
-          for (Index l = begin; l < end; ++l) any |= !(sums[l] + intercept_[l] <= bar);
+          for (Index l = begin; l < end; ++l) any |= !(sums[l] + intercept_[l] <= threshold);
           for (Index l = begin; any && l < end; ++l) offer(l);
         }
       }

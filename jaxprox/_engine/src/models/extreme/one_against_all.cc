@@ -9,7 +9,7 @@ namespace jaxprox::operations {
 namespace {
 
 constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4;
-constexpr double kFewNew = 0.2;  // a share of the active set that ends the sampled searches
+constexpr double kMinNewFraction = 0.2;  // a share of the active set that ends the sampled searches
 
 // As `StoppingRule` in `models/extreme/_verdict.py`.
 struct StoppingRule {
@@ -94,7 +94,7 @@ class Labels {
       if (!busy) return;
       search_exactly(lanes, marks, table, scores.data());
       for (Index k = 0; k < count(lanes); ++k) {
-        if (lanes[k].fit) judge(lanes[k], &scores[k]);
+        if (lanes[k].fit) check(lanes[k], &scores[k]);
       }
     }
   }
@@ -118,7 +118,7 @@ class Labels {
       lane.solver.descend(0, 1);
       if (!lane.solver.search_by_sample(search_size_, exact_cost, scores)) break;
       ++stopping.steps, ++stopping.last_progress;
-      if (lane.solver.renew() < kFewNew) break;
+      if (lane.solver.update_active_set() < kMinNewFraction) break;
     }
     lane.solver.descend(0, stopping.steps > 0 ? 0.1 : 0.3);
   }
@@ -143,7 +143,7 @@ class Labels {
         weights[starts[j] * kLanes + k] = weight;
     }
     for (Index i = 0; i < data_.rows.rows(); ++i) {
-      const Line<T> row = data_.rows.line(i);
+      const PaddedRow<T> row = data_.rows.row(i);
       T* own = scores + i * kLanes;
       Eigen::Array<T, kLanes, 1> even = Eigen::Map<const decltype(even)>(biases),
                                  odd = decltype(even)::Zero();
@@ -155,16 +155,16 @@ class Labels {
         even += term(0) + term(1), odd += term(2) + term(3);
       }
       Eigen::Map<decltype(even)>{own} = even + odd;
-      where([=](int k) { return own[k] > -1; },
-            [&](Index k) { lanes[k].solver.report(1 + own[k], i); }, marks[i]);
+      each_where([=](int k) { return own[k] > -1; },
+                 [&](Index k) { lanes[k].solver.report(1 + own[k], i); }, marks[i]);
     }
   }
 
-  void judge(Lane& lane, const T* scores) const {
+  void check(Lane& lane, const T* scores) const {
     Fit& fit = *lane.fit;
-    fit.stopping.update(lane.solver.certify([=](Index i) { return scores[i * kLanes]; }),
+    fit.stopping.update(lane.solver.value_and_gap([=](Index i) { return scores[i * kLanes]; }),
                         std::numeric_limits<T>::epsilon(), tol_, max_steps_);
-    if (!fit.stopping.status) return void(lane.solver.renew());
+    if (!fit.stopping.status) return void(lane.solver.update_active_set());
     fit.weights = lane.solver.weights(), fit.bias = lane.solver.bias();
     lane.fit = nullptr;
   }

@@ -12,7 +12,7 @@ constexpr Index kChunk = 8;
 
 // Calls `visit(k)` for each `k < 16` at which `holds(k)`, with few branches if those are few.
 template <class Test, class Visit>
-void where(Test holds, Visit visit, unsigned skipped = 0) {
+void each_where(Test holds, Visit visit, unsigned skipped = 0) {
   unsigned bits = 0;
 #pragma omp simd reduction(| : bits)
   for (int k = 0; k < 16; ++k) bits |= unsigned{holds(k)} << k;
@@ -21,13 +21,13 @@ void where(Test holds, Visit visit, unsigned skipped = 0) {
 }
 
 template <class T>
-struct Line {
+struct PaddedRow {
   const T* values;
   const std::uint32_t* indices;
   Index size;
 
   // The product with `v` after a soft threshold.
-  T dot_shrunk(const T* v, T threshold) const {
+  T dot_thresholded(const T* v, T threshold) const {
     T sums[kChunk] = {};
     for (Index e = 0; e < size; e += kChunk) {
       const T* own = values + e;
@@ -42,7 +42,7 @@ struct Line {
            ((sums[1] + sums[5]) + (sums[3] + sums[7]));
   }
 
-  void expect() const {
+  void prefetch_entries() const {
     for (Index e = 0; e < size; e += 2 * kChunk) prefetch(values + e), prefetch(indices + e);
   }
 
@@ -75,7 +75,7 @@ class PaddedCsr {
   Index capacity() const { return cols_ + 2 * kChunk; }
   Index entries() const { return starts_.back(); }
   bool outgrows_cache() const { return entries() > 1'000'000; }
-  Line<T> line(Index j) const {
+  PaddedRow<T> row(Index j) const {
     return {values_.data() + starts_[j], indices_.data() + starts_[j], starts_[j + 1] - starts_[j]};
   }
 

@@ -9,14 +9,14 @@ void top_k(const Call& call) {
   const auto out = call.out.span<std::int32_t>("places");
   const Index k = checked(out.size(), scores.size() + 1, "k");
   std::vector<std::pair<double, Index>> kept;  // of negated scores
-  double bar = kNaN;
+  double threshold = kNaN;
   auto trim = [&] {
     std::nth_element(kept.begin(), kept.begin() + k - 1, kept.end());
-    kept.resize(k), bar = kept.back().first;
+    kept.resize(k), threshold = kept.back().first;
   };
   for (Index i = 0; k > 0 && i < scores.size(); ++i) {
     const double cost = -scores[i];
-    if (cost >= bar) continue;
+    if (cost >= threshold) continue;
     kept.emplace_back(std::isnan(cost) ? -kInfinity : cost, i);
     if (count(kept) >= 2 * k + 8) trim();
   }

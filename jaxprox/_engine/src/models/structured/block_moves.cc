@@ -10,15 +10,15 @@ constexpr Index kFirstLimit = 1 << 6, kLastLimit = 1 << 16, kPatience = 4;
 
 using Members = std::vector<std::int32_t>;  // places in the block, in increasing order
 
-class Mover {
+class BlockMover {
  public:
-  Mover(const FactorGraph& graph, const Domains& domains, std::minstd_rand& random,
-        States& assignment)
+  BlockMover(const FactorGraph& graph, const Domains& domains, std::minstd_rand& random,
+             States& assignment)
       : graph_(graph),
         domains_(domains),
         random_(random),
         assignment_(assignment),
-        fine_(fine_of(graph)),
+        big_m_(big_m_of(graph)),
         member_of_(graph.num_variables(), -1),
         taken_(graph.num_factors()) {}
 
@@ -70,46 +70,48 @@ class Mover {
   // neighbours stays in place, and so leaves the block.
   void choose_order(Index limit) {
     const Index number = count(block_);
-    std::vector<Members> near(number);
+    std::vector<Members> neighbours(number);
     for (Index f : factors_) {
       for (Index i : graph_.scope(f)) {
         for (Index j : graph_.scope(f)) {
           if (i != j && member_of_[i] >= 0 && member_of_[j] >= 0)
-            near[member_of_[i]].push_back(member_of_[j]);
+            neighbours[member_of_[i]].push_back(member_of_[j]);
         }
       }
     }
-    std::vector<double> bits(number), costs(number), luck(number);
+    std::vector<double> bits(number), costs(number), jitter(number);
     auto weigh = [&](Index k) {
       costs[k] = bits[k];
-      for (Index other : near[k]) costs[k] += bits[other];
-      work += 4 * count(near[k]);
+      for (Index other : neighbours[k]) costs[k] += bits[other];
+      work += 4 * count(neighbours[k]);
     };
-    for (Index k = 0; k < number; ++k) bits[k] = std::log2(size(k)), luck[k] = uniform(random_);
+    for (Index k = 0; k < number; ++k) bits[k] = std::log2(size(k)), jitter[k] = uniform(random_);
     for (Index k = 0; k < number; ++k) {
-      std::sort(near[k].begin(), near[k].end());
-      near[k].erase(std::unique(near[k].begin(), near[k].end()), near[k].end()), weigh(k);
+      std::sort(neighbours[k].begin(), neighbours[k].end());
+      neighbours[k].erase(std::unique(neighbours[k].begin(), neighbours[k].end()),
+                          neighbours[k].end()),
+          weigh(k);
     }
     order_.clear();
     Members joined;
     for (Indices left = range(0, number); !left.empty();) {
       auto next = std::min_element(left.begin(), left.end(), [&](Index a, Index b) {
-        return costs[a] + 0.5 * luck[a] < costs[b] + 0.5 * luck[b];
+        return costs[a] + 0.5 * jitter[a] < costs[b] + 0.5 * jitter[b];
       });
       const bool stays = costs[*next] > std::log2(limit) + 1e-9;
       if (stays) {
         next = std::max_element(left.begin(), left.end(), [&](Index a, Index b) {
-          return costs[a] * luck[a] < costs[b] * luck[b];
+          return costs[a] * jitter[a] < costs[b] * jitter[b];
         });
       }
       const Index k = *next;
       *next = left.back(), left.pop_back(), work += count(left);
       stays ? void((member_of_[block_[k]] = -1, was_exact = false)) : order_.push_back(k);
-      for (Index other : near[k]) {
-        Members& own = near[other];
+      for (Index other : neighbours[k]) {
+        Members& own = neighbours[other];
         if (!stays) {
           joined.clear();
-          std::set_union(own.begin(), own.end(), near[k].begin(), near[k].end(),
+          std::set_union(own.begin(), own.end(), neighbours[k].begin(), neighbours[k].end(),
                          std::back_inserter(joined));
           own.swap(joined);
         }
@@ -153,9 +155,9 @@ class Mover {
         return member_of_[i] >= 0 ? all_of(domains_[i]) : Span<const State>{&assignment_[i], 1};
       };
       graph_.find_entry(f, lists, [&](double energy, const State*) {
-        return function.values.push_back(std::min(energy, fine_)), false;
+        return function.values.push_back(std::min(energy, big_m_)), false;
       });
-      present += std::min(graph_.entries(f)[graph_.place(f, assignment_)], fine_);
+      present += std::min(graph_.entries(f)[graph_.place(f, assignment_)], big_m_);
       work += 4 * count(function.values);
       if (count(function.scope) > 1) {
         store(function);
@@ -230,7 +232,7 @@ class Mover {
   const Domains& domains_;
   std::minstd_rand& random_;
   States& assignment_;
-  const double fine_;
+  const double big_m_;
   Indices block_, factors_, turn_;
   Members member_of_, order_, slow_, fast_;
   std::vector<char> taken_;
@@ -247,8 +249,8 @@ void move_blocks(const FactorGraph& graph, Domains domains, double budget, doubl
     if (std::find(own.begin(), own.end(), assignment[i]) == own.end()) own.push_back(assignment[i]);
     if (count(own) > 1) seeds.push_back(i);
   }
-  Mover mover(graph, domains, random, assignment);
-  double energy = graph.energy(assignment, fine_of(graph));
+  BlockMover mover(graph, domains, random, assignment);
+  double energy = graph.energy(assignment, big_m_of(graph));
   for (Index limit = kFirstLimit, idle = 0; limit <= kLastLimit;) {
     shuffle(seeds, random);
     std::vector<char> covered(graph.num_variables());

@@ -89,7 +89,7 @@ class ChainSvm : public Svm {
     for (Index t = 0; t < count(positions_); ++t) {
       errors += 1 - positions_[t][0].mass;
       if (links_[t].empty()) continue;
-      make_agree(t, [&](Index from, Index to, double mass) {
+      round_to_marginals(t, [&](Index from, Index to, double mass) {
         const Index place = place_of(t, from, to);
         saved.emplace_back(place, pairwise[place]), pairwise[place] -= C * mass;
       });
@@ -127,23 +127,23 @@ class ChainSvm : public Svm {
     linear.all(t, scores_.data());
     scores_[truth_[t]] -= 1;
     targets_.clear();
-    double bar = kInfinity;
+    double threshold = kInfinity;
     for (const Belief& belief : beliefs) {
-      double pull = std::exchange(scores_[belief.label], -kInfinity) + own * belief.mass;
-      for (const Edge& edge : belief.edges) pull += edge.multiplier + rho_ * edge.marginal;
-      targets_.push_back(pull / weight);
-      if (belief.mass > 0) bar = std::min(bar, pull - weight * belief.mass);
+      double linear_term = std::exchange(scores_[belief.label], -kInfinity) + own * belief.mass;
+      for (const Edge& edge : belief.edges) linear_term += edge.multiplier + rho_ * edge.marginal;
+      targets_.push_back(linear_term / weight);
+      if (belief.mass > 0) threshold = std::min(threshold, linear_term - weight * belief.mass);
     }
-    newcomers_.clear();
+    violators_.clear();
     for (Index k = 0, shift = random_() % classes_; k < classes_; ++k) {
-      if (scores_[k] > bar) newcomers_.emplace_back(-scores_[k], (k + shift) % classes_, k);
+      if (scores_[k] > threshold) violators_.emplace_back(-scores_[k], (k + shift) % classes_, k);
     }
-    const Index known = count(beliefs), added = std::min<Index>(count(newcomers_), kNewClasses);
-    std::partial_sort(newcomers_.begin(), newcomers_.begin() + added, newcomers_.end());
-    for (Index k = 0; k < added; ++k) targets_.push_back(-std::get<0>(newcomers_[k]) / weight);
-    onto_simplex({targets_.data(), count(targets_)});
+    const Index known = count(beliefs), added = std::min<Index>(count(violators_), kNewClasses);
+    std::partial_sort(violators_.begin(), violators_.begin() + added, violators_.end());
+    for (Index k = 0; k < added; ++k) targets_.push_back(-std::get<0>(violators_[k]) / weight);
+    project_on_simplex({targets_.data(), count(targets_)});
     for (Index k = 0; k < added && targets_[known + k] > 0; ++k) {
-      beliefs.push_back({std::get<2>(newcomers_[k]), 0, {}});
+      beliefs.push_back({std::get<2>(violators_[k]), 0, {}});
     }
     changes_.clear();
     for (Index k = 0; k < count(beliefs); ++k) {
@@ -194,8 +194,8 @@ class ChainSvm : public Svm {
     }
     auto is_empty = [](const Atom& atom) { return atom.mass == 0; };
     atoms.erase(std::remove_if(atoms.begin(), atoms.end(), is_empty), atoms.end());
-    for (Belief& belief : positions_[t]) settle(belief, kAfter, left_);
-    for (Belief& belief : positions_[t + 1]) settle(belief, kBefore, right_);
+    for (Belief& belief : positions_[t]) update_multiplier(belief, kAfter, left_);
+    for (Belief& belief : positions_[t + 1]) update_multiplier(belief, kBefore, right_);
   }
 
   // Descending, with NaN last.
@@ -206,11 +206,13 @@ class ChainSvm : public Svm {
   void admit_pairs(Index t) {
     std::vector<Atom>& atoms = links_[t];
     const std::vector<Belief>&here = positions_[t], &next = positions_[t + 1];
-    bars_[kAfter].assign(count(here), -kInfinity), bars_[kBefore].assign(count(next), -kInfinity);
+    thresholds_[kAfter].assign(count(here), -kInfinity),
+        thresholds_[kBefore].assign(count(next), -kInfinity);
     double best = -kInfinity, mean = 0;
     auto note = [&](const Atom& atom, double score) {
-      for (double* bar : {&best, &bars_[kAfter][atom.from], &bars_[kBefore][atom.to]})
-        *bar = std::max(*bar, score);
+      for (double* threshold :
+           {&best, &thresholds_[kAfter][atom.from], &thresholds_[kBefore][atom.to]})
+        *threshold = std::max(*threshold, score);
     };
     for (const Atom& atom : atoms) {
       const double score = score_of(t, atom);
@@ -218,18 +220,19 @@ class ChainSvm : public Svm {
     }
     for (Side side : {kAfter, kBefore}) {
       const std::vector<Belief>& beliefs = side == kAfter ? here : next;
-      owed_[side].clear();
+      deficits_[side].clear();
       for (std::int32_t k = 0; k < count(beliefs); ++k) {
-        if (beliefs[k].edges[side].marginal < beliefs[k].mass) owed_[side].push_back(k);
+        if (beliefs[k].edges[side].marginal < beliefs[k].mass) deficits_[side].push_back(k);
       }
     }
     for (Side side : {kAfter, kBefore}) {
-      const auto& others = owed_[1 - side];
-      for (std::int32_t own : owed_[side]) {
+      const auto& others = deficits_[1 - side];
+      for (std::int32_t own : deficits_[side]) {
         for (std::int32_t other : {0, others.empty() ? 0 : others[random_() % others.size()]}) {
           const Atom atom = side == kAfter ? Atom{own, other, 0, 0} : Atom{other, own, 0, 0};
           const double score = score_of(t, atom);
-          if (score > std::max(mean, bars_[side][own])) atoms.push_back(atom), note(atom, score);
+          if (score > std::max(mean, thresholds_[side][own]))
+            atoms.push_back(atom), note(atom, score);
         }
       }
     }
@@ -240,10 +243,10 @@ class ChainSvm : public Svm {
 
   // A pairwise Frank-Wolfe step of exact length.
   void transfer(Index t, Atom& loses, Atom& gains) {
-    const double curvature =
+    const double second_derivative =
         2 * C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));
     const double length =
-        std::min((score_of(t, gains) - score_of(t, loses)) / curvature, loses.mass);
+        std::min((score_of(t, gains) - score_of(t, loses)) / second_derivative, loses.mass);
     if (!(length > 0)) return;
     for (auto [atom, mass] : {std::pair{&gains, length}, {&loses, -length}}) {
       Belief &from = positions_[t][atom->from], &to = positions_[t + 1][atom->to];
@@ -253,7 +256,7 @@ class ChainSvm : public Svm {
     }
   }
 
-  void settle(Belief& belief, Side side, Messages& messages) const {
+  void update_multiplier(Belief& belief, Side side, Messages& messages) const {
     Edge& edge = belief.edges[side];
     edge.multiplier += rho_ * (edge.marginal - belief.mass), messages.values[belief.label] = 0;
   }
@@ -261,7 +264,7 @@ class ChainSvm : public Svm {
   // Calls `change(from, to, mass)` so that the link's marginals become the positions' beliefs: the
   // atoms are scaled down to fit, and what is then missing on the two sides is paired up.
   template <class Change>
-  void make_agree(Index t, Change change) const {
+  void round_to_marginals(Index t, Change change) const {
     const std::vector<Belief>&here = positions_[t], &next = positions_[t + 1];
     std::vector<double> down, across;
     for (const Belief& belief : here) down.push_back(belief.mass);
@@ -291,9 +294,9 @@ class ChainSvm : public Svm {
   std::vector<std::vector<Atom>> links_;  // from each position to the next
   std::minstd_rand random_;
   Messages left_, right_;
-  std::vector<double> scores_, targets_, bars_[2];
-  std::vector<std::int32_t> owed_[2];
-  std::vector<std::tuple<double, Index, std::int32_t>> newcomers_;
+  std::vector<double> scores_, targets_, thresholds_[2];
+  std::vector<std::int32_t> deficits_[2];
+  std::vector<std::tuple<double, Index, std::int32_t>> violators_;
   std::vector<std::pair<Index, double>> changes_;
 };
 

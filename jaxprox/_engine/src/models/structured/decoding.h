@@ -21,10 +21,10 @@ States rounded(const FactorGraph& graph, const Relaxation& relaxation, Domains d
                std::minstd_rand& random);
 
 // What a forbidden entry costs, so that such entries can be left one at a time.
-inline double fine_of(const FactorGraph& graph) { return 2 * graph.ceiling + graph.spread; }
+inline double big_m_of(const FactorGraph& graph) { return 2 * graph.ceiling + graph.spread; }
 
 // Moves one variable at a time until none gains: iterated conditional modes.
-void move_singly(const FactorGraph& graph, States& assignment);
+void iterated_conditional_modes(const FactorGraph& graph, States& assignment);
 
 // Moves blocks of variables to their best joint states among `domains`, while the others stay.
 // Blocks grow until none gains, the energy is down to `enough`, or about `budget` entries were

@@ -27,9 +27,9 @@ void FactorGraph::read_unary(const Arguments& in) {
     for (Index s = 0; s < own; ++s) unary_.push_back(given[i * width + s]);
     starts_.push_back(count(unary_));
     Table table;
-    lower({&unary_[start(i)], own}, table, exponents), count_in(table);
+    normalise({&unary_[start(i)], own}, table, exponents), add_to_totals(table);
   }
-  take_spread(exponents);
+  update_spread(exponents);
 }
 
 void FactorGraph::read_factors(const Arguments& in, const std::string& family) {
@@ -79,22 +79,22 @@ void FactorGraph::read_factors(const Arguments& in, const std::string& family) {
       for (Index a = order - 2; a >= 0 && ++at[a] == lengths[a]; --a) at[a] = 0;
     }
     double* entries = entries_.data() + table.first_entry;
-    lower({entries, own}, table, exponents);
+    normalise({entries, own}, table, exponents);
     for (const double* row = entries; row < entries + own; row += stride[0]) {
       row_minima_.push_back(*std::min_element(row, row + stride[0]));
     }
     tables_.push_back(table);
   }
-  take_spread(exponents);
+  update_spread(exponents);
   scopes_.insert(scopes_.end(), scopes.begin(), scopes.end());
   for (Index t : table_of) {
     table_of_.push_back(first_table + t), first_edge_.push_back(first_edge_.back() + order);
-    count_in(tables_[first_table + t]);
+    add_to_totals(tables_[first_table + t]);
   }
 }
 
 // The typical difference is a harmonic mean, since users often write a huge number for `inf`.
-void FactorGraph::lower(Span<double> energies, Table& table, Exponents& exponents) {
+void FactorGraph::normalise(Span<double> energies, Table& table, Exponents& exponents) {
   double low = kInfinity, above = 0, inverses = 0;
   for (double energy : energies) valid &= energy > -kInfinity, low = std::min(low, energy);
   table.low = std::isfinite(low) ? low : 0;
@@ -110,21 +110,21 @@ void FactorGraph::lower(Span<double> energies, Table& table, Exponents& exponent
   }
 }
 
-void FactorGraph::count_in(const Table& table) {
+void FactorGraph::add_to_totals(const Table& table) {
   constant += table.low, magnitude += std::abs(table.low), ceiling += table.high;
 }
 
-void FactorGraph::take_spread(const Exponents& exponents) {
+void FactorGraph::update_spread(const Exponents& exponents) {
   if (exponents.number == 0) return;
   const double mean = static_cast<double>(exponents.sum) / exponents.number;
   spread = std::min(spread, std::ldexp(1.0, static_cast<int>(std::floor(mean)) + 1));
 }
 
-double FactorGraph::energy(const States& assignment, double fine) const {
+double FactorGraph::energy(const States& assignment, double big_m) const {
   double total = 0;
   for (Index i = 0; i < num_variables(); ++i) total += unary(i)[assignment[i]];
   for (Index f = 0; f < num_factors(); ++f)
-    total += std::min(entries(f)[place(f, assignment)], fine);
+    total += std::min(entries(f)[place(f, assignment)], big_m);
   return total;
 }
 

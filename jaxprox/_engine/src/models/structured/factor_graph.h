@@ -55,7 +55,7 @@ class FactorGraph {
     return place;
   }
   // A forbidden entry of a table costs `fine`.
-  double energy(const States& assignment, double fine = kInfinity) const;
+  double energy(const States& assignment, double big_m = kInfinity) const;
 
   Domains domains() const;
   void restrict_to(const Domains& domains);
@@ -96,9 +96,9 @@ class FactorGraph {
 
   void read_unary(const Arguments& in);
   void read_factors(const Arguments& in, const std::string& family);
-  void lower(Span<double> energies, Table& table, Exponents& exponents);
-  void count_in(const Table& table);
-  void take_spread(const Exponents& exponents);
+  void normalise(Span<double> energies, Table& table, Exponents& exponents);
+  void add_to_totals(const Table& table);
+  void update_spread(const Exponents& exponents);
 
   Indices starts_{0}, first_edge_{0}, first_neighbour_;
   std::vector<double> unary_, entries_, row_minima_;

@@ -14,8 +14,9 @@ enum class MapStatus : std::int32_t {
   kInvalidInput = 5
 };
 
-constexpr Index kRound = 10, kSettling = 200, kFirstRounding = 160, kRoundings = 8, kFinalists = 2;
-constexpr double kSolved = 1e-4, kRounding = 4 * kEpsilon;
+constexpr Index kStepsPerCheck = 10, kRhoDecaySteps = 200, kFirstRounding = 160, kRoundings = 8,
+                kIncumbents = 2;
+constexpr double kSolved = 1e-4, kRoundoff = 4 * kEpsilon;
 // Entries that block moves may read for each allowed step, after one rounding and at the end.
 constexpr double kLightEffort = 1e3, kFullEffort = 5e4;
 
@@ -27,7 +28,7 @@ class Search {
     bool solved = false;
     for (Index due = kFirstRounding; is_open() && !solved && steps < limit;) {
       solved = advance();
-      if (steps >= due && is_open() && !solved) round(kFinalists), due *= 2;
+      if (steps >= due && is_open() && !solved) round(kIncumbents), due *= 2;
     }
     if (is_open()) round(kRoundings);
     if (is_open()) finish();
@@ -44,42 +45,45 @@ class Search {
   MapStatus status;
 
  private:
-  bool is_infeasible() const { return bound > graph_.ceiling * (1 + kRounding); }
+  bool is_infeasible() const { return bound > graph_.ceiling * (1 + kRoundoff); }
   bool is_optimal() const {
     // Huge multipliers make a bound rough, which must not pass for the energy's own rounding.
-    const double rounding = std::min(2 * slack_, (16 * kRounding + 100 * tol_) * energy);
+    const double rounding = std::min(2 * bound_error_, (16 * kRoundoff + 100 * tol_) * energy);
     return energy < kInfinity && energy - bound <= tol_ * energy + rounding;
   }
   bool is_open() const { return !is_infeasible() && !is_optimal(); }
 
   // Keeps the few best assignments.
   void offer(States assignment) {
-    const double cost = graph_.energy(assignment, fine_of(graph_));
+    const double cost = graph_.energy(assignment, big_m_of(graph_));
     auto place =
         std::find_if(found_.begin(), found_.end(), [&](auto& old) { return old.first >= cost; });
     if (place != found_.end() && place->first == cost) return;
-    if (place == found_.begin()) energy = cost < fine_of(graph_) ? cost : graph_.energy(assignment);
+    if (place == found_.begin())
+      energy = cost < big_m_of(graph_) ? cost : graph_.energy(assignment);
     found_.emplace(place, cost, std::move(assignment));
-    if (count(found_) > kFinalists) found_.pop_back();
+    if (count(found_) > kIncumbents) found_.pop_back();
   }
 
   // Some steps and a check. Returns whether the relaxation is solved.
   bool advance() {
     const Vector before = relaxation_.beliefs();
-    for (const Index end = std::min(steps + kRound, limit_); steps < end; ++steps)
+    for (const Index end = std::min(steps + kStepsPerCheck, limit_); steps < end; ++steps)
       relaxation_.step();
     offer(relaxation_.likeliest());
     const auto [dual, size] = relaxation_.bound();
-    dual_ = dual - kRounding * size;
-    if (dual_ > bound) bound = dual_, slack_ = kRounding * size;
+    dual_ = dual - kRoundoff * size;
+    if (dual_ > bound) bound = dual_, bound_error_ = kRoundoff * size;
 
-    const double apart = relaxation_.disagreement(), moved = relaxation_.distance_to(before);
-    const double ratio = clip(std::pow((30 * apart + kEpsilon) / (moved + kEpsilon), 0.25), 0.5, 2);
-    relaxation_.rho *= std::pow(ratio, 1 / (1 + static_cast<double>(steps) / kSettling));
+    const double primal_residual = relaxation_.disagreement(),
+                 dual_residual = relaxation_.distance_to(before);
+    const double ratio = clip(
+        std::pow((30 * primal_residual + kEpsilon) / (dual_residual + kEpsilon), 0.25), 0.5, 2);
+    relaxation_.rho *= std::pow(ratio, 1 / (1 + static_cast<double>(steps) / kRhoDecaySteps));
     const double distance =
-        std::max(std::sqrt(apart) - kRounding * std::sqrt(relaxation_.num_edges()), 0.0);
-    const double error =
-        std::abs(relaxation_.expected_energy() - bound) + graph_.spread * distance - 4 * slack_;
+        std::max(std::sqrt(primal_residual) - kRoundoff * std::sqrt(relaxation_.num_edges()), 0.0);
+    const double error = std::abs(relaxation_.expected_energy() - bound) +
+                         graph_.spread * distance - 4 * bound_error_;
     return error <= std::min(kSolved * (bound + graph_.spread), (energy - bound) / 100);
   }
 
@@ -98,19 +102,20 @@ class Search {
   void improve(States& assignment, const Domains& domains, double effort,
                std::minstd_rand& random) const {
     move_blocks(graph_, domains, effort * limit_, bound * (1 + tol_), random, assignment);
-    move_singly(graph_, assignment);
+    iterated_conditional_modes(graph_, assignment);
   }
 
   void round(Index number) {
     try_several(number, [&](Index, const Domains& domains, std::minstd_rand& random) {
       States assignment = rounded(graph_, relaxation_, domains, random);
-      move_singly(graph_, assignment), improve(assignment, domains, kLightEffort, random);
+      iterated_conditional_modes(graph_, assignment),
+          improve(assignment, domains, kLightEffort, random);
       return assignment;
     });
   }
 
   void finish() {
-    try_several(kFinalists, [&](Index k, const Domains& domains, std::minstd_rand& random) {
+    try_several(kIncumbents, [&](Index k, const Domains& domains, std::minstd_rand& random) {
       States assignment = found_[k % count(found_)].second;
       improve(assignment, domains, kFullEffort, random);
       return assignment;
@@ -122,7 +127,8 @@ class Search {
   const Index limit_;
   ThreadPool& pool_;
   Relaxation relaxation_;
-  double dual_ = 0, slack_ = 0;  // the latest bound, and the allowance for rounding in the best
+  double dual_ = 0,
+         bound_error_ = 0;  // the latest bound, and the allowance for rounding in the best
   Index tries_ = 0;
   std::vector<std::pair<double, States>> found_;
 };
@@ -139,7 +145,7 @@ void map_inference(const Call& call) {
   auto write = [&](double energy, double bound, MapStatus status, Index steps) {
     call.out.numbers("energy", 1).set(0, energy);
     const Numbers out = call.out.numbers("bound", 1);
-    const double rounding = out.epsilon() * std::abs(bound) + kRounding * graph.magnitude;
+    const double rounding = out.epsilon() * std::abs(bound) + kRoundoff * graph.magnitude;
     out.set(0, bound < kInfinity ? bound - rounding : bound);
     call.out.integer("status") = static_cast<std::int32_t>(status);
     call.out.numbers("converged", 1).set(0, status == MapStatus::kOptimal);

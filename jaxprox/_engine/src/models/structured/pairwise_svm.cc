@@ -62,9 +62,9 @@ class PairwiseSvm : public Svm {
       incoming_.assign(count(active_), {});
       for (Link& link : links_) improve(link);
       for (Index a = 0; a < count(active_); ++a) {
-        const double slope =
+        const double ascent =
             scores_[active_[a].number] - own * (x_[a] - active_[a].mass) + incoming_[a].sum;
-        x_[a] = clip(x_[a] + slope / (own + rho_ * incoming_[a].degree), 0, 1);
+        x_[a] = clip(x_[a] + ascent / (own + rho_ * incoming_[a].degree), 0, 1);
       }
       for (Link& link : links_) link.factor.multipliers = messages(link);
     }
@@ -73,7 +73,7 @@ class PairwiseSvm : public Svm {
 
   // An upper bound on each row's relaxed loss, from its multipliers and sweeps of MPLP until those
   // gain little.
-  std::pair<double, double> losses(double allowance, ThreadPool& pool) const {
+  std::pair<double, double> losses(double tolerance, ThreadPool& pool) const {
     Indices attractive;
     for (Index pair = 0; pair < count(pairwise); ++pair) {
       if (pairwise[pair] > 0) attractive.push_back(pair);
@@ -90,7 +90,7 @@ class PairwiseSvm : public Svm {
         for (Index j = 0; j < labels_; ++j) {
           if (truth_[i * labels_ + j]) own[0] -= scores[j], own[1] += std::abs(scores[j]) + 1;
         }
-        const double best = bound(rows_[i], attractive, allowance, scores, held);
+        const double best = bound(rows_[i], attractive, tolerance, scores, held);
         own[0] += best, own[1] += best + 1;
       }
     });
@@ -167,21 +167,22 @@ class PairwiseSvm : public Svm {
   // and half of what it could gain from the others. Then no set of such labels gains together.
   void choose_labels(const Row& row) {
     active_ = row.labels;
-    hopes_.resize(labels_);
-    for (Index j = 0; j < labels_; ++j) hopes_[j] = scores_[j] + attraction_[j] / 2;
+    gain_bounds_.resize(labels_);
+    for (Index j = 0; j < labels_; ++j) gain_bounds_[j] = scores_[j] + attraction_[j] / 2;
     for (const Factor& factor : row.factors) {
       if (factor.mass > 0)
-        hopes_[ends_[2 * factor.pair]] = hopes_[ends_[2 * factor.pair + 1]] = kInfinity;
+        gain_bounds_[ends_[2 * factor.pair]] = gain_bounds_[ends_[2 * factor.pair + 1]] = kInfinity;
     }
-    for (const Label& label : active_) hopes_[label.number] = kNaN;  // which is never positive
+    for (const Label& label : active_)
+      gain_bounds_[label.number] = kNaN;  // which is never positive
     for (Index counted = 0;;) {
       for (; counted < count(active_); ++counted) {
         for (const auto& [other, pair] : partners_[active_[counted].number]) {
-          hopes_[other] += std::max(pairwise[pair], 0.0) / 2;
+          gain_bounds_[other] += std::max(pairwise[pair], 0.0) / 2;
         }
       }
       for (std::int32_t j = 0; j < labels_; ++j) {
-        if (hopes_[j] > 0) active_.push_back({j, 0}), hopes_[j] = kNaN;
+        if (gain_bounds_[j] > 0) active_.push_back({j, 0}), gain_bounds_[j] = kNaN;
       }
       if (counted == count(active_)) return;
     }
@@ -212,8 +213,8 @@ class PairwiseSvm : public Svm {
   void improve(Link& link) {
     double& y = link.factor.mass;
     const auto before = messages(link);
-    const double slope = link.score - C * (y - link.start) - before[0] - before[1] + before[2];
-    y = clip(y + slope / (C + 2 * rho_), 0, 1);
+    const double ascent = link.score - C * (y - link.start) - before[0] - before[1] + before[2];
+    y = clip(y + ascent / (C + 2 * rho_), 0, 1);
     const auto after = messages(link);
     Incoming &first = incoming_[link.first], &second = incoming_[link.second];
     first.sum += after[0] - after[2], second.sum += after[1] - after[2];
@@ -240,7 +241,7 @@ class PairwiseSvm : public Svm {
   }
 
   // No beliefs of the row have a higher score than this. It spoils `scores`.
-  double bound(const Row& row, const Indices& attractive, double allowance,
+  double bound(const Row& row, const Indices& attractive, double tolerance,
                std::vector<double>& scores, std::vector<char>& held) const {
     struct Edge {
       std::int32_t j, k;
@@ -270,7 +271,7 @@ class PairwiseSvm : public Svm {
       total = sum(labels_, [&](Index j) { return std::max(scores[j], 0.0); });
       for (const Edge& e : edges)
         total += std::max({0.0, -e.to_j, -e.to_k, e.score - e.to_j - e.to_k});
-      if (!(total < before - allowance)) break;
+      if (!(total < before - tolerance)) break;
     }
     return total;
   }
@@ -286,7 +287,7 @@ class PairwiseSvm : public Svm {
   std::vector<double> attraction_;  // the sum of each label's positive pairwise weights
 
   // For the row in hand.
-  std::vector<double> scores_, hopes_, x_;
+  std::vector<double> scores_, gain_bounds_, x_;
   std::vector<std::int32_t> slot_of_;
   std::vector<const Factor*> held_;
   std::vector<Label> active_;

@@ -23,7 +23,7 @@ Relaxation::Relaxation(const FactorGraph& graph, ThreadPool& pool)
       pool_(pool),
       x_(graph.num_states()),
       supports_(graph.num_variables()),
-      restless_(graph.num_variables(), true),
+      changed_(graph.num_variables(), true),
       widened_(graph.num_variables()),
       edges_(graph.num_variables()),
       slot_of_(graph.num_factors(), -1) {
@@ -39,8 +39,8 @@ void Relaxation::activate(Index f) {
   const auto scope = graph_.scope(f);
   Index probes = 0;
   auto supports = [&](Index a) -> const States& { return supports_[scope[a]]; };
-  auto objects = [&](double energy, const State*) { return energy > 0 || ++probes > kMaxProbes; };
-  if (slot_of_[f] >= 0 || !graph_.find_entry(f, supports, objects)) return;
+  auto activates = [&](double energy, const State*) { return energy > 0 || ++probes > kMaxProbes; };
+  if (slot_of_[f] >= 0 || !graph_.find_entry(f, supports, activates)) return;
 
   Factor factor{f, count(multipliers_), {}, {}};
   Index place = 0, end = factor.first;
@@ -113,18 +113,18 @@ std::pair<double, Index> Relaxation::best_state(const Factor& factor, Workspace&
     for (Index a = 0; a < order; ++a) value += down[factor.states[k * order + a]];
     offer(value, factor.atoms[k].place);
   }
-  work.tempting.clear();
+  work.negative.clear();
   for (Index j = 0; j < width; ++j) {
-    if (across[j] < 0) work.tempting.emplace_back(across[j], j);
+    if (across[j] < 0) work.negative.emplace_back(across[j], j);
   }
-  std::sort(work.tempting.begin(), work.tempting.end());
+  std::sort(work.negative.begin(), work.negative.end());
   for (Index i = 0; i < height; ++i) {
-    const double hope = down[i] + minima[i];
-    for (const auto& [message, j] : work.tempting) {
-      if (!(hope + message < best.first) || hope < best.first) break;
+    const double bound = down[i] + minima[i];
+    for (const auto& [message, j] : work.negative) {
+      if (!(bound + message < best.first) || bound < best.first) break;
       offer(entries[i * strides[0] + j] + message + down[i], i * strides[0] + j);
     }
-    if (hope < best.first) read_row(i);
+    if (bound < best.first) read_row(i);
   }
   return best;
 }
@@ -147,37 +147,38 @@ Index Relaxation::admit(Factor& factor, Index place) const {
 void Relaxation::improve(Factor& factor, Workspace& work) {
   const auto scope = graph_.scope(factor.number);
   const Index order = scope.size();
-  if (factor.settled &&
-      std::none_of(scope.begin(), scope.end(), [&](Index i) { return restless_[i]; }))
+  if (factor.stationary &&
+      std::none_of(scope.begin(), scope.end(), [&](Index i) { return changed_[i]; }))
     return;
   gather_messages(factor, rho, work);
   auto& atoms = factor.atoms;
   const bool tiny = graph_.size(scope[0]) * graph_.strides(factor.number)[0] <= kTinyTable;
-  factor.settled = true;
+  factor.stationary = true;
   for (Index transfer = 0; transfer < kTransfers + count(atoms); ++transfer) {
     if (transfer == 0 || tiny) admit(factor, best_state(factor, work).second);
     std::pair<double, Index> low{kInfinity, 0}, high{-kInfinity, 0};
     for (Index k = 0; k < count(atoms); ++k) {
-      double slope = atoms[k].energy;
-      for (Index a = 0; a < order; ++a) slope += work.messages[factor.states[k * order + a]];
-      if (slope < low.first) low = {slope, k};
-      if (slope > high.first && atoms[k].mass > 0) high = {slope, k};
+      double gradient = atoms[k].energy;
+      for (Index a = 0; a < order; ++a) gradient += work.messages[factor.states[k * order + a]];
+      if (gradient < low.first) low = {gradient, k};
+      if (gradient > high.first && atoms[k].mass > 0) high = {gradient, k};
     }
     if (!(low.first < high.first)) break;
     const State *to = &factor.states[low.second * order],
                 *off = &factor.states[high.second * order];
-    double curvature = 0;
-    for (Index a = 0; a < order; ++a) curvature += to[a] != off[a] ? 2 * rho : 0;
-    const double length = std::min((high.first - low.first) / curvature, atoms[high.second].mass);
+    double second_derivative = 0;
+    for (Index a = 0; a < order; ++a) second_derivative += to[a] != off[a] ? 2 * rho : 0;
+    const double length =
+        std::min((high.first - low.first) / second_derivative, atoms[high.second].mass);
     atoms[low.second].mass += length, atoms[high.second].mass -= length;
     for (Index a = 0; a < order; ++a) {
       if (to[a] != off[a])
         work.messages[to[a]] += rho * length, work.messages[off[a]] -= rho * length;
     }
-    factor.settled = false;
+    factor.stationary = false;
     if (length < 1e-9) break;
   }
-  if (!factor.settled) {
+  if (!factor.stationary) {
     for (State state : factor.states) marginals_[factor.first + state] = 0;
   }
   Index kept = 0;
@@ -189,7 +190,7 @@ void Relaxation::improve(Factor& factor, Workspace& work) {
   }
   atoms.resize(kept), factor.states.resize(kept * order);
   if (kept == 1) atoms[0].mass = 1;
-  if (!factor.settled) write_marginals(factor);
+  if (!factor.stationary) write_marginals(factor);
 }
 
 void Relaxation::write_marginals(const Factor& factor) {
@@ -204,10 +205,10 @@ void Relaxation::write_marginals(const Factor& factor) {
 // The beliefs by a projection, and then the multipliers of its edges.
 void Relaxation::improve_variable(Index i, std::vector<double>& target) {
   const auto& edges = edges_[i];
-  auto is_settled = [&](Edge edge) { return active_[edge.slot].settled; };
+  auto is_stationary = [&](Edge edge) { return active_[edge.slot].stationary; };
   widened_[i] = false;
-  if (edges.empty() || (!restless_[i] && std::all_of(edges.begin(), edges.end(), is_settled))) {
-    return void(restless_[i] = false);
+  if (edges.empty() || (!changed_[i] && std::all_of(edges.begin(), edges.end(), is_stationary))) {
+    return void(changed_[i] = false);
   }
   const Index size = graph_.size(i);
   double* x = &x_[graph_.start(i)];
@@ -218,14 +219,14 @@ void Relaxation::improve_variable(Index i, std::vector<double>& target) {
   }
   const double scale = -1 / (rho * count(edges));
   for (double& entry : target) entry *= scale;
-  onto_simplex({target.data(), size});
+  project_on_simplex({target.data(), size});
 
-  bool restless = false;
+  bool changed = false;
   States& support = supports_[i];
   support.clear();
   for (State s = 0; s < size; ++s) {
     if (target[s] > 0) support.push_back(s), widened_[i] |= x[s] == 0;
-    restless |= x[s] != target[s], x[s] = target[s];
+    changed |= x[s] != target[s], x[s] = target[s];
   }
   if (support.empty()) support.push_back(0);  // after an overflow
   std::swap(support[0], *std::max_element(support.begin(), support.end(),
@@ -233,9 +234,9 @@ void Relaxation::improve_variable(Index i, std::vector<double>& target) {
   for (const Edge& edge : edges) {
     double *own = &multipliers_[edge.first], *marginal = &marginals_[edge.first];
     for (Index s = 0; s < size; ++s) own[s] += rho * (marginal[s] - x[s]);
-    restless = restless || !std::equal(x, x + size, marginal);
+    changed = changed || !std::equal(x, x + size, marginal);
   }
-  restless_[i] = restless;
+  changed_[i] = changed;
 }
 
 void Relaxation::step() {
@@ -251,7 +252,7 @@ void Relaxation::step() {
   for (Index i = 0; i < graph_.num_variables(); ++i) {
     if (!widened_[i]) continue;
     for (Index f : graph_.factors_of(i)) {
-      if (slot_of_[f] < 0) activate(f), restless_[i] = true;
+      if (slot_of_[f] < 0) activate(f), changed_[i] = true;
     }
   }
 }
@@ -298,7 +299,7 @@ double Relaxation::expected_energy() const {
 double Relaxation::disagreement() const {
   double total = 0;
   for (Index i = 0; i < graph_.num_variables(); ++i) {
-    if (!restless_[i]) continue;
+    if (!changed_[i]) continue;
     const double* x = &x_[graph_.start(i)];
     for (const Edge& edge : edges_[i]) {
       for (Index s = 0; s < graph_.size(i); ++s) total += square(marginals_[edge.first + s] - x[s]);

@@ -42,14 +42,14 @@ class Relaxation {
     Index number, first;
     std::vector<Atom> atoms;
     States states;  // of each atom and axis, as a place among the factor's messages
-    bool settled = false;
+    bool stationary = false;
   };
   struct Edge {
     Index slot, first;
   };
   struct Workspace {
     std::vector<double> messages, across;
-    std::vector<std::pair<double, Index>> tempting;
+    std::vector<std::pair<double, Index>> negative;
   };
 
   void activate(Index f);
@@ -64,7 +64,7 @@ class Relaxation {
   ThreadPool& pool_;
   Vector x_;
   Domains supports_;
-  std::vector<char> restless_, widened_;  // of each variable, after the last step
+  std::vector<char> changed_, widened_;  // of each variable, after the last step
   std::vector<std::vector<Edge>> edges_;
   std::vector<std::int32_t> slot_of_;
   std::vector<Factor> active_;

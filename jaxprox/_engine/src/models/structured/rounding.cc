@@ -4,7 +4,7 @@ namespace jaxprox::structured {
 namespace {
 
 constexpr Index kMaxCandidates = 32, kMaxSweeps = 100;
-constexpr double kDoubt = 1e-3;
+constexpr double kNegligible = 1e-3;
 
 // Keeps the domains arc consistent: each state has an allowed entry in each of its factors.
 class Propagator {
@@ -78,15 +78,15 @@ class Propagator {
 };
 
 // For each state of a variable, the least that its factors cost with their multipliers.
-std::vector<double> prospects(const FactorGraph& graph, const Relaxation& relaxation,
-                              const Domains& domains, Index i) {
+std::vector<double> min_marginals(const FactorGraph& graph, const Relaxation& relaxation,
+                                  const Domains& domains, Index i) {
   std::vector<double> totals(graph.size(i)), least;
   relaxation.reduced_energies(i, totals.data());
   for (Index f : graph.factors_of(i)) {
     const auto scope = graph.scope(f);
     const Index axis = std::find(scope.begin(), scope.end(), i) - scope.begin();
     const double* multipliers = relaxation.multipliers(f);
-    least.assign(graph.size(i), fine_of(graph));
+    least.assign(graph.size(i), big_m_of(graph));
     auto visit = [&](double energy, const State* states) {
       const double* own = multipliers;
       for (Index a = 0; own && a < scope.size(); own += graph.size(scope[a++]))
@@ -119,8 +119,8 @@ Domains candidates(const FactorGraph& graph, const Relaxation& relaxation, doubl
     for (State s = 0; s < graph.size(i); ++s) {
       const double belief = relaxation.beliefs()[graph.start(i) + s], excess = reduced[s] - least;
       if (graph.unary(i)[s] == kInfinity || (excess > gap && belief == 0)) continue;
-      ranked.emplace_back(belief > 0 ? -belief : excess + kDoubt * graph.spread * uniform(random),
-                          s);
+      ranked.emplace_back(
+          belief > 0 ? -belief : excess + kNegligible * graph.spread * uniform(random), s);
       if (std::isnan(ranked.back().first)) ranked.back().first = kInfinity;
     }
     const Index kept = std::min(count(ranked), kMaxCandidates);
@@ -136,17 +136,17 @@ States rounded(const FactorGraph& graph, const Relaxation& relaxation, Domains d
   auto belief = [&](Index i, State s) { return relaxation.beliefs()[graph.start(i) + s]; };
   std::vector<std::pair<double, Index>> order;
   for (Index i = 0; i < graph.num_variables(); ++i) {
-    const double sureness = belief(i, assignment[i]);
-    order.emplace_back(sureness > 0 ? (1 - sureness) * (1 + uniform(random)) : 2, i);
+    const double confidence = belief(i, assignment[i]);
+    order.emplace_back(confidence > 0 ? (1 - confidence) * (1 + uniform(random)) : 2, i);
   }
   std::sort(order.begin(), order.end());
   Propagator propagator(graph, domains);
   propagator.start(true);
-  for (const auto& [doubt, i] : order) {
+  for (const auto& [uncertainty, i] : order) {
     States left = domains[i];
-    const bool sure = doubt < kDoubt && left[0] == assignment[i];
+    const bool sure = uncertainty < kNegligible && left[0] == assignment[i];
     if (count(left) > 1 && !(sure && propagator.fix(i, left[0], false))) {
-      std::vector<double> costs = prospects(graph, relaxation, domains, i);
+      std::vector<double> costs = min_marginals(graph, relaxation, domains, i);
       for (State s : left) costs[s] -= graph.spread * belief(i, s) * uniform(random);
       auto cheapest = [&] {
         return std::min_element(left.begin(), left.end(),
@@ -161,8 +161,8 @@ States rounded(const FactorGraph& graph, const Relaxation& relaxation, Domains d
   return assignment;
 }
 
-void move_singly(const FactorGraph& graph, States& assignment) {
-  const double fine = fine_of(graph);
+void iterated_conditional_modes(const FactorGraph& graph, States& assignment) {
+  const double big_m = big_m_of(graph);
   std::vector<char> stale(graph.num_variables(), true);
   std::vector<double> costs;
   bool moved = true;
@@ -174,8 +174,9 @@ void move_singly(const FactorGraph& graph, States& assignment) {
         const auto scope = graph.scope(f);
         const Index stride =
             graph.strides(f)[std::find(scope.begin(), scope.end(), i) - scope.begin()];
-        const double* line = graph.entries(f) + graph.place(f, assignment) - stride * assignment[i];
-        for (Index s = 0; s < count(costs); ++s) costs[s] += std::min(line[s * stride], fine);
+        const double* entries =
+            graph.entries(f) + graph.place(f, assignment) - stride * assignment[i];
+        for (Index s = 0; s < count(costs); ++s) costs[s] += std::min(entries[s * stride], big_m);
       }
       const auto best = std::min_element(costs.begin(), costs.end());
       if (!(*best < costs[assignment[i]])) continue;

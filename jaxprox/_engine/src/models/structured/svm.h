@@ -32,13 +32,14 @@ class LinearScores {
     std::fill_n(scores, outputs_, 0.0);
     Index e = starts_[i];
     for (; e + 4 <= starts_[i + 1]; e += 4) {
-      const double *a = line(e), *b = line(e + 1), *c = line(e + 2), *d = line(e + 3);
+      const double *a = weights_at(e), *b = weights_at(e + 1), *c = weights_at(e + 2),
+                   *d = weights_at(e + 3);
       const double s = values_[e], t = values_[e + 1], u = values_[e + 2], v = values_[e + 3];
 #pragma omp simd
       for (Index k = 0; k < outputs_; ++k)
         scores[k] += (s * a[k] + t * b[k]) + (u * c[k] + v * d[k]);
     }
-    for (; e < starts_[i + 1]; ++e) add_scaled(scores, values_[e], line(e), outputs_);
+    for (; e < starts_[i + 1]; ++e) add_scaled(scores, values_[e], weights_at(e), outputs_);
   }
 
   // Adds row `i` to the weights of some outputs, times a number for each.
@@ -50,16 +51,16 @@ class LinearScores {
   }
 
  private:
-  const double* line(Index e) const { return &weights[indices_[e] * outputs_]; }
+  const double* weights_at(Index e) const { return &weights[indices_[e] * outputs_]; }
 
   template <class T>
   void read(const CsrView<T>& X) {
     const Index rows = X.is_dense() ? X.rows() : X.cols();
     features_ = (X.is_dense() ? X.cols() : X.rows()) + 1;
     auto each = [&](auto visit) {
-      for (Index line = 0; line < X.rows(); ++line) {
-        X.each(line, [&](Index place, T value) {
-          if (value != 0) X.is_dense() ? visit(line, place, value) : visit(place, line, value);
+      for (Index outer = 0; outer < X.rows(); ++outer) {
+        X.each(outer, [&](Index inner, T value) {
+          if (value != 0) X.is_dense() ? visit(outer, inner, value) : visit(inner, outer, value);
         });
       }
       for (Index i = 0; i < rows; ++i) visit(i, features_ - 1, 1);
@@ -96,7 +97,7 @@ struct Svm {
   bool valid;
 };
 
-constexpr double kRoughness = 0.03;
+constexpr double kLossAccuracy = 0.03;
 
 // Writes the `Fit` of `models/structured/_layout.py`.
 template <class Model>
@@ -111,7 +112,7 @@ void train(const Call& call) {
   if (!model.valid) status = Status::kInvalidInput;
   Indices order = range(0, model.num_samples());
   std::minstd_rand random;
-  ConvergenceInfo figures;
+  ConvergenceInfo info;
   double dual = 0;
   Index steps = 0;
   while (!status) {
@@ -125,20 +126,20 @@ void train(const Call& call) {
     // While the dual still climbs, a rough bound on the losses says enough.
     const double gain = std::max(model.dual() - dual, 0.0);
     dual += gain;
-    const double allowance = kRoughness * std::max(gain, tol * dual) / model.C;
-    const auto [losses, magnitude] = model.losses(allowance / model.num_samples(), call.pool);
+    const double tolerance = kLossAccuracy * std::max(gain, tol * dual) / model.C;
+    const auto [losses, magnitude] = model.losses(tolerance / model.num_samples(), call.pool);
     const double rounding = model.C * linear.epsilon() * magnitude;
-    figures.value = model.squared_norm() / 2 + model.C * losses;
-    figures.gap = std::max(figures.value - dual, 0.0) + rounding;
+    info.value = model.squared_norm() / 2 + model.C * losses;
+    info.gap = std::max(info.value - dual, 0.0) + rounding;
     if (steps >= max_steps) status = Status::kMaxSteps;
-    if (figures.gap <= 2 * rounding) status = Status::kStalled;
-    if (figures.gap <= tol * dual) status = Status::kConverged;
-    if (!std::isfinite(figures.gap)) status = Status::kNonFinite;
-    call.pool.post(steps - before, figures.value, figures.gap);
+    if (info.gap <= 2 * rounding) status = Status::kStalled;
+    if (info.gap <= tol * dual) status = Status::kConverged;
+    if (!std::isfinite(info.gap)) status = Status::kNonFinite;
+    call.pool.post(steps - before, info.value, info.gap);
   }
   linear.copy(0, model.linear.weights), pairwise.copy(0, model.pairwise);
-  call.out.numbers("value", 1).set(0, figures.value);
-  call.out.numbers("gap", 1).set(0, figures.gap);
+  call.out.numbers("value", 1).set(0, info.value);
+  call.out.numbers("gap", 1).set(0, info.gap);
   call.out.integer("status") = static_cast<std::int32_t>(*status);
   call.out.numbers("converged", 1).set(0, status == Status::kConverged);
   call.out.integer("num_steps") = steps;

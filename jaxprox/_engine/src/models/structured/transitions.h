@@ -50,21 +50,22 @@ class Transitions {
       const double score = (*this)(from, to) - left.values[from] - right.values[to];
       if (score > best.score) best = {score, from, to};
     };
-    auto walk = [&](const std::vector<Entry>& sorted, double bonus) {
-      for (auto at = sorted.begin(); at != sorted.end() && at->score + bonus > best.score; ++at)
+    auto walk = [&](const std::vector<Entry>& sorted, double offset) {
+      for (auto at = sorted.begin(); at != sorted.end() && at->score + offset > best.score; ++at)
         offer(at->from, at->to);
     };
     // What the lists leave out is at most zero, and in a large table nearly always is zero.
-    auto probe = [&](double bonus, auto offer_at) {
-      if (!(bonus > best.score)) return;
-      for (Index k = random() % classes_, left = classes_; left > 0 && bonus > best.score; --left) {
+    auto probe = [&](double offset, auto offer_at) {
+      if (!(offset > best.score)) return;
+      for (Index k = random() % classes_, left = classes_; left > 0 && offset > best.score;
+           --left) {
         offer_at(k), k = k + 1 < classes_ ? k + 1 : 0;
       }
     };
     for (Index from : left.negative) {
-      const double hope = (rows_[from].empty() ? 0 : rows_[from][0].score) - left.values[from];
+      const double bound = (rows_[from].empty() ? 0 : rows_[from][0].score) - left.values[from];
       for (Index to : right.negative) {
-        if (hope - right.values[to] > best.score) offer(from, to);
+        if (bound - right.values[to] > best.score) offer(from, to);
       }
     }
     for (Index from : left.negative) {
