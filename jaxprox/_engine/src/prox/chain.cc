@@ -26,7 +26,7 @@ void piece_means(const Call& call) {
   }
 }
 
-// The closest sequence that does not increase, by pooling adjacent violators.
+// Antitonic regression by pool adjacent violators (Ayer et al. 1955). It marks where pieces start.
 void pooled_starts(const Call& call) {
   struct Piece {
     Index first, size;
@@ -48,12 +48,12 @@ void pooled_starts(const Call& call) {
   for (const Piece& piece : stack) starts.set(piece.first, true);
 }
 
-// The derivative of the cost so far is piecewise linear, and is kept as a double-ended queue of
-// knots. Each of its lines belongs to a last piece of some length. Thresholds are never added to
-// the sums of values, so that a huge one of either kind does not swamp the rest.
-// Reference: Johnson, "A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation".
+// The signs of the fused lasso's jumps, by dynamic programming (Johnson 2013). The derivative of
+// the cost so far is piecewise linear, and is kept as a double-ended queue of knots. Each segment
+// belongs to a last piece of some length. Thresholds are never added to the sums of values, so that
+// a huge one of either kind does not swamp the rest.
 void fused_jumps(const Call& call) {
-  // `size * v - total + pull`, where `pull` is the signed threshold at the start of the piece.
+  // `size * v - total + offset`, where `offset` is the signed threshold at the start of the piece.
   struct Segment {
     double size, total, offset;
     double excess(double place, double level) const {
@@ -61,7 +61,7 @@ void fused_jumps(const Call& call) {
     }
     double place_of(double level) const { return (total + (level - offset)) / size; }
   };
-  // From left to right, a line gains `size` and `total`, and its pull changes.
+  // From left to right, a segment gains `size` and `total`, and its offset changes.
   struct Knot {
     double place, size, total, left_offset, right_offset;
   };
@@ -79,7 +79,7 @@ void fused_jumps(const Call& call) {
     while (first <= last && left.excess(queue[first].place, -limit) < 0) {
       const Knot& knot = queue[first++];
       left = {left.size + knot.size, left.total + knot.total, knot.right_offset};
-      if (first > last) left = right;  // the same line, without the cancellation
+      if (first > last) left = right;  // the same segment, without the cancellation
     }
     while (first <= last && right.excess(queue[last].place, limit) > 0) {
       const Knot& knot = queue[last--];

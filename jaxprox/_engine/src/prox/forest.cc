@@ -81,6 +81,8 @@ struct RunningNorm {
   double read(double kept) const { return extreme ? kept : std::sqrt(kept); }
 };
 
+// The prox of a tree norm is that of each subtree in turn, from the leaves up (Jenatton et al.
+// 2011).
 template <class T>
 void shrink_subtrees(const Call& call) {
   const Forest forest(call.in);
@@ -95,7 +97,7 @@ void shrink_subtrees(const Call& call) {
     for (Index k = 0; running.extreme && k < width; ++k) running.add(values[i], x[i * width + k]);
   }
   values[size] = 0;
-  // A node's norm makes way for its factor, once its parent has been given its share.
+  // Children first, each node passes its shrunk norm to its parent and keeps its scale factor.
   forest.each<true>(1, [&](Index own, Index parent) {
     const double norm = running.read(values[own]), shrunk = std::max(norm - t[own], 0.0);
     running.add(values[parent], shrunk);

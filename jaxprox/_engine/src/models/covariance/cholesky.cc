@@ -24,7 +24,7 @@ class Graph {
 
   Index degree(Index a) const { return degrees_[a]; }
 
-  // Takes a variable out, and makes its neighbours those of each other.
+  // Eliminates a variable, whose neighbours become a clique.
   Indices remove(Index a) {
     Indices neighbours;
     for (Index w = 0; w < words_; ++w) {
@@ -50,6 +50,7 @@ class Graph {
   Indices degrees_;
 };
 
+// Judged by a few rows, to spare a dense matrix the building of its graph.
 bool is_dense(const Symmetric& matrix) {
   for (Index a = matrix.size() - 1; a >= matrix.size() / 2; a -= 1 + matrix.size() / 16) {
     if (std::count(matrix[a], matrix[a] + a, 0.0) > a / 4) return false;
@@ -57,6 +58,7 @@ bool is_dense(const Symmetric& matrix) {
   return true;
 }
 
+// Left-looking blocked Cholesky, with the rows of each panel in parallel.
 bool factorise(Block A, ThreadPool& pool) {
   const Index panel = kPanel * std::clamp<Index>(A.rows / 1000, 1, 3);
   for (Index first = 0; first < A.rows; first += panel) {
@@ -118,8 +120,8 @@ void Cholesky::eliminate(Index variable, Indices neighbours) {
   eliminated_.push_back({variable, std::move(neighbours), std::move(weights), pivot});
 }
 
-// The inverse is a covariance, so a variable's row follows from its regression on the later ones.
-// Reference: Erisman and Tinney, "On Computing Certain Elements of the Inverse of a Sparse Matrix".
+// Takahashi's recurrence (Erisman and Tinney 1975): the inverse is a covariance, so a variable's
+// row follows from its regression on the later ones.
 Symmetric Cholesky::inverse(ThreadPool& pool) && {
   const Index size = matrix_.size(), core = count(core_);
   Symmetric& W = matrix_;  // with the core first, and then the others from the last to the first

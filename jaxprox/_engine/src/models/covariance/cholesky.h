@@ -6,9 +6,8 @@
 
 namespace jaxprox::covariance {
 
-// Variables with few neighbours are eliminated one by one, the least connected first. What they
-// leave is a dense core, which is factorised in blocks on all threads.
-// Reference: George and Liu, "The Evolution of the Minimum Degree Ordering Algorithm".
+// Minimum degree elimination (George and Liu 1989) takes the variables with few neighbours. The
+// dense core that they leave is factorised in blocks on all threads.
 class Cholesky {
  public:
   // Only the lower half of `matrix` is read.
@@ -19,7 +18,7 @@ class Cholesky {
   Symmetric inverse(ThreadPool& pool) &&;
 
  private:
-  // What an eliminated variable is, as a combination of those that outlast it.
+  // The regression of an eliminated variable on those that are eliminated later.
   struct Regression {
     Index variable;
     Indices others;

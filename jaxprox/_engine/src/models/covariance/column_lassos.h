@@ -1,6 +1,5 @@
-// Block coordinate ascent on the dual: a lasso for each column of `W = X⁻¹` in turn.
-// Reference: Friedman, Hastie and Tibshirani, "Sparse Inverse Covariance Estimation with the
-// Graphical Lasso".
+// Block coordinate ascent on the dual (Friedman, Hastie and Tibshirani 2008): a lasso for each
+// column of `W = X⁻¹` in turn.
 #pragma once
 
 #include "models/covariance/likelihood.h"
@@ -12,8 +11,8 @@ namespace jaxprox::covariance {
 template <class T>
 class ColumnLassos {
  public:
-  // `W` starts as far from `S` towards the `inverse` of `X` as the reach allows. That is positive
-  // definite if `S` is semidefinite.
+  // `W` starts as far from `S` towards the `inverse` of `X` as `|W − S| ≤ λ` allows. That is
+  // positive definite if `S` is semidefinite.
   ColumnLassos(const Likelihood& problem, const SparseSymmetric& X, const Symmetric& inverse)
       : problem_(problem), size_(problem.size()), W_(size_), columns_(size_), column_(size_) {
     const Symmetric& S = problem.S;
@@ -85,7 +84,7 @@ class ColumnLassos {
     }
   };
 
-  // `min ½ βᵀWβ − sᵀβ + Σ reach_k |β_k|` with `β_j = 0`; then `W β` is the new column of `W`.
+  // `min ½ βᵀWβ − sᵀβ + Σ λ_k |β_k|` with `β_j = 0`; then `W β` is the new column of `W`.
   double regress(Index j) {
     Column& own = columns_[j];
     T* w = column_.data();
@@ -111,7 +110,7 @@ class ColumnLassos {
     return own.diagonal > 0 ? own.diagonal * gain : kNaN;
   }
 
-  // Coordinate descent on a copy of `W` at the support, which has the support's own size.
+  // Coordinate descent on a compact copy of `W` at the support, so that a step costs only its size.
   double descend_on_support(Index j) {
     Indices& support = columns_[j].support;
     Vector& beta = columns_[j].beta;
@@ -147,7 +146,7 @@ class ColumnLassos {
     return gain / 2;
   }
 
-  // One step in each coordinate off the support that is pulled away from zero.
+  // One step in each coordinate off the support that violates its KKT condition.
   double admit_violators(Index j) {
     Column& own = columns_[j];
     const double *s = problem_.S[j], *lambda = problem_.lambda_row(j);

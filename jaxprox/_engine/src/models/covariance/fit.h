@@ -9,15 +9,15 @@
 
 namespace jaxprox::covariance {
 
-// Sweeps of lassos over the columns go on for as long as they are fast, and Newton steps do the
-// rest. Sweeps need no factorisation, but give a positive definite `X` only near the optimum. So
-// one step is many of them, and is kept if it lowers the objective.
+// Sweeps of the column lassos go on while they converge fast, and QUIC's Newton steps do the rest.
+// Sweeps need no factorisation, but give a positive definite `X` only near the optimum. So one step
+// is many sweeps, and is kept if it lowers the objective.
 class Fit {
  public:
   struct Options {
     double tol;
     bool wants_every_gap;
-    double spare_work;  // so little that it may go into digits beyond the tolerance
+    double spare_work;  // up to this many entries read, sweeps go on past the tolerance
   };
 
   // It starts from `x0`, or if that is empty or infeasible from the best diagonal matrix.
@@ -101,6 +101,7 @@ class Fit {
     return true;
   }
 
+  // Single precision pays on large matrices, if products of the variances stay in its range.
   void begin_sweeps() {
     bool float32 = problem_.size() >= kFloat32From;
     for (Index a = 0; a < problem_.size(); ++a)
@@ -109,7 +110,7 @@ class Fit {
     if (!float32) lassos_.emplace<Float64Lassos>(problem_, point_.X, inverse_);
   }
 
-  // Sweeps until the gap seems to be `aim_`. Returns false if it fell too slowly for that.
+  // Sweeps until the gap seems to be `target_gap_`. Returns false if it fell too slowly for that.
   template <class Lassos>
   bool sweep(Lassos& lassos, ThreadPool& pool) {
     double gain = kInfinity, estimate = kInfinity;
@@ -138,6 +139,7 @@ class Fit {
     const Vector target = model.minimize(clip(2 * decrease_ / problem_.size(), 1e-4, 1e-2));
     const double derivative = std::min(model.linear_change(target), 0.0);
     const double at_most = point_.value + 8 * kEpsilon * point_.magnitude;
+    // Armijo backtracking. An indefinite trial has an infinite value.
     for (Index trial = 0; trial < kMaxTrials; ++trial) {
       const double length = std::ldexp(1.0, -trial);
       if (move_to(problem_.evaluate(model.interpolate(target, length), pool),
@@ -148,14 +150,14 @@ class Fit {
     raise_bound(pool);
   }
 
-  // Far from the optimum, the signs of `X` may ask for an indefinite matrix.
+  // Far from the optimum, the dual point that has the signs of `X` may be indefinite.
   void raise_bound(ThreadPool& pool) {
     const double signed_bound = problem_.bound(inverse_, point_.X, pool);
     bound_ = std::max(bound_, signed_bound);
     if (signed_bound == -kInfinity) bound_ = std::max(bound_, problem_.bound(inverse_, {}, pool));
   }
 
-  // False if a step in one entry would gain more than is allowed, which spares a factorisation.
+  // False if a step in one entry would gain more than the tolerance. It spares a factorisation.
   bool may_be_optimal() const {
     double max_variance = 0;
     for (Index a = 0; a < problem_.size(); ++a)
@@ -201,7 +203,7 @@ class Fit {
            (derivative + penalised <= level || !problem_.is_semidefinite(pool));
   }
 
-  // Only the point and its figures outlive the solve.
+  // Frees the dense work matrices, while other components still run.
   void end(Status found) {
     status = found;
     lassos_ = std::monostate();

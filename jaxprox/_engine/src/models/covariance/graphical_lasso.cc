@@ -58,7 +58,7 @@ class Components {
   }
 
  private:
-  // A component that outweighs all smaller ones has the whole pool. The others share it.
+  // A component that outweighs all smaller ones has the whole pool. The others run side by side.
   template <class Task>
   void each_running(Task task) {
     Indices running;

@@ -1,6 +1,4 @@
-// The Hessian of the log determinant, `D ↦ W D W`, on some entries.
-// Reference: Hsieh, Sustik, Dhillon and Ravikumar, "Sparse Inverse Covariance Matrix Estimation
-// Using Quadratic Approximation".
+// The Hessian of the log determinant, `D ↦ W D W`, on some entries, as in QUIC (Hsieh et al. 2011).
 #pragma once
 
 #include "models/covariance/symmetric.h"
@@ -43,7 +41,7 @@ class KroneckerSweeps {
     for (Index e = 0; e < count(entries); ++e) rows_[entries[e].row].push_back(e);
   }
 
-  // `visit(e, slope)` is told what the move has added to an entry's slope, and returns its change.
+  // `visit(e, added)` gets what the move has added to an entry's gradient, and returns its step.
   template <class Visit>
   void sweep(std::minstd_rand& random, Visit visit) {
     const Index size = W_.size();

@@ -19,9 +19,8 @@ struct Input {
     return weight == kInfinity ? weight : strength * weight;
   }
 
-  // The solution is zero between the components of `|S| > reach`.
-  // Reference: Mazumder and Hastie, "Exact Covariance Thresholding into Connected Components for
-  // Large-Scale Graphical Lasso".
+  // Exact thresholding (Mazumder and Hastie 2012): the solution is zero between the components of
+  // `|S| > λ`.
   std::vector<Indices> components() const {
     UnionFind sets(order);
     S.typed([&](const auto* row) {
@@ -57,8 +56,8 @@ struct Point {
   double magnitude = 0;  // of the terms of `value`, which its rounding error follows
 };
 
-// `tr(S X) − log det X + Σ reach_ij |X_ij|`. The diagonal of `X` is positive, so its penalty is
-// part of `S` here, and its reach is zero.
+// `tr(S X) − log det X + Σ λ_ij |X_ij|`. The diagonal of `X` is positive, so its penalty is
+// part of `S` here, and its λ is zero.
 class Likelihood {
  public:
   Likelihood(const Input& input, const Indices& variables)
@@ -82,7 +81,7 @@ class Likelihood {
 
   Index size() const { return S.size(); }
   double lambda(Entry at) const { return at.row == at.col ? 0 : lambda_row(at.row)[at.col]; }
-  // One row of them, whose entry on the diagonal means nothing.
+  // Its entry on the diagonal means nothing.
   const double* lambda_row(Index row) const {
     return uniform_.empty() ? lambda_[row] : uniform_.data();
   }
@@ -113,7 +112,8 @@ class Likelihood {
     double worst = 0;
     for (Index a = 0; a < size(); ++a) {
       const double *s = S[a], *w = W[a], *lambda = lambda_row(a);
-      // No less than this holds on the support too, unless the step would cross zero.
+      // Exact off the support. On it this is no more than the residual, unless the step crosses
+      // zero.
 #pragma omp simd reduction(max : worst)
       for (Index b = 0; b < a; ++b)
         worst = std::max(worst, 2 * (std::abs(s[b] - w[b]) - lambda[b]));
@@ -128,7 +128,7 @@ class Likelihood {
     return worst;
   }
 
-  // `log det V + size` is below the optimum for each `V` within reach of `S`. This takes the one
+  // `log det V + size` is below the optimum for each `V` with `|V − S| ≤ λ`. This takes the one
   // nearest to `W` that the signs of `X` allow at the optimum. It is −∞ if that is indefinite.
   template <class T>
   double bound(const Table<T>& W, const SparseSymmetric& X, ThreadPool& pool) const {
@@ -167,7 +167,7 @@ class Likelihood {
     return (at.row == at.col ? on_diagonal_[at.row] : lambda(at)) > 0;
   }
 
-  // Whether only the given `S` itself is within reach.
+  // Whether the given `S` is the only feasible point of the dual.
   bool is_unpenalised() const {
     for (Index a = 0; a < size(); ++a) {
       if (is_penalised({a, a})) return false;

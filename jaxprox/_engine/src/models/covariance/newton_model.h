@@ -10,7 +10,7 @@ namespace jaxprox::covariance {
 // As `Subproblem` on `Kronecker` in `jaxprox/quadratic`. Vectors run over the working set.
 class NewtonModel {
  public:
-  // The working set is the support of `X` and the entries that most want to join it.
+  // The working set is the support of `X` and the entries with the largest KKT violations.
   NewtonModel(const Likelihood& problem, const SparseSymmetric& X, const Symmetric& inverse,
               ThreadPool& pool)
       : problem_(problem), W_(inverse), pool_(pool), X_(X.dense(problem.size())) {
@@ -42,7 +42,7 @@ class NewtonModel {
   }
 
   // A point at which the decrease still to be had is `accuracy` times that achieved.
-  // Sweeps find the face. Where they are slow, Newton steps on it finish.
+  // Coordinate descent finds the face, and where it is slow, Newton steps on that face finish.
   Vector minimize(double accuracy) {
     Candidate at{centre_, gradient_, 0};
     Index rounds = kMaxRounds;
@@ -55,7 +55,7 @@ class NewtonModel {
     for (Index round = 0; round < rounds; ++round) {
       const double before = at.value;
       if (sweep(at, accuracy)) break;
-      // Sweeps tend to undo what a Newton step has found out, unless it ends at the first edge.
+      // Sweeps can undo a projected step, so every fourth is an active-set step to a breakpoint.
       at = face_step(at, -accuracy * at.value, round % 4 == 3);
       if (!(at.value < before)) break;
     }
@@ -81,7 +81,7 @@ class NewtonModel {
   static constexpr Index kMaxRounds = 20, kRoundsAfterAdmm = 2, kSweepsPerRound = 20,
                          kMaxCgSteps = 250;
   static constexpr Index kMaxPivots = 8, kMaxBacktracks = 8, kMinAdded = 96;
-  static constexpr double kViolationMargin = 1.02;
+  static constexpr double kViolationMargin = 1.02;  // admits entries that are about to violate
   static constexpr double kCollinear = 10, kNearlySingular = 100;  // variance inflation factors
 
   struct Candidate {
@@ -131,15 +131,15 @@ class NewtonModel {
         return sweeps.step(term, at.x[e], at.gradient[e] + added, hessian_diagonal_[e]);
       });
     });
-    // Sweeps gain nothing along the directions in which nearly collinear variables leave room.
+    // With nearly collinear variables, small gains of the sweeps do not prove a small error.
     if (done && num_inflated(kCollinear) == 0) return true;
     at = candidate(at.x);
     const Vector r = residual(at);
     return done && dot(r, precondition(at.x, r)) / 2 <= -accuracy * at.value;
   }
 
-  // Entries that would change their sign stop at zero, and the system is solved again without them.
-  // If that finds nothing lower, the first step is cut back instead.
+  // Projected Newton: entries that would change sign stop at zero, and the system is solved again
+  // without them. If that finds nothing lower, the first step is cut back instead.
   Candidate face_step(const Candidate& start, double tolerance, bool cautious) const {
     Candidate base = start, best = start;
     Vector first;
@@ -151,7 +151,7 @@ class NewtonModel {
       if (improves(base, best)) best = base;
       if (!(length <= 1)) break;
     }
-    // Up to the first edge the step is sure to help.
+    // Up to the first breakpoint the step is sure to descend.
     const double safe = first_breakpoint(start.x, first);
     double length = 1;
     for (Index cut = 0; cut < kMaxBacktracks && !(best.value < start.value); ++cut) {
@@ -163,7 +163,7 @@ class NewtonModel {
     return best;
   }
 
-  // Minus the slope of the model and the penalty, on the face.
+  // Minus the gradient of the model and the penalty, on the face.
   Vector residual(const Candidate& at) const {
     Vector r(at.x.size());
     for (Index e = 0; e < count(r); ++e) {
@@ -172,7 +172,7 @@ class NewtonModel {
     return r;
   }
 
-  // Conjugate gradients. The face may be the wrong one, so they need not be exact.
+  // Preconditioned conjugate gradients, truncated since the face may be the wrong one.
   Vector solve_on_face(const Candidate& at, double tolerance) const {
     Vector r = residual(at), direction = precondition(at.x, r), step(r.size());
     double size = dot(r, direction), gained = 0;

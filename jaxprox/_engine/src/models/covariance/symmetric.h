@@ -61,11 +61,11 @@ using Symmetric = Table<double>;
 struct Entry {
   Index row, col;
 
-  // How often it stands in the matrix.
+  // How often it occurs in the whole matrix.
   double multiplicity() const { return row == col ? 1 : 2; }
 };
 
-// The entries of a row stand together.
+// The entries of a row are adjacent.
 using Pattern = std::vector<Entry>;
 
 struct SparseSymmetric {
@@ -97,7 +97,7 @@ void each_bit(std::uint64_t word, Visit visit) {
   for (; word != 0; word &= word - 1) visit(ones(~word & (word - 1)));
 }
 
-// A graph that knows only which of its nodes are connected.
+// Connected components, by union-find with path halving.
 class UnionFind {
  public:
   explicit UnionFind(Index order) : parents_(range(0, order)) {}

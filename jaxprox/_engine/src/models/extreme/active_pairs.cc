@@ -1,4 +1,4 @@
-// The dual of PD-Sparse on some pairs of a row and a label, as `correct` in
+// The dual of PD-Sparse on some pairs of a row and a label, as `Corrector` in
 // `models/extreme/_active_pairs.py`.
 // Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.1.
 #include "models/extreme/padded_csr.h"
@@ -6,7 +6,8 @@
 namespace jaxprox::operations {
 namespace {
 
-// As `balanced` in `prox/_bi_simplex.py`, in place. The last two are only storage.
+// Variable fixing (Bitran and Hax 1981), as `balanced` in `prox/_bi_simplex.py`. It works in place,
+// and the last two arguments are scratch space.
 void project_on_bi_simplex(Vector& x, const std::vector<char>& positive, double total,
                            Vector& excess, Indices& kept) {
   double tops[2] = {-kInfinity, -kInfinity}, below[2];
@@ -110,8 +111,9 @@ class ActivePairs {
     });
   }
 
-  // Returns the row's share of the gap. A wrong label that is out of use rests until the next
-  // search.
+  // One step of block coordinate descent. Returns the row's part of the gap. Shrinking (Hsieh et
+  // al.
+  // 2008) skips a wrong label that is at zero and well inside its margin, until the next search.
   double visit(Index i, bool may_shrink) {
     // An empty row has no curvature, and any long step takes it to its bound.
     const double step = 1 / std::max<double>(squares_[i], 1e-12 / C_);
@@ -150,7 +152,7 @@ class ActivePairs {
     }
   }
 
-  // The weights go out by feature. The rest of their room is left untouched.
+  // The weights go out by feature. The rest of their capacity is left untouched.
   void write(const Arguments& out) {
     out.numbers("alpha", count(alpha_)).copy(0, alpha_);
     const auto scores = out.span<T>("scores", count(alpha_)), weights = out.span<T>("weights");
@@ -187,7 +189,6 @@ class ActivePairs {
   static constexpr double kShrinkMargin = 0.05;
 
   ThreadPool& pool_;
-  // In the order in which they are read.
   PaddedCsr<T> X_;
   Span<const T> squares_;
   Span<const std::int32_t> starts_, labels_;

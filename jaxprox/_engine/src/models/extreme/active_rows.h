@@ -66,7 +66,7 @@ class ActiveRows {
   ActiveRows(const Examples<T>& data, Marks& marks, Index bit)
       : data_(data), marks_(marks), mark_(1 << bit), sums_(data.rows.capacity()) {}
 
-  // Some rows at random give the first sweeps their negatives.
+  // The active set starts with the positives and a random sample of negatives.
   void start(const CsrView<T>& positives, Index label, Index seed) {
     for (const Row& row : rows_) marks_[row.number] &= ~mark_;
     rows_.clear(), std::fill(sums_.begin(), sums_.end(), 0);
@@ -75,7 +75,7 @@ class ActiveRows {
     for (Index k = kFirstNegatives + 2 * count(rows_); k > 0; --k) add(below(count(marks_)), -1);
   }
 
-  // Sweeps until the gap within the active set is below `goal`, or is that `share` of the dual.
+  // Sweeps until the gap within the active set is below `goal`, or is that `fraction` of the dual.
   void descend(double goal, double fraction) {
     const Hinge<T> hinge = data_.hinge;
     const T ridge = hinge.ridge, l1 = data_.l1;
@@ -96,7 +96,7 @@ class ActiveRows {
         if (const T change = row.sign * (row.alpha - alpha); change != 0) {
           row.entries.add_to(sums, change), bias += change;
         } else if (alpha == 0 && slack < -kShrinkMargin) {
-          std::swap(rows_[k--], rows_[--live]);  // it rests until the next search
+          std::swap(rows_[k--], rows_[--live]);  // shrinking (Hsieh et al. 2008)
         }
       }
       if (sweep > 0 && !(gap > std::max(goal, fraction * mass / 2))) break;
@@ -110,8 +110,8 @@ class ActiveRows {
     found_.start(2 * live + kMinAdded, 0);
   }
 
-  // Finds the violators by about `size` of the weights, the large ones more likely. It gives up if
-  // that would read more than `most` entries. `scores` has room for all rows, and 16 more.
+  // Finds violators with an importance sample of about `size` of the weights. It gives up if that
+  // would read more than `most` entries. `scores` has an entry for each row, and 16 more.
   bool search_by_sample(double size, double most, std::vector<T>& scores) {
     const double unit =
         sum(count(weights_), [&](Index k) { return std::abs(weights_[k].second); }) / size;
@@ -157,8 +157,7 @@ class ActiveRows {
     return {value, gap};
   }
 
-  // Drops the negatives that are out of use, and takes in the worst violators. Returns the share of
-  // the active set that is new.
+  // Drops the inactive negatives and adds the worst violators. Returns the fraction that is new.
   double update_active_set() {
     Index kept = 0;
     for (const Row& row : rows_) {
@@ -178,7 +177,7 @@ class ActiveRows {
  private:
   static constexpr Index kMaxSweeps = 30, kMinAdded = 32, kFirstNegatives = 200;
   static constexpr double kShrinkMargin = 0.05;
-  // The bias and the common words, which take up part of a step, soon give way again.
+  // Later rows undo a step's part in the bias and the frequent features, so a longer one pays.
   static constexpr double kOverRelaxation = 1.3;
 
   struct Row {

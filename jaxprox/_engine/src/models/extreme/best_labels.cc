@@ -41,7 +41,7 @@ class Search {
   }
 
  private:
-  // The less the better. NaN counts as the largest score, as in JAX.
+  // Smaller is better. NaN counts as the largest score, as in JAX.
   using Entry = std::pair<T, Index>;
   static Entry entry(T score, Index place) { return {score == score ? -score : -kInfinity, place}; }
 
@@ -104,7 +104,7 @@ class Search {
   void search(Index i, Storage& s) const {
     const bool listed = accumulate_scores(i, s);
     T* sums = s.sums.data();
-    // If every row broke its ties alike, they would all try one label after another.
+    // Ties are broken by a hash of the taken labels, or all rows would pick the same label in turn.
     Index rotation = 0;
     auto taken_start = [&](Index row) {
       return is_training() ? checked(taken_starts_[row], taken_.size() + 1, "taken_starts") : 0;
@@ -156,7 +156,6 @@ class Search {
     s.touched.clear(), best.clear();
   }
 
-  // In the order in which they are read.
   CsrView<T> X_, W_;
   Index size_;
   Span<const T> intercept_;

@@ -9,9 +9,9 @@ namespace jaxprox::operations {
 namespace {
 
 constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4;
-constexpr double kMinNewFraction = 0.2;  // a share of the active set that ends the sampled searches
+constexpr double kMinNewFraction = 0.2;  // of the active set, to go on with sampled searches
 
-// As `StoppingRule` in `models/extreme/_verdict.py`.
+// The same rule as in the JAX form.
 struct StoppingRule {
   double value = kInfinity, gap = kInfinity, best_dual = -kInfinity, best_gap = kInfinity;
   Index steps = 0, last_progress = 0;
@@ -99,7 +99,7 @@ class Labels {
     }
   }
 
-  // A negative number pads the batch.
+  // A negative label is padding.
   void take_a_label(Lane& lane) {
     const Index k = next_++;
     if (k >= count(fits_) || numbers_[k] < 0) return;
@@ -108,7 +108,7 @@ class Labels {
     lane.fit = &fits_[k];
   }
 
-  // A sample is searched for as long as that finds many rows, and is cheaper than an exact search.
+  // Sampled searches go on while they find many rows and cost less than an exact one.
   void improve(Lane& lane, std::vector<T>& scores) {
     StoppingRule& stopping = lane.fit->stopping;
     // A sweep measures the gap as it goes, and leaves less than half of that.
@@ -125,7 +125,7 @@ class Labels {
 
   void search_exactly(std::vector<Lane>& lanes, const Marks& marks, Table& table, T* scores) const {
     T biases[kLanes];
-    std::fill_n(biases, kLanes, -2);
+    std::fill_n(biases, kLanes, -2);  // so that an idle lane has no violators
     std::fill(table.starts.begin(), table.starts.end(), 0);
     std::uint32_t used = 1, *starts = table.starts.data();
     for (const Lane& lane : lanes) {
@@ -169,7 +169,7 @@ class Labels {
     lane.fit = nullptr;
   }
 
-  // The weights of one label after another. The rest of their room is left untouched.
+  // The weights of one label after another. The rest of their capacity is left untouched.
   void write(const Arguments& out) const {
     const auto weights = out.span<T>("weights");
     const auto features = out.span<std::int32_t>("features", weights.size()),

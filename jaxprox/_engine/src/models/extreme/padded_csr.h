@@ -1,5 +1,5 @@
-// A sparse matrix for loops that read each line many times. Its indices have been checked, and
-// zeros fill each line to a whole number of vectors, since the branches of a ragged end cost more.
+// A sparse matrix for loops that read each row many times. Its indices have been checked, and
+// zeros fill each row to a whole number of vectors, since the branches of a ragged end cost more.
 #pragma once
 
 #include <bitset>
@@ -53,7 +53,8 @@ struct PaddedRow {
   }
 };
 
-// The zeros lie beyond the `length`, so a vector that a line indexes needs `room` entries.
+// The padding has indices beyond `cols()`, so a vector that a row indexes needs `capacity()`
+// entries.
 template <class T>
 class PaddedCsr {
  public:

@@ -1,4 +1,4 @@
-// Finding the best entries without reading or sorting them all.
+// Top-k in one pass, by quickselect on a buffer of candidates whenever it fills.
 #include "core/arguments.h"
 
 namespace jaxprox::operations {

@@ -1,5 +1,5 @@
-// As `_walk` in `models/hierarchy/_walk.py`. Only the children of the nodes on a row's way are
-// scored.
+// Greedy top-down decoding, as `_walk` in `models/hierarchy/_walk.py`. It scores only the children
+// of the nodes on a row's path.
 #include "matrix/csr_view.h"
 
 namespace jaxprox::operations {

@@ -1,5 +1,5 @@
-// Exact moves on blocks of variables, by variable elimination. A block is a neighbourhood, less
-// the variables that have to stay so that no table of the elimination exceeds a limit.
+// Large-neighbourhood search, with exact moves by bucket elimination (Dechter 1999). A block is a
+// neighbourhood, less the variables that are fixed so that no table exceeds a limit.
 #include "models/structured/decoding.h"
 
 namespace jaxprox::structured {
@@ -31,7 +31,7 @@ class BlockMover {
     const double before = fill_buckets(), gain = before - eliminate();
     for (Index i : block_) member_of_[i] = -1;
     for (Index f : factors_) taken_[f] = false;
-    return gain > 1e-12 * before ? gain : 0;
+    return gain > 1e-12 * before ? gain : 0;  // less is rounding
   }
 
   const Indices& block() const { return block_; }
@@ -66,8 +66,8 @@ class BlockMover {
     work += 30 * edges;
   }
 
-  // The member with the smallest table goes next. If even that is too large, one with many
-  // neighbours stays in place, and so leaves the block.
+  // Min-weight order: the member with the smallest table is eliminated next. If even that is too
+  // large, one with many neighbours is fixed, and so leaves the block.
   void choose_order(Index limit) {
     const Index number = count(block_);
     std::vector<Members> neighbours(number);
@@ -125,7 +125,7 @@ class BlockMover {
     for (Index t = 0; t < count(order_); ++t) turn_[order_[t]] = t;
   }
 
-  // A function waits for the first of its members to go.
+  // A function goes in the bucket of the first of its members to be eliminated.
   void store(Function function) {
     Index first = count(order_);
     for (Index k : function.scope) first = std::min(first, turn_[k]);

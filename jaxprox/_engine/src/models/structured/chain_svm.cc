@@ -37,7 +37,7 @@ class ChainSvm : public Svm {
     pairwise.resize(classes_ * classes_);
     rho_ = 0.3 * C * linear.mean_square() + 2;
     for (Index k : truth_) valid &= k >= 0 && k < classes_;
-    // Zero weights go with all belief on the truth.
+    // All belief starts on the truth, which is the dual point of zero weights.
     for (Index s = 0; s < num_samples() && valid; ++s) {
       for (Index t = firsts_[s]; t < firsts_[s + 1]; ++t) {
         const bool first = t == firsts_[s], last = t + 1 == firsts_[s + 1];
@@ -120,7 +120,8 @@ class ChainSvm : public Svm {
     return positions_[t][from].label * classes_ + positions_[t + 1][to].label;
   }
 
-  // The beliefs of a position are those of a multi-class SVM, pulled toward the links' marginals.
+  // A block step of a multi-class SVM's dual, with the augmented Lagrangian of the links'
+  // marginals.
   void improve_position(Index t, Index degree) {
     std::vector<Belief>& beliefs = positions_[t];
     const double own = C * linear.square_of_row(t), weight = own + rho_ * degree;
@@ -178,7 +179,7 @@ class ChainSvm : public Svm {
     return score_of(positions_[t][atom.from].label, positions_[t + 1][atom.to].label);
   }
 
-  // New pairs, then steps from bad pairs to good ones, and then a step of the multipliers.
+  // Admits new pairs, takes pairwise Frank-Wolfe steps, and then updates the multipliers.
   void improve_link(Index t) {
     std::vector<Atom>& atoms = links_[t];
     send(t, kAfter, left_), send(t + 1, kBefore, right_);
@@ -201,8 +202,8 @@ class ChainSvm : public Svm {
   // Descending, with NaN last.
   static bool is_before(double a, double b) { return a > b || (a == a && b != b); }
 
-  // The best pair of the table. One a pass is too few where belief is spread over many classes, so
-  // each class that the link owes some belief also tries the true partner and a random one.
+  // Adds the table's best pair. That is too few where belief is spread over many classes, so each
+  // class whose marginal is below its belief also tries the true partner and a random one.
   void admit_pairs(Index t) {
     std::vector<Atom>& atoms = links_[t];
     const std::vector<Belief>&here = positions_[t], &next = positions_[t + 1];
@@ -241,7 +242,7 @@ class ChainSvm : public Svm {
       atoms.push_back({find_or_add(t, found.from), find_or_add(t + 1, found.to), 0, 0});
   }
 
-  // A pairwise Frank-Wolfe step of exact length.
+  // A pairwise Frank-Wolfe step (Lacoste-Julien and Jaggi 2015), with an exact line search.
   void transfer(Index t, Atom& loses, Atom& gains) {
     const double second_derivative =
         2 * C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));

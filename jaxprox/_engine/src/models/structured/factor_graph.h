@@ -1,4 +1,4 @@
-// A factor graph in which each variable and table takes only the room of its own states.
+// A factor graph in which each variable and table stores only its own states.
 #pragma once
 
 #include <array>
@@ -13,7 +13,7 @@ using Domains = std::vector<States>;  // some states of each variable
 
 constexpr Index kMaxOrder = 32;
 
-// Each table is lowered so that its least entry is zero, since a constant would round differences
+// Each table is shifted so that its least entry is zero, since a constant would round differences
 // away. An edge joins a factor to one variable of its scope.
 class FactorGraph {
  public:
@@ -28,8 +28,8 @@ class FactorGraph {
   bool valid = true;          // if not, nothing else may be used
   double ceiling = 0;         // no finite energy is higher
   double spread = kInfinity;  // a typical difference within a table
-  double constant = 0;        // what the lowering took away
-  double magnitude = 0;       // the sum of the absolute values of that
+  double constant = 0;        // the sum of the shifts
+  double magnitude = 0;       // the sum of their absolute values
 
   Index num_variables() const { return count(starts_) - 1; }
   Index num_factors() const { return count(table_of_); }
@@ -54,7 +54,7 @@ class FactorGraph {
     for (Index a = 0; a < scope(f).size(); ++a) place += strides(f)[a] * assignment[scope(f)[a]];
     return place;
   }
-  // A forbidden entry of a table costs `fine`.
+  // A forbidden entry of a table costs `big_m`.
   double energy(const States& assignment, double big_m = kInfinity) const;
 
   Domains domains() const;
@@ -88,8 +88,7 @@ class FactorGraph {
   }
 
  private:
-  // Averages the binary exponents of typical differences, so that a change of units changes
-  // nothing.
+  // For a geometric mean of typical differences, in powers of two so that it scales exactly.
   struct Exponents {
     Index sum = 0, number = 0;
   };

@@ -47,7 +47,7 @@ class Search {
  private:
   bool is_infeasible() const { return bound > graph_.ceiling * (1 + kRoundoff); }
   bool is_optimal() const {
-    // Huge multipliers make a bound rough, which must not pass for the energy's own rounding.
+    // Huge multipliers inflate the bound's rounding error, so what it may excuse is capped.
     const double rounding = std::min(2 * bound_error_, (16 * kRoundoff + 100 * tol_) * energy);
     return energy < kInfinity && energy - bound <= tol_ * energy + rounding;
   }
@@ -75,6 +75,7 @@ class Search {
     dual_ = dual - kRoundoff * size;
     if (dual_ > bound) bound = dual_, bound_error_ = kRoundoff * size;
 
+    // Residual balancing (He, Yang and Wang 2000), damped over time so that rho converges.
     const double primal_residual = relaxation_.disagreement(),
                  dual_residual = relaxation_.distance_to(before);
     const double ratio = clip(

@@ -32,7 +32,7 @@ class PairwiseSvm : public Svm {
       valid = j != k && std::min(j, k) >= 0 && std::max(j, k) < labels_;
       if (valid) partners_[j].push_back({k, pair}), partners_[k].push_back({j, pair});
     }
-    // Zero weights go with all belief on the truth.
+    // All belief starts on the truth, which is the dual point of zero weights.
     for (Index i = 0; i < count(rows_) && valid; ++i) {
       for (std::int32_t j = 0; j < labels_; ++j) {
         if (truth_[i * labels_ + j]) rows_[i].labels.push_back({j, 1});
@@ -71,15 +71,15 @@ class PairwiseSvm : public Svm {
     store(i);
   }
 
-  // An upper bound on each row's relaxed loss, from its multipliers and sweeps of MPLP until those
-  // gain little.
+  // An upper bound on each row's relaxed loss, from its multipliers and sweeps of MPLP (Globerson
+  // and Jaakkola 2007) until those gain little.
   std::pair<double, double> losses(double tolerance, ThreadPool& pool) const {
     Indices attractive;
     for (Index pair = 0; pair < count(pairwise); ++pair) {
       if (pairwise[pair] > 0) attractive.push_back(pair);
     }
     std::minstd_rand random;
-    shuffle(attractive, random);  // so that a step seldom waits for the one before it
+    shuffle(attractive, random);  // so that successive updates seldom depend on each other
     double sums[2];
     const Index parts = ThreadPool::parts_for(1.0 * linear.num_entries() * labels_);
     pool.accumulate(count(rows_), parts, {sums, 2}, [&](Index begin, Index end, double* own) {
@@ -188,7 +188,8 @@ class PairwiseSvm : public Svm {
     }
   }
 
-  // Of the pairs of active labels, those join that attract, or whose beliefs add up to over one.
+  // A pair of active labels becomes active if its weight is positive or its beliefs sum to over
+  // one.
   void choose_factors(const Row& row) {
     for (const Factor& factor : row.factors) held_[factor.pair] = &factor;
     links_.clear();
@@ -240,7 +241,7 @@ class PairwiseSvm : public Svm {
     }
   }
 
-  // No beliefs of the row have a higher score than this. It spoils `scores`.
+  // No beliefs of the row have a higher score than this. It overwrites `scores`.
   double bound(const Row& row, const Indices& attractive, double tolerance,
                std::vector<double>& scores, std::vector<char>& held) const {
     struct Edge {

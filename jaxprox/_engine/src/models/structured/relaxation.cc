@@ -74,8 +74,9 @@ void Relaxation::gather_messages(const Factor& factor, double penalty, Workspace
   }
 }
 
-// The table is a matrix, with the first axis against all others. Few columns have a negative
-// message, and a row is read beyond those only if its least entry could beat the best so far.
+// The linear oracle. It reads the table as a matrix, first axis against all others. Few columns
+// have a negative message, and the rest of a row is read only if its minimum could beat the best so
+// far.
 std::pair<double, Index> Relaxation::best_state(const Factor& factor, Workspace& work) const {
   const auto scope = graph_.scope(factor.number);
   const std::int32_t* strides = graph_.strides(factor.number);
@@ -143,7 +144,7 @@ Index Relaxation::admit(Factor& factor, Index place) const {
   return count(factor.atoms) - 1;
 }
 
-// Frank-Wolfe steps from the worst state with some mass to the best one, each of exact length.
+// Pairwise Frank-Wolfe steps (Lacoste-Julien and Jaggi 2015), each with an exact line search.
 void Relaxation::improve(Factor& factor, Workspace& work) {
   const auto scope = graph_.scope(factor.number);
   const Index order = scope.size();
@@ -202,7 +203,7 @@ void Relaxation::write_marginals(const Factor& factor) {
   }
 }
 
-// The beliefs by a projection, and then the multipliers of its edges.
+// Projects a variable's beliefs on the simplex, and then updates the multipliers of its edges.
 void Relaxation::improve_variable(Index i, std::vector<double>& target) {
   const auto& edges = edges_[i];
   auto is_stationary = [&](Edge edge) { return active_[edge.slot].stationary; };

@@ -5,7 +5,7 @@
 
 namespace jaxprox::structured {
 
-// Michelot's method: drop the entries below the mean excess until none is left to drop. It works
+// Michelot (1986): drop the entries below the mean excess until none is left to drop. It works
 // on differences from the largest entry, so that a vertex comes out exactly.
 inline void project_on_simplex(Span<double> v) {
   const double top = *std::max_element(v.begin(), v.end());

@@ -97,7 +97,7 @@ struct Svm {
   bool valid;
 };
 
-constexpr double kLossAccuracy = 0.03;
+constexpr double kLossAccuracy = 0.03;  // as a fraction of the dual's latest gain
 
 // Writes the `Fit` of `models/structured/_layout.py`.
 template <class Model>
@@ -123,7 +123,7 @@ void train(const Call& call) {
       shuffle(order, random), model.begin_pass();
       for (Index sample : order) call.pool.check_cancelled(), model.visit(sample);
     }
-    // While the dual still climbs, a rough bound on the losses says enough.
+    // While the dual still rises fast, a loose bound on the losses is enough.
     const double gain = std::max(model.dual() - dual, 0.0);
     dual += gain;
     const double tolerance = kLossAccuracy * std::max(gain, tol * dual) / model.C;

@@ -54,7 +54,7 @@ class Transitions {
       for (auto at = sorted.begin(); at != sorted.end() && at->score + offset > best.score; ++at)
         offer(at->from, at->to);
     };
-    // What the lists leave out is at most zero, and in a large table nearly always is zero.
+    // Unlisted entries are at most zero, and mostly zero, so a scan from a random place ends early.
     auto probe = [&](double offset, auto offer_at) {
       if (!(offset > best.score)) return;
       for (Index k = random() % classes_, left = classes_; left > 0 && offset > best.score;
