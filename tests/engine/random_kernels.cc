@@ -79,8 +79,7 @@ constexpr const char* kCalls[] = {
     "inverse triangle=a > inverse=rt",
     "sandwich outer=a triangle=rt chosen=bt > product=rt",
     "kronecker_sweeps x=rt gradient=rt hessian_diagonal=wt inverse=a chosen=bt l1=wt l2=wt "
-    "lower=rt "
-    "upper=wt max_sweeps=nk" GOAL "> x=rt done=b",
+    "lower=rt upper=wt max_sweeps=nk" GOAL "> x=rt done=b",
     "graphical_lasso p#p S=c weights=w penalize_diagonal:0 strengths=wk x0=e" LIMITS
     "> x=rkpp value=rk optimality=rk gap=rk status=ikk converged=bk num_steps=ikk history_value=e "
     "history_optimality=e history_gap=e",
@@ -91,8 +90,7 @@ constexpr const char* kCalls[] = {
     "one_against_all loss:squared_hinge max_steps=n9 search_size=np labels=ipk" LABELS
     "> weights=rpp features=ippk sizes=ipk intercept=rp value=rp gap=rp status=ipk num_steps=ipk",
     "correct_pairs X=Xnp squares=wn starts=sn labels=ink positive=bn alpha=rn num_labels#k l1=w "
-    "C=w "
-    "goal=w seed=u max_sweeps#k > alpha=rn scores=rn weights=rpk labels=ipkk starts=sp",
+    "C=w goal=w seed=u max_sweeps#k > alpha=rn scores=rn weights=rpk labels=ipkk starts=sp",
     "best_labels X=Xnp W=Xpn intercept=rn k#1 taken_starts=e taken=e > scores=rn labels=ink",
     "best_labels X=Dnp W=Xp9 intercept=r9 k#k taken_starts=sn taken=in9 > scores=rnk labels=inkk",
     "walk_down X=Xnp W=Xpk intercept=rk parents=ikk > nodes=inn",
@@ -209,13 +207,13 @@ class Case {
       add(real, p * p, [&](Index k) { return std::pow(0.9, std::abs(k / p - k % p)); });
     }
     if (kind != 'X' && kind != 'D') return void(arrays_.back().name = name);
-    const Index lines = size / last, each = kind == 'D' ? last : 1 + below(last);
+    const Index rows = size / last, each = kind == 'D' ? last : 1 + below(last);
     add(real, size, [&](Index) { return uniform(); });
     add(Type::kUnsigned, kind == 'X' ? size : 0, [&](Index k) { return k % each; });
-    add(Type::kUnsigned, kind == 'X' ? lines + 1 : 0, [&](Index k) { return k * each; });
+    add(Type::kUnsigned, kind == 'X' ? rows + 1 : 0, [&](Index k) { return k * each; });
     auto array = arrays_.end();
     for (const char* part : {"starts", "indices", "values"}) (--array)->name = part_of(name, part);
-    options_[part_of(name, "rows")] = lines, options_[part_of(name, "cols")] = last;
+    options_[part_of(name, "rows")] = rows, options_[part_of(name, "cols")] = last;
   }
 
   void spoil() {
@@ -244,8 +242,8 @@ class Case {
 const char* complaint(int seed, const char* words) {
   Case call(seed, words);
   try {
-    const auto shared = call.results(3);
-    return call.spoilt || shared == call.results(1) ? nullptr : "the threads changed a result";
+    const auto parallel = call.results(3);
+    return call.spoilt || parallel == call.results(1) ? nullptr : "the threads changed a result";
   } catch (const std::invalid_argument&) {
     return call.spoilt ? nullptr : "a sound call was refused";
   }

@@ -84,7 +84,7 @@ class Fit {
   static constexpr Index kMaxSweeps = 100, kMinSweeps = 10, kMaxSweepingSteps = 6;
   static constexpr Index kFloat32From = 200, kPatience = 4, kMaxTrials = 60;
   static constexpr double kMargin = 0.05;  // for the error of the estimated gap
-  static constexpr double kSufficientDecrease = 0.01;
+  static constexpr double kSufficientDecrease = 0.01, kMinRate = 0.5, kMaxRate = 0.95;
 
   using Float32Lassos = ColumnLassos<float>;
   using Float64Lassos = ColumnLassos<double>;
@@ -118,8 +118,8 @@ class Fit {
       const double last = std::exchange(gain, lassos.sweep(pool));
       if (std::isnan(gain)) return false;
       // The distance to the optimum falls about geometrically, and gains go with its square.
-      const double ratio = std::min(std::sqrt(gain / last), 0.95);
-      estimate = sweeps == 1 ? gain : gain * square(std::max(ratio, 0.5) / (1 - ratio));
+      const double ratio = std::min(std::sqrt(gain / last), kMaxRate);
+      estimate = sweeps == 1 ? gain : gain * square(std::max(ratio, kMinRate) / (1 - ratio));
       const bool cheap = lassos.work() < options_.spare_work;
       if (estimate <= (cheap ? options_.tol : 1) * target_gap_) break;
       if (sweeps >= kMinSweeps && !(gain < 0.9 * last)) break;

@@ -6,7 +6,8 @@ namespace {
 
 using namespace covariance;
 
-constexpr double kSpareWork = 3e7;  // a few milliseconds
+constexpr double kSpareWork = 3e7;   // a few milliseconds
+constexpr double kFixedCost = 1000;  // of a step on any component, in entries
 
 // One solve. Its components take their steps side by side.
 class Components {
@@ -63,7 +64,7 @@ class Components {
   void each_running(Task task) {
     Indices running;
     double rest = 0;
-    auto cost = [&](Index k) { return square(count(variables_[k])) + 1000; };
+    auto cost = [&](Index k) { return square(count(variables_[k])) + kFixedCost; };
     for (Index k = 0; k < count(fits_); ++k) {
       if (!fits_[k] || !fits_[k]->status) running.push_back(k), rest += cost(k);
     }

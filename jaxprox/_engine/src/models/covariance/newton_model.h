@@ -47,7 +47,7 @@ class NewtonModel {
     Candidate at{centre_, gradient_, 0};
     Index rounds = kMaxRounds;
     // Conjugate gradients cope with a few nearly singular directions, and ADMM with many.
-    if (8 * num_inflated(kNearlySingular) >= W_.size()) {
+    if (num_inflated(kNearlySingular) >= kAdmmFraction * W_.size()) {
       auto [x, done] = admm(X_, entries_, gradient_, l1_, accuracy, pool_);
       if (done) return x;
       at = candidate(std::move(x)), rounds = kRoundsAfterAdmm;
@@ -83,6 +83,7 @@ class NewtonModel {
   static constexpr Index kMaxPivots = 8, kMaxBacktracks = 8, kMinAdded = 96;
   static constexpr double kViolationMargin = 1.02;  // admits entries that are about to violate
   static constexpr double kCollinear = 10, kNearlySingular = 100;  // variance inflation factors
+  static constexpr double kAdmmFraction = 0.125;
 
   struct Candidate {
     Vector x, gradient;
@@ -100,10 +101,8 @@ class NewtonModel {
   }
 
   // How many variables have a variance inflation factor above this.
-  Index num_inflated(double factor) const {
-    Index found = 0;
-    for (Index a = 0; a < W_.size(); ++a) found += X_[a][a] * W_[a][a] > factor;
-    return found;
+  double num_inflated(double factor) const {
+    return sum(W_.size(), [&](Index a) { return X_[a][a] * W_[a][a] > factor; });
   }
 
   Candidate candidate(Vector x) const {

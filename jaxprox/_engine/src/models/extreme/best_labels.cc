@@ -7,6 +7,7 @@ namespace {
 
 // The weights of a feature that touches one label in this many are quicker to add as a dense row.
 constexpr Index kDenseRatio = 8, kRowsWorthDense = 64, kRun = 32;
+constexpr Index kSparseRatio = 4;  // labels for each entry read, from which a list beats a scan
 
 template <class T>
 class Search {
@@ -29,7 +30,8 @@ class Search {
     if (k_ == 0) return;
     if (!is_training()) {
       std::partial_sort(
-          ranked_.begin(), ranked_.begin() + std::min(size_, k_ + size_ / 4 + 1), ranked_.end(),
+          ranked_.begin(), ranked_.begin() + std::min(size_, k_ + size_ / kSparseRatio + 1),
+          ranked_.end(),
           [&](Index a, Index b) { return entry(intercept_[a], a) < entry(intercept_[b], b); });
     }
     if (X_.rows() >= kRowsWorthDense) make_rows_dense(call.pool);
@@ -74,7 +76,7 @@ class Search {
     Index work = 0;
     X_.each(i, [&](Index j, T value) { work += value != 0 ? entries(j) : 0; });
     T* sums = s.sums.data();
-    const bool listed = 4 * work < size_;
+    const bool listed = kSparseRatio * work < size_;
     const T* rows[4];
     T values[4];
     Index waiting = 0;

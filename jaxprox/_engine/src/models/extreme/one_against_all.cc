@@ -8,7 +8,7 @@
 namespace jaxprox::operations {
 namespace {
 
-constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4;
+constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4, kMaxWorkers = 256;
 constexpr double kMinNewFraction = 0.2;  // of the active set, to go on with sampled searches
 
 // The same rule as in the JAX form.
@@ -52,7 +52,7 @@ class Labels {
             "has to be the transpose of rows.");
     require(positives_.cols() == n, "positives", "needs one column for each of the rows.");
     require(!(data_.l1 < 0), "l1", "is negative.");
-    call.pool.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, 256),
+    call.pool.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, kMaxWorkers),
                   [&](Index) { work(call.pool); });
     write(call.out);
   }

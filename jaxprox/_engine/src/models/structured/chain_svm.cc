@@ -35,7 +35,7 @@ class ChainSvm : public Svm {
         right_(classes_),
         scores_(classes_) {
     pairwise.resize(classes_ * classes_);
-    rho_ = 0.3 * C * linear.mean_square() + 2;
+    rho_ = 0.3 * C * linear.mean_square() + 2;  // it follows the second derivative of a block
     for (Index k : truth_) valid &= k >= 0 && k < classes_;
     // All belief starts on the truth, which is the dual point of zero weights.
     for (Index s = 0; s < num_samples() && valid; ++s) {

@@ -17,6 +17,7 @@ enum class MapStatus : std::int32_t {
 constexpr Index kStepsPerCheck = 10, kRhoDecaySteps = 200, kFirstRounding = 160, kRoundings = 8,
                 kIncumbents = 2;
 constexpr double kSolved = 1e-4, kRoundoff = 4 * kEpsilon;
+constexpr double kResidualRatio = 30;  // dual over primal, squared, at which rho stays
 // Entries that block moves may read for each allowed step, after one rounding and at the end.
 constexpr double kLightEffort = 1e3, kFullEffort = 5e4;
 
@@ -76,10 +77,10 @@ class Search {
     if (dual_ > bound) bound = dual_, bound_error_ = kRoundoff * size;
 
     // Residual balancing (He, Yang and Wang 2000), damped over time so that rho converges.
-    const double primal_residual = relaxation_.disagreement(),
-                 dual_residual = relaxation_.distance_to(before);
-    const double ratio = clip(
-        std::pow((30 * primal_residual + kEpsilon) / (dual_residual + kEpsilon), 0.25), 0.5, 2);
+    const auto [primal_residual, dual_residual] = relaxation_.residuals(before);
+    const double imbalance =
+        (kResidualRatio * primal_residual + kEpsilon) / (dual_residual + kEpsilon);
+    const double ratio = clip(std::pow(imbalance, 0.25), 0.5, 2);
     relaxation_.rho *= std::pow(ratio, 1 / (1 + static_cast<double>(steps) / kRhoDecaySteps));
     const double distance =
         std::max(std::sqrt(primal_residual) - kRoundoff * std::sqrt(relaxation_.num_edges()), 0.0);

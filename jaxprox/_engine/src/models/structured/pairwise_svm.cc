@@ -25,7 +25,7 @@ class PairwiseSvm : public Svm {
         slot_of_(labels_, -1) {
     pairwise.resize(ends_.size() / 2), observed_.resize(count(pairwise));
     held_.resize(count(pairwise));
-    rho_ = 0.1 * C * linear.mean_square() + 0.3;
+    rho_ = 0.1 * C * linear.mean_square() + 0.3;  // it follows the second derivative of a block
     for (Index truth : truth_) valid &= truth == 0 || truth == 1;
     for (std::int32_t pair = 0; pair < count(pairwise) && valid; ++pair) {
       const std::int32_t j = ends_[2 * pair], k = ends_[2 * pair + 1];

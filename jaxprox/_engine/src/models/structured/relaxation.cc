@@ -6,7 +6,7 @@ namespace jaxprox::structured {
 namespace {
 
 constexpr Index kTransfers = 4, kTinyTable = 16, kMaxProbes = 64;
-constexpr double kWorkPerState = 12;
+constexpr double kWorkPerState = 12, kMinTransfer = 1e-9;
 
 double least_sum(const double* a, const double* b, Index size) {
   double least = kInfinity;
@@ -177,7 +177,7 @@ void Relaxation::improve(Factor& factor, Workspace& work) {
         work.messages[to[a]] += rho * length, work.messages[off[a]] -= rho * length;
     }
     factor.stationary = false;
-    if (length < 1e-9) break;
+    if (length < kMinTransfer) break;
   }
   if (!factor.stationary) {
     for (State state : factor.states) marginals_[factor.first + state] = 0;
@@ -297,26 +297,18 @@ double Relaxation::expected_energy() const {
   return total;
 }
 
-double Relaxation::disagreement() const {
-  double total = 0;
+std::pair<double, double> Relaxation::residuals(const Vector& before) const {
+  double primal = 0, dual = 0;
   for (Index i = 0; i < graph_.num_variables(); ++i) {
+    const double *x = &x_[graph_.start(i)], *old = &before[graph_.start(i)];
+    for (Index s = 0; s < graph_.size(i); ++s) dual += count(edges_[i]) * square(x[s] - old[s]);
     if (!changed_[i]) continue;
-    const double* x = &x_[graph_.start(i)];
     for (const Edge& edge : edges_[i]) {
-      for (Index s = 0; s < graph_.size(i); ++s) total += square(marginals_[edge.first + s] - x[s]);
+      for (Index s = 0; s < graph_.size(i); ++s)
+        primal += square(marginals_[edge.first + s] - x[s]);
     }
   }
-  return total;
-}
-
-double Relaxation::distance_to(const Vector& beliefs) const {
-  double total = 0;
-  for (Index i = 0; i < graph_.num_variables(); ++i) {
-    for (Index k = graph_.start(i); k < graph_.start(i + 1); ++k) {
-      total += count(edges_[i]) * square(x_[k] - beliefs[k]);
-    }
-  }
-  return total;
+  return {primal, dual};
 }
 
 States Relaxation::likeliest() const {

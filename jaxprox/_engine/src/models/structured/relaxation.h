@@ -18,10 +18,9 @@ class Relaxation {
   // The dual bound, and the magnitude of its terms, which its rounding error follows.
   std::pair<double, double> bound() const;
   double expected_energy() const;
-  // The squared distances from the beliefs of each edge's variable to the factor's marginal, and
-  // to other beliefs.
-  double disagreement() const;
-  double distance_to(const Vector& beliefs) const;
+  // The squared primal and dual residuals of ADMM: over the edges, the distance from the variable's
+  // beliefs to the factor's marginal, and to its beliefs `before`.
+  std::pair<double, double> residuals(const Vector& before) const;
   Index num_edges() const { return num_edges_; }
 
   const Vector& beliefs() const { return x_; }

@@ -103,7 +103,7 @@ std::vector<double> min_marginals(const FactorGraph& graph, const Relaxation& re
 }  // namespace
 
 bool propagate(const FactorGraph& graph, Domains& domains) {
-  return std::count(domains.begin(), domains.end(), States()) == 0 &&
+  return std::none_of(domains.begin(), domains.end(), [](auto& own) { return own.empty(); }) &&
          Propagator(graph, domains).start(false);
 }
 
