@@ -81,8 +81,7 @@ struct RunningNorm {
   double read(double kept) const { return extreme ? kept : std::sqrt(kept); }
 };
 
-// The prox of a tree norm is that of each subtree in turn, from the leaves up (Jenatton et al.
-// 2011).
+// The prox of a tree norm composes those of its subtrees, leaves first (Jenatton et al. 2011).
 template <class T>
 void shrink_subtrees(const Call& call) {
   const Forest forest(call.in);

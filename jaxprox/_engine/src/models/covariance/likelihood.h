@@ -112,8 +112,7 @@ class Likelihood {
     double worst = 0;
     for (Index a = 0; a < size(); ++a) {
       const double *s = S[a], *w = W[a], *lambda = lambda_row(a);
-      // Exact off the support. On it this is no more than the residual, unless the step crosses
-      // zero.
+      // Exact off the support, and on it a lower bound unless the step crosses zero.
 #pragma omp simd reduction(max : worst)
       for (Index b = 0; b < a; ++b)
         worst = std::max(worst, 2 * (std::abs(s[b] - w[b]) - lambda[b]));

@@ -111,9 +111,8 @@ class ActivePairs {
     });
   }
 
-  // One step of block coordinate descent. Returns the row's part of the gap. Shrinking (Hsieh et
-  // al.
-  // 2008) skips a wrong label that is at zero and well inside its margin, until the next search.
+  // A block coordinate step, which returns the row's part of the gap. Shrinking (Hsieh et al. 2008)
+  // skips a wrong label that is at zero and well inside its margin, until the next search.
   double visit(Index i, bool may_shrink) {
     // An empty row has no curvature, and any long step takes it to its bound.
     const double step = 1 / std::max<double>(squares_[i], 1e-12 / C_);

@@ -53,8 +53,7 @@ struct PaddedRow {
   }
 };
 
-// The padding has indices beyond `cols()`, so a vector that a row indexes needs `capacity()`
-// entries.
+// The padding points beyond `cols()`, so a vector that a row indexes needs `capacity()` entries.
 template <class T>
 class PaddedCsr {
  public:

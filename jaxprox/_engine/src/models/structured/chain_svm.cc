@@ -120,8 +120,7 @@ class ChainSvm : public Svm {
     return positions_[t][from].label * classes_ + positions_[t + 1][to].label;
   }
 
-  // A block step of a multi-class SVM's dual, with the augmented Lagrangian of the links'
-  // marginals.
+  // A block step of a multi-class SVM's dual, augmented for agreement with the links.
   void improve_position(Index t, Index degree) {
     std::vector<Belief>& beliefs = positions_[t];
     const double own = C * linear.square_of_row(t), weight = own + rho_ * degree;

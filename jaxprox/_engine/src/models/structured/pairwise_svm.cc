@@ -188,8 +188,7 @@ class PairwiseSvm : public Svm {
     }
   }
 
-  // A pair of active labels becomes active if its weight is positive or its beliefs sum to over
-  // one.
+  // A pair of active labels is active if its weight is positive or its beliefs sum to over one.
   void choose_factors(const Row& row) {
     for (const Factor& factor : row.factors) held_[factor.pair] = &factor;
     links_.clear();

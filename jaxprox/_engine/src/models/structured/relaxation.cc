@@ -74,9 +74,8 @@ void Relaxation::gather_messages(const Factor& factor, double penalty, Workspace
   }
 }
 
-// The linear oracle. It reads the table as a matrix, first axis against all others. Few columns
-// have a negative message, and the rest of a row is read only if its minimum could beat the best so
-// far.
+// The linear oracle, on the table as a matrix: the first axis against all others. Few columns have
+// a negative message, and the rest of a row is read only if its minimum could beat the best.
 std::pair<double, Index> Relaxation::best_state(const Factor& factor, Workspace& work) const {
   const auto scope = graph_.scope(factor.number);
   const std::int32_t* strides = graph_.strides(factor.number);
