@@ -20,13 +20,6 @@ class Forest {
   Index size() const { return size_; }
   bool is_valid() const { return valid_; }
 
-  Scratch<double> padded(const Numbers& given, Index width) const {
-    Scratch<double> values(given.size() + width);
-    for (Index e = 0; e < given.size(); ++e) values[e] = given[e];
-    std::fill(values.begin() + given.size(), values.end(), 0);
-    return values;
-  }
-
   // What does not form a forest gives NaN.
   template <class Values>
   void write(const Values& values, const Numbers& out) const {
@@ -88,6 +81,7 @@ struct RunningNorm {
   double read(double kept) const { return extreme ? kept : std::sqrt(kept); }
 };
 
+// The prox of a tree norm composes those of its subtrees, leaves first (Jenatton et al. 2011).
 template <class T>
 void shrink_subtrees(const Call& call) {
   const Forest forest(call.in);
@@ -102,7 +96,7 @@ void shrink_subtrees(const Call& call) {
     for (Index k = 0; running.extreme && k < width; ++k) running.add(values[i], x[i * width + k]);
   }
   values[size] = 0;
-  // A node's norm makes way for its factor, once its parent has been given its share.
+  // Children first, each node passes its shrunk norm to its parent and keeps its scale factor.
   forest.each<true>(1, [&](Index own, Index parent) {
     const double norm = running.read(values[own]), shrunk = std::max(norm - t[own], 0.0);
     running.add(values[parent], shrunk);
@@ -120,8 +114,10 @@ template <bool kUpward>
 void accumulate(const Call& call) {
   const Forest forest(call.in);
   const Index width = call.in.size("width"), size = forest.size() * width;
-  const Numbers gains = call.in.numbers("gains", size);
-  auto sums = forest.padded(call.in.numbers("sources", size), width);
+  const Numbers gains = call.in.numbers("gains", size), sources = call.in.numbers("sources", size);
+  Scratch<double> sums(size + width);
+  for (Index e = 0; e < size; ++e) sums[e] = sources[e];
+  std::fill(sums.begin() + size, sums.end(), 0);
   forest.each<kUpward>(width, [&](Index own, Index parent) {
     sums[kUpward ? parent : own] += gains[own] * sums[kUpward ? own : parent];
   });

@@ -1,9 +1,6 @@
-// The Hessian of the log determinant, `D ↦ W D W`, on some entries.
-// Reference: Hsieh, Sustik, Dhillon and Ravikumar, "Sparse Inverse Covariance Matrix Estimation
-// Using Quadratic Approximation".
+// The Hessian of the log determinant, `D ↦ W D W`, on some entries, as in QUIC (Hsieh et al. 2011).
 #pragma once
 
-#include "matrix/csr_view.h"
 #include "models/covariance/symmetric.h"
 
 namespace jaxprox::covariance {
@@ -27,9 +24,9 @@ inline Vector sandwich(const Symmetric& W, const Pattern& entries, const Vector&
   Symmetric product(size);
   pool.each(size, 2 * work, [&](Index a) {
     std::fill_n(product[a], size, 0.0);
-    add_rows(W, rows[a].first, rows[a].second.data(), 0, size, product[a]);
+    add_rows(W, rows[a].first, rows[a].second.data(), size, product[a]);
   });
-  product.each_pair([](double& a, double& b) { std::swap(a, b); });
+  product.each_pair(size, [](double& a, double& b) { std::swap(a, b); });
   Vector out(entries.size());
   pool.each(count(entries), work,
             [&](Index e) { out[e] = row_dot(product[entries[e].row], W[entries[e].col], size); });
@@ -44,7 +41,7 @@ class KroneckerSweeps {
     for (Index e = 0; e < count(entries); ++e) rows_[entries[e].row].push_back(e);
   }
 
-  // `visit(e, slope)` is told what the move has added to an entry's slope, and returns its change.
+  // `visit(e, added)` gets what the move has added to an entry's gradient, and returns its step.
   template <class Visit>
   void sweep(std::minstd_rand& random, Visit visit) {
     const Index size = W_.size();
@@ -73,5 +70,10 @@ class KroneckerSweeps {
   Symmetric product_;
   std::vector<Indices> rows_;
 };
+
+// As `admm` in `quadratic/_splitting.py`. Only the `entries` of `X` move. The gradient, the weights
+// of the l1 norm and the result run over them. It also returns whether it met the accuracy.
+std::pair<Vector, bool> admm(const Symmetric& X, const Pattern& entries, const Vector& gradient,
+                             const Vector& l1, double accuracy, ThreadPool& pool);
 
 }  // namespace jaxprox::covariance

@@ -4,6 +4,7 @@
 #include <bitset>
 
 #include "matrix/algebra.h"
+#include "matrix/csr_view.h"
 
 namespace jaxprox::covariance {
 
@@ -26,13 +27,10 @@ class Table {
   // The transpose, since a block is stored by columns.
   Block block() { return {entries_.data(), size_, size_, stride_}; }
 
-  // Calls `visit(lower, upper)` for each entry below the diagonal and its mirror image.
+  // Calls `visit(lower, upper)` for each entry below the diagonal in the first `rows`, and its
+  // mirror image. Tiles keep the transposed reads in the cache.
   template <class Visit>
-  void each_pair(Visit visit) {
-    each_pair(visit, size_);
-  }
-  template <class Visit>
-  void each_pair(Visit visit, Index rows) {
+  void each_pair(Index rows, Visit visit) {
     static constexpr Index kTile = 16;
     for (Index first = 0; first < rows; first += kTile) {
       for (Index a = first; a < rows; ++a) {
@@ -43,14 +41,14 @@ class Table {
     }
   }
   void mirror() {
-    each_pair([](T& lower, T& upper) { upper = lower; });
+    each_pair(size_, [](T& lower, T& upper) { upper = lower; });
   }
 
  private:
   // An odd number of cache lines, so that the entries of a column do not evict each other.
   static Index padded(Index size) {
-    static constexpr Index kLine = 64 / sizeof(T);
-    return size < 2 * kLine ? size : ((size + kLine - 1) / kLine | 1) * kLine;
+    static constexpr Index kAlignment = 64 / sizeof(T);
+    return size < 2 * kAlignment ? size : ((size + kAlignment - 1) / kAlignment | 1) * kAlignment;
   }
 
   Index size_, stride_;
@@ -63,11 +61,11 @@ using Symmetric = Table<double>;
 struct Entry {
   Index row, col;
 
-  // How often it stands in the matrix.
+  // How often it occurs in the whole matrix.
   double multiplicity() const { return row == col ? 1 : 2; }
 };
 
-// The entries of a row stand together.
+// The entries of a row are adjacent.
 using Pattern = std::vector<Entry>;
 
 struct SparseSymmetric {
@@ -99,25 +97,25 @@ void each_bit(std::uint64_t word, Visit visit) {
   for (; word != 0; word &= word - 1) visit(ones(~word & (word - 1)));
 }
 
-// A graph that knows only which of its nodes are connected.
-class Links {
+// Connected components, by union-find with path halving.
+class UnionFind {
  public:
-  explicit Links(Index order) : leaders_(range(0, order)) {}
+  explicit UnionFind(Index order) : parents_(range(0, order)) {}
 
   // Joins `i` to each `j < end` for which `linked` holds.
   template <class Linked>
   void join_where(Index i, Index end, Linked linked) {
-    const Index own = leader(i);
+    const Index own = root(i);
     for (Index first = 0; first < end; first += 64) {
       each_bit(bits_where(first, std::min(first + 64, end), linked),
-               [&](Index bit) { leaders_[leader(first + bit)] = own; });
+               [&](Index bit) { parents_[root(first + bit)] = own; });
     }
   }
 
   // Each in increasing order, and the largest first.
   std::vector<Indices> components() {
-    std::vector<Indices> parts(leaders_.size());
-    for (Index i = 0; i < count(leaders_); ++i) parts[leader(i)].push_back(i);
+    std::vector<Indices> parts(parents_.size());
+    for (Index i = 0; i < count(parents_); ++i) parts[root(i)].push_back(i);
     std::stable_sort(parts.begin(), parts.end(),
                      [](auto& a, auto& b) { return a.size() > b.size(); });
     while (!parts.empty() && parts.back().empty()) parts.pop_back();
@@ -125,31 +123,28 @@ class Links {
   }
 
  private:
-  Index leader(Index i) {
-    while (leaders_[i] != i) i = leaders_[i] = leaders_[leaders_[i]];
+  Index root(Index i) {
+    while (parents_[i] != i) i = parents_[i] = parents_[parents_[i]];
     return i;
   }
 
-  Indices leaders_;
+  Indices parents_;
 };
 
-// `out += Σ_k scales[k] · row rows[k]`, in the columns from `begin` to `end`.
+// `out += Σ_k scales[k] · row rows[k]`, in the first `size` columns. Four rows at a time
+// save loads and stores of `out`.
 template <class T>
-void add_rows(const Table<T>& table, const Indices& rows, const double* scales, Index begin,
-              Index end, T* out) {
+void add_rows(const Table<T>& table, const Indices& rows, const double* scales, Index size,
+              T* out) {
   Index k = 0;
   for (; k + 4 <= count(rows); k += 4) {
     const T *a = table[rows[k]], *b = table[rows[k + 1]];
     const T *c = table[rows[k + 2]], *d = table[rows[k + 3]];
     const T sa = scales[k], sb = scales[k + 1], sc = scales[k + 2], sd = scales[k + 3];
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) out[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
+    for (Index i = 0; i < size; ++i) out[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
   }
-  for (; k < count(rows); ++k) {
-    const T *a = table[rows[k]], scale = scales[k];
-#pragma omp simd
-    for (Index i = begin; i < end; ++i) out[i] += scale * a[i];
-  }
+  for (; k < count(rows); ++k) add_scaled(out, static_cast<T>(scales[k]), table[rows[k]], size);
 }
 
 }  // namespace jaxprox::covariance

@@ -2,18 +2,16 @@
 // `models/extreme/_active_rows.py`. Each label has its own active set and its own sampled searches.
 // Only the exact pass over the data, which proves the gap, is shared between several.
 #include <Eigen/Core>
-#include <atomic>
-#include <optional>
 
 #include "models/extreme/active_rows.h"
 
 namespace jaxprox::operations {
 namespace {
 
-constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4;
-constexpr double kFewNew = 0.2;  // a share of the active set that ends the sampled searches
+constexpr Index kLanes = 16, kPatience = 10, kMaxSampledSearches = 4, kMaxWorkers = 256;
+constexpr double kMinNewFraction = 0.2;  // of the active set, to go on with sampled searches
 
-// As `StoppingRule` in `models/extreme/_verdict.py`.
+// The same rule as in the JAX form.
 struct StoppingRule {
   double value = kInfinity, gap = kInfinity, best_dual = -kInfinity, best_gap = kInfinity;
   Index steps = 0, last_progress = 0;
@@ -54,7 +52,7 @@ class Labels {
             "has to be the transpose of rows.");
     require(positives_.cols() == n, "positives", "needs one column for each of the rows.");
     require(!(data_.l1 < 0), "l1", "is negative.");
-    call.pool.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, 256),
+    call.pool.run(std::min<Index>((count(fits_) + kLanes - 1) / kLanes, kMaxWorkers),
                   [&](Index) { work(call.pool); });
     write(call.out);
   }
@@ -96,12 +94,12 @@ class Labels {
       if (!busy) return;
       search_exactly(lanes, marks, table, scores.data());
       for (Index k = 0; k < count(lanes); ++k) {
-        if (lanes[k].fit) judge(lanes[k], &scores[k]);
+        if (lanes[k].fit) check(lanes[k], &scores[k]);
       }
     }
   }
 
-  // A negative number pads the batch.
+  // A negative label is padding.
   void take_a_label(Lane& lane) {
     const Index k = next_++;
     if (k >= count(fits_) || numbers_[k] < 0) return;
@@ -110,7 +108,7 @@ class Labels {
     lane.fit = &fits_[k];
   }
 
-  // A sample is searched for as long as that finds many rows, and is cheaper than an exact search.
+  // Sampled searches go on while they find many rows and cost less than an exact one.
   void improve(Lane& lane, std::vector<T>& scores) {
     StoppingRule& stopping = lane.fit->stopping;
     // A sweep measures the gap as it goes, and leaves less than half of that.
@@ -120,14 +118,14 @@ class Labels {
       lane.solver.descend(0, 1);
       if (!lane.solver.search_by_sample(search_size_, exact_cost, scores)) break;
       ++stopping.steps, ++stopping.last_progress;
-      if (lane.solver.renew() < kFewNew) break;
+      if (lane.solver.update_active_set() < kMinNewFraction) break;
     }
     lane.solver.descend(0, stopping.steps > 0 ? 0.1 : 0.3);
   }
 
   void search_exactly(std::vector<Lane>& lanes, const Marks& marks, Table& table, T* scores) const {
     T biases[kLanes];
-    std::fill_n(biases, kLanes, -2);
+    std::fill_n(biases, kLanes, -2);  // so that an idle lane has no violators
     std::fill(table.starts.begin(), table.starts.end(), 0);
     std::uint32_t used = 1, *starts = table.starts.data();
     for (const Lane& lane : lanes) {
@@ -145,7 +143,7 @@ class Labels {
         weights[starts[j] * kLanes + k] = weight;
     }
     for (Index i = 0; i < data_.rows.rows(); ++i) {
-      const Line<T> row = data_.rows.line(i);
+      const PaddedRow<T> row = data_.rows.row(i);
       T* own = scores + i * kLanes;
       Eigen::Array<T, kLanes, 1> even = Eigen::Map<const decltype(even)>(biases),
                                  odd = decltype(even)::Zero();
@@ -157,21 +155,21 @@ class Labels {
         even += term(0) + term(1), odd += term(2) + term(3);
       }
       Eigen::Map<decltype(even)>{own} = even + odd;
-      where([=](int k) { return own[k] > -1; },
-            [&](Index k) { lanes[k].solver.report(1 + own[k], i); }, marks[i]);
+      each_where([=](int k) { return own[k] > -1; },
+                 [&](Index k) { lanes[k].solver.report(1 + own[k], i); }, marks[i]);
     }
   }
 
-  void judge(Lane& lane, const T* scores) const {
+  void check(Lane& lane, const T* scores) const {
     Fit& fit = *lane.fit;
-    fit.stopping.update(lane.solver.certify([=](Index i) { return scores[i * kLanes]; }),
+    fit.stopping.update(lane.solver.value_and_gap([=](Index i) { return scores[i * kLanes]; }),
                         std::numeric_limits<T>::epsilon(), tol_, max_steps_);
-    if (!fit.stopping.status) return void(lane.solver.renew());
+    if (!fit.stopping.status) return void(lane.solver.update_active_set());
     fit.weights = lane.solver.weights(), fit.bias = lane.solver.bias();
     lane.fit = nullptr;
   }
 
-  // The weights of one label after another. The rest of their room is left untouched.
+  // The weights of one label after another. The rest of their capacity is left untouched.
   void write(const Arguments& out) const {
     const auto weights = out.span<T>("weights");
     const auto features = out.span<std::int32_t>("features", weights.size()),

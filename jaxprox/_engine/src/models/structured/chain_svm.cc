@@ -1,4 +1,6 @@
 // A structural SVM on chains, by GDMM with sparse beliefs and messages, and Viterbi's algorithm.
+#include <tuple>
+
 #include "models/structured/simplex.h"
 #include "models/structured/svm.h"
 #include "models/structured/transitions.h"
@@ -15,14 +17,14 @@ Indices read_sequences(const Arguments& in, Index rows) {
   for (Index t = 0; t < rows; ++t) {
     if (t == 0 || starts[t] != 0) firsts.push_back(t);
   }
-  return firsts.push_back(rows), firsts;
+  firsts.push_back(rows);
+  return firsts;
 }
 
-class ChainSvm {
+class ChainSvm : public Svm {
  public:
   explicit ChainSvm(const Arguments& in)
-      : linear(in),
-        settings(in),
+      : Svm(in),
         classes_(linear.num_outputs()),
         truth_(in.span<const std::int32_t>("truth", linear.num_rows())),
         firsts_(read_sequences(in, linear.num_rows())),
@@ -33,10 +35,10 @@ class ChainSvm {
         right_(classes_),
         scores_(classes_) {
     pairwise.resize(classes_ * classes_);
-    rho_ = 0.3 * settings.C * linear.mean_square() + 2;
-    for (Index k : truth_) settings.valid &= k >= 0 && k < classes_;
-    // Zero weights go with all belief on the truth.
-    for (Index s = 0; s < num_samples() && settings.valid; ++s) {
+    rho_ = 0.3 * C * linear.mean_square() + 2;  // it follows the second derivative of a block
+    for (Index k : truth_) valid &= k >= 0 && k < classes_;
+    // All belief starts on the truth, which is the dual point of zero weights.
+    for (Index s = 0; s < num_samples() && valid; ++s) {
       for (Index t = firsts_[s]; t < firsts_[s + 1]; ++t) {
         const bool first = t == firsts_[s], last = t + 1 == firsts_[s + 1];
         positions_[t].push_back({truth_[t], 1, {{first ? 0.0 : 1.0, 0}, {last ? 0.0 : 1.0, 0}}});
@@ -48,10 +50,6 @@ class ChainSvm {
     seen_.erase(std::unique(seen_.begin(), seen_.end()), seen_.end());
   }
 
-  LinearScores linear;
-  Settings settings;
-  Vector pairwise;
-
   Index num_samples() const { return count(firsts_) - 1; }
   void begin_pass() { table_.sort(seen_); }
 
@@ -62,7 +60,7 @@ class ChainSvm {
   }
 
   // Exact, by Viterbi's algorithm.
-  Losses losses(double, ThreadPool& pool) {
+  std::pair<double, double> losses(double, ThreadPool& pool) {
     table_.sort(seen_);
     double sums[2];
     const Index parts = ThreadPool::parts_for(1.0 * linear.num_entries() * classes_);
@@ -91,14 +89,14 @@ class ChainSvm {
     for (Index t = 0; t < count(positions_); ++t) {
       errors += 1 - positions_[t][0].mass;
       if (links_[t].empty()) continue;
-      make_agree(t, [&](Index from, Index to, double mass) {
+      round_to_marginals(t, [&](Index from, Index to, double mass) {
         const Index place = place_of(t, from, to);
-        saved.emplace_back(place, pairwise[place]), pairwise[place] -= settings.C * mass;
+        saved.emplace_back(place, pairwise[place]), pairwise[place] -= C * mass;
       });
     }
-    const double squares = dot(linear.weights, linear.weights) + dot(pairwise, pairwise);
+    const double squares = squared_norm();
     for (auto at = saved.rbegin(); at != saved.rend(); ++at) pairwise[at->first] = at->second;
-    return settings.C * errors - squares / 2;
+    return C * errors - squares / 2;
   }
 
  private:
@@ -122,35 +120,35 @@ class ChainSvm {
     return positions_[t][from].label * classes_ + positions_[t + 1][to].label;
   }
 
-  // The beliefs of a position are those of a multi-class SVM, pulled toward the links' marginals.
+  // A block step of a multi-class SVM's dual, augmented for agreement with the links.
   void improve_position(Index t, Index degree) {
     std::vector<Belief>& beliefs = positions_[t];
-    const double own = settings.C * linear.square_of_row(t), weight = own + rho_ * degree;
+    const double own = C * linear.square_of_row(t), weight = own + rho_ * degree;
     linear.all(t, scores_.data());
     scores_[truth_[t]] -= 1;
     targets_.clear();
-    double bar = kInfinity;
+    double threshold = kInfinity;
     for (const Belief& belief : beliefs) {
-      double pull = std::exchange(scores_[belief.label], -kInfinity) + own * belief.mass;
-      for (const Edge& edge : belief.edges) pull += edge.multiplier + rho_ * edge.marginal;
-      targets_.push_back(pull / weight);
-      if (belief.mass > 0) bar = std::min(bar, pull - weight * belief.mass);
+      double linear_term = std::exchange(scores_[belief.label], -kInfinity) + own * belief.mass;
+      for (const Edge& edge : belief.edges) linear_term += edge.multiplier + rho_ * edge.marginal;
+      targets_.push_back(linear_term / weight);
+      if (belief.mass > 0) threshold = std::min(threshold, linear_term - weight * belief.mass);
     }
-    newcomers_.clear();
+    violators_.clear();
     for (Index k = 0, shift = random_() % classes_; k < classes_; ++k) {
-      if (scores_[k] > bar) newcomers_.emplace_back(-scores_[k], (k + shift) % classes_, k);
+      if (scores_[k] > threshold) violators_.emplace_back(-scores_[k], (k + shift) % classes_, k);
     }
-    const Index known = count(beliefs), added = std::min<Index>(count(newcomers_), kNewClasses);
-    std::partial_sort(newcomers_.begin(), newcomers_.begin() + added, newcomers_.end());
-    for (Index k = 0; k < added; ++k) targets_.push_back(-std::get<0>(newcomers_[k]) / weight);
-    onto_simplex({targets_.data(), count(targets_)});
+    const Index known = count(beliefs), added = std::min<Index>(count(violators_), kNewClasses);
+    std::partial_sort(violators_.begin(), violators_.begin() + added, violators_.end());
+    for (Index k = 0; k < added; ++k) targets_.push_back(-std::get<0>(violators_[k]) / weight);
+    project_on_simplex({targets_.data(), count(targets_)});
     for (Index k = 0; k < added && targets_[known + k] > 0; ++k) {
-      beliefs.push_back({std::get<2>(newcomers_[k]), 0, {}});
+      beliefs.push_back({std::get<2>(violators_[k]), 0, {}});
     }
     changes_.clear();
     for (Index k = 0; k < count(beliefs); ++k) {
       const double change = std::exchange(beliefs[k].mass, targets_[k]) - targets_[k];
-      if (change != 0) changes_.emplace_back(beliefs[k].label, settings.C * change);
+      if (change != 0) changes_.emplace_back(beliefs[k].label, C * change);
     }
     linear.add(t, changes_);
   }
@@ -180,7 +178,7 @@ class ChainSvm {
     return score_of(positions_[t][atom.from].label, positions_[t + 1][atom.to].label);
   }
 
-  // New pairs, then steps from bad pairs to good ones, and then a step of the multipliers.
+  // Admits new pairs, takes pairwise Frank-Wolfe steps, and then updates the multipliers.
   void improve_link(Index t) {
     std::vector<Atom>& atoms = links_[t];
     send(t, kAfter, left_), send(t + 1, kBefore, right_);
@@ -196,23 +194,25 @@ class ChainSvm {
     }
     auto is_empty = [](const Atom& atom) { return atom.mass == 0; };
     atoms.erase(std::remove_if(atoms.begin(), atoms.end(), is_empty), atoms.end());
-    for (Belief& belief : positions_[t]) settle(belief, kAfter, left_);
-    for (Belief& belief : positions_[t + 1]) settle(belief, kBefore, right_);
+    for (Belief& belief : positions_[t]) update_multiplier(belief, kAfter, left_);
+    for (Belief& belief : positions_[t + 1]) update_multiplier(belief, kBefore, right_);
   }
 
   // Descending, with NaN last.
   static bool is_before(double a, double b) { return a > b || (a == a && b != b); }
 
-  // The best pair of the table. One a pass is too few where belief is spread over many classes, so
-  // each class that the link owes some belief also tries the true partner and a random one.
+  // Adds the table's best pair. That is too few where belief is spread over many classes, so each
+  // class whose marginal is below its belief also tries the true partner and a random one.
   void admit_pairs(Index t) {
     std::vector<Atom>& atoms = links_[t];
     const std::vector<Belief>&here = positions_[t], &next = positions_[t + 1];
-    bars_[kAfter].assign(count(here), -kInfinity), bars_[kBefore].assign(count(next), -kInfinity);
+    thresholds_[kAfter].assign(count(here), -kInfinity),
+        thresholds_[kBefore].assign(count(next), -kInfinity);
     double best = -kInfinity, mean = 0;
     auto note = [&](const Atom& atom, double score) {
-      for (double* bar : {&best, &bars_[kAfter][atom.from], &bars_[kBefore][atom.to]})
-        *bar = std::max(*bar, score);
+      for (double* threshold :
+           {&best, &thresholds_[kAfter][atom.from], &thresholds_[kBefore][atom.to]})
+        *threshold = std::max(*threshold, score);
     };
     for (const Atom& atom : atoms) {
       const double score = score_of(t, atom);
@@ -220,18 +220,19 @@ class ChainSvm {
     }
     for (Side side : {kAfter, kBefore}) {
       const std::vector<Belief>& beliefs = side == kAfter ? here : next;
-      owed_[side].clear();
+      deficits_[side].clear();
       for (std::int32_t k = 0; k < count(beliefs); ++k) {
-        if (beliefs[k].edges[side].marginal < beliefs[k].mass) owed_[side].push_back(k);
+        if (beliefs[k].edges[side].marginal < beliefs[k].mass) deficits_[side].push_back(k);
       }
     }
     for (Side side : {kAfter, kBefore}) {
-      const auto& others = owed_[1 - side];
-      for (std::int32_t own : owed_[side]) {
+      const auto& others = deficits_[1 - side];
+      for (std::int32_t own : deficits_[side]) {
         for (std::int32_t other : {0, others.empty() ? 0 : others[random_() % others.size()]}) {
           const Atom atom = side == kAfter ? Atom{own, other, 0, 0} : Atom{other, own, 0, 0};
           const double score = score_of(t, atom);
-          if (score > std::max(mean, bars_[side][own])) atoms.push_back(atom), note(atom, score);
+          if (score > std::max(mean, thresholds_[side][own]))
+            atoms.push_back(atom), note(atom, score);
         }
       }
     }
@@ -240,22 +241,22 @@ class ChainSvm {
       atoms.push_back({find_or_add(t, found.from), find_or_add(t + 1, found.to), 0, 0});
   }
 
-  // A pairwise Frank-Wolfe step of exact length.
+  // A pairwise Frank-Wolfe step (Lacoste-Julien and Jaggi 2015), with an exact line search.
   void transfer(Index t, Atom& loses, Atom& gains) {
-    const double curvature =
-        2 * settings.C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));
+    const double second_derivative =
+        2 * C + 2 * rho_ * ((gains.from != loses.from) + (gains.to != loses.to));
     const double length =
-        std::min((score_of(t, gains) - score_of(t, loses)) / curvature, loses.mass);
+        std::min((score_of(t, gains) - score_of(t, loses)) / second_derivative, loses.mass);
     if (!(length > 0)) return;
     for (auto [atom, mass] : {std::pair{&gains, length}, {&loses, -length}}) {
       Belief &from = positions_[t][atom->from], &to = positions_[t + 1][atom->to];
-      atom->mass += mass, pairwise[from.label * classes_ + to.label] -= settings.C * mass;
+      atom->mass += mass, pairwise[from.label * classes_ + to.label] -= C * mass;
       from.edges[kAfter].marginal += mass, to.edges[kBefore].marginal += mass;
       left_.values[from.label] += rho_ * mass, right_.values[to.label] += rho_ * mass;
     }
   }
 
-  void settle(Belief& belief, Side side, Messages& messages) const {
+  void update_multiplier(Belief& belief, Side side, Messages& messages) const {
     Edge& edge = belief.edges[side];
     edge.multiplier += rho_ * (edge.marginal - belief.mass), messages.values[belief.label] = 0;
   }
@@ -263,7 +264,7 @@ class ChainSvm {
   // Calls `change(from, to, mass)` so that the link's marginals become the positions' beliefs: the
   // atoms are scaled down to fit, and what is then missing on the two sides is paired up.
   template <class Change>
-  void make_agree(Index t, Change change) const {
+  void round_to_marginals(Index t, Change change) const {
     const std::vector<Belief>&here = positions_[t], &next = positions_[t + 1];
     std::vector<double> down, across;
     for (const Belief& belief : here) down.push_back(belief.mass);
@@ -293,18 +294,15 @@ class ChainSvm {
   std::vector<std::vector<Atom>> links_;  // from each position to the next
   std::minstd_rand random_;
   Messages left_, right_;
-  std::vector<double> scores_, targets_, bars_[2];
-  std::vector<std::int32_t> owed_[2];
-  std::vector<std::tuple<double, Index, std::int32_t>> newcomers_;
+  std::vector<double> scores_, targets_, thresholds_[2];
+  std::vector<std::int32_t> deficits_[2];
+  std::vector<std::tuple<double, Index, std::int32_t>> violators_;
   std::vector<std::pair<Index, double>> changes_;
 };
 
 }  // namespace
 
-void fit_chain(const Call& call) {
-  ChainSvm model(call.in);
-  train(model, model.settings, call);
-}
+void fit_chain(const Call& call) { train<ChainSvm>(call); }
 
 // As `_viterbi` in `models/structured/_chain.py`.
 void viterbi(const Call& call) {

@@ -10,21 +10,17 @@ namespace jaxprox::structured {
 // that is not among its best.
 class Relaxation {
  public:
-  struct Bound {
-    double value, size;  // the size is that of the numbers which were added up
-  };
-
   Relaxation(const FactorGraph& graph, ThreadPool& pool);
 
   double rho;
 
   void step();
-  Bound bound() const;
+  // The dual bound, and the magnitude of its terms, which its rounding error follows.
+  std::pair<double, double> bound() const;
   double expected_energy() const;
-  // The squared distances from the beliefs of each edge's variable to the factor's marginal, and
-  // to other beliefs.
-  double disagreement() const;
-  double distance_to(const Vector& beliefs) const;
+  // The squared primal and dual residuals of ADMM: over the edges, the distance from the variable's
+  // beliefs to the factor's marginal, and to its beliefs `before`.
+  std::pair<double, double> residuals(const Vector& before) const;
   Index num_edges() const { return num_edges_; }
 
   const Vector& beliefs() const { return x_; }
@@ -45,14 +41,14 @@ class Relaxation {
     Index number, first;
     std::vector<Atom> atoms;
     States states;  // of each atom and axis, as a place among the factor's messages
-    bool settled = false;
+    bool stationary = false;
   };
   struct Edge {
     Index slot, first;
   };
   struct Workspace {
     std::vector<double> messages, across;
-    std::vector<std::pair<double, Index>> tempting;
+    std::vector<std::pair<double, Index>> negative;
   };
 
   void activate(Index f);
@@ -67,7 +63,7 @@ class Relaxation {
   ThreadPool& pool_;
   Vector x_;
   Domains supports_;
-  std::vector<char> restless_, widened_;  // of each variable, after the last step
+  std::vector<char> changed_, widened_;  // of each variable, after the last step
   std::vector<std::vector<Edge>> edges_;
   std::vector<std::int32_t> slot_of_;
   std::vector<Factor> active_;

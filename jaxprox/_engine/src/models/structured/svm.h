@@ -1,10 +1,6 @@
 // What the structural SVMs share: the linear scores, and the passes until the gap is small.
 #pragma once
 
-#include <array>
-#include <tuple>
-#include <utility>
-
 #include "core/convergence.h"
 #include "matrix/csr_view.h"
 
@@ -36,13 +32,14 @@ class LinearScores {
     std::fill_n(scores, outputs_, 0.0);
     Index e = starts_[i];
     for (; e + 4 <= starts_[i + 1]; e += 4) {
-      const double *a = line(e), *b = line(e + 1), *c = line(e + 2), *d = line(e + 3);
+      const double *a = weights_at(e), *b = weights_at(e + 1), *c = weights_at(e + 2),
+                   *d = weights_at(e + 3);
       const double s = values_[e], t = values_[e + 1], u = values_[e + 2], v = values_[e + 3];
 #pragma omp simd
       for (Index k = 0; k < outputs_; ++k)
         scores[k] += (s * a[k] + t * b[k]) + (u * c[k] + v * d[k]);
     }
-    for (; e < starts_[i + 1]; ++e) add_scaled(scores, values_[e], line(e), outputs_);
+    for (; e < starts_[i + 1]; ++e) add_scaled(scores, values_[e], weights_at(e), outputs_);
   }
 
   // Adds row `i` to the weights of some outputs, times a number for each.
@@ -54,16 +51,16 @@ class LinearScores {
   }
 
  private:
-  const double* line(Index e) const { return &weights[indices_[e] * outputs_]; }
+  const double* weights_at(Index e) const { return &weights[indices_[e] * outputs_]; }
 
   template <class T>
   void read(const CsrView<T>& X) {
     const Index rows = X.is_dense() ? X.rows() : X.cols();
     features_ = (X.is_dense() ? X.cols() : X.rows()) + 1;
     auto each = [&](auto visit) {
-      for (Index line = 0; line < X.rows(); ++line) {
-        X.each(line, [&](Index place, T value) {
-          if (value != 0) X.is_dense() ? visit(line, place, value) : visit(place, line, value);
+      for (Index outer = 0; outer < X.rows(); ++outer) {
+        X.each(outer, [&](Index inner, T value) {
+          if (value != 0) X.is_dense() ? visit(outer, inner, value) : visit(inner, outer, value);
         });
       }
       for (Index i = 0; i < rows; ++i) visit(i, features_ - 1, 1);
@@ -83,69 +80,66 @@ class LinearScores {
   Vector values_;
 };
 
-// As `Settings` in `models/structured/_training.py`, and the mailbox.
-struct Settings {
-  explicit Settings(const Arguments& in)
-      : C(in.number("C")),
-        tol(in.number("tol")),
-        max_steps(in.integer("max_steps")),
-        valid(in.number("valid") != 0 && C > 0),
-        mailbox(in.mailbox()) {}
+// The state of both models. Each adds `num_samples()`; `begin_pass()`; `visit(sample)`, one step of
+// GDMM on a sample's factors; `dual()`; and `losses(tolerance of a sample, pool)`, an upper bound
+// on the sum of the losses, with the magnitude of its terms.
+struct Svm {
+  explicit Svm(const Arguments& in)
+      : linear(in), C(in.number("C")), valid(in.number("valid") != 0 && C > 0) {}
 
-  double C, tol;
-  Index max_steps;
+  double squared_norm() const {
+    return dot(linear.weights, linear.weights) + dot(pairwise, pairwise);
+  }
+
+  LinearScores linear;
+  Vector pairwise;
+  const double C;
   bool valid;
-  Mailbox* mailbox;
 };
 
-// An upper bound on the sum of the losses, and the size of the numbers in it.
-struct Losses {
-  double total, size;
-};
+constexpr double kLossAccuracy = 0.03;  // as a fraction of the dual's latest gain
 
-constexpr double kRoughness = 0.03;
-
-// Writes a `Fit`. A model has `linear` and `pairwise` weights; `visit(sample)`, which takes one
-// step of GDMM on the factors of a sample; `losses(allowance of a sample, pool)`; and `dual()`.
+// Writes the `Fit` of `models/structured/_layout.py`.
 template <class Model>
-void train(Model& model, const Settings& settings, const Call& call) {
+void train(const Call& call) {
+  Model model(call.in);
+  const double tol = call.in.number("tol");
+  const Index max_steps = call.in.integer("max_steps");
   const Numbers linear = call.out.numbers("linear", count(model.linear.weights));
   const Numbers pairwise = call.out.numbers("pairwise", count(model.pairwise));
-  call.pool.watch(settings.mailbox);
+  call.pool.watch(call.in.mailbox());
   std::optional<Status> status;
-  if (!settings.valid) status = Status::kInvalidInput;
+  if (!model.valid) status = Status::kInvalidInput;
   Indices order = range(0, model.num_samples());
   std::minstd_rand random;
-  ConvergenceInfo figures{kNaN, kNaN, kNaN};
+  ConvergenceInfo info;
   double dual = 0;
   Index steps = 0;
   while (!status) {
     // A check costs about as much as a pass or two.
-    const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), settings.max_steps);
+    const Index end = std::min(steps + std::min<Index>(5 + steps / 10, 50), max_steps);
     const Index before = steps;
     for (; steps < end; ++steps) {
       shuffle(order, random), model.begin_pass();
       for (Index sample : order) call.pool.check_cancelled(), model.visit(sample);
     }
-    // While the dual still climbs, a rough bound on the losses says enough.
+    // While the dual still rises fast, a loose bound on the losses is enough.
     const double gain = std::max(model.dual() - dual, 0.0);
     dual += gain;
-    const double allowance = kRoughness * std::max(gain, settings.tol * dual) / settings.C;
-    const Losses losses = model.losses(allowance / model.num_samples(), call.pool);
-    const double squares =
-        dot(model.linear.weights, model.linear.weights) + dot(model.pairwise, model.pairwise);
-    const double rounding = settings.C * linear.epsilon() * losses.size;
-    figures.value = squares / 2 + settings.C * losses.total;
-    figures.gap = std::max(figures.value - dual, 0.0) + rounding;
-    if (steps >= settings.max_steps) status = Status::kMaxSteps;
-    if (figures.gap <= 2 * rounding) status = Status::kStalled;
-    if (figures.gap <= settings.tol * dual) status = Status::kConverged;
-    if (!std::isfinite(figures.gap)) status = Status::kNonFinite;
-    call.pool.post(steps - before, figures.value, figures.gap);
+    const double tolerance = kLossAccuracy * std::max(gain, tol * dual) / model.C;
+    const auto [losses, magnitude] = model.losses(tolerance / model.num_samples(), call.pool);
+    const double rounding = model.C * linear.epsilon() * magnitude;
+    info.value = model.squared_norm() / 2 + model.C * losses;
+    info.gap = std::max(info.value - dual, 0.0) + rounding;
+    if (steps >= max_steps) status = Status::kMaxSteps;
+    if (info.gap <= 2 * rounding) status = Status::kStalled;
+    if (info.gap <= tol * dual) status = Status::kConverged;
+    if (!std::isfinite(info.gap)) status = Status::kNonFinite;
+    call.pool.post(steps - before, info.value, info.gap);
   }
   linear.copy(0, model.linear.weights), pairwise.copy(0, model.pairwise);
-  call.out.numbers("value", 1).set(0, figures.value),
-      call.out.numbers("gap", 1).set(0, figures.gap);
+  call.out.numbers("value", 1).set(0, info.value);
+  call.out.numbers("gap", 1).set(0, info.gap);
   call.out.integer("status") = static_cast<std::int32_t>(*status);
   call.out.numbers("converged", 1).set(0, status == Status::kConverged);
   call.out.integer("num_steps") = steps;
