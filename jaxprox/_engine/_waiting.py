@@ -20,7 +20,7 @@ _MAX_CALLS = 256  # at once, from as many threads
 
 
 class _Mailbox(ctypes.Structure):
-    """As in `src/core/mailbox.h`: a request to stop, and what a progress bar shows."""
+    """As in `src/core/thread_pool.h`: a request to stop, and what a progress bar shows."""
 
     _fields_ = (
         ("cancelled", ctypes.c_int64),

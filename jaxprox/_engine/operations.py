@@ -101,7 +101,7 @@ OPERATIONS: dict[str, tuple[str, str]] = {
     "minimize_model": (f"{_MODEL}, gradient: float[p], {_GOAL}", "x: float[p], products: float[n]"),
     "newton_step": (
         f"""{_MODEL}, rhs: float[p], exact: switch, ridge: float[], steps: int[], size: float[]?,
-        gain_share: float[]?, gain: float[]?, residual: float[]?, residual_if_crossing: float[]?,
+        gain_fraction: float[]?, gain: float[]?, residual: float[]?, residual_if_crossing: float[]?,
         crossings: float[]?, radius: float[]?""",
         "direction: float[p]",
     ),

@@ -32,7 +32,7 @@ class Truncation(NamedTuple):
     Attributes:
         ridge: No limit, but what is added to the matrix in proportion to its diagonal.
         size: Of the squared residual in the preconditioner's metric, over its first value.
-        gain_share: Of the decrease still to be had, over that so far. `gain` is for it alone.
+        gain_fraction: Of the decrease still to be had, over that so far. `gain` is for it alone.
         residual: Of its norm over the first, or `residual_if_crossing` once the step leaves the
             face. These two, `crossings` and `radius` are given together.
         crossings: Of the number of coordinates that the step takes off the face.
@@ -42,7 +42,7 @@ class Truncation(NamedTuple):
     ridge: Any
     steps: Any
     size: Any = None
-    gain_share: Any = None
+    gain_fraction: Any = None
     gain: Any = None
     residual: Any = None
     residual_if_crossing: Any = None
@@ -54,7 +54,7 @@ class Truncation(NamedTuple):
         if self.size is not None:
             reached |= at.size <= self.size * first.size
         if self.gain is not None:
-            reached |= remaining <= jnp.maximum(self.gain_share * at.total_gain, self.gain)
+            reached |= remaining <= jnp.maximum(self.gain_fraction * at.total_gain, self.gain)
         if self.crossings is not None:
             crossing, norm = count(face.reach(at.x)[0] <= 1), jnp.linalg.norm
             allowed = jnp.where(crossing > 0, self.residual_if_crossing, self.residual)

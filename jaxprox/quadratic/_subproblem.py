@@ -66,7 +66,7 @@ class Subproblem(Struct):
     def solve(self, face: Face, rhs: Array, ridge: Array, gain: Array | float = 0.0) -> Array:
         """The same system, until about `gain` is left. NaN if the ridge was too small."""
         # The face may be the wrong one, so a first solve need not be exact.
-        rule = Truncation(ridge, _MAX_CG_STEPS, gain_share=1e-3, gain=gain)
+        rule = Truncation(ridge, _MAX_CG_STEPS, gain_fraction=1e-3, gain=gain)
         return self.model._solve(face, rhs, rule)
 
     def by_rounds(self, goal: Goal) -> Array:

@@ -27,7 +27,7 @@ namespace {
 #define MODEL " weights=wn may_store:1 x=rp" TERMS
 #define GOAL " accuracy=w achieved=w at_most=w "
 #define TRUNCATION                                                                         \
-  " rhs=rp ridge=w steps=n9 size=w gain_share=w gain=w residual=w residual_if_crossing=w " \
+  " rhs=rp ridge=w steps=n9 size=w gain_fraction=w gain=w residual=w residual_if_crossing=w " \
   "crossings=w radius=e > direction=rp"
 #define LOSS " n#n sample_weight=wn parameters=w risk_sets=e "
 #define SWEEP                                                                         \

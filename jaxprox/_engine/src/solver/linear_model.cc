@@ -169,7 +169,7 @@ void newton_step(const Call& call) {
   Truncation rule;
   rule.ridge = in.number("ridge"), rule.steps = in.integer("steps"), rule.exact = in.is_on("exact");
   rule.size = in.number_or("size", 0);
-  rule.gain_fraction = in.number_or("gain_share", 0), rule.gain = in.number_or("gain", -1);
+  rule.gain_fraction = in.number_or("gain_fraction", 0), rule.gain = in.number_or("gain", -1);
   rule.residual = in.number_or("residual", 0);
   rule.residual_if_crossing = in.number_or("residual_if_crossing", 0);
   rule.crossings = in.number_or("crossings", kInfinity);
