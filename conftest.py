@@ -12,12 +12,17 @@ import pytest
 
 _MAPPINGS = Path("/proc/self/maps")
 _MAX_MAPPINGS, _MAX_PROGRAMS = 30_000, 200
+_SECONDS_PER_LOOK = 1  # of compiling, since a look at the mappings is slow too
+_compile_seconds = []
 
 jax.config.update("jax_num_cpu_devices", 4)
 
 # The tests spend their time compiling tiny problems. These settings and the fixture below halve
 # it. Tests marked `optimized` undo the fixture, and the examples run in processes without either.
 gc.set_threshold(100_000, 20, 20)
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # idle BLAS threads spin on the other workers' cores
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = (
@@ -101,9 +106,21 @@ def _too_many_programs():
 @pytest.fixture(autouse=True)
 def _release_programs():
     yield
-    if _too_many_programs():
-        jax.clear_caches()
-        gc.collect()
+    # JAX's caches hold millions of objects, which each full collection would walk again.
+    gc.collect()
+    gc.freeze()
+    if sum(_compile_seconds) > _SECONDS_PER_LOOK:
+        _compile_seconds.clear()
+        if _too_many_programs():
+            jax.clear_caches()
+            gc.unfreeze()
+            gc.collect()
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def _record(event, seconds, **_):
+    if event.endswith("backend_compile_duration"):
+        _compile_seconds.append(seconds)
 
 
 hypothesis.settings.register_profile(

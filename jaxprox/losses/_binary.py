@@ -42,20 +42,6 @@ class _BinaryLoss(LinearLoss, init=False):
         return valid
 
 
-@jax.custom_jvp
-def _softplus(t: Array) -> Array:
-    """`log(1 + exp(t))`, by a series for the logarithm, which XLA does not vectorise on a CPU."""
-    small = jnp.exp(-jnp.abs(t))
-    ratio = small / (2 + small)  # log(1 + small) = 2 atanh(ratio), and ratio ≤ 1/3
-    series = jnp.zeros_like(t)
-    for k in reversed(range(16 if t.dtype == jnp.float64 else 8)):
-        series = series * ratio**2 + 2 / (2 * k + 1)
-    return jnp.maximum(t, 0) + ratio * series
-
-
-_softplus.defjvps(lambda change, value, t: change * jax.nn.sigmoid(t))
-
-
 class Logistic(_BinaryLoss, init=False):
     """The mean of `log(1 + exp(−y z))` for `z = Xx + b`.
 
@@ -72,7 +58,7 @@ class Logistic(_BinaryLoss, init=False):
     _engine_name, _has_dual = "logistic", True
 
     def row_losses(self, z: Array) -> Array:
-        return _softplus(-self._signs * z)
+        return jax.nn.softplus(-self._signs * z)
 
     def _row_gradient(self, z: Array) -> Array:
         return -self._signs * jax.nn.sigmoid(-self._signs * z)
@@ -84,7 +70,7 @@ class Logistic(_BinaryLoss, init=False):
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         margins = self._signs * z
         error = jax.nn.sigmoid(-margins)
-        log_ratio = _softplus(jnp.log1p(-scale) - margins)
+        log_ratio = jax.nn.softplus(jnp.log1p(-scale) - margins)
         return error * xlogy(scale, scale) + (1 - scale * error) * log_ratio
 
     def _margins(self) -> Margins:

@@ -6,7 +6,6 @@ import pytest
 
 import jaxprox as jp
 from jaxprox import losses
-from jaxprox.losses._binary import _softplus
 from jaxprox.losses._linear import _on_engine
 from tests.closeness import assert_allclose
 from tests.reference import LOSSES, build, hessian_at, mean_loss, solve, targets
@@ -74,10 +73,11 @@ def test_labels_in_any_accepted_form():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_softplus_is_accurate_to_rounding(dtype):
+def test_the_logistic_loss_is_accurate_to_rounding(dtype):
     t = np.concatenate([np.linspace(-60, 60, 2001), [0, 1e30]]).astype(dtype)
     expected = np.logaddexp(0, t.astype(np.longdouble)).astype(dtype)
-    assert_allclose(_softplus(jnp.asarray(t)), expected, rtol=4 * np.finfo(dtype).eps)
+    loss = losses.Logistic(t[:, None], np.zeros(len(t)))
+    assert_allclose(loss.row_losses(jnp.asarray(t)), expected, rtol=4 * np.finfo(dtype).eps)
 
 
 def test_a_row_without_weight_may_overflow():
