@@ -17,8 +17,8 @@ def lloyd(times_gram: Callable[[Array], Array], squares: Array, number: int, key
     def distances(members: Array) -> Array:
         """From each point to the mean of each column's members."""
         sizes = members.sum(axis=0, keepdims=True)
-        products = times_gram(shares := members / jnp.maximum(sizes, 1))
-        found = squares[:, None] - 2 * products + jnp.sum(shares * products, axis=0)[None]
+        products = times_gram(weights := members / jnp.maximum(sizes, 1))
+        found = squares[:, None] - 2 * products + jnp.sum(weights * products, axis=0)[None]
         return jnp.where(sizes > 0, jnp.maximum(found, 0), jnp.inf)
 
     def seed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A matrix read row by row, for models with too many outputs to score every row at once."""
+"""Features and labels by row, for models with too many outputs to score every row at once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 from jaxprox._base import (
@@ -41,8 +42,6 @@ _BLOCK_ENTRIES, _WIDE_ENTRIES = 2**18, 2**22
 
 def on_host(X: Any, name: str = "X") -> Any:
     """A canonical SciPy CSR array or a NumPy array of finite floats, which may share memory."""
-    import scipy.sparse
-
     if is_traced(X):
         raise TypeError(
             f"{name} must be concrete, since the size of a sparse model depends on the data. Fit "
@@ -53,12 +52,7 @@ def on_host(X: Any, name: str = "X") -> Any:
         X = design_of(X).on_host()
     elif isinstance(X, Matrix) or callable(X):
         raise TypeError(f"{name} must be an array or a sparse matrix, not {type(X).__name__}.")
-    elif is_jax_sparse(X):
-        X = to_scipy(X)
-    elif hasattr(X, "sparse"):  # a data frame whose columns are all sparse
-        X = X.sparse.to_coo()
-    sparse = scipy.sparse.issparse(X)
-    X = X if sparse else np.asarray(as_numbers(X, name))
+    sparse = scipy.sparse.issparse(X := _numpy_or_scipy(X, name))
     check_matrix(X, name)
     if X.dtype.kind == "c":
         raise TypeError(f"{name} must be real.")
@@ -68,6 +62,14 @@ def on_host(X: Any, name: str = "X") -> Any:
     finite = is_finite(X.data if sparse else X)
     require(finite, f"{name} holds NaN or inf. Drop or impute those entries.")
     return X
+
+
+def _numpy_or_scipy(X: Any, name: str) -> Any:
+    if is_jax_sparse(X):
+        return to_scipy(X)
+    if hasattr(X, "sparse") and X.ndim == 2:  # a data frame whose columns are all sparse
+        return X.sparse.to_coo()
+    return X if scipy.sparse.issparse(X) else np.asarray(as_numbers(X, name))
 
 
 def rows_of(X: Any) -> Rows:
@@ -149,3 +151,41 @@ def _sparse_products(X: Compressed, chosen: Array, W: Rows) -> Array:
 
     entries = max(X.length, W.values.size if isinstance(W, Compressed) else 0)
     return lax.map(of_row, chosen, batch_size=max(_WIDE_ENTRIES // entries, 1))
+
+
+def label_matrix(Y: Any, num_rows: int, num_labels: int | None = None) -> scipy.sparse.csr_array:
+    """Sparse booleans, from 0/1 indicators or from one integer class a row."""
+    if is_traced(Y):
+        raise TypeError("Y must be concrete. Call this outside jit, vmap and grad.")
+    Y = _numpy_or_scipy(Y, "Y")
+    if Y.ndim not in (1, 2) or Y.shape[0] != num_rows:
+        raise ValueError(
+            f"Y must have shape ({num_rows}, labels), or hold one class for each of {num_rows} "
+            f"rows, not have shape {Y.shape}."
+        )
+    if Y.ndim == 1:
+        return _one_hot(Y.toarray() if scipy.sparse.issparse(Y) else Y, num_labels)
+    if Y.shape[1] == 0 or num_labels not in (None, Y.shape[1]):
+        raise ValueError(f"Y must have {num_labels or 'some'} columns, not {Y.shape[1]}.")
+    entries = scipy.sparse.coo_array(Y.astype(np.float32) if Y.dtype == np.float16 else Y)
+    if (wrong := np.flatnonzero((entries.data != 0) & (entries.data != 1))).size:
+        raise ValueError(
+            f"Y must hold only 0 and 1, but row {entries.row[wrong[0]]} has "
+            f"{entries.data[wrong[0]]}. Give one class a row as a vector."
+        )
+    labels = scipy.sparse.csr_array(entries.astype(bool))
+    labels.eliminate_zeros()
+    return labels
+
+
+def _one_hot(classes: np.ndarray, num_labels: int | None) -> scipy.sparse.csr_array:
+    limit = num_labels or 2**31 - 1
+    valid = (classes >= 0) & (classes < np.int64(limit)) & (classes == np.floor(classes))
+    if not valid.all():
+        raise ValueError(
+            f"Classes must be whole numbers from 0{f' to {limit - 1}' if num_labels else ''}, but "
+            f"row {valid.argmin()} has {classes[valid.argmin()]}."
+        )
+    indices, starts = classes.astype(np.int32), np.arange(len(classes) + 1, dtype=np.int32)
+    shape = len(classes), num_labels or indices.max(initial=0) + 1
+    return scipy.sparse.csr_array((np.ones(len(classes), bool), indices, starts), shape)

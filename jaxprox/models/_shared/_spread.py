@@ -1,9 +1,11 @@
-"""Independent jobs, dealt over the devices and hosts of a mesh."""
+"""Independent jobs, dealt over the devices and hosts of a mesh, and a bar that counts them."""
 
 import contextvars
 import io
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxprox._base import num_cores
+from jaxprox._driver import Progress
 
 Result = tuple[np.ndarray, ...]
 
@@ -20,7 +23,7 @@ def spread(
 ) -> list[Result]:
     """`work(job, device)` for each job, in order and on every host.
 
-    Each device runs its share at its own pace, since the jobs of one sharded program would all
+    Each device runs its jobs at its own pace, since the jobs of one sharded program would all
     wait for the slowest and have to give results of one size. Without a mesh `device` is None,
     and `in_threads` lets several jobs run at once on the default device.
     """
@@ -28,35 +31,32 @@ def spread(
         workers = min(num_cores(), num_jobs) if in_threads else 1
         if workers <= 1:
             return [work(job, None) for job in range(num_jobs)]
-        jobs = iter(range(num_jobs))
-        results = _in_threads(work, [(None, jobs)] * workers)
-        return [results[job] for job in range(num_jobs)]
+        return _in_order(_in_threads(work, [(None, iter(range(num_jobs)))] * workers))
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
+    queues = [
+        (device, range(k, num_jobs, mesh.size))
+        for k, device in enumerate(mesh.devices.flat)
+        if device.process_index == jax.process_index()
+    ]
     if jax.process_count() == 1:
-        results = _run_own(work, num_jobs, mesh)
-    else:
-        own = None
-        try:
-            own = _run_own(work, num_jobs, mesh)
-        finally:  # the other hosts wait for this one, even if it failed
-            messages = _exchange(b"" if own is None else _encode(own))
-        if not all(messages):
-            raise RuntimeError(f"Process {messages.index(b'')} failed. See the error it raised.")
-        results = {job: result for text in messages for job, result in _decode(text).items()}
-    return [results[job] for job in range(num_jobs)]
+        return _in_order(_in_threads(work, queues))
+    own = b""
+    try:
+        own = _encode(_in_threads(work, queues))
+    finally:  # the other hosts wait for this one, even if it failed
+        messages = _exchange(own)
+    if not all(messages):
+        raise RuntimeError(f"Process {messages.index(b'')} failed. See the error it raised.")
+    return _in_order({job: result for text in messages for job, result in _decode(text).items()})
 
 
-def _run_own(work: Callable[[int, Any], Result], num_jobs: int, mesh: Mesh) -> dict[int, Result]:
-    devices = list(mesh.devices.flat)
-    shares = [(device, range(k, num_jobs, len(devices))) for k, device in enumerate(devices)]
-    return _in_threads(work, [s for s in shares if s[0].process_index == jax.process_index()])
+def _in_order(results: dict[int, Result]) -> list[Result]:
+    return [results[job] for job in sorted(results)]
 
 
-def _in_threads(
-    work: Callable[[int, Any], Result], shares: list[tuple[Any, Any]]
-) -> dict[int, Result]:
-    """A thread for each pair of a device and its jobs."""
+def _in_threads(work: Callable[[int, Any], Result], queues: list[Any]) -> dict[int, Result]:
+    """A thread for each queue, which is a pair of a device and its jobs."""
     x64, default = jax.enable_x64.value, jax.default_device.value
     results: dict[int, Result] = {}
     ended = False
@@ -68,9 +68,9 @@ def _in_threads(
                 if not ended:
                     results[job] = work(job, device)
 
-    with ThreadPoolExecutor(max(len(shares), 1)) as pool:
+    with ThreadPoolExecutor(max(len(queues), 1)) as pool:
         try:
-            for future in [pool.submit(contextvars.copy_context().run, run, *s) for s in shares]:
+            for future in [pool.submit(contextvars.copy_context().run, run, *s) for s in queues]:
                 future.result()
         finally:
             ended = True
@@ -101,3 +101,24 @@ def _exchange(message: bytes) -> list[bytes]:
         padded = np.frombuffer(message.ljust(max(sizes.max(), 1), b"\0"), np.uint8)
         gathered = process_allgather(padded)
     return [row[:size].tobytes() for row, size in zip(gathered, sizes, strict=True)]
+
+
+@contextmanager
+def counting(wanted: bool, title: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Gives `advance(count, value, gap)`, which moves a bar over solves, or else over steps.
+
+    The values and gaps of solves are added up.
+    """
+    if (progress := Progress.of(wanted, title, total)) is None:
+        yield lambda *report: None
+        return
+    sums, lock = np.zeros(3), threading.Lock()
+
+    def advance(*report: Any) -> None:
+        with lock:
+            sums[1:] = 0 if total is None else sums[1:]
+            sums[:] += report
+            bar(int(sums[0]), *sums[1:])
+
+    with closing(progress.bar()) as bar:
+        yield advance

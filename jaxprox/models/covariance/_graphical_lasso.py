@@ -103,7 +103,7 @@ def graphical_lasso_path(
     weights = 1.0 if weights is None else weights
     weights, valid_weights = as_weights(weights, "weights", len(S), penalize_diagonal)
     grid = Grid.checked(strengths, num_strengths, min_ratio)
-    strengths = _top_strength(S, weights) * grid.ratios if grid.relative else grid.ratios
+    strengths = _lambda_max(S, weights) * grid.ratios if grid.relative else grid.ratios
     graph = Graph(S, weights, strengths, None, valid & valid_weights, bool(penalize_diagonal))
     bar = Progress.of(progress, "graphical_lasso_path", grid.ratios.size)
     solutions = solve(graph, Task.options(solver, tol, max_steps)._replace(progress=bar))
@@ -113,7 +113,7 @@ def graphical_lasso_path(
     return fits
 
 
-def _top_strength(S: Array, weights: Any) -> Any:
+def _lambda_max(S: Array, weights: Any) -> Any:
     """The least strength that makes the solution diagonal, unless some entries are free."""
     xp: Any = jnp if is_traced((S, weights)) else np
     S, weights = xp.asarray(S), xp.broadcast_to(xp.asarray(weights, S.dtype), S.shape)

@@ -11,15 +11,16 @@ from jaxprox.losses import LogDet, diagonal_of, log_determinant, pack, unpack
 from jaxprox.prox import weighted
 
 
-class Outlook(NamedTuple):
-    """
+class Existence(NamedTuple):
+    """What is known of the optimum before a solve.
+
     Attributes:
-        floor: A lower bound on the optimum, which proves that there is one; or else `-inf`.
-        hopeless: Whether there is surely none.
+        lower_bound: A lower bound on the optimum, which proves that there is one; or else `-inf`.
+        unbounded: Whether the objective is proved to have no minimum.
     """
 
-    floor: Array
-    hopeless: Array
+    lower_bound: Array
+    unbounded: Array
 
 
 class Setup(Struct):
@@ -27,14 +28,6 @@ class Setup(Struct):
 
     loss: LogDet
     weights: Array
-
-    @staticmethod
-    def of(S: Array, weights: Array, penalize_diagonal: bool) -> "Setup":
-        weights = jnp.broadcast_to(weights.astype(S.dtype), S.shape)
-        S, weights = (S + S.T) / 2, (weights + weights.T) / 2
-        if not penalize_diagonal:
-            weights = jnp.where(jnp.eye(len(S), dtype=bool), 0, weights)
-        return Setup(LogDet(pack(S)), pack(weights))
 
     @property
     def on_diagonal(self) -> Array:
@@ -47,36 +40,39 @@ class Setup(Struct):
         """By default the best diagonal matrix."""
         if x0 is not None:
             return pack(x0.astype(self.weights.dtype))
-        variances = self.loss.covariance + self._reach(strength)
+        variances = self.loss.covariance + self._radius(strength)
         return jnp.where(self.on_diagonal, 1 / jnp.where(variances > 0, variances, 1), 0)
 
-    def outlook(self, strength: Array) -> Outlook:
+    def existence(self, strength: Array) -> Existence:
         """A solution exists exactly if some positive definite `V` has `|V − S| ≤ strength · w`.
 
         This tries `S`, with its off-diagonal part shrunk evenly and its diagonal raised.
         """
-        loss, reach = lax.stop_gradient((self.loss, self._reach(strength)))
-        V, off = loss.shrunk(reach), ~self.on_diagonal
-        log_det = self._log_determinant(V, -1)  # rounding must not pass for proof
+        loss, radius = lax.stop_gradient((self.loss, self._radius(strength)))
+        V, off = loss.shrunk(radius), ~self.on_diagonal
+        log_det = self._log_determinant(V, -1)  # so that rounding cannot make V seem definite
         found = jnp.isfinite(log_det)
-        hopeless = jnp.any(~off & (V <= 0)) | (jnp.all(reach == 0) & ~found)
-        return Outlook(jnp.where(found, log_det + self.loss.order, -jnp.inf), hopeless)
+        unbounded = jnp.any(~off & (V <= 0)) | (jnp.all(radius == 0) & ~found)
+        return Existence(jnp.where(found, log_det + self.loss.order, -jnp.inf), unbounded)
 
     def ray_weights(self, strength: Array) -> Array:
-        """With a semidefinite `S`, any penalty at all stops a ray that has penalised entries."""
-        S, reach = lax.stop_gradient((self.loss.covariance, self._reach(strength)))
-        S += jnp.where(self.on_diagonal, reach, 0)
+        """Weights that keep the test for unboundedness from accepting a ray with penalised entries.
+
+        With a semidefinite `S` the objective grows along such a ray, however weak the penalty.
+        """
+        S, radius = lax.stop_gradient((self.loss.covariance, self._radius(strength)))
+        S += jnp.where(self.on_diagonal, radius, 0)
         semidefinite = jnp.isfinite(self._log_determinant(S, 1))
         roots = jnp.sqrt(jnp.abs(diagonal_of(S)))
         units = self.loss.counts * pack(jnp.outer(roots, roots))
-        return jnp.where(semidefinite & (reach > 0), units, 0)
+        return jnp.where(semidefinite & (radius > 0), units, 0)
 
-    def restore(self, solution: Solution, outlook: Outlook) -> Solution:
+    def restore(self, solution: Solution, existence: Existence) -> Solution:
         """The solution as a matrix. One that cannot exist is NON_FINITE."""
         value = lax.stop_gradient(solution.value)
-        absent = outlook.hopeless & (solution.status != Status.INVALID_INPUT)
+        absent = existence.unbounded & (solution.status != Status.INVALID_INPUT)
         rounding = 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + self.loss.order)
-        gap = jnp.minimum(solution.gap, jnp.abs(value - outlook.floor) + rounding)
+        gap = jnp.minimum(solution.gap, jnp.abs(value - existence.lower_bound) + rounding)
         return solution._replace(
             x=unpack(solution.x),
             gap=jnp.where(absent, jnp.nan, gap),
@@ -89,5 +85,6 @@ class Setup(Struct):
         margin = sign * 4 * self.loss.order * jnp.finfo(V.dtype).eps
         return log_determinant(jnp.where(self.on_diagonal, (1 + margin) * V, V))
 
-    def _reach(self, strength: Array) -> Array:
+    def _radius(self, strength: Array) -> Array:
+        """Of the dual's box around `S`."""
         return weighted(strength.astype(self.weights.dtype), self.weights)

@@ -1,4 +1,4 @@
-"""The way of a checked problem through the CPU engine or through a JAX solver."""
+"""Solving a checked graphical lasso, in the CPU engine or with a JAX solver."""
 
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from jaxprox._driver import (
     solve_task,
     watch,
 )
-from jaxprox.losses import pack, unpack
+from jaxprox.losses import LogDet, pack, unpack
 from jaxprox.models.covariance._setup import Setup
 from jaxprox.penalties import L1
 from jaxprox.solvers import Problem, ProxNewton
@@ -39,7 +39,11 @@ class Graph(Struct):
     penalize_diagonal: bool = static()
 
     def setup(self) -> Setup:
-        return Setup.of(self.S, self.weights, self.penalize_diagonal)
+        weights = jnp.broadcast_to(self.weights.astype(self.S.dtype), self.S.shape)
+        S, weights = (self.S + self.S.T) / 2, (weights + weights.T) / 2
+        if not self.penalize_diagonal:
+            weights = jnp.where(jnp.eye(len(S), dtype=bool), 0, weights)
+        return Setup(LogDet(pack(S)), pack(weights))
 
 
 def solve(graph: Graph, task: Task) -> Solution:
@@ -79,19 +83,20 @@ def _in_either_form(graph: Graph, task: Task) -> Solution:
 @jit_on_any_mesh
 def _in_jax(graph: Graph, task: Task) -> Solution:
     setup, strengths = graph.setup(), graph.strengths
-    outlook = lax.map(setup.outlook, strengths) if strengths.ndim else setup.outlook(strengths)
+    known = lax.map(setup.existence, strengths) if strengths.ndim else setup.existence(strengths)
     # An invalid weight is how the driver learns of invalid input.
     penalty = L1(1.0, jnp.where(graph.valid, setup.penalty_weights(), -1))
     loss = setup.loss._replace(
-        bounded=jnp.isfinite(outlook.floor).all(), ray_weights=setup.ray_weights(strengths.min())
+        bounded=jnp.isfinite(known.lower_bound).all(),
+        ray_weights=setup.ray_weights(strengths.min()),
     )
     task = task._replace(
         problem=Problem(loss, penalty),
         x0=setup.start(strengths.max(), graph.x0),
-        max_steps=jnp.where(outlook.hopeless.all(), jnp.minimum(task.max_steps, 0), task.max_steps),
+        max_steps=jnp.where(known.unbounded.all(), jnp.minimum(task.max_steps, 0), task.max_steps),
     )
     if strengths.ndim == 0:
-        return setup.restore(solve_task(task), outlook)
+        return setup.restore(solve_task(task), known)
     fields = dict(vars(follow_task(task, Grid(strengths, as_reals(1, "lambda_max"), False))))
     del fields["strengths"]
-    return jax.vmap(setup.restore)(Solution(**fields), outlook)
+    return jax.vmap(setup.restore)(Solution(**fields), known)
