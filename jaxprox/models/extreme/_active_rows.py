@@ -25,7 +25,7 @@ from jaxprox._base import (
 )
 from jaxprox.linalg import Compressed
 from jaxprox.models.extreme._inputs import Settings
-from jaxprox.models.extreme._verdict import RUNNING, Verdict
+from jaxprox.models.extreme._stopping import RUNNING, StoppingRule
 from jaxprox.prox import soft_threshold
 
 LANES = 96
@@ -51,6 +51,9 @@ class Dual(NamedTuple):
     bias: Array
 
 
+_Carry = tuple[Dual, Array, StoppingRule]
+
+
 class Hinge(Struct):
     """`C · max(slack, 0)`, or its square, for `slack = 1 − y · score`."""
 
@@ -67,7 +70,7 @@ class Hinge(Struct):
         return jnp.clip(alpha + slack / curvature, 0, self.C)
 
     def gap(self, alpha: Array, slack: Array) -> Array:
-        """A row's share of the duality gap, in terms that do not cancel."""
+        """A row's part of the duality gap, in terms that do not cancel."""
         over, under = jnp.maximum(slack, 0), jnp.maximum(-slack, 0)
         if self.squared:
             return self.C * (over - alpha * (0.5 / self.C)) ** 2 + alpha * under
@@ -83,12 +86,12 @@ def solve_batch(
     signs = jnp.where(positive, jnp.int8(1), jnp.int8(-1))
     sampled = 0 if search_size is None else jnp.minimum(_SAMPLED_SEARCHES, settings.max_steps - 1)
 
-    def advance(carry: tuple[Dual, Array, Verdict]) -> tuple[Dual, Array, Verdict]:
-        dual, active, verdict = carry
-        step = verdict.steps[0]
+    def advance(carry: _Carry) -> _Carry:
+        dual, active, rule = carry
+        step = rule.steps[0]
         seed = settings.seed + step.astype(jnp.uint32) * _MAX_SWEEPS
-        goal = jnp.maximum(0.05 * verdict.gap, 0.5 * settings.tol * verdict.value)
-        dual = _descend(_Restricted(data, positive, hinge, settings.l1, active, seed), goal, dual)
+        goal = jnp.maximum(0.05 * rule.gap, 0.5 * settings.tol * rule.value)
+        dual = _descend(data, positive, hinge, settings.l1, active, seed, goal, dual)
 
         weights = soft_threshold(dual.sums, settings.l1)
         exact = step >= sampled
@@ -98,30 +101,23 @@ def solve_batch(
         slack = 1 - signs.astype(dtype) * (data.columns.matvec(searched) + dual.bias[None])
         penalty = jnp.abs(weights) * (settings.l1 + jnp.abs(weights) / 2)
         value = penalty.sum(axis=0) + dual.bias**2 / 2 + hinge(slack).sum(axis=0)
-        new = verdict.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
-        # A sampled search proves nothing.
-        only_a_guess = verdict._replace(value=new.value, gap=new.gap, steps=new.steps)
-        verdict = optax.tree.where(exact, new, only_a_guess)
-        return dual, _next_active(dual.alpha, slack), verdict
+        new = rule.updated(value, hinge.gap(dual.alpha, slack).sum(axis=0), settings)
+        # The gap of a sampled search is only an estimate, so it must not end the solve.
+        estimated = rule._replace(value=new.value, gap=new.gap, steps=new.steps)
+        return dual, _next_active(dual.alpha, slack), optax.tree.where(exact, new, estimated)
 
     shapes = positive.shape, (data.rows.length, LANES), (LANES,)
     zero = Dual(*(jnp.zeros(shape, dtype) for shape in shapes))
-    # A few rows at random give a label negatives, where the others' positives are none.
+    # Start with the batch's positive rows, and a few at random so that each label has negatives.
     some = random_bits(settings.seed, len(positive)) % len(positive) < LANES
-    start = zero, positive.any(axis=1) | some, Verdict.unknown((LANES,), dtype)
+    start = zero, positive.any(axis=1) | some, StoppingRule.unknown((LANES,), dtype)
     dual, _, end = while_loop(lambda carry: jnp.any(carry[2].status == RUNNING), advance, start)
-    return (
-        soft_threshold(dual.sums, settings.l1),
-        dual.bias,
-        end.value,
-        end.gap,
-        end.status,
-        end.steps,
-    )
+    weights = soft_threshold(dual.sums, settings.l1)
+    return weights, dual.bias, end.value, end.gap, end.status, end.steps
 
 
 def _sample(weights: Array, size: int, seed: Array) -> Array:
-    """An unbiased estimate that keeps about `size` features a label, the large ones more likely."""
+    """Importance sampling: an unbiased estimate that keeps about `size` features of each label."""
     norms = jnp.abs(weights).sum(axis=0, keepdims=True)
     chance = jnp.minimum(size * jnp.max(jnp.abs(weights) / jnp.where(norms > 0, norms, 1), 1), 1)
     kept = (random_bits(seed, len(weights)) >> 8).astype(weights.dtype) < chance * 2**24
@@ -135,20 +131,17 @@ def _next_active(alpha: Array, slack: Array) -> Array:
     return used | largest(violation, 2 * count(used) + LANES)
 
 
-class _Restricted(NamedTuple):
-    """The dual on the `active` rows, which `seed` shuffles."""
-
-    data: Data
-    positive: Array
-    hinge: Hinge
-    l1: Array
-    active: Array
-    seed: Array
-
-
-def _descend(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
-    """Sweep the active rows until their share of each label's gap is below its `goal`."""
-    data, positive, hinge, l1, active, seed = problem
+def _descend(
+    data: Data,
+    positive: Array,
+    hinge: Hinge,
+    l1: Array,
+    active: Array,
+    seed: Array,
+    goal: Array,
+    dual: Dual,
+) -> Dual:
+    """Sweep the `active` rows in random order, until their part of each gap is below its `goal`."""
 
     def sweep(carry: tuple[Array, Dual, Array]) -> tuple[Array, Dual, Array]:
         number, old, _ = carry
@@ -162,9 +155,8 @@ def _descend(problem: _Restricted, goal: Array, dual: Dual) -> Dual:
             best = hinge.step(alpha, slack, data.squares[i] + 1)
             change = y * (best - alpha)
             sums = sums.at[features].add(jnp.outer(values, change))
-            return Dual(write(all_alpha, i, best), sums, bias + change), gap + hinge.gap(
-                alpha, slack
-            )
+            gap += hinge.gap(alpha, slack)
+            return Dual(write(all_alpha, i, best), sums, bias + change), gap
 
         dual, gap = fori_loop(jnp.int32(0), count(active), visit, (old, jnp.zeros_like(goal)))
         return number + 1, dual, jnp.any(gap > goal) | (number < 1)

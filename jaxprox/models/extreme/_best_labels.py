@@ -19,6 +19,7 @@ _SCORES_AT_ONCE = 2**22
 @partial(jax.jit, static_argnums=3)
 def best_labels(rows: Rows, weights: Any, intercept: Array, k: int) -> tuple[Array, Array]:
     """The `k` largest of `x @ weights + intercept` for each row `x`, and their labels."""
+    # A kernel takes only arrays, so `k` travels as a length.
     return _best(*alike_rows(rows, weights, intercept), np.zeros(k, np.int32))
 
 
@@ -49,12 +50,11 @@ def best_others(
     def of_row(i: Array) -> tuple[Array, Array]:
         own = jnp.where((places >= starts[i]) & (places < starts[i + 1]), labels, W.length)
         scores = (W.matvec(rows.line(i)) + intercept).at[own].set(-jnp.inf, mode="drop")
-        # If every row broke its ties alike, they would all try one label after another.
-        turn = (
-            random_bits((starts[i] + own.sum(dtype=jnp.int32)).astype(jnp.uint32), 1)[0] >> 1
-        ).astype(jnp.int32) % W.length
-        best, chosen = lax.top_k(jnp.roll(scores, -turn), ranks.size)
-        return best, (chosen + turn) % W.length
+        # Break ties by a random rotation. Otherwise all rows would activate the same label.
+        seed = (starts[i] + own.sum(dtype=jnp.int32)).astype(jnp.uint32)
+        shift = (random_bits(seed, 1)[0] >> 1).astype(jnp.int32) % W.length
+        best, chosen = lax.top_k(jnp.roll(scores, -shift), ranks.size)
+        return best, (chosen + shift) % W.length
 
     height = _SCORES_AT_ONCE // max(W.values.size, labels.size, rows.length, W.length) + 1
     return lax.map(of_row, jnp.arange(rows.num_lines, dtype=jnp.int32), batch_size=height)

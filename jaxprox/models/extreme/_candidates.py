@@ -17,7 +17,7 @@ from jaxprox._base import (
     inspectable,
     require,
 )
-from jaxprox.models.extreme._embedding import as_features, as_weights
+from jaxprox.models.extreme._inputs import as_features, as_weights
 from jaxprox.models.extreme._messages import decomposed
 from jaxprox.models.extreme._select import distinct
 from jaxprox.prox import balanced
@@ -113,16 +113,13 @@ def _prepared(
     num_blocks: int,
     rounds: int,
 ) -> tuple[Any, Array, Array, Array]:
-    """The loss as a function of some rows of the weights and the features; their classes; both."""
+    """`(f, classes, weights[classes], features)`, where the loss is `f` of the last two."""
     check_choice("loss", loss, "cross_entropy", "max_margin")
     mu = inspectable(as_constant(smoothing, "smoothing"))[1]
     valid = require(mu > 0, "smoothing must be above 0.")
-    weights = as_weights(weights)
+    weights = as_weights(weights, num_blocks)
     features, parts = as_features(features, weights), []
-    check_count("num_blocks", num_blocks)
     check_count("rounds", rounds)
-    if weights.shape[1] % num_blocks:
-        raise ValueError(f"num_blocks must divide the {weights.shape[1]} dimensions of weights.")
     for name, given in (("labels", labels), ("candidates", candidates)):
         given = inspectable(as_numbers(given, name))[1]
         if given.dtype.kind not in "iu" or given.ndim > 2 or given.shape[:1] != features.shape[:1]:
@@ -138,11 +135,8 @@ def _prepared(
     others = jnp.where(jnp.any(others[:, :, None] == true[:, None], axis=2), -1, others)
     classes = jnp.concatenate([true, others], axis=1)
     present, is_label = classes >= 0, jnp.arange(classes.shape[1])[None] < true.shape[1]
-    of_row = (
-        _cross_entropy
-        if loss == "cross_entropy"
-        else partial(_max_margin, mu.astype(features.dtype))
-    )
+    max_margin = partial(_max_margin, mu.astype(features.dtype))
+    of_row = _cross_entropy if loss == "cross_entropy" else max_margin
 
     def of_rows(rows: Array, features: Array) -> Array:
         terms, masks = rows * features[:, None], (present & is_label, present & ~is_label)

@@ -19,8 +19,8 @@ from jaxprox._base import (
     while_loop,
 )
 from jaxprox.models._shared import at_choice
-from jaxprox.models.extreme._embedding import as_features, as_weights
-from jaxprox.models.extreme._select import distinct, grouped, top_k
+from jaxprox.models.extreme._inputs import as_features, as_weights
+from jaxprox.models.extreme._select import distinct, top_k
 
 _LLOYD_STEPS = 4
 _ROWS_AT_ONCE = 512
@@ -62,18 +62,14 @@ class InnerProductIndex(Struct):
         num_clusters: int | None = None,
         key: Array | None = None,
     ) -> None:
-        weights = as_weights(weights)
+        weights = as_weights(weights, num_blocks)
         require(is_finite(weights), "weights holds NaN or inf.")
         classes, dimensions = weights.shape
         num_clusters = math.isqrt(classes) if num_clusters is None else num_clusters
-        check_count("num_blocks", num_blocks)
         check_count("num_clusters", num_clusters)
-        if dimensions % num_blocks:
-            raise ValueError(f"num_blocks must divide the {dimensions} dimensions of weights.")
         shape = num_blocks, min(num_clusters, classes), dimensions // num_blocks
-        directions = jax.random.normal(
-            jax.random.key(0) if key is None else key, shape, jnp.float32
-        )
+        key = jax.random.key(0) if key is None else key
+        directions = jax.random.normal(key, shape, jnp.float32)
         self._set(num_classes=classes, **_clustered(weights, directions, _LLOYD_STEPS))
 
     def refreshed(self, weights: Any) -> Self:
@@ -98,12 +94,11 @@ class InnerProductIndex(Struct):
         """
         weights = self._checked(weights)
         features, classes = as_features(features, weights), len(weights)
+        check_count("k", k)
         if num_retrieved is None:
-            check_count("k", k)
             num_retrieved = max(2 * (classes // self.centroids.shape[1] + _PAGE), k)
-        sizes = {"k": k, "num_retrieved": num_retrieved, "max_rounds": max_rounds}
-        for name, size in sizes.items():
-            check_count(name, size)
+        check_count("num_retrieved", num_retrieved)
+        check_count("max_rounds", max_rounds)
         sought = min(k, classes), min(num_retrieved, classes), max_rounds
         return _search(self, weights, features, *sought)
 
@@ -125,7 +120,7 @@ def _clustered(weights: Array, centroids: Array, steps: int) -> dict[str, Array]
         def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             old = carry[0]
             nearest = lax.map(lambda row: _argmax(old @ row), rows, batch_size=_ROWS_AT_ONCE)
-            # Rows that are still zero would all crowd into the first cluster.
+            # A zero row ties with every centroid. Deal those out, to keep the clusters balanced.
             spare = jnp.arange(len(rows), dtype=jnp.int32) % clusters
             nearest = jnp.where(jnp.any(rows != 0, axis=1), nearest, spare)
             return _unit(jax.ops.segment_sum(rows, nearest, clusters), old), nearest
@@ -141,9 +136,11 @@ def _clustered(weights: Array, centroids: Array, steps: int) -> dict[str, Array]
 
 def _paged(nearest: Array, clusters: int) -> tuple[Array, Array]:
     """Each cluster's first page, and the classes on every page."""
-    order, first = grouped(nearest, clusters)
-    starts = jnp.pad(jnp.cumsum(-(-jnp.diff(first) // _PAGE), dtype=jnp.int32), (1, 0))
-    places = jnp.arange(order.size, dtype=jnp.int32) + (_PAGE * starts - first)[nearest[order]]
+    order = jnp.argsort(nearest).astype(jnp.int32)
+    sizes = jnp.zeros(clusters, jnp.int32).at[nearest].add(1)
+    starts = jnp.pad(jnp.cumsum(-(-sizes // _PAGE), dtype=jnp.int32), (1, 0))
+    shifts = _PAGE * starts[:-1] - (jnp.cumsum(sizes, dtype=jnp.int32) - sizes)
+    places = jnp.arange(order.size, dtype=jnp.int32) + shifts[nearest[order]]
     blank = jnp.full((order.size // _PAGE + clusters) * _PAGE, -1, jnp.int32)
     return starts, blank.at[places].set(order).reshape(-1, _PAGE)
 
@@ -170,15 +167,15 @@ def _search(
     num_pages = total if retrieved == index.num_classes else -(-retrieved // _PAGE)
 
     def of_block(x: Array, similarities: Array, block: InnerProductIndex) -> tuple[Array, Array]:
-        """Some classes, and what the block believes of them."""
+        """The classes on the nearest pages, and their scores as estimated from this block."""
         pages = _nearest_pages(similarities, block.starts, num_pages, total)
         classes = jnp.where(pages[:, None] >= 0, block.members[pages], -1).ravel()
-        beliefs = blocks * (block.pages[pages].reshape(-1, width) @ x)
-        return classes, jnp.where(classes >= 0, beliefs, -jnp.inf)
+        estimates = blocks * (block.pages[pages].reshape(-1, width) @ x)
+        return classes, jnp.where(classes >= 0, estimates, -jnp.inf)
 
     def of_row(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        classes, beliefs = jax.vmap(of_block)(*row[1:], index)
-        return _best_nominees(weights, row[0], classes, beliefs, k, rounds)
+        classes, estimates = jax.vmap(of_block)(*row[1:], index)
+        return _rescored(weights, row[0], classes, estimates, k, rounds)
 
     queries = features.reshape(len(features), blocks, width).astype(jnp.float32)
     similarities = jnp.einsum("nbd,bcd->nbc", queries, index.centroids)
@@ -188,8 +185,8 @@ def _search(
 
 def _scores(classes: Array, factors: tuple[Array, Array]) -> Array:
     weights, features = factors
-    products = weights[classes].astype(features.dtype) * features[:, None]
-    return jnp.where(classes >= 0, products.sum(axis=2), -jnp.inf)
+    products = weights[classes].astype(features.dtype) * features[..., None, :]
+    return jnp.where(classes >= 0, products.sum(axis=-1), -jnp.inf)
 
 
 def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) -> Array:
@@ -207,25 +204,26 @@ def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) ->
     return jnp.where(places < ends[-1], first[probe] + within, -1)
 
 
-def _best_nominees(
-    weights: Array, x: Array, classes: Array, beliefs: Array, k: int, rounds: int
+def _rescored(
+    weights: Array, x: Array, classes: Array, estimates: Array, k: int, rounds: int
 ) -> tuple[Array, Array]:
-    """A whole score is the mean of the blocks' beliefs, so some block believes at least that."""
+    """Score each block's best classes exactly, in rounds, as in Fagin's threshold algorithm.
+
+    A score is the mean of the blocks' estimates, so the largest estimate left bounds all others.
+    """
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, beliefs, _, kept = carry
-        best, places = jax.vmap(partial(top_k, k=min(k, classes.shape[1])))(beliefs)
+        number, estimates, _, kept = carry
+        best, places = jax.vmap(partial(top_k, k=min(k, classes.shape[1])))(estimates)
         named = jnp.where(best == -jnp.inf, -1, jnp.take_along_axis(classes, places, 1))
         active = distinct(jnp.concatenate([kept, named.ravel()]))
-        products = weights[active].astype(x.dtype) * x[None]
-        scores = jnp.where(active >= 0, products.sum(axis=1), -jnp.inf)
-        scores, chosen = top_k(scores, k)
-        beliefs = jnp.put_along_axis(beliefs, places, -jnp.inf, 1, inplace=False)
-        return number + 1, beliefs, scores, active[chosen]
+        scores, chosen = top_k(_scores(active, (weights, x)), k)
+        estimates = jnp.put_along_axis(estimates, places, -jnp.inf, 1, inplace=False)
+        return number + 1, estimates, scores, active[chosen]
 
     def running(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < rounds) & ~(carry[1].max().astype(x.dtype) <= carry[2][-1])
 
-    start = jnp.int32(0), beliefs, jnp.full(k, -jnp.inf, x.dtype), jnp.full(k, -1, jnp.int32)
+    start = jnp.int32(0), estimates, jnp.full(k, -jnp.inf, x.dtype), jnp.full(k, -1, jnp.int32)
     _, _, scores, kept = advance(start) if rounds == 1 else while_loop(running, advance, start)
     return scores, kept

@@ -1,7 +1,8 @@
-"""The checked arguments that both solvers take."""
+"""Checks on the arguments of the solvers, of the index and of the losses."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -9,7 +10,10 @@ from jax import Array
 from jaxprox._base import (
     Struct,
     as_constant,
+    as_floats,
     check_count,
+    common_dtype,
+    float_dtype,
     is_traced,
     nonnegative,
     require,
@@ -41,12 +45,8 @@ class Settings(Struct):
             numbers[name] = np.asarray(as_constant(value, name), dtype)
             nonnegative(numbers[name], name)
         require(numbers["C"] > 0, "C must be above 0.")
-        limit = step_limit(max_steps, 1000)
-        return Settings(
-            **numbers,
-            max_steps=limit,
-            seed=np.asarray(np.uint32(1) if key is None else seed_of(key)),
-        )
+        seed = np.asarray(np.uint32(1) if key is None else seed_of(key))
+        return Settings(**numbers, max_steps=step_limit(max_steps, 1000), seed=seed)
 
 
 def training_data(X: Any, Y: Any, num_labels: int | None) -> tuple[Any, Any, np.ndarray]:
@@ -65,3 +65,24 @@ def training_data(X: Any, Y: Any, num_labels: int | None) -> tuple[Any, Any, np.
 def longest_row(X: Any) -> int:
     """A bound on the entries in a row of a CSR array, rounded up so that programs are shared."""
     return 1 << int(np.diff(X.indptr).max()).bit_length()
+
+
+def as_weights(weights: Any, num_blocks: int = 1) -> Array:
+    """The first factor of the scores `features @ weights.T`."""
+    weights = as_floats(weights, "weights")
+    if weights.ndim != 2 or weights.size == 0 or jnp.iscomplexobj(weights):
+        raise ValueError(f"weights must be real, of classes × dimensions, not {weights.shape}.")
+    check_count("num_blocks", num_blocks)
+    if weights.shape[1] % num_blocks:
+        raise ValueError(f"num_blocks must divide the {weights.shape[1]} dimensions of weights.")
+    return weights
+
+
+def as_features(features: Any, weights: Array) -> Array:
+    """In the type of the scores."""
+    features = as_floats(features, "features")
+    if features.shape[1:] != weights.shape[1:] or features.size == 0 or jnp.iscomplexobj(features):
+        raise ValueError(
+            f"features must be real, of rows × {weights.shape[1]} dimensions, not {features.shape}."
+        )
+    return features.astype(float_dtype(common_dtype(features, weights)))

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
-from jaxprox.linalg import lines_of
+from jaxprox.linalg import Compressed, lines_of
 from jaxprox.models._shared import Result, spread
-from jaxprox.models.extreme._active_pairs import Pairs, room_for
+from jaxprox.models.extreme._active_pairs import Pairs, capacity_for
 from jaxprox.models.extreme._best_labels import best_others
 from jaxprox.models.extreme._inputs import Settings
 
@@ -26,6 +26,11 @@ class Found(NamedTuple):
     exact: bool
 
 
+def as_classifier(W: Any) -> tuple[Compressed, np.ndarray]:
+    """The weights on the device, and an intercept of zero."""
+    return lines_of(W, capacity_for(W.nnz)), np.zeros(W.shape[1], W.dtype)
+
+
 class Search:
     """Finds new labels for the rows of `X`, from a sample of their features where that pays."""
 
@@ -36,29 +41,21 @@ class Search:
 
     def __call__(self, W: Any, pairs: Pairs, exact: bool) -> Found:
         n, sweep = self.X.shape[0], np.diff(pairs.starts) @ np.diff(self.X.indptr).astype(float)
-        exact = (
-            exact or self.size is None or self.uses @ np.diff(W.indptr) <= _READS_PER_ENTRY * sweep
-        )
+        cheap = self.uses @ np.diff(W.indptr) <= _READS_PER_ENTRY * sweep
+        exact = bool(exact or self.size is None or cheap)
         X = self.X if exact else self._sample()
-        num_jobs = 1 if self.mesh is None else min(getattr(self.mesh, "size", 1), n)
-        labels, ranks = (
-            pairs.padded(room_for(pairs.labels.size)).labels,
-            np.zeros(min(_NEW_PER_ROW, W.shape[1]), np.int32),
-        )
+        num_jobs = min(getattr(self.mesh, "size", 1), n)
+        labels = pairs.padded(capacity_for(pairs.labels.size)).labels
+        ranks = np.zeros(min(_NEW_PER_ROW, W.shape[1]), np.int32)
 
         def search(job: int, device: Any) -> Result:
             first, stop = job * n // num_jobs, (job + 1) * n // num_jobs
-            rows, weights = (
-                lines_of(X if num_jobs == 1 else X[first:stop]),
-                lines_of(W, room_for(W.nnz)),
-            )
+            rows = lines_of(X if num_jobs == 1 else X[first:stop])
             taken = pairs.starts[first : stop + 1].astype(np.int32), labels
-            return jax.device_get(
-                best_others(rows, weights, np.zeros(W.shape[1], W.dtype), ranks, taken)
-            )
+            return jax.device_get(best_others(rows, *as_classifier(W), ranks, taken))
 
         scores, found = map(np.concatenate, zip(*spread(search, num_jobs, self.mesh), strict=True))
-        return Found(scores, found, bool(exact))
+        return Found(scores, found, exact)
 
     @cached_property
     def _chances(self) -> np.ndarray:
@@ -67,7 +64,7 @@ class Search:
         return np.clip(self.size * sizes.data / np.where(totals > 0, totals, 1), 1e-30, 1)
 
     def _sample(self) -> Any:
-        """An unbiased estimate of `X`, which keeps the large entries more likely."""
+        """Importance sampling: an unbiased estimate of `X`, with about `size` entries a row."""
         kept = self.random.random(self.X.nnz, np.float32) < self._chances
         values = (kept * self.X.data / self._chances).astype(self.X.dtype, copy=False)
         return scipy.sparse.csr_array((values, self.X.indices, self.X.indptr), self.X.shape)

@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxprox._base import fori_loop
 
-_SIGNIFICANT = 1e-6  # the size of a gradient from which its class gets messages
+_SIGNIFICANT = 1e-6  # a class with a smaller gradient in every block gets no messages
 
 
 def decomposed(loss: Callable[..., Array], rounds: int, parts: Array, *masks: Array) -> Array:
     """`Σ_j loss(B (z_j + λ_j)) / B` for one row, whose `B` blocks have the scores `parts`.
 
-    The messages sum to zero over the blocks. At their best, each block believes the whole scores.
+    The messages `λ` sum to zero over the blocks. The optimal ones give each block the whole scores.
     """
     blocks, whole, parts = len(parts), parts.sum(axis=0, keepdims=True), lax.stop_gradient(parts)
     best = lax.stop_gradient(whole) / blocks - parts

@@ -9,7 +9,7 @@ from jaxprox.models._shared import label_matrix
 
 
 def precision_at_k(Y: Any, labels: Any, k: int | None = None) -> float:
-    """The share of true labels among each row's first `k` predictions, averaged over the rows.
+    """The fraction of true labels among each row's first `k` predictions, averaged over the rows.
 
     A row without labels counts as zero, as in the Extreme Classification Repository.
 
@@ -29,7 +29,7 @@ def precision_at_k(Y: Any, labels: Any, k: int | None = None) -> float:
 
 
 def ndcg_at_k(Y: Any, labels: Any, k: int | None = None) -> float:
-    """`Σ_r hit_r / log₂(r + 1)` over the ranks `r ≤ k`, as a share of its best possible value.
+    """`Σ_r hit_r / log₂(r + 1)` over the ranks `r ≤ k`, as a fraction of its best possible value.
 
     It is averaged over the rows, and a row without labels counts as zero. The arguments are those
     of `precision_at_k`.
@@ -51,7 +51,7 @@ def psp_at_k(
     """Propensity-scored precision, in which a rare label counts for more than a common one.
 
     A hit on a label that `n_l` of the `n` training rows have counts `1 + C (n_l + B)^−A`, for
-    `C = (log n − 1) (B + 1)^A`. The sum is a share of that of the best possible predictions, as in
+    `C = (log n − 1) (B + 1)^A`. The sum is divided by that of the best possible predictions, as in
     the Extreme Classification Repository. The other arguments are those of `precision_at_k`.
 
     Args:

@@ -11,15 +11,14 @@ from jax.sharding import Mesh
 
 from jaxprox._base import check_count
 from jaxprox._driver import Status, warn
-from jaxprox.linalg import lines_of
 from jaxprox.models._shared import as_rows, counting, label_matrix, stack_sparse
-from jaxprox.models.extreme._active_pairs import Corrector, Pairs, room_for
+from jaxprox.models.extreme._active_pairs import Corrector, Pairs
 from jaxprox.models.extreme._best_labels import best_labels
 from jaxprox.models.extreme._inputs import Settings, training_data
-from jaxprox.models.extreme._label_search import Found, Search
+from jaxprox.models.extreme._label_search import Found, Search, as_classifier
 from jaxprox.models.extreme._metrics import precision_at_k
 from jaxprox.models.extreme._model import ExtremeModel
-from jaxprox.models.extreme._verdict import RUNNING, Verdict
+from jaxprox.models.extreme._stopping import RUNNING, StoppingRule
 
 _PATIENCE = 3  # steps without a better held-out precision
 
@@ -79,60 +78,44 @@ def pd_sparse(
 
     if search_size is not None:
         check_count("search_size", search_size)
-    correct, search = (
-        Corrector(X, squares, shape[1], settings),
-        Search(X, search_size, settings, mesh),
-    )
-    watcher = None if held_out is None else _Watcher(held_out, shape)
-    pairs, verdict = Pairs.of(Y, X.dtype), Verdict.unknown((), X.dtype)
+    correct = Corrector(X, squares, shape[1], settings)
+    search = Search(X, search_size, settings, mesh)
+    early = None if held_out is None else _EarlyStopping(held_out, shape)
+    pairs, rule = Pairs.of(Y, X.dtype), StoppingRule.unknown((), X.dtype)
     found = search(scipy.sparse.csr_array(shape, dtype=X.dtype), pairs, exact=True)
     wanted, goal, last_dual = np.isfinite(found.scores), np.inf, 0.0
     with counting(progress, "pd_sparse") as advance:
-        while verdict.status == RUNNING:
-            pairs, scores, W = correct(
-                pairs.renewed(found.labels, wanted), goal, int(verdict.steps)
-            )
-            done = watcher is not None and watcher.has_seen_enough(pairs, scores, W)
-            if watcher is not None and done:
-                pairs, scores, W = watcher.best
-            dual = (
-                pairs.alpha @ pairs.positive.astype(float)
-                - np.square(W.data, dtype=float).sum() / 2
-            )
-            gain, last_dual = dual - last_dual, dual  # samples serve for as long as they gain much
-            exact = (
-                done or gain <= 3 * settings.tol * dual or verdict.steps + 1 >= settings.max_steps
-            )
+        while rule.status == RUNNING:
+            pairs, scores, W = correct(pairs.renewed(found.labels, wanted), goal, int(rule.steps))
+            done = early is not None and early.should_stop(pairs, scores, W)
+            if early is not None and done:
+                pairs, scores, W = early.best
+            dual = pairs.alpha @ pairs.positive.astype(float)
+            dual -= np.square(W.data, dtype=float).sum() / 2
+            # Sample while the dual rises quickly. Only an exact search gives a true gap.
+            gain, last_dual = dual - last_dual, dual
+            exact = done or gain <= 3 * settings.tol * dual or rule.steps + 1 >= settings.max_steps
             found = search(W, pairs, exact)
             value, gap, wanted = _certify(W, pairs, scores, found, settings)
             if found.exact:
-                verdict = verdict.updated(value, gap, settings)
+                rule = rule.updated(value, gap, settings)
                 goal = max(0.1 * gap, 0.5 * settings.tol * value)
-            else:  # a sample proves nothing
-                verdict, goal = (
-                    verdict._replace(steps=verdict.steps + 1),
-                    max(gain, 0.5 * settings.tol * dual),
-                )
-            advance(1, verdict.value, verdict.gap)
-            if done and verdict.status != Status.CONVERGED:
-                verdict = verdict._replace(status=np.int32(Status.STALLED))
+            else:
+                rule = rule._replace(steps=rule.steps + 1)
+                goal = max(gain, 0.5 * settings.tol * dual)
+            advance(1, rule.value, rule.gap)
+            if done and rule.status != Status.CONVERGED:
+                rule = rule._replace(status=np.int32(Status.STALLED))
 
-    W, converged = W.tocoo(), verdict.status == Status.CONVERGED
-    fields = (
-        np.zeros(shape[1], X.dtype),
-        verdict.value,
-        verdict.gap,
-        verdict.status,
-        converged,
-        verdict.steps,
-    )
+    W, converged = W.tocoo(), rule.status == Status.CONVERGED
+    fields = np.zeros(shape[1], X.dtype), rule.value, rule.gap, rule.status, converged, rule.steps
     model = ExtremeModel(stack_sparse([(W.col, W.row, W.data)], *shape), *jax.device_put(fields))
     if not done:
         warn("pd_sparse", model.status, model.num_steps)
     return model
 
 
-class _Watcher:
+class _EarlyStopping:
     """The step with the best precision on held-out rows."""
 
     def __init__(self, held_out: Any, shape: tuple[int, int]) -> None:
@@ -142,10 +125,8 @@ class _Watcher:
         self.Y = label_matrix(held_out[1], np.shape(held_out[0])[0])
         self.precision, self.idle = -1.0, 0
 
-    def has_seen_enough(self, pairs: Pairs, scores: np.ndarray, W: Any) -> bool:
-        labels = best_labels(
-            self.rows, lines_of(W, room_for(W.nnz)), np.zeros(W.shape[1], W.dtype), 1
-        )[1]
+    def should_stop(self, pairs: Pairs, scores: np.ndarray, W: Any) -> bool:
+        labels = best_labels(self.rows, *as_classifier(W), 1)[1]
         self.idle += 1
         if (precision := precision_at_k(self.Y, labels, 1)) > self.precision:
             self.precision, self.idle, self.best = precision, 0, (pairs, scores, W)

@@ -17,7 +17,12 @@ from jaxprox.models.extreme._active_rows import LANES, Data, solve_batch
 from jaxprox.models.extreme._inputs import Settings, longest_row, training_data
 from jaxprox.models.extreme._model import ExtremeModel
 
-_CAPACITY = 2**25  # for a batch's weights if all were in use. What is not touched costs nothing.
+# The weights of a batch if none were zero. Memory that is reserved but not written costs nothing.
+_CAPACITY = 2**25
+
+_one_against_all = jax.jit(
+    functools.partial(_engine.call, "one_against_all"), static_argnames=("loss", "capacity")
+)
 
 
 def ppd_sparse(
@@ -67,7 +72,7 @@ def ppd_sparse(
     X, Y, squares = training_data(X, Y, num_labels)
     settings = Settings.of(X.dtype, l1, C, tol, max_steps, key)
     Y, columns = Y.tocsc(), X.tocsc()
-    # Labels of about one frequency take about as long.
+    # Sort by frequency, so that the labels of a batch finish at about the same time.
     order = np.argsort(-np.diff(Y.indptr), kind="stable").astype(np.int32)
 
     @functools.cache
@@ -77,9 +82,19 @@ def ppd_sparse(
 
     def on_engine(labels: np.ndarray, data: Data, positives: Compressed) -> Result:
         padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
-        searched = np.int32(min(search_size or 0, 2**30))
-        call = functools.partial(_on_engine, data, positives, padded, settings, loss, searched)
-        found = jax.tree.map(np.asarray, _engine.watched(call, brief=False))
+        call = functools.partial(
+            _one_against_all,
+            rows=data.rows,
+            columns=data.columns,
+            squares=data.squares,
+            positives=positives,
+            labels=padded,
+            loss=loss,
+            search_size=np.int32(min(search_size or 0, 2**30)),
+            capacity=size * X.shape[1],
+            **vars(settings),
+        )
+        found = jax.tree.map(np.asarray, _engine.watched(lambda m: call(mailbox=m), brief=False))
         owners = np.repeat(padded, found["sizes"])
         entries = (found[name][: owners.size].copy() for name in ("features", "weights"))
         by_label = (found[name] for name in ("intercept", "value", "gap", "status", "num_steps"))
@@ -114,26 +129,3 @@ def ppd_sparse(
     model = ExtremeModel(weights, *fields)
     warn("ppd_sparse", model.status, model.num_steps)
     return model
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _on_engine(
-    data: Data,
-    positives: Compressed,
-    labels: Array,
-    settings: Settings,
-    loss: str,
-    search_size: Array,
-    mailbox: Any,
-) -> dict[str, Array]:
-    return _engine.call(
-        "one_against_all",
-        **{name: getattr(data, name) for name in ("rows", "columns", "squares")},
-        **{name: getattr(settings, name) for name in ("C", "l1", "tol", "max_steps", "seed")},
-        positives=positives,
-        labels=labels,
-        loss=loss,
-        search_size=search_size,
-        capacity=labels.size * data.rows.length,
-        mailbox=mailbox,
-    )

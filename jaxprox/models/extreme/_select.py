@@ -1,4 +1,4 @@
-"""Picking and grouping labels."""
+"""Picking labels."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,11 +21,3 @@ def distinct(indices: Array) -> Array:
     """The same indices in order, with -1 in place of each repeat."""
     ordered = jnp.sort(indices, stable=False)
     return jnp.where(jnp.diff(ordered, prepend=-1) == 0, -1, ordered)
-
-
-def grouped(labels: Array, num_groups: int) -> tuple[Array, Array]:
-    """The positions in order of their labels, and where each label starts among those."""
-    sizes = jnp.zeros(num_groups, jnp.int32).at[labels].add(1)
-    starts = jnp.pad(jnp.cumsum(sizes, dtype=jnp.int32), (1, 0))
-
-    return jnp.argsort(labels).astype(jnp.int32), starts

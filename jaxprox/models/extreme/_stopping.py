@@ -1,4 +1,4 @@
-"""When a method that ascends a dual has finished."""
+"""The stopping rule of dual ascent: by the duality gap, or when dual and gap both stall."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ RUNNING = -1
 _PATIENCE = 10
 
 
-class Verdict(Struct):
+class StoppingRule(Struct):
     """The state of one or more problems after `steps` searches."""
 
     value: Array
@@ -25,13 +25,13 @@ class Verdict(Struct):
     last_progress: Array
 
     @staticmethod
-    def unknown(shape: tuple[int, ...], dtype: Any) -> "Verdict":
+    def unknown(shape: tuple[int, ...], dtype: Any) -> "StoppingRule":
         worst: Any = np.full(shape, np.inf, dtype)
         none: Any = np.zeros(shape, np.int32)
-        return Verdict(worst, worst, none + np.int32(RUNNING), none, -worst, worst, none)
+        return StoppingRule(worst, worst, none + np.int32(RUNNING), none, -worst, worst, none)
 
-    def updated(self, value: Array, gap: Array, settings: Settings) -> "Verdict":
-        """It compiles nothing for concrete figures."""
+    def updated(self, value: Array, gap: Array, settings: Settings) -> "StoppingRule":
+        """After an exact search. Concrete numbers stay in NumPy, so that nothing is compiled."""
         xp, steps, dual = inspectable(value)[0], self.steps + 1, value - gap
         rounding = 4 * xp.finfo(value.dtype).eps * value
         improved = (dual > self.best_dual + rounding) | (gap < 0.99 * self.best_gap)
@@ -45,4 +45,4 @@ class Verdict(Struct):
         }
         status = xp.select(list(cases.values()), list(map(np.int32, cases)), np.int32(RUNNING))
         bests = xp.maximum(dual, self.best_dual), xp.minimum(value - dual, self.best_gap)
-        return Verdict(value, gap, status, steps, *bests, last_progress)
+        return StoppingRule(value, gap, status, steps, *bests, last_progress)
