@@ -63,11 +63,11 @@ class Hinge(Struct):
     def __call__(self, slack: Array) -> Array:
         return self.C * jnp.maximum(slack, 0) ** (2 if self.squared else 1)
 
-    def step(self, alpha: Array, slack: Array, curvature: Array) -> Array:
+    def step(self, alpha: Array, slack: Array, lipschitz: Array) -> Array:
         if self.squared:
             ridge = 0.5 / self.C
-            return jnp.maximum(alpha + (slack - ridge * alpha) / (curvature + ridge), 0)
-        return jnp.clip(alpha + slack / curvature, 0, self.C)
+            return jnp.maximum(alpha + (slack - ridge * alpha) / (lipschitz + ridge), 0)
+        return jnp.clip(alpha + slack / lipschitz, 0, self.C)
 
     def gap(self, alpha: Array, slack: Array) -> Array:
         """A row's part of the duality gap, in terms that do not cancel."""

@@ -207,7 +207,7 @@ def _nearest_pages(similarities: Array, starts: Array, size: int, total: int) ->
 def _rescored(
     weights: Array, x: Array, classes: Array, estimates: Array, k: int, rounds: int
 ) -> tuple[Array, Array]:
-    """Score each block's best classes exactly, in rounds, as in Fagin's threshold algorithm.
+    """A threshold algorithm: in each round, score each block's best remaining classes exactly.
 
     A score is the mean of the blocks' estimates, so the largest estimate left bounds all others.
     """

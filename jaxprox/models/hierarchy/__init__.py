@@ -2,8 +2,7 @@
 
 from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.models.hierarchy._multilabel import MultilabelModel, fit_multilabel
-from jaxprox.models.hierarchy._scores import precision_recall_f1
-from jaxprox.models.hierarchy._taxonomy import as_parents
+from jaxprox.models.hierarchy._taxonomy import as_parents, precision_recall_f1
 from jaxprox.models.hierarchy._top_down import TopDownModel, fit_top_down
 
 __all__ = [

@@ -25,12 +25,7 @@ from jaxprox.models._shared import (
     stack_sparse,
 )
 from jaxprox.models.hierarchy._decoders import DECODERS, decode
-from jaxprox.models.hierarchy._one_against_rest import (
-    LOSSES,
-    Group,
-    Options,
-    fit_groups,
-)
+from jaxprox.models.hierarchy._one_against_rest import LOSSES, Group, Options, fit_groups
 from jaxprox.models.hierarchy._strengths import penalised
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward
 from jaxprox.models.hierarchy._thresholds import METRICS, SEARCHES, HeldOut, learn_thresholds
@@ -171,7 +166,7 @@ def cross_fit(
     key: Array | None,
     options: Options,
 ) -> tuple[MultilabelModel, np.ndarray, np.ndarray]:
-    """A flat model of all rows; and some rows' scores by models without them, and their labels."""
+    """A flat model of all rows, and the out-of-fold scores and true labels of a sample of rows."""
     (n, p), size, columns = X.shape, parents.size, Y.tocsc()
     whole, statuses = Group(np.arange(n), np.arange(size)), []
     posed = penalised(X, columns, [whole], strength, _DEFAULT_RATIO)

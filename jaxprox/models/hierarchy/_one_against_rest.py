@@ -46,7 +46,7 @@ class Fits(NamedTuple):
 
 
 def is_large(X: Any, rows: np.ndarray) -> bool:
-    """Whether Newton's method would spend its time on a Gram matrix that OWL-QN does without."""
+    """Whether OWL-QN beats Newton's method, whose time would go into forming the Gram matrix."""
     tall = rows.size >= max(_LARGE_ROWS, 2 * X.shape[1])
     return isinstance(X, np.ndarray) and tall and X.shape[1] >= _LARGE_COLUMNS
 
@@ -63,10 +63,10 @@ def fit_groups(
 
     A label in no group is treated as one without positives.
     """
-    shares, jobs = np.zeros(Y.shape[1]), []
+    positive_rate, jobs = np.zeros(Y.shape[1]), []
     for group in groups:
-        shares[group.labels] = Y[:, group.labels][group.rows].sum(axis=0) / group.rows.size
-        varied = group.labels[shares[group.labels] % 1 > 0]
+        positive_rate[group.labels] = Y[:, group.labels][group.rows].sum(axis=0) / group.rows.size
+        varied = group.labels[positive_rate[group.labels] % 1 > 0]
         jobs += [group._replace(labels=labels) for labels in batches(varied, sum(X.shape))]
     jobs.sort(key=lambda job: -job.rows.size * job.labels.size)
 
@@ -79,8 +79,8 @@ def fit_groups(
         results = spread(solve, len(jobs), options.mesh, in_threads=True)
 
     # A label that does not vary needs no solve, and has none under the logistic loss.
-    intercept = scipy.special.logit(shares) if options.loss == "logistic" else shares
-    status, num_steps = np.zeros((2, shares.size), np.int32)
+    intercept = scipy.special.logit(positive_rate) if options.loss == "logistic" else positive_rate
+    status, num_steps = np.zeros((2, positive_rate.size), np.int32)
     weights = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, X.dtype))]
     for job, result in zip(jobs, results, strict=True):
         weights.append(result[:3])  # type: ignore[arg-type]
@@ -98,8 +98,8 @@ def _fit_batch(
     X: Any, Y: Any, job: Group, strengths: np.ndarray, options: Options
 ) -> tuple[np.ndarray, ...]:
     # A new shape costs the engine almost nothing to compile.
-    closely = options.solver is None and by_form(on_engine=scipy.sparse.issparse(X), in_jax=False)
-    matrix, features = padded_rows(X, job.rows, closely=closely)
+    tight = options.solver is None and by_form(on_engine=scipy.sparse.issparse(X), in_jax=False)
+    matrix, features = padded_rows(X, job.rows, tight=tight)
     (height, width), count = matrix.shape, job.labels.size
     targets = np.zeros((height, count), bool)
     targets[: job.rows.size] = Y[:, job.labels][job.rows].toarray()
@@ -108,7 +108,7 @@ def _fit_batch(
     status, num_steps = np.full(count, Status.MAX_STEPS, np.int32), np.zeros(count, np.int32)
 
     value, gap = np.zeros((2, count))
-    stages = [(options.solver, options.max_steps)]
+    make_loss, stages = LOSSES[options.loss], [(options.solver, options.max_steps)]
     if options.solver is None and is_large(X, job.rows):
         # Newton's method finishes the labels that are too ill-conditioned for OWL-QN.
         limit = _QUASI_NEWTON_STEPS if options.max_steps is None else options.max_steps
@@ -116,13 +116,10 @@ def _fit_batch(
     for solver, max_steps in stages:
         if (left := np.flatnonzero(status)).size == 0:
             break
-        loss = LOSSES[options.loss](
-            matrix, targets[:, left], sample_weight=real, fit_intercept=True
-        )
+        loss = make_loss(matrix, targets[:, left], sample_weight=real, fit_intercept=True)
         task = Task.of(Problem(loss, L1(1.0)), None, solver, options.tol, max_steps)
-        fits, intercept[left] = solve_targets(
-            task._replace(x0=x[left].T), strengths[left].astype(X.dtype)
-        )
+        task = task._replace(x0=x[left].T)
+        fits, intercept[left] = solve_targets(task, strengths[left].astype(X.dtype))
         x[left], status[left], value[left], gap[left] = fits.x, fits.status, fits.value, fits.gap
         num_steps[left] += fits.num_steps
     members, columns = np.nonzero(x[:, : features.size])

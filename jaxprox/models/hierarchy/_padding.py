@@ -12,16 +12,16 @@ _LARGE_ROWS = 2048
 _MIN_ROWS, _MIN_COLUMNS, _MIN_ENTRIES = 128, 32, 2048
 
 
-def padded_rows(X: Any, rows: np.ndarray, closely: bool = False) -> tuple[Matrix, np.ndarray]:
+def padded_rows(X: Any, rows: np.ndarray, tight: bool = False) -> tuple[Matrix, np.ndarray]:
     """`X[rows]` followed by zeros, and the feature that each of its first columns holds.
 
-    It has room for all of `X`, or an eighth, or a sixty-fourth and so on: the least that suffices.
-    For the engine, whose shapes compile quickly, it fits `closely`: by halves, down to 2048 rows.
+    Its capacity is the least that suffices of all of `X`, an eighth, a sixty-fourth and so on.
+    With `tight`, for the engine, whose shapes compile quickly, it goes by halves down to 2048 rows.
     """
     (height, width), part = X.shape, X[rows]
     sparse = scipy.sparse.issparse(X)
     entries, needed = (X.nnz, part.nnz) if sparse else (0, 0)
-    while closely and height // 2 >= max(rows.size, _LARGE_ROWS) and entries // 2 >= needed:
+    while tight and height // 2 >= max(rows.size, _LARGE_ROWS) and entries // 2 >= needed:
         height, entries = height // 2, entries // 2
     while height // _STEP >= max(rows.size, _MIN_ROWS) and entries // _STEP >= needed:
         height, entries = height // _STEP, entries // _STEP

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxprox._base import as_constant, is_traced, require
 from jaxprox.models.hierarchy._one_against_rest import Fits, Group, batches
 
-_NOISE_SHARE = 0.5  # of the universal threshold, which is known to be too strong for prediction
+_NOISE_FRACTION = 0.5  # of the universal threshold, which is known to be too strong for prediction
 _BLOCK_ENTRIES = 2**18
 
 
@@ -34,8 +34,8 @@ def penalised(
     """`strength` for all labels and columns alike, or the default if that is None.
 
     The default standardises the columns, and takes `ratio` times the largest `lambda_max` of any
-    label. That would zero a rare label, whose gradient is small. So a label gets no more than its
-    own noise calls for, though never less than `ratio` times its own `lambda_max`.
+    label. That would zero a rare label, whose gradient is small. So a label gets at most half its
+    universal threshold, though never less than `ratio` times its own `lambda_max`.
     """
     (n, p), size = X.shape, Y.shape[1]
     if strength is not None:
@@ -49,25 +49,26 @@ def penalised(
         X = scipy.sparse.csr_array((X.data / units[X.indices], X.indices, X.indptr), X.shape)
     else:
         X = X / units
-    tops, noise = np.zeros((2, size))
+    lambdas, noise = np.zeros((2, size))
     for group in groups:
-        tops[group.labels] = lambda_max(X, Y, group) * group.rows.size / n
+        lambdas[group.labels] = lambda_max(X, Y, group) * group.rows.size / n
         positives = np.diff(Y.indptr)[group.labels]
         noise[group.labels] = typical * np.sqrt(positives * (1 - positives / group.rows.size)) / n
     # The universal threshold (Donoho and Johnstone 1994): about the largest gradient of p columns
     # that are unrelated to the label.
     universal = noise * np.sqrt(2 * np.log(2 * p))
-    return Penalised(X, units, np.clip(_NOISE_SHARE * universal, ratio * tops, ratio * tops.max()))
+    by_label = np.clip(_NOISE_FRACTION * universal, ratio * lambdas, ratio * lambdas.max())
+    return Penalised(X, units, by_label)
 
 
 def lambda_max(X: Any, Y: scipy.sparse.csc_array, group: Group) -> np.ndarray:
     """For each label, the least strength beside its mean loss that zeroes all its weights."""
-    X, tops = X[group.rows], []
+    X, lambdas = X[group.rows], []
     means = X.sum(axis=0, dtype=float) / group.rows.size
     for labels in batches(group.labels, X.shape[1]):
         targets = Y[:, labels][group.rows].T / group.rows.size
-        tops.append(np.abs(targets @ X - np.outer(targets.sum(axis=1), means)).max(axis=1))
-    return np.concatenate(tops)
+        lambdas.append(np.abs(targets @ X - np.outer(targets.sum(axis=1), means)).max(axis=1))
+    return np.concatenate(lambdas)
 
 
 def _column_deviations(X: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A tree of labels, on the host."""
+"""A tree of labels on the host, and metrics that give credit for a near miss in it."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxprox._base import is_traced
+from jaxprox.models._shared import label_matrix
 from jaxprox.prox import Forest
 
 
@@ -32,3 +33,26 @@ def sibling_sets(parents: np.ndarray) -> list[np.ndarray]:
     """The roots, and the children of each node that has some."""
     order = np.argsort(parents, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(parents[order])) + 1)
+
+
+def precision_recall_f1(y: Any, predicted: Any, parents: Any) -> tuple[float, float, float]:
+    """`Σ |T_i ∩ P_i| / Σ |P_i|`, `Σ |T_i ∩ P_i| / Σ |T_i|`, and their harmonic mean.
+
+    `T_i` holds the true labels of row `i` and `P_i` the predicted ones, with all their ancestors.
+    A ratio of two zeros counts as zero.
+
+    Args:
+        y: One node a row, or 0/1 indicators of rows × nodes, dense or sparse. So is `predicted`.
+        parents: Each node's parent, or -1 for a root.
+
+    >>> precision_recall_f1([2], [3], parents=[-1, -1, 1, 1])
+    (0.5, 0.5, 0.5)
+
+    Reference: Kiritchenko, Matwin, Nock and Famili, "Learning and Evaluation in the Presence of
+    Class Hierarchies: Application to Text Categorization".
+    """
+    parents, n = as_parents(parents), np.shape(y)[0] if np.ndim(y) else 0
+    true, found = (closed_upward(label_matrix(Y, n, parents.size), parents) for Y in (y, predicted))
+    hits, sizes = true.multiply(found).nnz, (found.nnz, true.nnz, (found.nnz + true.nnz) / 2)
+    precision, recall, f1 = (hits / size if size else 0.0 for size in sizes)
+    return precision, recall, f1

@@ -20,32 +20,15 @@ _STEPS, _RATE, _WIDTH = 60, 0.02, 0.1
 _FIRST_RADIUS, _LAST_RADIUS, _MODEL_STEPS = 0.3, 0.01, 200
 
 
-def _f1(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
-    return _ratio(2 * hits, predicted + true, predicted, true)
-
-
-def _jaccard(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
-    return _ratio(hits, predicted + true - hits, predicted, true)
-
-
-def _hamming(hits: Array, predicted: Array, true: Array, num_labels: int) -> Array:
-    return 1 - (predicted + true - 2 * hits) / num_labels
-
-
-def _ratio(above: Array, below: Array, predicted: Array, true: Array) -> Array:
-    """A row without labels scores 1 if none is predicted."""
-    return jnp.where(true > 0, above / jnp.maximum(below, 1), jax.nn.relu(1 - predicted))
-
-
-METRICS = {"f1": _f1, "jaccard": _jaccard, "hamming": _hamming}
+METRICS = "f1", "jaccard", "hamming"
 
 
 class HeldOut(Struct):
-    """Scores and true labels, one column per sample, with each column's share of the metric."""
+    """Scores and true labels, one column per sample, with each column's weight in the metric."""
 
     scores: Array
     truth: Array
-    shares: Array
+    weights: Array
     forest: Forest
     decoder: str = static()
     metric: str = static()
@@ -58,8 +41,8 @@ class HeldOut(Struct):
         def padded(array: np.ndarray) -> Array:
             return jnp.asarray(np.pad(array, (widths, (0, 0))).T, scores.dtype)
 
-        shares = padded(np.full((len(Y), 1), 1 / len(Y)))
-        return HeldOut(padded(scores), padded(Y), shares, Forest.from_parents(parents), *names)
+        weights = padded(np.full((len(Y), 1), 1 / len(Y)))
+        return HeldOut(padded(scores), padded(Y), weights, Forest.from_parents(parents), *names)
 
     @jax.jit
     def quality(self, logarithms: Array) -> Array:
@@ -74,7 +57,13 @@ class HeldOut(Struct):
     def _mean(self, predicted: Array) -> Array:
         hits = (predicted * self.truth).sum(axis=0)
         chosen, true = predicted.sum(axis=0), self.truth.sum(axis=0)
-        return (self.shares[0] * METRICS[self.metric](hits, chosen, true, len(predicted))).sum()
+        if self.metric == "hamming":
+            return (self.weights[0] * (1 - (chosen + true - 2 * hits) / len(predicted))).sum()
+        f1 = self.metric == "f1"
+        above, below = (2 * hits, chosen + true) if f1 else (hits, chosen + true - hits)
+        # A row without labels scores 1 if none is predicted.
+        ratios = jnp.where(true > 0, above / jnp.maximum(below, 1), jax.nn.relu(1 - chosen))
+        return (self.weights[0] * ratios).sum()
 
 
 def learn_thresholds(held_out: HeldOut, search: str) -> Array:
@@ -118,7 +107,4 @@ def _by_cobyqa(held_out: HeldOut, start: Array) -> Array:
     return jnp.asarray(result.x, start.dtype)
 
 
-SEARCHES: dict[str, Callable[[HeldOut, Array], Array]] = {
-    "gradient": _by_gradient,
-    "cobyqa": _by_cobyqa,
-}
+SEARCHES: dict[str, Callable[..., Array]] = {"gradient": _by_gradient, "cobyqa": _by_cobyqa}

@@ -13,13 +13,7 @@ from jax.typing import ArrayLike
 from jaxprox._base import Struct, static
 from jaxprox._driver import warn
 from jaxprox.models._shared import as_rows, label_matrix, on_host, stack_sparse
-from jaxprox.models.hierarchy._one_against_rest import (
-    Fits,
-    Group,
-    Options,
-    fit_groups,
-    is_large,
-)
+from jaxprox.models.hierarchy._one_against_rest import Fits, Group, Options, fit_groups, is_large
 from jaxprox.models.hierarchy._strengths import penalised
 from jaxprox.models.hierarchy._taxonomy import as_parents, closed_upward, sibling_sets
 from jaxprox.models.hierarchy._walk import probabilities, walk_down
@@ -129,13 +123,13 @@ def fit_top_down(
     nodes = np.where(np.isin(nodes, inner), parents.size + np.searchsorted(inner, nodes), nodes)
     parents = np.append(parents, inner).astype(np.int32)
     Y = closed_upward(label_matrix(nodes, n, parents.size), parents).tocsc()
-    groups, pairs, occurs = [], [], np.diff(Y.indptr) > 0
+    groups, source, occurs = [], np.arange(parents.size), np.diff(Y.indptr) > 0
     for siblings in sibling_sets(parents):
         if (nodes := siblings[occurs[siblings]]).size:
-            # The second of two siblings is the first with its sign changed.
-            pairs += [nodes] if nodes.size == 2 else []
-            solved = nodes[:1] if nodes.size == 2 else nodes
-            groups.append(Group(np.sort(Y[:, nodes].indices), solved))
+            rows = np.sort(Y[:, nodes].indices)
+            if nodes.size == 2:  # the second of two siblings is the first with its sign changed
+                source[nodes[1]], nodes = nodes[0], nodes[:1]
+            groups.append(Group(rows, nodes))
     posed = penalised(X, Y, groups, strength, _WIDE_RATIO if p > n else _DEFAULT_RATIO)
     strengths = posed.by_label.copy()
     for group in groups:
@@ -147,21 +141,14 @@ def fit_top_down(
     quasi_newton = np.zeros(parents.size, bool)
     for group in groups:
         quasi_newton[group.labels] = solver is None and is_large(X, group.rows)
-    source = np.arange(parents.size)
-    for first, second in pairs:
-        source[second] = first
-    fields: Any = (
-        parents,
-        np.asarray(posed.by_label.max(), X.dtype),
-        (quasi_newton & (fits.num_steps > 0))[source],
-    )
-    fields += fits.status[source] == 0, fits.num_steps[source]
-    fields = *_mirrored(fits, source, p), *jax.device_put(fields), inner.size
-    return TopDownModel(*fields)
+    by_node = quasi_newton & (fits.num_steps > 0), fits.status == 0, fits.num_steps
+    fields = parents, np.asarray(posed.by_label.max(), X.dtype), *(a[source] for a in by_node)
+    weights, intercept = _mirrored(fits, source, p)
+    return TopDownModel(weights, intercept, *jax.device_put(fields))._replace(num_added=inner.size)
 
 
 def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, Array]:
-    """Weights and intercepts, where each node that is not its own source negates that one's."""
+    """Weights and intercepts. A node that was not solved gets those of its `source`, negated."""
     copies = source != np.arange(source.size)
     target = np.full(source.size, -1)
     target[source[copies]] = np.flatnonzero(copies)

@@ -25,9 +25,8 @@ def _walk(X: Rows, W: Any, intercept: Array, parents: Array) -> Array:
     def of_row(scores: Array) -> Array:
         best = jax.ops.segment_max(scores, slots, size + 1)
         wins = (scores == best[slots]) & (scores > -jnp.inf)
-        child = jax.ops.segment_min(
-            jnp.where(wins, jnp.arange(size, dtype=jnp.int32), size), slots, size + 1
-        )
+        winners = jnp.where(wins, jnp.arange(size, dtype=jnp.int32), size)
+        child = jax.ops.segment_min(winners, slots, size + 1)
         node = while_loop(lambda j: child[j + 1] < size, lambda j: child[j + 1], jnp.int32(-1))
         return jnp.where(jnp.isnan(scores).any(), -1, node)
 
@@ -36,18 +35,18 @@ def _walk(X: Rows, W: Any, intercept: Array, parents: Array) -> Array:
 
 @jax.jit
 def probabilities(rows: Rows, weights: Any, intercept: Array, parents: Array) -> Array:
-    """For each node, the product of the shares that it and its ancestors have among siblings."""
+    """Each node's sigmoid, normalised among its siblings, and multiplied down from the root."""
     size, slots = parents.size, parents + 1
 
     def of_row(scores: Array) -> Array:
         logs = jax.nn.log_sigmoid(scores)
         top = jax.ops.segment_max(logs, slots, size + 1)[slots]
         odds = jnp.exp(logs - jnp.where(jnp.isinf(top), 0, top))
-        shares = odds / jnp.maximum(jax.ops.segment_sum(odds, slots, size + 1)[slots], 1)
+        fractions = odds / jnp.maximum(jax.ops.segment_sum(odds, slots, size + 1)[slots], 1)
         above = parents
-        for _ in range(size.bit_length()):  # each turn doubles the generations covered
-            shares *= jnp.where(above >= 0, shares[above], 1)
+        for _ in range(size.bit_length()):  # pointer doubling
+            fractions *= jnp.where(above >= 0, fractions[above], 1)
             above = jnp.where(above >= 0, above[above], -1)
-        return shares
+        return fractions
 
     return map_products(of_row, rows, weights, intercept)

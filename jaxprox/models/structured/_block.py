@@ -35,11 +35,8 @@ class Block(Struct):
     @staticmethod
     def start(factors: Factors, members: Array, assignment: Array, slots: int) -> "Block":
         """All mass on the assignment, or on the table's best state where that is forbidden."""
-        scopes, table_of, shape = (
-            factors.scopes[members],
-            factors.table_of[members],
-            _shape(factors),
-        )
+        scopes, table_of = factors.scopes[members], factors.table_of[members]
+        shape = factors.tables.shape[1:]
         wanted = jnp.minimum(assignment[scopes], np.array([shape], assignment.dtype) - 1).T
         best = factors.tables.reshape(len(factors.tables), -1).argmin(axis=1)[table_of]
         allowed = factors._at(table_of, list(wanted)) < jnp.inf
@@ -74,24 +71,19 @@ class Block(Struct):
     ) -> "Block":
         """Move the multipliers, admit the oracle's state, and lower the augmented Lagrangian."""
         block = self._replace(multipliers=self.moved(x, rho))
-        messages = block.moved(x, rho)
-        if len(self.mass) < math.prod(_shape(factors)):
+        messages, shape = block.moved(x, rho), factors.tables.shape[1:]
+        if len(self.mass) < math.prod(shape):
             due = oracle.columns is None or number % _SEARCH_EVERY == 0
-            block = block._admitting(
-                cond(due, lambda: oracle(self.table_of, messages)[1], lambda: self.states[:, 0])
-            )
-        slopes = factors._at(self.table_of, list(block.states)) + sum(
-            at_slots(message, states)
-            for message, states in zip(messages, block.states, strict=True)
-        )
-        mass = _transferred(block.states, block.mass, slopes, rho, damping)
-        return block._replace(
-            mass=mass, marginals=marginalised(block.states, mass, _shape(factors))
-        )
+            new = cond(due, lambda: oracle(self.table_of, messages)[1], lambda: self.states[:, 0])
+            block = block._admitting(new)
+        incoming = sum(map(at_slots, messages, block.states))
+        gradient = factors._at(self.table_of, list(block.states)) + incoming
+        mass = _transferred(block.states, block.mass, gradient, rho, damping)
+        return block._replace(mass=mass, marginals=marginalised(block.states, mass, shape))
 
     def _admitting(self, new: Array) -> "Block":
         known = jnp.all(self.states == new[:, None], axis=0).any(axis=0)
-        # Slots take turns, so that a state which is about to gain mass is not thrown out at once.
+        # First in, first out: evict the oldest state without mass, so a new one has time to gain.
         free = self.mass == 0
         slots = jnp.arange(len(free), dtype=jnp.int32)[:, None]
         last = jnp.max(jnp.where(free & ~known[None], slots, -1), axis=0, keepdims=True)
@@ -123,14 +115,11 @@ def marginalised(states: Array, mass: Array, shape: Sequence[int]) -> tuple[Arra
     return tuple(map(of_axis, states, shape))
 
 
-def _shape(factors: Factors) -> tuple[int, ...]:
-    return factors.tables.shape[1:]
-
-
-def _transferred(states: Array, mass: Array, slopes: Array, rho: Array, damping: Array) -> Array:
-    """Frank-Wolfe steps from the away state to the best one, each with its exact length."""
+def _transferred(states: Array, mass: Array, gradient: Array, rho: Array, damping: Array) -> Array:
+    """Pairwise Frank-Wolfe: move mass from the away state to the best one, by exact line search."""
 
     def least(values: Array) -> tuple[Array, Array, list[Array]]:
+        """The minimum over the slots, its mask and its state. Unrolled, so that XLA fuses it."""
         value, slot, state = values[0], jnp.zeros(values.shape[1], jnp.int32), list(states[:, 0])
         for k in range(1, len(values)):
             lower = values[k] < value
@@ -141,17 +130,17 @@ def _transferred(states: Array, mass: Array, slopes: Array, rho: Array, damping:
         return value, jnp.arange(len(values), dtype=jnp.int32)[:, None] == slot[None], state
 
     def transfer(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        mass, slopes = carry
-        low, gains, toward = least(slopes)
-        high, loses, away = least(jnp.where(mass > 0, -slopes, jnp.inf))
+        mass, gradient = carry
+        low, gains, toward = least(gradient)
+        high, loses, away = least(jnp.where(mass > 0, -gradient, jnp.inf))
         direction = gains.astype(mass.dtype) - loses.astype(mass.dtype)
-        change, curvature = damping * direction, 2 * damping
+        change, second_derivative = damping * direction, 2 * damping
         for axis, to, off in zip(states, toward, away, strict=True):
             joins, leaves = ((axis == end[None]).astype(mass.dtype) for end in (to, off))
             change += rho * (joins - leaves)
-            curvature += 2 * rho * (to != off).astype(mass.dtype)
-        length = jnp.where(curvature > 0, (-high - low) / curvature, 0)
+            second_derivative += 2 * rho * (to != off).astype(mass.dtype)
+        length = jnp.where(second_derivative > 0, (-high - low) / second_derivative, 0)
         length = jnp.minimum(length, sum(jnp.where(loses, mass, 0)))[None]
-        return mass + length * direction, slopes + length * change
+        return mass + length * direction, gradient + length * change
 
-    return fori_loop(0, _TRANSFERS, transfer, (mass, slopes))[0]
+    return fori_loop(0, _TRANSFERS, transfer, (mass, gradient))[0]

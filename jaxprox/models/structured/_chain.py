@@ -22,8 +22,7 @@ from jaxprox._base import (
 from jaxprox._engine import kernel
 from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
-from jaxprox.models.structured._layout import Layout
-from jaxprox.models.structured._model import StructuralSVM
+from jaxprox.models.structured._model import Layout, StructuralSVM
 
 
 class ChainModel(StructuralSVM):
@@ -73,7 +72,7 @@ def fit_chain(
         y: The class of each row, from 0.
         lengths: The number of rows of each sequence.
         num_classes: By default one more than the largest class. It is needed under `jit`.
-        tol: The allowed duality gap, as a share of the objective. By default 0.01.
+        tol: The allowed duality gap, as a fraction of the objective. By default 0.01.
         max_steps: The most passes over the data. By default 5000.
         max_active: As in `map_inference`.
         progress: Whether to show a bar with the passes, the objective and the gap.
@@ -95,17 +94,15 @@ def fit_chain(
     starts, valid = _starts(lengths, n)
     settings = settings._replace(valid=settings.valid & valid & is_below(y, size, "y"))
     shapes = (p + 1, size), (size, size)
-    fit = train(X, _Chains(y, starts, np.size(lengths)), settings, shapes, max_active, progress)
-    return ChainModel(**fit.fields(), transitions=fit.weights.pairwise)
+    layout = _Chains(y, starts, np.size(lengths))
+    fields, transitions = train(X, layout, settings, shapes, max_active, progress)
+    return ChainModel(**fields, transitions=transitions)
 
 
 class _Chains(Layout):
     starts: Array
     num_sequences: int = static()
     kernel: ClassVar[str] = "fit_chain"
-
-    def for_engine(self) -> dict[str, Array]:
-        return {"truth": self.truth, "starts": self.starts}
 
     @property
     def links(self) -> Array:

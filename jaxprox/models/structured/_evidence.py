@@ -19,34 +19,34 @@ def observed(evidence: Source | Mapping[int, int] | None, domains: list[int]) ->
             if fault := _fault(variable, state, domains):
                 raise ValueError(f"In evidence, {fault}")
         return {int(variable): int(state) for variable, state in evidence.items()}
-    with reading(evidence) as lines:
-        return _read(Words(lines), domains)
+    with reading(evidence) as text:
+        return _read(Words(text), domains)
 
 
 def _read(words: Words, domains: list[int]) -> dict[int, int]:
     """A count and as many pairs. Older files put the number of samples first."""
-    numbers, lines = [], []
+    numbers, where = [], []
     while words.are_left():
         numbers.append(words.integer("each entry of an evidence file", 0))
-        lines.append(words.line)
+        where.append(words.line)
     if not numbers:
         raise ValueError("it is empty. A file that observes nothing holds the count 0.")
     samples = _num_samples(numbers)
     # Where the total fits both forms, a line for each sample shows the older one.
-    by_sample = len(set(lines)) == samples + 1 and all(n % 2 for n in Counter(lines).values())
+    by_sample = len(set(where)) == samples + 1 and all(n % 2 for n in Counter(where).values())
     if samples > 1 and (by_sample or not _is_one_sample(numbers)):
         raise ValueError(f"it holds {samples} samples. Pass one of them as a mapping.")
     first = 1 if samples == 1 else 0
     if not _is_one_sample(numbers[first:]):
         cause = f"it claims {numbers[0]} pairs of a variable and a state"
-        raise BadLine(lines[0], f"{cause}, but {len(numbers) - 1} numbers follow.")
+        raise BadLine(where[0], f"{cause}, but {len(numbers) - 1} numbers follow.")
     states: dict[int, int] = {}
     for k in range(first + 1, len(numbers), 2):
         variable, state = numbers[k : k + 2]
         if fault := _fault(variable, state, domains):
-            raise BadLine(lines[k], fault)
+            raise BadLine(where[k], fault)
         if states.setdefault(variable, state) != state:
-            raise BadLine(lines[k], f"variable {variable} is observed in two states.")
+            raise BadLine(where[k], f"variable {variable} is observed in two states.")
     return states
 
 

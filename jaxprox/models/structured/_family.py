@@ -58,10 +58,10 @@ class Family(Struct):
         return self._rewritten(0, lambda k, block: change(block))
 
     def grown(self, factors: Factors, x: Array) -> "Family":
-        """With every factor whose table objects to the variables' beliefs."""
+        """Activate each factor for which the variables' beliefs are not optimal."""
         if not self.is_lazy:
             return self
-        joining = ~self.active & _objects(factors, x)
+        joining = ~self.active & _is_violated(factors, x)
         new = jnp.flatnonzero(joining, size=joining.size, fill_value=0).astype(jnp.int32)
         members = lax.dynamic_update_slice(self.members, new, (self.size,))
         assignment = x.argmax(1)
@@ -111,7 +111,7 @@ def _block(blocks: Block, k: Array | int) -> Block:
     return jax.tree.map(lambda a: read(a, k), blocks)
 
 
-def _objects(factors: Factors, x: Array) -> Array:
+def _is_violated(factors: Factors, x: Array) -> Array:
     """Whether the variables allow a state that is not among the table's best."""
     tables = factors.tables.reshape(len(factors.tables), -1)
     worse = (tables > tables.min(axis=1, keepdims=True)).reshape(factors.tables.shape)
@@ -121,9 +121,7 @@ def _objects(factors: Factors, x: Array) -> Array:
         for scope, size in zip(factors.scopes.T, shape, strict=True)
     ]
     for state in itertools.product(*map(range, shape)):
-        allowed = functools.reduce(
-            jnp.logical_and, (axis[s] for axis, s in zip(held, state, strict=True))
-        )
+        allowed = functools.reduce(jnp.logical_and, map(list.__getitem__, held, state))
         found |= allowed & worse[:, *state][factors.table_of]
     return found
 

@@ -20,8 +20,7 @@ from jaxprox._driver import Progress, warn, watch
 from jaxprox.linalg import Matrix, as_matrix, design_of
 from jaxprox.models._shared import without_derivative
 from jaxprox.models.structured._family import check_slots
-from jaxprox.models.structured._layout import Fit, Layout, Settings, Shapes, Weights
-from jaxprox.models.structured._model import check_finite
+from jaxprox.models.structured._model import Fit, Layout, Settings, Shapes, check_finite
 from jaxprox.models.structured._training import train_in_jax
 
 
@@ -34,35 +33,37 @@ def prepared(X: Any, C: Any, tol: Any, max_steps: Any, max_active: int) -> tuple
     valid = nonnegative(tol, "tol") & nonnegative(C, "C")
     valid &= require(inspectable(C)[1] > 0, "C must be above 0.")
     valid &= check_finite(X)
-    return X, Settings(
-        to_device(C, X.dtype), to_device(tol, X.dtype), step_limit(max_steps, 5000), valid
-    )
+    limit = step_limit(max_steps, 5000)
+    return X, Settings(to_device(C, X.dtype), to_device(tol, X.dtype), limit, valid)
 
 
 def train(
     X: Matrix, layout: Layout, settings: Settings, shapes: Shapes, slots: int, progress: bool
-) -> Fit:
+) -> tuple[dict[str, Any], jax.Array]:
+    """The fields of a `StructuralSVM`, and the pairwise weights."""
     given, bar = (X, layout, settings), Progress.of(progress, layout.kernel)
     readable = design_of(X).is_held and np.dtype(X.dtype).itemsize >= 4
 
     def eagerly(*given: Any) -> Fit:
-        return _as_fit(watch(partial(_on_engine, *given, shapes=shapes), bar, False))
+        return Fit(**watch(partial(_on_engine, *given, shapes=shapes), bar, False))
 
-    def compiled(*given: Any) -> Fit:
-        return _compiled(*given, bar=bar, shapes=shapes, slots=slots, suits=readable and not bar)
-
+    compiled = partial(_compiled, bar=bar, shapes=shapes, slots=slots, suits=readable and not bar)
     fit = _engine.run(eagerly, compiled, *given, suits=readable)
     warn(layout.kernel, fit.status, fit.num_steps, stacklevel=4)
-    return fit
+    fields = fit._asdict() | _split(fit.linear)
+    del fields["linear"], fields["pairwise"]
+    return fields, fit.pairwise
+
+
+@jax.jit
+def _split(linear: jax.Array) -> dict[str, jax.Array]:
+    return {"weights": linear[:-1], "intercept": linear[-1]}
 
 
 @partial(jax.jit, static_argnames=("shapes", "slots", "suits"))
 def _compiled(*given: Any, bar: Progress | None, shapes: Shapes, slots: int, suits: bool) -> Fit:
-    def on_engine(*given: Any) -> Fit:
-        return _as_fit(_on_engine(*given, shapes=shapes))
-
     in_jax = partial(train_in_jax, shapes=shapes, slots=slots, bar=bar)
-    chosen = _engine.either(on_engine, in_jax, suits=suits)
+    chosen = _engine.either(lambda *a: Fit(**_on_engine(*a, shapes=shapes)), in_jax, suits=suits)
     return chosen(*without_derivative(given[1].kernel, given))
 
 
@@ -70,11 +71,6 @@ def _compiled(*given: Any, bar: Progress | None, shapes: Shapes, slots: int, sui
 def _on_engine(
     X: Matrix, layout: Layout, settings: Settings, mailbox: Any = None, *, shapes: Shapes
 ) -> dict[str, Any]:
-    given = vars(settings) | layout.for_engine()
-    return _engine.call(
-        layout.kernel, X=design_of(X), outputs=shapes[0][1], mailbox=mailbox, **given
-    )
-
-
-def _as_fit(found: dict[str, Any]) -> Fit:
-    return Fit(Weights(found.pop("linear"), found.pop("pairwise")), **found)
+    given = {path[0].name: leaf for path, leaf in jax.tree.leaves_with_path(layout)}
+    given |= vars(settings) | {"outputs": shapes[0][1], "mailbox": mailbox}
+    return _engine.call(layout.kernel, X=design_of(X), **given)

@@ -54,16 +54,15 @@ class Relaxation(Struct):
             for family, factors, oracle in zip(self.families, graph.factors, oracles, strict=True)
         )
         new = self._replace(families=families, steps=self.steps + 1)
-        pull = new.by_variable(
+        incoming = new.by_variable(
             lambda b: [m + self.rho * y for m, y in zip(b.multipliers, b.marginals, strict=True)]
         )
         weight = self.rho * self.degrees + damping
-        x = onto_simplices(
-            (pull + damping * self.x - graph.unary) / jnp.where(weight > 0, weight, 1)
-        )
-        return new._replace(
-            x=cond(weight.all(), lambda: x, lambda: jnp.where(weight > 0, x, _corner(graph.unary)))
-        )
+        target = incoming + damping * self.x - graph.unary
+        x = onto_simplices(target / jnp.where(weight > 0, weight, 1))
+        # Without a quadratic term, a variable's problem is linear and its solution a vertex.
+        best = cond(weight.all(), lambda: x, lambda: jnp.where(weight > 0, x, _corner(graph.unary)))
+        return new._replace(x=best)
 
     def with_rho(self, rho: Array) -> "Relaxation":
         def rebased(block: Block) -> Block:
@@ -72,7 +71,7 @@ class Relaxation(Struct):
         return self._replace(families=tuple(f.mapped(rebased) for f in self.families), rho=rho)
 
     def bound(self, graph: FactorGraph, oracles: Sequence[Oracle]) -> tuple[Array, Array]:
-        """The Lagrangian dual, which no energy is below, and the size of the numbers in it."""
+        """The Lagrangian dual, a lower bound; and the size of its terms, to bound its rounding."""
 
         def add(oracle: Oracle, block: Block, live: Array, sums: Array) -> Array:
             messages = block.moved(self.x, self.rho)
@@ -97,10 +96,7 @@ class Relaxation(Struct):
                 total = total.at[scope, : term.shape[1]].add(term, mode="promise_in_bounds")
             return total
 
-        total = jnp.zeros_like(self.x[:, : width or None])
-        for family in self.families:
-            total = family.fold(add, total)
-        return total
+        return self._fold(add, jnp.zeros_like(self.x[:, : width or None]))
 
     def value(self, graph: FactorGraph) -> Array:
         """The expected energy. It is the relaxation's optimum once the beliefs agree."""
@@ -111,27 +107,30 @@ class Relaxation(Struct):
 
         total = jnp.where(self.x > 0, self.x * graph.unary, 0).sum()
         for family, factors in zip(self.families, graph.factors, strict=True):
-            total = (
-                family.fold(partial(add, factors), total) + family.inactive_minima(factors).sum()
-            )
+            total = family.fold(partial(add, factors), total)
+            total += family.inactive_minima(factors).sum()
         return total
 
     def disagreement(self) -> Array:
         """The squared distance between the factors' marginals and the variables' beliefs."""
 
         def add(block: Block, live: Array, total: Array) -> Array:
-            return total + sum(
-                jnp.where(live[:, None], r**2, 0).sum() for r in block.residuals(self.x)
-            )
+            squares = (jnp.where(live[:, None], r**2, 0).sum() for r in block.residuals(self.x))
+            return total + sum(squares)
 
-        total = jnp.zeros((), self.x.dtype)
+        return self._fold(add, jnp.zeros((), self.x.dtype))
+
+    def _fold(self, add: Callable[[Block, Array, Array], Array], total: Array) -> Array:
         for family in self.families:
             total = family.fold(add, total)
         return total
 
 
 def rebalanced(penalty: Array, dual: Array, primal: Array, steps: Array) -> Array:
-    """A penalty parameter nearer to where two squared speeds are equal. It changes ever less."""
+    """Residual balancing of ADMM's penalty, given the squared changes of the dual and the primal.
+
+    The adjustment decays with the steps, since ADMM may not converge if the penalty keeps moving.
+    """
     still = jnp.finfo(penalty.dtype).eps
     ratio = jnp.clip(((dual + still) / (primal + still)) ** 0.25, 0.5, 2)
     return penalty * ratio ** (1 / (1 + steps.astype(penalty.dtype) / _SETTLING))

@@ -110,8 +110,8 @@ class FactorGraph(Struct):
 
     def _total(self, assignment: Array) -> Array:
         own = jnp.take_along_axis(self.unary, assignment[:, None], 1)[:, 0]
-        shared = (f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors)
-        first, *rest = (part.sum() for part in alike(own, *shared))
+        joint = (f._at(f.table_of, list(assignment[f.scopes].T)) for f in self.factors)
+        first, *rest = (part.sum() for part in alike(own, *joint))
         return sum(rest, first)
 
     def _valid(self) -> Flag:

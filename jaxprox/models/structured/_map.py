@@ -39,8 +39,8 @@ def map_inference(
     derivative if that assignment is proved optimal, and otherwise NaN.
 
     Args:
-        tol: It stops when `energy − bound` is at most this share of what the energy has above the
-            sum of all tables' minima. By default 1e-7, and 1e-5 in float32.
+        tol: It stops when `energy − bound` is at most this fraction of what the energy has above
+            the sum of all tables' minima. By default 1e-7, and 1e-5 in float32.
         max_steps: By default 10000.
         max_active: Without the CPU engine, the most states of a factor that hold belief at once.
             Raise it if large domains reach the step limit. In the engine the sets grow as needed.
@@ -83,9 +83,8 @@ def _compiled(
 ) -> MapResult:
     def in_jax(graph: FactorGraph, valid: Array, tol: Array, limit: Array, _: Any) -> MapResult:
         # Members of a batch end at different times, and each has its own active sets.
-        return sequential_vmap(partial(solve, slots=slots))(
-            graph, valid & graph._valid(), tol, limit
-        )
+        one_by_one = sequential_vmap(partial(solve, slots=slots))
+        return one_by_one(graph, valid & graph._valid(), tol, limit)
 
     dtype = _dtype_of(graph)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)

@@ -29,8 +29,8 @@ def outer_sums(factors: Factors, table_of: Array, left: Array, right: Array) -> 
 def counts(factors: Factors, family: Family, x: Array, independent: Array, agreeing: bool) -> Array:
     """`independent` is the count if no factor were active.
 
-    With `agreeing`, each factor's beliefs are first made to have the marginals `x` exactly: they
-    are scaled down to fit, and what is missing is filled with a product (Altschuler and others).
+    With `agreeing`, each factor's beliefs are first rounded to the marginals `x`, which makes the
+    dual feasible: scale them down to fit, and fill up with a product (Altschuler et al. 2017).
     """
 
     def add(block: Block, live: Array, total: Array) -> Array:

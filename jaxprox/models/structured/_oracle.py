@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,11 +38,11 @@ class Oracle(Struct):
             across = (across[:, :, None] + message[:, None]).reshape(len(down), -1)
         search = Oracle._scan if self.columns is None else jax.vmap(_best_row, (None, 0, 0, 0))
         row = search(self, table_of, down, across)
-        line = self.rows[table_of, row] + across
-        column = lax.argmin(line, 1, jnp.int32)
+        energies = self.rows[table_of, row] + across
+        column = lax.argmin(energies, 1, jnp.int32)
         rest = jnp.unravel_index(column, [message.shape[1] for message in messages[1:]] or [1])
         states = jnp.stack([row, *rest][: len(messages)]).astype(jnp.int32)
-        return _pick(down, row) + _pick(line, column), states
+        return _pick(down, row) + _pick(energies, column), states
 
     def _scan(self, table_of: Array, down: Array, across: Array) -> Array:
         tables = self.rows if len(self.rows) == 1 else self.rows[table_of]
@@ -50,34 +50,33 @@ class Oracle(Struct):
 
 
 def _best_row(oracle: Oracle, table: Array, down: Array, across: Array) -> Array:
-    def line(lines: Any, k: Array) -> Array:
-        return lines[table, k]
+    rows, columns = oracle.rows, cast(Array, oracle.columns)
 
     def least(values: Array) -> tuple[Array, Array]:
         return read(values, place := lax.argmin(values, 0, jnp.int32)), place
 
     def turn(at: _Reading) -> _Reading:
         best, chosen, i, j = at.best, at.chosen, at.row[1], at.column[1]
-        in_row = least(line(oracle.rows, i) + across)[0] + read(down, i)
-        in_column, other = least(line(oracle.columns, j) + down)
+        in_row = least(rows[table, i] + across)[0] + read(down, i)
+        in_column, other = least(columns[table, j] + down)
         for value, row in ((in_row, i), (in_column + read(across, j), other)):
             best, chosen = jnp.minimum(value, best), jnp.where(value < best, row, chosen)
-        hopes, unread = write(at.hopes, i, never), write(at.unread, j, never)
-        return _Reading(best, chosen, hopes, unread, least(hopes), least(unread))
+        bounds, unread = write(at.bounds, i, never), write(at.unread, j, never)
+        return _Reading(best, chosen, bounds, unread, least(bounds), least(unread))
 
-    hopes, never = down + read(oracle.row_minima, table), jnp.full((), jnp.inf, down.dtype)
-    start = _Reading(never, jnp.int32(0), hopes, across, least(hopes), least(across))
+    bounds, never = down + read(oracle.row_minima, table), jnp.full((), jnp.inf, down.dtype)
+    start = _Reading(never, jnp.int32(0), bounds, across, least(bounds), least(across))
     return while_loop(lambda at: at.row[0] + at.column[0] < at.best, turn, start).chosen
 
 
 class _Reading(NamedTuple):
-    """An unread entry is at least its row's hope plus its column's message."""
+    """Branch and bound: an unread entry is at least its row's bound plus its column's message."""
 
     best: Array
     chosen: Array
-    hopes: Array
+    bounds: Array
     unread: Array
-    row: tuple[Array, Array]  # the least hope, and its place
+    row: tuple[Array, Array]  # the least bound, and its place
     column: tuple[Array, Array]
 
 

@@ -22,9 +22,8 @@ from jaxprox._base import (
 from jaxprox.models._shared import label_matrix
 from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
-from jaxprox.models.structured._layout import Layout
 from jaxprox.models.structured._map import map_inference
-from jaxprox.models.structured._model import StructuralSVM
+from jaxprox.models.structured._model import Layout, StructuralSVM
 
 _ROWS_AT_ONCE = 64
 
@@ -50,9 +49,8 @@ class PairwiseModel(StructuralSVM):
 
         Where the relaxation is fractional, the labels are good but may not be the best.
         """
-        return _decode(
-            self.scores(X), self.pairs, self.interactions, int(step_limit(max_steps, 1000))
-        )
+        limit = int(step_limit(max_steps, 1000))
+        return _decode(self.scores(X), self.pairs, self.interactions, limit)
 
 
 def fit_pairwise(
@@ -74,7 +72,7 @@ def fit_pairwise(
         X: A dense or sparse matrix with one row per sample.
         Y: 0/1 indicators, rows × labels.
         pairs: The pairs of labels that interact, as rows of two. By default all.
-        tol: The allowed duality gap, as a share of the objective. By default 0.01.
+        tol: The allowed duality gap, as a fraction of the objective. By default 0.01.
         max_steps: The most passes over the data. By default 5000.
         progress: Whether to show a bar with the passes, the objective and the gap.
 
@@ -99,8 +97,8 @@ def fit_pairwise(
     valid &= require(ends[:, 0] != ends[:, 1], "A pair names one label twice.")
     layout = _Pairs(to_device(Y.ravel(), jnp.int32), pairs, size)
     settings = settings._replace(valid=settings.valid & valid)
-    fit = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4, progress)
-    return PairwiseModel(**fit.fields(), pairs=pairs, interactions=fit.weights.pairwise)
+    fields, interactions = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4, progress)
+    return PairwiseModel(**fields, pairs=pairs, interactions=interactions)
 
 
 class _Pairs(Layout):
@@ -108,11 +106,8 @@ class _Pairs(Layout):
     num_labels: int = static()
     kernel: ClassVar[str] = "fit_pairwise"
 
-    def for_engine(self) -> dict[str, Array]:
-        return {"truth": self.truth, "pairs": self.pairs}
-
     def graph(self, scores: Array, pairwise: Array) -> FactorGraph:
-        return _graph(scores, self.pairs, pairwise, len(scores))
+        return _graph(scores, self.pairs, pairwise)
 
     def by_row(self, x: Array) -> Array:
         return x[:, 1].reshape(-1, self.num_labels)
@@ -129,21 +124,19 @@ def _tables(both: Array) -> Array:
     return jnp.pad(both[:, None, None], ((0, 0), (1, 0), (1, 0)))
 
 
-def _graph(scores: Array, pairs: Array, interactions: Array, n: int) -> FactorGraph:
-    """The graphs of `n` rows as one."""
+def _graph(scores: Array, pairs: Array, interactions: Array) -> FactorGraph:
+    """The graphs of all rows as one."""
+    n = len(scores)
     firsts = scores.shape[1] * jnp.arange(n, dtype=pairs.dtype)
     scopes = pairs if n == 1 else firsts[:, None, None] + pairs[None]
-    factors = Factors(
-        scopes.reshape(-1, 2), _tables(-interactions), jnp.tile(jnp.arange(len(pairs)), n)
-    )
+    table_of = jnp.tile(jnp.arange(len(pairs)), n)
+    factors = Factors(scopes.reshape(-1, 2), _tables(-interactions), table_of)
     return FactorGraph(jnp.pad(-scores.reshape(-1, 1), ((0, 0), (1, 0))), factors)
 
 
 @partial(jax.jit, static_argnums=3)
 def _decode(scores: Array, pairs: Array, interactions: Array, max_steps: int) -> Array:
     def of_row(row: Array) -> Array:
-        return map_inference(
-            _graph(row[None], pairs, interactions, 1), max_steps=max_steps
-        ).assignment
+        return map_inference(_graph(row[None], pairs, interactions), max_steps=max_steps).assignment
 
     return jax.lax.map(of_row, scores, batch_size=_ROWS_AT_ONCE) == 1

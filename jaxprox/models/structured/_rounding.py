@@ -15,9 +15,9 @@ def is_undecided(x: Array) -> Array:
 
 
 def fixing(unary: Array, x: Array, rounds_left: Array) -> Array:
-    """Tie the surest undecided variable to its best state, or as many as the rounds left ask."""
+    """Diving: fix the most nearly integral variable, or enough of them to finish in time."""
     places, undecided = jnp.arange(len(x), dtype=jnp.uint32), is_undecided(x)
-    jitter = (scramble(places) >> 8).astype(x.dtype) * 2.0**-34  # or all that tie would be taken
+    jitter = (scramble(places) >> 8).astype(x.dtype) * 2.0**-34  # `largest` would keep all ties
     sureness = jnp.where(undecided, x.max(axis=1) + jitter, 0)
     number = 1 + 2 * count(undecided) // jnp.maximum(rounds_left, 1)
     surest = places == sureness.argmax().astype(places.dtype)
@@ -39,9 +39,9 @@ def polished(graph: FactorGraph, assignment: Array, fine: Array, wanted: Array) 
             states = list(assignment[factors.scopes].T[:, :, None])
             for axis, size in enumerate(factors.tables.shape[1:]):
                 varied = [*states[:axis], jnp.arange(size), *states[axis + 1 :]]
-                line = factors._at(factors.table_of[:, None], varied)
-                line = jnp.minimum(line - line.min(axis=1, keepdims=True), fine)
-                energies = energies.at[factors.scopes[:, axis], :size].add(jnp.nan_to_num(line))
+                local = factors._at(factors.table_of[:, None], varied)
+                local = jnp.minimum(local - local.min(axis=1, keepdims=True), fine)
+                energies = energies.at[factors.scopes[:, axis], :size].add(jnp.nan_to_num(local))
         gains = jnp.take_along_axis(energies, assignment[:, None], 1)[:, 0] - energies.min(axis=1)
         moves = gains > 0
         for factors in graph.factors:

@@ -29,8 +29,7 @@ def solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: int
         families.append(factors._replace(tables=tables))
         minima = jnp.append(minima, low[factors.table_of])
     result = _solve(graph._replace(unary=unary, factors=tuple(families)), valid, tol, limit, slots)
-    energy = graph._total(result.assignment)
-    energy = jnp.where(valid, energy, jnp.nan)
+    energy = jnp.where(valid, graph._total(result.assignment), jnp.nan)
     slack = _ROUNDING * jnp.finfo(minima.dtype).eps * abs(minima).sum()
     bound = jnp.minimum(result.bound + (minima.sum() - slack), energy)
     return result._replace(energy=energy, bound=bound)
@@ -60,7 +59,7 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
         return (floor == jnp.inf) | (at.bound > ceiling + eps * abs(ceiling))
 
     def is_optimal(at: _Search) -> Array:
-        # Huge multipliers make a bound rough, which must not pass for the energy's own rounding.
+        # Huge multipliers inflate the slack. Cap it, or an inexact bound would prove optimality.
         rounding = jnp.minimum(2 * at.slack, (16 * eps + 100 * tol) * at.energy)
         allowed = tol * at.energy + rounding
         return (at.energy < jnp.inf) & (at.energy - at.bound <= allowed)
@@ -84,7 +83,7 @@ def _solve(graph: FactorGraph, valid: Array, tol: Array, limit: Array, slots: in
         undecided = is_undecided(new.x).any()
         diving = at.diving | (solved & undecided & (grown.degrees == new.degrees).all())
         moved = jnp.sum(new.degrees * (new.x - at.relaxation.x) ** 2)
-        # Full active sets disagree at any penalty, and raising it then only spoils the bound.
+        # With full active sets the residual cannot vanish, and a larger rho only spoils the bound.
         rho = rebalanced(new.rho, 30 * apart, moved, at.steps)
         crowded = (rho > new.rho) & (value > dual) & (apart > _CROWDED * new.degrees.sum())
         rho = jnp.where(diving | crowded, new.rho, rho)

@@ -11,18 +11,19 @@ from jaxprox._driver import Progress, Status
 from jaxprox.linalg import Matrix
 from jaxprox.models.structured._gdmm import Relaxation, rebalanced
 from jaxprox.models.structured._graph import FactorGraph
-from jaxprox.models.structured._layout import Fit, Layout, Settings, Shapes, Weights
+from jaxprox.models.structured._model import Fit, Layout, Settings, Shapes
 from jaxprox.models.structured._moments import counts, holders
 from jaxprox.models.structured._oracle import Oracle
 from jaxprox.models.structured._scores import adjoint, ridge_solver, scores_of
 
 _RUNNING, _ROUND = -1, 20
-_RHO = 0.25  # over the damping
+_RHO = 0.25  # GDMM's penalty parameter, as a multiple of the damping
 
 
 class _State(NamedTuple):
     relaxation: Relaxation
-    weights: Weights
+    linear: Array
+    pairwise: Array
     scores: Array
     counts: Array
     holders: Array
@@ -38,8 +39,8 @@ def train_in_jax(
     of their own after each of GDMM's.
     """
     C, solve = settings.C, ridge_solver(X)
-    zeros = Weights(*(jnp.zeros(shape, X.dtype) for shape in shapes))
-    plain = layout.graph(scores_of(X, zeros.linear), zeros.pairwise)
+    linear, pairwise = (jnp.zeros(shape, X.dtype) for shape in shapes)
+    plain = layout.graph(scores_of(X, linear), pairwise)
     true = jax.nn.one_hot(layout.truth, plain.unary.shape[1], dtype=X.dtype)
 
     def augmented(scores: Array, pairwise: Array) -> tuple[FactorGraph, list[Oracle]]:
@@ -56,29 +57,28 @@ def train_in_jax(
     observed = layout.by_weight(layout.independent(true))
 
     def step(_: Array, old: _State) -> _State:
-        new = old.relaxation.step(*augmented(old.scores, old.weights.pairwise), old.damping)
-        (linear, pairwise), found = old.weights, counted(new, False)
-        ahead = layout.by_row(2 * new.x - old.relaxation.x - true)
-        linear -= solve(linear / C + adjoint(X, ahead), 1 / C, 1 / old.damping)
+        new = old.relaxation.step(*augmented(old.scores, old.pairwise), old.damping)
+        # A preconditioned primal-dual step, which takes the gradient at extrapolated beliefs.
+        ahead, found = layout.by_row(2 * new.x - old.relaxation.x - true), counted(new, False)
+        linear = old.linear - solve(old.linear / C + adjoint(X, ahead), 1 / C, 1 / old.damping)
         held = 0.9 * old.holders
         for factors, family in zip(plain.factors, new.families, strict=True):
             held = jnp.maximum(held, layout.by_weight(holders(factors, family)))
-        slope = pairwise / C + 2 * found - old.counts - observed
-        pairwise -= slope / (1 / C + (held + 1) / old.damping)
-        return _State(
-            new, Weights(linear, pairwise), scores_of(X, linear), found, held, old.damping
-        )
+        gradient = old.pairwise / C + 2 * found - old.counts - observed
+        pairwise = old.pairwise - gradient / (1 / C + (held + 1) / old.damping)
+        return _State(new, linear, pairwise, scores_of(X, linear), found, held, old.damping)
 
     def advance(carry: tuple[_State, Fit]) -> tuple[_State, Fit]:
         old, fit = carry
         steps = jnp.minimum(_ROUND, settings.max_steps - fit.num_steps)
         state = fori_loop(0, steps, step, old)
-        at, (graph, oracles) = state.relaxation, augmented(state.scores, state.weights.pairwise)
+        at, (graph, oracles) = state.relaxation, augmented(state.scores, state.pairwise)
         bound, size = at.bound(graph, oracles)
         truth = graph._total(layout.truth)
-        value = _half_square(state.weights) + C * (truth - bound)
-        implied = Weights(adjoint(X, layout.by_row(true - at.x)), observed - counted(at, True))
-        dual = C * jnp.sum(at.x * (1 - true)) - C**2 * _half_square(implied)
+        weights = state.linear, state.pairwise
+        value = _half_square(*weights) + C * (truth - bound)
+        implied = adjoint(X, layout.by_row(true - at.x)), observed - counted(at, True)
+        dual = C * jnp.sum(at.x * (1 - true)) - C**2 * _half_square(*implied)
         rounding = C * jnp.finfo(X.dtype).eps * size
         gap, steps = value - dual + rounding, steps + fit.num_steps
         cases = {
@@ -91,21 +91,19 @@ def train_in_jax(
         if bar is not None:
             bar.show(steps, value, gap, status != _RUNNING)
         by_scores = jnp.sum((state.scores - old.scores) ** 2) / (2 * state.damping**2)
-        damping = rebalanced(
-            state.damping, by_scores, jnp.sum((at.x - old.relaxation.x) ** 2), steps
-        )
+        by_beliefs = jnp.sum((at.x - old.relaxation.x) ** 2)
+        damping = rebalanced(state.damping, by_scores, by_beliefs, steps)
         state = state._replace(relaxation=at.grown(graph).with_rho(_RHO * damping), damping=damping)
-        return state, Fit(state.weights, value, gap, status, status == Status.CONVERGED, steps)
+        return state, Fit(*weights, value, gap, status, status == Status.CONVERGED, steps)
 
     one, status = jnp.ones((), X.dtype), jnp.where(settings.valid, _RUNNING, Status.INVALID_INPUT)
     # The true outputs are the beliefs that zero weights imply.
     start = Relaxation.start(plain._replace(unary=-true), _RHO * one, slots)
-    state = _State(start, zeros, scores_of(X, zeros.linear), observed, observed, one)
-    fit = Fit(
-        zeros, one * jnp.nan, one * jnp.nan, status.astype(jnp.int32), jnp.bool_(0), jnp.int32(0)
-    )
+    state = _State(start, linear, pairwise, scores_of(X, linear), observed, observed, one)
+    nan = one * jnp.nan
+    fit = Fit(linear, pairwise, nan, nan, status.astype(jnp.int32), jnp.bool_(0), jnp.int32(0))
     return while_loop(lambda carry: carry[1].status == _RUNNING, advance, (state, fit))[1]
 
 
-def _half_square(weights: Weights) -> Array:
-    return (jnp.sum(weights.linear**2) + jnp.sum(weights.pairwise**2)) / 2
+def _half_square(linear: Array, pairwise: Array) -> Array:
+    return (jnp.sum(linear**2) + jnp.sum(pairwise**2)) / 2
