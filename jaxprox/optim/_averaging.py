@@ -9,18 +9,58 @@ from jax import Array
 
 from jaxprox._base import PyTree, common_dtype, fori_loop, real_dtype
 from jaxprox.optim._descent import prox_sgd
-from jaxprox.optim._tally import Tally
 from jaxprox.optim._transformation import (
     Optimizer,
     Rate,
     Step,
     as_schedule,
-    checked_penalty,
     like,
-    proximal_step,
     transformation,
     widened,
 )
+
+
+class Tally(NamedTuple):
+    """Sums of the rates so far. They are relative, so a constant rate counts its steps exactly.
+
+    Attributes:
+        peak: The largest rate.
+        weight: The sum of the rates, over `peak`.
+        time: The sum of the squared rates, each over the peak until then.
+    """
+
+    peak: Array
+    weight: Array
+    time: Array
+
+    @staticmethod
+    def constant(rate: Array, steps: Array) -> "Tally":
+        return Tally(rate, steps.astype(rate.dtype), steps.astype(rate.dtype))
+
+    def after(self, rate: Array, number: Array) -> "Tally":
+        """With the rate of step `number`, which counts from 1."""
+        peak = jnp.maximum(self.peak, rate)
+        relative = _ratio(rate, peak)
+        weight = self.weight * _ratio(self.peak, peak) + relative
+        # Adding 1 stops counting at 2²⁴ in float32.
+        steady = (relative == 1) & (self.time == (number - 1).astype(rate.dtype))
+        time = jnp.where(steady, number.astype(rate.dtype), self.time + relative**2)
+        steady &= (self.weight == self.time) & (self.peak == peak)
+        return Tally(peak, jnp.where(steady, time, weight), time)
+
+    def fraction(self, rate: Array) -> Array:
+        """The latest rate over the sum of all."""
+        return _ratio(_ratio(rate, self.peak), self.weight)
+
+    def step_length(self) -> Array:
+        """The sum of the rates, over `√time`."""
+        root = jnp.sqrt(jnp.where(self.time > 0, self.time, 1))
+        return self.peak * root * _ratio(self.weight, self.time)
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    """`part / whole`, where 0 / 0 is 0. A device's division may miss 1 by a rounding error."""
+    return jnp.where((part == whole) & (whole > 0), 1, part / jnp.where(whole > 0, whole, 1))
 
 
 def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
@@ -42,7 +82,6 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
     Reference: Xiao, "Dual Averaging Methods for Regularized Stochastic Learning and Online
     Optimization".
     """
-    penalty = checked_penalty(penalty)
 
     def rule(step: Step, memory: tuple[PyTree, ...]) -> tuple[PyTree, tuple[PyTree, ...]]:
         x0, mean, *sums = memory
@@ -50,23 +89,22 @@ def dual_averaging(learning_rate: Rate, penalty: Any) -> Optimizer:
             tally = Tally(*(a.astype(step.rate.dtype) for a in sums)).after(step.rate, step.number)
         else:
             tally = _recounted(learning_rate, step)
-        mean = _towards(mean, step.gradient, tally.share(step.rate))
-        x = proximal_step(penalty, x0, mean, tally.step_length())
+        mean = _towards(mean, step.gradient, tally.fraction(step.rate))
+        x = step._replace(x=x0).along(mean, tally.step_length())
         return x, (x0, mean, *(tally if sums else ()))
 
     def start(x: PyTree) -> tuple[PyTree, ...]:
         # `optax.inject_hyperparams` hands over the rate as an array, which may change.
-        varies = jax.tree.leaves(x) and (
-            callable(learning_rate) or isinstance(learning_rate, Array)
-        )
-        sums = [jnp.zeros((), real_dtype(x)) for _ in Tally._fields] if varies else []
+        varies = callable(learning_rate) or isinstance(learning_rate, Array)
+        fields = Tally._fields if varies and jax.tree.leaves(x) else ()
+        sums = [jnp.zeros((), real_dtype(x)) for _ in fields]
         return _copy(x), optax.tree.zeros_like(x), *sums
 
     return transformation(learning_rate, penalty, rule, start, from_memory=lambda part: True)
 
 
 def _recounted(learning_rate: Rate, step: Step) -> Tally:
-    """The tally for a state that holds none, and must keep its structure inside a loop."""
+    """The tally for a state that was made or stored without one, by replaying the schedule."""
     if not callable(learning_rate):
         return Tally.constant(step.rate, step.number)
 
@@ -138,11 +176,10 @@ def averaged(optimizer: optax.GradientTransformation, weight: Rate = 1.0) -> Opt
         updates, inner_state = inner.update(updates, state.inner, params, **extra)
         added = jnp.asarray(weight_at(state.count), state.total_weight.dtype)
         total = state.total_weight + added
-        share = jnp.where(total > 0, added / jnp.where(total > 0, total, 1), 1)
-        average = _towards(state.average, optax.apply_updates(params, updates), share)
-        return updates, AveragedState(
-            inner_state, optax.safe_increment(state.count), total, average
-        )
+        fraction = jnp.where(total > 0, added / jnp.where(total > 0, total, 1), 1)
+        average = _towards(state.average, optax.apply_updates(params, updates), fraction)
+        count = optax.safe_increment(state.count)
+        return updates, AveragedState(inner_state, count, total, average)
 
     return Optimizer(init, update)
 
@@ -163,10 +200,10 @@ def averaged_params(state: optax.OptState) -> PyTree:
     return found[0].average
 
 
-def _towards(mean: PyTree, new: PyTree, share: Array) -> PyTree:
+def _towards(mean: PyTree, new: PyTree, fraction: Array) -> PyTree:
     def moved(old: Array, target: Array) -> Array:
-        dtype = common_dtype(old, target, share)
-        old, target, part = (jnp.asarray(a, dtype) for a in (old, target, share))
+        dtype = common_dtype(old, target, fraction)
+        old, target, part = (jnp.asarray(a, dtype) for a in (old, target, fraction))
         return old + part * (target - old)
 
     return like(jax.tree.map(moved, mean, new), mean)

@@ -11,15 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxprox._base import PyTree, as_reals, common_dtype, concatenate, inspectable, require
-from jaxprox.optim._transformation import (
-    Optimizer,
-    Rate,
-    Step,
-    check_decay,
-    checked_penalty,
-    proximal_step,
-    transformation,
-)
+from jaxprox.optim._transformation import Optimizer, Rate, Step, checked_penalty, transformation
 from jaxprox.penalties import Metric, Penalty, by_part, parts_of, step_in_metric
 from jaxprox.prox import safe_sqrt, scaled, squared_modulus
 
@@ -48,24 +40,21 @@ def prox_sgd(
 
     Reference: Wright, "Optimization Algorithms in Machine Learning", parts II and III.
     """
-    penalty = checked_penalty(penalty)
     _check_max_grad_norm(max_grad_norm)
     if momentum is None:
 
         def plain(step: Step, _: None) -> tuple[PyTree, None]:
-            length = step.rate * _clip_factor(step, max_grad_norm)
-            return proximal_step(penalty, step.x, step.gradient, length), None
+            return step.along(step.gradient, step.rate * _clip_factor(step, max_grad_norm)), None
 
         return transformation(learning_rate, penalty, plain)
-    check_decay("momentum", momentum)
+    _check_decay("momentum", momentum)
 
     def rule(step: Step, memory: tuple[PyTree, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
         mean, weight = memory
         factor = _beside(weight, _clip_factor(step, max_grad_norm))
         weight = _beside(weight, momentum) * weight + factor
         mean = jax.tree.map(lambda m, g: m + scaled(g - m, factor / weight), mean, step.gradient)
-        length = step.rate.astype(weight.dtype) * weight
-        return proximal_step(penalty, step.x, mean, length), (mean, weight)
+        return step.along(mean, step.rate.astype(weight.dtype) * weight), (mean, weight)
 
     def start(x: PyTree) -> tuple[PyTree, Array]:
         return optax.tree.zeros_like(x), jnp.zeros(())
@@ -108,8 +97,8 @@ def prox_adam(
                 f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
                 "lead to another optimum. Use prox_sgd for that part, with optax.partition."
             )
-    check_decay("b1", b1)
-    check_decay("b2", b2)
+    _check_decay("b1", b1)
+    _check_decay("b2", b2)
     require(inspectable(as_reals(eps, "eps"))[1] > 0, "eps must be above 0.")
     _check_max_grad_norm(max_grad_norm)
 
@@ -131,6 +120,11 @@ def prox_adam(
         return moments if max_grad_norm is None else (*moments, jnp.zeros(()))
 
     return transformation(learning_rate, penalty, rule, start)
+
+
+def _check_decay(name: str, value: Any) -> None:
+    value = inspectable(as_reals(value, name))[1]
+    require((value >= 0) & (value < 1), f"{name} must be at least 0 and below 1.")
 
 
 def _check_max_grad_norm(value: ArrayLike | None) -> None:
@@ -173,16 +167,16 @@ def _beside(array: Array, number: ArrayLike) -> Array:
 
 
 def _adam_step(
-    rate: Array, weight: Array, b2: Array, eps: Array, number: Array, second: Array, slope: Array
+    rate: Array, weight: Array, b2: Array, eps: Array, number: Array, second: Array, bound: Array
 ) -> Array:
     """The step of a penalty that counts `weight` times.
 
     Adam's own step is `rate / eps` where there has been no gradient, and a prox that long would
-    erase the entry. The penalty's slope bounds it.
+    erase the entry. So the metric is at least `bound`, the size of the penalty's derivative.
     """
-    rate, weight, eps, slope = (_beside(second, a) for a in (rate, weight, eps, slope))
+    rate, weight, eps, bound = (_beside(second, a) for a in (rate, weight, eps, bound))
     root = jnp.sqrt(_unbiased(second, b2, number))
-    return rate * weight / jnp.maximum(root + eps, weight * slope)
+    return rate * weight / jnp.maximum(root + eps, weight * bound)
 
 
 @jax.jit

@@ -7,15 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._base import PyTree, check_count, inspectable, require
-from jaxprox.optim._transformation import (
-    Optimizer,
-    Rate,
-    Step,
-    checked_penalty,
-    like,
-    proximal_step,
-    transformation,
-)
+from jaxprox.optim._transformation import Optimizer, Rate, Step, like, transformation
 
 
 def saga(learning_rate: Rate, penalty: Any, num_batches: int) -> Optimizer:
@@ -36,7 +28,6 @@ def saga(learning_rate: Rate, penalty: Any, num_batches: int) -> Optimizer:
     Reference: Defazio, Bach and Lacoste-Julien, "SAGA: A Fast Incremental Gradient Method with
     Support for Non-Strongly Convex Composite Objectives".
     """
-    penalty = checked_penalty(penalty)
     if isinstance(num_batches, jax.Array):
         raise TypeError(
             "num_batches must be a Python integer. Give optax.inject_hyperparams "
@@ -52,7 +43,7 @@ def saga(learning_rate: Rate, penalty: Any, num_batches: int) -> Optimizer:
         change = jax.tree.map(
             lambda g, known: jnp.where(valid, g - known[index], jnp.nan), step.gradient, table
         )
-        x = proximal_step(penalty, step.x, optax.tree.add(change, mean), step.rate)
+        x = step.along(optax.tree.add(change, mean), step.rate)
         # Written as an addition, the write follows the read, and XLA need not copy the table.
         table = jax.tree.map(lambda known, d: known.at[index].add(d), table, change)
         return x, (table, optax.tree.add_scale(mean, 1 / num_batches, change))
@@ -83,14 +74,12 @@ def prox_svrg(learning_rate: Rate, penalty: Any) -> Optimizer:
     Reference: Xiao and Zhang, "A Proximal Stochastic Gradient Method with Progressive Variance
     Reduction".
     """
-    penalty = checked_penalty(penalty)
 
     def rule(step: Step, _: None) -> tuple[PyTree, None]:
-        anchor, full = (
-            like(_needed(step, name), step.x) for name in ("anchor_grads", "full_grads")
-        )
+        anchor = like(_needed(step, "anchor_grads"), step.x)
+        full = like(_needed(step, "full_grads"), step.x)
         direction = jax.tree.map(lambda g, a, f: g - a + f, step.gradient, anchor, full)
-        return proximal_step(penalty, step.x, direction, step.rate), None
+        return step.along(direction, step.rate), None
 
     return transformation(learning_rate, penalty, rule)
 

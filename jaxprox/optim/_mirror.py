@@ -5,18 +5,10 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxprox._base import PyTree, check_choice, inspectable, require
 from jaxprox.optim._descent import prox_sgd
-from jaxprox.optim._transformation import (
-    Optimizer,
-    Rate,
-    Step,
-    checked_penalty,
-    proximal_step,
-    transformation,
-)
+from jaxprox.optim._transformation import Optimizer, Rate, Step, checked_penalty, transformation
 from jaxprox.penalties import Penalty, as_one_array, by_part, parts_of, scalar
 
 
@@ -47,7 +39,7 @@ def mirror_descent(
 
     # The state holds logarithms, since an entry that an update rounded to zero could never return.
     def rule(step: Step, logs: PyTree) -> tuple[PyTree, PyTree]:
-        logs = by_part(partial(_mirror_step, step.rate), penalty, step.x, step.gradient, logs)
+        logs = by_part(partial(_mirror_step, step), penalty, step.x, step.gradient, logs)
         return by_part(_from_mirror, penalty, logs), logs
 
     start = partial(by_part, _to_mirror, penalty)
@@ -62,18 +54,15 @@ def _to_mirror(penalty: Penalty, x: PyTree) -> PyTree:
     if not _is_simplex(penalty):
         return jax.tree.map(jnp.copy, x)
     for leaf in jax.tree.leaves(x):
-        require(inspectable(leaf)[1] > 0, "Entropic steps start above 0. Start from equal shares.")
+        require(inspectable(leaf)[1] > 0, "Entropic steps start above 0. Start from equal weights.")
     return jax.tree.map(jnp.log, x)
 
 
-def _mirror_step(
-    rate: Array, penalty: Penalty, x: PyTree, gradient: PyTree, logs: PyTree
-) -> PyTree:
+def _mirror_step(step: Step, penalty: Penalty, x: PyTree, gradient: PyTree, logs: PyTree) -> PyTree:
     if not _is_simplex(penalty):
-        return proximal_step(penalty, x, gradient, rate)
-    moved, restore = as_one_array(
-        jax.tree.map(lambda a, g: a - rate.astype(a.dtype) * g, logs, gradient)
-    )
+        return step._replace(penalty=penalty, x=x).along(gradient, step.rate)
+    logs = jax.tree.map(lambda a, g: a - step.rate.astype(a.dtype) * g, logs, gradient)
+    moved, restore = as_one_array(logs)
     return restore(moved - jax.nn.logsumexp(moved))
 
 

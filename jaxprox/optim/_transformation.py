@@ -15,11 +15,9 @@ from jaxprox._base import (
     as_reals,
     check_numeric,
     common_dtype,
-    inspectable,
     integers_among_floats,
     nonnegative,
     real_dtype,
-    require,
 )
 from jaxprox.optim._rounding import dithered, is_half_precision, updates_to
 from jaxprox.penalties import Penalty, as_penalty, by_part
@@ -36,16 +34,21 @@ class ProximalState(NamedTuple):
 class Step(NamedTuple):
     """What a rule sees. Arrays have at least single precision, and `number` starts at 1."""
 
+    penalty: Penalty
     x: PyTree
     gradient: PyTree
     rate: Array
     number: Array
     extra: dict[str, Any]
 
+    def along(self, direction: PyTree, length: Array) -> PyTree:
+        """`prox(x − length · direction, length)`."""
+        return _proximal_step(self.penalty, self.x, direction, length)
+
 
 def transformation(
     learning_rate: Rate,
-    penalty: Penalty,
+    penalty: Any,
     rule: Callable[[Step, PyTree], tuple[PyTree, PyTree]],
     start: Callable[[PyTree], PyTree] = lambda x: None,
     from_memory: Callable[[Penalty], bool] = lambda part: False,
@@ -55,7 +58,7 @@ def transformation(
     `from_memory(penalty)` says that the part with that penalty does not depend on `step.x`, so that
     its rounding errors do not add up.
     """
-    rate_at = as_schedule(learning_rate, "learning_rate")
+    penalty, rate_at = checked_penalty(penalty), as_schedule(learning_rate, "learning_rate")
 
     def change(number: Array, part: Penalty, new: PyTree, old: PyTree) -> PyTree:
         if any(map(is_half_precision, jax.tree.leaves(old))) and not from_memory(part):
@@ -74,7 +77,7 @@ def transformation(
         if not jax.tree.leaves(x):  # all are masked
             return updates, state
         rate = jnp.asarray(rate_at(state.count), real_dtype(x))
-        new, memory = rule(Step(x, like(updates, x), rate, count, extra), state.memory)
+        new, memory = rule(Step(penalty, x, like(updates, x), rate, count, extra), state.memory)
         updates = by_part(partial(change, count), penalty, new, params)
         return updates, ProximalState(count, like(memory, state.memory))
 
@@ -99,14 +102,8 @@ def as_schedule(rate: Rate, name: str) -> Callable[[Array], Any]:
     return lambda count: number
 
 
-def check_decay(name: str, value: Any) -> None:
-    value = inspectable(as_reals(value, name))[1]
-    require((value >= 0) & (value < 1), f"{name} must be at least 0 and below 1.")
-
-
 @jax.jit
-def proximal_step(penalty: Penalty, x: PyTree, direction: PyTree, step: Array) -> PyTree:
-    """`prox(x − step · direction, step)`."""
+def _proximal_step(penalty: Penalty, x: PyTree, direction: PyTree, step: Array) -> PyTree:
     moved = jax.tree.map(lambda a, d: a - step.astype(a.dtype) * d, x, direction)
     return by_part(lambda part, values: part.prox(values, step), penalty, moved)
 

@@ -9,7 +9,6 @@ from jaxprox.prox._bi_simplex import balanced, bi_simplex
 from jaxprox.prox._boxed_group import boxed_group_l2, boxed_group_linf, unblocked
 from jaxprox.prox._common import (
     coarse_unit,
-    in_units,
     of_one_rank,
     safe_sqrt,
     scaled,

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import as_floats, nonnegative, while_loop
-from jaxprox.prox._common import as_threshold
+from jaxprox._base import while_loop
+from jaxprox.prox._common import as_real_floats, as_threshold
 
 
 def bi_simplex(x: ArrayLike, positive: ArrayLike, total: ArrayLike = 1.0) -> Array:
@@ -20,15 +20,12 @@ def bi_simplex(x: ArrayLike, positive: ArrayLike, total: ArrayLike = 1.0) -> Arr
 
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", (2.16).
     """
-    x, positive = as_floats(x), jnp.asarray(positive)
-    if jnp.iscomplexobj(x):
-        raise TypeError("A simplex needs a real x.")
+    x, positive = as_real_floats(x, "A simplex needs"), jnp.asarray(positive)
     if positive.shape != x.shape or positive.dtype != bool:
         raise ValueError(
             f"positive must be booleans of shape {x.shape}, not {positive.dtype} of shape "
             f"{positive.shape}."
         )
-    nonnegative(total, "total", finite=False)
     total = as_threshold(total, x, "total").reshape(())
     if x.size == 0:
         return x
@@ -40,9 +37,9 @@ def bi_simplex(x: ArrayLike, positive: ArrayLike, total: ArrayLike = 1.0) -> Arr
 def balanced(x: Array, positive: Array, negative: Array, total: Array) -> Array:
     """`bi_simplex` of a vector, with zeros where neither mask holds.
 
-    Each side is `max(|x| − its level, 0)`. Entries below their level are dropped until none is
-    left, which needs no sort. While the mass is free the two levels move against each other, so
-    only the side that lies further below is sure to lose its entries (Bitran and Hax).
+    Each side is `max(|x| − its level, 0)`. Variable fixing (Bitran and Hax 1981) drops the entries
+    below their level until none is left, which needs no sort. While the bound on the mass is slack
+    the two levels move against each other, so only the side that violates more may drop its own.
     """
     sides = positive, negative
     values = jnp.where(positive, x, -x)

@@ -56,9 +56,8 @@ def boxed_group_linf(x: Array, t: Array, groups: Partition, lower: Array, upper:
     level = (groups.sum(jnp.where(cut, sizes, 0)) - t) / number
     first_edge = -groups.max(jnp.where(cut, -reach, -jnp.inf))
     level = groups.spread(jnp.maximum(jnp.minimum(level, first_edge), floor), x)
-    return jnp.clip(
-        jnp.where(groups.spread(t == 0, x), x, jnp.clip(x, -level, level)), lower, upper
-    )
+    capped = jnp.where(groups.spread(t == 0, x), x, jnp.clip(x, -level, level))
+    return jnp.clip(capped, lower, upper)
 
 
 def unblocked(x: Array, lower: Array, upper: Array) -> Array:

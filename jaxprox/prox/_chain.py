@@ -54,13 +54,13 @@ def _jumps(values: Array, rise: Array, fall: Array) -> Array:
     def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         jumps = carry[0]
         joined = (jumps == 0) & (places < values.size - 1)
-        pulls = jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
+        duals = jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
         low, high = jnp.where(joined, -rise, 0), jnp.where(joined, fall, 0)
         # Centred twice, since in a long piece the rounding of the first mean can outweigh a jump.
         starts = jnp.roll(~joined, 1)
-        excess = (values - piece_means(values, starts)) + (pulls - jnp.roll(pulls, 1))
+        excess = (values - piece_means(values, starts)) + (duals - jnp.roll(duals, 1))
         excess -= piece_means(excess, starts)
-        # What the entries up to each one gain if it lies above the mean and not below.
+        # A minimum cut by dynamic programming: what each prefix gains if it ends above the mean.
         gains = excess + jnp.roll(_clipped_sums(excess, low, high), 1)
         decided = (gains > high) | (gains <= low) | ~joined
         nearest = lax.cummin(jnp.where(decided, places, values.size), reverse=True)
@@ -72,7 +72,7 @@ def _jumps(values: Array, rise: Array, fall: Array) -> Array:
 
 
 def _clipped_sums(terms: Array, low: Array, high: Array) -> Array:
-    """`s_k = clip(s_(k−1) + terms_k, low_k, high_k)` from zero, by composing maps in pairs."""
+    """`s_k = clip(s_(k−1) + terms_k, low_k, high_k)` from zero, by a Hillis-Steele scan."""
 
     def double(turn: Array, maps: tuple[Array, ...]) -> tuple[Array, ...]:
         total, low, high = maps

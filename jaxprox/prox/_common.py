@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import as_reals, float_dtype, nonnegative, plus
+from jaxprox._base import as_floats, as_reals, float_dtype, nonnegative, plus
+
+
+def as_real_floats(x: Any, who_needs: str) -> Array:
+    if jnp.iscomplexobj(x := as_floats(x)):
+        raise TypeError(f"{who_needs} a real x.")
+    return x
 
 
 def as_threshold(t: Any, x: Array, name: str = "t") -> Array:
@@ -62,15 +68,13 @@ def unit_of(x: Array) -> Array:
 
 
 def coarse_unit(sizes: Array) -> Array:
-    """For each size a power of two, mostly 1, in units of which its square is far from both ends
-    of the floats' range.
-    """
+    """For each size a power of two, mostly 1, in whose units its square stays well in range."""
     edge = 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 3)
     small = jnp.where((sizes > 0) & (sizes < 1 / edge), edge**-2, jnp.ones_like(sizes))
     return jnp.where(sizes > edge, edge**2, small)
 
 
-def headroom(x: Array) -> Array:
+def overflow_unit(x: Array) -> Array:
     """A power of two, mostly 1, in units of which the sum of `x` cannot overflow."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
     bits = min(x.size.bit_length() + 4, jnp.finfo(largest.dtype).maxexp // 2)

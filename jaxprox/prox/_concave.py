@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, as_floats, as_reals, inspectable, require
-from jaxprox.prox._common import as_threshold, of_one_rank
+from jaxprox._base import Flag, as_reals, inspectable, require
+from jaxprox.prox._common import as_real_floats, as_threshold, of_one_rank
 
-# How far the slope stays at `t`, in units of `t`.
+# How far the derivative stays at `t`, in units of `t`.
 MCP_KNEE, SCAD_KNEE = 0, 1
 
 
 class Folded(NamedTuple):
-    """A function of `|x|` whose slope is `t` up to `knee · t`, and falls to zero at `gamma · t`."""
+    """A function of `|x|` whose derivative is `t` up to `knee · t`, and zero from `gamma · t`."""
 
     t: Array
     gamma: Array
@@ -30,7 +30,7 @@ class Folded(NamedTuple):
         value = t * reach - self.concavity / 2 * jnp.maximum(reach - self.knee * t, 0) ** 2
         return jnp.where(jnp.isinf(self.t) & (size != 0), jnp.inf, value)
 
-    def slope(self, size: Array) -> Array:
+    def derivative(self, size: Array) -> Array:
         return jnp.clip(self.concavity * (self.gamma * self.t - size), 0, self.t)
 
     def prox(self, x: Array, step: Array) -> Array:
@@ -89,9 +89,7 @@ def scad(x: ArrayLike, t: ArrayLike, gamma: ArrayLike = 3.7, *, step: ArrayLike 
 
 
 def _prox(x: ArrayLike, t: ArrayLike, gamma: ArrayLike, step: ArrayLike, knee: int) -> Array:
-    x, gamma = as_floats(x), as_reals(gamma, "gamma")
-    if jnp.iscomplexobj(x):
-        raise TypeError("MCP and SCAD need a real x.")
+    x, gamma = as_real_floats(x, "MCP and SCAD need"), as_reals(gamma, "gamma")
     valid_gamma(gamma, knee)
     x, t, gamma, step = of_one_rank(
         x, as_threshold(t, x), jnp.asarray(gamma, x.dtype), as_threshold(step, x, "step")

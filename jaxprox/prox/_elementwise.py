@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprox._base import as_floats, as_reals, inspectable, is_traced, require
-from jaxprox.prox._common import as_threshold, of_one_rank, scaled, shrink_factor
+from jaxprox.prox._common import as_real_floats, as_threshold, of_one_rank, scaled, shrink_factor
 
 
 def l1(x: ArrayLike, t: ArrayLike, *, nonnegative: bool = False) -> Array:
@@ -67,9 +67,7 @@ def box(x: ArrayLike, lower: ArrayLike = -jnp.inf, upper: ArrayLike = jnp.inf) -
 
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
-    x = as_floats(x)
-    if jnp.iscomplexobj(x):
-        raise TypeError("A box needs a real x.")
+    x = as_real_floats(x, "A box needs")
     lower, upper = as_reals(lower, "lower"), as_reals(upper, "upper")
     if not is_traced(lower, upper):
         require(inspectable(lower)[1] <= inspectable(upper)[1], "lower must not exceed upper.")

@@ -1,7 +1,5 @@
 """The water level behind the simplex, the l1 ball and the l-infinity norm."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,22 +8,13 @@ from jaxprox._base import while_loop
 from jaxprox.prox._partition import Partition
 
 
-class Level(NamedTuple):
-    """The level `base + rest` of each entry's group, and the entries `above` it.
-
-    `base` is a constant near the level, so that small heights are not lost beside large values.
-    """
-
-    base: Array
-    rest: Array
-    above: Array
-
-
 @jax.jit
-def water_level(values: Array, totals: Array, partition: Partition) -> Level:
+def water_level(values: Array, totals: Array, partition: Partition) -> tuple[Array, Array, Array]:
     """Each group's `τ`, at which `max(values − τ, 0)` sums to its total.
 
     Michelot's iteration drops the entries below the level until none is left. It needs no sort.
+    For each entry it gives `base` and `rest`, whose sum is `τ`, and whether the entry is above it.
+    `base` is a constant near `τ`, so that small heights are not lost beside large values.
     """
     fixed_values, fixed_totals = lax.stop_gradient((values, totals))
     tops = partition.max(fixed_values)
@@ -43,7 +32,7 @@ def water_level(values: Array, totals: Array, partition: Partition) -> Level:
         sizes = partition.sum(above.astype(values.dtype))
         rise = jnp.minimum(rest(fixed_values, fixed_totals, base, above, sizes), tops - base)
         heights = fixed_values - spread(base)
-        # An entry within the rounding error of a long rise waits for the next, shorter one.
+        # A large rise has a large rounding error. Keep the entries within that for another round.
         least = rise - jnp.where(sizes < earlier_sizes, doubt * jnp.abs(rise), 0)
         unsettled = jnp.any(above & (heights < spread(rise)))
         return base + rise, above & (heights >= spread(least)), sizes, unsettled
@@ -54,7 +43,7 @@ def water_level(values: Array, totals: Array, partition: Partition) -> Level:
     base, above, sizes, _ = while_loop(lambda carry: carry[3], drop, start)
     undefined = sizes == 0  # by NaN, or if all are masked
     found = jnp.where(undefined, jnp.nan, rest(values, totals, base, above, sizes))
-    return Level(spread(base), spread(found), above | spread(undefined))
+    return spread(base), spread(found), above | spread(undefined)
 
 
 def onto_simplices(values: Array) -> Array:

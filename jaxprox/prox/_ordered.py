@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxprox._base import Flag, as_floats, as_reals, inspectable, require
 from jaxprox.prox._chain import decreasing_pieces, fused_jumps, piece_means
-from jaxprox.prox._common import as_threshold, headroom, scaled
+from jaxprox.prox._common import as_threshold, overflow_unit, scaled
 
 
 def slope(x: ArrayLike, t: ArrayLike) -> Array:
@@ -26,21 +26,20 @@ def slope(x: ArrayLike, t: ArrayLike) -> Array:
     """
     x = as_floats(x)
     non_increasing(as_reals(t, "t"), "t")
-    return _slope(x, per_rank(as_threshold(t, x), x, "t"))
+    return _sorted_l1(x, per_rank(as_threshold(t, x), x, "t"))
 
 
 @jax.jit
-def _slope(x: Array, t: Array) -> Array:
+def _sorted_l1(x: Array, t: Array) -> Array:
     if x.size == 0:
         return x
     sizes = jnp.abs(x).ravel()
     order = jnp.argsort(-sizes)
-    unit = headroom(sizes)
+    unit = overflow_unit(sizes)
     excess = (sizes[order] - t) / unit
     means = unit * piece_means(excess, decreasing_pieces(lax.stop_gradient(excess)))
-    shrunk = (
-        jnp.zeros_like(means).at[order].set(jnp.where(means <= 0, 0, means), unique_indices=True)
-    )
+    means = jnp.where(means <= 0, 0, means)
+    shrunk = jnp.zeros_like(means).at[order].set(means, unique_indices=True)
     return scaled(jnp.sign(x), shrunk.reshape(x.shape))
 
 
@@ -77,13 +76,13 @@ def total_variation(x: ArrayLike, t: ArrayLike) -> Array:
 @jax.jit
 def _denoise(x: Array, t: Array) -> Array:
     t = jnp.pad(t, (0, 1))
-    unit = headroom(x)
+    unit = overflow_unit(x)
     x, t = x / unit, t / unit
     jumps = fused_jumps(*lax.stop_gradient((x, t)))
-    pulls = jumps * jnp.where(jumps == 0, 0, t)
+    duals = jumps * jnp.where(jumps == 0, 0, t)
     starts = jnp.roll((jumps != 0) | (t == 0), 1)
-    # Apart, since the pulls on the two ends of a piece may be huge and cancel.
-    return unit * (piece_means(x, starts) + piece_means(pulls - jnp.roll(pulls, 1), starts))
+    # Average `x` separately, since the duals at the two ends of a piece may be huge and cancel.
+    return unit * (piece_means(x, starts) + piece_means(duals - jnp.roll(duals, 1), starts))
 
 
 def per_pair(values: Array, x: Array, name: str) -> Array:

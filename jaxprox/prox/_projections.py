@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox._base import as_floats, nonnegative
-from jaxprox.prox._common import as_threshold, in_units, quotient, scaled
+from jaxprox.prox._common import as_real_floats, as_threshold, in_units, quotient, scaled
 from jaxprox.prox._level import water_level
 from jaxprox.prox._partition import Partition
 
@@ -23,9 +23,7 @@ def simplex(x: ArrayLike, total: ArrayLike = 1.0) -> Array:
 
     Reference: Condat, "Fast Projection onto the Simplex and the l1 Ball".
     """
-    x = as_floats(x)
-    if jnp.iscomplexobj(x):
-        raise TypeError("A simplex needs a real x.")
+    x = as_real_floats(x, "A simplex needs")
     nonnegative(total, "total")
     total = as_threshold(total, x, "total")
     return _onto_simplex(x.reshape(1, -1), total.reshape(1)).reshape(x.shape)

@@ -106,7 +106,7 @@ def _by_levels(forest: Forest, t: Array, entries: Array) -> Array:
 
 @_norms.defjvp
 def _norms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Through half the squared norms, which are smooth at zero, each over a fixed unit."""
+    """Differentiate half the squared norms, which are smooth at zero, scaled against overflow."""
     (forest, t, x), (_, d_t, d_x) = primals, tangents
     norms = _norms(forest, t, x)
     units = jnp.where(norms == 0, 1, lax.stop_gradient(norms))

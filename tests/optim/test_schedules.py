@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import optim, penalties
-from jaxprox.optim._tally import Tally
+from jaxprox.optim._averaging import Tally
 from jaxprox.optim._transformation import ProximalState
 from jaxprox.penalties import L1
 from tests.optim.test_optimizers import MAKERS, each_optimizer
