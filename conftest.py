@@ -20,9 +20,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 # The tests spend their time compiling tiny problems. These settings and the fixture below halve
 # it. Tests marked `optimized` undo the fixture, and the examples run in processes without either.
 gc.set_threshold(100_000, 20, 20)
-os.environ.setdefault(
-    "OPENBLAS_NUM_THREADS", "1"
-)  # idle BLAS threads spin on the other workers' cores
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or idle threads spin on other workers' cores
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = (

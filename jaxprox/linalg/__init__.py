@@ -8,11 +8,11 @@ from jaxprox.linalg._matrix import Capacity, ColumnReader, Design, Matrix, desig
 from jaxprox.linalg._operator import LinearOperator
 from jaxprox.linalg._packing import (
     canonical_scipy,
+    compress,
     from_entries,
     is_jax_sparse,
     is_scipy_sparse,
     jax_entries,
-    lines_of,
     padded_size,
     to_scipy,
 )

@@ -1,4 +1,4 @@
-"""Compressed sparse lines: the columns of CSC, or the rows of CSR."""
+"""Compressed sparse columns. Compressed rows are held as the columns of the transpose."""
 
 import math
 from typing import Any, ClassVar
@@ -48,12 +48,12 @@ class Compressed(Design):
         self._set(**state)
 
     @property
-    def num_lines(self) -> int:
+    def num_columns(self) -> int:
         return self.starts.shape[-1] - 1
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.length, self.num_lines
+        return self.length, self.num_columns
 
     @property
     def dtype(self) -> Any:
@@ -66,22 +66,24 @@ class Compressed(Design):
         return chosen_rmatvec(self, None, r)
 
     def _wide_matvec(self, x: Array) -> Array:
-        terms = by_rows(self.values, _at(x, self.entry_lines()))
+        terms = by_rows(self.values, _at(x, self.entry_columns()))
         return jax.ops.segment_sum(terms, self.indices, self.length)
 
     def _wide_rmatvec(self, r: Array) -> Array:
         terms = by_rows(self.values, _at(r, self.indices))
         sums = terms.reshape(-1, self.chunk, *r.shape[1:]).sum(axis=1)
-        return jax.ops.segment_sum(sums, self.entry_lines()[:: self.chunk], self.num_lines, True)
+        return jax.ops.segment_sum(
+            sums, self.entry_columns()[:: self.chunk], self.num_columns, True
+        )
 
-    def entry_lines(self) -> Array:
+    def entry_columns(self) -> Array:
         return _runs(self.starts[1:-1], self.values.size) if self.owners is None else self.owners
 
     def prepared(self) -> "Compressed":
-        return self._replace(owners=self.entry_lines())
+        return self._replace(owners=self.entry_columns())
 
     def cheap_columns(self) -> int:
-        return self.num_lines // 64
+        return self.num_columns // 64
 
     def square_sums(self, weights: Array, centre: bool) -> Array:
         sums = self._replace(values=finite_squares(self.values)).rmatvec(weights)
@@ -93,7 +95,7 @@ class Compressed(Design):
 
     def _wide_gram(self, weights: Array, centre: bool) -> Array:
         """By making as many rows dense at a time as memory allows."""
-        (n, p), owners = self.shape, self.entry_lines()
+        (n, p), owners = self.shape, self.entry_columns()
         height = math.ceil(n / math.ceil(n * p / _MAX_DENSE_ENTRIES))
         values = self.values * _at(jnp.sqrt(weights), self.indices)
 
@@ -107,7 +109,7 @@ class Compressed(Design):
         return centred_gram(self, gram, weights) if centre else gram
 
     def csr(self) -> CsrView:
-        return CsrView(self.values, self.indices, self.starts, (self.num_lines, self.length))
+        return CsrView(self.values, self.indices, self.starts, (self.num_columns, self.length))
 
     def on_host(self) -> Any:
         import scipy.sparse
@@ -120,13 +122,13 @@ class Compressed(Design):
         return self
 
     def window(self, number: Array, width: int) -> tuple[Array, Array]:
-        """The indices and values of a line of at most `width` entries, filled up with zeros."""
+        """The indices and values of a column of at most `width` entries, filled up with zeros."""
         places = read(self.starts, number) + jnp.arange(width, dtype=self.starts.dtype)
         inside = places < read(self.starts, number + 1)
         indices, values = (a.at[places].get(mode="clip") for a in (self.indices, self.values))
         return indices, jnp.where(inside, values, 0)
 
-    def line(self, number: Array) -> Array:
+    def column(self, number: Array) -> Array:
         indices, values = self.window(number, min(self.length, self.values.size))
         return jax.ops.segment_sum(values, indices, self.length)
 
@@ -141,11 +143,11 @@ class Compressed(Design):
             return jnp.full_like(array, fill).at[targets].set(array, mode="drop")
 
         indices = packed(renamed.astype(self.indices.dtype))
-        owners = packed(self.entry_lines(), self.num_lines - 1)
+        owners = packed(self.entry_columns(), self.num_columns - 1)
         return Compressed(packed(self.values), indices, before[self.starts], rows.size, owners)
 
     def capacities(self) -> list[Capacity]:
-        p, entries = self.num_lines, self.values.size
+        p, entries = self.num_columns, self.values.size
         divisors = [(32, 8), (16, 4), (8, 2), (4, 1)]
         return [
             Capacity(p // a, entries // b // _CHUNK * _CHUNK)

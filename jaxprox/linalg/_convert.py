@@ -8,7 +8,7 @@ import numpy as np
 from jaxprox._base import as_numbers, float_dtype, home_of, refuse_categories, to_device
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import Matrix
-from jaxprox.linalg._packing import canonical_scipy, is_jax_sparse, is_scipy_sparse, lines_of
+from jaxprox.linalg._packing import canonical_scipy, compress, is_jax_sparse, is_scipy_sparse
 from jaxprox.linalg._recentre import on_host, recentred, without_wild_entries
 from jaxprox.linalg._sparse import SparseMatrix, sparse_matrix
 
@@ -23,7 +23,7 @@ def as_matrix(X: Any, *, capacity: int = 0) -> Matrix:
     if not capacity:
         return SparseMatrix(X)
     dtype = float_dtype(X.dtype)
-    return sparse_matrix(lines_of(canonical_scipy(X, dtype).tocsc(), capacity, dtype))
+    return sparse_matrix(compress(canonical_scipy(X, dtype).tocsc(), capacity, dtype))
 
 
 def unrounded(X: Any) -> Any:

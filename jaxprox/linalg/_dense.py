@@ -84,7 +84,7 @@ class DenseMatrix(Design):
     def by_columns(self) -> "DenseMatrix":
         return DenseMatrix(self.array.T)
 
-    def line(self, number: Array) -> Array:
+    def column(self, number: Array) -> Array:
         return read(self.array, number)
 
     def take_rows(self, rows: Array) -> "DenseMatrix":

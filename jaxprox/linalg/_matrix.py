@@ -41,7 +41,7 @@ class Matrix(Struct):
 class ColumnReader(Protocol):
     """The columns of a matrix, for a method that visits one at a time."""
 
-    def line(self, number: Array) -> Array:
+    def column(self, number: Array) -> Array:
         """One of them as a dense vector."""
 
     def csr(self) -> CsrView:

@@ -45,7 +45,7 @@ def canonical_scipy(X: Any, dtype: Any) -> Any:
 
 
 def from_scipy(X: Any, dtype: Any, entries: int, *, owners: bool) -> Compressed:
-    """The lines of a canonical CSR or CSC matrix, on the host, with room for `entries`."""
+    """A canonical CSC matrix, or the transpose of a CSR one, with a capacity of `entries`."""
 
     def padded(array: np.ndarray, dtype: Any, fill: int = 0) -> Any:
         result = aligned_empty((padded_size(entries),), dtype)
@@ -56,11 +56,11 @@ def from_scipy(X: Any, dtype: Any, entries: int, *, owners: bool) -> Compressed:
     packed = Compressed(*arrays, length=X.shape[X.format == "csr"])
     if not owners:
         return packed
-    numbers = np.repeat(np.arange(packed.num_lines, dtype=np.uint32), np.diff(X.indptr))
-    return packed._replace(owners=padded(numbers, np.uint32, max(packed.num_lines - 1, 0)))
+    numbers = np.repeat(np.arange(packed.num_columns, dtype=np.uint32), np.diff(X.indptr))
+    return packed._replace(owners=padded(numbers, np.uint32, max(packed.num_columns - 1, 0)))
 
 
-def lines_of(X: Any, capacity: int = 0, dtype: Any = None) -> Compressed:
+def compress(X: Any, capacity: int = 0, dtype: Any = None) -> Compressed:
     """`from_scipy` on the default device, with `owners` unless the engine can do without."""
     owners = by_form(on_engine=False, in_jax=True)
     return jax.device_put(from_scipy(X, dtype or X.dtype, max(X.nnz, capacity), owners=owners))
@@ -85,17 +85,19 @@ def to_scipy(X: Any) -> Any:
 
 
 def from_entries(
-    values: Array, packed: Array, indices: Array, num_lines: int, length: int
+    values: Array, columns: Array, indices: Array, num_columns: int, length: int
 ) -> Compressed:
     """Sort and merge entries that may be traced."""
-    values, packed, indices = (jnp.pad(array, (0, 1)) for array in (values, packed, indices))
+    values, columns, indices = (jnp.pad(array, (0, 1)) for array in (values, columns, indices))
     size = values.size
-    stored = (packed < num_lines) & (indices < length) & (jnp.arange(size) < size - 1)
-    keys = jnp.where(stored, packed, num_lines).astype(jnp.int32), indices.astype(jnp.int32)
-    packed, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
-    differs = (jnp.diff(packed, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
-    slots = jnp.where(packed < num_lines, jnp.cumsum(differs) - 1, size)
-    sizes = jnp.zeros(num_lines, jnp.int32).at[packed].add(differs.astype(jnp.int32), mode="drop")
+    stored = (columns < num_columns) & (indices < length) & (jnp.arange(size) < size - 1)
+    keys = jnp.where(stored, columns, num_columns).astype(jnp.int32), indices.astype(jnp.int32)
+    columns, indices, order = lax.sort((*keys, jnp.arange(size)), num_keys=2)
+    differs = (jnp.diff(columns, prepend=-1) != 0) | (jnp.diff(indices, prepend=-1) != 0)
+    slots = jnp.where(columns < num_columns, jnp.cumsum(differs) - 1, size)
+    sizes = (
+        jnp.zeros(num_columns, jnp.int32).at[columns].add(differs.astype(jnp.int32), mode="drop")
+    )
     return Compressed(
         values=jnp.zeros_like(values).at[slots].add(values[order], mode="drop"),
         indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop").astype(jnp.uint32),

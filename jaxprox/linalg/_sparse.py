@@ -11,11 +11,11 @@ from jaxprox.linalg._matrix import Design, Matrix
 from jaxprox.linalg._operator import Products
 from jaxprox.linalg._packing import (
     canonical_scipy,
+    compress,
     from_entries,
     is_jax_sparse,
     is_scipy_sparse,
     jax_entries,
-    lines_of,
     to_scipy,
 )
 
@@ -50,7 +50,7 @@ class SparseMatrix(Matrix):
             self._set(_columns=from_entries(values.astype(dtype), j, i, *X.shape[::-1]))
         else:
             X = canonical_scipy(to_scipy(X) if is_jax_sparse(X) else X, dtype)
-            self._set(_columns=lines_of(X.tocsc(), dtype=dtype))
+            self._set(_columns=compress(X.tocsc(), dtype=dtype))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(_columns=state["_columns"])  # version 0.1.0 could hold a copy by rows as well

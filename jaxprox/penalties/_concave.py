@@ -44,7 +44,7 @@ class _FoldedConcave(Penalty):
 
     def _separable_form(self) -> SeparableForm:
         def derivative(t: Array, gamma: Array, size: Array) -> Array:
-            return Folded(t, gamma, self._knee).slope(size)
+            return Folded(t, gamma, self._knee).derivative(size)
 
         profile = Profile(self._name, self.gamma, derivative)
         return SeparableForm(("l1",), self.strength, weights=self.weights, profile=profile)

@@ -102,7 +102,7 @@ def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
 
     def column(j: Array) -> Array:
         """The change of the products for a unit change of coordinate `j`."""
-        line = sweep.columns.line(j // outputs)
+        line = sweep.columns.column(j // outputs)
         target = jax.nn.one_hot(j % outputs, outputs, dtype=line.dtype)
         return jnp.outer(line, target).reshape(start.lead_products.shape)
 

@@ -27,11 +27,11 @@ from jaxprox.linalg import (
     as_matrix,
     canonical_scipy,
     check_matrix,
+    compress,
     design_of,
     from_entries,
     is_jax_sparse,
     jax_entries,
-    lines_of,
     to_scipy,
 )
 
@@ -74,7 +74,7 @@ def _numpy_or_scipy(X: Any, name: str) -> Any:
 
 def rows_of(X: Any) -> Rows:
     """The rows of a matrix that `on_host` has checked."""
-    return jnp.asarray(X) if isinstance(X, np.ndarray) else lines_of(X)
+    return jnp.asarray(X) if isinstance(X, np.ndarray) else compress(X)
 
 
 def as_rows(X: Any, num_features: int) -> Rows:
@@ -87,7 +87,7 @@ def as_rows(X: Any, num_features: int) -> Rows:
         rows = from_entries(values.astype(float_dtype(X.dtype)), i, j, *X.shape)
     elif isinstance(X, SparseMatrix):
         columns: Any = design_of(X)
-        rows = from_entries(columns.values, columns.indices, columns.entry_lines(), *X.shape)
+        rows = from_entries(columns.values, columns.indices, columns.entry_columns(), *X.shape)
     else:
         X = as_matrix(X)
         if not hasattr(X, "array"):
@@ -110,7 +110,7 @@ def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: 
     rows, W, intercept = alike_rows(rows, W, intercept)
     dtype = intercept.dtype
     W = W.prepared() if isinstance(W, Compressed) else W
-    n = rows.num_lines if isinstance(rows, Compressed) else len(rows)
+    n = rows.num_columns if isinstance(rows, Compressed) else len(rows)
     height = max(1, min(n, _BLOCK_ENTRIES // intercept.size))
 
     def of_block(first: Array) -> Any:
@@ -147,7 +147,7 @@ def _products(rows: Rows, chosen: Array, W: Rows) -> Array:
 @kernel("row_products")
 def _sparse_products(X: Compressed, chosen: Array, W: Rows) -> Array:
     def of_row(i: Array) -> Array:
-        return W.matvec(X.line(i)) if isinstance(W, Compressed) else matmul(X.line(i), W)
+        return W.matvec(X.column(i)) if isinstance(W, Compressed) else matmul(X.column(i), W)
 
     entries = max(X.length, W.values.size if isinstance(W, Compressed) else 0)
     return lax.map(of_row, chosen, batch_size=max(_WIDE_ENTRIES // entries, 1))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox import _engine
 from jaxprox._base import by_rows, inner, random_bits, scan, while_loop
-from jaxprox.linalg import Compressed, lines_of
+from jaxprox.linalg import Compressed, compress
 from jaxprox.models.extreme._inputs import Settings, longest_row
 from jaxprox.prox import balanced, soft_threshold
 
@@ -93,7 +93,7 @@ class Corrector:
 
     @cached_property
     def rows(self) -> Compressed:
-        return lines_of(self.X)
+        return compress(self.X)
 
     def _on_engine(self, capacity: int, **given: Any) -> tuple[Any, Any, Any]:
         found = jax.tree.map(np.asarray, _correct_pairs(X=self.rows, capacity=capacity, **given))
@@ -104,7 +104,7 @@ class Corrector:
     def _in_jax(self, rows: Any, width: int, capacity: int, **given: Any) -> tuple[Any, Any, Any]:
         by_pair, window = self.X[rows], (width, longest_row(self.X))
         by_pair.resize(given["labels"].size, self.X.shape[1])
-        found = _descend(lines_of(by_pair, capacity), window, **given)
+        found = _descend(compress(by_pair, capacity), window, **given)
         alpha, scores, *triplets, used = jax.device_get(found)
         features, labels, weights = (a[:used][triplets[2][:used] != 0] for a in triplets)
         return alpha, scores, (weights, (features, labels))
@@ -173,7 +173,7 @@ def _number_weights(
     """
     size = min(X.values.size, X.length * num_labels)
     entries = lax.iota(X.starts.dtype, X.values.size)
-    keys = entries >= X.starts[-1], labels[X.entry_lines()], X.indices
+    keys = entries >= X.starts[-1], labels[X.entry_columns()], X.indices
     spare, labels, features, order = lax.sort((*keys, entries), num_keys=3)
     new = ((labels != jnp.roll(labels, 1)) | (features != jnp.roll(features, 1))).at[0].set(True)
     slots = jnp.cumsum(new & ~spare, dtype=jnp.int32) - 1

@@ -49,7 +49,7 @@ def best_others(
 
     def of_row(i: Array) -> tuple[Array, Array]:
         own = jnp.where((places >= starts[i]) & (places < starts[i + 1]), labels, W.length)
-        scores = (W.matvec(rows.line(i)) + intercept).at[own].set(-jnp.inf, mode="drop")
+        scores = (W.matvec(rows.column(i)) + intercept).at[own].set(-jnp.inf, mode="drop")
         # Break ties by a random rotation. Otherwise all rows would activate the same label.
         seed = (starts[i] + own.sum(dtype=jnp.int32)).astype(jnp.uint32)
         shift = (random_bits(seed, 1)[0] >> 1).astype(jnp.int32) % W.length
@@ -57,4 +57,4 @@ def best_others(
         return best, (chosen + shift) % W.length
 
     height = _SCORES_AT_ONCE // max(W.values.size, labels.size, rows.length, W.length) + 1
-    return lax.map(of_row, jnp.arange(rows.num_lines, dtype=jnp.int32), batch_size=height)
+    return lax.map(of_row, jnp.arange(rows.num_columns, dtype=jnp.int32), batch_size=height)

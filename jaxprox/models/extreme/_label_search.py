@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
-from jaxprox.linalg import Compressed, lines_of
+from jaxprox.linalg import Compressed, compress
 from jaxprox.models._shared import Result, spread
 from jaxprox.models.extreme._active_pairs import Pairs, capacity_for
 from jaxprox.models.extreme._best_labels import best_others
@@ -28,7 +28,7 @@ class Found(NamedTuple):
 
 def as_classifier(W: Any) -> tuple[Compressed, np.ndarray]:
     """The weights on the device, and an intercept of zero."""
-    return lines_of(W, capacity_for(W.nnz)), np.zeros(W.shape[1], W.dtype)
+    return compress(W, capacity_for(W.nnz)), np.zeros(W.shape[1], W.dtype)
 
 
 class Search:
@@ -50,7 +50,7 @@ class Search:
 
         def search(job: int, device: Any) -> Result:
             first, stop = job * n // num_jobs, (job + 1) * n // num_jobs
-            rows = lines_of(X if num_jobs == 1 else X[first:stop])
+            rows = compress(X if num_jobs == 1 else X[first:stop])
             taken = pairs.starts[first : stop + 1].astype(np.int32), labels
             return jax.device_get(best_others(rows, *as_classifier(W), ranks, taken))
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxprox import _engine
 from jaxprox._base import check_choice, check_count
 from jaxprox._driver import Status, warn
-from jaxprox.linalg import Compressed, lines_of
+from jaxprox.linalg import Compressed, compress
 from jaxprox.models._shared import Result, counting, spread, stack_sparse
 from jaxprox.models.extreme._active_rows import LANES, Data, solve_batch
 from jaxprox.models.extreme._inputs import Settings, longest_row, training_data
@@ -77,8 +77,8 @@ def ppd_sparse(
 
     @functools.cache
     def data_on(device: Any) -> tuple[Data, Compressed]:
-        data = Data(lines_of(X), lines_of(columns), jax.device_put(squares), longest_row(X))
-        return data, lines_of(Y, dtype=X.dtype)
+        data = Data(compress(X), compress(columns), jax.device_put(squares), longest_row(X))
+        return data, compress(Y, dtype=X.dtype)
 
     def on_engine(labels: np.ndarray, data: Data, positives: Compressed) -> Result:
         padded = np.pad(labels, (0, size - labels.size), constant_values=-1)
