@@ -183,7 +183,7 @@ def test_every_penalty(kind, form, real):
 
         numbers = [size(penalty, x)]
         if isinstance(penalty, penalties.Norm):
-            numbers += [penalty.dual_norm(x), penalty._vanishing_step(x)]
+            numbers += [penalty.dual_norm(x), penalty._lambda_max(x)]
         if kind not in ("MCP", "SCAD"):
             numbers += [penalty._dual_scale(x), penalty._conjugate(x)]
         batch = jax.vmap(penalty.prox)(jnp.stack([x] * 40))

@@ -51,7 +51,8 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
 
     sharded = shard_rows(X, mesh), shard_rows(y, mesh)
     program = jax.jit(fit).lower(*sharded).compile()
-    solution, alone = program(*sharded), fit(X, y)
+    solution = program(*sharded)
+    alone = jp.minimize(Logistic(X, y, fit_intercept=True), L1(0.04), tol=PROMISE[dtype] / 10)
     assert solution.converged
     assert_allclose(solution.value, alone.value, rtol=PROMISE[dtype])
     assert_allclose(solution.x, alone.x, atol=10 * PROMISE[dtype])

@@ -26,7 +26,7 @@ namespace {
 #define TERMS " l1=wp l2=wp lower=rp upper=wp "
 #define MODEL " weights=wn may_store:1 x=rp" TERMS
 #define GOAL " accuracy=w achieved=w at_most=w "
-#define TRUNCATION                                                                         \
+#define TRUNCATION                                                                            \
   " rhs=rp ridge=w steps=n9 size=w gain_fraction=w gain=w residual=w residual_if_crossing=w " \
   "crossings=w radius=e > direction=rp"
 #define LOSS " n#n sample_weight=wn parameters=w risk_sets=e "
@@ -37,7 +37,7 @@ namespace {
 #define FACE                                                                                \
   LOSS "fit_intercept:1 outputs#1 y=wn offset=e first_term:l1 profile: l1_ratio=w gamma=e " \
        "weights=wp lower=e upper=e group_weights=e num_groups#p strength=w x0=rp rhs=rp "
-#define LIMITS " tol=w max_steps=n9 valid=w mailbox=e "
+#define LIMITS " tol=w valid=w mailbox=e "
 #define LABELS " rows=Xnp columns=Xpn squares=wn C=w l1=w tol=w seed=u mailbox=e positives=Xkn "
 #define FIT " value=r gap=r status=n converged=b num_steps=n"
 constexpr const char* kCalls[] = {
@@ -80,10 +80,10 @@ constexpr const char* kCalls[] = {
     "sandwich outer=a triangle=rt chosen=bt > product=rt",
     "kronecker_sweeps x=rt gradient=rt hessian_diagonal=wt inverse=a chosen=bt l1=wt l2=wt "
     "lower=rt upper=wt max_sweeps=nk" GOAL "> x=rt done=b",
-    "graphical_lasso p#p S=c weights=w penalize_diagonal:0 strengths=wk x0=e" LIMITS
+    "graphical_lasso max_steps=nk p#p S=c weights=w penalize_diagonal:0 strengths=wk x0=e" LIMITS
     "> x=rkpp value=rk optimality=rk gap=rk status=ikk converged=bk num_steps=ikk history_value=e "
     "history_optimality=e history_gap=e",
-    "graphical_lasso p#p S=c weights=wpp penalize_diagonal:1 strengths=w x0=c" LIMITS
+    "graphical_lasso max_steps=nk p#p S=c weights=wpp penalize_diagonal:1 strengths=w x0=c" LIMITS
     "> x=rpp optimality=r history_value=rk history_optimality=rk history_gap=rk" FIT,
     "one_against_all loss:hinge max_steps=nk search_size=nk labels=ikk" LABELS
     "> weights=rkp features=ikpk sizes=ikk intercept=rk value=rk gap=rk status=ikk num_steps=ikk",
@@ -95,12 +95,15 @@ constexpr const char* kCalls[] = {
     "best_labels X=Dnp W=Xp9 intercept=r9 k#k taken_starts=sn taken=in9 > scores=rnk labels=inkk",
     "walk_down X=Xnp W=Xpk intercept=rk parents=ikk > nodes=inn",
     "top_k scores=rnk > places=ikk",
-    "map_inference n#n states#k unary=rnk tables#1 scopes.0=ip2n tables.0=r9kk table_of.0=ip9 "
+    "map_inference max_steps=n9 n#n states#k unary=rnk tables#1 scopes.0=ip2n tables.0=r9kk "
+    "table_of.0=ip9 "
     "shapes.0=hk" LIMITS "> assignment=inn energy=r bound=r status=n converged=b num_steps=n",
-    "fit_chain" SPARSE LIMITS "outputs#k C=w truth=ink starts=bn > linear=rqk pairwise=rkk" FIT,
-    "fit_chain" DENSE LIMITS "outputs#k C=w truth=ink starts=bn > linear=rqk pairwise=rkk" FIT,
+    "fit_chain max_steps=n9" SPARSE LIMITS
+    "outputs#k C=w truth=ink starts=bn > linear=rqk pairwise=rkk" FIT,
+    "fit_chain max_steps=n9" DENSE LIMITS
+    "outputs#k C=w truth=ink starts=bn > linear=rqk pairwise=rkk" FIT,
     "viterbi classes#k scores=rnk transitions=rkk starts=bn > labels=inn",
-    "fit_pairwise" SPARSE LIMITS
+    "fit_pairwise max_steps=n9" SPARSE LIMITS
     "outputs#9 num_pairs#k C=w truth=in92 pairs=ik29 > linear=rq9 pairwise=rk" FIT,
 };
 

@@ -232,10 +232,10 @@ def test_the_largest_scores(k, dtype, each_form):
 def test_a_kernel_is_one_call_on_a_cpu_and_none_elsewhere(engine):
     denoise = jax.jit(jax.vmap(jax.vmap(prox.total_variation, (0, None)), (None, 0)))
     x, t = np.random.default_rng(0).normal(size=(3, 20)), np.array([0.1, 0.5])
-    assert denoise.lower(x, t).as_text().count('name = "fused_jumps"') == 1
+    assert denoise.lower(x, t).as_text().count("@jaxprox_fused_jumps") == 1
     assert_allclose(denoise(x, t)[1, 2], prox.total_variation(x[2], 0.5))
     exported = jax.export.export(denoise)(x, t)
-    assert "jaxprox_kernel" not in exported.mlir_module()
+    assert "@jaxprox" not in exported.mlir_module()
     assert_allclose(exported.call(x, t), denoise(x, t))
 
 

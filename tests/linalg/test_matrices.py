@@ -6,7 +6,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_array_equal
 
-from jaxprox._base import largest, positions
+from jaxprox._base import largest
 from jaxprox.linalg import LinearOperator, SparseMatrix, as_matrix, design_of
 from jaxprox.quadratic._equilibrate import estimate_diagonal
 from tests.closeness import assert_allclose
@@ -87,19 +87,19 @@ def test_parts_of_a_matrix(wrap, each_form):
     X, rng = random_matrix((30, 1200), 0.2), np.random.default_rng(0)
     A, chosen = design_of(as_matrix(wrap(X))), rng.random(1200) < 0.05
     x, r, rows = rng.normal(size=1200) * chosen, rng.normal(size=30), np.array([0, 2, 7, 29])
-    room = A.capacities()[0]
+    capacity = A.capacities()[0]
 
     @jax.jit
     def results(A):
-        used = np.arange(room.columns) < chosen.sum()
-        part = A.take_columns(positions(chosen, room.columns), used, room)
+        used = np.arange(capacity.columns) < chosen.sum()
+        part = A.take_columns(jnp.flatnonzero(chosen, size=capacity.columns), used, capacity)
         taken = part.rmatvec(r)[: chosen.sum()], A.take_rows(rows).matvec(x)
-        return A.matvec_of(x, chosen), A.rmatvec_of(r, chosen), *taken, A.by_columns().line(7)
+        return A.matvec_of(x, chosen), A.rmatvec_of(r, chosen), *taken, A.by_columns().column(7)
 
     expected = X @ x, r @ X * chosen, r @ X[:, chosen], X[rows] @ x, X[:, 7]
     for actual, right in zip(results(A), expected, strict=True):
         assert_allclose(actual, right, atol=1e-12)
-    assert A.fits(chosen, room) and not A.fits(~chosen, room)
+    assert A.fits(chosen, capacity) and not A.fits(~chosen, capacity)
 
 
 def test_sparse_products_do_not_rebuild_their_row_numbers(without_engine):
@@ -113,7 +113,6 @@ def test_selection():
     assert 150 <= mask.sum() <= 160 and scores[mask].min() > scores[~mask].max()
     assert_array_equal(largest(scores, 900), scores > 0)
     assert_array_equal(largest(np.array([2.0, 2, 2, 1]), 1), [1, 1, 1, 0])
-    assert_array_equal(positions(mask)[: mask.sum()], np.flatnonzero(mask))
 
 
 def test_the_estimated_diagonal_finds_each_unit():

@@ -97,12 +97,13 @@ def test_derivatives_of_the_solution_match_finite_differences(kind, name, at, ea
     direction = np.cos(np.arange(50)) if name in ("sample_weight", "offset") else 1.0
 
     @jax.jit
+    @jax.value_and_grad
     def outcome(t):
         loss = build(kind, X, y, fit_intercept=True, **{name: at + t * direction})
         fit = jp.minimize(loss, ElasticNet(0.03, 0.7), tol=1e-13)
         return fit.x @ np.arange(6) + fit.value
 
-    assert_allclose(jax.grad(outcome)(0.0), (outcome(1e-4) - outcome(-1e-4)) / 2e-4, rtol=2e-3)
+    assert_allclose(outcome(0.0)[1], (outcome(1e-4)[0] - outcome(-1e-4)[0]) / 2e-4, rtol=2e-3)
 
 
 @each_container
