@@ -1,5 +1,6 @@
 """Every block of Python in the manual runs, and prints what the page shows below it."""
 
+import os
 import re
 from decimal import Decimal
 
@@ -15,7 +16,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 def outputs_of(blocks, folder, quickly=True):
     code = 'print("<end of block>")\n'.join(blocks)
-    process = run("-c", code, folder=folder, JAX_DISABLE_MOST_OPTIMIZATIONS=str(quickly))
+    settings = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.environ.get("XLA_FLAGS", "")}
+    process = run("-c", code, folder=folder, **settings if quickly else {})
     assert process.returncode == 0, process.stderr
     return process.stdout.split("<end of block>\n")
 

@@ -13,11 +13,11 @@ from tests.reference import SOLVERS, TOOLKIT, name_of
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.optimized,
     pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
 ]
 
 load = functools.lru_cache(1)(published)
+LARGE = "a9a", "w8a", "madelon", "ijcnn1"  # the others take far less time to solve than to compile
 
 
 def check(name, solver, may_give_up=False):
@@ -25,6 +25,7 @@ def check(name, solver, may_give_up=False):
         work = load(name)
     except MissingData as reason:
         pytest.skip(str(reason))
+    jax.config.update("jax_disable_most_optimizations", name not in LARGE)
     solution = jp.minimize(
         jp.losses.Logistic(work.X, work.y),
         penalty_for(solver, work),

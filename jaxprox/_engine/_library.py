@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-import importlib.metadata
+import importlib
 import os
 import platform
 import re
@@ -41,7 +41,7 @@ def show_config() -> None:
     engine ...
     """
     packages = "jaxprox", "jax", "jaxlib", "numpy", "scipy"
-    rows = {name: importlib.metadata.version(name) for name in packages}
+    rows = {name: importlib.import_module(name).__version__ for name in packages}
     rows["python"] = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
     rows["backend"] = jax.default_backend()
     if _is_turned_off():
