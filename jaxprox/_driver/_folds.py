@@ -34,9 +34,11 @@ class Folds(Struct):
                 raise ValueError(f"folds must lie between 2 and the {n} rows, not {folds}.")
             rows, numbers = loss._replace(X=None), np.arange(int(folds))
             # NumPy keeps this stream as it is, and nothing has to be compiled for it.
-            shuffle = np.random.RandomState(0).permutation(n) if key is None else key
-            on_host = key is None and is_eager(rows) and inspectable(loss.y)[0] is np
-            held_out = (_deal if on_host else _deal_in_jax)(rows, shuffle, numbers)
+            order = np.random.RandomState(0).permutation(n) if key is None else None
+            if key is None and is_eager(rows) and inspectable(loss.y)[0] is np:
+                held_out = _deal(rows, order, numbers)
+            else:
+                held_out = _deal_in_jax(rows, order, key, numbers)
             return Folds(~held_out, held_out)
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
@@ -67,12 +69,9 @@ class Folds(Struct):
 
 # `y` may be all that ties the call to the devices of other hosts.
 @partial(jit_on_any_mesh, keep_unused=True)
-def _deal_in_jax(loss: LinearLoss, shuffle: Array, folds: Array) -> Array:
-    """`shuffle` is a permutation of the rows, or else a key."""
-    is_order = jnp.issubdtype(shuffle.dtype, jnp.signedinteger)
-    return _deal(
-        loss, shuffle if is_order else jax.random.bits(shuffle, (len(loss.y),), jnp.uint32), folds
-    )
+def _deal_in_jax(loss: LinearLoss, order: Array | None, key: Any, folds: Array) -> Array:
+    bits = order if key is None else jax.random.bits(key, (len(loss.y),), jnp.uint32)
+    return _deal(loss, bits, folds)
 
 
 def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:

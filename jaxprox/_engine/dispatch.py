@@ -37,7 +37,7 @@ def run(eager: Function, compiled: Function, *args: PyTree, suits: bool = True) 
     """`eager(*args)`, which calls the engine, if that can have them now; else `compiled(*args)`."""
     if suits and is_eager(args) and _serves(args, warn=True):
         return eager(*args)
-    if not suits or is_on():
+    if is_on():
         return compiled(*args)
     with _engine_is_on(False):
         return compiled(*args)

@@ -92,7 +92,8 @@ def prox_adam(
     """
     penalty = checked_penalty(penalty)
     for part in parts_of(penalty):
-        if part._separable_form() is None:
+        form = part._separable_form()
+        if form is None or ("l2" in form.terms and "l1" not in form.terms):
             raise TypeError(
                 f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
                 "lead to another optimum. Use prox_sgd for that part, with optax.partition."

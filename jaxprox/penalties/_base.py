@@ -19,7 +19,6 @@ _DECLARED = (
     "_separable_form",
     "_separable",
     "_polytope",
-    "_bounding_box",
     "_takes_bounds",
     "_leaf_penalties",
     "_dual_scale",

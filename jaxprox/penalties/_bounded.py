@@ -43,11 +43,11 @@ class Bounded(Penalty):
     def __init__(
         self, penalty: L1 | ElasticNet | Grouped, lower: PyTree = None, upper: PyTree = None
     ) -> None:
-        if getattr(penalty, "_takes_bounds", None) is None:
+        if not isinstance(penalty, Penalty) or penalty._takes_bounds is None:
             raise TypeError(
                 "Bounded takes L1, ElasticNet, SquaredL2 or a group penalty, not "
-                f"{type(penalty).__name__}, which has a prox of its own that is unknown within a "
-                "box. Put the bounds into its __call__ and prox, or use Box alone."
+                f"{type(penalty).__name__}, whose prox within a box is unknown. Put the bounds "
+                "into the __call__ and prox of a penalty of your own, or use Box alone."
             )
         self._set(penalty=penalty, box=Box(lower, upper))
         search = self._has_groups and (is_traced(self.box) or not self._fixes_only_signs())

@@ -208,8 +208,8 @@ class Box(Penalty):
         return SeparableForm(lower=self.lower, upper=self.upper)
 
     @property
-    def _bounding_box(self) -> Self:
-        return self
+    def _bounding_box(self) -> Self | None:
+        return self if self._separable_form() else None  # a subclass may be another function
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         lower, upper = by_name(self.lower, names, "lower"), by_name(self.upper, names, "upper")

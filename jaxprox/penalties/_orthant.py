@@ -12,7 +12,7 @@ class Orthant(Struct):
     """A box with `x` in it or on its edge, within which the penalty is smooth.
 
     Attributes:
-        gradient: The subgradient of loss plus penalty that has the least norm.
+        pseudo_gradient: The subgradient of loss plus penalty that has the least norm.
         entering: The coordinates that `pseudo_gradient` takes off a kink or a bound.
         free: Those, and the ones that are at neither. The box holds all others fixed.
     """

@@ -61,6 +61,17 @@ def test_an_accelerator_gets_the_jax_solver():
     assert on_gpu.count("stablehlo.while") > on_cpu.count("stablehlo.while")
 
 
+@pytest.mark.parametrize("debugging", [False, True])
+def test_turning_the_engine_off_finds_no_earlier_program(debugging, monkeypatch):
+    def calls_it():
+        return SOLVE in jax.jit(lambda strength: value(strength)).trace(0.1).lower().as_text()
+
+    with jax.debug_nans(debugging):
+        assert calls_it()
+        monkeypatch.setenv("JAXPROX_ENGINE", "0")
+        assert not calls_it()
+
+
 def test_an_exported_program_does_not_need_the_engine():
     exported = jax.export.export(jax.jit(value))(0.1)
     assert "@jaxprox" not in exported.mlir_module()

@@ -272,3 +272,14 @@ def test_the_engine_finds_and_checks_its_arguments_by_name(engine, monkeypatch):
     assert _engine.call("fused_jumps", values=values, t=t).tolist() == [-1, 0, 0]
     with pytest.raises(jax.errors.JaxRuntimeError, match="fused_jumps: t has 2 entries, not 3"):
         _engine.call("fused_jumps", values=values, t=t[:2]).block_until_ready()
+
+
+def test_sweeps_keep_the_digits_of_huge_counts(engine):
+    X, noise = np.split(np.random.default_rng(0).normal(size=(30, 5)), [4], axis=1)
+    z = X @ [1, -1, 0.5, 0] + noise[:, 0] / 10
+    loss = jp.losses.Poisson(X, 1e15 * np.exp(1e-12 * z), fit_intercept=True)
+    solver = jp.solvers.CoordinateDescent()
+    fit = jp.minimize(loss, jp.penalties.L1(10.0), solver=solver, max_steps=100)
+    # So small an effect is that of least squares on the logarithms.
+    expected = jp.minimize(jp.losses.Squared(X, z, fit_intercept=True), jp.penalties.L1(0.01))
+    assert_allclose(1e12 * fit.x, expected.x, atol=2e-3)

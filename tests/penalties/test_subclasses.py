@@ -107,3 +107,18 @@ def test_a_subclass_of_the_same_function_keeps_the_fast_forms():
             super().__init__(0.1)
 
     assert Mild()._suits_engine and Mild()._separable(jnp.zeros(2)) is not None
+
+
+def test_a_subclass_of_bounded_stays_within_its_bounds_in_half_precision():
+    penalty = type("Positive", (OnlyPositive, penalties.Bounded), {})(penalties.L1(1e-3), -1, 0.3)
+    optimizer, x = jp.optim.prox_sgd(0.5, penalty), jnp.linspace(0, 0.29, 200, dtype="bfloat16")
+    updates, _ = optimizer.update(-jnp.ones_like(x), optimizer.init(x), x)
+    assert 0.29 < np.float64(optax.apply_updates(x, updates)).max() <= 0.3
+
+
+def test_what_has_no_known_prox_in_a_box_or_a_metric_is_refused():
+    for wrong in (penalties.L1, 0.1, None):
+        with pytest.raises(TypeError, match="Bounded takes"):
+            penalties.Bounded(wrong, 0, 1)
+    with pytest.raises(TypeError, match="no prox in Adam's metric"):
+        jp.optim.prox_adam(0.1, penalties.RidgedRows(1.0, 0.5))

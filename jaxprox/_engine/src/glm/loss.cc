@@ -265,19 +265,24 @@ class LogLink : public Elementwise<Family> {
   Vector logs_;
 };
 
-// Given a level, the predictions are `log(rate / level)`, in which large counts lose no digits.
 struct Poisson final : LogLink<Poisson> {
   explicit Poisson(const LossData& data)
-      : LogLink(data, 1), log_level_(data.parameters.size() > 0 ? std::log(data.parameter()) : 0) {}
+      : LogLink(data, 1), level_(data.parameters.size() > 0 ? data.parameter() : 0) {}
 
   template <class Out>
   void terms(const double* z, const double* y, Index place, Index m, Out& out) const {
+    // A JAX solver's sweeps predict `log(rate / level)`, in which large counts lose no digits.
+    if (!Out::kHasValue && level_ > 0) {
+      for (Index i = 0; i < m; ++i)
+        out.set(i, 0, level_ * std::expm1(z[i]) - (y[i] - level_), 0, 0, 0);
+      return;
+    }
     const double* logs = &logs_[place];
     Batch rates;
-    for (Index i = 0; i < m; ++i) rates[i] = std::max(z[i] + log_level_, -600.0);
+    for (Index i = 0; i < m; ++i) rates[i] = std::max(z[i], -600.0);
     rates.exp(m);
     for (Index i = 0; i < m; ++i) {
-      const double rate = rates[i], value = divergence(y[i], rate, z[i] + log_level_ - logs[i]);
+      const double rate = rates[i], value = divergence(y[i], rate, z[i] - logs[i]);
       const double derivative = rate - y[i], chi = derivative * derivative / rate;
       const bool near = chi < kMaxChiSquared * value;
       out.set(i, value, derivative, rate, near ? 0 : value, near ? chi : 0);
@@ -293,7 +298,7 @@ struct Poisson final : LogLink<Poisson> {
     return total;
   }
 
-  double log_level_;
+  double level_;
 };
 
 // The half deviance is a sum of two divergences, one for each term of the derivative.
