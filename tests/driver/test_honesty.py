@@ -21,7 +21,6 @@ def squared(x, X, y):
 @each_solver
 @pytest.mark.parametrize("proof", ["gap", "free-terms", "callable"])
 @pytest.mark.slow
-@pytest.mark.optimized
 def test_no_false_promise(proof, solver, dtype):
     @jax.jit
     def fit(X, y, weights):
