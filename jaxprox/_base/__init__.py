@@ -1,6 +1,18 @@
 """What every layer uses: pytrees, checks of input, control flow, arrays and text."""
 
-from jaxprox._base._arrays import by_rows, inexact_dtype, inner, matmul, plus, read, stacked, write
+from jaxprox._base._arrays import (
+    by_rows,
+    count,
+    divided,
+    inexact_dtype,
+    inner,
+    matmul,
+    plus,
+    read,
+    stacked,
+    sums,
+    write,
+)
 from jaxprox._base._bits import random_bits, scramble
 from jaxprox._base._categories import refuse_categories
 from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
@@ -25,6 +37,7 @@ from jaxprox._base._checks import (
 from jaxprox._base._closures import full_precision, with_explicit_arrays
 from jaxprox._base._control import (
     Axes,
+    checkpointed_loop,
     cond,
     fori_loop,
     scan,
@@ -32,9 +45,16 @@ from jaxprox._base._control import (
     vary,
     vary_alike,
     varying_axes,
+    when,
     while_loop,
 )
-from jaxprox._base._derivatives import jvp_of_perturbed, perturbed, with_derivatives_of
+from jaxprox._base._derivatives import (
+    jacobian_product,
+    jvp_of_perturbed,
+    perturbed,
+    unrolling,
+    with_derivatives_of,
+)
 from jaxprox._base._extras import require_extra
 from jaxprox._base._layout import (
     SET_APART,
@@ -52,7 +72,7 @@ from jaxprox._base._layout import (
 from jaxprox._base._lockstep import if_running, lockstep
 from jaxprox._base._lowering import deferred, over_members
 from jaxprox._base._memory import aligned_empty, num_cores
-from jaxprox._base._mesh import jit_on_any_mesh
+from jaxprox._base._mesh import jit_on_any_mesh, meshes_of
 from jaxprox._base._options import (
     as_constant,
     check_choice,
@@ -62,6 +82,5 @@ from jaxprox._base._options import (
     valid_constants,
 )
 from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
-from jaxprox._base._select import count, largest
 from jaxprox._base._summary import non_zeros, span, summary
 from jaxprox._base._text import BadLine, NumberedText, Source, name_of, quoted, reading

@@ -8,6 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._base._checks import float_dtype
+from jaxprox._base._derivatives import unrolling
+
+_MOST_STACKED = 2**16  # entries, beyond which a copy would leave the cache
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -18,6 +21,26 @@ def matmul(left: Array, right: Array) -> Array:
 def inner(left: Array, right: Array) -> Array:
     """`Σ left · right`, as a reduction, which is exact on every platform and fuses."""
     return jnp.sum(left * right)
+
+
+def sums(*terms: Array, axis: int | None = None) -> list[Array]:
+    """The sum of each of some arrays of one shape. Stacked, they take the kernels of one sum."""
+    if terms[0].size > _MOST_STACKED:
+        return [term.sum(axis) for term in terms]
+    axes = range(1, terms[0].ndim + 1) if axis is None else axis + 1
+    return list(jnp.unstack(jnp.stack(terms).sum(axes)))
+
+
+def divided(top: Array, bottom: Array) -> Array:
+    """`top / bottom`. Where that is not finite, and so will be discarded, it has no derivative."""
+    if not unrolling.value:
+        return top / bottom
+    finite = jnp.isfinite(found := lax.stop_gradient(top / bottom))
+    return jnp.where(finite, jnp.where(finite, top, 0) / jnp.where(finite, bottom, 1), found)
+
+
+def count(mask: Array) -> Array:
+    return jnp.sum(mask, dtype=jnp.int32)
 
 
 def read(array: Array, index: Array | int) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base._arrays import inner
+from jaxprox._base._arrays import divided, inner
 from jaxprox._base._control import while_loop
 
 
@@ -34,6 +34,7 @@ def conjugate_gradients(
     rhs: Array,
     preconditioner: Array | Callable[[Array], Array],
     finished: Callable[[Iterate], Array],
+    block: int = 1,
 ) -> Iterate:
     """Solve `matvec(x) = rhs` from zero. `finished` is asked after each step, and must end it.
 
@@ -45,7 +46,7 @@ def conjugate_gradients(
         product = matvec(old.direction)
         curvature = inner(old.direction, product)
         positive = curvature > 0
-        length = jnp.where(positive, old.size / curvature, jnp.where(old.steps == 0, 1, 0))
+        length = jnp.where(positive, divided(old.size, curvature), jnp.where(old.steps == 0, 1, 0))
         residual = old.residual - length * product
         descent = _scaled(residual, preconditioner)
         size = inner(residual, descent)
@@ -65,7 +66,7 @@ def conjugate_gradients(
         able = (iterate.size > 0) & ~iterate.indefinite
         return able & ((iterate.steps == 0) | ~finished(iterate))
 
-    return while_loop(running, advance, first_iterate(rhs, preconditioner))
+    return while_loop(running, advance, first_iterate(rhs, preconditioner), block)
 
 
 def first_iterate(rhs: Array, preconditioner: Array | Callable[[Array], Array]) -> Iterate:

@@ -1,11 +1,13 @@
 """Tracing the functions that users write."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial
 
 from jaxprox._base._pytree import PyTree
@@ -20,12 +22,94 @@ def with_explicit_arrays(function: Callable[[PyTree], Array], example: PyTree) -
     """`function`, for arguments like `example`, as a pytree whose leaves are all that it uses.
 
     Batching and derivative rules reach only their arguments. `jax.closure_convert` leaves out
-    integers and values without a tangent.
+    integers and values without a tangent. Two closures over the same code give the same structure,
+    and so share a compiled program.
     """
     traced = jax.make_jaxpr(function)(example)
-    jaxpr = traced.jaxpr
+    jaxpr, numbers = _without_floats(traced.jaxpr)
+    return Partial(_Program(jaxpr), [*traced.consts, *numbers])
 
-    def call(arrays: list[Any], x: PyTree) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x))[0]
 
-    return Partial(call, list(traced.consts))
+class _Program:
+    """A jaxpr that equals any other with the same equations."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self._jaxpr, self._key = jaxpr, _key_of(jaxpr)
+        self._hash = hash(self._key)
+
+    def __call__(self, arrays: list[Any], x: PyTree) -> Array:
+        return jax.core.eval_jaxpr(self._jaxpr, arrays, *jax.tree.leaves(x))[0]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """With inputs in place of its floats, such as a weight that it closed over; and those."""
+    lifted: dict[Var, Any] = {}
+
+    def as_input(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and atom.aval.dtype.kind == "f"):
+            return atom
+        lifted[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return variable
+
+    # A known exponent compiles to something far quicker.
+    equations = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(as_input, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
+
+
+def _key_of(part: Any) -> Hashable:
+    """Equal only for parts of jaxprs that do the same. Callbacks and rules count by identity."""
+    if isinstance(part, ClosedJaxpr) and part.consts:
+        return _Same(part)
+    if isinstance(part, Jaxpr | ClosedJaxpr):
+        return _key_of_jaxpr(getattr(part, "jaxpr", part))
+    if type(part) is tuple:
+        return tuple(map(_key_of, part))
+    try:
+        hash(part)
+    except TypeError:
+        return _Same(part)
+    return type(part), part
+
+
+def _key_of_jaxpr(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Var, int] = {}
+
+    def keys(atoms: Any) -> Hashable:
+        return tuple(
+            (
+                atom.aval,
+                np.asarray(atom.val).tobytes()
+                if isinstance(atom, Literal)
+                else numbers.setdefault(atom, len(numbers)),
+            )
+            for atom in atoms
+        )
+
+    inputs = keys(jaxpr.constvars), keys(jaxpr.invars)
+    equations = tuple(
+        (eqn.primitive, keys(eqn.invars), keys(eqn.outvars), _key_of(tuple(eqn.params.items())))
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, keys(jaxpr.outvars)
+
+
+class _Same:
+    """Equal only for the same object, which it keeps alive."""
+
+    def __init__(self, held: Any) -> None:
+        self._held = held
+
+    def __hash__(self) -> int:
+        return id(self._held)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._held is other._held

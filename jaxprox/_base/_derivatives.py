@@ -1,13 +1,20 @@
-"""Derivative rules that leave alone what is not perturbed: a zero tangent of X is as large as X."""
+"""Derivatives. The rules leave alone what is not perturbed, since X's tangent is as large as X."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
+from jaxprox._base._closures import with_explicit_arrays
 from jaxprox._base._pytree import PyTree
+
+# On while the steps of a solver are traced for their derivative. It is in the key of `jit`'s cache.
+unrolling = jax.make_user_context(False)
 
 
 def perturbed(primals: PyTree, tangents: PyTree) -> tuple[Any, Any, Callable[[Any], PyTree]]:
@@ -35,3 +42,22 @@ def with_derivatives_of(function: Callable[..., PyTree], known: PyTree, *args: P
 @partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 def _recompute(function: Callable[..., PyTree], primals: Any, tangents: Any) -> tuple[Any, Any]:
     return jvp_of_perturbed(function, primals[1:], tangents[1:])
+
+
+def jacobian_product(function: Callable[[Array], Array], x: Array) -> Partial:
+    """`v ↦ J v` at `x`, by central differences if `function` has no forward derivative."""
+    try:
+        product = jax.linearize(function, x)[1]
+        jax.eval_shape(jax.vmap(product), x[None])  # a `custom_vjp` objects only when it is used
+    except (TypeError, ValueError, NotImplementedError):
+        return Partial(_difference, with_explicit_arrays(function, x), x)
+    return product
+
+
+def _difference(function: Callable[[Array], Array], x: Array, v: Array) -> Array:
+    size, reach = jnp.abs(v).max(), jnp.abs(x).max()
+    # This length balances the error of the formula against that of rounding.
+    length = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.where(reach > 0, reach, 1)
+    move = length * v / jnp.where(size > 0, size, 1)
+    ends = jax.lax.map(function, jnp.stack([x + move, x - move]))
+    return (ends[0] - ends[1]) / (2 * length) * size

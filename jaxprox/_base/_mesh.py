@@ -25,8 +25,7 @@ def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..
             return on_automatic_axes(*args)
 
     def on_automatic_axes(*args: Any) -> Any:
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-        for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+        for mesh in meshes_of(args):
             if mesh.explicit_axes:
                 whole = NamedSharding(mesh, PartitionSpec())
                 inside = jax.sharding.auto_axes(
@@ -43,6 +42,12 @@ def jit_on_any_mesh(function: Callable[..., Any], **options: Any) -> Callable[..
         return compiled(*args)
 
     return call
+
+
+def meshes_of(tree: Any) -> list[Any]:
+    """The current mesh, and those in the types of some arrays. Any of them may be empty."""
+    typed = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return [jax.sharding.get_abstract_mesh(), *typed]
 
 
 def _on_the_mesh(leaf: Any) -> Any:

@@ -1,59 +1,73 @@
 """How far a point is from the optimum: a proof where there is a dual, an estimate elsewhere."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Iterate, conjugate_gradients, inner, while_loop
+from jaxprox._base import Iterate, conjugate_gradients, inner, jacobian_product, sums, while_loop
 from jaxprox.losses import Point
 from jaxprox.penalties import Face
 from jaxprox.quadratic import Quadratic, exact_hessian
-from jaxprox.solvers import Objective
+from jaxprox.solvers import Level, Objective
 
 _SAFETY = 100  # the estimate has to beat the tolerance by this much
 _MAX_CG_STEPS = 300
 _ROUNDINGS = 64  # an error of so many in `x` counts as none
 _LONG_STEP = 64  # beside the inverse of the curvature
+_DEPTH = 4  # a loss without a dual is taken to fall by at most so many times the objective
 _GROWTH = 8  # of the plain steps that confirm an estimate
 
 
 def optimality(objective: Objective, point: Point) -> Array:
+    """`‖x − prox(x − ∇f)‖∞`, which is finite only if the gradient is."""
     proximal = objective.penalty.prox(point.x - point.gradient, jnp.ones_like(point.value))
-    return jnp.abs(point.x - proximal).max()
+    return jnp.where(jnp.isfinite(point.gradient), jnp.abs(point.x - proximal), jnp.inf).max()
 
 
-def duality_gap(objective: Objective, point: Point) -> tuple[Array, Array]:
-    """The gap at the row gradient, scaled to be dual feasible; and whether it can reach zero.
+class Certificate(NamedTuple):
+    """What the duality gap says of a point.
 
-    It cannot if some direction is not penalised, since then only the zero point is feasible.
+    Attributes:
+        allowed: The gap that meets the tolerance.
+        can_close: Whether the gap can reach zero, which it cannot if some direction is free.
+        is_bound: Whether the gap holds without any assumption on the loss.
     """
-    loss = objective.loss
+
+    gap: Array
+    allowed: Array
+    can_close: Array
+    is_bound: bool = True
+
+
+def certificate(objective: Objective, point: Point, level: Level, tol: Array) -> Certificate:
+    """The duality gap at the gradient, scaled by `s` to be feasible for the penalty's conjugate.
+
+    The share of any convex loss in it is at most `(1 − s) (loss − inf loss)`. For a loss without a
+    dual of its own, that depth is a guess, which cannot be too small if the loss is never negative.
+    """
+    loss, allowed, (value, penalty, _, rounding) = objective.loss, tol * level.scale, level
     if (bound := loss.dual_value(point, objective.separable)) is not None:
-        gap = jnp.maximum(objective.value(point) - bound, 0)
-        return gap + 2 * objective.rounding(point), jnp.bool_(True)
-    if loss.may_hide_a_constant:
-        return jnp.full_like(point.value, jnp.nan), jnp.bool_(False)
-    limit = jnp.ones_like(point.value)
-    if (linear := loss.linear) is not None and loss.loss.fit_intercept:
-        # The dual asks for a row gradient that sums to zero, as it does at the best intercept.
-        row_gradient = linear.row_gradient(point)
-        imbalance = jnp.abs(inner(row_gradient.sum(axis=0), 1 + jnp.abs(point.intercept)))
-        scale = jnp.abs(point.value) + jnp.abs(row_gradient).sum()
-        limit = jnp.where(imbalance <= jnp.finfo(limit.dtype).eps ** 0.5 * scale, limit, 0)
-    scale, conjugate = objective.penalty.dual(-point.gradient, limit)
-    of_loss = loss.dual_gap(point, scale)
-    of_penalty = objective.penalty(point.x) + conjugate + scale * inner(point.gradient, point.x)
-    gap = jnp.maximum(of_loss, 0) + jnp.maximum(of_penalty, 0) + 2 * objective.rounding(point)
-    return gap, scale > 0
+        gap = jnp.maximum(value - bound, 0)
+        return Certificate(gap + 2 * rounding, allowed, jnp.bool_(True))
+    scale, conjugate = objective.penalty.dual(-point.gradient)
+    of_loss, product = loss.dual_gap(point, scale)
+    gap = jnp.maximum(of_loss, 0) + jnp.maximum(penalty + conjugate + scale * product, 0)
+    can_close = (scale > 0) & (gap < jnp.inf)
+    if not loss.may_hide_a_constant:
+        return Certificate(gap + 2 * rounding, allowed, can_close)
+    # Whatever constant the loss holds, the gap has to be small beside the penalty.
+    gap += (1 - scale) * _DEPTH * (jnp.abs(point.value) + jnp.abs(penalty))
+    allowed = jnp.minimum(allowed - 2 * rounding, tol * penalty)
+    return Certificate(gap, allowed, can_close & (penalty > 0), False)
 
 
-def unbounded(objective: Objective, point: Point, gap: Array) -> Array:
-    value, rounding = objective.penalty(point.x), objective.rounding(point)
-    return objective.loss.seems_unbounded(point, value, rounding) & jnp.isinf(gap)
+def unbounded(objective: Objective, point: Point, level: Level, gap: Array) -> Array:
+    return objective.loss.seems_unbounded(point, level.penalty, level.rounding) & jnp.isinf(gap)
 
 
 def seems_optimal(
-    objective: Objective, point: Point, tol: Array, start: Point, stalled: Array
+    objective: Objective, point: Point, level: Level, tol: Array, start: Point, stalled: Array
 ) -> Array:
     """Whether a Newton step would gain far less than `tol`, relatively.
 
@@ -62,21 +76,22 @@ def seems_optimal(
     """
     if objective.loss.needs_proof:
         return jnp.bool_(False)
-    x, value, eps = point.x, objective.scale(point), jnp.finfo(point.x.dtype).eps
+    x, value, eps = point.x, level.scale, jnp.finfo(point.x.dtype).eps
     hessian = exact_hessian(objective.loss, point)
     diagonal = hessian.diagonal()
 
     # No relative accuracy exists at an optimum of zero, so there rounding has the last word.
     # Measured values cap it, so that neither a guess nor a drift of `x` in a null space eases it.
-    spread, cancellation = inner(diagonal, x**2), 1 / (_ROUNDINGS**2 * eps)
-    first = jnp.minimum(inner(diagonal, start.x**2), cancellation * jnp.abs(objective.value(start)))
-    energy = jnp.minimum(spread, jnp.abs(inner(x, hessian.matvec(x))))
+    spread, first, energy = sums(diagonal * x**2, diagonal * start.x**2, x * hessian.matvec(x))
+    cancellation = 1 / (_ROUNDINGS**2 * eps)
+    first = jnp.minimum(first, cancellation * jnp.abs(start.value + objective.penalty(start.x)))
+    energy = jnp.minimum(spread, jnp.abs(energy))
     size = jnp.minimum(spread, first + cancellation * energy)
     zero = (_ROUNDINGS * eps) ** 2 * (size + eps**2 * first)
-    rounding = objective.rounding(point)
+    rounding = level.rounding
     allowed = jnp.where(value <= zero, zero, (tol * value - rounding - eps**2 * spread) / _SAFETY)
     if objective.loss.may_hide_a_constant:
-        sure = _without_constant(objective, point, tol, energy + tol * first, stalled)
+        sure = _without_constant(level, tol, energy + tol * first, stalled)
         floor = jnp.where(value <= zero, zero, zero / _ROUNDINGS)
         allowed = jnp.minimum(allowed, jnp.maximum(sure, floor))
 
@@ -84,7 +99,7 @@ def seems_optimal(
     flat_gradient = jnp.where(value <= zero, jnp.inf, tol * value / jnp.sqrt(size))
     passed = _newton_gains_little(objective, point, hessian, allowed, flat_gradient)
     negligible = jnp.maximum(tol * value / 4 + rounding, zero)
-    return _no_step_gains(objective, point, passed, 1 / diagonal.max(), negligible)
+    return _no_step_gains(objective, point, value, passed, 1 / diagonal.max(), negligible)
 
 
 def _newton_gains_little(
@@ -105,10 +120,11 @@ def _newton_gains_little(
 
     # A gradient is lost if its step is too short to change `x`, so the step is a long one.
     metric /= _LONG_STEP
-    proximal, jacobian = jax.linearize(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
+    proximal = penalty.prox(x - gradient / metric, 1 / metric)
+    jacobian = jacobian_product(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
     lost = jnp.abs(residual) + eps * jnp.abs(x) * jnp.maximum(metric - diagonal, 0)
-    promised = jnp.maximum(-inner(gradient, proximal - x) - penalty.change(x, proximal), 0)
+    promised = jnp.maximum(-penalty.change(x, proximal, gradient), 0)
     allowed -= inner(lost, lost / diagonal) + promised / _SAFETY
     ridge = 4 * eps
 
@@ -130,17 +146,17 @@ def _newton_gains_little(
 
 
 def _no_step_gains(
-    objective: Objective, point: Point, wanted: Array, step: Array, negligible: Array
+    objective: Objective, point: Point, scale: Array, wanted: Array, step: Array, negligible: Array
 ) -> Array:
     """Whether every proximal gradient step gains a `negligible` amount. False unless `wanted`.
 
     Steps grow from `step`, or from a shorter one, until the objective itself rises.
     """
     x, gradient, loss, penalty = point.x, point.gradient, objective.loss, objective.inner_penalty
-    limits, scale = jnp.finfo(x.dtype), objective.scale(point)
-    squared_norm = inner(gradient, gradient)
+    limits = jnp.finfo(x.dtype)
+    squared_norm, squared_length = sums(gradient * gradient, x * x)
     longest = jnp.fmin(
-        _GROWTH**3 * jnp.fmax(scale / squared_norm, inner(x, x) / scale), limits.max**0.5
+        _GROWTH**3 * jnp.fmax(scale / squared_norm, squared_length / scale), limits.max**0.5
     )
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -156,15 +172,13 @@ def _no_step_gains(
     return while_loop(lambda carry: carry[2], attempt, (shortest, wanted, wanted))[1]
 
 
-def _without_constant(
-    objective: Objective, point: Point, tol: Array, energy: Array, stalled: Array
-) -> Array:
+def _without_constant(level: Level, tol: Array, energy: Array, stalled: Array) -> Array:
     """A gain that is small whatever constant the loss holds. `energy` is about `xᵀHx`.
 
     It is small beside the penalty, or it moves `x` by no more than `tol`, relatively. A solve that
     can go no further needs less: a value too small to hide much, or a gain below all rounding.
     """
-    penalty, value = jnp.abs(objective.penalty(point.x)), objective.scale(point)
+    penalty, value = jnp.abs(level.penalty), level.scale
     sure = jnp.maximum(tol * penalty, tol**2 * energy) / _SAFETY
     noise = jnp.finfo(value.dtype).eps ** 2 * value
     at_the_limit = jnp.where(value <= energy + penalty, jnp.inf, jnp.maximum(sure, noise))

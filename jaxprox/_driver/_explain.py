@@ -27,7 +27,7 @@ def collected_failures() -> Iterator[list[Status]]:
         _collected.reset(token)
 
 
-def explain(caller: str, problem: Problem, fits: Solution) -> None:
+def explain(caller: str, problem: Problem, fits: Solution, may_stop_early: bool = False) -> None:
     """Raise for input that only a solve could show to be bad; warn if one did not converge."""
     if is_traced(fits.status):
         return
@@ -43,7 +43,8 @@ def explain(caller: str, problem: Problem, fits: Solution) -> None:
             "The objective or its gradient is not finite at x0. Check the data and args for NaN "
             "and inf, and start inside the domain of the loss."
         )
-    warn(caller, fits.status, fits.num_steps, stacklevel=5)
+    if not (may_stop_early and (codes == Status.MAX_STEPS).all()):
+        warn(caller, fits.status, fits.num_steps, stacklevel=5)
 
 
 def warn(caller: str, statuses: Array, num_steps: Array, stacklevel: int = 3) -> None:

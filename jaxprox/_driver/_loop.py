@@ -4,111 +4,74 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox._base import cond, fori_loop, if_running, lockstep, while_loop
-from jaxprox._driver._certificate import duality_gap, optimality, seems_optimal, unbounded
+from jaxprox._base import cond, if_running, lockstep, while_loop
+from jaxprox._driver._certificate import certificate, optimality, seems_optimal, unbounded
 from jaxprox._driver._separation import unless_separated
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
-from jaxprox.solvers import Objective, State
+from jaxprox.losses import Point
+from jaxprox.solvers import Objective, State, after_block
 
 _RUNNING = -1
 
 
 class _Check(NamedTuple):
-    """What the latest check found, and what the stopping rules remember of earlier ones."""
+    """What the latest check found, and what the stopping rules remember of earlier ones.
+
+    `searches` counts the steps, but for the rejected trials of long searches.
+    The last two fields are such counts.
+    """
 
     report: History
     best: History
     status: Array
     steps: Array
+    searches: Array
     last_progress: Array
     last_estimate: Array
 
 
-def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution, State]:
-    """Take `unchecked` steps, and more until a stopping rule holds. Returns the state as well."""
+def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solution, State]:
+    """Take blocks of steps until a check ends the solve. Returns the state as well.
+
+    The first check comes before any step, unless the state is to go `unchecked`.
+    """
     problem, solver, valid = task.problem, task.chosen_solver(), task.valid()
-    tol, max_steps = task.tol, task.max_steps
-    state = state.aiming_at(tol)
+    state, start = state.aiming_at(task.tol), state.point
     objective = Objective.of(problem, state.x)
-    start = state.point
-    interval = solver._steps_per_check if task.recorded is None else 1
-    patience = solver._patience * solver._steps_per_check
-    constant = objective.loss.constant()
+    block, constant = task.block(), objective.loss.constant()
 
-    def check(state: State, old: _Check, steps: Array) -> _Check:
-        point = objective.completed(state.point)
-        value, rounding = objective.value(point), objective.rounding(point)
-        gap, has_dual = duality_gap(objective, point)
-        report = History(value, optimality(objective, point), gap)
-        allowed = tol * objective.scale(point)
-        proven = gap <= allowed
-        finite = jnp.isfinite(value) & jnp.isfinite(point.gradient).all()
-
-        # A best value moves only with real progress, so that small gains add up to one.
-        improved = History(
-            value < old.best.value - 2 * rounding,
-            report.optimality < 0.9 * old.best.optimality,
-            gap < 0.9 * old.best.gap,
-        )
-        best = jax.tree.map(jnp.where, improved, report, old.best)
-        progress = improved.value | improved.optimality | improved.gap
-        last_progress = jnp.where(progress, steps, old.last_progress)
-        stalled = steps - last_progress >= jnp.maximum(patience, steps // 4)
-        exhausted = steps >= max_steps
-
-        # The estimate costs many passes, so it waits until it has a chance.
-        settled = ~(old.report.value - value > allowed) | (
-            steps >= 2 * old.last_estimate + patience
-        )
-        due = ~has_dual & settled & (steps >= old.last_estimate + old.last_estimate // 8)
-        estimate = (due | stalled | exhausted) & ~proven & finite & valid
-        estimate &= old.status == _RUNNING
-        # The separable form of a concave penalty holds only at the point where it was taken.
-        estimated = cond(
-            estimate,
-            lambda: seems_optimal(Objective.of(problem, state.x), point, tol, start, stalled),
-            lambda: estimate,
-        )
-        status = _first(
-            (~valid, Status.INVALID_INPUT),
-            (~finite | unbounded(objective, point, gap), Status.NON_FINITE),
-            (proven | estimated, Status.CONVERGED),
-            (stalled & state.blocked, Status.LINE_SEARCH_FAILED),
-            (stalled, Status.STALLED),
-            (exhausted, Status.MAX_STEPS),
-        )
-        last_estimate = jnp.where(estimate, steps, old.last_estimate)
-        return _Check(report, best, status, steps, last_progress, last_estimate)
-
-    def advance(carry: tuple[Any, _Check, Any, Array]) -> tuple[Any, _Check, Any, Array]:
-        state, old, history, number = carry
-        number = jnp.minimum(number, max_steps - old.steps)
+    def advance(carry: tuple[State, _Check, Any, Array]) -> tuple[State, _Check, Any, Array]:
+        state, old, history, due = carry
+        number = jnp.where(due, jnp.minimum(block, task.max_steps - old.steps), 0)
         here = problem
         if lockstep.value:
             here, state = if_running(old.status == _RUNNING, (problem, state))
-        state = fori_loop(jnp.int32(0), number, lambda _, at: at.after_step(solver, here), state)
-        new = check(state, old, old.steps + number)
+        state = after_block(solver, here, state, number, block)
+        searches = jnp.maximum(number - state.trials, 0)
+        old = old._replace(steps=old.steps + number, searches=old.searches + searches)
+        new = _checked(task, objective, state, old, start, valid)
         shown = new.report._raised(constant)
         if task.progress is not None:
             task.progress.show(new.steps, shown.value, shown.gap, new.status != _RUNNING)
         if history is not None:
             history = jax.tree.map(lambda log, entry: log.at[new.steps].set(entry), history, shown)
-        return state, new, history, jnp.int32(interval)
+        return state, new, history, jnp.bool_(True)
 
     # The first turn may take no step, so that the check and the step are each compiled once.
-    worst, none = jnp.full((), jnp.inf, start.x.dtype), jnp.int32(0)
-    unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
-    first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), none, none, none)
+    worst, none = np.full((), np.inf, start.x.dtype), np.int32(0)
+    unknown = History(*[np.full_like(worst, np.nan)] * 3)
+    first = _Check(unknown, History(worst, worst, worst), np.int32(_RUNNING), *[none] * 4)
     history = None
     if (recorded := task.recorded) is not None:
         history = jax.tree.map(lambda nan: jnp.full(1 + recorded, nan), unknown)
     state, last, history, _ = while_loop(
         lambda carry: carry[1].status == _RUNNING,
         advance,
-        (state, first, history, none + jnp.int32(unchecked)),
+        (state, first, history, jnp.asarray(unchecked)),
     )
     sound, report = last.status < Status.NON_FINITE, last.report._raised(constant)
     solution = Solution(
@@ -121,9 +84,60 @@ def run(task: Task, state: State, unchecked: Array | int = 0) -> tuple[Solution,
         num_steps=last.steps,
         history=history,
     )
-    if task.seeks_separation:
+    if task.confirms:
         solution = unless_separated(solution, Objective.of(problem, state.x), state.point)
     return solution, state
+
+
+def _checked(
+    task: Task, objective: Objective, state: State, old: _Check, start: Point, valid: Array
+) -> _Check:
+    solver, point, clock = task.chosen_solver(), objective.completed(state.point), old.searches
+    value, _, scale, rounding = level = objective.level(point)
+    gap, allowed, can_close, is_bound = certificate(objective, point, level, task.tol)
+    found = History(value, optimality(objective, point), gap)
+    proven = can_close & (gap <= allowed) if not is_bound else gap <= allowed
+    finite = jnp.isfinite(value) & jnp.isfinite(found.optimality)
+
+    # A best value moves only with real progress, so that small gains add up to one.
+    improved = History(
+        value < old.best.value - 2 * rounding,
+        found.optimality < 0.9 * old.best.optimality,
+        gap < 0.9 * old.best.gap,
+    )
+    progress = improved.value | improved.optimality | improved.gap
+    last_progress = jnp.where(progress, clock, old.last_progress)
+    patience = solver._patience * solver._steps_per_check
+    stalled = clock - last_progress >= jnp.maximum(patience, clock // 4)
+    exhausted = old.steps >= task.max_steps
+
+    last_estimate = old.last_estimate
+    if task.confirms:
+        # The estimate costs many passes, so it waits until it has a chance.
+        settled = ~(old.report.value - value > task.tol * scale)
+        settled |= clock >= 2 * last_estimate + patience
+        due = ~can_close & settled & (clock >= last_estimate + last_estimate // 8)
+        due = (due | stalled | exhausted) & ~proven & finite & valid & (old.status == _RUNNING)
+        # The separable form of a concave penalty holds only at the point where it was taken.
+        here = Objective.of(task.problem, state.x)
+        proven |= cond(
+            due, lambda: seems_optimal(here, point, level, task.tol, start, stalled), lambda: due
+        )
+        last_estimate = jnp.where(due, clock, last_estimate)
+    return old._replace(
+        report=found if is_bound else found._replace(gap=jnp.full_like(gap, jnp.nan)),
+        best=jax.tree.map(jnp.where, improved, found, old.best),
+        status=_first(
+            (~valid, Status.INVALID_INPUT),
+            (~finite | unbounded(objective, point, level, gap), Status.NON_FINITE),
+            (proven, Status.CONVERGED),
+            (stalled & state.blocked, Status.LINE_SEARCH_FAILED),
+            (stalled, Status.STALLED),
+            (exhausted, Status.MAX_STEPS),
+        ),
+        last_progress=last_progress,
+        last_estimate=last_estimate,
+    )
 
 
 def _first(*cases: tuple[Array, Status]) -> Array:

@@ -1,9 +1,10 @@
 """`minimize`."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
@@ -11,14 +12,18 @@ from jax.typing import ArrayLike
 from jaxprox._base import PyTree, is_eager, jit_on_any_mesh, with_own_transfers
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
+from jaxprox._driver._certificate import seems_optimal
 from jaxprox._driver._explain import explain
 from jaxprox._driver._implicit import differentiable
 from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
-from jaxprox._driver._separation import is_suspect, unless_separated
-from jaxprox._driver._solution import Solution
+from jaxprox._driver._solution import Solution, Status
 from jaxprox._driver._task import Task
-from jaxprox.solvers import Objective, Problem, Solver
+from jaxprox._driver._unrolled import unrolled
+from jaxprox.solvers import LHAC, Objective, Problem, Solver
+
+_FEW_UNKNOWNS = 256  # up to so many, even the worst Newton system takes few products
+_QUICK_STEPS = 400
 
 
 @with_own_transfers
@@ -33,6 +38,7 @@ def minimize(
     max_steps: ArrayLike | None = None,
     history: bool = False,
     progress: bool = False,
+    derivative: Literal["implicit", "inexact", "unrolled"] = "implicit",
 ) -> Solution:
     """Minimise `loss(x, *args) + penalty(x)`.
 
@@ -41,7 +47,7 @@ def minimize(
     `status` under a trace. An untraced solve that does not converge warns.
 
     `x` and `value` have derivatives, forward and reverse, with respect to everything in the loss
-    and the penalty. They come from the optimality conditions, and are NaN where those fail.
+    and the penalty.
 
     Args:
         loss: One of `jaxprox.losses`, or a smooth JAX function of a pytree.
@@ -55,6 +61,10 @@ def minimize(
             and from 500 to 200000 for the others.
         history: Record the value, optimality and gap of every step.
         progress: Show a bar, under `jit` too. It needs tqdm. Off, it is not even compiled.
+        derivative: "implicit" takes it from the optimality conditions, and is NaN where those fail.
+            "inexact" applies the same formula wherever the solve stopped. "unrolled" goes through
+            the steps that were taken, by default FISTA's, and reaches `x0` too. With those two,
+            reaching `max_steps` gives no warning.
 
     >>> from jaxprox import losses, penalties
     >>> solution = minimize(losses.Squared([[1.0, 0.5]], [3.0]), penalties.L1(1.0))
@@ -63,10 +73,37 @@ def minimize(
 
     Reference: Fercoq, Gramfort and Salmon, "Mind the Duality Gap: Safer Rules for the Lasso".
     """
-    task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps, history)
-    solution = solve_task(task._replace(progress=Progress.of(progress, "minimize")))
-    explain("minimize", task.problem, solution)
+    problem = Problem(loss, penalty, args=args)
+    task = Task.of(problem, x0, solver, tol, max_steps, history, derivative)
+    task = task._replace(progress=Progress.of(progress, "minimize"))
+    solution = _solve_function(task) if _is_left_to_choose(task) else solve_task(task)
+    explain("minimize", problem, solution, may_stop_early=derivative != "implicit")
     return solution
+
+
+def _is_left_to_choose(task: Task) -> bool:
+    """Whether it is a user's function, for which the default would be `ProxNewton`."""
+    problem = task.problem
+    if task.solver is not None or problem.loss._structure != "function":
+        return False
+    return jax.eval_shape(type(problem.penalty)._separable, problem.penalty, task.x0) is not None
+
+
+def _solve_function(task: Task) -> Solution:
+    """LHAC is the quicker to compile and to run. Newton's method copes better with bad scaling."""
+    quick = task._replace(solver=LHAC())
+    if not is_eager(task) or task.history or task.progress is not None or task.has_step_limit:
+        size = sum(leaf.size for leaf in jax.tree.leaves(task.x0))
+        return solve_task(quick if size > _FEW_UNKNOWNS else task)
+    first = solve_task(quick._replace(max_steps=np.array(_QUICK_STEPS, np.int32)))
+    if not _stopped_short(first):
+        return first
+    second = solve_task(task._replace(x0=first.x))
+    return second._replace(num_steps=jnp.asarray(np.add(first.num_steps, second.num_steps)))
+
+
+def _stopped_short(solution: Solution) -> bool:
+    return Status.CONVERGED < int(solution.status) < Status.NON_FINITE
 
 
 def solve_task(task: Task) -> Solution:
@@ -77,21 +114,25 @@ def solve_task(task: Task) -> Solution:
 
 
 def _solve_compiled(task: Task) -> Solution:
-    loss: Any = task.problem.loss
-    if loss._design is None or not is_eager(task):
+    """Where the gap can end the solve, the estimate is a second program, or is left out."""
+    problem = task.problem
+    if not problem.penalty._is_coercive():
         return _solve_with_derivatives(task)
-    # A plain call compiles the search for separation only if it ends without a proof.
-    solution = _solve_with_derivatives(task._replace(seeks_separation=False))
-    seen = jax.device_get(solution._replace(x=None, history=None))
-    suspect = is_suspect(seen, seen.value - np.asarray(loss._constant()))
-    return _unless_separated(task, solution) if suspect else solution
+    if not is_eager(task):
+        return _solve_with_derivatives(task._replace(confirms=not problem.loss._has_dual))
+    solution = _solve_with_derivatives(task._replace(confirms=False))
+    return _confirmed(task, solution) if _stopped_short(solution) else solution
 
 
 @jit_on_any_mesh
-def _unless_separated(task: Task, solution: Solution) -> Solution:
-    objective = Objective.of(task.settled().prepared().problem, solution.x)
+def _confirmed(task: Task, solution: Solution) -> Solution:
+    task = task.settled().prepared()
+    objective, start = Objective.start(task.problem, task.x0)
     point = objective.loss.evaluate(objective.loss.layout.flatten(solution.x))
-    return unless_separated(solution, objective, point)
+    stalled = solution.status != Status.MAX_STEPS
+    converged = seems_optimal(objective, point, objective.level(point), task.tol, start, stalled)
+    status = jnp.where(converged, jnp.int32(Status.CONVERGED), solution.status)
+    return solution._replace(status=status, converged=converged)
 
 
 @jit_on_any_mesh
@@ -99,7 +140,8 @@ def _solve_with_derivatives(task: Task) -> Solution:
     task, from_zero = task.settled(), task.x0 is None
     in_jax = batchable(_solve, task.lockstep())
     solve = _native.either(task, partial(_solve_natively, from_zero), in_jax)
-    return differentiable(task, task.debuggable(solve(lax.stop_gradient(task))))
+    attach = unrolled if task.derivative == "unrolled" else differentiable
+    return attach(task, task.debuggable(solve(lax.stop_gradient(task))))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -39,7 +39,7 @@ def unless_separated(solution: Solution, objective: Objective, point: Point) -> 
     """The solution at `point`, with the status `NO_MINIMUM` if it shows such a direction."""
     if (loss := objective.loss.linear) is None or (margins := loss.loss._margins()) is None:
         return solution
-    suspect = is_suspect(solution, objective.value(point))
+    suspect = is_suspect(solution, point.value + objective.penalty(point.x))
     separated = cond(suspect, lambda: _runs_away(objective, loss, margins, point), lambda: suspect)
     status = jnp.where(separated, jnp.int32(Status.NO_MINIMUM), solution.status)
     return solution._replace(status=status, converged=solution.converged & ~separated)

@@ -1,6 +1,6 @@
 """The arguments that `minimize`, `path` and `cross_validate` share."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jaxprox._base import (
     Struct,
     as_constant,
     as_numbers,
+    check_choice,
     inspectable,
     is_traced,
     lockstep,
+    meshes_of,
     nonnegative,
     require,
     static,
@@ -47,10 +49,11 @@ class Task(Struct):
     """A problem and how to solve it. `of` checks a user's arguments; `settled` adds defaults.
 
     Attributes:
-        recorded: The step limit if a history is kept, else None.
+        most_steps: `max_steps` as a static number, if a history or a derivative needs that.
         unknown: What stands for an unknown figure while JAX takes NaN for an error, else None.
         suits_engine: Whether the CPU engine knows such a problem, and no solver is named.
-        seeks_separation: Whether the solve itself asks if the problem has a minimum.
+        confirms: Whether a solve that the gap has not ended is put to the estimate, and asked
+            if its problem has a minimum.
     """
 
     problem: Problem
@@ -58,35 +61,60 @@ class Task(Struct):
     x0: PyTree
     tol: Array
     max_steps: Array
-    recorded: int | None = static()
+    most_steps: int | None = static()
+    history: bool = static()
     progress: Progress | None = None
     unknown: float | None = static(default=None)
     suits_engine: bool = static(default=False)
-    seeks_separation: bool = static(default=True)
+    confirms: bool = static(default=True)
+    derivative: str = static(default="implicit")
 
     @staticmethod
     def of(
-        problem: Problem, x0: PyTree, solver: Any, tol: Any, max_steps: Any, history: bool = False
+        problem: Problem,
+        x0: PyTree,
+        solver: Any,
+        tol: Any,
+        max_steps: Any,
+        history: bool = False,
+        derivative: str = "implicit",
     ) -> "Task":
         if x0 is not None or problem.loss._design is None:
             x0 = as_start(problem.loss, x0)
-        task = Task.options(solver, tol, max_steps, history)._replace(problem=problem, x0=x0)
-        suits = solver is None and problem.loss._suits_engine and problem.penalty._suits_engine
+        # Traced here, a new closure finds the program of an earlier one. A mesh would retype `x0`.
+        if problem.loss._is_made_anew and all(mesh.empty for mesh in meshes_of((problem, x0))):
+            problem = problem._replace(loss=problem.loss._exposed(x0))
+        task = Task.options(solver, tol, max_steps, history, derivative)._replace(
+            problem=problem, x0=x0
+        )
+        suits = task.solver is None and problem.loss._suits_engine and problem.penalty._suits_engine
         return task._replace(suits_engine=suits)
 
     @staticmethod
-    def options(solver: Any, tol: Any, max_steps: Any, history: bool = False) -> "Task":
+    def options(
+        solver: Any, tol: Any, max_steps: Any, history: bool = False, derivative: str = "implicit"
+    ) -> "Task":
         """A task that has yet to be given its problem."""
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(
                 f"solver must be None or an instance such as solvers.ProxNewton(), not {solver!r}."
             )
-        if history and is_traced(max_steps):
-            raise ValueError("history=True needs a concrete max_steps, which sets its length.")
-        steps = _as_step_limit(max_steps)
-        recorded = int(steps) if history else None
-        absent: Any = None
-        return Task(absent, solver, None, _as_tolerance(tol), steps, recorded, None, _unknown())
+        check_choice("derivative", derivative, "implicit", "inexact", "unrolled")
+        sized = "history=True" if history else 'derivative="unrolled"' * (derivative == "unrolled")
+        if sized and is_traced(max_steps):
+            raise ValueError(f"{sized} needs a concrete max_steps, which sets its length.")
+        steps, absent = _as_step_limit(max_steps), cast(Any, None)
+        return Task(
+            problem=absent,
+            solver=FISTA() if solver is None and derivative == "unrolled" else solver,
+            x0=None,
+            tol=_as_tolerance(tol),
+            max_steps=steps,
+            most_steps=int(steps) if sized else None,
+            history=bool(history),
+            unknown=_unknown(),
+            derivative=derivative,
+        )
 
     def settled(self, *other_inputs: PyTree) -> "Task":
         """With every default but the solver filled in, and every array that it uses a leaf."""
@@ -112,8 +140,22 @@ class Task(Struct):
         return self._replace(
             tol=filled(self.tol, default_tolerance(dtype)).astype(dtype),
             max_steps=filled(self.max_steps, steps),
-            recorded=steps if self.recorded == _DEFAULT else self.recorded,
+            most_steps=steps if self.most_steps == _DEFAULT else self.most_steps,
         )
+
+    @property
+    def recorded(self) -> int | None:
+        """The step limit if a history is kept."""
+        return self.most_steps if self.history else None
+
+    @property
+    def has_step_limit(self) -> bool:
+        """Whether the user gave one."""
+        return is_traced(self.max_steps) or bool(self.max_steps != _DEFAULT)
+
+    def block(self) -> int:
+        """The number of steps between two checks."""
+        return 1 if self.history else self.chosen_solver()._steps_per_check
 
     def prepared(self) -> "Task":
         loss = self.problem.loss._prepared()

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxprox._base import PyTree, deferred, is_eager, jvp_of_perturbed
+from jaxprox._base import PyTree, deferred, is_eager, jvp_of_perturbed, unrolling
 from jaxprox._engine._library import is_on
 from jaxprox._engine.operations import call
 
@@ -64,9 +64,10 @@ def kernel(on_engine: Function | str) -> Callable[[JaxForm], JaxForm]:
     """
 
     def decorate(jax_form: JaxForm) -> JaxForm:
-        @jax.custom_jvp
-        def joined(*args: PyTree) -> Any:
-            return _by_lowering(stand_in, jax_form, *args)
+        @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+        def joined(reversible: bool, *args: PyTree) -> Any:
+            with unrolling(False):
+                return _by_lowering(stand_in, jax_form, *args)
 
         def stand_in(*args: PyTree) -> Any:
             if not isinstance(on_engine, str):
@@ -74,14 +75,16 @@ def kernel(on_engine: Function | str) -> Callable[[JaxForm], JaxForm]:
             return call(on_engine, **inspect.signature(jax_form).bind(*args).arguments)
 
         @functools.partial(joined.defjvp, symbolic_zeros=True)
-        def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-            return joined(*primals), jvp_of_perturbed(jax_form, primals, tangents)[1]
+        def rule(reversible: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+            with unrolling(reversible):  # a rule may be traced long after its function
+                changes = jvp_of_perturbed(jax_form, primals, tangents)[1]
+            return joined(reversible, *primals), changes
 
         @jax.jit
         @functools.wraps(jax_form)
         def chosen(*args: PyTree) -> Any:
             known = all(leaf.dtype.name in _TYPES for leaf in jax.tree.leaves(args))
-            return (joined if known and _serves(args) else jax_form)(*args)
+            return joined(unrolling.value, *args) if known and _serves(args) else jax_form(*args)
 
         return cast(JaxForm, chosen)
 

@@ -118,6 +118,7 @@ OPERATIONS: dict[str, tuple[str, str]] = {
         _SWEEP,
     ),
     "segment_sums": ("values: float[n], labels: int[n], size: size", "sums: float[size]"),
+    "largest": ("scores: float[n], number: int[]", "chosen: bool[n]"),
     "piece_means": ("values: float[n], starts: bool[n]", "means: float[n]"),
     "pooled_starts": ("values: float[n]", "starts: bool[n]"),
     "fused_jumps": ("values: float[n], t: float[n]", "jumps: float[n]"),

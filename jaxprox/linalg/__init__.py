@@ -4,7 +4,7 @@ from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.linalg._compressed import Compressed
 from jaxprox.linalg._convert import as_design, as_matrix, check_matrix, in_dtype, unrounded
 from jaxprox.linalg._dense import DenseMatrix
-from jaxprox.linalg._matrix import Capacity, ColumnReader, Design, Matrix, design_of
+from jaxprox.linalg._matrix import ColumnReader, Design, Matrix, design_of
 from jaxprox.linalg._operator import LinearOperator
 from jaxprox.linalg._packing import (
     canonical_scipy,

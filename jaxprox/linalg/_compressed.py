@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import by_rows, count, matmul, read, scan, static
+from jaxprox._base import by_rows, matmul, read, scan, static
 from jaxprox._engine import CsrView
 from jaxprox.linalg._matrix import (
-    Capacity,
     Design,
     centred_gram,
     centred_square_sums,
@@ -21,7 +20,6 @@ from jaxprox.linalg._matrix import (
 )
 
 _MAX_DENSE_ENTRIES = 2**24
-_MIN_CAPACITY, _CHUNK = 128, 8
 
 
 class Compressed(Design):
@@ -31,8 +29,6 @@ class Compressed(Design):
 
     Attributes:
         owners: The column of each entry, which only the JAX forms of the products need.
-        chunk: Zeros fill each column up to a multiple of this many entries, which are added up
-            before they are scattered. Only a matrix from `take_columns` has them.
     """
 
     values: Array
@@ -40,11 +36,11 @@ class Compressed(Design):
     starts: Array
     length: int = static()
     owners: Array | None = None
-    chunk: int = static(default=1)
     is_held: ClassVar[bool] = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("power", None)  # a field of version 0.1.0, which was always 1
+        for field in ("power", "chunk"):  # of earlier versions, where they were always 1
+            state.pop(field, None)
         self._set(**state)
 
     @property
@@ -71,10 +67,7 @@ class Compressed(Design):
 
     def _wide_rmatvec(self, r: Array) -> Array:
         terms = by_rows(self.values, _at(r, self.indices))
-        sums = terms.reshape(-1, self.chunk, *r.shape[1:]).sum(axis=1)
-        return jax.ops.segment_sum(
-            sums, self.entry_columns()[:: self.chunk], self.num_columns, True
-        )
+        return jax.ops.segment_sum(terms, self.entry_columns(), self.num_columns, True)
 
     def entry_columns(self) -> Array:
         return _runs(self.starts[1:-1], self.values.size) if self.owners is None else self.owners
@@ -91,7 +84,7 @@ class Compressed(Design):
 
     def gram_cost(self) -> float:
         n, p = self.shape
-        return 2 + min(self.values.shape[-1] / n / 2, p / 16) if self.chunk == 1 else math.inf
+        return 2 + min(self.values.shape[-1] / n / 2, p / 16)
 
     def _wide_gram(self, weights: Array, centre: bool) -> Array:
         """By making as many rows dense at a time as memory allows."""
@@ -145,35 +138,6 @@ class Compressed(Design):
         indices = packed(renamed.astype(self.indices.dtype))
         owners = packed(self.entry_columns(), self.num_columns - 1)
         return Compressed(packed(self.values), indices, before[self.starts], rows.size, owners)
-
-    def capacities(self) -> list[Capacity]:
-        p, entries = self.num_columns, self.values.size
-        divisors = [(32, 8), (16, 4), (8, 2), (4, 1)]
-        return [
-            Capacity(p // a, entries // b // _CHUNK * _CHUNK)
-            for a, b in divisors
-            if p // a >= _MIN_CAPACITY
-        ]
-
-    def fits(self, chosen: Array, capacity: Capacity) -> Array:
-        chunks = jnp.where(chosen, self._chunks(), 0).sum(dtype=self.starts.dtype)
-        return (count(chosen) <= capacity.columns) & (chunks <= capacity.entries // _CHUNK)
-
-    def _chunks(self) -> Array:
-        return (jnp.diff(self.starts) + _CHUNK - 1) // _CHUNK
-
-    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "Compressed":
-        chunks = jnp.where(used, self._chunks()[columns], 0)
-        starts = jnp.pad(jnp.cumsum(chunks, dtype=chunks.dtype), (1, 0))
-        owners = jnp.repeat(_runs(starts[1:-1], capacity.entries // _CHUNK), _CHUNK)
-        slots, starts = lax.iota(starts.dtype, capacity.entries), _CHUNK * starts
-        sources = slots + _at(self.starts[columns] - starts[:-1], owners)
-        stored = sources < _at(jnp.where(used, self.starts[columns + 1], 0), owners)
-        values, indices = (
-            jnp.where(stored, array.at[sources].get(mode="clip"), 0)
-            for array in (self.values, self.indices)
-        )
-        return Compressed(values, indices, starts, self.length, owners, _CHUNK)
 
 
 def _at(array: Array, indices: Array) -> Array:

@@ -9,11 +9,12 @@ from jax.custom_batching import custom_vmap
 
 from jaxprox._base import by_rows, lockstep, matmul, read
 from jaxprox._engine import CsrView, call, kernel
-from jaxprox.linalg._matrix import Capacity, Design, centred_square_sums, finite_squares
+from jaxprox.linalg._matrix import Design, centred_square_sums, finite_squares
 
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
 _CACHED_ENTRIES = 2**17
+_CAPACITIES = 128, 256, 512, 1024
 
 
 class DenseMatrix(Design):
@@ -90,12 +91,12 @@ class DenseMatrix(Design):
     def take_rows(self, rows: Array) -> "DenseMatrix":
         return DenseMatrix(self.array[rows])
 
-    def capacities(self) -> list[Capacity]:
-        n, p = self.shape
-        sizes = [size for size in (128, 512, 1024) if 2 * size <= p] + [p // 4] * (p >= 8192)
-        return [Capacity(size, n * size) for size in sizes]
+    def capacity(self) -> int:
+        """So many that their Gram matrix costs about four passes over all columns."""
+        p = self.shape[1]
+        return max((c for c in _CAPACITIES if c * c <= 4 * _COLUMNS_PER_PASS * p), default=0)
 
-    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "DenseMatrix":
+    def take_columns(self, columns: Array, used: Array) -> "DenseMatrix":
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))
 
 

@@ -1,12 +1,12 @@
 """What the layers above may ask of a design matrix."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Axes, Flag, Struct, count
+from jaxprox._base import Axes, Flag, Struct
 from jaxprox._engine import CsrView, call, kernel
 
 
@@ -46,13 +46,6 @@ class ColumnReader(Protocol):
 
     def csr(self) -> CsrView:
         """The rows of the transpose."""
-
-
-class Capacity(NamedTuple):
-    """The static size of a matrix that is to hold some of another's columns."""
-
-    columns: int
-    entries: int
 
 
 class Design(Matrix):
@@ -121,15 +114,12 @@ class Design(Matrix):
         """Some rows, whose numbers are distinct and in order."""
         raise NotImplementedError
 
-    def capacities(self) -> list[Capacity]:
-        """A few growing sizes, in which a working set costs far less than the whole matrix."""
-        raise NotImplementedError
+    def capacity(self) -> int:
+        """How many columns to copy for a working set, or 0 if a copy would gain too little."""
+        return 0
 
-    def fits(self, chosen: Array, capacity: Capacity) -> Array:
-        return count(chosen) <= capacity.columns
-
-    def take_columns(self, columns: Array, used: Array, capacity: Capacity) -> "Design":
-        """The `columns` that are `used`, which come first and fit `capacity`, and then zeros."""
+    def take_columns(self, columns: Array, used: Array) -> "Design":
+        """The `columns` that are `used`, and zeros in place of the others."""
         raise NotImplementedError
 
     def matvec_on_engine(self, x: Array) -> Array:

@@ -39,6 +39,11 @@ class Loss(Struct):
         """Whether the data is valid. Concrete bad values raise instead."""
         return True
 
+    @property
+    def _is_made_anew(self) -> bool:
+        """Whether its static part is likely to be a new object each time, as a closure is."""
+        return False
+
     def _exposed(self, x: PyTree) -> "Loss":
         """The same loss with every array that it uses as a leaf."""
         return self

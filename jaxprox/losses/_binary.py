@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxprox._base import Flag, inspectable, require, require_rows
+from jaxprox._base import Flag, inspectable, is_traced, require, require_rows, sums
 from jaxprox.losses._linear import LinearLoss, Margins
 
 
@@ -28,15 +28,17 @@ class _BinaryLoss(LinearLoss, init=False):
         return (y == 1) | ((y == 0) & ~signed) | ((y == -1) & signed)
 
     def _valid_targets(self) -> Flag:
-        y = inspectable(self.y)[1]
+        xp, y = inspectable(self.y)
+        masks = [y == -1] + [self._counting(y > 0), self._counting(y <= 0)] * self.fit_intercept
+        signed, *classes = (jnp if is_traced(masks) else xp).stack(masks).any(axis=1)
         valid = require_rows(
-            (y == 1) | ((y == 0) & ~(y == -1).any()) | (y == -1),
+            (y == 1) | ((y == 0) & ~signed.any()) | (y == -1),
             f"{type(self).__name__} needs labels y of 0/1, -1/+1 or booleans. "
             "Pass y == positive_label, or use Multinomial for more than two classes.",
         )
         if self.fit_intercept:
             valid &= require(
-                self._occurs(y > 0) & self._occurs(y <= 0),
+                classes[0] & classes[1],
                 "y holds only one class, which does not determine an intercept. Give rows of both.",
             )
         return valid
@@ -78,7 +80,7 @@ class Logistic(_BinaryLoss, init=False):
 
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         positive = (self.y > 0).astype(z.dtype)
-        prior = jnp.log(self._weigh(positive).sum(axis=0) / self._weigh(1 - positive).sum(axis=0))
+        prior = jnp.log(jnp.divide(*sums(self._weigh(positive), self._weigh(1 - positive), axis=0)))
         least, largest = self._extremes(z)
         return prior - largest, prior - least
 

@@ -14,8 +14,16 @@ class Curvature(Struct):
 
     def apply(self, change: Array) -> Array:
         if self.centred:
-            change = change - self.intercept_step(self._product(change).sum(axis=0))[None]
+            change = change + self.response(change)[None]
         return self._product(change)
+
+    def response(self, change: Array) -> Array:
+        """How the best intercept answers a `change` of the predictions, to first order."""
+        return -self.intercept_step(self._product(change).sum(axis=0))
+
+    def balanced(self, row_gradient: Array, total: Array) -> Array:
+        """The row gradient, whose sum is `total`, once the intercept has taken a Newton step."""
+        return row_gradient - self._product(self.intercept_step(total)[None])
 
     def intercept_step(self, gradient: Array) -> Array:
         """The change of the intercept that changes its gradient by `gradient`."""

@@ -9,12 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxprox._base import Layout, Struct, cond, full_precision, inner, lockstep, static
+from jaxprox._base import (
+    Layout,
+    Struct,
+    full_precision,
+    inner,
+    jacobian_product,
+    lockstep,
+    static,
+    sums,
+)
 from jaxprox.linalg import Design, design_of
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss
 
 _MIN_NEWCOMERS = 96
+_PROBE_DIVISOR = (
+    256  # a probe should change the loss far more than rounding, and its Hessian little
+)
 
 
 class Point(Struct):
@@ -25,14 +37,17 @@ class Point(Struct):
         gradient: None until `complete` adds it.
         rounding: About the rounding error of `value`; also added by `complete`.
         products: `X @ x` for a linear model. It is linear in `x`, so line searches interpolate it.
+        centring: The Hessian by which the points that follow predict their intercept, in place of a
+            search. That gives a bound on the loss from above, which touches it to second order.
     """
 
     x: Array
-    value: Array
+    value: Any
     gradient: Any = None
     products: Any = None
     intercept: Any = None
     rounding: Any = None
+    centring: Any = None
 
 
 class FlatLoss(Struct):
@@ -43,6 +58,11 @@ class FlatLoss(Struct):
     # Whether only a duality gap can show that there is a minimum at all.
     needs_proof: ClassVar[bool] = False
     is_log_determinant: ClassVar[bool] = False
+
+    @property
+    def is_function(self) -> bool:
+        """Whether nothing is known of it but its values and their derivatives."""
+        return self.loss._structure == "function"
 
     @property
     def linear(self) -> "FlatLinearLoss | None":
@@ -56,33 +76,45 @@ class FlatLoss(Struct):
         """`products` of an `x` that is zero off the mask `support`."""
         return None
 
-    def products_unless_zero(self, x: Array) -> Any:
-        """`products`, which spares the pass over the data where `x` is zero."""
-        return None
-
     def at(self, x: Array, products: Any, near: Point | None = None) -> Point:
         """The value at `x`. A point `near` it speeds up the search for the intercept."""
         return Point(x, self.value(x))
 
     def complete(self, point: Point) -> Point:
         """`point` with its gradient."""
-        gradient = self.gradient(point.x)
-        return completed(point, gradient, inner(jnp.abs(gradient), jnp.abs(point.x)))
+        with full_precision():  # for the rules of a `custom_vjp`, which are traced only now
+            value, gradient = jax.value_and_grad(self.value)(point.x)
+        return completed(Point(point.x, value), gradient, jnp.abs(gradient * point.x).sum())
+
+    def located(self, x: Array, products: Any, near: Point | None = None) -> Point:
+        """`at`, for a point that will be completed. The value may wait until then."""
+        return self.at(x, products, near)
+
+    @property
+    def has_intercept(self) -> bool:
+        return False
 
     def gradient(self, x: Array) -> Array:
         """The gradient alone, in a form that can be differentiated again."""
-        with full_precision():  # for the rules of a `custom_vjp`, which are traced only now
+        with full_precision():
             return jax.grad(self.value)(x)
 
     def evaluate(self, x: Array, near: Point | None = None) -> Point:
-        return self.complete(self.at(x, self.products(x), near))
+        return self.complete(self.located(x, self.products(x), near))
 
     def hessian(self, point: Point, damping: Array | float = 0.0) -> Callable[[Array], Array]:
         """Products with the Hessian, to which `damping` adds curvature."""
-        return Partial(_damped, jax.linearize(self.gradient, point.x)[1], damping)
+        return Partial(_damped, jacobian_product(self.gradient, point.x), damping)
 
     def curvature_along(self, point: Point, direction: Array) -> Array:
         return inner(direction, self.hessian(point)(direction))
+
+    def rough_curvature(self, point: Point, direction: Array) -> Array:
+        """About `curvature_along`, by a difference of gradients."""
+        reach = jnp.abs(point.value / inner(point.gradient, direction))
+        length = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, 1) / _PROBE_DIVISOR
+        change = point.gradient - self.gradient(point.x - length * direction)
+        return inner(direction, change) / length
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
         """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
@@ -117,12 +149,12 @@ class FlatLoss(Struct):
         """A bound from below on the optimum with a separable `penalty`, if the loss has its own."""
         return None
 
-    def dual_gap(self, point: Point, scale: Array) -> Array:
-        """The loss's share of the duality gap, at its gradients times `scale`.
+    def dual_gap(self, point: Point, scale: Array) -> tuple[Array, Array]:
+        """The loss's share of the duality gap at its gradient times `scale`, and `gradientᵀx`.
 
-        It is known unless the loss `may_hide_a_constant`.
+        The share is 0 if the loss `may_hide_a_constant`, and infinite if that point is infeasible.
         """
-        raise NotImplementedError
+        return jnp.zeros_like(scale), inner(point.gradient, point.x)
 
     def seems_unbounded(self, point: Point, penalty_value: Array, rounding: Array) -> Array:
         """Whether the sum with a norm seems to fall without end along the ray through `point`."""
@@ -142,8 +174,8 @@ class FlatComplexLoss(FlatLoss):
         size = jnp.sqrt(self.loss._mean(jnp.abs(self.loss.y) ** 2))
         return completed(point, self.gradient(point.x), 2 * size * jnp.sqrt(2 * point.value))
 
-    def dual_gap(self, point: Point, scale: Array) -> Array:
-        return (1 - scale) ** 2 * point.value
+    def dual_gap(self, point: Point, scale: Array) -> tuple[Array, Array]:
+        return (1 - scale) ** 2 * point.value, inner(point.gradient, point.x)
 
 
 class FlatLinearLoss(FlatLoss):
@@ -190,18 +222,35 @@ class FlatLinearLoss(FlatLoss):
         by_columns = self.X.is_held and self.num_targets == 1 and not lockstep.value
         return self.X.matvec_of(x, support) if by_columns else self.products(x)
 
-    def products_unless_zero(self, x: Array) -> Array:
-        return cond(jnp.any(x != 0), lambda: self.products(x), lambda: jnp.zeros_like(self.loss.y))
+    @property
+    def has_intercept(self) -> bool:
+        return self.loss.fit_intercept
 
     def at(self, x: Array, products: Array, near: Point | None = None) -> Point:
-        intercept = None
-        if self.loss.fit_intercept:
-            start = jnp.zeros_like(products[0])
-            if near is not None:
-                start = near.intercept - self.loss._weigh(products - near.products).sum(axis=0)
-            intercept = self.loss._best_intercept(self.with_offset(products), start)
-        point = Point(x, jnp.zeros(()), None, products, intercept)
+        point = self.located(x, products, near)
         return point._replace(value=self.loss._mean(self.loss._deviances(self.predictions(point))))
+
+    def located(self, x: Array, products: Array, near: Point | None = None) -> Point:
+        point = Point(x, None, products=products)
+        if not self.loss.fit_intercept:
+            return point
+        if near is None:
+            return self.refitted(self.guessed(x, products))
+        change = products - near.products
+        if near.centring is None:
+            guess = near.intercept - self.loss._weigh(change).sum(axis=0)
+            return self.refitted(point._replace(intercept=guess))
+        intercept = near.intercept + near.centring.response(change)
+        return point._replace(intercept=intercept, centring=near.centring)
+
+    def guessed(self, x: Array, products: Array) -> Point:
+        """A point whose intercept has yet to be `refitted`."""
+        return Point(x, None, products=products, intercept=jnp.zeros_like(products[0]))
+
+    def refitted(self, point: Point) -> Point:
+        """With the best intercept, and as yet nothing that depends on it."""
+        best = self.loss._intercept(self.with_offset(point.products), point.intercept)
+        return Point(point.x, None, products=point.products, intercept=best)
 
     def cheap_newcomers(self) -> int:
         return max(_MIN_NEWCOMERS, self.X.cheap_columns())
@@ -213,14 +262,24 @@ class FlatLinearLoss(FlatLoss):
         return jnp.abs(self.loss._scale(self.predictions(point), point.value) + penalty_value)
 
     def complete(self, point: Point) -> Point:
-        row_gradient = self.row_gradient(point)
+        z = self.predictions(point)
+        row_gradient = self.row_gradient_at(z)
+        sizes = jnp.abs(row_gradient) + jnp.finfo(z.dtype).tiny
+        terms = {"sensitivity": sizes * (jnp.abs(point.products) + jnp.abs(z))}
+        if point.value is None:
+            terms["value"] = self.loss._weigh(self.loss._deviances(z)).astype(z.dtype)
         if self.loss._is_centred:
+            terms |= {"total": row_gradient} | ({"size": sizes} if point.centring is None else {})
+        found = dict(zip(terms, sums(*terms.values(), axis=0), strict=True))
+        if point.value is None:
+            point = point._replace(value=found["value"].sum())
+        if point.centring is not None:
+            row_gradient = point.centring.balanced(row_gradient, found["total"])
+        elif self.loss._is_centred:
             # They sum to zero but for rounding, which a column's mean would amplify.
-            sizes = jnp.abs(row_gradient) + jnp.finfo(row_gradient.dtype).tiny
-            row_gradient -= sizes * (row_gradient.sum(axis=0) / sizes.sum(axis=0))[None]
-        reach = jnp.abs(point.products) + jnp.abs(self.predictions(point))
+            row_gradient -= sizes * (found["total"] / found["size"])[None]
         return completed(
-            point, self.loss.X.rmatvec(row_gradient).ravel(), inner(jnp.abs(row_gradient), reach)
+            point, self.loss.X.rmatvec(row_gradient).ravel(), found["sensitivity"].sum()
         )
 
     def beyond(self, earlier: Point, point: Point, stride: Array) -> Point:
@@ -252,8 +311,22 @@ class FlatLinearLoss(FlatLoss):
     def row_gradient_at(self, predictions: Array) -> Array:
         return self.loss._weigh(self.loss._row_gradient(predictions))
 
-    def dual_gap(self, point: Point, scale: Array) -> Array:
-        return self.loss._mean(self.loss._dual_gaps(self.predictions(point), scale))
+    def dual_gap(self, point: Point, scale: Array) -> tuple[Array, Array]:
+        z, row_gradient = self.predictions(point), self.row_gradient(point)
+        gaps = self.loss._dual_gaps(z, scale) if self.loss._has_dual else jnp.zeros_like(z)
+        terms = self.loss._weigh(gaps), row_gradient * point.products
+        if not self.loss.fit_intercept:
+            gap, product = sums(*terms)
+            return gap, product
+        # The dual asks for a row gradient that sums to zero, as it does at the best intercept.
+        sizes = jnp.abs(row_gradient) + jnp.finfo(z.dtype).tiny
+        gap, product, total, size, level = sums(
+            *terms, row_gradient, sizes, sizes * point.products, axis=0
+        )
+        imbalance = jnp.abs(inner(total, 1 + jnp.abs(point.intercept)))
+        balanced = imbalance <= jnp.finfo(z.dtype).eps ** 0.5 * (jnp.abs(point.value) + size.sum())
+        # The gradient is that of the row gradient as `complete` corrects it.
+        return jnp.where(balanced, gap.sum(), jnp.inf), (product - total / size * level).sum()
 
     def curvature(self, point: Point, damping: Array | float = 0.0) -> Curvature:
         return self.loss._curvature(self.predictions(point), damping)
@@ -268,6 +341,8 @@ class FlatLinearLoss(FlatLoss):
     def curvature_along(self, point: Point, direction: Array) -> Array:
         change = self.products(direction)
         return inner(change, self.curvature(point).apply(change))
+
+    rough_curvature = curvature_along
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products

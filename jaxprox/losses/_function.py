@@ -60,6 +60,10 @@ class FunctionLoss(Loss):
             )
         return jnp.asarray(value)
 
+    @property
+    def _is_made_anew(self) -> bool:
+        return "<" in getattr(self.function, "__qualname__", "<")  # "<lambda>" or "<locals>"
+
     def _whole_args(self) -> tuple[PyTree, ...]:
         if not self.constants:
             return self.args

@@ -25,6 +25,7 @@ from jaxprox._base import (
     require,
     require_rows,
     static,
+    sums,
     to_device,
     varying_axes,
     with_field_keywords,
@@ -273,11 +274,9 @@ class LinearLoss(Loss):
 
     def _extremes(self, terms: Array) -> tuple[Array, Array]:
         """The least and the largest of each column, over the rows that have weight."""
-        counted = None if self.sample_weight is None else self._counted(terms)
-        return (
-            terms.min(axis=0, where=counted, initial=jnp.inf),
-            terms.max(axis=0, where=counted, initial=-jnp.inf),
-        )
+        counted = None if self.sample_weight is None else self._counted(terms)[None]
+        negated, largest = jnp.stack([-terms, terms]).max(axis=1, where=counted, initial=-jnp.inf)
+        return -negated, largest
 
     def _held_out_scores(self, weights: Array, z: Array) -> tuple[Array, Array]:
         """The mean loss and deviance of the predictions `z` on the rows with `weights`."""
@@ -348,10 +347,13 @@ class LinearLoss(Loss):
 
     def _occurs(self, condition: Any) -> Any:
         """For each target, whether `condition` holds on some row that has weight."""
-        if self.sample_weight is not None:
-            counted = inspectable(self.sample_weight)[1] > 0
-            condition = condition & counted.reshape(-1, *[1] * (condition.ndim - 1))
-        return condition.any(axis=0)
+        return self._counting(condition).any(axis=0)
+
+    def _counting(self, condition: Any) -> Any:
+        if self.sample_weight is None:
+            return condition
+        counted = inspectable(self.sample_weight)[1] > 0
+        return condition & counted.reshape(-1, *[1] * (condition.ndim - 1))
 
     @property
     def _output_shape(self) -> tuple[int, ...]:
@@ -415,8 +417,8 @@ class LinearLoss(Loss):
             shifted = z + intercept[None]
             first, second = self._row_gradient(shifted), self._hessian_diagonal(shifted)
             rounding = jnp.abs(first) + second * (jnp.abs(z) + jnp.abs(intercept[None]))
-            sums = [self._weigh(terms).sum(axis=0) for terms in (first, second, rounding)]
-            return sums[0], sums[1], jnp.finfo(z.dtype).eps * sums[2]
+            first, second, rounding = sums(*map(self._weigh, (first, second, rounding)), axis=0)
+            return first, second, jnp.finfo(z.dtype).eps * rounding
 
         return increasing_root(derivatives, start, *self._intercept_bracket(z))
 
@@ -424,7 +426,11 @@ class LinearLoss(Loss):
         """The best intercept, with the derivatives that the implicit function theorem gives it."""
         if not self.fit_intercept:
             return jnp.zeros(self._output_shape, z.dtype)
-        return _implicit_intercept(self._replace(X=None), z)
+        return self._intercept(z, jnp.zeros(self._output_shape, z.dtype))
+
+    def _intercept(self, z: Array, start: Array) -> Array:
+        """The same, by a search from `start`."""
+        return _implicit_intercept(self._replace(X=None), z, start)
 
     def _take_rows(self, rows: Array) -> Self:
         """The mean over some rows, whose numbers are distinct and in order."""
@@ -466,17 +472,16 @@ def _value_and_intercept(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _implicit_intercept(loss: LinearLoss, z: Array) -> Array:
-    return loss._best_intercept(z, jnp.zeros(loss._output_shape, z.dtype))
+def _implicit_intercept(loss: LinearLoss, z: Array, start: Array) -> Array:
+    return loss._best_intercept(z, start)
 
 
 @_implicit_intercept.defjvp
 def _implicit_intercept_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    loss, z = primals
-    best = _implicit_intercept(loss, z)
+    (loss, z, _), best = primals, _implicit_intercept(*primals)
 
     def intercept_gradient(loss: LinearLoss, z: Array) -> Array:
         return loss._weigh(loss._row_gradient(loss._tamed(z + best[None]))).sum(axis=0)
 
-    change = jax.jvp(intercept_gradient, primals, tangents)[1]
+    change = jax.jvp(intercept_gradient, primals[:2], tangents[:2])[1]
     return best, -loss._curvature(loss._tamed(z + best[None])).intercept_step(change)

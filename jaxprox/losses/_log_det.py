@@ -77,6 +77,8 @@ class FlatLogDet(FlatLoss):
     def gradient(self, x: Array) -> Array:
         return self.loss.counts * (self.loss.covariance - inverse(x))
 
+    rough_curvature = FlatLoss.curvature_along  # a probe could leave the domain
+
     def inverse(self, point: Point) -> Array:
         if point.rounding is None:  # not completed
             return inverse(point.x)

@@ -119,7 +119,7 @@ class Multinomial(LinearLoss):
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
         logs = jax.nn.log_softmax(z)
         gaps = mixed_divergence(jnp.exp(logs), logs, (1 - scale) * self._row_gradient(z))
-        return jnp.maximum(gaps.sum(axis=1), 0)
+        return jnp.maximum(gaps, 0)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         """Newton's method, damped in proportion to the gradient.

@@ -23,6 +23,7 @@ _DECLARED = (
     "_leaf_penalties",
     "_dual_scale",
     "_conjugate",
+    "_is_coercive",
 )
 
 
@@ -87,6 +88,13 @@ class Penalty(Struct):
         A penalty that is not convex gives a convex bound from above, which touches it at `x`.
         """
         return None if (form := self._separable_form()) is None else form.expanded(x)
+
+    def _is_coercive(self) -> bool:
+        """Whether its concrete parameters show that it is convex, and grows in every direction.
+
+        A duality gap can then reach zero, and a loss that is bounded below has a minimum with it.
+        """
+        return (form := self._separable_form()) is not None and form.is_coercive()
 
     def _dual_scale(self, v: PyTree) -> Array:
         """The largest `s` in [0, 1] at which the conjugate `h*(s·v)` is finite; NaN if unknown."""

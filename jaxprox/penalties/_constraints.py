@@ -14,6 +14,9 @@ from jaxprox.prox import euclidean_norm
 
 
 class _BoundedSet(Penalty):
+    def _is_coercive(self) -> bool:
+        return True
+
     def _dual_scale(self, v: PyTree) -> Array:
         return scalar(1.0, v)
 

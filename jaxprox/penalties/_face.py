@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Struct
+from jaxprox._base import Struct, divided
 from jaxprox.penalties._separable import Separable
+from jaxprox.prox import safe_sqrt
 
 
 class Face(Struct):
@@ -29,7 +30,7 @@ class Face(Struct):
             free &= (norms > 0) | (penalty.group_weight == 0)
             norms = jnp.where(norms > 0, norms, 1)
             diagonal += penalty.group_weight / norms
-            radial = jnp.sqrt(penalty.group_weight / norms) * x / norms
+            radial = safe_sqrt(penalty.group_weight / norms) * x / norms
         return Face(penalty, x, free, penalty.l1 * jnp.sign(x) + diagonal * x, diagonal, radial)
 
     def hessian(self, v: Array) -> Array:
@@ -46,12 +47,12 @@ class Face(Struct):
         edge = jnp.where(direction > 0, penalty.upper, penalty.lower)
         to_kink = (penalty.l1 > 0) & (jnp.sign(x) * direction < 0) & (jnp.sign(x) * edge <= 0)
         edge = jnp.where(to_kink, 0, edge)
-        lengths = jnp.where(direction == 0, jnp.inf, (edge - x) / direction)
+        lengths = jnp.where(direction == 0, jnp.inf, divided(edge - x, direction))
         if penalty.group_weight is None:
             return lengths, edge
         inward = -penalty.group_sums(x * direction)
         turning = (penalty.group_weight > 0) & (inward > 0)
-        group_lengths = jnp.where(turning, penalty.group_sums(x * x) / inward, jnp.inf)
+        group_lengths = jnp.where(turning, divided(penalty.group_sums(x * x), inward), jnp.inf)
         return jnp.minimum(lengths, group_lengths), jnp.where(turning, 0, edge)
 
     def advance(self, direction: Array, length: Array | float) -> Array:

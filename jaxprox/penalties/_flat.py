@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Layout, Struct, static
+from jaxprox._base import Layout, Struct, inner, static
 from jaxprox.penalties._base import Penalty
 
 
@@ -30,11 +30,10 @@ class FlatPenalty(Struct):
     def prox(self, x: Array, step: Array) -> Array:
         return self.layout.flatten(self.penalty.prox(self.layout.unflatten(x), step))
 
-    def change(self, old: Array, new: Array) -> Array:
-        return self(new) - self(old)
+    def change(self, old: Array, new: Array, tilt: Array | None = None) -> Array:
+        return self(new) - self(old) + (0 if tilt is None else inner(tilt, new - old))
 
-    def dual(self, v: Array, limit: Array) -> tuple[Array, Array]:
-        """The largest `s ≤ limit` at which the conjugate `h*(s·v)` is finite, and that value."""
-        scale = jnp.minimum(self.penalty._dual_scale(self.layout.unflatten(v)), limit)
-        scale = scale.astype(v.dtype)
+    def dual(self, v: Array) -> tuple[Array, Array]:
+        """The largest `s ≤ 1` at which the conjugate `h*(s·v)` is finite, and that value."""
+        scale = self.penalty._dual_scale(self.layout.unflatten(v)).astype(v.dtype)
         return scale, self.penalty._conjugate(self.layout.unflatten(scale * v)).astype(v.dtype)

@@ -17,6 +17,7 @@ from jaxprox.penalties._parameters import (
     one_or_all,
     per_entry,
     scalar,
+    surely_positive,
 )
 from jaxprox.penalties._separable import Separable
 
@@ -59,6 +60,14 @@ class SeparableForm(NamedTuple):
     nonnegative: bool = False
     profile: Profile | None = None
     has_boxed_groups: bool = False
+
+    def is_coercive(self) -> bool:
+        convex = self.profile is None and not self.has_boxed_groups
+        return (
+            convex
+            and bool(self.terms)
+            and surely_positive(self.strength, self.weights, self.group_weights)
+        )
 
     def strengths(self, x: PyTree) -> dict[str, Array]:
         """That of each term."""

@@ -19,6 +19,7 @@ from jaxprox.penalties._parameters import (
     largest_ratio,
     real_tree,
     scalar,
+    surely_positive,
     times,
     valid_weights,
 )
@@ -43,6 +44,9 @@ class _GroupNorm(Norm):
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)
+
+    def _is_coercive(self) -> bool:
+        return surely_positive(self.strength, self.weights)
 
     def _lined_up(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
         return lined_up(x, self.strength, self.groups, self.weights)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, concatenate, nonnegative
 from jaxprox.penalties._base import Norm
-from jaxprox.penalties._parameters import float_tree, largest_ratio, scalar
+from jaxprox.penalties._parameters import float_tree, largest_ratio, scalar, surely_positive
 from jaxprox.prox import nuclear_norm
 
 
@@ -40,6 +40,9 @@ class Nuclear(Norm):
     def dual_norm(self, v: PyTree) -> Array:
         values = concatenate([jnp.linalg.svd(leaf, compute_uv=False) for leaf in _matrices(v)])
         return largest_ratio(values, scalar(self.strength, values))
+
+    def _is_coercive(self) -> bool:
+        return surely_positive(self.strength)
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength")

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._base import (
@@ -16,6 +17,7 @@ from jaxprox._base import (
     as_floats,
     as_reals,
     concatenate,
+    inspectable,
     nonnegative,
     parameter_tree,
     real_dtype,
@@ -45,6 +47,12 @@ def valid_weights(weights: PyTree, name: str = "weights") -> Flag:
     for leaf in jax.tree.leaves(weights):
         valid &= nonnegative(leaf, name, finite=False)
     return valid
+
+
+def surely_positive(*parameters: PyTree) -> bool:
+    """Whether all their entries are concrete, and above zero."""
+    leaves = map(inspectable, jax.tree.leaves(parameters))
+    return all(xp is np and (leaf > 0).all() for xp, leaf in leaves)
 
 
 def scalar(value: Any, x: PyTree, name: str = "strength") -> Array:

@@ -59,6 +59,9 @@ class PerLeaf(Penalty):
     def _leaf_penalties(self) -> PyTree:
         return self.penalties
 
+    def _is_coercive(self) -> bool:
+        return all(h._is_coercive() for h in jax.tree.leaves(self.penalties, is_leaf=_is_part))
+
     def _dual_scale(self, v: PyTree) -> Array:
         return concatenate(self._each(lambda penalty, part: penalty._dual_scale(part), v)).min()
 

@@ -124,14 +124,19 @@ class Separable(Struct):
             x *= shrink_factor(self.group_norms(x / unit), t / unit)
         return prox.box(x / (1 + step * self.l2), self.lower, self.upper)
 
-    def change(self, old: Array, new: Array) -> Array:
-        """`h(new) − h(old)` for feasible points, accurate even where they are close."""
+    def change(self, old: Array, new: Array, tilt: Array | None = None) -> Array:
+        """`h(new) − h(old) + tiltᵀ(new − old)` for feasible points, accurate for close ones."""
+        terms = self.changes(old, new)
+        return (terms if tilt is None else terms + tilt * (new - old)).sum()
+
+    def changes(self, old: Array, new: Array) -> Array:
+        """Each coordinate's part in `h(new) − h(old)`."""
         squares = (new - old) * (new + old)
         terms = self.l1 * (jnp.abs(new) - jnp.abs(old)) + self.l2 * squares / 2
         if self.group_weight is not None:
             norms = self.group_norms(old) + self.group_norms(new)
             terms += self.group_weight * squares / jnp.where(norms == 0, 1, norms)
-        return terms.sum()
+        return terms
 
     def support(self, x: Array) -> Array:
         """The non-zero coordinates, with the rest of their groups."""

@@ -11,7 +11,14 @@ from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
-from jaxprox.penalties._parameters import as_one_array, real_vector, scalar, times, valid_weights
+from jaxprox.penalties._parameters import (
+    as_one_array,
+    real_vector,
+    scalar,
+    surely_positive,
+    times,
+    valid_weights,
+)
 from jaxprox.prox import Forest, node_norms, per_node, weighted
 
 
@@ -62,6 +69,9 @@ class TreeNorm(Norm):
                 )
             parents = parents.values
         return self._replace(parents=parents, weights=by_name(self.weights, names, "weights"))
+
+    def _is_coercive(self) -> bool:
+        return surely_positive(self.strength, self.weights)
 
     def _valid(self) -> Flag:
         forest = self.parents.values if isinstance(self.parents, Named) else self.parents

@@ -21,6 +21,7 @@ from jaxprox.prox._concave import MCP_KNEE, SCAD_KNEE, Folded, mcp, scad, valid_
 from jaxprox.prox._elementwise import box, elastic_net, l1, soft_threshold, squared_l2
 from jaxprox.prox._forest import Forest
 from jaxprox.prox._group import group_l2, group_linf, sparse_group
+from jaxprox.prox._largest import largest
 from jaxprox.prox._level import onto_simplices
 from jaxprox.prox._nuclear import nuclear, nuclear_norm
 from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, total_variation

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxprox._base import count, static, switch
+from jaxprox._base import cond, count, static
 from jaxprox._engine import kernel
-from jaxprox.linalg import Capacity, Design
+from jaxprox.linalg import Design
 from jaxprox.losses import Curvature
 from jaxprox.penalties import Face, Separable
 from jaxprox.quadratic._exact import ExactHessian
@@ -18,6 +18,8 @@ from jaxprox.quadratic._gram import Gram, has_cheap_gram, minimize_on_engine, ne
 from jaxprox.quadratic._model import Quadratic, positive
 from jaxprox.quadratic._stopping import Goal, Truncation
 from jaxprox.quadratic._subproblem import Subproblem
+
+_FEW_ENTRIES = 2**23
 
 
 class Columns(Quadratic):
@@ -33,6 +35,10 @@ class Columns(Quadratic):
     curvature: Curvature
     wanted: Array
     may_store: bool = static()
+
+    @property
+    def capacity(self) -> int:
+        return self.X.capacity() if self.may_store else 0
 
     def matvec(self, v: Array) -> Array:
         change = self.X.matvec_of(v, self.wanted)
@@ -60,7 +66,11 @@ class Columns(Quadratic):
 @kernel(lambda problem, goal: minimize_on_engine(problem, goal, problem.model.wanted))
 def _minimize(problem: Any, goal: Goal) -> tuple[Array, Array]:
     def solve(model: Quadratic, penalty: Separable, centre: Array, gradient: Array) -> Array:
-        return Subproblem(model, penalty, centre, gradient).minimize(goal)[0]
+        part = Subproblem(model, penalty, centre, gradient)
+        # Products with all columns, where a copy is the rule, do not repay a second inner solver.
+        overflow = problem.model.capacity and centre.size == problem.centre.size
+        descends = overflow and isinstance(model, ExactHessian)
+        return part.by_descent(goal) if descends else part.minimize(goal)[0]
 
     vectors = problem.centre, problem.gradient
     return _on_fewer_columns(solve, problem.model, problem.penalty, *vectors)
@@ -82,25 +92,22 @@ _newton_step, _solve = _on_the_face("_newton_step", False), _on_the_face("_solve
 def _on_fewer_columns(
     solve: Callable[..., Array], model: Columns, penalty: Separable, *vectors: Array
 ) -> tuple[Array, Array]:
-    """`x = solve(model, penalty, *vectors)` at the least capacity that suffices, and `X x`."""
-    X, wanted, capacities = model.X, model.wanted, model.X.capacities() if model.may_store else []
+    """`x = solve(model, penalty, *vectors)`, on a copy of the working set if it fits; and `X x`."""
+    X, wanted, capacity = model.X, model.wanted, model.capacity
 
-    def within(capacity: Capacity) -> tuple[Array, Array]:
-        columns = jnp.flatnonzero(wanted, size=capacity.columns, fill_value=0)
-        used = jnp.arange(capacity.columns, dtype=jnp.int32) < count(wanted)
-        part = X.take_columns(columns, used, capacity)
+    def on_a_copy() -> tuple[Array, Array]:
+        marks, columns = lax.top_k(wanted.astype(jnp.float32), capacity)
+        part = X.take_columns(columns, used := marks > 0)
         taken = (jnp.where(used, v[columns], jnp.zeros((), v.dtype)) for v in vectors)
-        hessian = _on_all(part, model.curvature, model.may_store)
-        x = solve(hessian, penalty.take(columns, used), *taken)
-        whole = jnp.zeros(wanted.size, x.dtype).at[jnp.where(used, columns, wanted.size)]
-        return whole.set(x, mode="drop"), part.matvec(x)
+        x = solve(_on_all(part, model.curvature, True), penalty.take(columns, used), *taken)
+        whole = jnp.zeros(wanted.size, x.dtype).at[columns].set(x, unique_indices=True)
+        return whole, part.matvec(x)
 
     def on_all() -> tuple[Array, Array]:
         x = solve(_on_all(X, model.curvature, model.may_store), penalty, *vectors)
         return x, X.matvec(x)
 
-    too_small = sum((~X.fits(wanted, capacity)).astype(jnp.int32) for capacity in capacities)
-    return switch(too_small, [*(partial(within, capacity) for capacity in capacities), on_all])
+    return cond(count(wanted) <= capacity, on_a_copy, on_all) if capacity else on_all()
 
 
 def _on_all(X: Design, curvature: Curvature, may_store: bool) -> Quadratic:
@@ -108,7 +115,14 @@ def _on_all(X: Design, curvature: Curvature, may_store: bool) -> Quadratic:
     if may_store and has_cheap_gram(X):
         return Gram(X.gram(weights, centred), jnp.int32(X.shape[1]))
     diagonal: Any = X.square_sums(weights, centred)
-    return ExactHessian(Partial(_product, X, curvature), positive(diagonal))
+    kind = _OfFewEntries if X.csr().values.size <= _FEW_ENTRIES else ExactHessian
+    return kind(Partial(_product, X, curvature), positive(diagonal))
+
+
+class _OfFewEntries(ExactHessian):
+    """On a GPU its product takes less time than a wait for the host."""
+
+    _block: ClassVar[int] = 4
 
 
 def _product(X: Design, curvature: Curvature, v: Array) -> Array:

@@ -39,6 +39,7 @@ class Gram(Quadratic):
     matrix: Array
     size: Array
     _max_pivots: ClassVar[int] = 8
+    _block: ClassVar[int] = 8
 
     def matvec(self, v: Array) -> Array:
         return matmul(v, self.matrix)
@@ -101,10 +102,11 @@ _newton_step = kernel(newton_step_on_engine)(Quadratic._newton_step)
 @kernel(partial(newton_step_on_engine, exact=True))
 def _solve(gram: Gram, face: Face, rhs: Array, rule: Truncation) -> Array:
     """By Cholesky, with a unit diagonal that is all there is off the face."""
-    matrix = gram.matrix + jnp.diag(face.diagonal)
+    eye = jnp.eye(len(rhs), dtype=rhs.dtype)
+    matrix = gram.matrix + eye * face.diagonal[None]
     if face.radial is not None and (groups := face.penalty.groups) is not None:
         matrix -= jnp.where(groups[:, None] == groups[None], jnp.outer(face.radial, face.radial), 0)
     units = jnp.where(face.free, lax.rsqrt(gram.diagonal() + face.diagonal), 0)
-    matrix = units[:, None] * matrix * units[None] + jnp.diag(jnp.where(face.free, rule.ridge, 1))
+    matrix = units[:, None] * matrix * units[None] + eye * jnp.where(face.free, rule.ridge, 1)[None]
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return units * jax.scipy.linalg.cho_solve((factor, True), units * rhs)

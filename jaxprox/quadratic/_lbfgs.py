@@ -1,17 +1,19 @@
 """The compact form of limited-memory BFGS."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import float_dtype, inner, matmul, read, write
+from jaxprox._base import divided, float_dtype, inner, matmul, read, sums, write
 from jaxprox._engine import call, kernel
 from jaxprox.linalg import DenseMatrix
 from jaxprox.losses import Point
 from jaxprox.penalties import FlatPenalty, Separable
+from jaxprox.prox import safe_sqrt
 from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._stopping import Goal
 from jaxprox.quadratic._subproblem import Subproblem
@@ -71,21 +73,22 @@ def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None)
     """
     memory = old._ages.size
     seen = change if wanted is None else jnp.where(wanted | (step != 0), change, 0)
-    length = jnp.sqrt(inner(step, step))
-    step, change, seen = step / length, change / length, seen / length
-    curvature, change_norm = inner(step, seen), jnp.sqrt(inner(seen, seen))
-    usable = curvature > 16 * jnp.finfo(step.dtype).eps * change_norm
+    length = safe_sqrt(inner(step, step))
+    step, change, seen = (v / jnp.where(length > 0, length, 1) for v in (step, change, seen))
+    curvature, square = sums(step * seen, seen * seen)
+    usable = curvature > 16 * jnp.finfo(step.dtype).eps * jnp.sqrt(square)
     slot, pairs = jnp.argmin(old._ages), old._pairs
     for row, vector in ((slot, step), (memory + slot, change)):
         pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
     # Only the newest step's row is needed: `sᵢᵀyⱼ` counts only where `sᵢ` is the later one.
     row = matmul(pairs, step) if wanted is None else DenseMatrix(pairs).matvec_of(step, step != 0)
-    products = old._step_products.at[slot].set(row).at[:, slot].set(row[:memory])
+    newest = usable & (jnp.arange(2 * memory, dtype=slot.dtype) == slot)
+    products = jnp.where(newest[None], row[:memory, None], old._step_products)
     return CompactLBFGS(
         pairs,
-        jnp.where(usable, products, old._step_products),
-        jnp.where(usable, old._ages.at[slot].set(old._ages.max() + 1), old._ages),
-        jnp.where(usable, change_norm * (change_norm / curvature), old._scale),
+        jnp.where(newest[:memory, None], row[None], products),
+        jnp.where(newest[:memory], old._ages.max() + 1, old._ages),
+        jnp.where(usable, divided(square, curvature), old._scale),
     )
 
 
@@ -105,23 +108,30 @@ class LowRank(Quadratic):
     signs: Array
     visited: Array | None = None
     seed: Array | None = None
+    _block: ClassVar[int] = 8
 
     @staticmethod
     def of(pairs: CompactLBFGS) -> "LowRank":
         """`γ I + A Aᵀ − B Bᵀ`, by the Cholesky factor of the middle matrix's Schur complement."""
         memory, scale, used = pairs._ages.size, pairs._scale, pairs._ages > 0
         step_step, step_change = jnp.split(pairs._step_products, 2, axis=1)
-        secant_products = jnp.where(used, jnp.diag(step_change), 1)
+        eye = np.eye(memory, dtype=scale.dtype)
+        secant_products = jnp.where(used, (eye * step_change).sum(axis=1), 1)
         later = jnp.where((pairs._ages[:, None] > pairs._ages[None]) & used[None], step_change, 0)
-        ratios, unused = later / secant_products[None], jnp.diag(jnp.where(used, 0, scale))
-        schur = scale * step_step + matmul(ratios, later.T) + unused
-        eye = jnp.eye(memory, dtype=scale.dtype)
-        mixed = jnp.hstack([scale * eye, ratios])
-        removed = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(schur), mixed, lower=True)
-        mixing = jnp.vstack([jnp.hstack([0 * eye, jnp.diag(lax.rsqrt(secant_products))]), removed])
+        ratios = later / secant_products[None]
+        schur = scale * jnp.where(used[None], step_step, eye) + (ratios[:, None] * later[None]).sum(
+            2
+        )
+        factor = lax.linalg.cholesky(schur, symmetrize_input=False)
+        removed = jax.scipy.linalg.solve_triangular(
+            factor, jnp.hstack([scale * eye, ratios]), lower=True
+        )
+        mixing = jnp.vstack(
+            [np.hstack([0 * eye, eye]) * lax.rsqrt(secant_products)[:, None], removed]
+        )
         # Nearly dependent steps can break the factorisation; then only `γ I` is left.
         mixing = jnp.where(jnp.isfinite(mixing).all(), mixing, 0)
-        signs = jnp.repeat(jnp.array([1, -1], scale.dtype), memory)
+        signs = jnp.asarray(np.repeat(np.array([1, -1], scale.dtype), memory))
         return LowRank(scale, pairs._pairs, mixing, signs)
 
     def factor(self) -> Array:

@@ -19,6 +19,8 @@ class Quadratic(Struct):
 
     # How many systems a Newton step may solve while it looks for the right face.
     _max_pivots: ClassVar[int] = 1
+    # Products between two looks at the stopping rule, at each of which a GPU waits for its host.
+    _block: ClassVar[int] = 1
 
     def matvec(self, v: Array) -> Array:
         """`H @ v`."""
@@ -54,7 +56,7 @@ class Quadratic(Struct):
         def finished(at: Iterate) -> Array:
             return rule.reached(at, self._remaining(at), first, face)
 
-        return conjugate_gradients(system, rhs, preconditioner, finished).x
+        return conjugate_gradients(system, rhs, preconditioner, finished, self._block).x
 
     def _solve(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         """`_newton_step`, or a factorisation if there is one. That gives NaN if it fails."""

@@ -1,12 +1,12 @@
 """Accelerated proximal gradient on a quadratic model: the inner solver for any penalty."""
 
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._base import inner, while_loop
+from jaxprox._base import divided, sums, while_loop
 from jaxprox.penalties import FlatPenalty, Separable
 from jaxprox.quadratic._stopping import Goal
 
@@ -14,6 +14,8 @@ _STEPS_PER_SWEEP = 4
 
 
 class Hessian(Protocol):
+    _block: ClassVar[int]
+
     def matvec(self, v: Array) -> Array: ...
     def diagonal(self) -> Array: ...
 
@@ -56,10 +58,14 @@ def proximal_descent(
         x = penalty.prox(start + (ahead - step * (gradient + ahead_product)), step)
         product = model.matvec(x - start)
         change = (x - start) - ahead
-        length = inner(change, metric * change)
-        curvature = inner(change, product - ahead_product)
-        energy = inner(x - start, product)
-        negligible = ~(length > (4 * eps) ** 2 * inner(x, metric * x))
+        length, curvature, energy, size, turn = sums(
+            change * metric * change,
+            change * (product - ahead_product),
+            (x - start) * product,
+            x * metric * x,
+            change * metric * (x - old.x),
+        )
+        negligible = ~(length > (4 * eps) ** 2 * size)
         concave = (energy < 0) | (curvature < -(eps**0.5) * old.lipschitz * length)
         overshot = ~negligible & (curvature > old.lipschitz * length)
         rejected = overshot | (concave & (old.steps > 0)) | ~jnp.isfinite(energy)
@@ -71,18 +77,19 @@ def proximal_descent(
             last_move=move,
             last_product=old.product,
             lipschitz=old.lipschitz,
-            streak=jnp.where(inner(change, metric * (x - old.x)) < 0, 0, old.streak + 1),
+            streak=jnp.where(turn < 0, 0, old.streak + 1),
             steps=old.steps + 1,
             done=negligible | concave | (remaining <= goal.allowance(energy / 2)),
         )
         retry = old._replace(
-            lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * curvature / length), done=~overshot
+            lipschitz=jnp.maximum(1.5 * old.lipschitz, 1.1 * divided(curvature, length)),
+            done=~overshot,
         )
         return optax.tree.where(rejected, retry, accepted)
 
     zero, none = jnp.zeros_like(start), jnp.int32(0)
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
-    last = while_loop(lambda at: ~at.done & (at.steps < budget), advance, first)
+    last = while_loop(lambda at: ~at.done & (at.steps < budget), advance, first, model._block)
     return last.x, last.done
 
 

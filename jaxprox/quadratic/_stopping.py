@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Iterate, count
+from jaxprox._base import Iterate, sums
 from jaxprox.penalties import Face
 
 
@@ -56,8 +56,11 @@ class Truncation(NamedTuple):
         if self.gain is not None:
             reached |= remaining <= jnp.maximum(self.gain_fraction * at.total_gain, self.gain)
         if self.crossings is not None:
-            crossing, norm = count(face.reach(at.x)[0] <= 1), jnp.linalg.norm
+            crosses = (face.reach(at.x)[0] <= 1).astype(at.x.dtype)
+            crossing, left, whole, length = sums(
+                crosses, at.residual**2, first.residual**2, at.x**2
+            )
             allowed = jnp.where(crossing > 0, self.residual_if_crossing, self.residual)
-            reached |= norm(at.residual) <= allowed * norm(first.residual)
-            reached |= (crossing.astype(float) >= self.crossings) | (norm(at.x) >= self.radius)
+            reached |= left <= allowed**2 * whole
+            reached |= (crossing >= self.crossings) | (length >= self.radius**2)
         return reached

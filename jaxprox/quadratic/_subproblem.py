@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._base import Struct, cond, inner, plus, static, while_loop
+from jaxprox._base import Struct, cond, inner, plus, static, sums, while_loop
 from jaxprox.penalties import Face, FlatPenalty, Separable
 from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._proximal import proximal_descent
@@ -22,17 +22,23 @@ class _Candidate(NamedTuple):
     x: Array
     gradient: Array
     value: Array
+    convex: Array  # whether the model curves up on the way to `x`, so that it is a descent
 
 
 class _Pivoting(NamedTuple):
+    """`anchor` and `direction` are those of the first step, and `length` that of its last cut."""
+
     base: _Candidate
     best: _Candidate
-    first_base: _Candidate
-    first_direction: Array
+    anchor: Array
+    anchor_value: Array
+    direction: Array
+    length: Array
     ridge: Array
     pivots: Array
     solves: Array
-    again: Array
+    cuts: Array
+    pivoting: Array
 
 
 class Subproblem(Struct):
@@ -53,6 +59,13 @@ class Subproblem(Struct):
         found = self.model._minimize(self.penalty, self.centre, self.gradient, goal)
         return found or (self.by_rounds(goal), None)
 
+    def by_descent(self, goal: Goal) -> Array:
+        """First-order steps alone."""
+        budget = jnp.int32(_MAX_PROXIMAL_STEPS)
+        return proximal_descent(self.model, self.penalty, self.centre, self.gradient, goal, budget)[
+            0
+        ]
+
     def descend(self, x: Array, gradient: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
         """First-order steps: along coordinates where model and penalty allow, else proximal."""
         if (form := self.penalty.separable) is not None and form.groups is None:
@@ -72,8 +85,7 @@ class Subproblem(Struct):
     def by_rounds(self, goal: Goal) -> Array:
         """First-order steps find the face. Where they are slow, Newton steps on it finish."""
         if self.penalty.separable is None:
-            sweeps = jnp.int32(_MAX_PROXIMAL_STEPS // 2)
-            return self.descend(self.centre, self.gradient, goal, sweeps)[0]
+            return self.by_descent(goal)
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
@@ -82,19 +94,20 @@ class Subproblem(Struct):
             new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal))
             return new, done | ~(new.value < old.value), turn + 1
 
-        start = _Candidate(self.centre, self.gradient, jnp.zeros_like(self.gradient[0]))
+        start = _Candidate(
+            self.centre, self.gradient, jnp.zeros_like(self.gradient[0]), jnp.bool_(True)
+        )
         first = start, jnp.bool_(False), jnp.int32(0)
         return while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)[0].x
 
     def candidate(self, x: Array) -> _Candidate:
-        gradient = self.gradient + self.model.matvec(x - self.centre)
-        smooth = inner(self.gradient + gradient, x - self.centre) / 2
-        return _Candidate(x, gradient, smooth + self.penalty.change(self.centre, x))
-
-    def _better(self, best: _Candidate, other: _Candidate) -> _Candidate:
-        # Without positive curvature a lower model value need not be a descent direction.
-        convex = inner(other.gradient - self.gradient, other.x - self.centre) >= 0
-        return optax.tree.where((other.value < best.value) & convex, other, best)
+        """The model at `x`."""
+        curved, move = self.model.matvec(x - self.centre), x - self.centre
+        if (form := self.penalty.separable) is None:
+            value, energy = self.penalty.change(self.centre, x, self.gradient), inner(curved, move)
+        else:
+            value, energy = sums(form.changes(self.centre, x) + self.gradient * move, curved * move)
+        return _Candidate(x, self.gradient + curved, value + energy / 2, energy >= 0)
 
     def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
         """Newton's step on the face of `x`.
@@ -107,51 +120,60 @@ class Subproblem(Struct):
         assert penalty is not None
         allowance = goal._replace(achieved=0.0).allowance(-start.value)
 
-        def pivot(old: _Pivoting) -> _Pivoting:
-            face = Face.at(penalty, old.base.x)
+        def newton(old: _Pivoting, face: Face) -> tuple[Array, Array, Array]:
             rhs = -(old.base.gradient + face.gradient)
             direction = self.solve(face, rhs, old.ridge, allowance)
-            failed = ~jnp.isfinite(direction).all()
-            direction = jnp.where(failed, 0, direction)
-            edge = face.reach(direction)[0].min()
+            size, gain = sums(diagonal * direction**2, rhs * direction)
             # Dependent columns leave a direction that only the ridge bounds. Following it to the
             # first edge costs nothing and removes one of them.
-            on_ridge = old.ridge * inner(direction, diagonal * direction)
-            flat = ((on_ridge > inner(rhs, direction) / 16) | cautious) & (edge < 1)
-            base = self.candidate(face.advance(direction, jnp.where(flat, edge, 1)))
-            fresh = old.pivots == 0
-            pivots = plus(old.pivots, ~flat & ~failed)
+            return direction, ~jnp.isfinite(size), (old.ridge * size > gain / 16) | cautious
+
+        def advance(old: _Pivoting) -> _Pivoting:
+            pivoting, no = old.pivoting, jnp.bool_(False)
+            face = Face.at(penalty, jnp.where(pivoting, old.base.x, old.anchor))
+            found, failed, flat = cond(
+                pivoting, lambda: newton(old, face), lambda: (old.direction, no, no)
+            )
+            direction = jnp.where(failed, 0, found)
+            edge = face.reach(direction)[0].min()
+            flat &= edge < 1
+            # Up to the first edge a step is sure to help, unless the penalty is curved.
+            cut = jnp.where(old.length > edge, jnp.maximum(old.length / 3, edge), old.length / 3)
+            cut = jnp.where(old.cuts == _MAX_CUTS - 3, jnp.minimum(cut, edge), cut)
+            length = jnp.where(pivoting, jnp.where(flat, edge, 1), cut)
+            new = self.candidate(face.advance(direction, length))
+            fresh, pivots = pivoting & (old.pivots == 0), plus(old.pivots, ~flat & ~failed)
             crossed = (edge <= 1) & (pivots < self.model._max_pivots)
             return _Pivoting(
-                base=base,
-                best=self._better(old.best, base),
-                first_base=optax.tree.where(fresh, old.base, old.first_base),
-                first_direction=jnp.where(fresh, direction, old.first_direction),
+                base=new,
+                best=optax.tree.where((new.value < old.best.value) & new.convex, new, old.best),
+                anchor=jnp.where(fresh, face.x, old.anchor),
+                anchor_value=jnp.where(fresh, old.base.value, old.anchor_value),
+                direction=jnp.where(fresh, direction, old.direction),
+                length=jnp.where(pivoting, 1, cut),
                 ridge=jnp.where(failed, 32 * old.ridge, old.ridge),
                 pivots=pivots,
                 solves=old.solves + 1,
-                again=(failed | crossed) & (old.solves < 8 * self.model._max_pivots),
+                cuts=plus(old.cuts, ~pivoting),
+                pivoting=pivoting & (failed | crossed) & (old.solves < 8 * self.model._max_pivots),
             )
 
-        ridge, none = jnp.asarray(jnp.finfo(x.dtype).eps ** 0.8, x.dtype), jnp.int32(0)
+        def running(at: _Pivoting) -> Array:
+            return at.pivoting | (~(at.best.value < at.anchor_value) & (at.cuts < _MAX_CUTS))
+
+        one, none = jnp.ones_like(start.value), jnp.int32(0)
+        ridge = jnp.finfo(x.dtype).eps ** 0.8 * one
         first = _Pivoting(
-            start, start, start, jnp.zeros_like(x), ridge, none, none, jnp.bool_(True)
+            start,
+            start,
+            x,
+            start.value,
+            jnp.zeros_like(x),
+            one,
+            ridge,
+            none,
+            none,
+            none,
+            jnp.bool_(True),
         )
-        last = while_loop(lambda at: at.again, pivot, first)
-        start, direction, best = last.first_base, last.first_direction, last.best
-
-        face = Face.at(penalty, start.x)
-        edge = face.reach(direction)[0].min()
-
-        def cut(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
-            best, length, turn = carry
-            # Up to the first edge the step is sure to help, unless the penalty is curved.
-            shorter = jnp.where(length > edge, jnp.maximum(length / 3, edge), length / 3)
-            shorter = jnp.where(turn == _MAX_CUTS - 3, jnp.minimum(shorter, edge), shorter)
-            other = self.candidate(face.advance(direction, shorter))
-            return self._better(best, other), shorter, turn + 1
-
-        def unimproved(carry: tuple[_Candidate, Array, Array]) -> Array:
-            return ~(carry[0].value < start.value) & (carry[2] < _MAX_CUTS)
-
-        return while_loop(unimproved, cut, (best, jnp.ones_like(edge), jnp.int32(0)))[0]
+        return while_loop(running, advance, first).best

@@ -1,20 +1,26 @@
 """What `minimize` asks of a solver."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Flag, Layout, PyTree, Struct, static
+from jaxprox._base import (
+    Flag,
+    Layout,
+    PyTree,
+    Struct,
+    jit_on_any_mesh,
+    static,
+    unrolling,
+    vary,
+    varying_axes,
+)
 from jaxprox.linalg import Design
-from jaxprox.losses import Point
+from jaxprox.losses import FlatLinearLoss, Point
 from jaxprox.solvers._problem import Objective, Problem, start_of
-
-Init = TypeVar("Init", bound=Callable[..., Any])
+from jaxprox.solvers._unrolled import differentiable_step
 
 
 class State(Struct):
@@ -22,16 +28,18 @@ class State(Struct):
 
     Attributes:
         blocked: Whether the latest search found no decrease where the model promised a clear one.
+        trials: How many steps in a row have been rejected trials of a search that still goes on.
     """
 
     point: Point
     blocked: Array
+    trials: Array
     layout: Layout = static()
 
     @classmethod
     def at(cls, objective: Objective, point: Point, **fields: Any) -> Self:
         """A first state, with the `fields` that a solver adds."""
-        return cls(point, jnp.bool_(False), objective.loss.layout, **fields)
+        return cls(point, jnp.bool_(False), jnp.int32(0), objective.loss.layout, **fields)
 
     @property
     def x(self) -> PyTree:
@@ -39,7 +47,13 @@ class State(Struct):
         return self.layout.unflatten(self.point.x)
 
     def after_step(self, solver: "Solver", problem: Problem) -> "State":
-        return solver.step(problem, self)
+        plain = solver._is_built_in and not unrolling.value
+        return (solver._step if plain else solver.step)(problem, self)
+
+    def centred(self, loss: FlatLinearLoss) -> Self:
+        """With a point from which steps predict the intercept, by the Hessian of their model."""
+        centring = loss.curvature(self.point, getattr(self, "damping", 0.0))
+        return self._replace(point=self.point._replace(centring=centring))
 
     def aiming_at(self, tol: Array) -> Self:
         """The state of a solve that will end at the relative accuracy `tol`."""
@@ -47,22 +61,7 @@ class State(Struct):
 
     def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         """Further along the move from `earlier`, by `stride` times it, if that helps `problem`."""
-        return self
-
-
-def compiled_start(init: Init) -> Init:
-    """Run a solver's `init` as one program, as its `step` is.
-
-    `jax.debug_nans` and `jax.debug_infs` then see the state alone, and not the infinite bounds or
-    the discarded quotients on the way to it.
-    """
-    compiled = jax.jit(init, inline=True)
-
-    @functools.wraps(init)
-    def start(self: Any, problem: Problem, x0: PyTree = None) -> Any:
-        return compiled(self, problem, start_of(problem, x0))
-
-    return cast(Init, start)
+        return self._replace(trials=jnp.zeros_like(self.trials))
 
 
 class Solver(Struct):
@@ -74,6 +73,11 @@ class Solver(Struct):
     _default_max_steps: ClassVar[int] = 10_000
     _steps_per_check: ClassVar[int] = 1
     _patience: ClassVar[int] = 30  # checks without progress that count as a stall
+    # Whether a step is one trial of the line search. A block of them then has a fixed length.
+    _tries_once: ClassVar[bool] = False
+    _defers_intercept: ClassVar[bool] = True  # whether steps may leave the best one to the check
+    # Whether a step keeps its derivative at the optimum, where most divide noise by noise.
+    _is_smooth_at_rest: ClassVar[bool] = False
     # The members from which lockstep is faster on a CPU too; None if steps cannot be taken so.
     _lockstep_from: ClassVar[float | None] = None
     # On a CPU, lockstep also needs this many rows of X for each column. On wider data a
@@ -82,14 +86,28 @@ class Solver(Struct):
 
     def init(self, problem: Problem, x0: PyTree = None) -> Any:
         """The state at `x0`. A linear model starts from zero by default."""
-        raise TypeError(f"{type(self).__name__} must define init(problem, x0).")
+        return _first_state(self, problem, start_of(problem, x0))
 
     def step(self, problem: Problem, state: Any) -> Any:
         """The state after one iteration on the problem that it was made for."""
+        return _next_state(self, problem, state)
+
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> Any:
+        raise TypeError(f"{type(self).__name__} must define init(problem, x0).")
+
+    def _step(self, problem: Problem, state: Any) -> Any:
         raise TypeError(f"{type(self).__name__} must define step(problem, state).")
+
+    @property
+    def _is_built_in(self) -> bool:
+        return (type(self).init, type(self).step) == (Solver.init, Solver.step)
 
     def _start(self, problem: Problem, x0: PyTree) -> State:
         """`init`, with a state that the driver can read even if it is a user's own."""
+        if self._is_built_in:
+            return self._init(
+                problem, *Objective.start(problem, x0, guessed=self._defers_intercept)
+            )
         state = self.init(problem, x0)
         return state if isinstance(state, State) else _OwnState.of(problem, self, state)
 
@@ -123,6 +141,21 @@ class Solver(Struct):
         return True
 
 
+# As programs, these hide their infinite bounds and discarded quotients from `jax.debug_nans`. In
+# `shard_map` all of a state varies as `x` does, so that a user's loop can carry it.
+
+
+@jit_on_any_mesh
+def _first_state(solver: Solver, problem: Problem, x0: PyTree) -> State:
+    return vary(solver._init(problem, *Objective.start(problem, x0)), varying_axes(x0))
+
+
+@jit_on_any_mesh
+def _next_state(solver: Solver, problem: Problem, state: State) -> State:
+    problem = problem._replace(loss=problem.loss._exposed(state.x))
+    return vary(differentiable_step(solver, problem, state), varying_axes(state))
+
+
 class _OwnState(State):
     """The state of a user's solver, with the point that the stopping rules need."""
 
@@ -131,9 +164,9 @@ class _OwnState(State):
 
     @staticmethod
     def of(problem: Problem, solver: Solver, own: Any) -> "_OwnState":
-        loss = Objective.of(problem, own.x).loss
-        point = loss.evaluate(loss.layout.flatten(own.x))
-        return _OwnState(point, jnp.bool_(False), loss.layout, solver, own)
+        objective = Objective.of(problem, own.x)
+        point = objective.loss.evaluate(objective.loss.layout.flatten(own.x))
+        return _OwnState.at(objective, point, solver=solver, own=own)
 
     def after_step(self, solver: Solver, problem: Problem) -> "_OwnState":
         return self.of(problem, solver, solver.step(problem, self.own))

@@ -12,7 +12,7 @@ from jaxprox._engine import call, kernel
 from jaxprox.linalg import ColumnReader
 from jaxprox.losses import FlatLinearLoss
 from jaxprox.penalties import Separable
-from jaxprox.prox import shrink_factor, unblocked
+from jaxprox.prox import safe_sqrt, shrink_factor, unblocked
 
 
 class Blocks(NamedTuple):
@@ -123,10 +123,10 @@ def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
             new = unblocked(new, penalty.lower[j], penalty.upper[j])
             return write(carry[0], k, jnp.stack([old, new])), carry[1] + new**2
 
-        aims, squares = fori_loop(first, stop, aim, (aims, jnp.zeros_like(step)))
+        aims, squares = fori_loop(first, stop, aim, (aims, jnp.zeros_like(step)), len(aims))
         kept: Any = 1
         if penalty.group_weight is not None:
-            kept = shrink_factor(jnp.sqrt(squares), step * penalty.group_weight[leader])
+            kept = shrink_factor(safe_sqrt(squares), step * penalty.group_weight[leader])
 
         def move(k: Array, at: Sequences) -> Sequences:
             j, (old, new) = blocks.members[k], aims[k]
@@ -140,13 +140,13 @@ def _in_jax(sweep: Sweep, start: Sequences) -> Sequences:
             products = at.lag_products + change * column(j)
             return at._replace(lag=at.lag.at[j].add(change), lag_products=products)
 
-        at = fori_loop(first, stop, move, at)
+        at = fori_loop(first, stop, move, at, len(aims))
         if at.lag is not None:
             at = at._replace(weight=2 * at.weight / (at.weight + jnp.sqrt(at.weight**2 + 4)))
         return at, aims
 
     aims = jnp.zeros((start.lead.size, 2), start.lead.dtype)
-    return fori_loop(jnp.int32(0), blocks.number, visit, (start, aims))[0]
+    return fori_loop(jnp.int32(0), blocks.number, visit, (start, aims), len(aims))[0]
 
 
 _either = kernel(_on_engine)(_in_jax)

@@ -1,17 +1,16 @@
 """Continuation: any solver, led to the wanted strength through stronger ones."""
 
 from dataclasses import KW_ONLY
-from typing import Self
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, PyTree, as_constant, cond, inspectable, require
+from jaxprox._base import Flag, as_constant, cond, inspectable, require
 from jaxprox.losses import Point
 from jaxprox.penalties import Scaled
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._sparsa import SpaRSA
 
@@ -48,6 +47,8 @@ class Continuation(Solver):
     solver: Solver = SpaRSA()
     _: KW_ONLY
     factor: ArrayLike = 0.4
+    _defers_intercept: ClassVar[bool] = False
+    _is_smooth_at_rest: ClassVar[bool] = True  # its `solver` sees to that
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, Solver):
@@ -55,26 +56,23 @@ class Continuation(Solver):
         self._set(factor=as_constant(self.factor, "factor"))
         self._valid()
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> ContinuationState:
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> ContinuationState:
         suitable = problem.penalty._has_lambda_max and problem.penalty._concavity() is None
         self._needs(suitable, "a convex penalty that vanishes at some strength", problem.penalty)
-        inner = self.solver.init(problem, x0)
+        inner = self.solver.init(problem, objective.loss.layout.unflatten(point.x))
         self._needs(isinstance(inner, State), "one of jaxprox.solvers", self.solver)
-        needed = _lambda_max(
-            Objective.of(problem, inner.x), inner.point, jnp.ones_like(inner.point.value)
-        )
+        needed = _lambda_max(objective, inner.point, jnp.ones_like(inner.point.value))
         return ContinuationState(
             point=inner.point,
             blocked=inner.blocked,
+            trials=inner.trials,
             layout=inner.layout,
             inner=inner,
             multiple=self._weaker(jnp.where(jnp.isfinite(needed), needed, 1)),
             stage_steps=jnp.int32(0),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: ContinuationState) -> ContinuationState:
+    def _step(self, problem: Problem, state: ContinuationState) -> ContinuationState:
         multiple, steps = state.multiple, state.stage_steps + 1
         stronger = problem._replace(penalty=Scaled(problem.penalty, multiple))
         inner = self.solver.step(stronger, state.inner)
@@ -87,6 +85,7 @@ class Continuation(Solver):
         return state._replace(
             point=inner.point,
             blocked=inner.blocked,
+            trials=inner.trials,
             inner=inner,
             multiple=jnp.where(onward, self._weaker(multiple), multiple),
             stage_steps=jnp.where(onward, 0, steps),

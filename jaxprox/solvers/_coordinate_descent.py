@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._base import PyTree, by_rows, check_choice, inner, random_bits, seed_of, static
+from jaxprox._base import by_rows, check_choice, inner, random_bits, seed_of, static
 from jaxprox.linalg import ColumnReader
 from jaxprox.losses import FlatLinearLoss, Point
 from jaxprox.penalties import Separable
 from jaxprox.quadratic import positive
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._block_sweep import Blocks, Sequences, Sweep
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import NOISE
@@ -65,6 +65,7 @@ class CoordinateDescent(Solver):
     curvature: Literal["local", "bound"] = static(default="local")
     key: Array | None = None
     _default_max_steps: ClassVar[int] = 50_000
+    _defers_intercept: ClassVar[bool] = False
     _steps_per_check: ClassVar[int] = 5
     _patience: ClassVar[int] = 60
 
@@ -75,9 +76,7 @@ class CoordinateDescent(Solver):
         if self.accelerate and self.order != "random":
             raise ValueError('accelerate=True needs order="random".')
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> CoordinateDescentState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> CoordinateDescentState:
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         self._needs_entries(problem, objective)
         loss: Any = objective.loss
@@ -97,8 +96,7 @@ class CoordinateDescent(Solver):
             seed=seed_of(self.key),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: CoordinateDescentState) -> CoordinateDescentState:
+    def _step(self, problem: Problem, state: CoordinateDescentState) -> CoordinateDescentState:
         objective, old, blocks = Objective.of(problem, state.x), state.iterate, state.blocks
         penalty, loss = objective.terms, objective.loss.linear
         assert loss is not None
@@ -109,7 +107,7 @@ class CoordinateDescent(Solver):
         sequences = sweep.run(state.sequences)
         new = loss.evaluate(jnp.clip(sequences.iterate(), penalty.lower, penalty.upper), old)
         change = new.value - old.value + penalty.change(old.x, new.x)
-        kept = change <= NOISE * objective.rounding(old)
+        kept = change <= NOISE * objective.level(old).rounding
         new = optax.tree.where(kept, new, old)
 
         # Momentum averages over all sweeps since the restart, and that soon holds `x` back.

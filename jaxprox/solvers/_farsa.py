@@ -2,16 +2,17 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._base import PyTree, check_choice, cond, count, inner, largest, static
+from jaxprox._base import check_choice, count, inner, static, sums, switch
+from jaxprox.losses import Point
 from jaxprox.penalties import Face, Separable
+from jaxprox.prox import largest
 from jaxprox.quadratic import LocalHessian, Truncation
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import Outcome, Proposal, backtrack, halved, next_damping
+from jaxprox.solvers._search import Proposal, after_trial, halved, next_damping
 
 # The defaults of Chen's §5.1.1.
 _FRACTION_FREED = 0.8
@@ -26,6 +27,8 @@ class FaRSAState(State):
     radius: Array
     last_beta: Array
     shrinking: Array  # whether the last step took variables to zero
+    direction: Array  # of the latest search
+    reducing: Array  # whether that is a Newton step
 
 
 class FaRSA(Solver):
@@ -34,6 +37,7 @@ class FaRSA(Solver):
     The unit proximal gradient step splits into `β`, on the zero variables or groups, and `φ`, on
     the others. If `‖β‖ > ‖φ‖`, the largest 80% of `β` are freed. Otherwise conjugate gradients
     give a Newton step on the support, and a projected search lets variables or groups reach zero.
+    Each trial of that search is a step.
 
     Args:
         gram: Whether a linear model's Hessian is stored for the conjugate gradients, where it
@@ -50,15 +54,15 @@ class FaRSA(Solver):
 
     gram: bool | None = static(default=None, kw_only=True)
     _default_max_steps: ClassVar[int] = 5_000
-    _patience: ClassVar[int] = 12
+    _tries_once: ClassVar[bool] = True
+    _steps_per_check: ClassVar[int] = 3
+    _patience: ClassVar[int] = 4
     _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         check_choice("gram", self.gram, None, True, False)
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> FaRSAState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> FaRSAState:
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         return FaRSAState.at(
             objective,
@@ -68,30 +72,40 @@ class FaRSA(Solver):
             radius=jnp.full_like(point.value, _MAX_RADIUS),
             last_beta=jnp.full_like(point.value, jnp.finfo(point.value.dtype).max),
             shrinking=jnp.bool_(False),
+            direction=jnp.zeros_like(point.x),
+            reducing=jnp.bool_(False),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: FaRSAState) -> FaRSAState:
+    def _step(self, problem: Problem, state: FaRSAState) -> FaRSAState:
         objective, point = Objective.of(problem, state.x), state.point
         face = Face.at(penalty := objective.terms, point.x)
         proximal = penalty.prox(point.x - point.gradient, jnp.ones_like(point.value)) - point.x
         beta, phi = jnp.where(face.free, 0, proximal), jnp.where(face.free, proximal, 0)
+        norm_beta, norm_phi = map(jnp.sqrt, sums(beta * beta, phi * phi))
         # Freeing at once what a projection has just removed zigzags where the Hessian is singular.
-        reducing = (jnp.linalg.norm(beta) <= jnp.linalg.norm(phi)) | state.shrinking
-        direction = cond(
-            reducing,
-            lambda: _newton_direction(objective, state, face),
+        retrying, reducing = state.trials > 0, (norm_beta <= norm_phi) | state.shrinking
+        reducing = jnp.where(retrying, state.reducing, reducing)
+        directions = [
             lambda: _largest_part(penalty, beta),
-        )
-        search = _projected_search(objective, state, face, direction, reducing)
-        damping = next_damping(objective, point, search, state.damping)
-        return state._replace(
-            point=search.point,
-            blocked=search.blocked,
-            damping=jnp.where(reducing, damping, state.damping),
-            radius=jnp.where(reducing, _next_radius(point.x, search.point.x), state.radius),
-            last_beta=jnp.linalg.norm(beta),
-            shrinking=jnp.any(face.free & ~Face.at(penalty, search.point.x).free),
+            lambda: _newton_direction(objective, state, face),
+            lambda: state.direction,
+        ]
+        direction = switch(jnp.where(retrying, 2, jnp.int32(reducing)), directions)
+        proposal, trials = _projected_trial(objective, state, face, direction, reducing)
+        new = after_trial(objective, state, proposal)
+
+        x, ended = new.point.x, new.trials == 0
+        removed = face.free & ~Face.at(penalty, x).free
+        before, moved, num_removed = sums(point.x**2, (x - point.x) ** 2, removed.astype(x.dtype))
+        radius = jnp.clip(10 * moved**0.5, _MIN_RADIUS, jnp.maximum(_MAX_RADIUS, 10 * before**0.5))
+        damping = next_damping(objective, point, new.point, trials, state.damping)
+        return new._replace(
+            damping=jnp.where(ended & reducing, damping, state.damping),
+            radius=lax.stop_gradient(jnp.where(ended & reducing, radius, state.radius)),
+            last_beta=lax.stop_gradient(norm_beta),
+            shrinking=num_removed > 0,
+            direction=direction,
+            reducing=reducing,
         )
 
 
@@ -106,42 +120,35 @@ def _newton_direction(objective: Objective, state: FaRSAState, face: Face) -> Ar
     point, penalty, eps = state.point, objective.terms, jnp.finfo(face.x.dtype).eps
     support = penalty.support(point.x) | face.free
     model = state.hessian.subproblem(objective.loss, point, penalty, support, state.damping)
-    rhs, size = jnp.where(face.free, -(point.gradient + face.gradient), 0), count(face.free)
-    superlinear = 0.1 * jnp.clip(jnp.linalg.norm(rhs), eps**0.5, 1)
+    rhs = jnp.where(face.free, -(point.gradient + face.gradient), 0)
+    square, size = sums(rhs * rhs, face.free.astype(rhs.dtype))
+    superlinear = 0.1 * jnp.clip(square**0.5, eps**0.5, 1)
     rule = Truncation(
         ridge=8 * eps,
-        steps=2 * size + 10,
+        steps=2 * size.astype(jnp.int32) + 10,
         residual=jnp.where(state.last_beta > _SMALL_BETA, 0.1, superlinear),
         residual_if_crossing=0.1,
-        crossings=_FRACTION_CROSSING * size.astype(float),
+        crossings=_FRACTION_CROSSING * size,
         radius=state.radius,
     )
     return model.newton_step(face, rhs, rule)
 
 
-def _projected_search(
+def _projected_trial(
     objective: Objective, state: FaRSAState, face: Face, direction: Array, reducing: Array
-) -> Outcome:
-    """Halve the length, and try the face's edge on the way. Beyond it any decrease counts."""
-    point, penalty = state.point, objective.terms
+) -> tuple[Proposal, Array]:
+    """Halve the length, and try the face's edge on the way. Beyond it any decrease counts.
+
+    Also returns the number of trials, as far as they show the Hessian to be too flat.
+    """
+    point, penalty, trial = state.point, objective.terms, state.trials
     edge = jnp.where(reducing, face.reach(direction)[0].min(), jnp.inf)
     derivative = inner(jnp.where(reducing, point.gradient + face.gradient, -direction), direction)
-
-    def propose(trial: Array) -> Proposal:
-        length = halved(trial, edge)
-        length = jnp.where((length < edge) & (trial > 0), jnp.minimum(2 * length, edge), length)
-        length = jnp.where(edge > 1, halved(trial, edge), length)
-        freed = jnp.clip(point.x + length * direction, penalty.lower, penalty.upper)
-        x = jnp.where(reducing, face.advance(direction, length), freed)
-        predicted = jnp.where(length > edge, 0, length * derivative)
-        return Proposal(x, objective.loss.products_on(x, x != 0), predicted)
-
-    search = backtrack(objective, point, state.blocked, propose)
+    half = halved(trial, edge)
+    length = jnp.where((half < edge) & (edge <= 1) & (trial > 0), jnp.minimum(2 * half, edge), half)
+    freed = jnp.clip(point.x + length * direction, penalty.lower, penalty.upper)
+    x = jnp.where(reducing, face.advance(direction, length), freed)
+    predicted = jnp.where(length > edge, 0, length * derivative)
     # Cuts that only kept variables from crossing zero say nothing about the curvature.
-    within = halved(search.trials, edge) < edge / 16
-    return search._replace(trials=jnp.where(within, search.trials, 1))
-
-
-def _next_radius(old: Array, new: Array) -> Array:
-    largest_radius = jnp.maximum(_MAX_RADIUS, 10 * jnp.linalg.norm(old))
-    return jnp.clip(10 * jnp.linalg.norm(new - old), _MIN_RADIUS, largest_radius)
+    trials = jnp.where(half < edge / 8, trial + 1, 1)
+    return Proposal(x, objective.loss.products_on(x, x != 0), predicted), trials

@@ -1,31 +1,33 @@
 """FISTA, ISTA and Nesterov's scheme for strongly convex losses."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, PyTree, as_constant, check_choice, inner, static, valid_constants
+from jaxprox._base import Flag, as_constant, check_choice, static, valid_constants
 from jaxprox.losses import Point
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature
 from jaxprox.solvers._shrink import shrink
 
 
 class FISTAState(State):
-    ahead: Point  # the extrapolated point, with its gradient
-    lipschitz: Array
+    previous: tuple[Array, Any]  # the iterate before, and its products
+    stiffness: Array  # `L`, as a multiple of the solver's `lipschitz` if that is given
     weight: Array
+    momentum: Array
 
 
 class FISTA(Solver):
     """Accelerated proximal gradient: `x⁺ = prox(y − ∇f(y) / L, 1 / L)`, then `y` extrapolates.
 
-    Backtracking finds `L`, and lets it fall again where the loss is flatter.
+    A step that finds `L` too small raises it and stays put. `L` falls again where the loss is flat.
 
     Args:
         accelerate: False gives ISTA, for which `y = x`.
@@ -50,6 +52,8 @@ class FISTA(Solver):
     strong_convexity: ArrayLike | None = None
     lipschitz: ArrayLike | None = None
     _default_max_steps: ClassVar[int] = 50_000
+    _tries_once: ClassVar[bool] = True
+    _is_smooth_at_rest: ClassVar[bool] = True
     _steps_per_check: ClassVar[int] = 10
     _lockstep_from: ClassVar[float | None] = 8
     _lockstep_tallness: ClassVar[int] = 0
@@ -61,42 +65,42 @@ class FISTA(Solver):
         self._set(lipschitz=as_constant(self.lipschitz, "lipschitz"))
         self._valid()
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> FISTAState:
-        objective, point = Objective.start(problem, x0)
-        known = self.lipschitz
-        lipschitz = first_curvature(objective, point) if known is None else known
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> FISTAState:
+        one = jnp.ones_like(point.value)
         return FISTAState.at(
             objective,
             point._replace(gradient=None, rounding=None),
-            ahead=point,
-            lipschitz=jnp.asarray(lipschitz, point.x.dtype),
-            weight=jnp.ones_like(point.value),
+            previous=(point.x, point.products),
+            stiffness=first_curvature(objective, point) if self.lipschitz is None else one,
+            weight=one,
+            momentum=jnp.zeros_like(one),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: FISTAState) -> FISTAState:
+    def _step(self, problem: Problem, state: FISTAState) -> FISTAState:
         objective, old = Objective.of(problem, state.x), state.point
-        new, lipschitz, blocked, passed = shrink(
-            objective, state.ahead, state.lipschitz, state.blocked, old
-        )
+        loss, current, lipschitz = objective.loss, (old.x, old.products), state.stiffness
         if self.lipschitz is not None:
-            lipschitz = jnp.maximum(lipschitz, jnp.asarray(self.lipschitz, lipschitz.dtype))
+            lipschitz *= jnp.asarray(self.lipschitz, lipschitz.dtype)
+        y = jax.tree.map(lambda a, b: a + state.momentum * (a - b), current, state.previous)
+        ahead = loss.complete(loss.located(*y, old))
+        new, factor, blocked, passed, uphill = shrink(
+            objective, ahead, lipschitz, state.blocked, old
+        )
 
-        reset = ~passed | (not self.accelerate)
-        if self.restart:
-            reset |= inner(state.ahead.x - new.x, new.x - old.x) > 0
-        weight, momentum = self._momentum(state.weight, lipschitz)
-        momentum = jnp.where(reset, 0, momentum)
-        x, products = jax.tree.map(
-            lambda a, b: a + momentum * (a - b), (new.x, new.products), (old.x, old.products)
+        # Momentum may carry `y` out of the loss's domain, which says nothing about `L`.
+        lost = ~jnp.isfinite(ahead.rounding)
+        stiffness = jnp.where(lost, 1, factor) * state.stiffness
+        reset = lost | (passed & uphill & self.restart) | (not self.accelerate)
+        weight, momentum = optax.tree.where(
+            passed, self._momentum(state.weight, lipschitz), (state.weight, state.momentum)
         )
         return state._replace(
             point=new,
             blocked=blocked,
-            ahead=objective.loss.complete(objective.loss.at(x, products, new)),
-            lipschitz=lipschitz,
+            previous=optax.tree.where(passed, current, state.previous),
+            stiffness=stiffness if self.lipschitz is None else jnp.maximum(stiffness, 1),
             weight=jnp.where(reset, 1, weight),
+            momentum=jnp.where(reset, 0, momentum),
         )
 
     def _momentum(self, weight: Array, lipschitz: Array) -> tuple[Array, Array]:

@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, check_choice, inner, static
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox._base import check_choice, divided, inner, static
+from jaxprox.losses import Point
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, newton_length
 
@@ -39,17 +39,14 @@ class FrankWolfe(Solver):
     def __post_init__(self) -> None:
         check_choice("away", self.away, True, False)
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> State:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> State:
         layout = objective.loss.layout
         real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes)
         polytope = real and problem.penalty._polytope() is not None
         self._needs(polytope, "an L1Ball or a Simplex of real entries", problem.penalty)
-        return State(point, jnp.bool_(False), layout)
+        return State.at(objective, point)
 
-    @jax.jit
-    def step(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         objective, point = Objective.of(problem, state.x), state.point
         polytope: Any = problem.penalty._polytope()
         x, gradient, slots = point.x, point.gradient, jnp.arange(point.x.size)
@@ -63,7 +60,10 @@ class FrankWolfe(Solver):
             away = inner(gradient, x - vertex) < inner(gradient, direction)
             away &= (others > 0) & (others < 1)
             direction = jnp.where(away, x - vertex, direction)
-            longest, dropped = jnp.where(away, 1 / others - 1, longest), away & (vertex != 0)
+            longest, dropped = (
+                jnp.where(away, divided(1, others) - 1, longest),
+                away & (vertex != 0),
+            )
 
         derivative = inner(gradient, direction)
         first = jnp.minimum(newton_length(objective, point, direction, derivative), longest)
@@ -74,7 +74,7 @@ class FrankWolfe(Solver):
             new = jnp.where(dropped & ((length == longest) | (new * x < 0)), 0, new)
             # Rounding would otherwise carry the sum away over many steps.
             total = jnp.abs(new).sum()
-            new *= jnp.where((total > size) | ((total > 0) & (not ball)), size / total, 1)
+            new *= jnp.where((total > size) | ((total > 0) & (not ball)), divided(size, total), 1)
             return Proposal(new, objective.loss.products(new), length * derivative)
 
         outcome = backtrack(objective, point, state.blocked, propose)

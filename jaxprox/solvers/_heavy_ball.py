@@ -3,13 +3,13 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, PyTree, as_constant, inspectable, require, valid_constants
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox._base import Flag, as_constant, inspectable, require, valid_constants
+from jaxprox.losses import Point
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, first_curvature, halved
 from jaxprox.solvers._shrink import proximal_proposal
@@ -56,9 +56,7 @@ class HeavyBall(Solver):
         self._set(lipschitz=as_constant(self.lipschitz, "lipschitz"))
         self._valid()
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> HeavyBallState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> HeavyBallState:
         return HeavyBallState.at(
             objective,
             point,
@@ -67,8 +65,7 @@ class HeavyBall(Solver):
             streak=jnp.zeros_like(point.value),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
+    def _step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
         objective, old = Objective.of(problem, state.x), state.point
         if self.lipschitz is not None:
             low, high = jnp.sqrt(jnp.array([self.strong_convexity, self.lipschitz], old.x.dtype))

@@ -3,15 +3,14 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, count, inner
+from jaxprox._base import count, inner
 from jaxprox.losses import Point
 from jaxprox.penalties import Separable
 from jaxprox.quadratic import Goal, LocalHessian
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import Proposal, backtrack, halved, next_damping, partway
 
@@ -40,11 +39,11 @@ class _Barrier(Separable):
     def root(self, x: Array) -> Array:
         return jnp.hypot(self.mu, self.l1 * x)
 
-    def change(self, old: Array, new: Array) -> Array:
+    def changes(self, old: Array, new: Array) -> Array:
         squares = (new - old) * (new + old)
         rise = self.l1 * (self.l1 * squares / (self.root(old) + self.root(new)))
         logarithm = jnp.log((self.mu + self.root(new)) / (self.mu + self.root(old)))
-        return (rise - self.mu * logarithm + self.l2 * squares / 2).sum()
+        return rise - self.mu * logarithm + self.l2 * squares / 2
 
 
 class InteriorPoint(Solver):
@@ -63,11 +62,10 @@ class InteriorPoint(Solver):
     """
 
     _default_max_steps: ClassVar[int] = 500
+    _defers_intercept: ClassVar[bool] = False
     _patience: ClassVar[int] = 20
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> InteriorPointState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> InteriorPointState:
         self._needs_entrywise(problem, objective)
         self._needs(problem.penalty._concavity() is None, "a convex penalty", problem.penalty)
         zero = jnp.zeros_like(point.value)
@@ -82,8 +80,7 @@ class InteriorPoint(Solver):
             damping=zero,
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: InteriorPointState) -> InteriorPointState:
+    def _step(self, problem: Problem, state: InteriorPointState) -> InteriorPointState:
         objective, point = Objective.of(problem, state.x), state.interior
         x, penalty, (mu, least_mu) = point.x, objective.terms, _barrier_weights(objective, state)
         barrier, l1 = _Barrier(**vars(penalty), mu=mu), penalty.l1
@@ -108,7 +105,7 @@ class InteriorPoint(Solver):
             signs=jnp.clip(centred + response * (target - x), -edge, edge),
             barrier=jnp.where(near_the_path, jnp.maximum(mu / _REDUCTION, least_mu), mu),
             strength=l1.sum(),
-            damping=next_damping(smoothed, point, search, state.damping),
+            damping=next_damping(smoothed, point, search.point, search.trials, state.damping),
         )
 
 
@@ -119,7 +116,7 @@ def _num_terms(penalty: Separable) -> Array:
 
 def _barrier_weights(objective: Objective, state: InteriorPointState) -> tuple[Array, Array]:
     """`μ`, which starts anew at each strength, and the least that it may fall to."""
-    scale = objective.scale(state.interior) / _num_terms(objective.terms)
+    scale = objective.level(state.interior).scale / _num_terms(objective.terms)
     scale = jnp.where(scale > 0, scale, 1)
     mu = jnp.where(objective.terms.l1.sum() == state.strength, state.barrier, scale / 10)
     return mu, jnp.finfo(scale.dtype).eps ** 1.5 * scale

@@ -3,25 +3,24 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import (
-    PyTree,
     check_choice,
     check_count,
     count,
-    largest,
+    plus,
     scramble,
     seed_of,
     static,
 )
 from jaxprox.losses import Point
+from jaxprox.prox import largest
 from jaxprox.quadratic import CompactLBFGS, Goal, LowRank, updated
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import Proposal, armijo, backtrack, first_curvature, halved
+from jaxprox.solvers._search import Proposal, after_trial, first_curvature, halved, part_of
 
 # The growing budget is there to make the model's solution accurate. These end it once it is.
 _INNER_ACCURACY, _MAX_SWEEPS = 1e-4, 30
@@ -46,8 +45,8 @@ class LHAC(Solver):
     Args:
         memory: The number of L-BFGS pairs.
         order: Visit the coordinates in a "random" order each sweep, or in "cyclic" order.
-        search: After too small a decrease, "prox" doubles the `γ I` term of `B` and solves again;
-            "armijo" halves the step.
+        search: After too small a decrease a step stays put. With "prox" the next one doubles the
+            `γ I` term of `B`, and with "armijo" it goes half as far.
         working_set: "standard" holds the support and every violator. "greedy" admits violators
             only in step with the part of the support that is shrinking.
         key: The random key of the order; a fixed one by default.
@@ -68,6 +67,7 @@ class LHAC(Solver):
     working_set: Literal["standard", "greedy"] = static(default="standard")
     key: Array | None = None
     _default_max_steps: ClassVar[int] = 10_000
+    _tries_once: ClassVar[bool] = True
     _steps_per_check: ClassVar[int] = 4
     _patience: ClassVar[int] = 8
     _lockstep_from: ClassVar[float | None] = 8
@@ -78,9 +78,7 @@ class LHAC(Solver):
         check_choice("search", self.search, "prox", "armijo")
         check_choice("working_set", self.working_set, "standard", "greedy")
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> LHACState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> LHACState:
         scale = first_curvature(objective, point)
         return LHACState.at(
             objective,
@@ -92,31 +90,26 @@ class LHAC(Solver):
             seed=seed_of(self.key),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: LHACState) -> LHACState:
+    def _step(self, problem: Problem, state: LHACState) -> LHACState:
         objective, point = Objective.of(problem, state.x), state.point
         loss, penalty = objective.loss, objective.inner_penalty
         wanted, sweeps = self._working_set(objective, point), self._sweeps(objective, state.steps)
         seed = state.seed if self.order == "random" else None
         model = LowRank.of(state.hessian)._replace(visited=wanted, seed=seed)
 
-        def propose(doublings: Array) -> Proposal:
-            stiffer = model._replace(scale=model.scale / halved(doublings, point.x))
-            x, predicted = stiffer.descend(penalty, point, Goal(_INNER_ACCURACY), sweeps)
-            products = loss.products(x) if wanted is None else loss.products_on(x, x != 0)
-            return Proposal(x, products, predicted)
-
         if self.search == "prox":
-            search = backtrack(objective, point, state.blocked, propose)
-        else:
-            search = armijo(objective, point, state.blocked, *propose(jnp.int32(0))[:2])
-        new = search.point
+            model = model._replace(scale=model.scale / halved(state.trials, point.x))
+        x, predicted = model.descend(penalty, point, Goal(_INNER_ACCURACY), sweeps)
+        products = loss.products(x) if wanted is None else loss.products_on(x, x != 0)
+        proposal = Proposal(x, products, predicted)
+        if self.search == "armijo":
+            proposal = part_of(objective, point, x, products)(state.trials)
+        state = after_trial(objective, state, proposal)
+        new, ended = state.point, state.trials == 0
         return state._replace(
-            point=new,
-            blocked=search.blocked,
             hessian=updated(state.hessian, new.x - point.x, new.gradient - point.gradient, wanted),
-            steps=state.steps + 1,
-            seed=scramble(state.seed + 1),
+            steps=plus(state.steps, ended),
+            seed=jnp.where(ended, scramble(state.seed + 1), state.seed),
         )
 
     def _sweeps(self, objective: Objective, steps: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from typing import ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, check_choice, inner, static
+from jaxprox._base import check_choice, divided, inner, static
+from jaxprox.losses import Point
 from jaxprox.penalties import Orthant
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import newton_length, projected_search
 
@@ -48,15 +48,12 @@ class NonlinearCG(Solver):
     def __post_init__(self) -> None:
         check_choice("formula", self.formula, "polak-ribiere", "fletcher-reeves")
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> NonlinearCGState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> NonlinearCGState:
         self._needs_entrywise(problem, objective)
         zero = jnp.zeros_like(point.x)
-        return NonlinearCGState(point, jnp.bool_(False), objective.loss.layout, zero, zero)
+        return NonlinearCGState.at(objective, point, pseudo_gradient=zero, direction=zero)
 
-    @jax.jit
-    def step(self, problem: Problem, state: NonlinearCGState) -> NonlinearCGState:
+    def _step(self, problem: Problem, state: NonlinearCGState) -> NonlinearCGState:
         objective, point = Objective.of(problem, state.x), state.point
         penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
@@ -70,7 +67,10 @@ class NonlinearCG(Solver):
         else:
             weight = jnp.where(jnp.abs(overlap) > _MAX_OVERLAP * size, 0, size)
         direction = (
-            weight / inner(state.pseudo_gradient, state.pseudo_gradient) * state.direction
+            jnp.nan_to_num(
+                divided(weight, inner(state.pseudo_gradient, state.pseudo_gradient)), posinf=0
+            )
+            * state.direction
             - pseudo_gradient
         )
         direction = jnp.where(orthant.free & ~orthant.leaves(direction), direction, 0)

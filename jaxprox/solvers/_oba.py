@@ -2,14 +2,15 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, count, largest, while_loop
+from jaxprox._base import count, while_loop
+from jaxprox.losses import Point
 from jaxprox.penalties import Face, Orthant, Separable
+from jaxprox.prox import largest
 from jaxprox.quadratic import LocalHessian, Subproblem
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import (
     Proposal,
@@ -49,9 +50,7 @@ class OBA(Solver):
     _default_max_steps: ClassVar[int] = 5_000
     _patience: ClassVar[int] = 12
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> OBAState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> OBAState:
         self._needs_entrywise(problem, objective)
         return OBAState.at(
             objective,
@@ -61,8 +60,7 @@ class OBA(Solver):
             lipschitz=first_curvature(objective, point),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: OBAState) -> OBAState:
+    def _step(self, problem: Problem, state: OBAState) -> OBAState:
         objective, point = Objective.of(problem, state.x), state.point
         penalty = objective.terms
         orthant = Orthant.at(penalty, point.x, point.gradient)
@@ -73,21 +71,21 @@ class OBA(Solver):
         model = state.hessian.subproblem(objective.loss, point, penalty, wanted, state.damping)
         target = _orthant_step(model, penalty)
         products = objective.loss.products_on(target, wanted)
-        safe, lipschitz, blocked, _ = shrink(
-            objective, point, state.lipschitz, state.blocked, point
-        )
+        safe, factor, blocked, *_ = shrink(objective, point, state.lipschitz, state.blocked, point)
 
         def propose(trial: Array) -> Proposal:
             x, found = partway(trial, (safe.x, safe.products), (target, products))
             return Proposal(x, found, jnp.zeros_like(point.value))
 
         base = safe._replace(rounding=point.rounding)
+        if objective.loss.is_function:
+            base = objective.loss.complete(safe)
         outcome = backtrack(objective, base, blocked, propose, max_trials=8)
         return state._replace(
             point=outcome.point,
             blocked=outcome.blocked,
-            damping=next_damping(objective, point, outcome, state.damping),
-            lipschitz=lipschitz,
+            damping=next_damping(objective, point, outcome.point, outcome.trials, state.damping),
+            lipschitz=factor * state.lipschitz,
         )
 
 

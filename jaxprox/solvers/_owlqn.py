@@ -1,12 +1,12 @@
 """OWL-QN: L-BFGS within orthants."""
 
-import jax
 import jax.numpy as jnp
 
-from jaxprox._base import PyTree, check_count, inner, static
+from jaxprox._base import check_count, inner, static
+from jaxprox.losses import Point
 from jaxprox.penalties import Orthant
 from jaxprox.quadratic import CompactLBFGS, LowRank
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import first_curvature, projected_search
 
@@ -38,16 +38,13 @@ class OWLQN(Solver):
     def __post_init__(self) -> None:
         check_count("memory", self.memory)
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> OWLQNState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> OWLQNState:
         self._needs_entrywise(problem, objective)
         scale = first_curvature(objective, point)
         hessian = CompactLBFGS.identity(point.x.size, self.memory, scale=scale, dtype=scale.dtype)
-        return OWLQNState(point, jnp.bool_(False), objective.loss.layout, hessian)
+        return OWLQNState.at(objective, point, hessian=hessian)
 
-    @jax.jit
-    def step(self, problem: Problem, state: OWLQNState) -> OWLQNState:
+    def _step(self, problem: Problem, state: OWLQNState) -> OWLQNState:
         objective, point = Objective.of(problem, state.x), state.point
         penalty = objective.terms
         orthant, model = Orthant.at(penalty, point.x, point.gradient), LowRank.of(state.hessian)

@@ -1,6 +1,6 @@
 """A problem, and the flat view of it that solvers work on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,21 @@ def start_of(problem: Problem, x0: PyTree) -> PyTree:
     return vary(x, varying_axes(x, problem.loss(x), problem.penalty))
 
 
+class Level(NamedTuple):
+    """The objective's value at a complete point.
+
+    Attributes:
+        penalty: The penalty's part in it.
+        scale: What `tol` is relative to.
+        rounding: About its rounding error.
+    """
+
+    value: Array
+    penalty: Array
+    scale: Array
+    rounding: Array
+
+
 class Objective(Struct):
     """A problem over one real vector. `separable` is None if the penalty has no such form."""
 
@@ -67,11 +82,16 @@ class Objective(Struct):
         )
 
     @staticmethod
-    def start(problem: Problem, x: PyTree) -> tuple["Objective", Point]:
-        """The objective, and its first point. `x` comes from `start_of`."""
+    def start(problem: Problem, x: PyTree, guessed: bool = False) -> tuple["Objective", Point]:
+        """The objective, and its first point. `x` comes from `start_of`.
+
+        With `guessed`, it waits for a check to find its intercept.
+        """
         objective = Objective.of(problem, x)
         loss, vector = objective.loss, objective.feasible(x)
-        return objective, loss.complete(loss.at(vector, loss.products_unless_zero(vector)))
+        linear = loss.linear if guessed and loss.has_intercept else None
+        locate = loss.located if linear is None else linear.guessed
+        return objective, loss.complete(locate(vector, loss.products(vector)))
 
     def completed(self, point: Point) -> Point:
         return self.loss.complete(point) if point.gradient is None else point
@@ -85,7 +105,7 @@ class Objective(Struct):
         projected = self.penalty.prox(
             vector, jnp.asarray(jnp.finfo(vector.dtype).tiny ** 0.75, vector.dtype)
         )
-        return jnp.where(jnp.isfinite(projected).all(), projected, vector)
+        return jnp.where(jnp.isfinite(projected), projected, vector)
 
     @property
     def terms(self) -> Separable:
@@ -97,16 +117,10 @@ class Objective(Struct):
     def inner_penalty(self) -> Separable | FlatPenalty:
         return self.penalty if self.separable is None else self.separable
 
-    def value(self, point: Point) -> Array:
-        return point.value + self.penalty(point.x)
-
-    def scale(self, point: Point) -> Array:
-        """What `tol` is relative to."""
-        return self.loss.scale(point, self.penalty(point.x))
-
-    def rounding(self, point: Point) -> Array:
-        """About the rounding error of `value(point)`."""
-        return point.rounding + jnp.finfo(point.x.dtype).eps * jnp.abs(self.penalty(point.x))
+    def level(self, point: Point) -> Level:
+        penalty = self.penalty(point.x)
+        rounding = point.rounding + jnp.finfo(point.x.dtype).eps * jnp.abs(penalty)
+        return Level(point.value + penalty, penalty, self.loss.scale(point, penalty), rounding)
 
     def snapped(self, point: Point) -> Point:
         """With exact zeros and bounds wherever a Newton step in one block would put them."""

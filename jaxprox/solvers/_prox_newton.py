@@ -2,15 +2,15 @@
 
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._base import PyTree, count, largest
+from jaxprox._base import sums
 from jaxprox.losses import Point
+from jaxprox.prox import largest
 from jaxprox.quadratic import Goal, LocalHessian
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, next_damping
 
@@ -37,7 +37,7 @@ class ProxNewtonState(State):
         if problem.penalty._concavity() is not None or objective.loss.linear is None:
             return self
         ahead = objective.loss.linear.beyond(earlier, point, stride)
-        gain = objective.value(point) - objective.value(ahead)
+        gain = objective.level(point).value - objective.level(ahead).value
         point, gain = optax.tree.where(gain > 0, (ahead, gain), (point, self.head_start))
         return self._replace(point=point, head_start=gain)
 
@@ -61,9 +61,7 @@ class ProxNewton(Solver):
     _patience: ClassVar[int] = 4
     _lockstep_from: ClassVar[float | None] = 32
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> ProxNewtonState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> ProxNewtonState:
         unknown = jnp.full_like(point.value, jnp.finfo(point.value.dtype).max)
         return ProxNewtonState.at(
             objective,
@@ -75,8 +73,7 @@ class ProxNewton(Solver):
             head_start=jnp.zeros_like(point.value),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
+    def _step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         objective, point = Objective.of(problem, state.x), state.point
         loss, penalty = objective.loss, objective.inner_penalty
         active, settled = _working_set(objective, point)
@@ -87,7 +84,7 @@ class ProxNewton(Solver):
         return state._replace(
             point=search.point,
             blocked=search.blocked,
-            damping=next_damping(objective, point, search, state.damping),
+            damping=next_damping(objective, point, search.point, search.trials, state.damping),
             decrease=search.decrease + state.head_start,
             head_start=jnp.zeros_like(search.decrease),
         )
@@ -98,7 +95,7 @@ def _forcing_term(objective: Objective, state: ProxNewtonState, complete: Array 
 
     An exact model that is `complete`, with every coordinate that matters, can end the solve.
     """
-    scale, linear = objective.scale(state.point), objective.loss.linear
+    scale, linear = objective.level(state.point).scale, objective.loss.linear
     goal = Goal(jnp.clip(jnp.nan_to_num(state.decrease / scale), 1e-4, 1e-2), state.head_start)
     if linear is None or not linear.is_quadratic:
         return goal
@@ -115,5 +112,6 @@ def _working_set(objective: Objective, point: Point) -> tuple[Array | None, Arra
         return None, True
     support = penalty.support(point.x)
     kkt_violation = jnp.where(support, 0, penalty.kkt_violation(_NEAR_VIOLATION * point.gradient))
-    capacity = jnp.maximum(count(support), objective.loss.cheap_newcomers())
-    return support | largest(kkt_violation, capacity), 2 * count(kkt_violation > 0) <= capacity
+    size, violators = sums(support.astype(jnp.int32), (kkt_violation > 0).astype(jnp.int32))
+    capacity = jnp.maximum(size, objective.loss.cheap_newcomers()).astype(jnp.int32)
+    return support | largest(kkt_violation, capacity), 2 * violators <= capacity

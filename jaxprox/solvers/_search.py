@@ -1,23 +1,28 @@
-"""Backtracking, shared by the solvers."""
+"""Line searches, shared by the solvers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._base import PyTree, cond, inner, while_loop
+from jaxprox._base import PyTree, divided, inner, sums, unrolling, when, while_loop
 from jaxprox.losses import Point
 from jaxprox.penalties import Face, Orthant
+from jaxprox.solvers._base import State
 from jaxprox.solvers._problem import Objective
 
 SUFFICIENT_DECREASE = 0.01  # the default of Scheinberg and Tang, and of Chen
 NOISE = 8  # changes of the objective within this many rounding errors say nothing
 MAX_TRIALS = 120
 _WORTH_STRETCHING, _MAX_STRETCH = 0.01, 2
+
+
+AnyState = TypeVar("AnyState", bound=State)
 
 
 class Proposal(NamedTuple):
@@ -37,6 +42,28 @@ class Outcome(NamedTuple):
     blocked: Array
 
 
+def after_trial(objective: Objective, state: AnyState, proposal: Proposal) -> AnyState:
+    """At the proposal if that gets its share of the predicted decrease, and else where it was."""
+    point, noise = state.point, NOISE * objective.level(state.point).rounding
+    trial = objective.loss.complete(objective.loss.located(proposal.x, proposal.products, point))
+    decrease, passed = _decrease(objective, point, trial, proposal.predicted, noise)
+    promised = jnp.where(state.trials == 0, -proposal.predicted, 0)
+    achieved = jnp.where(passed, jnp.abs(decrease), 0)
+    return state._replace(
+        point=optax.tree.where(passed, trial, point),
+        blocked=still_blocked(state.blocked, promised, achieved, noise),
+        trials=jnp.where(passed | (state.trials + 1 >= MAX_TRIALS), 0, state.trials + 1),
+    )
+
+
+def _decrease(
+    objective: Objective, old: Point, new: Point, predicted: Array, slack: Array
+) -> tuple[Array, Array]:
+    """That of the objective, and whether it meets Armijo's condition."""
+    change = new.value - old.value + objective.inner_penalty.change(old.x, new.x)
+    return -change, change <= SUFFICIENT_DECREASE * jnp.minimum(predicted, 0) + slack
+
+
 def backtrack(
     objective: Objective,
     point: Point,
@@ -48,33 +75,38 @@ def backtrack(
 ) -> Outcome:
     """The first of `propose(0), propose(1), …` that gets its share of the predicted decrease.
 
-    It may fall short by `allowance`. With `stretch`, a multiple of that point takes its place if
-    it is lower.
+    This loop is for a step that costs far more than a trial. A trial may fall short by
+    `allowance`. With `stretch`, a multiple of that point takes its place if it is lower.
     """
-    noise = NOISE * objective.rounding(point)
-    old = point._replace(gradient=None, rounding=None)
+    noise = NOISE * objective.level(point).rounding
+    old = point if objective.loss.is_function else point._replace(gradient=None, rounding=None)
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, _, promised, trials, _ = carry
+    def attempt(trials: Array) -> tuple[Point, Array, Array, Array]:
         x, products, predicted = propose(trials)
         trial = objective.loss.at(x, products, point)
-        change = trial.value - point.value + objective.inner_penalty.change(point.x, x)
-        passed = change <= SUFFICIENT_DECREASE * jnp.minimum(predicted, 0) + noise + allowance
-        promised = jnp.where(trials == 0, -predicted, promised)
-        return trial, -change, promised, trials + 1, passed
+        if objective.loss.is_function:  # its gradient would have to work out the value again
+            trial = objective.loss.complete(trial)
+        return trial, *_decrease(objective, point, trial, predicted, noise + allowance), predicted
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        *_, promised, trials = carry
+        trial, decrease, passed, predicted = attempt(trials)
+        return trial, decrease, passed, jnp.where(trials == 0, -predicted, promised), trials + 1
 
     zero = jnp.zeros_like(noise)
-    first = old, zero, zero, jnp.int32(0), jnp.bool_(False)
-    trial, decrease, promised, trials, passed = while_loop(
-        lambda carry: ~carry[-1] & (carry[-2] < max_trials), attempt, first
-    )
+    first = old, zero, jnp.bool_(False), zero, jnp.int32(0)
+    with unrolling(False):
+        found = while_loop(lambda carry: ~carry[2] & (carry[-1] < max_trials), advance, first)
+    trial, decrease, passed, promised, trials = lax.stop_gradient(found)
+    if unrolling.value:  # only the last trial has a part in the derivative
+        trial, decrease, _, _ = attempt(trials - 1)
     new = optax.tree.where(passed, trial, old)
     decrease = jnp.where(passed, decrease, 0)
     blocked = still_blocked(blocked, promised, jnp.abs(decrease), noise)
     if stretch:
         large = (trials == 1) & (decrease > _WORTH_STRETCHING * jnp.abs(point.value))
-        new = cond(large, lambda: _stretched(objective, new), lambda: new)
-    return Outcome(objective.loss.complete(new), trials, decrease, blocked)
+        new = when(large, partial(_stretched, objective), new)
+    return Outcome(objective.completed(new), trials, decrease, blocked)
 
 
 def _stretched(objective: Objective, point: Point) -> Point:
@@ -84,12 +116,18 @@ def _stretched(objective: Objective, point: Point) -> Point:
     """
     loss, penalty, x, z = objective.loss.linear, objective.terms, point.x, point.products
     assert loss is not None
-    derivative = inner(loss.row_gradient(point), z) + inner(Face.at(penalty, x).gradient, x)
-    curvature = inner(z, loss.curvature(point).apply(z))
-    t = jnp.minimum(1 - derivative / (curvature + inner(penalty.l2 * x, x)), _MAX_STRETCH)
-    trial = loss.at(t * x, t * z, point)
-    better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x) < 0)
-    better &= jnp.all((trial.x >= penalty.lower) & (trial.x <= penalty.upper))
+    hessian = loss.curvature(point)
+    by_rows = sums(loss.row_gradient(point) * z, z * hessian.apply(z))
+    by_columns = sums(Face.at(penalty, x).gradient * x, penalty.l2 * x * x)
+    derivative, curvature = map(jnp.add, by_rows, by_columns)
+    t = jnp.minimum(1 - divided(derivative, curvature), _MAX_STRETCH)
+    near = point if point.centring is None else point._replace(centring=hessian)
+    trial = loss.at(t * x, t * z, near)._replace(centring=point.centring)
+    # The gradient of the bounds makes the change infinite if a coordinate crosses one.
+    wall = jnp.where(
+        (trial.x < penalty.lower) | (trial.x > penalty.upper), jnp.inf * jnp.sign(x), 0
+    )
+    better = (t > 1) & (trial.value - point.value + penalty.change(x, trial.x, wall) < 0)
     return optax.tree.where(better, trial, point)
 
 
@@ -125,13 +163,20 @@ def armijo(
     `products` are those of `x`, if they are known.
     """
     products = objective.loss.products(x) if products is None else products
-    derivative = inner(point.gradient, x - point.x) + objective.inner_penalty.change(point.x, x)
+    return backtrack(objective, point, blocked, part_of(objective, point, x, products), stretch)
+
+
+def part_of(
+    objective: Objective, point: Point, x: Array, products: Any
+) -> Callable[[Array], Proposal]:
+    """Proposes the move from `point` to `x`, halved as often as it is told."""
+    derivative = objective.inner_penalty.change(point.x, x, point.gradient)
 
     def propose(trial: Array) -> Proposal:
         found = partway(trial, (point.x, point.products), (x, products))
         return Proposal(found[0], found[1], halved(trial, x) * derivative)
 
-    return backtrack(objective, point, blocked, propose, stretch)
+    return propose
 
 
 def projected_search(
@@ -146,17 +191,18 @@ def projected_search(
     return backtrack(objective, point, blocked, propose)
 
 
-def next_damping(objective: Objective, old: Point, outcome: Outcome, damping: Array) -> Array:
+def next_damping(
+    objective: Objective, old: Point, new: Point, trials: Array, damping: Array
+) -> Array:
     """Curvature to add to the next Hessian.
 
     A step that was cut hard shows that the Hessian is too flat, as Huber's is far from the
     optimum. The damping would then have made that step about the right length.
     """
-    new = outcome.point
-    derivative = inner(old.gradient, new.x - old.x) + objective.inner_penalty.change(old.x, new.x)
-    needed = jnp.abs(derivative) / objective.loss.damping_norm(old, new.x, new.products)
-    cut_hard = (outcome.trials > 3) & jnp.isfinite(needed)
-    relaxed = jnp.where(outcome.trials == 1, damping / 10, damping)
+    derivative = objective.inner_penalty.change(old.x, new.x, old.gradient)
+    needed = on_grid(jnp.abs(derivative) / objective.loss.damping_norm(old, new.x, new.products))
+    cut_hard = (trials > 3) & jnp.isfinite(needed)
+    relaxed = jnp.where(trials == 1, damping / 10, damping)
     return jnp.where(cut_hard, jnp.maximum(needed / 4, 2 * damping), relaxed)
 
 
@@ -164,10 +210,15 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     """The loss's curvature along its gradient: a first guess that has the right units."""
     size = jnp.abs(point.gradient).max()
     direction = jnp.where(size > 0, point.gradient / size, 1)
-    curvature = jnp.abs(objective.loss.curvature_along(point, direction)) / inner(
-        direction, direction
+    curvature = jnp.abs(
+        objective.loss.rough_curvature(point, direction) / inner(direction, direction)
     )
-    return jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1)
+    return on_grid(jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1))
+
+
+def on_grid(number: Array) -> Array:
+    """Rounded up to a power of `2^¼`. It then has no derivative, and is right to ignore."""
+    return jnp.exp2(jnp.ceil(4 * jnp.log2(lax.stop_gradient(number)) - 1e-3) / 4)
 
 
 def newton_length(
@@ -178,6 +229,6 @@ def newton_length(
     extra: Array | float = 0.0,
 ) -> Array:
     """Newton's step along `direction`, given the objective's gradient and `extra` curvature."""
-    length = -derivative / jnp.abs(objective.loss.curvature_along(point, direction) + extra)
-    as_long_as_x = jnp.maximum(jnp.abs(point.x).max(), 1) / jnp.abs(direction).max()
+    length = divided(-derivative, jnp.abs(objective.loss.curvature_along(point, direction) + extra))
+    as_long_as_x = divided(jnp.maximum(jnp.abs(point.x).max(), 1), jnp.abs(direction).max())
     return jnp.where(derivative < 0, jnp.where(jnp.isfinite(length), length, as_long_as_x), 0)

@@ -5,14 +5,14 @@ from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, seed_of, static
+from jaxprox._base import seed_of, static
+from jaxprox.losses import Point
 from jaxprox.penalties import Face
 from jaxprox.quadratic import Goal, LocalHessian, subsampled
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import armijo, first_curvature, next_damping
 from jaxprox.solvers._shrink import shrink
@@ -52,9 +52,7 @@ class ShrinkNewton(Solver):
         if not isinstance(self.subsample, Real) or not 0 < float(self.subsample) <= 1:
             raise ValueError(f"subsample must be a number in (0, 1], not {self.subsample!r}.")
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> ShrinkNewtonState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> ShrinkNewtonState:
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)
         if self.subsample < 1:
             self._needs_entries(problem, objective)
@@ -67,11 +65,10 @@ class ShrinkNewton(Solver):
             lipschitz=first_curvature(objective, point),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: ShrinkNewtonState) -> ShrinkNewtonState:
+    def _step(self, problem: Problem, state: ShrinkNewtonState) -> ShrinkNewtonState:
         objective, old = Objective.of(problem, state.x), state.point
         penalty = objective.terms
-        point, lipschitz, blocked, _ = shrink(objective, old, state.lipschitz, state.blocked, old)
+        point, factor, blocked, *_ = shrink(objective, old, state.lipschitz, state.blocked, old)
         point = objective.loss.complete(point)
         wanted = penalty.support(point.x) | Face.at(penalty, point.x).free
         sampled = partial(subsampled, fraction=self.subsample, seed=state.seed)
@@ -81,7 +78,7 @@ class ShrinkNewton(Solver):
         return state._replace(
             point=search.point,
             blocked=search.blocked,
-            damping=next_damping(objective, point, search, state.damping),
-            lipschitz=lipschitz,
+            damping=next_damping(objective, point, search.point, search.trials, state.damping),
+            lipschitz=factor * state.lipschitz,
             seed=state.seed + 1,
         )

@@ -3,12 +3,12 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import PyTree, check_choice, check_count, inner, static
-from jaxprox.solvers._base import Solver, State, compiled_start
+from jaxprox._base import check_choice, check_count, divided, inner, static
+from jaxprox.losses import Point
+from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._search import backtrack, first_curvature, halved
 from jaxprox.solvers._shrink import proximal_proposal
@@ -49,9 +49,7 @@ class SpaRSA(Solver):
         check_choice("rule", self.rule, "long", "short", "alternate")
         check_count("memory", self.memory)
 
-    @compiled_start
-    def init(self, problem: Problem, x0: PyTree = None) -> SpaRSAState:
-        objective, point = Objective.start(problem, x0)
+    def _init(self, problem: Problem, objective: Objective, point: Point) -> SpaRSAState:
         return SpaRSAState.at(
             objective,
             point,
@@ -60,8 +58,7 @@ class SpaRSA(Solver):
             steps=jnp.int32(0),
         )
 
-    @jax.jit
-    def step(self, problem: Problem, state: SpaRSAState) -> SpaRSAState:
+    def _step(self, problem: Problem, state: SpaRSAState) -> SpaRSAState:
         objective, old = Objective.of(problem, state.x), state.point
         outcome = backtrack(
             objective,
@@ -74,7 +71,9 @@ class SpaRSA(Solver):
         change = jnp.where(move == 0, 0, outcome.point.gradient - old.gradient)
         curvature = inner(move, change)
         long = state.steps % 2 == 0 if self.rule == "alternate" else self.rule == "long"
-        length = jnp.where(long, inner(move, move) / curvature, curvature / inner(change, change))
+        length = jnp.where(
+            long, divided(inner(move, move), curvature), divided(curvature, inner(change, change))
+        )
         # Where the loss shows no curvature, the last step can be outdone.
         last = state.length * halved(outcome.trials - 1, old.x)
         fallback = jnp.where(jnp.any(move != 0), 2 * last, state.length)

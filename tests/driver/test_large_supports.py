@@ -24,7 +24,7 @@ GROUPS = {
 
 
 def outgrows(loss, solution):
-    return np.count_nonzero(solution.x) > design_of(loss.X).capacities()[-1].columns
+    return np.count_nonzero(solution.x) > design_of(loss.X).capacity()
 
 
 @each_dtype

@@ -67,7 +67,9 @@ def test_no_guess_of_the_curvature_eases_the_stop(monkeypatch):
         objective, point = jp.solvers.Objective.start(
             jp.Problem(dual_of_total_variation, Box(-1, 1), args=(y,)), jnp.full((2, 4, 4), 0.1)
         )
-        return _certificate.seems_optimal(objective, point, 1e-6, point, False)
+        return _certificate.seems_optimal(
+            objective, point, objective.level(point), 1e-6, point, False
+        )
 
     y = np.random.default_rng(0).normal(size=(4, 4))
     assert not any(fit(y, 10.0**power) for power in range(-30, 61, 3))

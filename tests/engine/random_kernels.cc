@@ -72,6 +72,7 @@ constexpr const char* kCalls[] = {
     "subtree_norms width#k parents=fp t=wpk entries=wpk > norms=rpk",
     "tree_prox width#k x=rpk parents=fp t=wp > x=rpk",
     "segment_sums values=rp labels=ipp > sums=rp",
+    "largest scores=rn number=nn > chosen=bn",
     "piece_means values=rn starts=bn > means=rn",
     "pooled_starts values=rn > starts=bn",
     "fused_jumps values=rn t=wn > jumps=rn",

@@ -6,8 +6,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_array_equal
 
-from jaxprox._base import largest
 from jaxprox.linalg import LinearOperator, SparseMatrix, as_matrix, design_of
+from jaxprox.prox import largest
 from jaxprox.quadratic._equilibrate import estimate_diagonal
 from tests.closeness import assert_allclose
 
@@ -87,19 +87,19 @@ def test_parts_of_a_matrix(wrap, each_form):
     X, rng = random_matrix((30, 1200), 0.2), np.random.default_rng(0)
     A, chosen = design_of(as_matrix(wrap(X))), rng.random(1200) < 0.05
     x, r, rows = rng.normal(size=1200) * chosen, rng.normal(size=30), np.array([0, 2, 7, 29])
-    capacity = A.capacities()[0]
 
     @jax.jit
     def results(A):
-        used = np.arange(capacity.columns) < chosen.sum()
-        part = A.take_columns(jnp.flatnonzero(chosen, size=capacity.columns), used, capacity)
-        taken = part.rmatvec(r)[: chosen.sum()], A.take_rows(rows).matvec(x)
-        return A.matvec_of(x, chosen), A.rmatvec_of(r, chosen), *taken, A.by_columns().column(7)
+        of_chosen = A.matvec_of(x, chosen), A.rmatvec_of(r, chosen)
+        return *of_chosen, A.take_rows(rows).matvec(x), A.by_columns().column(7)
 
-    expected = X @ x, r @ X * chosen, r @ X[:, chosen], X[rows] @ x, X[:, 7]
+    expected = X @ x, r @ X * chosen, X[rows] @ x, X[:, 7]
     for actual, right in zip(results(A), expected, strict=True):
         assert_allclose(actual, right, atol=1e-12)
-    assert A.fits(chosen, capacity) and not A.fits(~chosen, capacity)
+    if capacity := A.capacity():
+        used = np.arange(capacity) < chosen.sum()
+        part = A.take_columns(jnp.flatnonzero(chosen, size=capacity), used)
+        assert_allclose(part.rmatvec(r), np.pad(r @ X[:, chosen], (0, (~used).sum())), atol=1e-12)
 
 
 def test_sparse_products_do_not_rebuild_their_row_numbers(without_engine):

@@ -16,7 +16,6 @@ from jaxprox._base import (
     Struct,
     count,
     fori_loop,
-    largest,
     matmul,
     random_bits,
     static,
@@ -26,7 +25,7 @@ from jaxprox._base import (
 from jaxprox.linalg import Compressed
 from jaxprox.models.extreme._inputs import Settings
 from jaxprox.models.extreme._stopping import RUNNING, StoppingRule
-from jaxprox.prox import soft_threshold
+from jaxprox.prox import largest, soft_threshold
 
 LANES = 96
 

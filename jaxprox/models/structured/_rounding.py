@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import count, largest, scramble, while_loop
+from jaxprox._base import count, scramble, while_loop
 from jaxprox.models.structured._graph import FactorGraph
+from jaxprox.prox import largest
 
 _DOUBT = 1e-3
 _MAX_SWEEPS = 100

@@ -1,4 +1,6 @@
 // Sums over the pieces of a sequence, and the pieces of two piecewise constant solutions.
+#include <algorithm>
+
 #include "core/arguments.h"
 
 namespace jaxprox::operations {
@@ -12,6 +14,25 @@ void segment_sums(const Call& call) {
     if (labels[k] >= 0 && labels[k] < out.size()) sums[labels[k]] += values[k];
   }
   out.copy(0, sums);
+}
+
+// Marks the `number` largest positive scores, and any that tie with the last of them.
+void largest(const Call& call) {
+  const Numbers scores = call.in.numbers("scores");
+  const Numbers chosen = call.out.numbers("chosen", scores.size());
+  const Index number = call.in.integer("number");
+  Vector positive;
+  for (Index k = 0; k < scores.size(); ++k) {
+    if (scores[k] > 0) positive.push_back(scores[k]);
+  }
+  double least = 0;
+  if (number > 0 && number < static_cast<Index>(positive.size())) {
+    std::nth_element(positive.begin(), positive.end() - number, positive.end());
+    least = *(positive.end() - number);
+  }
+  for (Index k = 0; k < scores.size(); ++k) {
+    chosen.set(k, number > 0 && scores[k] > 0 && scores[k] >= least);
+  }
 }
 
 void piece_means(const Call& call) {

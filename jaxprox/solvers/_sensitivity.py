@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Iterate, cond, conjugate_gradients, count, inner
+from jaxprox._base import Iterate, cond, conjugate_gradients, count, inner, jacobian_product
 from jaxprox.losses import FlatLoss
 from jaxprox.penalties import Face
 from jaxprox.quadratic import LocalHessian, Truncation, exact_hessian
-from jaxprox.solvers import Objective
+from jaxprox.solvers._problem import Objective
 
 # Relative residuals, as powers of the machine epsilon.
 _AIM, _REQUIRED = 0.7, 0.4
@@ -47,7 +46,7 @@ def solve_fixed_point(
     loss, length, unit = objective.loss, 1 / diagonal.max(), _unit_of(rhs)
     point = loss.evaluate(x)
     hessian = loss.hessian(point)
-    J = jax.linearize(lambda v: objective.penalty.prox(v, length), x - length * point.gradient)[1]
+    J = jacobian_product(lambda v: objective.penalty.prox(v, length), x - length * point.gradient)
 
     def M(v: Array) -> Array:
         return v - length * hessian(v)

@@ -1,0 +1,156 @@
+"""Derivatives of a solution, from its optimality conditions and not from the solver's steps.
+
+Reference: Bertrand and others, "Implicit Differentiation for Fast Hyperparameter Selection in
+Non-Smooth Convex Learning".
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._base import Layout, PyTree, cond, perturbed, vary, varying_axes
+from jaxprox.penalties import Face
+from jaxprox.solvers import _sensitivity
+from jaxprox.solvers._problem import Objective, Problem
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How the linear system of a derivative is solved. The driver knows faster ways.
+
+    Attributes:
+        inexact: Whether `x` may be far from the optimum, where the system can be singular. The
+            derivative is then that of one gradient step, as in Fung and others, "JFB:
+            Jacobian-Free Backpropagation for Implicit Networks".
+    """
+
+    inexact: bool = True
+
+    def batchable(self, solve: Function) -> Function:
+        return solve
+
+    def face_solver(self, in_jax: Function) -> Function:
+        return self.batchable(in_jax)
+
+    def is_trusted(self, objective: Objective, value: Array, *outcome: Array) -> Array:
+        return jnp.bool_(True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_optimum(
+    means: Sensitivity, problem: Problem, x: PyTree, value: Array, *outcome: Array
+) -> tuple[PyTree, Array]:
+    """`x` and `value`, which now follow `problem` as its minimiser and minimum would."""
+    return x, value
+
+
+@partial(at_optimum.defjvp, symbolic_zeros=True)
+def _at_optimum_jvp(means: Sensitivity, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    problem, outcome = primals[0], primals[2:]
+    x, value = at_optimum(means, *primals)  # so that derivatives of this rule see them move too
+    layout = Layout.of(x)
+    vector = layout.flatten(x)
+
+    moving, change, restore = perturbed(problem, tangents[0])
+
+    def objective_at(moving: dict[int, Array]) -> Objective:
+        return Objective.of(restore(moving), x)
+
+    def along(function: Callable[[Objective], Any]) -> Any:
+        return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
+
+    objective = objective_at(moving)
+    has_faces = objective.separable is not None and (problem.penalty._concavity() is None)
+    if has_faces:
+        solve = partial(_solve_on_face, means, *lax.stop_gradient((problem, x)))
+        forced, d_x = _on_the_face(objective, vector, along, solve)
+    else:
+        forced, d_x = _as_fixed_point(objective, vector, along, means)
+
+    def total(moving: dict[int, Array], vector: Array) -> Array:
+        objective = objective_at(moving)
+        return objective.loss.value(vector) + objective.penalty(vector)
+
+    # The objective is stationary along the face, so its derivative needs no linear solve.
+    d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
+    trusted = means.is_trusted(lax.stop_gradient(objective), *lax.stop_gradient(outcome))
+    spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
+    return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
+
+
+Along = Callable[[Callable[[Objective], Any]], Any]
+
+
+def _solve_on_face(means: Sensitivity, problem: Problem, x: PyTree, rhs: Array) -> Array:
+    def in_jax(problem: Problem, x: PyTree, rhs: Array) -> Array:
+        return _sensitivity.solve_on_face(Objective.of(problem, x), Layout.of(x).flatten(x), rhs)
+
+    def by_the_diagonal() -> Array:
+        objective, vector = Objective.of(problem, x), Layout.of(x).flatten(x)
+        face = Face.at(objective.terms, vector)
+        diagonal = _sensitivity.hessian_diagonal(objective.loss, vector) + face.diagonal
+        return jnp.where(face.free, rhs / diagonal, rhs)
+
+    found = means.face_solver(in_jax)(problem, x, rhs)
+    return cond(jnp.isnan(found).any(), by_the_diagonal, lambda: found) if means.inexact else found
+
+
+def _on_the_face(
+    objective: Objective, x: Array, along: Along, solve: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """How the bounds carry `x`, and how `x` moves if the gradient on its face is to stay zero."""
+    penalty = objective.terms
+    free, below, above = Face.at(penalty, x).free, x <= penalty.lower, x >= penalty.upper
+
+    def held(moved: Objective) -> Array:
+        return jnp.where(below, moved.terms.lower, jnp.where(above, moved.terms.upper, x))
+
+    def gradient(moved: Objective, x: Array) -> Array:
+        return jnp.where(free, moved.loss.gradient(x) + Face.at(moved.terms, x).gradient, 0)
+
+    def system(v: Array) -> Array:
+        curved = jax.jvp(partial(gradient, objective), (x,), (jnp.where(free, v, 0),))[1]
+        return jnp.where(free, curved, v)
+
+    forced, rhs = along(lambda moved: (held(moved), gradient(moved, held(moved))))
+    forced, rhs = vary((forced, rhs), varying_axes(x))
+    return forced, forced - lax.custom_linear_solve(
+        system, rhs, lambda _, b: solve(b), symmetric=True
+    )
+
+
+def _as_fixed_point(
+    objective: Objective, x: Array, along: Along, means: Sensitivity
+) -> tuple[Array, Array]:
+    """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
+    fixed, at = lax.stop_gradient((objective, x))
+    diagonal = means.batchable(_sensitivity.hessian_diagonal)(fixed.loss, at)
+    diagonal = fixed.penalty.preconditioner(diagonal)
+    if (concavity := fixed.penalty.penalty._concavity()) is not None:
+        # A stationary point is a fixed point only of steps short enough to keep the prox convex.
+        diagonal = jnp.maximum(diagonal, 2 * concavity.astype(x.dtype))
+    length = 1 / diagonal.max()
+
+    def step(moved: Objective, x: Array) -> Array:
+        return moved.penalty.prox(x - length * moved.loss.gradient(x), length)
+
+    def system(v: Array) -> Array:
+        return v - jax.jvp(partial(step, objective), (x,), (v,))[1]
+
+    def solver(transpose: bool) -> Callable[[Any, Array], Array]:
+        def solve(_: Any, b: Array) -> Array:
+            exact = means.batchable(partial(_sensitivity.solve_fixed_point, transpose))
+            found = exact(fixed, at, diagonal, b)
+            return jnp.where(jnp.isnan(found), b, found) if means.inexact else found
+
+        return solve
+
+    forced = vary(along(lambda moved: step(moved, x)), varying_axes(x))
+    return forced, lax.custom_linear_solve(system, forced, solver(False), solver(True))
