@@ -121,6 +121,26 @@ def test_a_whole_solve_sums_in_a_fixed_order(name):
     assert scatter_adds(jp.minimize, loss, every_penalty(SIZE)[name]) == 0
 
 
+@pytest.mark.parametrize("solver", [jp.solvers.FISTA(), jp.solvers.ProxNewton()], ids=repr)
+def test_a_sparse_solve_sums_in_a_fixed_order(solver):
+    loss = jp.losses.Squared(scipy.sparse.eye_array(ROWS, SIZE), np.ones(ROWS), fit_intercept=True)
+    assert scatter_adds(lambda loss: jp.minimize(loss, penalties.L1(0.1), solver=solver), loss) == 0
+
+
+@pytest.mark.parametrize("targets", [(), (3,)])
+def test_the_sparse_products_of_an_accelerator(targets, monkeypatch):
+    monkeypatch.setattr(lax, "platform_dependent", lambda cpu, default: default())
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 50)) * (
+        rng.random((60, 50)) < np.outer(rng.random(60), rng.random(50))
+    )
+    X[:, [0, 7, 49]], X[[5, 59]] = 0, 0
+    x, r = rng.normal(size=(50, *targets)), rng.normal(size=(60, *targets))
+    A = jp.linalg.design_of(jp.linalg.SparseMatrix(scipy.sparse.csr_array(X))).prepared()
+    assert_allclose(A._wide_matvec(jnp.array(x)), X @ x, atol=1e-12)
+    assert_allclose(A._wide_rmatvec(jnp.array(r)), X.T @ r, atol=1e-12)
+
+
 def test_a_cpu_sums_short_groups_without_sorting():
     for dtype in (np.float32, np.float64):
         lowered = jax.jit(uses_of).lower(every_penalty(SIZE)["SparseGroup"], np.ones(SIZE, dtype))

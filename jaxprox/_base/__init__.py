@@ -49,6 +49,8 @@ from jaxprox._base._control import (
     while_loop,
 )
 from jaxprox._base._derivatives import (
+    central_difference,
+    forward_derivative,
     jacobian_product,
     jvp_of_perturbed,
     perturbed,
@@ -82,5 +84,6 @@ from jaxprox._base._options import (
     valid_constants,
 )
 from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
+from jaxprox._base._scan import running_sums
 from jaxprox._base._summary import non_zeros, span, summary
 from jaxprox._base._text import BadLine, NumberedText, Source, name_of, quoted, reading

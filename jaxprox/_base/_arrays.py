@@ -31,7 +31,7 @@ def sums(*terms: Array, axis: int | None = None) -> list[Array]:
     return list(jnp.unstack(jnp.stack(terms).sum(axes)))
 
 
-def divided(top: Array, bottom: Array) -> Array:
+def divided(top: Any, bottom: Array) -> Array:
     """`top / bottom`. Where that is not finite, and so will be discarded, it has no derivative."""
     if not unrolling.value:
         return top / bottom

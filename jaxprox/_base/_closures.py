@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
@@ -18,33 +19,33 @@ def full_precision() -> AbstractContextManager[Any]:
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
-def with_explicit_arrays(function: Callable[[PyTree], Array], example: PyTree) -> Partial:
-    """`function`, for arguments like `example`, as a pytree whose leaves are all that it uses.
+def with_explicit_arrays(function: Callable[..., Array], example: PyTree, *args: PyTree) -> Partial:
+    """`x ↦ function(*args, x)`, for `x` like `example`, as a pytree of all the arrays it uses.
 
     Batching and derivative rules reach only their arguments. `jax.closure_convert` leaves out
     integers and values without a tangent. Two closures over the same code give the same structure,
     and so share a compiled program.
     """
-    traced = jax.make_jaxpr(function)(example)
+    traced = jax.make_jaxpr(function)(*args, example)
     jaxpr, numbers = _without_floats(traced.jaxpr)
-    return Partial(_Program(jaxpr), [*traced.consts, *numbers])
+    return Partial(_Program(jaxpr), [*traced.consts, *numbers], jax.tree.leaves(args))
 
 
 class _Program:
     """A jaxpr that equals any other with the same equations."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr, self._key = jaxpr, _key_of(jaxpr)
-        self._hash = hash(self._key)
+        self._jaxpr, self.key = jaxpr, _key_of(jaxpr)
+        self._hash = hash(self.key)
 
-    def __call__(self, arrays: list[Any], x: PyTree) -> Array:
-        return jax.core.eval_jaxpr(self._jaxpr, arrays, *jax.tree.leaves(x))[0]
+    def __call__(self, consts: list[Any], args: list[Any], x: PyTree) -> Array:
+        return jax.core.eval_jaxpr(self._jaxpr, consts, *args, *jax.tree.leaves(x))[0]
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, _Program) and self.key == other.key
 
 
 def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
@@ -52,9 +53,10 @@ def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     lifted: dict[Var, Any] = {}
 
     def as_input(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and atom.aval.dtype.kind == "f"):
+        kind: Any = atom.aval
+        if not (isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, jnp.floating)):
             return atom
-        lifted[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        lifted[variable := Var(kind)] = np.asarray(atom.val, kind.dtype)
         return variable
 
     # A known exponent compiles to something far quicker.
@@ -65,12 +67,12 @@ def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
 
 
-def _key_of(part: Any) -> Hashable:
+def _key_of(part: Any) -> Any:
     """Equal only for parts of jaxprs that do the same. Callbacks and rules count by identity."""
     if isinstance(part, ClosedJaxpr) and part.consts:
         return _Same(part)
     if isinstance(part, Jaxpr | ClosedJaxpr):
-        return _key_of_jaxpr(getattr(part, "jaxpr", part))
+        return _key_of_jaxpr(part.jaxpr if isinstance(part, ClosedJaxpr) else part)
     if type(part) is tuple:
         return tuple(map(_key_of, part))
     try:
@@ -106,10 +108,10 @@ class _Same:
     """Equal only for the same object, which it keeps alive."""
 
     def __init__(self, held: Any) -> None:
-        self._held = held
+        self.held = held
 
     def __hash__(self) -> int:
-        return id(self._held)
+        return id(self.held)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self._held is other._held
+        return isinstance(other, _Same) and self.held is other.held

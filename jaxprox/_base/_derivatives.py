@@ -44,20 +44,27 @@ def _recompute(function: Callable[..., PyTree], primals: Any, tangents: Any) -> 
     return jvp_of_perturbed(function, primals[1:], tangents[1:])
 
 
-def jacobian_product(function: Callable[[Array], Array], x: Array) -> Partial:
-    """`v ↦ J v` at `x`, by central differences if `function` has no forward derivative."""
+def forward_derivative(function: Callable[[Array], Array], x: Array) -> Any:
+    """`v ↦ J v` at `x`, or None if JAX has no forward rule for some part of `function`."""
     try:
         product = jax.linearize(function, x)[1]
         jax.eval_shape(jax.vmap(product), x[None])  # a `custom_vjp` objects only when it is used
     except (TypeError, ValueError, NotImplementedError):
-        return Partial(_difference, with_explicit_arrays(function, x), x)
+        return None
     return product
 
 
-def _difference(function: Callable[[Array], Array], x: Array, v: Array) -> Array:
+def jacobian_product(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """`v ↦ J v` at `x`, by differences if need be."""
+    exact = forward_derivative(function, x)
+    return exact or Partial(central_difference, with_explicit_arrays(function, x), x)
+
+
+def central_difference(function: Callable[[Array], PyTree], x: Array, v: Array) -> PyTree:
+    """About the derivative of `function` at `x` along `v`."""
     size, reach = jnp.abs(v).max(), jnp.abs(x).max()
     # This length balances the error of the formula against that of rounding.
     length = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.where(reach > 0, reach, 1)
-    move = length * v / jnp.where(size > 0, size, 1)
+    move, factor = length * v / jnp.where(size > 0, size, 1), size / (2 * length)
     ends = jax.lax.map(function, jnp.stack([x + move, x - move]))
-    return (ends[0] - ends[1]) / (2 * length) * size
+    return jax.tree.map(lambda pair: (pair[0] - pair[1]) * factor.astype(pair.dtype), ends)

@@ -24,6 +24,7 @@ def packed(like: PyTree) -> tuple[Callable[[PyTree], Any], Callable[[Any], PyTre
         # Apart, a solver's state goes from one loop into the next without being packed again.
         packs, unpacks = zip(*map(packed, like), strict=True)
         return partial(_each, packs), partial(_each, unpacks)
+    structure: Any
     leaves, structure = jax.tree.flatten(like)
     types, places = [jax.typeof(leaf) for leaf in leaves], defaultdict(list)
     for place, kind in enumerate(types):

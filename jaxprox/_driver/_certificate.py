@@ -56,10 +56,12 @@ def certificate(objective: Objective, point: Point, level: Level, tol: Array) ->
     can_close = (scale > 0) & (gap < jnp.inf)
     if not loss.may_hide_a_constant:
         return Certificate(gap + 2 * rounding, allowed, can_close)
-    # Whatever constant the loss holds, the gap has to be small beside the penalty.
+    # Whatever constant the loss holds, the gap has to be small beside the penalty. Beside a
+    # constraint it cannot be, but at `x = 0` it can vanish.
     gap += (1 - scale) * _DEPTH * (jnp.abs(point.value) + jnp.abs(penalty))
-    allowed = jnp.minimum(allowed - 2 * rounding, tol * penalty)
-    return Certificate(gap, allowed, can_close & (penalty > 0), False)
+    allowed = jnp.maximum(jnp.minimum(allowed - 2 * rounding, tol * penalty), 0)
+    can_close &= (penalty > 0) | ((conjugate == 0) & (product == 0))
+    return Certificate(gap, jnp.where(can_close, allowed, -1), can_close, False)
 
 
 def unbounded(objective: Objective, point: Point, level: Level, gap: Array) -> Array:
@@ -124,8 +126,9 @@ def _newton_gains_little(
     jacobian = jacobian_product(lambda v: penalty.prox(v, 1 / metric), x - gradient / metric)
     residual = metric * (x - proximal)
     lost = jnp.abs(residual) + eps * jnp.abs(x) * jnp.maximum(metric - diagonal, 0)
-    promised = jnp.maximum(-penalty.change(x, proximal, gradient), 0)
-    allowed -= inner(lost, lost / diagonal) + promised / _SAFETY
+    changes = penalty.changes(x, proximal) + gradient * (proximal - x)
+    gain, change = sums(lost * (lost / diagonal), changes)
+    allowed -= gain + jnp.maximum(-change, 0) / _SAFETY
     ridge = 4 * eps
 
     def newton_system(v: Array) -> Array:
@@ -162,10 +165,10 @@ def _no_step_gains(
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step = carry[0]
         new = penalty.prox(x - step * gradient, step)
-        of_penalty = penalty.change(x, new)
+        of_penalty, of_tangent = sums(penalty.changes(x, new), gradient * (new - x))
         change = loss.at(new, loss.products(new), point).value - point.value + of_penalty
         # A convex loss lies above its tangent, so any further gain is rounding.
-        gains = jnp.maximum(change, inner(gradient, new - x) + of_penalty) < -negligible
+        gains = jnp.maximum(change, of_tangent + of_penalty) < -negligible
         return _GROWTH * step, ~gains, ~gains & (change <= negligible) & (step < longest)
 
     shortest = jnp.maximum(jnp.fmin(step, negligible / squared_norm), limits.tiny)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox._base import cond, if_running, lockstep, while_loop
@@ -62,9 +61,9 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
         return state, new, history, jnp.bool_(True)
 
     # The first turn may take no step, so that the check and the step are each compiled once.
-    worst, none = np.full((), np.inf, start.x.dtype), np.int32(0)
-    unknown = History(*[np.full_like(worst, np.nan)] * 3)
-    first = _Check(unknown, History(worst, worst, worst), np.int32(_RUNNING), *[none] * 4)
+    worst, none = jnp.full((), jnp.inf, start.x.dtype), jnp.int32(0)
+    unknown = History(*[jnp.full_like(worst, jnp.nan)] * 3)
+    first = _Check(unknown, History(worst, worst, worst), jnp.int32(_RUNNING), *[none] * 4)
     history = None
     if (recorded := task.recorded) is not None:
         history = jax.tree.map(lambda nan: jnp.full(1 + recorded, nan), unknown)
@@ -96,7 +95,7 @@ def _checked(
     value, _, scale, rounding = level = objective.level(point)
     gap, allowed, can_close, is_bound = certificate(objective, point, level, task.tol)
     found = History(value, optimality(objective, point), gap)
-    proven = can_close & (gap <= allowed) if not is_bound else gap <= allowed
+    proven = gap <= allowed
     finite = jnp.isfinite(value) & jnp.isfinite(found.optimality)
 
     # A best value moves only with real progress, so that small gains add up to one.

@@ -20,7 +20,7 @@ from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import Solution, Status
 from jaxprox._driver._task import Task
 from jaxprox._driver._unrolled import unrolled
-from jaxprox.solvers import LHAC, Objective, Problem, Solver
+from jaxprox.solvers import LHAC, Objective, Problem, Solver, start_of
 
 _FEW_UNKNOWNS = 256  # up to so many, even the worst Newton system takes few products
 _QUICK_STEPS = 400
@@ -86,7 +86,8 @@ def _is_left_to_choose(task: Task) -> bool:
     problem = task.problem
     if task.solver is not None or problem.loss._structure != "function":
         return False
-    return jax.eval_shape(type(problem.penalty)._separable, problem.penalty, task.x0) is not None
+    x0 = start_of(problem, None) if task.x0 is None else task.x0
+    return jax.eval_shape(type(problem.penalty)._separable, problem.penalty, x0) is not None
 
 
 def _solve_function(task: Task) -> Solution:
@@ -115,11 +116,11 @@ def solve_task(task: Task) -> Solution:
 
 def _solve_compiled(task: Task) -> Solution:
     """Where the gap can end the solve, the estimate is a second program, or is left out."""
-    problem = task.problem
-    if not problem.penalty._is_coercive():
+    loss, penalty = task.problem.loss, task.problem.penalty
+    if not (penalty._is_coercive() and (loss._has_dual or penalty._has_lambda_max)):
         return _solve_with_derivatives(task)
     if not is_eager(task):
-        return _solve_with_derivatives(task._replace(confirms=not problem.loss._has_dual))
+        return _solve_with_derivatives(task._replace(confirms=not loss._has_dual))
     solution = _solve_with_derivatives(task._replace(confirms=False))
     return _confirmed(task, solution) if _stopped_short(solution) else solution
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import by_rows, matmul, read, scan, static
+from jaxprox._base import by_rows, matmul, read, running_sums, scan, static
 from jaxprox._engine import CsrView
 from jaxprox.linalg._matrix import (
     Design,
@@ -29,6 +29,8 @@ class Compressed(Design):
 
     Attributes:
         owners: The column of each entry, which only the JAX forms of the products need.
+        row_order: What sorts the entries by row, and where each row then starts. Only an
+            accelerator uses it, to sum rows without a scatter.
     """
 
     values: Array
@@ -36,6 +38,7 @@ class Compressed(Design):
     starts: Array
     length: int = static()
     owners: Array | None = None
+    row_order: tuple[Array, Array] | None = None
     is_held: ClassVar[bool] = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -63,17 +66,35 @@ class Compressed(Design):
 
     def _wide_matvec(self, x: Array) -> Array:
         terms = by_rows(self.values, _at(x, self.entry_columns()))
-        return jax.ops.segment_sum(terms, self.indices, self.length)
+
+        def scattered() -> Array:
+            return jax.ops.segment_sum(terms, self.indices, self.length)
+
+        if self.row_order is None:  # sorting would cost a single product more than it gains
+            return scattered()
+        order, starts = self.row_order
+        return lax.platform_dependent(
+            cpu=scattered,
+            default=lambda: _sums_of_runs(_at(terms, order), _at(self.indices, order), starts),
+        )
 
     def _wide_rmatvec(self, r: Array) -> Array:
-        terms = by_rows(self.values, _at(r, self.indices))
-        return jax.ops.segment_sum(terms, self.entry_columns(), self.num_columns, True)
+        terms, owners = by_rows(self.values, _at(r, self.indices)), self.entry_columns()
+        return lax.platform_dependent(
+            cpu=lambda: jax.ops.segment_sum(terms, owners, self.num_columns, True),
+            default=lambda: _sums_of_runs(terms, owners, self.starts),
+        )
 
     def entry_columns(self) -> Array:
         return _runs(self.starts[1:-1], self.values.size) if self.owners is None else self.owners
 
-    def prepared(self) -> "Compressed":
+    def with_owners(self) -> "Compressed":
         return self._replace(owners=self.entry_columns())
+
+    def prepared(self) -> "Compressed":
+        rows, order = lax.sort_key_val(self.indices, lax.iota(jnp.uint32, self.indices.size))
+        starts = jnp.searchsorted(rows, lax.iota(rows.dtype, self.length + 1), method="sort")
+        return self.with_owners()._replace(row_order=(order, starts))
 
     def cheap_columns(self) -> int:
         return self.num_columns // 64
@@ -142,6 +163,17 @@ class Compressed(Design):
 
 def _at(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds")
+
+
+@jax.jit
+def _sums_of_runs(terms: Array, labels: Array, starts: Array) -> Array:
+    """The sum of each `terms[starts[k]:starts[k + 1]]`, whose `labels` are `k`.
+
+    A GPU would scatter by one atomic add for each entry, in an order that varies between runs.
+    """
+    ends = running_sums(terms, labels.astype(jnp.int32)).at[starts[1:] - 1].get(mode="clip")
+    filled = lax.expand_dims(starts[1:] > starts[:-1], range(1, terms.ndim))
+    return jnp.where(filled, ends, 0)
 
 
 def _runs(starts: Array, size: int) -> Array:

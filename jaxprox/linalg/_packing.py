@@ -103,4 +103,4 @@ def from_entries(
         indices=jnp.zeros_like(indices).at[slots].set(indices, mode="drop").astype(jnp.uint32),
         starts=jnp.pad(jnp.cumsum(sizes, dtype=jnp.uint32), (1, 0)),
         length=length,
-    ).prepared()
+    ).with_owners()

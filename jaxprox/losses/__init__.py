@@ -17,6 +17,7 @@ from jaxprox.losses._multinomial import Multinomial
 from jaxprox.losses._poisson import Poisson
 from jaxprox.losses._quantile import Quantile
 from jaxprox.losses._regression import Huber, Squared
+from jaxprox.losses._reverse_only import twice_differentiable
 from jaxprox.losses._triangle import (
     MAX_ORDER,
     diagonal_of,

@@ -1,5 +1,7 @@
 """The Hessian of a linear model's loss with respect to its predictions."""
 
+from dataclasses import KW_ONLY
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,10 +9,16 @@ from jaxprox._base import Struct, matmul, static
 
 
 class Curvature(Struct):
-    """A diagonal Hessian. If `centred`, the intercept follows every change of the predictions."""
+    """A diagonal Hessian. If `centred`, the intercept follows every change of the predictions.
+
+    Attributes:
+        totals: The sums of `weights` over the rows, if they are known.
+    """
 
     weights: Array
     centred: bool = static()
+    _: KW_ONLY
+    totals: Array | None = None
 
     def apply(self, change: Array) -> Array:
         if self.centred:
@@ -27,7 +35,7 @@ class Curvature(Struct):
 
     def intercept_step(self, gradient: Array) -> Array:
         """The change of the intercept that changes its gradient by `gradient`."""
-        return gradient / self.weights.sum(axis=0)
+        return gradient / (self.weights.sum(axis=0) if self.totals is None else self.totals)
 
     def _product(self, change: Array) -> Array:
         return self.weights * change

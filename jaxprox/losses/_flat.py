@@ -110,11 +110,12 @@ class FlatLoss(Struct):
         return inner(direction, self.hessian(point)(direction))
 
     def rough_curvature(self, point: Point, direction: Array) -> Array:
-        """About `curvature_along`, by a difference of gradients."""
-        reach = jnp.abs(point.value / inner(point.gradient, direction))
+        """About `dᵀHd / dᵀd`, by a difference of gradients, so that it asks for no Hessian."""
+        derivative, square = sums(point.gradient * direction, direction**2)
+        reach = jnp.abs(point.value / derivative)
         length = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, 1) / _PROBE_DIVISOR
         change = point.gradient - self.gradient(point.x - length * direction)
-        return inner(direction, change) / length
+        return inner(direction, change) / length / square
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
         """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
@@ -227,7 +228,9 @@ class FlatLinearLoss(FlatLoss):
         return self.loss.fit_intercept
 
     def at(self, x: Array, products: Array, near: Point | None = None) -> Point:
-        point = self.located(x, products, near)
+        return self.valued(self.located(x, products, near))
+
+    def valued(self, point: Point) -> Point:
         return point._replace(value=self.loss._mean(self.loss._deviances(self.predictions(point))))
 
     def located(self, x: Array, products: Array, near: Point | None = None) -> Point:
@@ -342,7 +345,8 @@ class FlatLinearLoss(FlatLoss):
         change = self.products(direction)
         return inner(change, self.curvature(point).apply(change))
 
-    rough_curvature = curvature_along
+    def rough_curvature(self, point: Point, direction: Array) -> Array:
+        return self.curvature_along(point, direction) / inner(direction, direction)
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products

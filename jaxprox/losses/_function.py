@@ -74,7 +74,7 @@ class FunctionLoss(Loss):
 
     def _exposed(self, x: PyTree) -> "FunctionLoss":
         """The same loss with every array that it uses as a leaf."""
-        return FunctionLoss((with_explicit_arrays(self, x),), _call_first)
+        return FunctionLoss((with_explicit_arrays(lambda loss, x: loss(x), x, self),), _call_first)
 
 
 def _split(args: tuple[PyTree, ...], first: int) -> tuple[tuple[PyTree, ...], tuple[Any, ...]]:

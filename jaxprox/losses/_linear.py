@@ -402,12 +402,11 @@ class LinearLoss(Loss):
 
     def _curvature(self, z: Array, damping: Array | float = 0.0) -> Curvature:
         """The Hessian in `z`, with `damping` times `_damping` added to each second derivative."""
-        second = self._hessian_diagonal(z)
-        limits = jnp.finfo(z.dtype)
-        floor = float(limits.eps) * self._mean(second) + float(limits.tiny) ** 0.25
-        return Curvature(
-            self._weigh(second + floor + damping * self._damping(z)), self.fit_intercept
-        )
+        second, limits = self._hessian_diagonal(z), jnp.finfo(z.dtype)
+        damped = second + damping * self._damping(z)
+        means, totals = sums(self._weigh(second), self._weigh(damped), axis=0)
+        floor = float(limits.eps) * means.sum() + float(limits.tiny) ** 0.25
+        return Curvature(self._weigh(damped + floor), self.fit_intercept, totals=totals + floor)
 
     def _damping(self, z: Array) -> Any:
         return 1.0

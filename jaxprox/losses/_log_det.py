@@ -77,7 +77,9 @@ class FlatLogDet(FlatLoss):
     def gradient(self, x: Array) -> Array:
         return self.loss.counts * (self.loss.covariance - inverse(x))
 
-    rough_curvature = FlatLoss.curvature_along  # a probe could leave the domain
+    def rough_curvature(self, point: Point, direction: Array) -> Array:
+        """Exactly, since a probe could leave the domain."""
+        return self.curvature_along(point, direction) / inner(direction, direction)
 
     def inverse(self, point: Point) -> Array:
         if point.rounding is None:  # not completed

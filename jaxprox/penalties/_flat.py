@@ -33,6 +33,10 @@ class FlatPenalty(Struct):
     def change(self, old: Array, new: Array, tilt: Array | None = None) -> Array:
         return self(new) - self(old) + (0 if tilt is None else inner(tilt, new - old))
 
+    def changes(self, old: Array, new: Array) -> Array:
+        """A vector whose sum is `change`."""
+        return jnp.pad(self.change(old, new)[None], (0, old.size - 1))
+
     def dual(self, v: Array) -> tuple[Array, Array]:
         """The largest `s ≤ 1` at which the conjugate `h*(s·v)` is finite, and that value."""
         scale = self.penalty._dual_scale(self.layout.unflatten(v)).astype(v.dtype)

@@ -110,7 +110,9 @@ class SeparableForm(NamedTuple):
             l1, l2 = (0.0 if weight is None else weight for weight in (l1, l2))
             if self.nonnegative or not jnp.iscomplexobj(leaf):
                 lower = 0 if self.nonnegative else -jnp.inf
-                return Separable.of(leaf.real, l1=l1, l2=l2, lower=lower)
+                return Separable.of(
+                    leaf.real, l1=l1, l2=l2, lower=lower, finite=self.weights is None
+                )
             # A modulus is the norm of a group of two.
             parts, pairs = jnp.stack([leaf.real, leaf.imag]), jnp.arange(leaf.size)
             return Separable.of(parts, l2=l2, groups=pairs.reshape(leaf.shape), group_weight=l1)

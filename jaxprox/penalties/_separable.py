@@ -41,14 +41,17 @@ class Separable(Struct):
         upper: Array | float = jnp.inf,
         groups: Array | None = None,
         group_weight: Array | float = 0.0,
+        finite: bool = False,
     ) -> "Separable":
-        """Terms that broadcast against a real array `x`; weights may be infinite."""
+        """Terms that broadcast against a real `x`. Weights may be infinite, unless `finite`."""
 
         def full(term: Array | float) -> Array:
             return jnp.broadcast_to(jnp.asarray(term, x.dtype), x.shape).ravel()
 
         forced = jnp.isinf(full(l1)) | jnp.isinf(full(l2)) | jnp.isinf(full(group_weight))
-        terms = [jnp.where(forced, 0, full(term)) for term in (l1, l2, lower, upper)]
+        terms = [
+            full(t) if finite else jnp.where(forced, 0, full(t)) for t in (l1, l2, lower, upper)
+        ]
         if groups is None:
             return Separable(*terms)
         labels = jnp.broadcast_to(groups, x.shape).ravel().astype(jnp.int32)

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import vary_alike
+from jaxprox._base import running_sums, vary_alike
 from jaxprox._engine import call, kernel
 from jaxprox.prox._common import coarse_unit, safe_sqrt
 
 SHORT = 1024  # so many terms may be added one after another in float32
-_BLOCK = 16
 
 
 @partial(jax.jit, static_argnames=("size", "short"))
@@ -53,7 +52,7 @@ def segment_norms(
 
 def _in_order(values: Array, labels: Array, order: Array | None, segments: Array) -> Array:
     order = jnp.argsort(labels) if order is None else order
-    sums, labels = _running_sums(values[order], labels[order]), labels[order]
+    sums, labels = running_sums(values[order], labels[order]), labels[order]
     places = jnp.arange(labels.size, dtype=jnp.int32)
     last = jax.ops.segment_max(places, labels, len(segments), indices_are_sorted=True)
     return jnp.take(sums, jnp.where(last < 0, labels.size, last), 0, mode="fill", fill_value=0)
@@ -64,25 +63,3 @@ def _on_engine(values: Array, labels: Array, order: Array | None, segments: Arra
 
 
 _long_sums = kernel(_on_engine)(_in_order)
-
-
-def _running_sums(values: Array, labels: Array) -> Array:
-    """Cumulative sums of rows, which start again with each of the sorted `labels`.
-
-    This segmented scan sums within blocks, and then scans the ends of the blocks in the same way.
-    """
-    size, rest = len(values), values.shape[1:]
-
-    def masked(mask: Array, terms: Array) -> Array:
-        return jnp.where(lax.expand_dims(mask, range(mask.ndim, terms.ndim)), terms, 0)
-
-    padding = (0, -size % _BLOCK)
-    values = jnp.pad(values, [padding] + [(0, 0)] * len(rest)).reshape(-1, 1, _BLOCK, *rest)
-    labels = jnp.pad(labels, padding, constant_values=-1).reshape(-1, _BLOCK)
-    earlier = (labels[:, :, None] == labels[:, None]) & jnp.tri(_BLOCK, dtype=bool)[None]
-    sums = masked(earlier, values).sum(axis=2)
-    if len(sums) > 1:
-        ends = _running_sums(sums[:-1, -1], labels[:-1, -1])
-        carried = masked(labels[1:] == labels[:-1, -1:], ends[:, None])
-        sums += jnp.pad(carried, [(1, 0)] + [(0, 0)] * (sums.ndim - 1))
-    return sums.reshape(-1, *rest)[:size]

@@ -33,7 +33,8 @@ def exact_hessian(loss: FlatLoss, point: Point, damping: Array | float = 0.0) ->
     diagonal = loss.hessian_diagonal(point, damping)
     if diagonal is None:
         # Where the loss is linear, a step should be about as long as `x`.
-        steepest = 1 if point.gradient is None else jnp.abs(point.gradient).max()
-        flat = positive(steepest / jnp.maximum(jnp.abs(point.x).max(), 1))
+        gradient = jnp.ones_like(point.x) if point.gradient is None else point.gradient
+        steepest, reach = jnp.abs(jnp.stack([gradient, point.x])).max(axis=1)
+        flat = positive(steepest / jnp.maximum(reach, 1))
         diagonal = estimate_diagonal(product, point.x, flat)
     return ExactHessian(product, positive(diagonal))

@@ -1,7 +1,6 @@
 """The Hessian `W ⊗ W` of a log determinant, on a working set of a triangle's entries."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -70,8 +69,11 @@ class Kronecker(Quadratic):
             rest = goal._replace(achieved=goal.achieved - old.value)
             x, done = self._sweep(penalty, old.x, old.gradient, rest, jnp.int32(_SWEEPS_PER_ROUND))
             # Sweeps tend to undo what a Newton step has found out, unless it is a cautious one.
-            face_step = partial(problem.face_step, x, goal, turn % 4 == 3)
-            new = cond(done, lambda: old._replace(x=x), face_step)
+            new = cond(
+                done,
+                lambda: old._replace(x=x),
+                lambda: problem.face_step(problem.candidate(x), goal, turn % 4 == 3),
+            )
             return new, done | ~(new.value < old.value), turn + 1
 
         first = problem.candidate(x), jnp.bool_(False), jnp.int32(0)

@@ -8,12 +8,11 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._base import divided, float_dtype, inner, matmul, read, sums, write
+from jaxprox._base import divided, float_dtype, matmul, read, sums, write
 from jaxprox._engine import call, kernel
 from jaxprox.linalg import DenseMatrix
 from jaxprox.losses import Point
 from jaxprox.penalties import FlatPenalty, Separable
-from jaxprox.prox import safe_sqrt
 from jaxprox.quadratic._model import Quadratic
 from jaxprox.quadratic._stopping import Goal
 from jaxprox.quadratic._subproblem import Subproblem
@@ -73,10 +72,11 @@ def updated(old: CompactLBFGS, step: Array, change: Array, wanted: Array | None)
     """
     memory = old._ages.size
     seen = change if wanted is None else jnp.where(wanted | (step != 0), change, 0)
-    length = safe_sqrt(inner(step, step))
-    step, change, seen = (v / jnp.where(length > 0, length, 1) for v in (step, change, seen))
-    curvature, square = sums(step * seen, seen * seen)
-    usable = curvature > 16 * jnp.finfo(step.dtype).eps * jnp.sqrt(square)
+    squared_length, curvature, square = sums(step * step, step * seen, seen * seen)
+    length = jnp.sqrt(jnp.where(squared_length > 0, squared_length, 1))
+    step, change = step / length, change / length
+    usable = curvature > 16 * jnp.finfo(step.dtype).eps * length * jnp.sqrt(square)
+    usable &= (squared_length > 0) & (square > 0) & jnp.isfinite(square)
     slot, pairs = jnp.argmin(old._ages), old._pairs
     for row, vector in ((slot, step), (memory + slot, change)):
         pairs = write(pairs, row, jnp.where(usable, vector, read(pairs, row)))
@@ -167,7 +167,7 @@ def _by_proximal_steps(
     if model.visited is not None:
         penalty = penalty.only(model.visited | penalty.support(x))
     problem = Subproblem(model, penalty, x, gradient)
-    found = problem.candidate(problem.descend(x, gradient, goal, sweeps)[0])
+    found = problem.descend(problem.origin, goal, sweeps)[0]
     return found.x, found.value
 
 

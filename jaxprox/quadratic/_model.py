@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Iterate, Struct, conjugate_gradients, first_iterate
-from jaxprox.penalties import Face, Separable
-from jaxprox.quadratic._proximal import wide_sweeps
+from jaxprox.penalties import Face
 from jaxprox.quadratic._stopping import Goal, Truncation
 
 
@@ -35,12 +34,6 @@ class Quadratic(Struct):
     ) -> tuple[Array, Array | None] | None:
         """`Subproblem.minimize`, or None to leave it to the general method."""
         return None
-
-    def _sweep(
-        self, penalty: Separable, x: Array, gradient: Array, goal: Goal, sweeps: Array
-    ) -> tuple[Array, Array]:
-        """About so many sweeps of coordinate descent from `x`; and whether they met the goal."""
-        return wide_sweeps(self, penalty, x, gradient, goal, sweeps)
 
     def _newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         """Solve with `H` plus the penalty's Hessian on the free coordinates."""

@@ -10,7 +10,7 @@ from jaxprox._base import divided, sums, while_loop
 from jaxprox.penalties import FlatPenalty, Separable
 from jaxprox.quadratic._stopping import Goal
 
-_STEPS_PER_SWEEP = 4
+STEPS_PER_SWEEP = 4
 
 
 class Hessian(Protocol):
@@ -40,10 +40,11 @@ def proximal_descent(
     gradient: Array,
     goal: Goal,
     budget: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """At most `budget` steps from `start`, where the model has gradient `gradient`.
 
-    Returns the point, and whether it met the goal. Negative curvature ends the descent.
+    Returns the point, whether it met the goal, and the model's gradient there. Negative curvature
+    ends the descent.
     """
     metric = penalty.metric(model.diagonal())
     eps = jnp.finfo(start.dtype).eps
@@ -90,11 +91,11 @@ def proximal_descent(
     zero, none = jnp.zeros_like(start), jnp.int32(0)
     first = _Progress(start, zero, zero, zero, jnp.ones_like(zero[0]), none, none, jnp.bool_(False))
     last = while_loop(lambda at: ~at.done & (at.steps < budget), advance, first, model._block)
-    return last.x, last.done
+    return last.x, last.done, gradient + last.product
 
 
 def wide_sweeps(
     model: Hessian, penalty: Separable, start: Array, gradient: Array, goal: Goal, sweeps: Array
 ) -> tuple[Array, Array]:
     """The JAX form of that many sweeps of coordinate descent."""
-    return proximal_descent(model, penalty, start, gradient, goal, _STEPS_PER_SWEEP * sweeps)
+    return proximal_descent(model, penalty, start, gradient, goal, STEPS_PER_SWEEP * sweeps)[:2]

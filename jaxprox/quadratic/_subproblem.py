@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._base import Struct, cond, inner, plus, static, sums, while_loop
+from jaxprox._base import Struct, cond, plus, static, sums, while_loop
 from jaxprox.penalties import Face, FlatPenalty, Separable
 from jaxprox.quadratic._model import Quadratic
-from jaxprox.quadratic._proximal import proximal_descent
+from jaxprox.quadratic._proximal import STEPS_PER_SWEEP, proximal_descent
 from jaxprox.quadratic._stopping import Goal, Truncation
 
 _MAX_ROUNDS, _SWEEPS_PER_ROUND = 20, 20
@@ -66,11 +66,24 @@ class Subproblem(Struct):
             0
         ]
 
-    def descend(self, x: Array, gradient: Array, goal: Goal, sweeps: Array) -> tuple[Array, Array]:
-        """First-order steps: along coordinates where model and penalty allow, else proximal."""
-        if (form := self.penalty.separable) is not None and form.groups is None:
-            return self.model._sweep(form, x, gradient, goal, sweeps)
-        return proximal_descent(self.model, self.penalty, x, gradient, goal, 2 * sweeps)
+    def descend(self, start: _Candidate, goal: Goal, sweeps: Array) -> tuple[_Candidate, Array]:
+        """Proximal steps for so many sweeps of coordinate descent; and if they met the goal."""
+        entrywise = (form := self.penalty.separable) is not None and form.groups is None
+        budget, goal = (
+            (STEPS_PER_SWEEP if entrywise else 2) * sweeps,
+            goal._replace(achieved=goal.achieved - start.value),
+        )
+        x, done, gradient = proximal_descent(
+            self.model, self.penalty, start.x, start.gradient, goal, budget
+        )
+        return self.candidate(x, gradient - self.gradient), done
+
+    @property
+    def origin(self) -> _Candidate:
+        """The model at its centre."""
+        return _Candidate(
+            self.centre, self.gradient, jnp.zeros_like(self.gradient[0]), jnp.bool_(True)
+        )
 
     def newton_step(self, face: Face, rhs: Array, rule: Truncation) -> Array:
         """Conjugate gradients on the Newton system of a face."""
@@ -89,34 +102,35 @@ class Subproblem(Struct):
 
         def take_round(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
             old, _, turn = carry
-            rest = goal._replace(achieved=goal.achieved - old.value)
-            x, done = self.descend(old.x, old.gradient, rest, jnp.int32(_SWEEPS_PER_ROUND))
-            new = cond(done, lambda: old._replace(x=x), lambda: self.face_step(x, goal))
+            new, done = self.descend(old, goal, jnp.int32(_SWEEPS_PER_ROUND))
+            new = self.face_step(new, goal, wanted=~done)
             return new, done | ~(new.value < old.value), turn + 1
 
-        start = _Candidate(
-            self.centre, self.gradient, jnp.zeros_like(self.gradient[0]), jnp.bool_(True)
-        )
-        first = start, jnp.bool_(False), jnp.int32(0)
+        first = self.origin, jnp.bool_(False), jnp.int32(0)
         return while_loop(lambda c: ~c[1] & (c[2] < _MAX_ROUNDS), take_round, first)[0].x
 
-    def candidate(self, x: Array) -> _Candidate:
-        """The model at `x`."""
-        curved, move = self.model.matvec(x - self.centre), x - self.centre
-        if (form := self.penalty.separable) is None:
-            value, energy = self.penalty.change(self.centre, x, self.gradient), inner(curved, move)
-        else:
-            value, energy = sums(form.changes(self.centre, x) + self.gradient * move, curved * move)
+    def candidate(self, x: Array, curved: Array | None = None) -> _Candidate:
+        """The model at `x`. `curved` is `H (x − centre)`, if that is known."""
+        move = x - self.centre
+        curved = self.model.matvec(move) if curved is None else curved
+        changes = self.penalty.changes(self.centre, x) + self.gradient * move
+        value, energy = sums(changes, curved * move)
         return _Candidate(x, self.gradient + curved, value + energy / 2, energy >= 0)
 
-    def face_step(self, x: Array, goal: Goal, cautious: Array | bool = False) -> _Candidate:
-        """Newton's step on the face of `x`.
+    def face_step(
+        self,
+        start: _Candidate,
+        goal: Goal,
+        cautious: Array | bool = False,
+        wanted: Array | bool = True,
+    ) -> _Candidate:
+        """Newton's step on the face of `start`, if one is `wanted`.
 
         Coordinates that would leave the face stop at its edge, and the system is solved again
         without them. If that finds nothing lower, the first step is cut back instead. A `cautious`
         step ends at the first edge each time, which is slow but cannot go uphill.
         """
-        penalty, start, diagonal = self.penalty.separable, self.candidate(x), self.model.diagonal()
+        penalty, x, diagonal = self.penalty.separable, start.x, self.model.diagonal()
         assert penalty is not None
         allowance = goal._replace(achieved=0.0).allowance(-start.value)
 
@@ -159,7 +173,9 @@ class Subproblem(Struct):
             )
 
         def running(at: _Pivoting) -> Array:
-            return at.pivoting | (~(at.best.value < at.anchor_value) & (at.cuts < _MAX_CUTS))
+            return wanted & (
+                at.pivoting | (~(at.best.value < at.anchor_value) & (at.cuts < _MAX_CUTS))
+            )
 
         one, none = jnp.ones_like(start.value), jnp.int32(0)
         ridge = jnp.finfo(x.dtype).eps ** 0.8 * one

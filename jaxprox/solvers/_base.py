@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -104,12 +105,16 @@ class Solver(Struct):
 
     def _start(self, problem: Problem, x0: PyTree) -> State:
         """`init`, with a state that the driver can read even if it is a user's own."""
-        if self._is_built_in:
-            return self._init(
-                problem, *Objective.start(problem, x0, guessed=self._defers_intercept)
-            )
-        state = self.init(problem, x0)
-        return state if isinstance(state, State) else _OwnState.of(problem, self, state)
+        if not self._is_built_in:
+            state = self.init(problem, x0)
+            return state if isinstance(state, State) else _OwnState.of(problem, self, state)
+        objective, point = Objective.start(problem, x0, guessed=self._defers_intercept)
+        first = self._init(problem, objective, point)
+        if not (self._defers_intercept and objective.loss.has_intercept):
+            return first
+        # The first check works out the gradient anew, so this one need not cost a pass over X.
+        blank = jax.tree.map(jnp.zeros_like, first.point.gradient)
+        return first._replace(point=first.point._replace(gradient=blank))
 
     def _lockstep_on_cpu(self, X: Design | None) -> float | None:
         """`_lockstep_from`, for this matrix."""

@@ -81,8 +81,10 @@ class FISTA(Solver):
         loss, current, lipschitz = objective.loss, (old.x, old.products), state.stiffness
         if self.lipschitz is not None:
             lipschitz *= jnp.asarray(self.lipschitz, lipschitz.dtype)
-        y = jax.tree.map(lambda a, b: a + state.momentum * (a - b), current, state.previous)
-        ahead = loss.complete(loss.located(*y, old))
+        y, products = jax.tree.map(
+            lambda a, b: a + state.momentum * (a - b), current, state.previous
+        )
+        ahead = loss.complete(loss.located(y, products, old))
         new, factor, blocked, passed, uphill = shrink(
             objective, ahead, lipschitz, state.blocked, old
         )

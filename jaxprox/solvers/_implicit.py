@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._base import Layout, PyTree, cond, perturbed, vary, varying_axes
+from jaxprox.losses import twice_differentiable
 from jaxprox.penalties import Face
 from jaxprox.solvers import _sensitivity
 from jaxprox.solvers._problem import Objective, Problem
@@ -58,34 +59,32 @@ def _at_optimum_jvp(means: Sensitivity, primals: Any, tangents: Any) -> tuple[An
     layout = Layout.of(x)
     vector = layout.flatten(x)
 
+    kind = twice_differentiable(*lax.stop_gradient((Objective.of(problem, x).loss, vector)))
     moving, change, restore = perturbed(problem, tangents[0])
 
     def objective_at(moving: dict[int, Array]) -> Objective:
-        return Objective.of(restore(moving), x)
+        objective = Objective.of(restore(moving), x)
+        return objective._replace(loss=kind(objective.loss.loss, layout))
 
-    def along(function: Callable[[Objective], Any]) -> Any:
-        return jax.jvp(lambda moving: function(objective_at(moving)), (moving,), (change,))[1]
+    def along(function: Callable[..., Any], *pairs: tuple[Array, Array]) -> Any:
+        """The tangent of `function(objective, *arrays)`, for `pairs` of an array and its own."""
+        arrays, changes = zip((moving, change), *pairs, strict=True)
+        return jax.jvp(lambda at, *rest: function(objective_at(at), *rest), arrays, changes)[1]
 
     objective = objective_at(moving)
-    has_faces = objective.separable is not None and (problem.penalty._concavity() is None)
-    if has_faces:
+    if objective.separable is not None and problem.penalty._concavity() is None:
         solve = partial(_solve_on_face, means, *lax.stop_gradient((problem, x)))
-        forced, d_x = _on_the_face(objective, vector, along, solve)
+        d_x, d_value = _on_the_face(objective, vector, along, solve)
     else:
-        forced, d_x = _as_fixed_point(objective, vector, along, means)
-
-    def total(moving: dict[int, Array], vector: Array) -> Array:
-        objective = objective_at(moving)
-        return objective.loss.value(vector) + objective.penalty(vector)
-
-    # The objective is stationary along the face, so its derivative needs no linear solve.
-    d_value = jax.jvp(total, (moving, vector), (change, forced))[1]
+        d_x, d_value = _as_fixed_point(objective, vector, along, means)
     trusted = means.is_trusted(lax.stop_gradient(objective), *lax.stop_gradient(outcome))
     spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
     return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
 
 
-Along = Callable[[Callable[[Objective], Any]], Any]
+def _total(objective: Objective, x: Array) -> Array:
+    """It is stationary along the face, so its derivative needs no linear solve."""
+    return objective.loss.value(x) + objective.penalty(x)
 
 
 def _solve_on_face(means: Sensitivity, problem: Problem, x: PyTree, rhs: Array) -> Array:
@@ -103,9 +102,9 @@ def _solve_on_face(means: Sensitivity, problem: Problem, x: PyTree, rhs: Array) 
 
 
 def _on_the_face(
-    objective: Objective, x: Array, along: Along, solve: Callable[[Array], Array]
+    objective: Objective, x: Array, along: Function, solve: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """How the bounds carry `x`, and how `x` moves if the gradient on its face is to stay zero."""
+    """How `x` and the value move, if the gradient on the face is to stay zero."""
     penalty = objective.terms
     free, below, above = Face.at(penalty, x).free, x <= penalty.lower, x >= penalty.upper
 
@@ -121,15 +120,14 @@ def _on_the_face(
 
     forced, rhs = along(lambda moved: (held(moved), gradient(moved, held(moved))))
     forced, rhs = vary((forced, rhs), varying_axes(x))
-    return forced, forced - lax.custom_linear_solve(
-        system, rhs, lambda _, b: solve(b), symmetric=True
-    )
+    d_x = forced - lax.custom_linear_solve(system, rhs, lambda _, b: solve(b), symmetric=True)
+    return d_x, along(lambda moved: _total(moved, held(moved)))
 
 
 def _as_fixed_point(
-    objective: Objective, x: Array, along: Along, means: Sensitivity
+    objective: Objective, x: Array, along: Function, means: Sensitivity
 ) -> tuple[Array, Array]:
-    """How a proximal gradient step from `x` moves, and how its fixed point `x` does."""
+    """How `x` and the value move, if `x` stays the fixed point of a proximal gradient step."""
     fixed, at = lax.stop_gradient((objective, x))
     diagonal = means.batchable(_sensitivity.hessian_diagonal)(fixed.loss, at)
     diagonal = fixed.penalty.preconditioner(diagonal)
@@ -153,4 +151,5 @@ def _as_fixed_point(
         return solve
 
     forced = vary(along(lambda moved: step(moved, x)), varying_axes(x))
-    return forced, lax.custom_linear_solve(system, forced, solver(False), solver(True))
+    d_x = lax.custom_linear_solve(system, forced, solver(False), solver(True))
+    return d_x, along(_total, (x, forced))

@@ -105,7 +105,7 @@ class Objective(Struct):
         projected = self.penalty.prox(
             vector, jnp.asarray(jnp.finfo(vector.dtype).tiny ** 0.75, vector.dtype)
         )
-        return jnp.where(jnp.isfinite(projected), projected, vector)
+        return jnp.where(jnp.isfinite(projected) & (projected != vector), projected, vector)
 
     @property
     def terms(self) -> Separable:

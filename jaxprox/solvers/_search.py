@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 def after_trial(objective: Objective, state: AnyState, proposal: Proposal) -> AnyState:
     """At the proposal if that gets its share of the predicted decrease, and else where it was."""
-    point, noise = state.point, NOISE * objective.level(state.point).rounding
+    point, noise = state.point, _noise(objective, state.point)
     trial = objective.loss.complete(objective.loss.located(proposal.x, proposal.products, point))
     decrease, passed = _decrease(objective, point, trial, proposal.predicted, noise)
     promised = jnp.where(state.trials == 0, -proposal.predicted, 0)
@@ -54,6 +54,11 @@ def after_trial(objective: Objective, state: AnyState, proposal: Proposal) -> An
         blocked=still_blocked(state.blocked, promised, achieved, noise),
         trials=jnp.where(passed | (state.trials + 1 >= MAX_TRIALS), 0, state.trials + 1),
     )
+
+
+def _noise(objective: Objective, point: Point) -> Array:
+    """That of a `_decrease`. A separable penalty works out its change without cancellation."""
+    return NOISE * (point if objective.separable is not None else objective.level(point)).rounding
 
 
 def _decrease(
@@ -78,7 +83,7 @@ def backtrack(
     This loop is for a step that costs far more than a trial. A trial may fall short by
     `allowance`. With `stretch`, a multiple of that point takes its place if it is lower.
     """
-    noise = NOISE * objective.level(point).rounding
+    noise = _noise(objective, point)
     old = point if objective.loss.is_function else point._replace(gradient=None, rounding=None)
 
     def attempt(trials: Array) -> tuple[Point, Array, Array, Array]:
@@ -121,8 +126,11 @@ def _stretched(objective: Objective, point: Point) -> Point:
     by_columns = sums(Face.at(penalty, x).gradient * x, penalty.l2 * x * x)
     derivative, curvature = map(jnp.add, by_rows, by_columns)
     t = jnp.minimum(1 - divided(derivative, curvature), _MAX_STRETCH)
-    near = point if point.centring is None else point._replace(centring=hessian)
-    trial = loss.at(t * x, t * z, near)._replace(centring=point.centring)
+    if point.centring is None:
+        trial = loss.at(t * x, t * z, point)
+    else:
+        intercept = point.intercept + (t - 1) * hessian.response(z)
+        trial = loss.valued(point._replace(x=t * x, products=t * z, intercept=intercept))
     # The gradient of the bounds makes the change infinite if a coordinate crosses one.
     wall = jnp.where(
         (trial.x < penalty.lower) | (trial.x > penalty.upper), jnp.inf * jnp.sign(x), 0
@@ -210,9 +218,7 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     """The loss's curvature along its gradient: a first guess that has the right units."""
     size = jnp.abs(point.gradient).max()
     direction = jnp.where(size > 0, point.gradient / size, 1)
-    curvature = jnp.abs(
-        objective.loss.rough_curvature(point, direction) / inner(direction, direction)
-    )
+    curvature = jnp.abs(objective.loss.rough_curvature(point, direction))
     return on_grid(jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1))
 
 

@@ -74,7 +74,7 @@ class ShrinkNewton(Solver):
         sampled = partial(subsampled, fraction=self.subsample, seed=state.seed)
         build: Any = sampled if state.hessian is None else state.hessian.subproblem
         model = build(objective.loss, point, penalty, wanted, state.damping)
-        search = armijo(objective, point, blocked, model.face_step(point.x, Goal(0.0)).x)
+        search = armijo(objective, point, blocked, model.face_step(model.origin, Goal(0.0)).x)
         return state._replace(
             point=search.point,
             blocked=search.blocked,

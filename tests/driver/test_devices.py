@@ -68,12 +68,12 @@ def test_sharded_rows_stay_where_they_are(n, p, dtype, kind, container, solver):
         if p <= 128:
             copies, model, exchanged = copies + m * p, 6 * p * p, {1, p, p * p}
         elif dense:
-            copies, model, exchanged = 2 * m * p, 6 * 512**2, {1, p, 128, 128**2, 512, 512**2}
+            copies, model, exchanged = 2 * m * p, 6 * 256**2, {1, p, 256, 256**2}
     vectors = 90 if isinstance(solver, jp.solvers.LHAC) else 40
     memory = program.memory_analysis()
     assert memory.argument_size_in_bytes <= data + s * m
     assert memory.temp_size_in_bytes <= s * (20 * m + vectors * p + copies + model) + 2**15
-    assert p in sizes and set(sizes) <= exchanged
+    assert p in sizes and set(sizes) <= exchanged | {2, 3, 4, 5}  # a few sums go together
 
 
 @each_container

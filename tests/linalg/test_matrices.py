@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from numpy.testing import assert_array_equal
 
 from jaxprox.linalg import LinearOperator, SparseMatrix, as_matrix, design_of
 from jaxprox.prox import largest
@@ -107,12 +106,12 @@ def test_sparse_products_do_not_rebuild_their_row_numbers(without_engine):
     assert "cumsum" not in str(jax.make_jaxpr(lambda A: A.rmatvec(A.matvec(np.ones(20))))(A))
 
 
-def test_selection():
+def test_selection(each_form):
     scores = np.random.default_rng(0).normal(size=1000)
-    mask = np.asarray(largest(scores, 160))
-    assert 150 <= mask.sum() <= 160 and scores[mask].min() > scores[~mask].max()
-    assert_array_equal(largest(scores, 900), scores > 0)
-    assert_array_equal(largest(np.array([2.0, 2, 2, 1]), 1), [1, 1, 1, 0])
+    for number, expected in ((160, 160), (1, 1), (0, 0), (2000, (scores > 0).sum())):
+        mask = np.asarray(largest(scores, np.int32(number)))
+        assert mask.sum() == expected and scores[mask].min(initial=np.inf) > scores[~mask].max()
+    assert largest(np.array([1.0, 2, 0, 2, 3]), np.int32(2)).tolist() == [0, 1, 0, 1, 1]
 
 
 def test_the_estimated_diagonal_finds_each_unit():

@@ -109,7 +109,7 @@ def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: 
     """
     rows, W, intercept = alike_rows(rows, W, intercept)
     dtype = intercept.dtype
-    W = W.prepared() if isinstance(W, Compressed) else W
+    W = W.with_owners() if isinstance(W, Compressed) else W
     n = rows.num_columns if isinstance(rows, Compressed) else len(rows)
     height = max(1, min(n, _BLOCK_ENTRIES // intercept.size))
 

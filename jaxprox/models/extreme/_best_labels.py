@@ -44,7 +44,7 @@ def best_others(
 
     `taken` holds the place where each row's labels start, and those labels.
     """
-    (starts, labels), W = taken, W.prepared()
+    (starts, labels), W = taken, W.with_owners()
     places = jnp.arange(labels.size, dtype=jnp.int32)
 
     def of_row(i: Array) -> tuple[Array, Array]:
