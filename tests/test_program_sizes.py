@@ -25,13 +25,13 @@ def over_budget(found, kernels, loops):
 @on_the_measured_release
 def test_kernels_and_loops_with_the_engine(engine):
     kernels = {None: 180, "FISTA, Lasso": 70, FUNCTION: 215}
-    loops = dict.fromkeys(SOLVERS, 3) | {"FISTA, Lasso": 2, "Default solver": 6}
+    loops = dict.fromkeys(SOLVERS, 4) | {"FISTA, Lasso": 2, "Default solver": 6}
     assert not over_budget(counts("engine"), kernels, loops)
 
 
 @on_the_measured_release
 def test_kernels_and_loops_without_it():
-    loops = {"FISTA": 3, "LHAC": 5, "FaRSA": 8, "ProxNewton": 10, "Default solver": 8}
+    loops = {"FISTA": 4, "LHAC": 6, "FaRSA": 8, "ProxNewton": 11, "Default solver": 8}
     assert not over_budget(counts("jax"), {None: 300, "FISTA, Lasso": 70}, loops)
 
 

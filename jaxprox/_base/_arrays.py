@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxprox._base._checks import float_dtype
 from jaxprox._base._derivatives import unrolling
 
-_MOST_STACKED = 2**16  # entries, beyond which a copy would leave the cache
+_MOST_STACKED = 2**13  # entries, beyond which a CPU loses more by the copy than it gains
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -319,6 +319,8 @@ class FlatLinearLoss(FlatLoss):
         gaps = self.loss._dual_gaps(z, scale) if self.loss._has_dual else jnp.zeros_like(z)
         terms = self.loss._weigh(gaps), row_gradient * point.products
         if not self.loss.fit_intercept:
+            if z.size > point.x.size:  # the shorter of two equal sums
+                return terms[0].sum(), inner(point.gradient, point.x)
             gap, product = sums(*terms)
             return gap, product
         # The dual asks for a row gradient that sums to zero, as it does at the best intercept.

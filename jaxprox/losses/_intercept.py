@@ -9,6 +9,7 @@ from jax import Array
 from jaxprox._base import while_loop
 
 MAX_STEPS = 200
+_STEPS_PER_BLOCK = 2  # a good start takes one step, and another to confirm it
 
 
 class _Search(NamedTuple):
@@ -49,7 +50,7 @@ def increasing_root(
 
     unfinished = jnp.zeros_like(start, bool)
     first = _Search(jnp.clip(start, low, high), low, high, high - low, unfinished, jnp.int32(0))
-    return while_loop(searching, advance, first).point
+    return while_loop(searching, advance, first, _STEPS_PER_BLOCK).point
 
 
 def bracket(derivative: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:

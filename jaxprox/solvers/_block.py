@@ -50,8 +50,10 @@ def _steps(solver: Solver, problem: Problem, number: Array, block: int, state: S
         return fori_loop(jnp.int32(0), number, lambda _, at: at.after_step(solver, problem), state)
 
     def turn(k: Array, old: State) -> State:
-        new = old.after_step(solver, problem)
-        return new._replace(point=optax.tree.where(k < number, new.point, old.point))
+        # A step beyond `number` is thrown away, so it poses as a retry, which is the cheapest.
+        new = old._replace(trials=jnp.where(k < number, old.trials, 1)).after_step(solver, problem)
+        kept = optax.tree.where(k < number, (new.point, new.trials), (old.point, old.trials))
+        return new._replace(point=kept[0], trials=kept[1])
 
     return fori_loop(0, block, turn, state)
 

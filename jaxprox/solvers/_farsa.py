@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import check_choice, count, inner, static, sums, switch
+from jaxprox._base import check_choice, count, inner, lockstep, static, sums, switch
 from jaxprox.losses import Point
 from jaxprox.penalties import Face, Separable
 from jaxprox.prox import largest
@@ -55,12 +55,19 @@ class FaRSA(Solver):
     gram: bool | None = static(default=None, kw_only=True)
     _default_max_steps: ClassVar[int] = 5_000
     _tries_once: ClassVar[bool] = True
-    _steps_per_check: ClassVar[int] = 3
-    _patience: ClassVar[int] = 4
     _lockstep_from: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         check_choice("gram", self.gram, None, True, False)
+
+    @property
+    def _steps_per_check(self) -> int:  # type: ignore[override]
+        """A batch shares its waits, and so need not risk a costly step too many."""
+        return 1 if lockstep.value else 3
+
+    @property
+    def _patience(self) -> int:  # type: ignore[override]
+        return 12 // self._steps_per_check
 
     def _init(self, problem: Problem, objective: Objective, point: Point) -> FaRSAState:
         self._needs(objective.separable is not None, "a separable penalty", problem.penalty)

@@ -54,7 +54,8 @@ class FISTA(Solver):
     _default_max_steps: ClassVar[int] = 50_000
     _tries_once: ClassVar[bool] = True
     _is_smooth_at_rest: ClassVar[bool] = True
-    _steps_per_check: ClassVar[int] = 10
+    _steps_per_check: ClassVar[int] = 8
+    _patience: ClassVar[int] = 38
     _lockstep_from: ClassVar[float | None] = 8
     _lockstep_tallness: ClassVar[int] = 0
 

@@ -91,7 +91,7 @@ class Objective(Struct):
         loss, vector = objective.loss, objective.feasible(x)
         linear = loss.linear if guessed and loss.has_intercept else None
         locate = loss.located if linear is None else linear.guessed
-        return objective, loss.complete(locate(vector, loss.products(vector)))
+        return objective, loss.complete(locate(vector, loss.products_on(vector, vector != 0)))
 
     def completed(self, point: Point) -> Point:
         return self.loss.complete(point) if point.gradient is None else point
