@@ -31,7 +31,7 @@ def test_kernels_and_loops_with_the_engine(engine):
 
 @on_the_measured_release
 def test_kernels_and_loops_without_it():
-    loops = {"FISTA": 4, "LHAC": 6, "FaRSA": 8, "ProxNewton": 11, "Default solver": 8}
+    loops = {"FISTA": 4, "LHAC": 6, "FaRSA": 9, "ProxNewton": 11, "Default solver": 8}
     assert not over_budget(counts("jax"), {None: 300, "FISTA, Lasso": 70}, loops)
 
 

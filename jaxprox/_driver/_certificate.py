@@ -56,12 +56,13 @@ def certificate(objective: Objective, point: Point, level: Level, tol: Array) ->
     can_close = (scale > 0) & (gap < jnp.inf)
     if not loss.may_hide_a_constant:
         return Certificate(gap + 2 * rounding, allowed, can_close)
-    # Whatever constant the loss holds, the gap has to be small beside the penalty. Beside a
-    # constraint it cannot be, but at `x = 0` it can vanish.
+    # Whatever constant the loss holds, the gap has to be small beside the penalty, which that of a
+    # constraint never is. At `x = 0` the objective may give no depth, so `s` has to be 1.
     gap += (1 - scale) * _DEPTH * (jnp.abs(point.value) + jnp.abs(penalty))
-    allowed = jnp.maximum(jnp.minimum(allowed - 2 * rounding, tol * penalty), 0)
-    can_close &= (penalty > 0) | ((conjugate == 0) & (product == 0))
-    return Certificate(gap, jnp.where(can_close, allowed, -1), can_close, False)
+    at_zero = (penalty == 0) & (conjugate == 0) & (product == 0)
+    allowed = jnp.where(penalty > 0, jnp.minimum(allowed - 2 * rounding, tol * penalty), -1)
+    allowed = jnp.where(at_zero & (scale == 1), 0, allowed)
+    return Certificate(gap, allowed, can_close & ((penalty > 0) | at_zero), False)
 
 
 def unbounded(objective: Objective, point: Point, level: Level, gap: Array) -> Array:

@@ -348,7 +348,11 @@ class FlatLinearLoss(FlatLoss):
         return inner(change, self.curvature(point).apply(change))
 
     def rough_curvature(self, point: Point, direction: Array) -> Array:
-        return self.curvature_along(point, direction) / inner(direction, direction)
+        derivative, square = sums(point.gradient * direction, direction**2)
+        curvature = self.curvature_along(point, direction)
+        if self.loss._has_dual:  # where it is flat, no step can gain more than the whole deviance
+            curvature = jnp.fmax(curvature, derivative * (derivative / (2 * point.value)))
+        return curvature / square
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products

@@ -18,6 +18,7 @@ from jaxprox.solvers._search import (
     first_curvature,
     halved,
     next_damping,
+    next_trial,
     partway,
 )
 from jaxprox.solvers._shrink import shrink
@@ -71,7 +72,9 @@ class OBA(Solver):
         model = state.hessian.subproblem(objective.loss, point, penalty, wanted, state.damping)
         target = _orthant_step(model, penalty)
         products = objective.loss.products_on(target, wanted)
-        safe, factor, blocked, *_ = shrink(objective, point, state.lipschitz, state.blocked, point)
+        safe, factor, blocked, passed, _ = shrink(
+            objective, point, state.lipschitz, state.blocked, point
+        )
 
         def propose(trial: Array) -> Proposal:
             x, found = partway(trial, (safe.x, safe.products), (target, products))
@@ -85,6 +88,7 @@ class OBA(Solver):
             point=outcome.point,
             blocked=outcome.blocked,
             damping=next_damping(objective, point, outcome.point, outcome.trials, state.damping),
+            trials=next_trial(state.trials, passed),
             lipschitz=factor * state.lipschitz,
         )
 

@@ -52,8 +52,12 @@ def after_trial(objective: Objective, state: AnyState, proposal: Proposal) -> An
     return state._replace(
         point=optax.tree.where(passed, trial, point),
         blocked=still_blocked(state.blocked, promised, achieved, noise),
-        trials=jnp.where(passed | (state.trials + 1 >= MAX_TRIALS), 0, state.trials + 1),
+        trials=next_trial(state.trials, passed),
     )
+
+
+def next_trial(trials: Array, passed: Array) -> Array:
+    return jnp.where(passed | (trials + 1 >= MAX_TRIALS), 0, trials + 1)
 
 
 def _noise(objective: Objective, point: Point) -> Array:

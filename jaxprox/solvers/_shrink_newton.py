@@ -14,7 +14,7 @@ from jaxprox.penalties import Face
 from jaxprox.quadratic import Goal, LocalHessian, subsampled
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
-from jaxprox.solvers._search import armijo, first_curvature, next_damping
+from jaxprox.solvers._search import armijo, first_curvature, next_damping, next_trial
 from jaxprox.solvers._shrink import shrink
 
 
@@ -68,7 +68,9 @@ class ShrinkNewton(Solver):
     def _step(self, problem: Problem, state: ShrinkNewtonState) -> ShrinkNewtonState:
         objective, old = Objective.of(problem, state.x), state.point
         penalty = objective.terms
-        point, factor, blocked, *_ = shrink(objective, old, state.lipschitz, state.blocked, old)
+        point, factor, blocked, passed, _ = shrink(
+            objective, old, state.lipschitz, state.blocked, old
+        )
         point = objective.loss.complete(point)
         wanted = penalty.support(point.x) | Face.at(penalty, point.x).free
         sampled = partial(subsampled, fraction=self.subsample, seed=state.seed)
@@ -79,6 +81,7 @@ class ShrinkNewton(Solver):
             point=search.point,
             blocked=search.blocked,
             damping=next_damping(objective, point, search.point, search.trials, state.damping),
+            trials=next_trial(state.trials, passed),
             lipschitz=factor * state.lipschitz,
             seed=state.seed + 1,
         )

@@ -182,3 +182,17 @@ def test_no_constant_eases_the_gap_of_a_function(constant):
         best = jp.minimize(Squared(X, Y), L1(strength), tol=1e-12).value
         assert solution.converged and np.isnan(solution.gap)
         assert_allclose(solution.value - constant, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [None, jp.solvers.FISTA()], ids=name_of)
+def test_a_loss_that_is_zero_at_the_start_and_negative_beyond(solver):
+    Q, b = X.T @ X / 30, Y @ X / 30
+    for strength in (0.1, 0.999 * abs(b).max(), 2 * abs(b).max()):
+        solution = jp.minimize(
+            lambda x: x @ Q @ x / 2 - b @ x, L1(strength), np.zeros(6), solver=solver
+        )
+        best = jp.minimize(Squared(X, Y), L1(strength), tol=1e-13).x
+        assert solution.converged
+        assert_allclose(
+            solution.value, best @ Q @ best / 2 - b @ best + strength * abs(best).sum(), rtol=1e-6
+        )

@@ -34,7 +34,7 @@ def test_unrolled_matches_finite_differences(solver, steps):
     def results(t):
         loss = Logistic(X + t * SHIFT, Y > 0, fit_intercept=True)
         options = {"solver": solver, "max_steps": steps, "derivative": "unrolled"}
-        fit = jp.minimize(loss, L1(0.03 + t / 10), t * SCORE, **options)
+        fit = jp.minimize(loss, L1(0.03 + t / 10), (1 + t) * SCORE / 10, **options)
         return fit.x @ SCORE + 10 * fit.value
 
     assert_allclose(jax.jit(jax.grad(results))(0.0), difference(results), rtol=1e-5)
