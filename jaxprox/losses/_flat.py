@@ -24,9 +24,6 @@ from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._linear import LinearLoss
 
 _MIN_NEWCOMERS = 96
-_PROBE_DIVISOR = (
-    256  # a probe should change the loss far more than rounding, and its Hessian little
-)
 
 
 class Point(Struct):
@@ -108,14 +105,6 @@ class FlatLoss(Struct):
 
     def curvature_along(self, point: Point, direction: Array) -> Array:
         return inner(direction, self.hessian(point)(direction))
-
-    def rough_curvature(self, point: Point, direction: Array) -> Array:
-        """About `dᵀHd / dᵀd`, by a difference of gradients, so that it asks for no Hessian."""
-        derivative, square = sums(point.gradient * direction, direction**2)
-        reach = jnp.abs(point.value / derivative)
-        length = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, 1) / _PROBE_DIVISOR
-        change = point.gradient - self.gradient(point.x - length * direction)
-        return inner(direction, change) / length / square
 
     def hessian_diagonal(self, point: Point, damping: Array | float = 0.0) -> Array | None:
         """The diagonal of `hessian`, or an upper bound, if it can be had without products."""
@@ -346,13 +335,6 @@ class FlatLinearLoss(FlatLoss):
     def curvature_along(self, point: Point, direction: Array) -> Array:
         change = self.products(direction)
         return inner(change, self.curvature(point).apply(change))
-
-    def rough_curvature(self, point: Point, direction: Array) -> Array:
-        derivative, square = sums(point.gradient * direction, direction**2)
-        curvature = self.curvature_along(point, direction)
-        if self.loss._has_dual:  # where it is flat, no step can gain more than the whole deviance
-            curvature = jnp.fmax(curvature, derivative * (derivative / (2 * point.value)))
-        return curvature / square
 
     def damping_norm(self, old: Point, x: Array, products: Array) -> Array:
         change = products - old.products

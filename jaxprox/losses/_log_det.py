@@ -77,10 +77,6 @@ class FlatLogDet(FlatLoss):
     def gradient(self, x: Array) -> Array:
         return self.loss.counts * (self.loss.covariance - inverse(x))
 
-    def rough_curvature(self, point: Point, direction: Array) -> Array:
-        """Exactly, since a probe could leave the domain."""
-        return self.curvature_along(point, direction) / inner(direction, direction)
-
     def inverse(self, point: Point) -> Array:
         if point.rounding is None:  # not completed
             return inverse(point.x)

@@ -222,7 +222,11 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     """The loss's curvature along its gradient: a first guess that has the right units."""
     size = jnp.abs(point.gradient).max()
     direction = jnp.where(size > 0, point.gradient / size, 1)
-    curvature = jnp.abs(objective.loss.rough_curvature(point, direction))
+    derivative, square = sums(point.gradient * direction, direction**2)
+    curvature = jnp.abs(objective.loss.curvature_along(point, direction))
+    if not objective.loss.may_hide_a_constant:  # even where it is flat, it can fall only to zero
+        curvature = jnp.fmax(curvature, derivative * (derivative / (2 * point.value)))
+    curvature /= square
     return on_grid(jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1))
 
 
