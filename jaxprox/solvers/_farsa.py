@@ -99,7 +99,7 @@ class FaRSA(Solver):
         ]
         direction = switch(jnp.where(retrying, 2, jnp.int32(reducing)), directions)
         proposal, trials = _projected_trial(objective, state, face, direction, reducing)
-        new = after_trial(objective, state, proposal)
+        new = after_trial(objective, state, proposal, recentre=True)
 
         x, ended = new.point.x, new.trials == 0
         removed = face.free & ~Face.at(penalty, x).free

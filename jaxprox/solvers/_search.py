@@ -42,10 +42,21 @@ class Outcome(NamedTuple):
     blocked: Array
 
 
-def after_trial(objective: Objective, state: AnyState, proposal: Proposal) -> AnyState:
-    """At the proposal if that gets its share of the predicted decrease, and else where it was."""
+def after_trial(
+    objective: Objective, state: AnyState, proposal: Proposal, recentre: bool = False
+) -> AnyState:
+    """At the proposal if that gets its share of the predicted decrease, and else where it was.
+
+    With `recentre`, the intercept goes on by the new Hessian, as a Newton step assumes.
+    """
     point, noise = state.point, _noise(objective, state.point)
-    trial = objective.loss.complete(objective.loss.located(proposal.x, proposal.products, point))
+    trial, linear = (
+        objective.loss.located(proposal.x, proposal.products, point),
+        objective.loss.linear,
+    )
+    if recentre and linear is not None and point.centring is not None:
+        trial = state._replace(point=trial).centred(linear).point
+    trial = objective.loss.complete(trial)
     decrease, passed = _decrease(objective, point, trial, proposal.predicted, noise)
     promised = jnp.where(state.trials == 0, -proposal.predicted, 0)
     achieved = jnp.where(passed, jnp.abs(decrease), 0)

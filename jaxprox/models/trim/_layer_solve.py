@@ -46,7 +46,8 @@ def solve_layer(
         new = lax.fori_loop(0, number, lambda _, state: _LHAC.step(problem, state), old)
         gain = old.point.value - new.point.value + (penalty(old.x) - penalty(new.x))
         # The penalty is the scale, because the loss may hold any constant.
-        return new, taken + number, gain * _WINDOW > tol * number * penalty(new.x)
+        improving = gain * _WINDOW > tol * number * penalty(new.x)
+        return new, taken + number, improving | (new.trials > 0)  # or its search still goes on
 
     first = _LHAC.init(problem, start), jnp.zeros_like(steps), jnp.bool_(True)
     state, _, improving = lax.while_loop(
