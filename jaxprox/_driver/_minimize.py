@@ -42,9 +42,9 @@ def minimize(
 ) -> Solution:
     """Minimise `loss(x, *args) + penalty(x)`.
 
-    The whole solve is one compiled program. New data, strengths or tolerances of the same shapes
-    do not compile it again. Mistakes raise if their values are concrete, and come back as
-    `status` under a trace. An untraced solve that does not converge warns.
+    New data, strengths or tolerances of the same shapes do not compile the solve again. Mistakes
+    raise if their values are concrete, and come back as `status` under a trace. An untraced solve
+    that does not converge warns.
 
     `x` and `value` have derivatives, forward and reverse, with respect to everything in the loss
     and the penalty.

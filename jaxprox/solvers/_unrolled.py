@@ -1,5 +1,6 @@
 """The derivative of one step of a solver."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,11 +21,9 @@ def differentiable_step(solver: Any, problem: Problem, state: Any) -> Any:
         return solver._step(problem, state)
 
 
+@partial(differentiable_step.defjvp, symbolic_zeros=True)
 def _jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return jvp_of_perturbed(_unrolled_step, primals, tangents)
-
-
-differentiable_step.defjvp(_jvp, symbolic_zeros=True)
 
 
 def _unrolled_step(solver: Any, problem: Problem, state: Any) -> Any:
