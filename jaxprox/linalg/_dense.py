@@ -92,9 +92,10 @@ class DenseMatrix(Design):
         return DenseMatrix(self.array[rows])
 
     def capacity(self) -> int:
-        """So many that their Gram matrix costs about four passes over all columns."""
+        """An eighth of them, or so many that their Gram matrix costs four passes over all."""
         p = self.shape[1]
-        return max((c for c in _CAPACITIES if c * c <= 4 * _COLUMNS_PER_PASS * p), default=0)
+        most = max(p / 8, (4 * _COLUMNS_PER_PASS * p) ** 0.5)
+        return max((size for size in _CAPACITIES if size <= most), default=0)
 
     def take_columns(self, columns: Array, used: Array) -> "DenseMatrix":
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))

@@ -233,9 +233,10 @@ def first_curvature(objective: Objective, point: Point) -> Array:
     """The loss's curvature along its gradient: a first guess that has the right units."""
     size = jnp.abs(point.gradient).max()
     direction = jnp.where(size > 0, point.gradient / size, 1)
-    derivative, square = sums(point.gradient * direction, direction**2)
+    square = inner(direction, direction)
     curvature = jnp.abs(objective.loss.curvature_along(point, direction))
     if not objective.loss.may_hide_a_constant:  # even where it is flat, it can fall only to zero
+        derivative = size * square
         curvature = jnp.fmax(curvature, derivative * (derivative / (2 * point.value)))
     curvature /= square
     return on_grid(jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1))
