@@ -14,7 +14,7 @@ from jaxprox.linalg._matrix import Design, centred_square_sums, finite_squares
 # Columns that a matrix product handles in the time of one pass over memory.
 _COLUMNS_PER_PASS = 16
 _CACHED_ENTRIES = 2**17
-_CAPACITIES = 128, 256, 512, 1024
+_CAPACITIES, _WIDE_CAPACITY = (128, 256, 512), 2048
 
 
 class DenseMatrix(Design):
@@ -92,10 +92,11 @@ class DenseMatrix(Design):
         return DenseMatrix(self.array[rows])
 
     def capacity(self) -> int:
-        """An eighth of them, or so many that their Gram matrix costs four passes over all."""
+        """So many that their Gram matrix costs four passes over all, or more if X is very wide."""
         p = self.shape[1]
-        most = max(p / 8, (4 * _COLUMNS_PER_PASS * p) ** 0.5)
-        return max((size for size in _CAPACITIES if size <= most), default=0)
+        if p >= 4 * _WIDE_CAPACITY:
+            return _WIDE_CAPACITY
+        return max((c for c in _CAPACITIES if c * c <= 4 * _COLUMNS_PER_PASS * p), default=0)
 
     def take_columns(self, columns: Array, used: Array) -> "DenseMatrix":
         return DenseMatrix(jnp.where(used[None], self.array[:, columns], 0))
