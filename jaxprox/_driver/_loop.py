@@ -12,7 +12,7 @@ from jaxprox._driver._separation import unless_separated
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
 from jaxprox.losses import Point
-from jaxprox.solvers import Objective, State, after_block
+from jaxprox.solvers import Objective, Solver, State, after_block
 
 _RUNNING = -1
 
@@ -52,7 +52,7 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
         state = after_block(solver, here, state, number, block)
         searches = jnp.maximum(number - state.trials, 0)
         old = old._replace(steps=old.steps + number, searches=old.searches + searches)
-        new = _checked(task, objective, state, old, start, valid)
+        new = _checked(task, solver, objective, state, old, start, valid)
         shown = new.report._raised(constant)
         if task.progress is not None:
             task.progress.show(new.steps, shown.value, shown.gap, new.status != _RUNNING)
@@ -89,9 +89,15 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
 
 
 def _checked(
-    task: Task, objective: Objective, state: State, old: _Check, start: Point, valid: Array
+    task: Task,
+    solver: Solver,
+    objective: Objective,
+    state: State,
+    old: _Check,
+    start: Point,
+    valid: Array,
 ) -> _Check:
-    solver, point, clock = task.chosen_solver(), objective.completed(state.point), old.searches
+    point, clock = objective.completed(state.point), old.searches
     value, _, scale, rounding = level = objective.level(point)
     gap, allowed, can_close, is_bound = certificate(objective, point, level, task.tol)
     found = History(value, optimality(objective, point), gap)

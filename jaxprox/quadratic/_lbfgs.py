@@ -119,9 +119,8 @@ class LowRank(Quadratic):
         secant_products = jnp.where(used, (eye * step_change).sum(axis=1), 1)
         later = jnp.where((pairs._ages[:, None] > pairs._ages[None]) & used[None], step_change, 0)
         ratios = later / secant_products[None]
-        schur = scale * jnp.where(used[None], step_step, eye) + (ratios[:, None] * later[None]).sum(
-            2
-        )
+        schur = scale * jnp.where(used[None], step_step, eye)
+        schur += (ratios[:, None] * later[None]).sum(axis=2)
         factor = lax.linalg.cholesky(schur, symmetrize_input=False)
         removed = jax.scipy.linalg.solve_triangular(
             factor, jnp.hstack([scale * eye, ratios]), lower=True

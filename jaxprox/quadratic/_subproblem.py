@@ -62,17 +62,14 @@ class Subproblem(Struct):
     def by_descent(self, goal: Goal) -> Array:
         """First-order steps alone."""
         budget = jnp.int32(_MAX_PROXIMAL_STEPS)
-        return proximal_descent(self.model, self.penalty, self.centre, self.gradient, goal, budget)[
-            0
-        ]
+        x, *_ = proximal_descent(self.model, self.penalty, self.centre, self.gradient, goal, budget)
+        return x
 
     def descend(self, start: _Candidate, goal: Goal, sweeps: Array) -> tuple[_Candidate, Array]:
         """Proximal steps for so many sweeps of coordinate descent; and if they met the goal."""
         entrywise = (form := self.penalty.separable) is not None and form.groups is None
-        budget, goal = (
-            (STEPS_PER_SWEEP if entrywise else 2) * sweeps,
-            goal._replace(achieved=goal.achieved - start.value),
-        )
+        budget = (STEPS_PER_SWEEP if entrywise else 2) * sweeps
+        goal = goal._replace(achieved=goal.achieved - start.value)
         x, done, gradient = proximal_descent(
             self.model, self.penalty, start.x, start.gradient, goal, budget
         )
@@ -178,18 +175,17 @@ class Subproblem(Struct):
             )
 
         one, none = jnp.ones_like(start.value), jnp.int32(0)
-        ridge = jnp.finfo(x.dtype).eps ** 0.8 * one
         first = _Pivoting(
-            start,
-            start,
-            x,
-            start.value,
-            jnp.zeros_like(x),
-            one,
-            ridge,
-            none,
-            none,
-            none,
-            jnp.bool_(True),
+            base=start,
+            best=start,
+            anchor=x,
+            anchor_value=start.value,
+            direction=jnp.zeros_like(x),
+            length=one,
+            ridge=jnp.finfo(x.dtype).eps ** 0.8 * one,
+            pivots=none,
+            solves=none,
+            cuts=none,
+            pivoting=jnp.bool_(True),
         )
         return while_loop(running, advance, first).best
