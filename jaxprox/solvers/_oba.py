@@ -84,10 +84,14 @@ class OBA(Solver):
         if objective.loss.is_function:
             base = objective.loss.complete(safe)
         outcome = backtrack(objective, base, blocked, propose, max_trials=8)
+        # A Newton point that descends needs no more damping, even if the safe point beat it.
+        reached = objective.loss.at(target, products, point).value
+        descends = reached - point.value + penalty.change(point.x, target) < 0
+        cuts = jnp.where(descends, 1, outcome.trials)
         return state._replace(
             point=outcome.point,
             blocked=outcome.blocked,
-            damping=next_damping(objective, point, outcome.point, outcome.trials, state.damping),
+            damping=next_damping(objective, point, outcome.point, cuts, state.damping),
             trials=next_trial(state.trials, passed),
             lipschitz=factor * state.lipschitz,
         )
