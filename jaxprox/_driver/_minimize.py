@@ -148,7 +148,7 @@ def _solve_with_derivatives(task: Task) -> Solution:
 @partial(jax.jit, static_argnums=0)
 def _solve_natively(from_zero: bool, task: Task) -> Solution:
     task = task._replace(x0=None) if from_zero else task
-    return _native.as_solution(_native.solve(task, task.valid()))
+    return _native.as_solution(_native.solve(task, task.valid(rows=False)))
 
 
 @jax.jit

@@ -92,6 +92,7 @@ def solve(
         training=folds and folds.training,
         held_out=folds and folds.held_out,
         valid=valid,
+        checks_rows=mailbox is None,  # a plain call has been checked on the host
         mailbox=mailbox,
     )
 
@@ -109,9 +110,8 @@ def solve_on_face(problem: Problem, x: Array, rhs: Array) -> Array:
 
 def _described(problem: Problem) -> dict[str, Any]:
     loss: Any = problem.loss
-    form: Any = problem.penalty._separable_form()
     x = jax.lax.full(loss._shape, 0, loss.X.dtype)
-    return {"X": loss._design, **loss._for_engine(), **form.for_engine(x)}
+    return {"X": loss._design, **loss._for_engine(), **problem.penalty._for_engine(x)}
 
 
 def limits(task: Task) -> dict[str, Any]:

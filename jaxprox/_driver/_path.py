@@ -160,7 +160,7 @@ def at_strength(task: Task, strength: Array) -> Task:
 @jax.jit
 def _descend_natively(task: Task, grid: Grid) -> tuple[Solution, Array]:
     # The strengths are checked one by one, and the penalty's own does not count.
-    found = _native.solve(task, at_strength(task, jnp.ones_like(task.tol)).valid(), grid)
+    found = _native.solve(task, at_strength(task, jnp.ones_like(task.tol)).valid(rows=False), grid)
     top = found["strengths"][0] if grid.relative else grid.lambda_max.astype(task.tol.dtype)
     return _native.as_solution(found), top
 

@@ -37,7 +37,6 @@ from jaxprox.solvers import (
     Problem,
     ProxNewton,
     Solver,
-    is_valid,
     start_of,
 )
 
@@ -190,8 +189,11 @@ class Task(Struct):
         entries = largest_array(self.problem.loss, self.x0)
         return Lockstep(np.inf if self.solver is None else fewest, entries)
 
-    def valid(self) -> Array:
-        valid = is_valid(self.problem) & (self.solver is None or self.solver._valid())
+    def valid(self, rows: bool = True) -> Array:
+        """Without `rows`, those of a linear loss are left to the engine."""
+        loss: Any = self.problem.loss
+        valid = loss._valid() if rows else loss._valid_parameters()
+        valid &= self.problem.penalty._valid() & (self.solver is None or self.solver._valid())
         valid &= (self.tol >= 0) & (self.max_steps >= 0)
         if self.x0 is not None:
             valid &= jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()

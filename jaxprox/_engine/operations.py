@@ -25,7 +25,9 @@ from jaxprox._base import num_cores, vary, varying_axes
 # `losses.LinearLoss` describes these. `parameters` are the loss's own, such as Tweedie's power.
 _LOSS = """loss: text, fit_intercept: switch, y: float[n,*outputs], sample_weight: float[n]?,
     offset: float[n,*outputs]?, parameters: float[...]?, risk_sets: int[3,n]?"""
-# `penalties.SeparableForm` describes these, and `penalties.Separable` the expanded ones.
+# `penalties.SeparableForm` describes these, and `penalties.Separable` the expanded ones. Any other
+# penalty has its name in `first_term`, its weights or radius in `group_weights`, and its groups or
+# parents in `labels`.
 _PENALTY = """first_term: text, second_term: text, profile: text, l1_ratio: float[]?,
     gamma: float[]?, weights: float[...]?, lower: float[...]?, upper: float[...]?,
     labels: int[...]?, group_weights: float[...]?, num_groups: size?"""
@@ -53,7 +55,7 @@ OPERATIONS: dict[str, tuple[str, str]] = {
     "solve": (
         f"""X: design[n,p], {_LOSS}, {_PENALTY}, x0: float[p,*outputs]?, strengths: float[*solves],
         lambda_max: float[]?, relative: switch?, training: float[folds,n]?,
-        held_out: float[folds,n]?, history: size, {_LIMITS}""",
+        held_out: float[folds,n]?, history: size, checks_rows: switch?, {_LIMITS}""",
         f"""x: float[*solves,p,*outputs], intercept: float[*solves,*outputs], {_SOLUTIONS},
         strengths: float[*solves], scores: float[folds,*solves], deviances: float[folds,*solves],
         fold_status: int[folds,*solves], fold_steps: int[folds,*solves]""",

@@ -335,6 +335,13 @@ class LinearLoss(Loss):
         return False
 
     def _valid(self) -> Flag:
+        return self._valid_parameters() & self._valid_rows() & self._design.valid()
+
+    def _valid_parameters(self) -> Flag:
+        return True
+
+    def _valid_rows(self) -> Flag:
+        """The engine's `glm/checks.cc` does the same."""
         valid = require_rows(is_finite(self.y), "y holds NaN or inf. Drop or impute those rows.")
         if self.offset is not None:
             message = "offset holds NaN or inf. Drop the rows that have no exposure."
@@ -343,7 +350,7 @@ class LinearLoss(Loss):
             valid &= nonnegative(self.sample_weight, "sample_weight")
             some = (inspectable(self.sample_weight)[1] > 0).any()
             valid &= require(some, "sample_weight is zero everywhere. Some row has to count.")
-        return valid & self._valid_targets() & self._design.valid()
+        return valid & self._valid_targets()
 
     def _occurs(self, condition: Any) -> Any:
         """For each target, whether `condition` holds on some row that has weight."""

@@ -92,10 +92,10 @@ class Quantile(ClippedGradient):
         middle = xp.sort(distances)[distances.size - 1 - above_zero // 2]
         return xp.where(middle > 0, middle, 1)
 
-    def _valid_targets(self) -> Flag:
+    def _valid_parameters(self) -> Flag:
         quantile = inspectable(self.quantile)[1]
         inside = (quantile > 0) & (quantile < 1)
         return (
             require(inside, "quantile must lie strictly between 0 and 1.")
-            & super()._valid_targets()
+            & super()._valid_parameters()
         )

@@ -124,7 +124,7 @@ class ClippedGradient(_OfResiduals, init=False):
     def _intercept_bracket(self, z: Array) -> tuple[Array, Array]:
         return self._extremes(self.y - z)
 
-    def _valid_targets(self) -> Flag:
+    def _valid_parameters(self) -> Flag:
         return require(inspectable(self.delta)[1] > 0, "delta must be greater than 0.")
 
 

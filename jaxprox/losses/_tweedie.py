@@ -90,12 +90,15 @@ class Tweedie(LogLink):
         y = inspectable(self.y)[1]
         return (y > 0) | ((y == 0) & (inspectable(self.power)[1] < 2))
 
+    def _valid_parameters(self) -> Flag:
+        power = inspectable(self.power)[1]
+        message = "power must lie between 1 and 2. With any other the loss is not convex."
+        return require((power >= 1) & (power <= 2), message)
+
     def _valid_targets(self) -> Flag:
         power, y = inspectable(self.power)[1], inspectable(self.y)[1]
-        message = "power must lie between 1 and 2. With any other the loss is not convex."
-        valid = require((power >= 1) & (power <= 2), message)
         message = f"{type(self).__name__} needs y > 0. Tweedie with a power below 2 takes zeros."
-        return valid & require_rows(~(y <= 0) | (power < 2), message) & super()._valid_targets()
+        return require_rows(~(y <= 0) | (power < 2), message) & super()._valid_targets()
 
 
 class Gamma(Tweedie):

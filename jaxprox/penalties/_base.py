@@ -16,6 +16,7 @@ from jaxprox.penalties._separable import Separable
 _MAX_DUAL_NORM_STEPS = 100
 # What a penalty declares of its own function, and so loses in a subclass that changes it.
 _DECLARED = (
+    "_engine_name",
     "_separable_form",
     "_separable",
     "_polytope",
@@ -53,6 +54,8 @@ class Penalty(Struct):
     # The names with an underscore are what the other packages may ask of a penalty.
     _has_lambda_max: ClassVar[bool] = False
     _ties_entries: ClassVar[bool] = False  # whether its prox makes entries equal in size
+    # In the engine's `prox/prox.cc`, if it is not separable. It then has `_engine_parameters` too.
+    _engine_name: ClassVar[str | None] = None
     # Whether `Bounded` may clip its prox entry by entry, or has to call `_prox_in_box`.
     _takes_bounds: ClassVar[Literal["entries", "groups"] | None] = None
 
@@ -80,7 +83,18 @@ class Penalty(Struct):
 
     @property
     def _suits_engine(self) -> bool:
-        return (form := self._separable_form()) is not None and not form.has_boxed_groups
+        form = self._separable_form()
+        return self._engine_name is not None or (form is not None and not form.has_boxed_groups)
+
+    def _for_engine(self, x: Array) -> dict[str, Any]:
+        """The arguments of an operation, checked against the shape of `x`."""
+        if (form := self._separable_form()) is not None:
+            return form.for_engine(x)
+        named = {"first_term": self._engine_name, "second_term": "", "profile": ""}
+        return named | self._engine_parameters(x)
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        raise NotImplementedError
 
     def _separable(self, x: PyTree) -> Separable | None:
         """The same function of `Layout.flatten(x)` in separable form, if it has one.

@@ -1,6 +1,7 @@
 """Constraints on all entries of `x` together. Their value is 0 inside and `inf` outside."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._parameters import as_one_array, scalar
+from jaxprox.penalties._parameters import as_one_array, one_number, scalar
 from jaxprox.prox import euclidean_norm
 
 
@@ -35,6 +36,7 @@ class Simplex(_BoundedSet):
     """
 
     total: ArrayLike = 1.0
+    _engine_name = "simplex"
 
     def __post_init__(self) -> None:
         self._set(total=as_reals(self.total, "total"))
@@ -55,6 +57,9 @@ class Simplex(_BoundedSet):
     def _polytope(self) -> tuple[ArrayLike, bool]:
         return self.total, False
 
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        return {"strength": 1.0, "group_weights": one_number(self.total, "total")}
+
     def _valid(self) -> Flag:
         return nonnegative(self.total, "total")
 
@@ -68,6 +73,9 @@ class _Ball(_BoundedSet):
 
     def _valid(self) -> Flag:
         return nonnegative(self.radius, "radius")
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        return {"strength": 1.0, "group_weights": one_number(self.radius, "radius")}
 
     def _contains(self, x: PyTree, norm: Callable[[Array], Array]) -> Array:
         array, _ = as_one_array(x)
@@ -83,6 +91,8 @@ class L1Ball(_Ball):
 
     Reference: Condat, "Fast Projection onto the Simplex and the l1 Ball".
     """
+
+    _engine_name = "l1_ball"
 
     def __call__(self, x: PyTree) -> Array:
         return self._contains(x, lambda array: jnp.abs(array).sum())
@@ -105,6 +115,8 @@ class L2Ball(_Ball):
 
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
+
+    _engine_name = "l2_ball"
 
     def __call__(self, x: PyTree) -> Array:
         return self._contains(x, euclidean_norm)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Layout, PyTree
-from jaxprox.penalties._grouping import lined_up, partition_of
-from jaxprox.penalties._names import by_name
+from jaxprox.penalties._grouping import groups_for_engine, lined_up
 from jaxprox.penalties._parameters import (
     entry_strengths,
     float_tree,
@@ -166,10 +165,7 @@ class SeparableForm(NamedTuple):
         if self.nonnegative:
             found["lower"] = 0.0 if self.lower is None else jnp.maximum(found["lower"], 0)
         if "group" in self.terms:
-            partition = partition_of(x, x, self.groups)
-            found |= {"labels": partition.labels, "num_groups": partition.size}
-            if (weights := by_name(self.group_weights, None, "weights")) is not None:
-                found["group_weights"] = partition.per_group(weights, "weights")
+            found |= groups_for_engine(x, self.groups, self.group_weights)
         return found | {
             "first_term": first or "l1",
             "second_term": second,

@@ -12,11 +12,18 @@ from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._elementwise import L1, valid_ratio
 from jaxprox.penalties._form import SeparableForm
-from jaxprox.penalties._grouping import grouping, groups_by_name, lined_up, shrink_in_box
+from jaxprox.penalties._grouping import (
+    grouping,
+    groups_by_name,
+    groups_for_engine,
+    lined_up,
+    shrink_in_box,
+)
 from jaxprox.penalties._names import by_name
 from jaxprox.penalties._parameters import (
     float_tree,
     largest_ratio,
+    one_number,
     real_tree,
     scalar,
     surely_positive,
@@ -104,6 +111,7 @@ class GroupLinf(_GroupNorm):
     """
 
     _boxed_prox, _ties_entries = staticmethod(boxed_group_linf), True
+    _engine_name = "group_linf"
 
     def __call__(self, x: PyTree) -> Array:
         array, _, partition, strengths = self._lined_up(x)
@@ -117,6 +125,10 @@ class GroupLinf(_GroupNorm):
     def dual_norm(self, v: PyTree) -> Array:
         array, _, partition, strengths = self._lined_up(v)
         return largest_ratio(partition.sum(jnp.abs(array)), strengths)
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        groups = groups_for_engine(x, self.groups, self.weights)
+        return {"strength": one_number(self.strength), **groups}
 
 
 class SparseGroup(Norm):

@@ -47,6 +47,13 @@ def partition_of(x: PyTree, joined: Array, groups: Any) -> Partition:
     return Partition.of(joined, by_position(groups, "groups"))
 
 
+def groups_for_engine(x: Array, groups: Any, weights: Any) -> dict[str, Any]:
+    partition = partition_of(x, x, groups)
+    if (weights := by_name(weights, None, "weights")) is not None:
+        weights = partition.per_group(weights, "weights")
+    return {"labels": partition.labels, "num_groups": partition.size, "group_weights": weights}
+
+
 def lined_up(
     x: PyTree, strength: Any, groups: Any, weights: Any
 ) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:

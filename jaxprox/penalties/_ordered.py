@@ -10,7 +10,14 @@ from jaxprox import prox
 from jaxprox._base import Flag, PyTree, as_reals, nonnegative
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._names import by_name
-from jaxprox.penalties._parameters import as_one_array, largest_ratio, scalar, times, valid_weights
+from jaxprox.penalties._parameters import (
+    as_one_array,
+    largest_ratio,
+    one_number,
+    scalar,
+    times,
+    valid_weights,
+)
 from jaxprox.prox import non_increasing, of_one_rank, per_pair, per_rank, weighted
 
 
@@ -30,7 +37,7 @@ class SLOPE(Norm):
 
     strength: ArrayLike
     weights: Any
-    _ties_entries = True
+    _ties_entries, _engine_name = True, "slope"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -49,6 +56,10 @@ class SLOPE(Norm):
     def dual_norm(self, v: PyTree) -> Array:
         array, _ = as_one_array(v)
         return largest_ratio(_sorted_sizes(array).cumsum(), self._strengths(array).cumsum())
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        per_rank(self.weights, x, "weights")
+        return {"strength": one_number(self.strength), "group_weights": self.weights}
 
     def _valid(self) -> Flag:
         valid = nonnegative(self.strength, "strength") & valid_weights(self.weights)
@@ -81,7 +92,7 @@ class TotalVariation(Norm):
 
     strength: ArrayLike
     weights: Any = None
-    _ties_entries = True
+    _ties_entries, _engine_name = True, "total_variation"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -113,6 +124,11 @@ class TotalVariation(Norm):
         free = prox.total_variation(array, jnp.where(tied, jnp.inf, 0))
         partial_sums = jnp.abs((array - free).cumsum(axis=0))[:-1].T
         return largest_ratio(*of_one_rank(jnp.where(tied, partial_sums, 0), strengths))
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        if self.weights is not None:
+            per_pair(self.weights, x, "weights")
+        return {"strength": one_number(self.strength), "group_weights": self.weights}
 
     def _valid(self) -> Flag:
         return nonnegative(self.strength, "strength") & valid_weights(self.weights)

@@ -13,13 +13,14 @@ from jaxprox.penalties._base import Norm
 from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
 from jaxprox.penalties._parameters import (
     as_one_array,
+    one_number,
     real_vector,
     scalar,
     surely_positive,
     times,
     valid_weights,
 )
-from jaxprox.prox import Forest, node_norms, per_node, weighted
+from jaxprox.prox import Forest, check_nodes, node_norms, per_node, weighted
 
 
 class TreeNorm(Norm):
@@ -40,6 +41,7 @@ class TreeNorm(Norm):
     strength: ArrayLike
     parents: Any
     weights: Any = None
+    _engine_name = "tree"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -69,6 +71,14 @@ class TreeNorm(Norm):
                 )
             parents = parents.values
         return self._replace(parents=parents, weights=by_name(self.weights, names, "weights"))
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        forest, weights = self._forest, by_name(self.weights, None, "weights")
+        check_nodes(x, forest)
+        if weights is not None:
+            per_node(weights, forest, "weights")
+        strength = one_number(self.strength)
+        return {"strength": strength, "labels": forest.parents, "group_weights": weights}
 
     def _is_coercive(self) -> bool:
         return surely_positive(self.strength, self.weights)

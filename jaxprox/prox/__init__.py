@@ -28,7 +28,7 @@ from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, tot
 from jaxprox.prox._partition import Partition, as_labels
 from jaxprox.prox._projections import euclidean_norm, l1_ball, l2_ball, simplex
 from jaxprox.prox._segments import SHORT, segment_sum
-from jaxprox.prox._tree import node_norms, per_node, subtree_norms, tree
+from jaxprox.prox._tree import check_nodes, node_norms, per_node, subtree_norms, tree
 
 __all__ = [
     "bi_simplex",

@@ -39,7 +39,7 @@ def tree(x: ArrayLike, t: ArrayLike, parents: Any, weights: ArrayLike | None = N
     t = as_threshold(t, x)
     if weights is not None:
         t = weighted(t, per_node(as_threshold(weights, x, "weights"), forest, "weights"))
-    _check_nodes(x, forest)
+    check_nodes(x, forest)
     return _shrink_subtrees(x, per_node(t, forest, "t"), forest)
 
 
@@ -51,11 +51,11 @@ def per_node(values: Array, forest: Forest, name: str) -> Array:
 
 def node_norms(forest: Forest, t: Array, x: Array) -> Array:
     """`subtree_norms` of an `x` that has one entry or one row for each node."""
-    _check_nodes(x, forest)
+    check_nodes(x, forest)
     return _norms(forest, widened(t), widened(x).reshape(len(x), math.prod(x.shape[1:])))
 
 
-def _check_nodes(x: Array, forest: Forest) -> None:
+def check_nodes(x: Array, forest: Forest) -> None:
     if x.shape[:1] != (forest.size,):
         raise ValueError(
             f"parents has {forest.size} nodes but x has shape {x.shape}. "

@@ -18,19 +18,29 @@ enum class Fault { kNone, kNumber, kStructure };
 class Case {
  public:
   explicit Case(int seed) : random_(seed), type_(below(3) ? Type::kDouble : Type::kFloat) {
-    const bool large = below(25) == 0;  // enough for threads
+    const bool large = below(25) == 0;              // enough for threads
+    const bool signals = !large && below(25) == 0;  // enough to be coded together
     request.X.rows = large ? 300 + below(2000) : 8 + below(40);
     request.loss.rows = request.X.rows;
-    request.X.cols = 1 + below(large ? 200 : 60);
+    request.X.cols = 1 + below(large ? 400 : 60);
     draw_matrix();
-    draw_loss();
-    draw_penalty();
+    draw_loss(signals);
+    below(4) == 0 && !signals ? draw_coupled_penalty() : draw_penalty();
     draw_plan(large);
+    if (large && below(2)) leave_it_dense();
+    if (signals)
+      request.strengths = one(0.1), request.relative = false, request.lambda_max = 0.1,
+      request.x0 = request.training = request.held_out = {}, folds_ = 0, history_ = 0;
     fault = below(3) ? Fault::kNone : below(2) ? Fault::kNumber : Fault::kStructure;
     if (fault == Fault::kNumber) spoil_a_number();
     if (fault == Fault::kStructure) spoil_the_structure();
     requests_.push_back(request);
-    for (Index more = below(6) ? 0 : below(large ? 24 : 8); more > 0; --more) add_a_member();
+    for (Index more = signals || below(6) ? 0 : below(large ? 24 : 8); more > 0; --more)
+      add_a_member();
+    for (Index more = signals ? 40 : 0; more > 0; --more) {
+      requests_.emplace_back(request).loss.y =
+          filled(request.X.rows, [&](Index) { return uniform(); });
+    }
   }
 
   std::vector<Member> members() {
@@ -52,7 +62,7 @@ class Case {
       *field = zeros(solves);
     }
     for (Numbers* field : {&r.history_value, &r.history_optimality, &r.history_gap}) {
-      *field = zeros(3);
+      *field = zeros(history_);
     }
     r.scores = zeros(by_fold), r.deviances = zeros(by_fold);
     r.status = integers(solves), r.num_steps = integers(solves);
@@ -82,7 +92,9 @@ class Case {
   void draw_matrix() {
     auto entry = [&](Index) { return 2 * uniform() - 0.8; };
     if (below(2)) {
-      request.X.values = filled(request.X.rows * request.X.cols, entry);
+      const Index one_in = below(3) ? 1 : 15;
+      request.X.values = filled(request.X.rows * request.X.cols,
+                                [&](Index e) { return below(one_in) ? 0 : entry(e); });
       return;
     }
     starts_.push_back(0);
@@ -98,15 +110,15 @@ class Case {
     request.X.starts = {starts_.data(), count(starts_)};
   }
 
-  void draw_loss() {
+  void draw_loss(bool signals) {
     LossData& loss = request.loss;
     const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
                            "poisson", "multinomial", "tweedie",       "cox"};
-    loss.name = names[below(std::size(names))];
+    loss.name = names[signals ? 0 : below(std::size(names))];
     const bool softmax = loss.name == "multinomial";
-    const Index outputs = loss.outputs = softmax                          ? 2 + below(3)
-                                         : below(4) || loss.name == "cox" ? 1
-                                                                          : 2 + below(4);
+    const Index outputs = loss.outputs = softmax                                     ? 2 + below(3)
+                                         : below(4) || signals || loss.name == "cox" ? 1
+                                                                                     : 2 + below(4);
     // Every run of four rows has every class.
     loss.y = filled(request.X.rows * outputs, [&](Index e) -> double {
       if (softmax) return e / outputs % outputs == e % outputs;
@@ -163,8 +175,35 @@ class Case {
     }
   }
 
+  void draw_coupled_penalty() {
+    const char* names[] = {"tree",    "slope",   "total_variation", "group_linf",
+                           "l1_ball", "l2_ball", "simplex"};
+    PenaltyData& h = request.penalty;
+    h.rows = request.X.cols, h.outputs = request.loss.outputs, h.like = request.X.values;
+    const Index kind = below(std::size(names)), size = h.rows * h.outputs;
+    h.first_term = names[kind], is_set_ = kind > 3;
+    h.num_groups = kind == 3 ? 1 + below(h.rows) : 0;
+    const Index weights[] = {h.rows, size, h.rows - 1, h.num_groups, 1, 1, 1};
+    h.group_weights = filled(weights[kind], [&](Index k) {
+      return kind == 1 ? 2 - 1.0 * k / size : is_set_ || below(10) ? uniform() + 0.5 : kInfinity;
+    });
+    if (kind != 0 && kind != 3) return;
+    const auto labels = integers(h.rows);
+    for (Index j = 0; j < h.rows; ++j)
+      labels[j] = kind == 3 ? below(h.num_groups) : j + 1 + below(h.rows - j);
+    h.labels = {labels.data, labels.size()};
+  }
+
+  // A ridge, or an elastic net that is nearly one.
+  void leave_it_dense() {
+    PenaltyData& h = request.penalty = PenaltyData();
+    h.rows = request.X.cols, h.outputs = request.loss.outputs, h.like = request.X.values;
+    h.second_term = "l2", h.l1_ratio = below(2) * 0.01;
+    request.relative = false, request.lambda_max = 0.1;
+  }
+
   void draw_plan(bool large) {
-    request.relative = below(3) == 0;
+    request.relative = below(3) == 0 && !is_set_;
     request.lambda_max = request.relative ? kNaN : 0.1;
     request.strengths = filled(below(2) ? 1 : 4, [&](Index) { return 0.05 + uniform(); });
     request.tol = type_ == Type::kFloat ? 1e-4 : 1e-6;
@@ -213,8 +252,7 @@ class Case {
     if (!risk_sets_.empty() && below(2)) {
       risk_sets_[below(request.X.rows)] = below(2) ? -1 : request.X.rows;
     } else if (request.penalty.labels.size() > 0 && below(2)) {
-      integers_.front()[below(request.penalty.labels.size())] =
-          below(2) ? -1 : request.penalty.num_groups;
+      integers_.front()[below(request.penalty.labels.size())] = below(2) ? -1 : request.X.cols + 1;
     } else if (count(rows_) < 2) {
       ++request.X.cols;
     } else if (const Index way = below(4); way == 0) {
@@ -231,7 +269,8 @@ class Case {
 
   std::mt19937 random_;
   Type type_;
-  Index folds_ = 0;
+  bool is_set_ = false;
+  Index folds_ = 0, history_ = 3;
   std::vector<Request> requests_;
   std::vector<std::uint32_t> rows_, starts_;
   std::vector<std::int32_t> risk_sets_;

@@ -123,3 +123,29 @@ def test_screening_along_a_path_drops_no_coordinate(make, kind, container):
     for x, strength in zip(np.asarray(fits.x)[::3], fits.strengths[::3], strict=True):
         slopes = X @ x - y if kind is Squared else scipy.special.expit(X @ x) - (y > 0)
         assert_allclose(make(strength).prox(x - slopes @ X / 50, 1.0), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("kind", ["Squared", "Logistic", "Poisson", "Gamma", "Multinomial", "Cox"])
+def test_the_engine_refuses_the_traced_rows_that_a_plain_call_refuses(kind, intercept, engine):
+    rng = np.random.default_rng(0)
+    X, times = rng.normal(size=(4, 2)), np.arange(1.0, 5)
+    Y = rng.choice([1, 0, -1, 0.5, np.nan, np.inf], (200, 4), p=[0.55, 0.25, 0.1, 0.06, 0.02, 0.02])
+    W = rng.choice([1, 0, -1, np.inf], (200, 4), p=[0.9, 0.06, 0.02, 0.02])
+    Y, W[0] = np.stack([Y, np.where(Y == 0.5, 0.4, 1 - Y)], -1) if kind == "Multinomial" else Y, 0
+
+    def loss_of(y, weights):
+        if kind == "Cox":
+            return jp.losses.Cox(X, times, y, sample_weight=weights)
+        return getattr(jp.losses, kind)(X, y, sample_weight=weights, fit_intercept=intercept)
+
+    def is_refused(y, weights):
+        try:
+            loss_of(y, weights)
+        except ValueError:
+            return True
+        return False
+
+    status = jax.vmap(lambda *rows: jp.minimize(loss_of(*rows), jp.penalties.L1(0.1)).status)(Y, W)
+    refused = list(map(is_refused, Y, W))
+    assert 0 < sum(refused) < 200 and (status == jp.Status.INVALID_INPUT).tolist() == refused

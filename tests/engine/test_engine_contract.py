@@ -35,6 +35,8 @@ PENALTIES = [
         ("Logistic", "sparse", (30, 60), (), "WeightedL1", True, np.float64),
         ("Huber", "dense", (40, 12), (2,), "GroupL2", True, np.float32),
         ("Multinomial", "dense", (40, 12), (3,), "ElasticNet", True, np.float64),
+        ("Logistic", "sparse", (30, 60), (), "TreeNorm", True, np.float32),
+        ("Squared", "dense", (40, 12), (2,), "SLOPE", False, np.float64),
     ],
 )
 def test_optima_and_early_gaps(kind, matrix, shape, outputs, penalty, intercept, dtype, each_form):
@@ -76,6 +78,12 @@ PAIRS += [
     (kind, penalty, bool(k % 2))
     for k, penalty in enumerate([*PENALTIES, "PositiveGroupL2"])
     for kind in ("Cox", "Gamma", "Quantile", "Tweedie")
+]
+COUPLED = ["TreeNorm", "SLOPE", "TotalVariation", "GroupLinf", "L1Ball", "L2Ball", "Simplex"]
+PAIRS += [
+    (kind, penalty, bool(k % 2))
+    for k, penalty in enumerate(COUPLED)
+    for kind in (*LOSSES, "Cox", "Gamma", "Quantile", "Tweedie")
 ]
 
 

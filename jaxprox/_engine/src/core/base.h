@@ -180,6 +180,25 @@ void add_scaled(Target* target, Target scale, const Source* source, Index size) 
   for (Index k = 0; k < size; ++k) target[k] += scale * source[k];
 }
 
+// `target += Σ_k scales[k] · column(k)`. Four columns at a time share each load and store.
+template <class Column>
+void add_columns(double* target, Index size, const double* scales, Index number, Column column) {
+  for (Index k = 0; k < number;) {
+    const double* found[4];
+    double own[4];
+    Index m = 0;
+    for (; k < number && m < 4; ++k) {
+      if (scales[k] != 0) found[m] = column(k), own[m++] = scales[k];
+    }
+    for (Index l = 0; m < 4 && l < m; ++l) add_scaled(target, own[l], found[l], size);
+    if (m < 4) return;
+    const double *a = found[0], *b = found[1], *c = found[2], *d = found[3];
+    const double sa = own[0], sb = own[1], sc = own[2], sd = own[3];
+#pragma omp simd
+    for (Index i = 0; i < size; ++i) target[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
+  }
+}
+
 // The entries of `all` at `places`.
 template <class Result = Vector, class Array>
 Result entries_at(const Array& all, const Indices& places) {

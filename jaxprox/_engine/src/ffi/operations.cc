@@ -9,7 +9,7 @@ using Operation = void(const Call&);
 Operation matvec, rmatvec, square_sums, row_products;             // matrix/products.cc
 Operation loss_value;                                             // glm/predictions.cc
 Operation segment_sums, piece_means, pooled_starts, fused_jumps;  // prox/chain.cc
-Operation largest;                                                // prox/chain.cc
+Operation largest;                                                // prox/levels.cc
 Operation sum_up, pass_down, subtree_norms, tree_prox;            // prox/forest.cc
 Operation gram, minimize_model, newton_step;                      // solver/linear_model.cc
 Operation low_rank_sweeps, block_sweep;                           // solver/

@@ -112,6 +112,7 @@ class Loss {
   Vector origins_;  // subtracted from each output's targets, and absorbed by the intercept
 };
 
+bool has_valid_rows(const LossData& data);
 std::unique_ptr<Loss> make_loss(const LossData& data);
 std::unique_ptr<Loss> make_cox(const LossData& data);
 

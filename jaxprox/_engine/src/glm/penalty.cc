@@ -55,6 +55,18 @@ PenaltyData::PenaltyData(const Arguments& in, Index rows, Index outputs, const N
   require(num_groups <= rows * outputs, "num_groups", "exceeds the number of coefficients.");
 }
 
+Indices PenaltyData::groups() const {
+  Indices found(rows * outputs);
+  require(labels.size() == 0 || labels.size() == rows || labels.size() == count(found), "labels",
+          "needs one entry for each coefficient, or for each row of them.");
+  for (Index c = 0; c < count(found); ++c) {
+    const Index row = c / outputs;
+    const Index label = labels.size() == 0 ? row : labels[labels.size() == rows ? row : c];
+    found[c] = checked(label, num_groups, "labels");
+  }
+  return found;
+}
+
 Penalty::Parameter::Parameter(const PenaltyData& data, std::string_view name, const Numbers& given,
                               Index size, double otherwise)
     : values(given.size() > 1 ? size : 1, otherwise), stride(given.size() > 1) {
@@ -78,25 +90,27 @@ Penalty::Penalty(const PenaltyData& data)
       weights_(data, "weights", data.weights, size_, 1),
       lower_(data, "lower", data.lower, size_, -kInfinity),
       upper_(data, "upper", data.upper, size_, kInfinity),
-      group_weights_(data, "group_weights", data.group_weights, data.num_groups, 1) {
+      group_weights_(data, "group_weights", data.is_separable() ? data.group_weights : Numbers(),
+                     data.num_groups, 1) {
   if (data.first_term == "group" || data.second_term == "group") read_groups(data);
 }
 
 void Penalty::read_groups(const PenaltyData& data) {
-  const auto labels = data.labels;
-  require(labels.size() == 0 || labels.size() == data.rows || labels.size() == size_, "labels",
-          "needs one entry for each coefficient, or for each row of them.");
+  groups_ = data.groups();
   starts_.assign(data.num_groups + 2, 0);
-  groups_.resize(size_);
   members_.resize(size_);
-  for (Index c = 0; c < size_; ++c) {
-    const Index row = c / data.outputs;
-    groups_[c] = labels.size() == 0 ? row : labels[labels.size() == size_ ? c : row];
-    ++starts_[checked(groups_[c], data.num_groups, "labels") + 2];
-  }
+  for (Index group : groups_) ++starts_[group + 2];
   for (Index g = 0; g < data.num_groups; ++g) starts_[g + 2] += starts_[g + 1];
   for (Index c = 0; c < size_; ++c) members_[starts_[groups_[c] + 1]++] = c;
   starts_.pop_back();
+}
+
+bool Penalty::is_ridged() const {
+  auto is_usable = [&](double w) {
+    return strength_ * l2_fraction_ * w > kTiny && strength_ * w < kInfinity;
+  };
+  return has_ridge() && !bounded_ && !has_groups() &&
+         std::all_of(weights_.values.begin(), weights_.values.end(), is_usable);
 }
 
 Term Penalty::term(Index c, double x) const {

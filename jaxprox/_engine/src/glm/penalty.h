@@ -11,6 +11,12 @@ struct PenaltyData {
   // The parameters will be rounded to the type of `like`.
   PenaltyData(const Arguments& in, Index rows, Index outputs, const Numbers& like);
   bool is_concave() const { return !profile.empty(); }
+  // Any other is one of `prox/prox.h`, beside which every `Term` is zero.
+  bool is_separable() const {
+    return first_term == "l1" || first_term == "l2" || first_term == "group";
+  }
+  // The group of each coordinate.
+  Indices groups() const;
 
   std::string_view first_term = "l1", second_term, profile;
   Index rows = 0, outputs = 1, num_groups = 0;
@@ -82,6 +88,12 @@ class Penalty {
   bool has_groups() const { return !starts_.empty(); }
   bool is_concave() const { return profile_ != nullptr; }
   bool has_ridge() const { return l2_fraction_ > 0; }
+  // Whether it has a ridge on every coordinate, and beside that at most an l1 term.
+  bool is_ridged() const;
+  bool has_l1() const { return l1_fraction_ > 0; }
+  // The weights of those two terms, if so.
+  double ridge(Index c) const { return strength_ * l2_fraction_ * weights_[c]; }
+  double l1(Index c) const { return strength_ * l1_fraction_ * weights_[c]; }
   bool is_bounded() const { return bounded_; }
   Index size() const { return size_; }
   Index num_blocks() const { return has_groups() ? count(starts_) - 1 : size_; }

@@ -66,7 +66,7 @@ class DenseColumns final : public Columns {
   void cross(const Indices& a, const Indices& b, const double* weights, Block out,
              ThreadPool& pool) override {
     const double work = cross_cost(1.0 * n_ * count(a), 1.0 * n_ * count(b));
-    if (count(a) <= kFewColumns && 2 * count(a) < count(b)) {
+    if (count(a) <= kFewColumns && (2 * count(a) < count(b) || count(b) <= kFewColumns / 3)) {
       return cross_with_few(a, b, weights, out, ThreadPool::parts_for(work), pool);
     }
     if (count(a) * count(b) <= 2 * kPanel * kPanel) {
@@ -91,8 +91,8 @@ class DenseColumns final : public Columns {
   }
 
   bool is_copied() const override { return true; }
-  std::unique_ptr<Float32Copy> float32_copy(const Indices& columns, const Vector& sizes,
-                                            ThreadPool& pool) const override {
+  std::unique_ptr<RowCopy> row_copy(const Indices& columns, const Vector& sizes,
+                                    ThreadPool& pool) const override {
     return std::make_unique<Float32Copy>(places(columns), sizes, n_, pool);
   }
 
@@ -206,7 +206,8 @@ template <class T>
 class Dense final : public Matrix {
  public:
   Dense(const MatrixData& X, bool intercept, const Numbers& weights)
-      : entries_(static_cast<const T*>(X.values.data)),
+      : Matrix(X),
+        entries_(static_cast<const T*>(X.values.data)),
         n_(X.rows),
         p_(X.cols),
         store_(entries_, n_, p_, intercept, weights) {}

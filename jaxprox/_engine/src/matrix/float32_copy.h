@@ -1,13 +1,20 @@
-// Some dense columns `A`, stored by rows in single precision. `Aᵀ W A v` then reads half the bytes
-// of a sweep, and does so on all threads.
+// Some columns `A`, stored by rows. `Aᵀ W A v` then reads them once, and does so on all threads.
 #pragma once
 
 #include "core/thread_pool.h"
 
 namespace jaxprox {
 
-// `sizes` are about those of each column's entries. Dividing by them keeps those in range.
-class Float32Copy {
+struct RowCopy {
+  virtual ~RowCopy() = default;
+  // `u = weights · (u + A v)`, and then `out = Aᵀ u`. Only the first digits need be right.
+  virtual void multiply(const Vector& v, const double* weights, double* u, Vector& out,
+                        ThreadPool& pool) const = 0;
+};
+
+// Dense columns in single precision, which halves their bytes. `sizes` are about those of each
+// column's entries. Dividing by them keeps those in range.
+class Float32Copy final : public RowCopy {
  public:
   template <class T>
   Float32Copy(const std::vector<const T*>& columns, const Vector& sizes, Index rows,
@@ -31,9 +38,8 @@ class Float32Copy {
     });
   }
 
-  // `u = weights · (u + A v)`, and then `out = Aᵀ u`.
   void multiply(const Vector& v, const double* weights, double* u, Vector& out,
-                ThreadPool& pool) const {
+                ThreadPool& pool) const override {
     double unit = kTiny;
     for (Index k = 0; k < m_; ++k) unit = std::max(unit, std::abs(sizes_[k] * v[k]));
     Scratch<float> scaled(m_);

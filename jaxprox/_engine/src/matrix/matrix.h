@@ -55,12 +55,10 @@ class Columns {
   virtual void cross(const Indices& a, const Indices& b, const double* weights, Block out,
                      ThreadPool& pool) = 0;
 
-  // Whether `hold` makes copies. Only such columns have a float32 copy too.
+  // Whether `hold` makes copies.
   virtual bool is_copied() const { return false; }
-  virtual std::unique_ptr<Float32Copy> float32_copy(const Indices&, const Vector& /*sizes*/,
-                                                    ThreadPool&) const {
-    return nullptr;
-  }
+  virtual std::unique_ptr<RowCopy> row_copy(const Indices& columns, const Vector& sizes,
+                                            ThreadPool& pool) const = 0;
 
   virtual double cost(Index j) const = 0;
   // The cost of `cross`, given those of reading its two sides. `solver/cost_model.h` has the unit.
@@ -82,6 +80,7 @@ struct Norms {
 // Any number of threads may use one at once.
 class Matrix {
  public:
+  explicit Matrix(const MatrixData& data) : data(data) {}
   virtual ~Matrix() = default;
 
   // Computes all the products in one pass over the data.
@@ -96,6 +95,9 @@ class Matrix {
     return norms_;
   }
 
+  const MatrixData data;
+  std::shared_ptr<void> storage;  // of `data`, unless the caller owns it
+
  private:
   virtual Norms measure(ThreadPool& pool) const = 0;
 
@@ -106,5 +108,9 @@ class Matrix {
 // Beside an `intercept`, dense columns may be centred on the rows that have `weights`, if given.
 std::unique_ptr<Matrix> dense_matrix(const MatrixData& X, bool intercept, const Numbers& weights);
 std::unique_ptr<Matrix> sparse_matrix(const MatrixData& X, ThreadPool& pool);
+// A sparse copy of a dense `X`. Null if over `density` of it is non-zero, or a column needs
+// centring.
+std::unique_ptr<Matrix> compressed_matrix(const MatrixData& X, double density, bool intercept,
+                                          const Numbers& weights, ThreadPool& pool);
 
 }  // namespace jaxprox

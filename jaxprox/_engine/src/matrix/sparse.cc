@@ -10,6 +10,7 @@ using Row = std::uint32_t;
 
 constexpr double kCostOfEntry = 2.5, kCostOfColumn = 30;
 constexpr Index kMaxPrivateGram = 512;
+constexpr Index kLongColumn = 256, kRowsWorthThreads = 1 << 16;
 
 template <class T>
 struct Compressed {
@@ -35,19 +36,24 @@ struct Compressed {
     return sparse_sum(starts[j], starts[j + 1], [&](Index e) { return values[e] * term(rows[e]); });
   }
 
-  // Calls `visit(row, value)` for the entries of a column in the rows from `begin` to `end`.
-  template <class Visit>
-  void visit(Index j, Index begin, Index end, Visit visit) const {
+  // The entries of a column in the rows from `begin` to `end`.
+  std::pair<Index, Index> within(Index j, Index begin, Index end) const {
     const Row *first = rows + starts[j], *last = rows + starts[j + 1];
     if (begin > 0) first = std::lower_bound(first, last, begin);
     if (end < n) last = std::lower_bound(first, last, end);
-    for (Index e = first - rows, stop = last - rows; e < stop; ++e) visit(rows[e], values[e]);
+    return {first - rows, last - rows};
+  }
+
+  // Calls `visit(row, value)` for each of those.
+  template <class Visit>
+  void visit(Index j, Index begin, Index end, Visit visit) const {
+    for (auto [e, stop] = within(j, begin, end); e < stop; ++e) visit(rows[e], values[e]);
   }
 };
 
 // Some columns as compressed rows, with each entry's place in their list.
 template <class T>
-class SparseRows {
+class SparseRows final : public RowCopy {
  public:
   SparseRows(Compressed<T> X, const Indices& columns, ThreadPool& pool)
       : n_(X.n), starts_(n_ + 2), places_(X.entries(columns)), values_(places_.size()) {
@@ -64,6 +70,23 @@ class SparseRows {
           places_[e] = static_cast<Row>(k);
           values_[e] = value;
         });
+      }
+    });
+  }
+
+  void multiply(const Vector& v, const double* weights, double* u, Vector& out,
+                ThreadPool& pool) const override {
+    out.resize(v.size());
+    const Index parts = ThreadPool::parts_for(kCostOfEntry * count(places_), 8);
+    pool.accumulate(n_, parts, {out.data(), count(out)}, [&](Index begin, Index end, double* own) {
+      const Row* places = places_.data();
+      const T* values = values_.data();
+      for (Index i = begin; i < end; ++i) {
+        const Index first = starts_[i], stop = starts_[i + 1];
+        const double product = sparse_sum(
+            first, stop, [&, v = v.data()](Index e) { return values[e] * v[places[e]]; });
+        const double scale = u[i] = weights[i] * (u[i] + product);
+        for (Index e = first; e < stop; ++e) own[places[e]] += scale * values[e];
       }
     });
   }
@@ -147,15 +170,26 @@ class SparseColumns final : public Columns {
     return total;
   }
 
-  void dots(Span<const Index> columns, const double* v, double* out, ThreadPool*) const override {
-    for (Index j : columns) *out++ = dot(j, v);
+  void dots(Span<const Index> columns, const double* v, double* out,
+            ThreadPool* pool) const override {
+    for (Index j : columns) {
+      const Index parts = pool ? parts_of_visit(j) : 1;
+      double sums[2] = {};
+      auto add_up = [&](Index begin, Index end, Index k) {
+        const auto [first, stop] = X_.within(j, begin, end);
+        sums[k] = sparse_sum(first, stop, [&](Index e) { return X_.values[e] * v[X_.rows[e]]; });
+      };
+      parts == 1 ? add_up(0, X_.n, 0) : pool->split(X_.n, parts, add_up);
+      *out++ = sums[0] + sums[1];
+    }
   }
   void add(Span<const Index> columns, const double* scales, const double* w, double* v,
-           ThreadPool&) const override {
+           ThreadPool& pool) const override {
     for (Index j : columns) {
-      const double scale = *scales++;
-      if (w) X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value * w[i]; });
-      if (!w) X_.visit(j, 0, X_.n, [=](Row i, double value) { v[i] += scale * value; });
+      pool.split(X_.n, parts_of_visit(j), [=, scale = *scales++](Index begin, Index end, Index) {
+        if (w) X_.visit(j, begin, end, [=](Row i, double value) { v[i] += scale * value * w[i]; });
+        if (!w) X_.visit(j, begin, end, [=](Row i, double value) { v[i] += scale * value; });
+      });
     }
   }
 
@@ -176,7 +210,8 @@ class SparseColumns final : public Columns {
     }
     const Index copies = std::min(parts, std::max<Index>(entries / X_.n / 2, 2));
     pool.accumulate(count(columns), copies, {out, X_.n}, [&](Index first, Index last, double* own) {
-      add({columns.data() + first, last - first}, scales.data() + first, nullptr, own, pool);
+      ThreadPool alone;
+      add({columns.data() + first, last - first}, scales.data() + first, nullptr, own, alone);
     });
   }
 
@@ -202,10 +237,20 @@ class SparseColumns final : public Columns {
     });
   }
 
+  std::unique_ptr<RowCopy> row_copy(const Indices& columns, const Vector&,
+                                    ThreadPool& pool) const override {
+    return std::make_unique<SparseRows<T>>(X_, columns, pool);
+  }
+
   double cost(Index j) const override { return kCostOfEntry * X_.entries(j) + kCostOfColumn; }
   double cross_cost(double a, double b) const override { return 0.6 * a * b / X_.n + 2 * (a + b); }
 
  private:
+  // Two threads share a visit to a long column. With more parts, rows would move between caches.
+  Index parts_of_visit(Index j) const {
+    return X_.entries(j) >= kLongColumn && X_.n >= kRowsWorthThreads ? 2 : 1;
+  }
+
   void cross_within_all(const Indices& columns, const double* weights, Block out,
                         ThreadPool& pool) {
     const Indices all = range(0, X_.p);
@@ -226,7 +271,8 @@ template <class T>
 class Sparse final : public Matrix {
  public:
   explicit Sparse(const MatrixData& X)
-      : X_{static_cast<const T*>(X.values.data), X.indices.data, X.starts.data, X.rows, X.cols} {}
+      : Matrix(X),
+        X_{static_cast<const T*>(X.values.data), X.indices.data, X.starts.data, X.rows, X.cols} {}
 
   void correlate(const std::vector<Product>& products, ThreadPool& pool) const override {
     for (Index first = 0, left; (left = count(products) - first) > 0; first += 8) {

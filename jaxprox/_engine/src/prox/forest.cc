@@ -1,14 +1,14 @@
-// Recurrences up and down a forest, in time linear in its nodes.
-#include "core/arguments.h"
+// The tree norm, and recurrences up and down a forest, in time linear in its nodes.
+#include "prox/prox.h"
 
-namespace jaxprox::operations {
+namespace jaxprox {
 namespace {
 
 // A root's parent is `size`. Each node has a row of values, with a spare row for that parent.
 class Forest {
  public:
-  explicit Forest(const Arguments& in)
-      : parents_(in.span<const std::int32_t>("parents")), size_(parents_.size()) {
+  explicit Forest(const Arguments& in) : Forest(in.span<const std::int32_t>("parents")) {}
+  explicit Forest(Span<const std::int32_t> parents) : parents_(parents), size_(parents_.size()) {
     bool sorted = true, in_range = true;
     for (Index i = 0; i < size_; ++i) {
       in_range &= (parents_[i] >= 0) & (parents_[i] <= size_);
@@ -124,7 +124,127 @@ void accumulate(const Call& call) {
   forest.write(sums, call.out.numbers("sums", size));
 }
 
+// Nodes are numbered level by level, so that the square roots of successive ones can overlap. Node
+// 0 has no weight, and stands above the roots.
+struct Tree final : Prox {
+  // Only the ancestors of the `coordinates` remain.
+  std::unique_ptr<Prox> restricted(const Indices& coordinates) const override {
+    Indices numbers(parents.size());
+    for (Index c : coordinates) numbers[nodes[c]] = 1;
+    for (Index i = size() - 1; i > 0; --i) numbers[parents[i]] |= numbers[i];
+    auto part = std::make_unique<Tree>();
+    numbers[0] = 0;
+    for (Index i = 1; i < size(); ++i) {
+      if (numbers[i]) numbers[i] = part->add(numbers[parents[i]], weights[i]);
+    }
+    for (Index c : coordinates) part->nodes.push_back(numbers[nodes[c]]);
+    return part;
+  }
+
+  void apply(Vector& v, double t) const override {
+    Vector& values = own_squares(v);
+    for (Index i = size() - 1; i > 0; --i) {
+      const double norm = std::sqrt(values[i]), limit = threshold(t, weights[i]);
+      const double shrunk = std::max(norm - limit, 0.0);
+      values[parents[i]] += square(shrunk);
+      values[i] = limit == 0 ? 1 : shrunk / std::max(norm, kTiny);
+    }
+    values[0] = 1;
+    for (Index i = 1; i < size(); ++i) values[i] *= values[parents[i]];
+    for (Index c = 0; c < count(v); ++c) v[c] *= values[nodes[c]];
+  }
+
+  double value(const Vector& x) const override {
+    const Vector& squares = sum_up(own_squares(x));
+    return sum(size(),
+               [&](Index i) { return squares[i] == 0 ? 0 : weights[i] * std::sqrt(squares[i]); });
+  }
+
+  // A subtree of norm `r` adds `t w / r · (I − x xᵀ / r²)` to the Hessian.
+  Manifold manifold(const Vector& x, const Vector&, double t) const override {
+    const Vector squares = sum_up(own_squares(x));
+    Vector isotropic(size()), radial(size());
+    for (Index i = 1; i < size(); ++i) {
+      const double limit = threshold(t, weights[i]);
+      if (limit > 0)
+        isotropic[i] = limit / std::sqrt(squares[i]), radial[i] = isotropic[i] / squares[i];
+    }
+    Vector radial_sums = radial;
+    pass_down(isotropic), pass_down(radial_sums);
+    Manifold found;
+    Indices owners;
+    Vector entries;
+    for (Index c = 0; c < count(x); ++c) {
+      const Index i = nodes[c];
+      if (!(radial_sums[i] < kInfinity)) continue;  // within a subtree that is held at zero
+      found.add(c, false, 1, isotropic[i] * x[c]).hessian_diagonal =
+          std::max(isotropic[i] - radial_sums[i] * square(x[c]), 0.0);
+      if (radial[i] > 0 && square(x[c]) == squares[i]) found.add_edge();  // alone in its subtree
+      owners.push_back(i), entries.push_back(x[c]);
+    }
+    found.add_hessian = [this, isotropic, radial, owners, entries](const Vector& v, Vector& out) {
+      work.assign(size(), 0);
+      for (Index k = 0; k < count(v); ++k) work[owners[k]] += entries[k] * v[k];
+      sum_up(work);
+      for (Index i = 0; i < size(); ++i) work[i] *= radial[i];
+      pass_down(work);
+      for (Index k = 0; k < count(v); ++k)
+        out[k] += isotropic[owners[k]] * v[k] - work[owners[k]] * entries[k];
+    };
+    return found;
+  }
+
+  // The best scores then form a rooted subtree.
+  void raise_scores(Vector& scores) const override {
+    work.assign(size(), 0);
+    for (Index c = 0; c < count(scores); ++c) work[nodes[c]] = std::max(work[nodes[c]], scores[c]);
+    for (Index i = size() - 1; i > 0; --i)
+      work[parents[i]] = std::max(work[parents[i]], kAhead * work[i]);
+    for (Index c = 0; c < count(scores); ++c) scores[c] = work[nodes[c]];
+  }
+
+  Index size() const { return count(parents); }
+  Index add(Index parent, double weight) {
+    return parents.push_back(parent), weights.push_back(weight), size() - 1;
+  }
+  Vector& own_squares(const Vector& v) const {
+    work.assign(size(), 0);
+    for (Index c = 0; c < count(v); ++c) work[nodes[c]] += square(v[c]);
+    return work;
+  }
+  Vector& sum_up(Vector& values) const {
+    for (Index i = size() - 1; i > 0; --i) values[parents[i]] += values[i];
+    return values;
+  }
+  void pass_down(Vector& values) const {
+    for (Index i = 1; i < size(); ++i) values[i] += values[parents[i]];
+  }
+
+  static constexpr double kAhead = 1 + 1e-9;  // so that a parent wins the tie with its child
+
+  Indices parents{0}, nodes;  // of each node, and of each coordinate
+  Vector weights = Vector(1);
+  mutable Vector work;
+};
+
 }  // namespace
+
+std::unique_ptr<Prox> make_tree(const PenaltyData& data) {
+  const Forest forest(data.labels);
+  const Index size = data.rows;
+  require(forest.size() == size && forest.is_valid(), "labels", "are not the parents of a forest.");
+  const Vector weights = weights_of(data, size);
+  Indices depths(size + 1), order = range(0, size), numbers(size + 1);
+  forest.each<false>(1, [&](Index own, Index parent) { depths[own] = depths[parent] + 1; });
+  std::stable_sort(order.begin(), order.end(),
+                   [&](Index a, Index b) { return depths[a] < depths[b]; });
+  auto tree = std::make_unique<Tree>();
+  for (Index j : order) numbers[j] = tree->add(numbers[data.labels[j]], weights[j]);
+  for (Index j = 0; j < size; ++j) tree->nodes.insert(tree->nodes.end(), data.outputs, numbers[j]);
+  return tree;
+}
+
+namespace operations {
 
 void sum_up(const Call& call) { accumulate<true>(call); }
 void pass_down(const Call& call) { accumulate<false>(call); }
@@ -147,4 +267,5 @@ void tree_prox(const Call& call) {
   call.in.is_float32("x") ? shrink_subtrees<float>(call) : shrink_subtrees<double>(call);
 }
 
-}  // namespace jaxprox::operations
+}  // namespace operations
+}  // namespace jaxprox

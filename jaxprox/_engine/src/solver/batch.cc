@@ -2,6 +2,7 @@
 
 #include <deque>
 
+#include "solver/coding.h"
 #include "solver/path_solver.h"
 
 namespace jaxprox {
@@ -34,22 +35,35 @@ int by_weights(const Request& a, const Request& b) {
   return compare(a.loss.sample_weight, b.loss.sample_weight);
 }
 
+int by_penalty(const Request& a, const Request& b) {
+  using P = PenaltyData;
+  return compare_fields(a.penalty, b.penalty, &P::l1_ratio, &P::weights, &P::lower, &P::upper,
+                        &P::gamma, &P::labels, &P::group_weights);
+}
+
 // By all else but the strengths.
 int by_problem(const Request& a, const Request& b) {
   using L = LossData;
-  using P = PenaltyData;
   using R = Request;
   if (a.max_steps != b.max_steps) return a.max_steps < b.max_steps ? -1 : 1;
-  int order = compare_fields(a.loss, b.loss, &L::y, &L::offset, &L::parameters, &L::risk_sets);
-  if (order == 0) {
-    order = compare_fields(a.penalty, b.penalty, &P::l1_ratio, &P::weights, &P::lower, &P::upper,
-                           &P::gamma, &P::labels, &P::group_weights);
-  }
+  const int order =
+      compare_fields(a.loss, b.loss, &L::y, &L::offset, &L::parameters, &L::risk_sets);
   return order ? order
                : compare_fields(a, b, &R::lambda_max, &R::x0, &R::tol, &R::training, &R::held_out);
 }
 
 int never_equal(const Request&, const Request&) { return 1; }
+
+void sort_by(std::vector<const Member*>& members, std::initializer_list<Order> orders) {
+  auto precedes = [&](const Member* a, const Member* b) {
+    for (Order order : orders) {
+      if (const int sign = order(a->request, b->request)) return sign < 0;
+    }
+    return false;
+  };
+  if (std::is_sorted(members.begin(), members.end(), precedes)) return;
+  std::stable_sort(members.begin(), members.end(), precedes);
+}
 
 // Cuts sorted members into runs of equal ones.
 std::vector<Members> runs(Members members, Order order) {
@@ -82,7 +96,10 @@ std::unique_ptr<Matrix> shared_matrix(Members members, ThreadPool& pool) {
     for (Index i = 0; i < count(weights); ++i)
       weights[i] += alike[0]->request.loss.sample_weight[i];
   }
-  return dense_matrix(request.X, request.loss.intercept, {weights.data(), count(weights)});
+  const Numbers counted{weights.data(), count(weights)};
+  const double density = density_worth_compressing(request.loss.outputs);
+  auto sparse = compressed_matrix(request.X, density, request.loss.intercept, counted, pool);
+  return sparse ? std::move(sparse) : dense_matrix(request.X, request.loss.intercept, counted);
 }
 
 void copy_columns_ahead(const Matrix& X, Index cols, Index solves, ThreadPool& pool) {
@@ -94,12 +111,7 @@ template <class Task>
 void each_matrix_group(const std::vector<Member>& members, ThreadPool& pool, Task task) {
   std::vector<const Member*> sorted;
   for (const Member& member : members) sorted.push_back(&member);
-  std::stable_sort(sorted.begin(), sorted.end(), [](const Member* a, const Member* b) {
-    for (Order order : {by_matrix, by_weights, by_problem}) {
-      if (const int sign = order(a->request, b->request)) return sign < 0;
-    }
-    return false;
-  });
+  sort_by(sorted, {by_matrix, by_weights, by_penalty});
   const std::vector<Members> groups = runs({sorted.data(), count(sorted)}, by_matrix);
   pool.spread(count(groups), [&](Index k, ThreadPool& own) { task(groups[k], own); });
 }
@@ -113,11 +125,16 @@ class MatrixGroup {
     // A concave penalty's minimum depends on the start, and so does a history.
     const bool alone = request.penalty.is_concave() || members[0]->results.has_history();
     for (Members weighted_alike : runs(members, by_weights)) {
-      const std::vector<Members> alike = runs(weighted_alike, alone ? never_equal : by_problem);
-      const Block* gram = shared_gram(weighted_alike[0]->request, count(alike), pool);
-      for (Members some : alike) paths_.emplace_back(path_of(some)).gram = gram;
+      const Block* gram = shared_gram(weighted_alike, pool);
+      for (Members penalised_alike : runs(weighted_alike, by_penalty)) {
+        std::vector<const Member*> left(penalised_alike.begin(), penalised_alike.end());
+        if (gram) code(left, *gram, pool);
+        sort_by(left, {by_problem});
+        for (Members some : runs({left.data(), count(left)}, alone ? never_equal : by_problem))
+          paths_.emplace_back(path_of(some)).gram = gram;
+      }
     }
-    paths_[0].counts_steps = counts_steps;
+    if (counts_steps) paths_[0].counts_steps = true;
     solvers_per_path_ = request.num_folds() + 1;
     copy_columns_ahead(*X_, request.X.cols, num_solvers(), pool);
     if (solvers_per_path_ > 1) {
@@ -158,8 +175,16 @@ class MatrixGroup {
  private:
   Index num_solvers() const { return count(paths_) * solvers_per_path_; }
 
-  const Block* shared_gram(const Request& request, Index paths, ThreadPool& pool) {
+  // Members that differ only in their strengths make one path, which keeps a Gram matrix of its
+  // own.
+  const Block* shared_gram(Members members, ThreadPool& pool) {
+    const Request& request = members[0]->request;
     const Index p = request.X.cols;
+    Index paths = 1;
+    for (Index k = 1; k < members.size() && kColumnsPerPath * (paths - 1) < p; ++k) {
+      const Request &a = members[k - 1]->request, &b = members[k]->request;
+      paths += by_penalty(a, b) || by_problem(a, b);
+    }
     if (paths == 1 || p > kColumnsPerPath * paths ||
         square(p) * sizeof(double) > max_gram_bytes(X_->bytes()) ||
         !make_loss(request.loss)->is_quadratic()) {
@@ -172,7 +197,31 @@ class MatrixGroup {
     const auto columns = X_->columns();
     columns->hold(all, pool);
     columns->cross(all, all, weights.data(), gram, pool);
+    for (Index j = 0; j < p; ++j) {
+      for (Index i = 0; i < j; ++i) gram(i, j) = gram(j, i);
+    }
     return &gram;
+  }
+
+  // Solves the members that are signals to be coded at one strength, and leaves the others.
+  void code(std::vector<const Member*>& members, const Block& gram, ThreadPool& pool) const {
+    const Request& first = members[0]->request;
+    const bool all_alike = std::all_of(members.begin(), members.end(), [&](const Member* member) {
+      return Coder::takes(*member) && member->request.strengths[0] == first.strengths[0];
+    });
+    if (!all_alike || count(members) < kMaxVectorsPerPass) return;
+    const Index size =
+        std::clamp(count(members) / kMinBatchBlocks, kMaxVectorsPerPass, kSignalsPerBlock);
+    std::vector<std::vector<const Member*>> blocks;
+    for (Index k = 0; k < count(members); k += size)
+      blocks.emplace_back(members.begin() + k,
+                          members.begin() + std::min(k + size, count(members)));
+    pool.run(count(blocks), [&](Index k) {
+      ThreadPool alone = pool.alone();
+      Coder(first, *X_, gram, alone).solve(blocks[k]);
+    });
+    members.clear();
+    for (const auto& left : blocks) members.insert(members.end(), left.begin(), left.end());
   }
 
   // The folds use the grid of all rows.
@@ -204,9 +253,9 @@ void solve_members(const std::vector<Member>& members, ThreadPool& pool) {
 }
 
 void operations::solve(const std::vector<Call>& calls) {
-  std::vector<Member> members;
-  members.reserve(calls.size());
-  for (const Call& call : calls) members.push_back(Member::read(call));
+  std::vector<Member> members(calls.size());
+  calls[0].pool.each(count(calls), kCostOfMember * count(calls),
+                     [&](Index k) { members[k] = Member::read(calls[k]); });
   calls[0].pool.watch(calls[0].in.mailbox());
   solve_members(members, calls[0].pool);
 }
@@ -228,7 +277,7 @@ void operations::solve_on_face(const std::vector<Call>& calls) {
       const auto loss = make_loss(request.loss);
       const Problem problem{request, *X, *loss, nullptr};
       Newton newton(problem, penalty, normalised(request.loss.row_weights()), own);
-      newton.start(request.x0);
+      newton.start(request.x0, false);
       out.copy(0, newton.solve_on_face(rhs));
     });
   });

@@ -41,6 +41,19 @@ class ColumnModel final : public Model {
     return set_.X.inner(set_.column[i], set_.column[j], weights) - hessian_.q_inner(i, j);
   }
 
+  void block(Index first, Index m, double* out) override {
+    if (set_.outputs > 1 || !set_.X.is_copied()) return Model::block(first, m, out);
+    ThreadPool alone;
+    const Indices columns(&set_.column[first], &set_.column[first] + m);
+    set_.X.cross(columns, columns, hessian_.of_rows.weights(0), {out, m, m, m}, alone);
+    for (Index k = 0; k < m; ++k) {
+      for (Index l = k; l < m; ++l) {
+        out[k * m + l] = out[l * m + k] =
+            k == l ? diagonal(first + k) : out[k * m + l] - hessian_.q_inner(first + k, first + l);
+      }
+    }
+  }
+
   void move(Index first, Index m, const double* changes) override {
     const RowHessian& of_rows = hessian_.of_rows;
     const bool uniform = of_rows.is_uniform();

@@ -51,6 +51,7 @@ constexpr double kCollinear = 1e-8;          // squared sine below which two pas
 // Newton steps on one working set, and their forcing terms.
 constexpr int kMaxNewtonSteps = 10;         // by then the set is likely to be out of date
 constexpr int kStepsAtRounding = 2;         // may gain only rounding error, yet mend the gradient
+constexpr double kCostlySteps = 6;          // passes, after which the set should be checked again
 constexpr double kCostlySet = 0.5;          // of a pass, from which a full check costs little more
 constexpr double kInnerBudget = 0.5;        // of a pass, which accuracy beyond the need may cost
 constexpr double kQuadraticBudget = 0.25;   // the same within one model, where that is exact
@@ -75,6 +76,7 @@ constexpr double kSpeedupOfNewHessian = 10;   // shows that the model is good en
 constexpr double kSpeedupOfOldHessian = 300;  // shows that a new one would do no better
 constexpr double kSpeedupOnPath = 50;         // less, since later strengths use it too
 constexpr double kMaxDrift = 0.05;            // of the rows' Hessian, which bounds a step's error
+constexpr double kMaxDriftOnColumns = 0.01;   // less, since it saves only the diagonal blocks
 constexpr double kMaxDriftOnPath = 0.15;      // more, since a path takes shorter steps
 
 // Line search and damping.
@@ -109,14 +111,15 @@ constexpr double kFaceSolveCost = 8;       // of a Gram entry, in the sweeps aro
 constexpr double kSweepsPerPivot = 4;      // an update of the factor, two solves and a product
 constexpr double kSweepsAroundFace = 2;    // are needed beside a Newton step anyway
 constexpr double kProductsAroundFace = 2;  // its gradient and its line search
-constexpr double kFloat32CopyCost = 4;     // times that of reading the columns
-constexpr double kFloat32ProductCost = 0.3;     // likewise: half the bytes, read on all threads
-constexpr double kFloat32CostPerRow = 10;       // the vector work of a product
-constexpr double kFloat32CostPerPosition = 20;  // and that of conjugate gradients
-constexpr double kFloat32ExpectedReads = 4;     // of the columns around a step, with a margin
-constexpr double kFloat32ActualReads = 3;       // and without it
-constexpr double kLowRankSetupCost = 4;         // of an entry of `F`, which is gathered and mixed
-constexpr double kProhibitiveCost = 1e15;       // of a column that does not exist
+constexpr double kRowCopyCost = 4;         // times that of reading the columns
+constexpr double kRowProductCost = 0.3;    // likewise: half the bytes, read on all threads
+constexpr double kSparseRowProductCost = 0.7;  // a sparse entry costs as much in any order
+constexpr double kRowCostPerRow = 10;          // the vector work of a product
+constexpr double kRowCostPerPosition = 20;     // and that of conjugate gradients
+constexpr double kRowExpectedReads = 4;        // of the columns around a step, with a margin
+constexpr double kRowActualReads = 3;          // and without it
+constexpr double kLowRankSetupCost = 4;        // of an entry of `F`, which is gathered and mixed
+constexpr double kProhibitiveCost = 1e15;      // of a column that does not exist
 // A Gram matrix and its factor may take half the memory of `X`, or 32 MB.
 constexpr double max_gram_bytes(double of_X) { return std::max<double>(of_X / 2, 32 << 20); }
 
@@ -141,7 +144,7 @@ constexpr Index kPrefetchDistance = 4;        // visits that take as long as a r
 constexpr Index kVisitsPerCancelCheck = 256;  // often enough for Ctrl-C, and free
 constexpr Index kMaxSmallGroup = 32;          // up to which a group's own Hessian is worth storing
 constexpr int kMaxStepsInGroup = 30;          // by then the other groups are out of date
-constexpr double kGroupReduction = 1e-3;      // of the squared move, which is enough for one visit
+constexpr double kGroupReduction = 0.02;      // of the squared move, which is enough for one visit
 constexpr double kLipschitzSlack = 1.5;       // a proximal gradient step descends below 2
 constexpr double kOverRelaxation = 1.3;       // speeds up slow convergence, and slows down fast
 constexpr Index kPlainSweeps = 2;             // so it starts after these
@@ -157,7 +160,7 @@ struct CgLimit {
 };
 constexpr CgLimit kCgSteps{3, 10, 100};               // the face may yet change
 constexpr CgLimit kAccurateCgSteps{3, 10, 2000};      // a stopping test relies on the result
-constexpr CgLimit kFloat32CgSteps{4, 10, 100};        // per sweep that they replace
+constexpr CgLimit kRowCgSteps{4, 10, 100};            // per sweep that they replace
 constexpr CgLimit kSensitivityCgSteps{20, 100, 5e4};  // as in `_driver/_sensitivity.py`
 constexpr double kSensitivityAim = 1.4;     // power of epsilon in the squared residual, as there
 constexpr double kSensitivityDemand = 0.8;  // and the one that counts as solved
@@ -171,6 +174,36 @@ constexpr double kMaxOvershoot = 3;        // times the residual, from which pro
 constexpr int kMaxFaceCuts = 4;            // of a projected step, before it stops at the first edge
 constexpr double kFaceCut = 3;             // deeper than halving, as each trial costs a product
 constexpr double kUnboundedEdge = 1e-7;    // an edge this near shows a direction without curvature
+
+// Proximal steps, for penalties that couple their coordinates.
+constexpr double kLipschitzGrowth = 1.3;  // the least after a rejected step
+constexpr double kLipschitzDecay = 0.95;  // slow, so that few steps are rejected
+constexpr double kMinLipschitz = 1e-12;   // of the largest diagonal entry, which keeps steps finite
+constexpr double kZeroColumn = 1e-200;    // a diagonal entry below this is only a floor
+constexpr Index kFirstBurst = 8;          // steps before a Newton step, enough for easy problems
+constexpr Index kMaxProximalProducts = 3000;  // by then a new working set is worth a look
+constexpr double kSettled = 0.1;       // of the gain so far, which a Newton step may still promise
+constexpr int kMaxPoolingPasses = 10;  // what has still crossed an edge only costs some gain
+
+// Newton steps on all coefficients at once.
+constexpr double kNewtonSteps = 4;          // with a new Gram matrix each, in a typical solve
+constexpr double kPassesOfDenseSolve = 30;  // the fewest that one is expected to take
+constexpr double kDenseSupport =
+    0.01;  // of the coefficients, from which violators are to be trusted
+constexpr double kDenseWithViolators = 0.15;  // and the share with those that counts as dense
+constexpr double kDenseVectorCost = 8;        // of an entry, in one step of conjugate gradients
+constexpr double kMinDenseCurvature = 1e-9;   // of a row, so that the preconditioner has weights
+constexpr double kMinVariance = 1e-8;      // of a column's squares, which bounds their cancellation
+constexpr double kMaxCancellation = 1e10;  // of squared terms in a prediction, over the value
+constexpr Index kCgStepsWorthMoments = 15;  // after so many, a pass for the preconditioner pays
+constexpr Index kMaxDenseCgSteps = 500;     // by then the Hessian is out of date
+constexpr Index kMaxDenseSteps = 60;        // beyond which the loss needs the damped steps
+constexpr double kDenseForcing = 0.02;      // of the gap, which one step aims to leave
+constexpr double kDenseFinalGap = 0.5;      // of the tolerance, since the model is not exact
+constexpr double kFlatSlope = 0.1;          // of the first, at which a line search has done enough
+constexpr int kMaxProjections = 3;          // if more are needed, sweeps find the signs sooner
+constexpr double kLongEnough = 0.7;         // of a projected step, to bring its zeros near
+constexpr int kMaxSecants = 4;              // after which any lower point will do
 
 // Cholesky factors.
 constexpr double kFirstRidge = 1e-14;  // dependent columns leave a direction only it bounds
@@ -190,6 +223,11 @@ constexpr double kProjectionAim = 1.5;       // power of epsilon, so the residua
 constexpr int kMaxSeparationRounds = 8;      // each fixes all margins that shrank, so few suffice
 constexpr int kMaxProjectionSteps = 300;     // bounds the cost of what is only a diagnosis
 
+// Sparse coding.
+constexpr Index kMaxCodeSize = 48;       // beyond which sweeps beat one pivot for each entry
+constexpr Index kMaxCodePivots = 200;    // a code that needs more is cycling
+constexpr Index kSignalsPerBlock = 240;  // enough to repay its set-up
+
 // Batches, threads and caches.
 constexpr Index kMaxVectorsPerPass = 24;    // beyond which little is gained
 constexpr Index kMinBatchBlocks = 8;        // so that the threads finish at about the same time
@@ -197,12 +235,16 @@ constexpr double kCachedPass = 5e4;         // a pass this cheap is not worth wa
 constexpr double kWaitingGramCost = 16;     // of an entry that is held while waiting for a pass
 constexpr double kPassesWorthBatching = 8;  // of other work, beside which a pass hardly counts
 constexpr Index kColumnsPerPath = 8;        // up to which one whole Gram matrix beats one each
+constexpr double kCostOfMember = 1e4;       // finding its arguments by name
 constexpr Index kMaxGramParts = 4;          // of a product, each of which adds a vector to sum
 constexpr Index kOutputsWorthThreads = 4;   // from which one thread each beats splitting rows
 constexpr Index kColumnsPerRead = 4;        // side by side, they come from memory faster than one
 constexpr Index kGramTile = 16;           // columns whose transposed entries fill whole cache lines
 constexpr Index kLowRankTile = 128;       // rows of `F` that stay in the cache while they are mixed
 constexpr Index kRankWorthBlocking = 64;  // of `Q`, from which blocked products beat dots
+// The share of non-zero entries up to which a dense matrix is compressed. Several outputs share
+// each index that is read.
+constexpr double density_worth_compressing(Index outputs) { return outputs < 4 ? 0.1 : 0.25; }
 // Solves from which copying all columns at once beats copying a few for each.
 constexpr Index solves_worth_copying(Index cols) { return std::min<Index>(16, 2 + cols / 32); }
 

@@ -63,23 +63,30 @@ void Descent::prox_step(const Iterate& at, Index block, const double* from, doub
 }
 
 Descent::GroupHessian& Descent::hessian_of(Iterate& at, Index block) {
-  hessians_.resize(at.set.has.size());
+  if (hessians_.empty()) hessians_.resize(at.set.has.size());
   GroupHessian& group = hessians_[at.set.blocks[block]];
   if (group.bound > 0) return group;
   const Index first = at.set.starts[block], m = at.set.starts[block + 1] - first;
   for (Index k = 0; k < m; ++k) group.bound = std::max(group.bound, at.model->diagonal(first + k));
   if (m > kMaxSmallGroup) return group;
   group.entries.resize(m * m);
-  for (Index k = 0; k < m; ++k) {
-    for (Index l = 0; l <= k; ++l) {
-      group.entries[k * m + l] = group.entries[l * m + k] = at.model->entry(first + k, first + l);
-    }
-  }
+  at.model->block(first, m, group.entries.data());
   for (Index k = 0; k < m; ++k) {  // Gershgorin's bound
     const double* row = &group.entries[k * m];
     group.bound = std::max(group.bound, sum(m, [row](Index l) { return std::abs(row[l]); }));
   }
   return group;
+}
+
+void Descent::prepare(Iterate& at) {
+  const WorkingSet& set = at.set;
+  if (!set.penalty.has_groups() || set.outputs > 1 || !hessians_.empty()) return;
+  hessians_.resize(set.has.size());
+  set.pool.each(count(set.blocks), set.cost, [&](Index block) {
+    if (set.group_weights[block] > 0 && set.starts[block] < set.starts[block + 1] &&
+        at.x[set.starts[block]] != 0)
+      hessian_of(at, block);
+  });
 }
 
 bool Descent::move_to_target(Iterate& at, Index first) {

@@ -21,6 +21,8 @@ class Descent {
   // Call this when the Hessian has changed.
   void clear() { hessians_.clear(); }
 
+  // Works out the Hessians of the groups that are not zero, on all threads.
+  void prepare(Iterate& at);
   // Minimises over each of these blocks in turn. Returns the sum of `dᵀ H d` over the moves.
   double sweep(Iterate& at, const Indices& blocks);
 

@@ -14,7 +14,7 @@ void each_run(const Indices& labels, Visit visit) {
 
 }  // namespace
 
-Face::Face(Iterate& at, Float32Products* float32) : at_(at), float32_(float32) {
+Face::Face(Iterate& at, RowProducts* by_rows) : at_(at), by_rows_(by_rows) {
   const WorkingSet& set = at.set;
   for (Indices* list : {&positions_, &blocks_}) list->reserve(set.size());
   for (Vector* list : {&diagonal_, &radial_}) list->reserve(set.size());
@@ -64,7 +64,7 @@ bool Face::factorised(Factor& factor) {
 
 void Face::multiply(const Vector& v, Vector& product) {
   at_.set.pool.check_cancelled();
-  float32_ ? float32_->multiply(positions_, v, product)
+  by_rows_ ? by_rows_->multiply(positions_, v, product)
            : at_.model->multiply(positions_, v, product);
   each_run(blocks_, [&](Index begin, Index end) {
     double along = 0;
@@ -138,7 +138,7 @@ bool Face::conjugate_gradients(double reduction, double enough, Index max_produc
     const double size = dot(residual, scaled);
     if (products_ == 0) enough = std::max(enough, reduction * size);
     if (size <= enough) return true;
-    if (float32_ && overshoot() > kMaxOvershoot * size) return false;
+    if (by_rows_ && overshoot() > kMaxOvershoot * size) return false;
     for (Index k = 0; k < m; ++k) search[k] = scaled[k] + size / previous * search[k];
     multiply(search, product);
     for (Index k = 0; k < m; ++k) product[k] += ridge * hessian_diagonal(k) * search[k];

@@ -3,7 +3,7 @@
 
 #include "solver/descent.h"
 #include "solver/factor.h"
-#include "solver/float32_products.h"
+#include "solver/row_products.h"
 
 namespace jaxprox {
 
@@ -16,8 +16,8 @@ struct Truncation {
 
 class Face {
  public:
-  // Products go through `float32` if that is given.
-  explicit Face(Iterate& at, Float32Products* float32 = nullptr);
+  // Products go through `by_rows` if that is given.
+  explicit Face(Iterate& at, RowProducts* by_rows = nullptr);
 
   // The positions that are free of kinks and bounds.
   const Indices& positions() const { return positions_; }
@@ -58,7 +58,7 @@ class Face {
   void find_edges(Vector& lengths, Vector& edges) const;
 
   Iterate& at_;
-  Float32Products* float32_;
+  RowProducts* by_rows_;
   Indices positions_, blocks_;
   // The penalty's Hessian is `diag(diagonal_) − r rᵀ` within each group, for `r = radial_`.
   Vector diagonal_, radial_, descent_, direction_;

@@ -55,8 +55,9 @@ class GramModel final : public Model {
   double entry(Index i, Index j) override { return gram_.column(j)[i]; }
 
   void move(Index first, Index m, const double* changes) override {
-    for (Index k = 0; k < m; ++k)
-      add_scaled(gradient_.data(), changes[k], gram_.column(first + k), size());
+    if (m == 1) return add_scaled(gradient_.data(), *changes, gram_.column(first), size());
+    add_columns(gradient_.data(), size(), changes, m,
+                [&](Index k) { return gram_.column(first + k); });
   }
 
   double propose(const Indices& positions, const Vector& move) override {
@@ -136,10 +137,8 @@ class GramModel final : public Model {
     change_.resize(n);
     set_.pool.accumulate(count(move), parts, {change_.data(), n},
                          [&](Index k, Index end, double* own) {
-                           for (; k < end; ++k) {
-                             if (move[k] != 0)
-                               add_scaled(own, move[k], gram_.column(positions[k]), n);
-                           }
+                           add_columns(own, n, move.data() + k, end - k,
+                                       [&](Index l) { return gram_.column(positions[k + l]); });
                          });
   }
 

@@ -15,6 +15,9 @@ class NoColumns final : public Columns {
   void add(Span<const Index>, const double*, const double*, double*, ThreadPool&) const override {}
   void combine(const Indices&, const Vector&, double*, ThreadPool&) const override {}
   void cross(const Indices&, const Indices&, const double*, Block, ThreadPool&) override {}
+  std::unique_ptr<RowCopy> row_copy(const Indices&, const Vector&, ThreadPool&) const override {
+    return nullptr;
+  }
   double cost(Index) const override { return kProhibitiveCost; }
   double cross_cost(double, double) const override { return 0; }
 };

@@ -148,6 +148,13 @@ class Model {
   virtual void gradient(const Indices& positions, Vector& out) = 0;
   virtual double diagonal(Index i) const = 0;
   virtual double entry(Index i, Index j) = 0;
+  // `out` becomes the square block of the `m` positions from `first` on. For a single
+  // output, several threads may call it at once.
+  virtual void block(Index first, Index m, double* out) {
+    for (Index k = 0; k < m; ++k) {
+      for (Index l = 0; l <= k; ++l) out[k * m + l] = out[l * m + k] = entry(first + k, first + l);
+    }
+  }
   // How much a move would change the model. `commit` then makes it.
   virtual double propose(const Indices& positions, const Vector& move) = 0;
   virtual void commit() = 0;

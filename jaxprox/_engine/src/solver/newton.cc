@@ -5,6 +5,7 @@ namespace jaxprox {
 Newton::Newton(const Problem& problem, const Penalty& penalty, Vector weights, ThreadPool& pool)
     : problem_(problem),
       penalty_(penalty),
+      prox_(make_prox(problem.request.penalty)),
       rows_{problem.loss,
             problem.request.X.rows,
             problem.request.loss.outputs,
@@ -13,7 +14,7 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector weights, T
             pool,
             problem.gram},
       columns_(problem.X.columns()),
-      set_(penalty, *columns_, rows_.outputs, pool),
+      set_(penalty, *columns_, rows_.outputs, pool, prox_.get()),
       subproblem_(rows_, set_, max_gram_bytes(problem.X.bytes())),
       screen_(problem.X, set_),
       point_(rows_),
@@ -22,22 +23,72 @@ Newton::Newton(const Problem& problem, const Penalty& penalty, Vector weights, T
       x_(problem.request.X.cols * rows_.outputs),
       gradient_(x_.size()) {}
 
-void Newton::start(const Numbers& x0) {
+void Newton::start(const Numbers& x0, bool may_be_dense) {
+  for (Index c = 0; c < x0.size(); ++c) x_[c] = x0[c];
+  for (Index c = 0; (x0.size() > 0 || penalty_.is_bounded()) && c < count(x_); ++c) {
+    if (x_[c] == 0 && !penalty_.is_bounded()) continue;
+    const Term term = penalty_.term(c, 0);
+    x_[c] = clip(x_[c], term.lower, term.upper);
+  }
+  if (prox_) prox_->apply(x_, penalty_.strength() == kInfinity ? kInfinity : 0);
+  if (may_be_dense && !penalty_.has_l1() && suits_dense())
+    dense_.emplace(problem_.X, rows_, penalty_);
+  locate();
+}
+
+// Works out the predictions of `x_`, and unless it is dense the working set that holds it.
+void Newton::locate() {
+  const bool is_zero = std::all_of(x_.begin(), x_.end(), [](double a) { return a == 0; });
+  const bool whole = prox_ && !prox_->is_sparse();
   Indices support;
-  const bool all_zero = x0.size() == 0 && !penalty_.is_bounded();
-  for (Index block = 0; !all_zero && block < penalty_.num_blocks(); ++block) {
-    bool moved = false;
-    penalty_.each_member(block, [&](Index c) {
-      if (!penalty_.is_bounded() && x0[c] == 0) return;
-      const Term term = penalty_.term(c, 0);
-      x_[c] = clip(x0.size() > 0 ? x0[c] : 0, term.lower, term.upper);
-      moved |= x_[c] != 0;
-    });
+  for (Index block = 0; !dense_ && (whole || !is_zero) && block < penalty_.num_blocks(); ++block) {
+    bool moved = whole;
+    penalty_.each_member(block, [&](Index c) { moved |= x_[c] != 0; });
     if (moved) support.push_back(block);
   }
   set_.add(support);
-  set_.combine(range(0, set_.size()), working_x(), point_.z);
+  dense_ && !is_zero ? dense_->predict(x_, point_.z)
+                     : set_.combine(range(0, set_.size()), working_x(), point_.z);
+  point_.intercept.assign(rows_.outputs, 0);
   find_intercept(rows_, point_, trial_, scratch_hessian_);
+  gradient_from_ = kNaN;
+}
+
+// What a solve would cost with Gram matrices of all columns, in passes. Where those are tiny it is
+// zero, and where they do not fit it is infinite.
+double Newton::passes_of_exact_steps() const {
+  const double pass = problem_.X.cost(), size = count(x_), outputs = rows_.outputs;
+  if (problem_.gram || pass * outputs * size < kTinyGram) return 0;
+  if (2 * size * size * sizeof(double) > max_gram_bytes(problem_.X.bytes())) return kInfinity;
+  const double pairs = problem_.loss.is_softmax() ? outputs * outputs : outputs;
+  const double each =
+      pairs * columns_->cross_cost(pass / 2, pass) + kCholeskyCubic * size * size * size;
+  return (problem_.loss.is_quadratic() ? 1 : kNewtonSteps) * each / (pass * outputs);
+}
+
+bool Newton::suits_dense() const {
+  return !was_dense_ && penalty_.is_ridged() && !problem_.loss.couples_rows() &&
+         passes_of_exact_steps() > kPassesOfDenseSolve;
+}
+
+void Newton::become_dense() {
+  keep(std::vector<char>(set_.blocks.size()));
+  dense_.emplace(problem_.X, rows_, penalty_);
+  locate();
+}
+
+void Newton::reconsider_dense(bool failed) {
+  if (!dense_) return;
+  if (!failed && penalty_.is_ridged() && dense_->passes() < passes_of_exact_steps() &&
+      !dense_->cancels(x_, point_.sums.deviance))
+    return;
+  dense_.reset(), was_dense_ = true;
+  locate();
+}
+
+void Newton::dense_step(double gap) {
+  if (!dense_->step(gap, gradient_, point_, x_, trial_)) return reconsider_dense(true);
+  accept({});
 }
 
 void Newton::keep(const std::vector<char>& wanted) {
@@ -56,6 +107,7 @@ Vector Newton::intercept() const {
 
 bool Newton::has_gradient() {
   if (penalty_.strength() >= gradient_from_) return true;
+  if (dense_) return dense_->find_gradient(point_, gradient_), gradient_from_ = 0, true;
   const bool whole = set_.size() == count(x_);
   if (!whole && !(screened_fraction_ > 0 &&
                   screen_.update(point_.row_gradient, screened_fraction_, gradient_))) {
@@ -104,11 +156,26 @@ void Newton::update_working_gradient() {
   set_entries(gradient_, set_.coordinates, working_gradient_);
 }
 
-Certificate Newton::certificate(const Indices& others) const {
+Certificate Newton::working_certificate() const {
+  if (!prox_) return certificate(Indices());
+  const Vector x = working_x(), gradient = entries_at(gradient_, set_.coordinates);
+  const double t = penalty_.strength();
+  return certificate(set_.prox->value(x, t), set_.prox->dual(x, gradient, t));
+}
+
+Certificate Newton::certificate(const Indices& violators) const {
+  if (dense_) {
+    const auto [value, dual] = dense_->measure(x_, gradient_);
+    return certificate(value, dual);
+  }
+  const double t = penalty_.strength();
+  if (prox_) return certificate(set_.prox->value(working_x(), t), prox_->dual(x_, gradient_, t));
   Indices blocks = set_.blocks;
-  blocks.insert(blocks.end(), others.begin(), others.end());
-  const double penalty = penalty_.value(set_.blocks, x_);
-  const Dual dual = penalty_.dual(blocks, x_, gradient_);
+  blocks.insert(blocks.end(), violators.begin(), violators.end());
+  return certificate(penalty_.value(set_.blocks, x_), penalty_.dual(blocks, x_, gradient_));
+}
+
+Certificate Newton::certificate(double penalty, const Dual& dual) const {
   const Sums& sums = point_.sums;
   const double slack = 1 - dual.scale;
   const double of_loss = std::fmin(sums.deviance, sums.linear + slack * sums.quadratic) * slack;
@@ -127,7 +194,7 @@ double Newton::overhead() const {
 
 // Starts from the coefficients and not from their change, so that rounding errors do not add up.
 void Newton::predict(const Vector& x, const Vector& intercept_move) {
-  set_.combine(range(0, set_.size()), x, trial_.z);
+  dense_ ? dense_->predict(x, trial_.z) : set_.combine(range(0, set_.size()), x, trial_.z);
   Vector intercept = point_.intercept;
   for (Index k = 0; k < rows_.outputs; ++k) intercept[k] += intercept_move[k];
   trial_.intercept.assign(rows_.outputs, 0);
@@ -166,13 +233,15 @@ bool Newton::try_point(const Vector& x) {
 
 double Newton::cost_of_rounding() {
   if (problem_.request.epsilon() == kEpsilon) return 0;
-  const Vector x = working_x();
+  const Vector x = dense_ ? x_ : working_x();
   Vector rounded = x;
   for (double& entry : rounded) entry = problem_.request.rounded(entry);
   if (rounded == x) return 0;
   set_.read_terms(x_);
   predict(rounded, Vector(rows_.outputs));
-  return trial_change(x, rounded);
+  if (!dense_) return trial_change(x, rounded);
+  return trial_.sums.deviance - point_.sums.deviance + dense_->measure(rounded, gradient_).first -
+         dense_->measure(x, gradient_).first;
 }
 
 // Levenberg-Marquardt damping. A step that was cut hard shows that the Hessian is too flat, as
@@ -194,6 +263,7 @@ void Newton::adapt_damping(double length, double derivative) {
 // One Newton step in `t` on `t · x`, which keeps the support and needs no pass over the data.
 // Newton's method falls short in that direction wherever the curvature fades as the fit improves.
 void Newton::rescale(const Vector& x) {
+  if (prox_ && prox_->is_set()) return;
   Vector target = x;
   auto scaled = [&](double t) {
     for (Index i = 0; i < count(x); ++i) target[i] = t * x[i];
@@ -227,10 +297,10 @@ void Newton::rescale(const Vector& x) {
 // Renews the model's Hessian, unless it is constant or may be reused and has hardly changed.
 void Newton::refresh_hessian(bool may_reuse, bool exact) {
   if (has_hessian_ && problem_.loss.is_quadratic()) return;
-  const double max_drift = subproblem_.expects_more() ? kMaxDriftOnPath : kMaxDrift;
-  if (may_reuse && subproblem_.has_gram() &&
-      subproblem_.hessian().of_rows.drift(point_) < max_drift)
-    return;
+  const double max_drift = !subproblem_.has_gram()      ? kMaxDriftOnColumns
+                           : subproblem_.expects_more() ? kMaxDriftOnPath
+                                                        : kMaxDrift;
+  if (may_reuse && subproblem_.hessian().of_rows.drift(point_) < max_drift) return;
   // Coupling the rows costs a pass over all of them for each column, however sparse that is.
   subproblem_.update_hessian(point_, damping_, exact || has_long_columns());
   has_hessian_ = true;
@@ -280,7 +350,7 @@ double Newton::step(const Goal& goal, bool may_reuse_hessian, bool slow) {
   size_ = subproblem_.size_of(centre);
   was_singular_ = !solved && !rescue;  // unless the point moves after all
   const double gain = subproblem_.x() == centre ? 0 : armijo(centre, gradient, subproblem_.x());
-  return solved ? gain : kInfinity;
+  return solved ? gain + subproblem_.left_over() : kInfinity;
 }
 
 Vector Newton::solve_on_face(const Numbers& rhs) {

@@ -1,6 +1,7 @@
 // Proximal Newton steps on a working set, as in newGLMNET (Yuan, Ho and Lin 2012).
 #pragma once
 
+#include "solver/dense_newton.h"
 #include "solver/request.h"
 #include "solver/screen.h"
 #include "solver/subproblem.h"
@@ -26,7 +27,14 @@ class Newton {
   Newton(const Problem& problem, const Penalty& penalty, Vector weights, ThreadPool& pool);
 
   // Moves to the feasible point nearest to `x0`, which may be empty for zero.
-  void start(const Numbers& x0);
+  void start(const Numbers& x0, bool may_be_dense);
+  // Whether it takes `dense_step`s, with no working set. It stops doing so for good once they have
+  // cost as much as exact steps would, have `failed`, or no longer suit the penalty.
+  bool is_dense() const { return dense_.has_value(); }
+  bool suits_dense() const;
+  void become_dense();
+  void reconsider_dense(bool failed);
+  void dense_step(double gap);
   // Changes the working set. Blocks that leave it have to be zero.
   void keep(const std::vector<char>& wanted);
   void add(const Indices& blocks) { set_.add(blocks), working_gradient_.clear(); }
@@ -41,14 +49,18 @@ class Newton {
   // It is then exact wherever the penalty may not hold a coordinate at zero.
   bool has_gradient();
   // Turns on safe screening, with proofs that hold down to this fraction of the strength.
-  void screen_for(double fraction) { screened_fraction_ = rows_.outputs == 1 ? fraction : 0; }
+  void screen_for(double fraction) {
+    screened_fraction_ = rows_.outputs == 1 && !prox_ ? fraction : 0;
+  }
   // One pass for all of these, which share their matrix.
   static void update_gradients(const std::vector<Newton*>& all, ThreadPool& pool);
   // Whether to wait for a batched pass: passes dominate its work, and it holds little memory.
   bool should_batch_pass() const;
   void update_working_gradient();
-  // Only the gradient of the working set and of `others` counts.
-  Certificate certificate(const Indices& others) const;
+  // Of the problem on the working set.
+  Certificate working_certificate() const;
+  // Of the whole problem, in which only these blocks outside the set violate their KKT conditions.
+  Certificate certificate(const Indices& violators) const;
   // How much the objective rises if the point is rounded to the type of the results.
   double cost_of_rounding();
 
@@ -71,6 +83,9 @@ class Newton {
   double work() const { return work_ + subproblem_.work(); }
 
  private:
+  Certificate certificate(double penalty, const Dual& dual) const;
+  double passes_of_exact_steps() const;
+  void locate();
   void finish_gradient();
   void predict(const Vector& x, const Vector& intercept_move);
   double trial_change(const Vector& x, const Vector& target) const;
@@ -82,10 +97,12 @@ class Newton {
 
   const Problem& problem_;
   const Penalty& penalty_;
+  std::unique_ptr<Prox> prox_;
   Rows rows_;
   std::unique_ptr<Columns> columns_;
   WorkingSet set_;
   Subproblem subproblem_;
+  std::optional<DenseNewton> dense_;
   Screen screen_;
   Predictions point_, trial_;
   RowHessian scratch_hessian_;
@@ -94,7 +111,7 @@ class Newton {
   double damping_ = 0, work_ = 0, work_at_pass_ = 0, size_ = 0;
   double screened_fraction_ = 0;
   double gradient_from_ = kNaN;  // the least strength at which the gradient serves, if any
-  bool has_hessian_ = false, was_singular_ = false;
+  bool has_hessian_ = false, was_singular_ = false, was_dense_ = false;
 };
 
 // Whether the data are separated, so that no minimum exists, as in `_driver/_separation.py`.

@@ -26,7 +26,8 @@ Member Member::read(const Call& call) {
   request.relative = in.is_on("relative");
   request.tol = in.number("tol");
   request.max_steps = in.integer("max_steps");
-  request.valid = in.number("valid") != 0;
+  request.valid =
+      in.number("valid") != 0 && (!in.is_on("checks_rows") || has_valid_rows(request.loss));
 
   Results results(out, solves, request.X.cols * request.loss.outputs);
   results.intercept = out.numbers("intercept", solves * request.loss.outputs);

@@ -105,11 +105,13 @@ bool is_separated(const Request& request, const Penalty& penalty, const Newton& 
   const WorkingSet& set = solved.set();
   Indices positions;
   std::vector<Term> terms;
+  const auto free_of_prox = set.prox ? set.prox->free(set.size(), penalty.strength())
+                                     : std::vector<char>(set.size(), true);
   for (Index b = 0, i = 0; b < count(set.blocks); ++b) {
     penalty.each_member(set.blocks[b], [&](Index c) {
       const Term term = penalty.term(c, solved.x()[c]);
       const bool free = term.l1 == 0 && term.l2 == 0 && penalty.weight(set.blocks[b]) == 0;
-      if (free && term.upper - term.lower == kInfinity)
+      if (free && free_of_prox[i] && term.upper - term.lower == kInfinity)
         positions.push_back(i), terms.push_back(term);
       ++i;
     });

@@ -17,12 +17,14 @@ Solver::Solver(const Problem& problem, Vector weights, double strength, ThreadPo
       constant_(problem.loss.constant(newton_.rows().weights)),
       entering_ratio_(kEnteringRatio) {
   penalty_.set_strength(strength);
-  newton_.start(problem.request.x0);
+  newton_.start(problem.request.x0, true);
 }
 
 double Solver::lambda_max() {
   // Rounded up, so that the first solution is exactly zero.
-  const double exact = penalty_.lambda_max(newton_.gradient());
+  const Prox* prox = newton_.set().whole_prox;
+  const double exact =
+      prox ? prox->lambda_max(newton_.gradient()) : penalty_.lambda_max(newton_.gradient());
   penalty_.set_strength(
       problem_.request.rounded(exact * (1 + kLambdaMaxMargin * problem_.request.epsilon())));
   return penalty_.strength();
@@ -32,6 +34,7 @@ void Solver::set_strength(double strength, double stride, Index solves_left) {
   const double previous = penalty_.strength();
   if (strength == previous) return;
   penalty_.set_strength(strength);
+  newton_.reconsider_dense(false);
   entering_ratio_ = strong_rule(strength, previous);
   // The next ratio is likely to be the same, so screening proves that far ahead.
   const double ratio = clip(kScreenMargin * strength / previous, kMinScreenRatio, kMaxScreenRatio);
@@ -57,8 +60,25 @@ bool Solver::hessian_lasts(double ratio) const {
   return ratio > kFineGrid && tall && size >= kCostlyGram && newton_.has_long_columns();
 }
 
+// A penalty that couples its coordinates has no KKT ratios. Scores raised above 1 stand in for
+// them.
+void Solver::find_candidates() {
+  const WorkingSet& set = newton_.set();
+  if (!set.whole_prox) {
+    candidates_ = penalty_.kkt_candidates(newton_.gradient(), entering_ratio_, set.has);
+    return;
+  }
+  scores_ = set.whole_prox->scores(newton_.x(), newton_.gradient(),
+                                   entering_ratio_ * penalty_.strength());
+  candidates_.clear();
+  for (Index c = 0; c < count(scores_); ++c) {
+    if (scores_[c] > 0 && !set.has[c]) candidates_.emplace_back(2 + scores_[c], c);
+  }
+}
+
 Certificate Solver::check() {
-  candidates_ = penalty_.kkt_candidates(newton_.gradient(), entering_ratio_, newton_.set().has);
+  if (newton_.is_dense()) return newton_.certificate(Indices());
+  find_candidates();
   Indices violators;
   for (const auto& [ratio, block] : candidates_) {
     if (ratio > 1) violators.push_back(block);
@@ -76,7 +96,7 @@ bool Solver::is_optimal(const Certificate& now, double tol, double rounded_up_by
   const double resolution = rounded_up_by > 0 ? epsilon : kEpsilon;
   const double size = newton_.size() + square(kEpsilon) * first_value_;
   if (now.value + rounded_up_by <= square(kZeroObjective * resolution) * size) return true;
-  return violators_ == 0 &&
+  return violators_ == 0 && !newton_.is_dense() &&
          kEstimateSafety * (newton_.set().size() == 0 ? 0 : estimate_) <= allowed;
 }
 
@@ -85,6 +105,11 @@ ConvergenceInfo Solver::convergence_info(const Certificate& now, double rounded_
   const double reported = 2 * problem_.request.epsilon() * (value + 2 * std::abs(constant_));
   return {value + constant_, now.optimality,
           now.gap + std::max(rounded_up_by, 0.0) + 2 * now.rounding + reported};
+}
+
+bool Solver::is_far_from_entering(Index block) const {
+  if (newton_.set().whole_prox) return !(scores_[block] > 0);
+  return !(penalty_.kkt_ratio(block, newton_.gradient(), kLeavingRatio) > kLeavingRatio);
 }
 
 // Drops the blocks that are zero and well within their KKT conditions, if that is worth it. Returns
@@ -96,8 +121,7 @@ Index Solver::shrink_working_set() {
   for (Index b = 0; b < count(wanted); ++b) {
     penalty_.each_member(blocks[b], [&](Index c) { wanted[b] |= newton_.x()[c] != 0; });
     support += wanted[b];
-    wanted[b] = wanted[b] ||
-                penalty_.kkt_ratio(blocks[b], newton_.gradient(), kLeavingRatio) > kLeavingRatio;
+    wanted[b] = wanted[b] || !is_far_from_entering(blocks[b]);
     inactive += !wanted[b];
   }
   if (inactive > kFewInactive + count(wanted) / kInactiveDivisor) newton_.keep(wanted);
@@ -115,6 +139,18 @@ Index Solver::max_entering(Index support, Index tried) const {
   auto is_unpenalised = [](const auto& candidate) { return candidate.first == kInfinity; };
   return std::max({support, needed, cheap}) +
          std::count_if(candidates_.begin(), candidates_.end(), is_unpenalised);
+}
+
+// Whether an elastic net is heading for so large a support that a working set would save little.
+// Only several outputs make a pass much cheaper than a sweep, and least squares has its Gram
+// matrix.
+bool Solver::looks_dense() const {
+  if (!penalty_.has_ridge() || problem_.loss.is_quadratic() ||
+      problem_.request.loss.outputs < kOutputsWorthThreads)
+    return false;
+  const Vector x = newton_.working_x();
+  const double support = count(x) - std::count(x.begin(), x.end(), 0.0), size = penalty_.size();
+  return support > kDenseSupport * size && support + violators_ > kDenseWithViolators * size;
 }
 
 // The support, the blocks that are nearly active, and the worst violators of the KKT conditions.
@@ -198,6 +234,7 @@ bool Solver::may_reuse_hessian(double gain) {
 // Whether to skip the check on the working set, and go straight to one on all coordinates.
 bool Solver::prefers_full_check(const Targets& targets, bool has_gap) {
   if (newton_.set().cost > kCostlySet * pass_cost()) return true;
+  if (newton_.work() - targets.work_before > kCostlySteps * pass_cost()) return true;
   // An exact model on the last working set rarely needs a second step.
   return problem_.loss.is_quadratic() && has_gap && targets.last_set &&
          newton_.subproblem().has_gram();
@@ -211,7 +248,7 @@ bool Solver::is_set_solved(const Certificate& now, const Targets& targets, bool 
 // Inexact proximal Newton (Lee et al. 2014) on the working set, until a new set would gain more.
 void Solver::descend(Certificate now, double tol, bool stalled) {
   const bool on_path = stride_ > 0;
-  if (on_path) predict_along_path(), now = newton_.certificate({});
+  if (on_path) predict_along_path(), now = newton_.working_certificate();
   const Targets targets = targets_for(now, tol, on_path);
   for (int step = 1;; ++step) {
     const bool has_gap = now.has_dual && !stalled;
@@ -221,10 +258,10 @@ void Solver::descend(Certificate now, double tol, bool stalled) {
     reuses_hessian_ = may_reuse_hessian(gain) || (step == 1 && on_path);
     gain_ = gain, estimate_ = goal.accurate ? gain : kInfinity;
     if (goal.accurate || gain == 0 || step == kMaxNewtonSteps) return;
-    if (prefers_full_check(targets, has_gap)) return;
+    if (prefers_full_check(targets, has_gap) || (gain == kInfinity && newton_.set().prox)) return;
 
     newton_.update_working_gradient();
-    now = newton_.certificate({});
+    now = newton_.working_certificate();
     if (is_set_solved(now, targets, has_gap)) return;
     if (!(gain > now.rounding) && step > kStepsAtRounding) return;
   }
@@ -262,8 +299,18 @@ std::optional<Outcome> Solver::advance(double tol, const Observer& observe) {
     stall_ = Stall();
     return Outcome{info, *status, std::exchange(steps_, 0)};
   }
-  choose_working_set();
-  descend(now, tol, stalled_for > 0);
+  if (newton_.is_dense()) {
+    const double final_gap = kDenseFinalGap * std::max(tol, kEpsilon) * now.scale;
+    newton_.dense_step(problem_.loss.is_quadratic() ? final_gap
+                                                    : std::max(final_gap, kDenseForcing * now.gap));
+    newton_.reconsider_dense(stalled_for > 0 || steps_ >= kMaxDenseSteps);
+    if (!newton_.is_dense()) stall_ = Stall();
+  } else if (looks_dense() && newton_.suits_dense()) {
+    newton_.become_dense(), stall_ = Stall();
+  } else {
+    choose_working_set();
+    descend(now, tol, stalled_for > 0);
+  }
   ++steps_;
   return std::nullopt;
 }

@@ -53,14 +53,17 @@ class Solver {
   bool hessian_lasts(double ratio) const;
   void predict_along_path();
 
+  void find_candidates();
   Certificate check();
   bool is_optimal(const Certificate& now, double tol, double rounded_up_by) const;
   std::optional<Status> stopping_test(const Certificate& now, double tol, Index stalled_for,
                                       double& rounded_up_by);
   ConvergenceInfo convergence_info(const Certificate& now, double rounded_up_by) const;
 
+  bool is_far_from_entering(Index block) const;
   Index shrink_working_set();
   Index max_entering(Index support, Index tried) const;
+  bool looks_dense() const;
   void choose_working_set();
 
   Targets targets_for(const Certificate& now, double tol, bool on_path) const;
@@ -82,6 +85,7 @@ class Solver {
   // Blocks outside the working set whose KKT ratio is above `entering_ratio_`, each after that
   // ratio.
   std::vector<std::pair<double, Index>> candidates_;
+  Vector scores_;        // see `Prox::scores`
   Index violators_ = 0;  // those with a ratio above 1
   double entering_ratio_;
   bool set_is_final_ = false, screens_ = false;

@@ -8,9 +8,10 @@ Subproblem::Subproblem(const Rows& rows, const WorkingSet& set, double max_gram_
       hessian_(rows, set),
       columns_(hessian_),
       gram_(hessian_),
-      float32_(hessian_),
+      by_rows_(hessian_),
       factor_(set.pool),
-      at_{set, &columns_, {}} {}
+      at_{set, &columns_, {}},
+      proximal_(at_) {}
 
 void Subproblem::update_hessian(const Predictions& at, double damping, bool exact) {
   hessian_.update(at, damping, exact);
@@ -43,7 +44,8 @@ bool Subproblem::gram_pays(double sweeps, bool accurate) const {
   const double size = set_.size();
   if (2 * size * size * sizeof(double) > max_gram_bytes_) return false;
   if (accurate) sweeps += kSweepsWorthCg;
-  const double by_factor = factor_.cost(range(0, set_.size())) + kFaceSolveCost * size * size;
+  const double by_factor =
+      set_.prox ? kInfinity : factor_.cost(range(0, set_.size())) + kFaceSolveCost * size * size;
   const double on_gram = std::min(sweeps * kGramEntryCost * size * size, by_factor);
   const double on_columns = (1 + sweeps) * 2 * set_.cost * (1 + hessian_.coupled);
   const double saved = (on_columns - on_gram) * solves_ + kFutureOverPastWork * spent_on_columns_;
@@ -126,16 +128,16 @@ bool Subproblem::descend_on_support(double progress, double enough) {
 
 // Takes a Newton step with float32 products if that should beat these sweeps. Returns whether it
 // did.
-bool Subproblem::float32_face_step(double sweeps, double enough) {
-  if (has_gram() || !float32_.is_possible()) return false;
-  Face face(at_, &float32_);
+bool Subproblem::face_step_by_rows(double sweeps, double enough) {
+  if (has_gram() || !by_rows_.is_possible()) return false;
+  Face face(at_, &by_rows_);
   const Indices& positions = face.positions();
   const double reading = set_.cost_of(positions);
-  const double expected = float32_.cost(positions, kProductsPerSweep * sweeps);
-  if (!(expected + kFloat32ExpectedReads * reading < 2 * sweeps * reading)) return false;
-  float32_.start(positions);
-  face.iterate(kMinReduction, kCgMargin * enough, kFloat32CgSteps(sweeps));
-  charge(float32_.cost(positions, face.products()) + kFloat32ActualReads * reading);
+  const double expected = by_rows_.cost(positions, kProductsPerSweep * sweeps);
+  if (!(expected + kRowExpectedReads * reading < 2 * sweeps * reading)) return false;
+  by_rows_.start(positions);
+  face.iterate(kMinReduction, kCgMargin * enough, kRowCgSteps(sweeps));
+  charge(by_rows_.cost(positions, face.products()) + kRowActualReads * reading);
   face.advance();
   return true;
 }
@@ -180,14 +182,21 @@ double Subproblem::stopping_threshold(const Goal& goal, double first, double spe
   return std::max(aim, square(kIterateRounding * kEpsilon + goal.noise) * size_of(at_.x));
 }
 
-// Each round is a full sweep, which finds the face, and then the cheapest method on that face.
 bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal& goal) {
   at_.x = centre;
+  left_over_ = 0;
   if (set_.size() == 0) return true;
+  return set_.prox ? solve_by_prox(centre, gradient, goal)
+                   : solve_by_sweeps(centre, gradient, goal);
+}
+
+// Each round is a full sweep, which finds the face, and then the cheapest method on that face.
+bool Subproblem::solve_by_sweeps(const Vector& centre, const Vector& gradient, const Goal& goal) {
   if (set_.penalty.has_ridge() && set_.penalty.strength() != factored_strength_) factor_.clear();
   factored_strength_ = set_.penalty.strength();
   start(centre, gradient, sweeps_for(square(goal.needed)), goal.accurate);
   damp_noise(goal.noise);
+  if (!has_gram()) descent_.prepare(at_);
 
   // Warm start: on a path the last face is nearly right, and is already factorised. A sweep before
   // its Newton step would activate coordinates that then cost a pivot each to remove.
@@ -208,8 +217,52 @@ bool Subproblem::solve(const Vector& centre, const Vector& gradient, const Goal&
     if (!has_gram() && round > 0 && gram_pays(sweeps, goal.accurate)) use_gram(centre, gradient);
     const bool newton = newton_pays(sweeps, round) || (goal.accurate && (round % 2 == 1 || met));
     face_solved = newton && face_steps(enough, goal.accurate);
-    if (face_solved || (!newton && !goal.accurate && float32_face_step(sweeps, enough))) continue;
+    if (face_solved || (!newton && !goal.accurate && face_step_by_rows(sweeps, enough))) continue;
     if (descend_on_support(progress, enough) && !goal.accurate) return true;
+  }
+  return false;
+}
+
+// Each round is a burst of proximal steps, which finds the manifold, and a Newton step on that.
+// Whichever gained more for each product gets more of them in the next round.
+bool Subproblem::solve_by_prox(const Vector& centre, const Vector& gradient, const Goal& goal) {
+  start(centre, gradient, kProductsPerSweep * sweeps_for(square(goal.needed)), false);
+  proximal_.start(gradient);
+  const Index before = proximal_.products();
+  const double work_before = work_, ridge = kRelativeRidge + std::pow(goal.noise, 1.5);
+  Index charged = before, burst = kFirstBurst, cg_steps = 2 * kFirstBurst;
+  auto new_products = [&] {
+    const Index number = proximal_.products() - std::exchange(charged, proximal_.products());
+    return charge(number * sweep_cost()), number;
+  };
+  for (double first = kNaN, gained = 0; charged - before < kMaxProximalProducts;) {
+    double residual = kInfinity, enough = 0;
+    const double noise = proximal_.noise();
+    Index spent = 0;
+    for (; spent < burst && residual > std::max(enough, noise); spent += new_products()) {
+      residual = proximal_.step();
+      if (std::isnan(first)) first = residual;
+      enough = square(work_ - work_before < goal.budget ? goal.useful : goal.needed) * first;
+    }
+    if (!(residual > enough) && residual > noise && !goal.accurate) return true;
+    if (!has_gram() && gram_pays(burst + cg_steps, goal.accurate)) use_gram(centre, gradient);
+
+    const bool last = !(residual > std::max(enough, noise));
+    const double by_burst = proximal_.gain() - gained;
+    const double decrement =
+        last ? proximal_.newton_step(kAccurateCgReduction, kMaxProximalProducts, ridge)
+             : proximal_.newton_step(std::max(kCgMargin * enough / residual, kMinReduction),
+                                     cg_steps, ridge);
+    const double by_newton = proximal_.gain() - gained - by_burst;
+    gained += by_burst + by_newton;
+    const Index products = new_products();
+    if (last && !(decrement > kSettled * gained + proximal_.rounding())) {
+      left_over_ = decrement + proximal_.hidden_gain();
+      return true;
+    }
+    const bool newton_won = by_newton * spent > by_burst * products;
+    burst = newton_won ? std::max(burst / 2, kFirstBurst / 2) : 2 * burst;
+    cg_steps = std::max(burst, newton_won && products > cg_steps ? 2 * cg_steps : cg_steps);
   }
   return false;
 }

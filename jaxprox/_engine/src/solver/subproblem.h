@@ -4,6 +4,7 @@
 #include "solver/column_model.h"
 #include "solver/face.h"
 #include "solver/gram_model.h"
+#include "solver/proximal.h"
 
 namespace jaxprox {
 
@@ -38,6 +39,8 @@ class Subproblem {
   // See `Face::truncated`.
   void newton_step(const Vector& x, const Truncation& rule, Vector& v);
 
+  // What an accurate solve could not rule out, beyond the gain at `x()`.
+  double left_over() const { return left_over_; }
   const Vector& x() const { return at_.x; }
   Hessian& hessian() { return hessian_; }
   bool has_gram() const { return at_.model == &gram_; }
@@ -59,23 +62,26 @@ class Subproblem {
   void charge(double cost);
   bool newton_pays(double sweeps, int round);
   double stopping_threshold(const Goal& goal, double first, double spent) const;
-  bool float32_face_step(double sweeps, double enough);
+  bool face_step_by_rows(double sweeps, double enough);
   bool face_steps(double enough, bool accurate);
+  bool solve_by_sweeps(const Vector& centre, const Vector& gradient, const Goal& goal);
+  bool solve_by_prox(const Vector& centre, const Vector& gradient, const Goal& goal);
 
   const WorkingSet& set_;
   double max_gram_bytes_;
   Hessian hessian_;
   ColumnModel columns_;
   GramModel gram_;
-  Float32Products float32_;
+  RowProducts by_rows_;
   Descent descent_;
   Factor factor_;
   Iterate at_;
+  Proximal proximal_;
   Indices order_;
   std::minstd_rand random_;
   double factored_strength_ = kNaN;
   double rate_ = kFirstRate;  // the recent fall of log progress in one sweep
-  double work_ = 0, spent_on_columns_ = 0, solves_ = 1;
+  double work_ = 0, spent_on_columns_ = 0, solves_ = 1, left_over_ = 0;
 };
 
 }  // namespace jaxprox

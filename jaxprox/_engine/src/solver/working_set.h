@@ -1,8 +1,8 @@
 // The blocks that a step may move.
 #pragma once
 
-#include "glm/penalty.h"
 #include "matrix/matrix.h"
+#include "prox/prox.h"
 #include "solver/cost_model.h"
 
 namespace jaxprox {
@@ -10,8 +10,14 @@ namespace jaxprox {
 // Coordinates are numbered by their position here. New ones join at the end, so that whatever has
 // been worked out for the earlier positions still holds.
 struct WorkingSet {
-  WorkingSet(const Penalty& penalty, Columns& columns, Index outputs, ThreadPool& pool)
-      : penalty(penalty), X(columns), outputs(outputs), pool(pool), has(penalty.num_blocks()) {}
+  WorkingSet(const Penalty& penalty, Columns& columns, Index outputs, ThreadPool& pool,
+             const Prox* whole_prox = nullptr)
+      : penalty(penalty),
+        X(columns),
+        outputs(outputs),
+        pool(pool),
+        whole_prox(whole_prox),
+        has(penalty.num_blocks()) {}
 
   Index size() const { return count(coordinates); }
 
@@ -29,6 +35,7 @@ struct WorkingSet {
     }
     cost = cost_of(range(0, size()));
     X.hold(Indices(column.begin() + known, column.end()), pool);
+    if (whole_prox && (!prox || size() > known)) prox = whole_prox->restricted(coordinates);
   }
 
   // Drops the blocks that are not `wanted`, and returns the positions that remain.
@@ -44,6 +51,7 @@ struct WorkingSet {
     starts = new_starts;
     keep_rows(blocks, kept_blocks);
     for (Indices* table : {&coordinates, &column, &output}) keep_rows(*table, kept);
+    if (whole_prox) prox = whole_prox->restricted(coordinates);
     return kept;
   }
 
@@ -55,8 +63,9 @@ struct WorkingSet {
     for (Index b = 0; b < count(blocks); ++b) group_weights[b] = penalty.weight(blocks[b]);
   }
 
-  // From `x` to `target`, both given at each position, without cancellation.
+  // From `x` to `target`, both given at each position. Separable terms suffer no cancellation.
   double penalty_change(const Vector& x, const Vector& target) const {
+    if (prox) return prox->value(target, penalty.strength()) - prox->value(x, penalty.strength());
     double change = 0;
     for (Index i = 0; i < count(x); ++i) change += terms[i].change(x[i], target[i]);
     for (Index b = 0; penalty.has_groups() && b < count(blocks); ++b) {
@@ -123,6 +132,9 @@ struct WorkingSet {
   Columns& X;
   Index outputs;
   ThreadPool& pool;
+  // If the penalty couples its coordinates: that of all of them, and that of the positions.
+  const Prox* whole_prox;
+  std::unique_ptr<Prox> prox;
   std::vector<char> has;
 
   // For each block. Its positions run from its start to the next.

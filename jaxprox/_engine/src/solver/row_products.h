@@ -1,23 +1,21 @@
-// Products with `H` in single precision, through a copy of most of the columns.
+// Products with `H` through a copy by rows of most of the columns.
 #pragma once
 
 #include "solver/model.h"
 
 namespace jaxprox {
 
-class Float32Products {
+class RowProducts {
  public:
-  explicit Float32Products(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
+  explicit RowProducts(Hessian& hessian) : hessian_(hessian), set_(hessian.set) {}
 
   // A group norm is too curved for a Newton step to beat sweeps.
-  bool is_possible() const {
-    return set_.X.is_copied() && hessian_.width() == 1 && !set_.penalty.has_groups();
-  }
+  bool is_possible() const { return hessian_.width() == 1 && !set_.penalty.has_groups(); }
 
   // Of `start` and that many products.
   double cost(const Indices& positions, double products) const {
     const double besides =
-        kFloat32CostPerRow * hessian_.rows.n + kFloat32CostPerPosition * count(positions);
+        kRowCostPerRow * hessian_.rows.n + kRowCostPerPosition * count(positions);
     return products * besides +
            std::min(products * cost_as_it_is(positions), cost_anew(positions, products));
   }
@@ -35,7 +33,7 @@ class Float32Products {
                       hessian_.of_rows.root(0));
     }
     copy_.reset();
-    copy_ = set_.X.float32_copy(columns, sizes, set_.pool);
+    copy_ = set_.X.row_copy(columns, sizes, set_.pool);
     size_ = count(columns);
     cost_of_copied_ = set_.cost_of(positions);
   }
@@ -63,10 +61,14 @@ class Float32Products {
   }
 
  private:
+  double product_cost() const {
+    return set_.X.is_copied() ? kRowProductCost : kSparseRowProductCost;
+  }
+
   // The cost of one product with the present copy, or infinity if there is none.
   double cost_as_it_is(const Indices& positions) const {
     if (!copy_) return kInfinity;
-    double total = kFloat32ProductCost * cost_of_copied_;
+    double total = product_cost() * cost_of_copied_;
     for (Index i : positions) {
       if (slots_[set_.column[i]] < 0) total += 2 * set_.X.cost(set_.column[i]);
     }
@@ -74,12 +76,12 @@ class Float32Products {
   }
 
   double cost_anew(const Indices& positions, double products) const {
-    return set_.cost_of(positions) * (kFloat32CopyCost + products * kFloat32ProductCost);
+    return set_.cost_of(positions) * (kRowCopyCost + products * product_cost());
   }
 
   Hessian& hessian_;
   const WorkingSet& set_;
-  std::unique_ptr<Float32Copy> copy_;
+  std::unique_ptr<RowCopy> copy_;
   Indices slots_;  // each column's place in the copy, or -1
   Index size_ = 0;
   double cost_of_copied_ = 0;
