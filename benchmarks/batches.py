@@ -3,6 +3,7 @@
 import importlib.util
 import multiprocessing
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -12,11 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.linear_model import Lasso, lasso_path
+import scipy.sparse
+from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 from threadpoolctl import threadpool_limits
 
 import jaxprox as jp
-from benchmarks.datasets import correlated, random_sparse
+from benchmarks.datasets import MissingData, correlated, csc, data_file, random_sparse, signs
 from benchmarks.report import markdown
 from benchmarks.timing import fastest
 from benchmarks.worker import ACCURACY, LADDER
@@ -150,6 +152,37 @@ def lassos(number: int, n: int, p: int, shared: bool) -> list[Workload]:
     return [work._replace(strengths=strengths) for work in problems]
 
 
+def label_row(number: int, C: float) -> list[str]:
+    """Logistic regressions for the commonest labels of Corel5k, at LIBLINEAR's `C`."""
+    stored = np.load(data_file("more", "corel5k"))
+    rows, labels = scipy.sparse.csr_matrix(stored["X_train"]), stored["Y_train"].T
+    targets = signs(labels[np.argsort(-labels.sum(axis=1))[:number]] > 0)
+    strength, X = 1 / (C * rows.shape[0]), csc(rows)
+    works = [Workload("logistic", X, y, np.array([strength])) for y in targets]
+
+    @jax.jit
+    @partial(jax.vmap, in_axes=(None, 0, None))
+    def solve(X: Any, y: Any, tol: float) -> Any:
+        return jp.minimize(jp.losses.Logistic(X, y), jp.penalties.L1(strength), tol=tol).x
+
+    def own(tol: float) -> Any:
+        return solve(jp.linalg.SparseMatrix(X), targets, tol)
+
+    def liblinear(threads: int, tol: float) -> Any:
+        make = partial(LogisticRegression, C=C, l1_ratio=1, solver="liblinear", fit_intercept=False)
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(lambda y: make(tol=tol).fit(rows, y).coef_, targets))
+
+    def values(answers: Any) -> np.ndarray:
+        return np.array([work.objectives(x) for work, x in zip(works, answers, strict=True)])
+
+    optima = values(np.asarray(own(1e-10)))
+    tol = next(tol for tol in LADDER if np.max(values(liblinear(2, tol)) / optima - 1) <= ACCURACY)
+    mine, *theirs = seconds(own, ACCURACY), seconds(liblinear, 1, tol), seconds(liblinear, 2, tol)
+    found = [cell for other in theirs for cell in cells(other, mine)[::2]]
+    return [f"{number} labels, C = {C}", f"{1e3 * mine:.1f}", *found]
+
+
 def batch_seconds() -> list[float]:
     jax.config.update("jax_enable_x64", True)
     return [seconds(solver_of(lassos(*shape), shape[-1]), ACCURACY) for shape in BATCHES.values()]
@@ -178,6 +211,12 @@ def main() -> None:
         times, peer = many_row(lassos(*shape), shape[-1])
         rows.append([title, peer, *cells(*times)])
     print(markdown(["Batch", "Fastest peer", "Peer (ms)", "jaxprox (ms)", "Ratio"], rows))
+
+    try:
+        header = ["Corel5k", "jaxprox (ms)", "A loop (ms)", "Ratio", "Two threads (ms)", "Ratio"]
+        print(markdown(header, [label_row(30, 1), label_row(30, 0.1), label_row(200, 1)]))
+    except MissingData as reason:
+        print(f"Corel5k: skipped, {reason}", file=sys.stderr)
 
     if hasattr(os, "sched_setaffinity"):
         pairs = zip(BATCHES, batch_seconds_on(1), batch_seconds_on(2), strict=True)

@@ -42,6 +42,14 @@ def binary_set(name: str) -> tuple[Any, np.ndarray]:
     return X.toarray() if 2 * X.nnz > np.prod(X.shape) else csc(X), signs(positive)
 
 
+def newsgroups() -> tuple[Any, np.ndarray]:
+    """news20 with all its classes, numbered from 0."""
+    from sklearn.datasets import load_svmlight_file
+
+    labels = load_svmlight_file(data_file("libsvm", "news20"))[1]
+    return binary_set("news20")[0], labels.astype(int) - 1
+
+
 def signs(positive: np.ndarray) -> np.ndarray:
     return 2.0 * positive - 1
 

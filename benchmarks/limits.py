@@ -58,18 +58,22 @@ def growth_rows() -> Rows:
             yield [f"{title} {n} × {p}", f"{data:.0f}", f"{seconds:.3f}", f"{peak:.0f}", *factors]
 
 
-def spams_tree(parents: np.ndarray, vectors: np.ndarray, t: float) -> Callable[[], np.ndarray]:
+def tree_for_spams(parents: np.ndarray) -> dict[str, Any]:
     """For nodes in depth-first order, which SPAMS requires."""
-    import spams
-
     size = len(parents)
     edges = np.ones(size - 1, bool), (np.arange(1, size), parents[1:])
-    tree = {
+    return {
         "eta_g": np.ones(size),
         "groups": scipy.sparse.csc_matrix(edges, shape=(size, size)),
         "own_variables": np.arange(size, dtype=np.int32),
         "N_own_variables": np.ones(size, np.int32),
     }
+
+
+def spams_tree(parents: np.ndarray, vectors: np.ndarray, t: float) -> Callable[[], np.ndarray]:
+    import spams
+
+    tree = tree_for_spams(parents)
     columns = np.asfortranarray(vectors.T)
     return lambda: spams.proximalTree(columns, tree, False, lambda1=t, regul="tree-l2").T
 
