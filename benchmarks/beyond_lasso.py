@@ -140,17 +140,34 @@ PEERS: dict[str, Callable[[Job], Fit]] = {
     "LIBLINEAR": partial(logistic_regression, solver="liblinear", l1_ratio=1, random_state=0),
 }
 RIDGE = penalties.SquaredL2(1e-5)
+
+
+def generated(n: int, p: int, *rest: Any) -> Job:
+    return at_ratio(losses.Squared, *correlated(n, p), *rest)
+
+
+def news(*rest: Any) -> Job:
+    return at_ratio(losses.Logistic, *binary_set("news20"), *rest)
+
+
+def tall_ridge() -> Job:
+    X, y = correlated(50_000, 1000)
+    return Job(losses.Logistic, X, signs(y > 0), RIDGE, "lbfgs")
+
+
 JOBS: dict[str, Callable[[], Job]] = {
-    "Tree, 1000 × 4000": lambda: at_ratio(losses.Squared, *correlated(1000, 4000), tree, 0.01, "SPAMS"),
-    "SLOPE, 500 × 10000": lambda: at_ratio(losses.Squared, *correlated(500, 10000), slope, 0.1, "sortedl1"),
-    "SLOPE, news20": lambda: at_ratio(losses.Logistic, *binary_set("news20"), slope, 0.05, "sortedl1"),
-    "Total variation, 500 × 2000": lambda: at_ratio(losses.Squared, *correlated(500, 2000), chain, 0.1, "SPAMS"),
+    "Tree, 1000 × 4000": partial(generated, 1000, 4000, tree, 0.01, "SPAMS"),
+    "SLOPE, 500 × 10000": partial(generated, 500, 10000, slope, 0.1, "sortedl1"),
+    "SLOPE, news20": partial(news, slope, 0.05, "sortedl1"),
+    "Total variation, 500 × 2000": partial(generated, 500, 2000, chain, 0.1, "SPAMS"),
     "Ridge, news20": lambda: Job(losses.Logistic, *binary_set("news20"), RIDGE, "newton-cg"),
-    "Ridge, 20 classes of news20": lambda: Job(losses.Multinomial, *newsgroups(), RIDGE, "newton-cg"),
-    "Ridge, 50000 × 1000": lambda: at_ratio(losses.Logistic, *correlated(50_000, 1000), l1, 0, "lbfgs")._replace(penalty=RIDGE),
-    "Weak l1, news20": lambda: at_ratio(losses.Logistic, *binary_set("news20"), l1, 0.001, "LIBLINEAR"),
-    "20000 signals on 64 × 256": lambda: coding(20_000),
-}  # fmt: skip
+    "Ridge, 20 classes of news20": lambda: Job(
+        losses.Multinomial, *newsgroups(), RIDGE, "newton-cg"
+    ),
+    "Ridge, 50000 × 1000": tall_ridge,
+    "Weak l1, news20": partial(news, l1, 0.001, "LIBLINEAR"),
+    "20000 signals on 64 × 256": partial(coding, 20_000),
+}
 
 
 def bytes_per_second() -> float:
@@ -212,7 +229,8 @@ FAMILIES: dict[str, Callable[[int, int], Job]] = {
 
 def growth() -> Table:
     def cost(job: Job) -> np.ndarray:
-        assert (solve := job.solver())().converged.all()
+        solve = job.solver()
+        assert solve().converged.all()
         return np.array([fastest(solve, budget=0.5), peak_megabytes(solve) or np.nan])
 
     jax.config.update("jax_enable_x64", True)

@@ -13,7 +13,7 @@ from jaxprox._base._arrays import (
     sums,
     write,
 )
-from jaxprox._base._bits import random_bits, scramble
+from jaxprox._base._bits import random_bits, random_probe, scramble
 from jaxprox._base._categories import refuse_categories
 from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
 from jaxprox._base._checks import (
@@ -75,15 +75,18 @@ from jaxprox._base._lockstep import if_running, lockstep
 from jaxprox._base._lowering import deferred, over_members
 from jaxprox._base._memory import aligned_empty, num_cores
 from jaxprox._base._mesh import jit_on_any_mesh, meshes_of
+from jaxprox._base._minres import minimal_residual
 from jaxprox._base._options import (
     as_constant,
     check_choice,
     check_count,
+    default_tolerance,
     seed_of,
     step_limit,
     valid_constants,
 )
 from jaxprox._base._pytree import PyTree, Struct, static, with_field_keywords
+from jaxprox._base._roots import bracket, increasing_root
 from jaxprox._base._scan import running_sums
 from jaxprox._base._summary import non_zeros, span, summary
 from jaxprox._base._text import BadLine, NumberedText, Source, name_of, quoted, reading

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial
 
@@ -19,27 +18,31 @@ def full_precision() -> AbstractContextManager[Any]:
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
-def with_explicit_arrays(function: Callable[..., Array], example: PyTree, *args: PyTree) -> Partial:
+def with_explicit_arrays(
+    function: Callable[..., PyTree], example: PyTree, *args: PyTree
+) -> Partial:
     """`x ↦ function(*args, x)`, for `x` like `example`, as a pytree of all the arrays it uses.
 
     Batching and derivative rules reach only their arguments. `jax.closure_convert` leaves out
     integers and values without a tangent. Two closures over the same code give the same structure,
     and so share a compiled program.
     """
-    traced = jax.make_jaxpr(function)(*args, example)
+    traced, result = jax.make_jaxpr(function, return_shape=True)(*args, example)
     jaxpr, numbers = _without_floats(traced.jaxpr)
-    return Partial(_Program(jaxpr), [*traced.consts, *numbers], jax.tree.leaves(args))
+    program = _Program(jaxpr, jax.tree.structure(result))
+    return Partial(program, [*traced.consts, *numbers], jax.tree.leaves(args))
 
 
 class _Program:
     """A jaxpr that equals any other with the same equations."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr, self.key = jaxpr, _key_of(jaxpr)
+    def __init__(self, jaxpr: Jaxpr, result: Any) -> None:
+        self._jaxpr, self._result, self.key = jaxpr, result, (_key_of(jaxpr), result)
         self._hash = hash(self.key)
 
-    def __call__(self, consts: list[Any], args: list[Any], x: PyTree) -> Array:
-        return jax.core.eval_jaxpr(self._jaxpr, consts, *args, *jax.tree.leaves(x))[0]
+    def __call__(self, consts: list[Any], args: list[Any], x: PyTree) -> PyTree:
+        leaves = jax.core.eval_jaxpr(self._jaxpr, consts, *args, *jax.tree.leaves(x))
+        return self._result.unflatten(leaves)
 
     def __hash__(self) -> int:
         return self._hash

@@ -114,6 +114,13 @@ class Layout:
     def dtype(self) -> Any:
         return jnp.finfo(common_dtype(*self.dtypes)).dtype
 
+    def zeros(self) -> Array:
+        sizes = (
+            math.prod(s) * (1 + _is_complex(d))
+            for s, d in zip(self.shapes, self.dtypes, strict=True)
+        )
+        return jnp.zeros(sum(sizes), self.dtype)
+
     def flatten(self, x: PyTree) -> Array:
         parts: list[Array] = []
         for leaf, dtype in zip(self.structure.flatten_up_to(x), self.dtypes, strict=True):

@@ -52,3 +52,7 @@ def valid_constants(strong_convexity: Any, lipschitz: Any) -> Flag:
 
 def seed_of(key: Array | None) -> Array:
     return jnp.uint32(1) if key is None else jax.random.bits(key, dtype=jnp.uint32)
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-6 if dtype == np.float64 else 1e-4

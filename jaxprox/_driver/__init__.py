@@ -10,4 +10,4 @@ from jaxprox._driver._native import as_solution, limits, watch
 from jaxprox._driver._path import Path, follow_task, path
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import ConvergenceWarning, History, Solution, Status, describe_solves
-from jaxprox._driver._task import Task, default_tolerance
+from jaxprox._driver._task import Task

@@ -1,11 +1,14 @@
 """How far a point is from the optimum: a proof where there is a dual, an estimate elsewhere."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import Iterate, conjugate_gradients, inner, jacobian_product, sums, while_loop
+from jaxprox._driver._solution import History
 from jaxprox.losses import Point
 from jaxprox.penalties import Face
 from jaxprox.quadratic import Quadratic, exact_hessian
@@ -17,6 +20,48 @@ _ROUNDINGS = 64  # an error of so many in `x` counts as none
 _LONG_STEP = 64  # beside the inverse of the curvature
 _DEPTH = 4  # a loss without a dual is taken to fall by at most so many times the objective
 _GROWTH = 8  # of the plain steps that confirm an estimate
+
+
+class Assessment(NamedTuple):
+    """What a check learns of a point. Its functions are told whether the solve has stalled.
+
+    Attributes:
+        found: Its `gap` measures progress, and is reported only if it `is_bound`.
+        wants_estimate: Whether only the costly `estimate` can end the solve here.
+    """
+
+    found: History
+    level: Level
+    proven: Array
+    is_bound: bool
+    wants_estimate: Array
+    estimate: Callable[[Array], Array]
+    is_finite: Array
+    is_infeasible: Callable[[Array], Array] | None = None
+
+
+def assess(objective: Objective, point: Point, tol: Array, start: Point) -> Assessment:
+    level = objective.level(point)
+    gap, allowed, can_close, is_bound = certificate(objective, point, level, tol)
+    found = History(level.value, optimality(objective, point), gap)
+    finite = jnp.isfinite(level.value) & jnp.isfinite(found.optimality)
+    finite &= ~unbounded(objective, point, level, gap)
+    estimate = partial(seems_optimal, objective, point, level, tol, start)
+    return Assessment(found, level, gap <= allowed, is_bound, ~can_close, estimate, finite)
+
+
+def assess_fixed_point(objective: Objective, point: Point, tol: Array, step: Array) -> Assessment:
+    """For a penalty without a value: how far a proximal gradient `step` moves the point."""
+    forward, level = point.x - step * point.gradient, objective.level(point)
+    move = point.x - objective.penalty.prox(forward, step)
+    moved, size = map(jnp.sqrt, sums(move**2, point.x**2 + jnp.finfo(step.dtype).eps * forward**2))
+    found = History(level.value, jnp.abs(move).max(), moved)
+
+    def estimate(stalled: Array) -> Array:
+        return stalled & (moved <= tol * size)
+
+    proven, finite = moved <= tol * size / _SAFETY, jnp.isfinite(level.value + moved)
+    return Assessment(found, level, proven, False, jnp.bool_(False), estimate, finite)
 
 
 def optimality(objective: Objective, point: Point) -> Array:

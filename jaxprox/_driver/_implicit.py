@@ -23,9 +23,9 @@ def differentiable(task: Task, solution: Solution) -> Solution:
     together = task.lockstep()
     together = together and Lockstep(entries=together.entries)
     means = _OfTask(task.derivative == "inexact", task.suits_engine, together)
-    outcome = solution.x, solution.value, solution.gap, solution.status
-    x, value = at_optimum(means, task.problem, *outcome)
-    return solution._replace(x=x, value=value)
+    outcome = solution.x, solution._multipliers, solution.value, solution.gap, solution.status
+    x, _, value = at_optimum(means, task.problem, *outcome)
+    return solution._replace(x=x, value=value, _multipliers=None)
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._base import cond, if_running, lockstep, while_loop
-from jaxprox._driver._certificate import certificate, optimality, seems_optimal, unbounded
+from jaxprox._driver import _certificate, _residuals
+from jaxprox._driver._certificate import Assessment
 from jaxprox._driver._separation import unless_separated
 from jaxprox._driver._solution import History, Solution, Status
 from jaxprox._driver._task import Task
 from jaxprox.losses import Point
-from jaxprox.solvers import Objective, Solver, State, after_block
+from jaxprox.solvers import Objective, Solver, Splitting, State, after_block
 
 _RUNNING = -1
 
@@ -42,6 +43,7 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
     state, start = state.aiming_at(task.tol), state.point
     objective = Objective.of(problem, state.x)
     block, constant = task.block(), objective.loss.constant()
+    empty = jnp.asarray(objective.penalty.penalty._is_empty(state.x))
 
     def advance(carry: tuple[State, _Check, Any, Array]) -> tuple[State, _Check, Any, Array]:
         state, old, history, due = carry
@@ -52,7 +54,9 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
         state = after_block(solver, here, state, number, block)
         searches = jnp.maximum(number - state.trials, 0)
         old = old._replace(steps=old.steps + number, searches=old.searches + searches)
-        new = _checked(task, solver, objective, state, old, start, valid)
+        new = _checked(
+            task, solver, state, old, _assessed(task, solver, state, start), (valid, empty)
+        )
         shown = new.report._raised(constant)
         if task.progress is not None:
             task.progress.show(new.steps, shown.value, shown.gap, new.status != _RUNNING)
@@ -83,26 +87,37 @@ def run(task: Task, state: State, unchecked: Array | bool = False) -> tuple[Solu
         num_steps=last.steps,
         history=history,
     )
-    if task.confirms:
+    if problem.penalty._split(state.x).terms:
+        solution = solution._replace(_multipliers=getattr(state, "multipliers", None))
+    elif task.confirms and problem.penalty._is_valued:
         solution = unless_separated(solution, Objective.of(problem, state.x), state.point)
     return solution, state
+
+
+def _assessed(task: Task, solver: Solver, state: Any, start: Point) -> Assessment:
+    # The separable form of a concave penalty holds only at the point where it was taken.
+    split = Splitting.of(task.problem, state.x)
+    point = split.objective.completed(state.point)
+    if split.terms:
+        return _residuals.assess(split, point, state, task.tol)
+    if not task.problem.penalty._is_valued:
+        return _certificate.assess_fixed_point(
+            split.objective, point, task.tol, state.step_size(solver)
+        )
+    return _certificate.assess(split.objective, point, task.tol, start)
 
 
 def _checked(
     task: Task,
     solver: Solver,
-    objective: Objective,
     state: State,
     old: _Check,
-    start: Point,
-    valid: Array,
+    at: Assessment,
+    given: tuple[Array, Array],
 ) -> _Check:
-    point, clock = objective.completed(state.point), old.searches
-    value, _, scale, rounding = level = objective.level(point)
-    gap, allowed, can_close, is_bound = certificate(objective, point, level, task.tol)
-    found = History(value, optimality(objective, point), gap)
-    proven = gap <= allowed
-    finite = jnp.isfinite(value) & jnp.isfinite(found.optimality)
+    """`given` says whether the input is valid, and whether its constraints cannot be met."""
+    (valid, infeasible), found, proven, clock = given, at.found, at.proven, old.searches
+    value, gap, scale, rounding = found.value, found.gap, at.level.scale, at.level.rounding
 
     # A best value moves only with real progress, so that small gains add up to one.
     improved = History(
@@ -121,20 +136,21 @@ def _checked(
         # The estimate costs many passes, so it waits until it has a chance.
         settled = ~(old.report.value - value > task.tol * scale)
         settled |= clock >= 2 * last_estimate + patience
-        due = ~can_close & settled & (clock >= last_estimate + last_estimate // 8)
-        due = (due | stalled | exhausted) & ~proven & finite & valid & (old.status == _RUNNING)
-        # The separable form of a concave penalty holds only at the point where it was taken.
-        here = Objective.of(task.problem, state.x)
-        proven |= cond(
-            due, lambda: seems_optimal(here, point, level, task.tol, start, stalled), lambda: due
+        due = at.wants_estimate & settled & (clock >= last_estimate + last_estimate // 8)
+        due = (
+            (due | stalled | exhausted) & ~proven & at.is_finite & valid & (old.status == _RUNNING)
         )
+        proven |= cond(due, lambda: at.estimate(stalled), lambda: due)
         last_estimate = jnp.where(due, clock, last_estimate)
+    if at.is_infeasible is not None:
+        infeasible |= at.is_infeasible(stalled | exhausted)
     return old._replace(
-        report=found if is_bound else found._replace(gap=jnp.full_like(gap, jnp.nan)),
+        report=found if at.is_bound else found._replace(gap=jnp.full_like(gap, jnp.nan)),
         best=jax.tree.map(jnp.where, improved, found, old.best),
         status=_first(
             (~valid, Status.INVALID_INPUT),
-            (~finite | unbounded(objective, point, level, gap), Status.NON_FINITE),
+            (infeasible, Status.INFEASIBLE),
+            (~at.is_finite, Status.NON_FINITE),
             (proven, Status.CONVERGED),
             (stalled & state.blocked, Status.LINE_SEARCH_FAILED),
             (stalled, Status.STALLED),

@@ -50,8 +50,9 @@ def minimize(
     and the penalty.
 
     Args:
-        loss: One of `jaxprox.losses`, or a smooth JAX function of a pytree.
-        penalty: One of `jaxprox.penalties`, None, or a pytree of those that matches `x0`.
+        loss: One of `jaxprox.losses`, a smooth JAX function of a pytree, or None.
+        penalty: One of `jaxprox.penalties`, a sum of such, None, or a pytree of those that matches
+            `x0`.
         x0: The starting point. A linear model starts from zero by default.
         solver: One of `jaxprox.solvers`. By default the fastest that suits the problem.
         args: Further traced arguments of a callable loss.
@@ -63,8 +64,8 @@ def minimize(
         progress: Show a bar, under `jit` too. It needs tqdm. Off, it is not even compiled.
         derivative: "implicit" takes it from the optimality conditions, and is NaN where those fail.
             "inexact" applies the same formula wherever the solve stopped. "unrolled" goes through
-            the steps that were taken, by default FISTA's, and reaches `x0` too. With those two,
-            reaching `max_steps` gives no warning.
+            the steps that were taken, by default FISTA's or PrimalDual's, and reaches `x0` too.
+            With those two, reaching `max_steps` gives no warning.
 
     >>> from jaxprox import losses, penalties
     >>> solution = minimize(losses.Squared([[1.0, 0.5]], [3.0]), penalties.L1(1.0))
@@ -84,7 +85,11 @@ def minimize(
 def _is_left_to_choose(task: Task) -> bool:
     """Whether it is a user's function, for which the default would be `ProxNewton`."""
     problem = task.problem
-    if task.solver is not None or problem.loss._structure != "function":
+    if (
+        task.solver is not None
+        or task.derivative == "unrolled"
+        or problem.loss._structure != "function"
+    ):
         return False
     x0 = start_of(problem, None) if task.x0 is None else task.x0
     return jax.eval_shape(type(problem.penalty)._separable, problem.penalty, x0) is not None

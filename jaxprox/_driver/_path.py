@@ -31,8 +31,8 @@ from jaxprox._driver._loop import run
 from jaxprox._driver._progress import Progress
 from jaxprox._driver._solution import Solution
 from jaxprox._driver._task import Task
-from jaxprox.penalties import overwhelming
-from jaxprox.solvers import Objective, Problem, Solver, State
+from jaxprox.penalties import as_penalty, overwhelming
+from jaxprox.solvers import Multipliers, Objective, Problem, Solver, Splitting, on_grid
 
 _LONGEST_STRIDE = 2
 
@@ -68,13 +68,14 @@ def path(
 ) -> Path:
     """Minimise `loss(x) + penalty(x)` with each of `strengths` in place of the penalty's own.
 
-    Solves go from the strongest to the weakest. Each starts from the last one's point,
-    and ends by the rule of `minimize`, which checks every coordinate.
+    In a sum, they multiply the strength of each term. Solves go from the strongest to the weakest.
+    Each starts from the last one's point, and ends by the rule of `minimize`.
 
     Args:
         strengths: In any order, which the results keep. By default a geometric grid, down from
             the smallest strength that zeroes all penalised terms. It moves with the data, and
-            derivatives take that into account.
+            derivatives take that into account. For a penalty without a prox it starts from a bound
+            on that strength.
         num_strengths: The size of the default grid.
         min_ratio: Its last strength over its first: 1e-3 with more rows than columns, else 1e-2.
 
@@ -140,6 +141,8 @@ def follow(task: Task, grid: Grid) -> Path:
 
 def lambda_max(task: Task, fits: Solution, top: Array) -> Array:
     """`top`, where the default grid of `fits` begins, with its derivatives in the problem."""
+    if task.has_terms:  # it is rounded up, and so has none
+        return top
     return with_derivatives_of(_at_the_null_model, top, task, fits, top)
 
 
@@ -172,14 +175,15 @@ def _descend(task: Task, grid: Grid) -> tuple[Solution, Array]:
     order = jnp.argsort(-grid.ratios)
     ratios, top = grid.ratios[order].astype(dtype), grid.lambda_max.astype(dtype)
     strongest = at_strength(task, overwhelming(dtype) if grid.relative else ratios[0]).problem
-    x0 = strongest.penalty.prox(task.x0) if grid.relative else task.x0
+    primal = as_penalty(strongest.penalty._split(task.x0).primal)
+    x0 = primal.prox(task.x0) if grid.relative else task.x0
 
     def advance(carry: tuple[Any, ...], entry: tuple[Array, ...]) -> tuple[Any, Solution]:
         (state, earlier, top, sound), (ratio, number, stride) = carry, entry
         null = number == 0
         here = at_strength(task, jnp.where(null, overwhelming(dtype), top * ratio))
         # The top of the grid depends on the null model's gradient, so that has to be exact.
-        exact = jnp.minimum(jnp.finfo(dtype).eps ** 0.75, task.tol)
+        exact = jnp.minimum(1 if task.has_terms else jnp.finfo(dtype).eps ** 0.75, task.tol)
         here = here._replace(tol=jnp.where(null, exact, task.tol), progress=None)
         # The last solution is rarely good enough, so a check before the first step is wasted.
         unchecked = sound & (ratio < 1) if grid.relative else sound
@@ -208,13 +212,29 @@ def _strides(ratios: Array) -> Array:
     return jnp.where(strides <= _LONGEST_STRIDE, strides, 0)
 
 
-def _first_strength(task: Task, null_model: State) -> Array:
+def _first_strength(task: Task, null_model: Any) -> Array:
+    if task.has_terms:
+        return _bound_from_multipliers(task, null_model.multipliers)
     objective = Objective.of(at_strength(task, jnp.ones_like(task.tol)).problem, task.x0)
     top = _lambda_max_at(task, objective.completed(null_model.point).gradient)
     # Rounded up, so that the first solution is exactly zero for any solver.
     return top * (1 + 4 * jnp.finfo(top.dtype).eps)
 
 
+def _bound_from_multipliers(task: Task, null_model: Multipliers) -> Array:
+    """A strength at which they are all still subgradients. Other multipliers may allow a lower."""
+    split = Splitting.of(at_strength(task, jnp.ones_like(task.tol)).problem, task.x0)
+    parts = split.objective.penalty, *(term.penalty for term in split.terms)
+    bounds = [
+        part.penalty._lambda_max(part.layout.unflatten(v)).astype(task.tol.dtype)
+        for part, v in zip(parts, (null_model.u, *null_model.y), strict=True)
+        if part.penalty._with_strength(task.tol) is not None
+    ]
+    return on_grid(1.01 * jnp.stack(bounds).max())
+
+
 def _lambda_max_at(task: Task, gradient: Array) -> Array:
-    unit = at_strength(task, jnp.ones_like(task.tol)).problem.penalty
+    unit = as_penalty(
+        at_strength(task, jnp.ones_like(task.tol)).problem.penalty._split(task.x0).primal
+    )
     return unit._lambda_max(Layout.of(task.x0).unflatten(-gradient)).astype(task.tol.dtype)

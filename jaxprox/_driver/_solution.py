@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     INVALID_INPUT = 5
     NO_MINIMUM = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -41,6 +42,7 @@ _MESSAGES = {
     "combination of the features predicts part of y perfectly, so the coefficients grow without "
     "bound and their size means nothing. Add a penalty on those features, such as a small ridge "
     "penalty.",
+    Status.INFEASIBLE: "No point meets all the constraints. Check their bounds against each other.",
 }
 
 
@@ -67,7 +69,8 @@ class Solution(Struct):
     Attributes:
         x: The last iterate, shaped like the coefficients or like `x0`.
         value: `loss(x) + penalty(x)`.
-        optimality: `‖x − prox(x − ∇loss(x))‖∞`, which is zero exactly at a solution.
+        optimality: `‖x − prox(x − ∇loss(x))‖∞`, which is zero exactly at a solution. If the
+            penalty has no prox, it is the largest residual of the primal-dual conditions.
         gap: An upper bound on `value − optimum`, or NaN where no dual is known.
         status: A `Status`, as an integer array.
         converged: Whether `value` is within `tol` of the optimum, relative to the scale that
@@ -83,6 +86,7 @@ class Solution(Struct):
     converged: Array
     num_steps: Array
     history: History | None = None
+    _multipliers: Any = None  # of `PrimalDual`, until the derivatives have been attached
 
     def __repr__(self) -> str:
         return summary(self, self._describe)

@@ -15,6 +15,7 @@ from jaxprox._base import (
     as_constant,
     as_numbers,
     check_choice,
+    default_tolerance,
     inspectable,
     is_traced,
     lockstep,
@@ -34,6 +35,7 @@ from jaxprox.quadratic import has_cheap_gram
 from jaxprox.solvers import (
     FISTA,
     Objective,
+    PrimalDual,
     Problem,
     ProxNewton,
     Solver,
@@ -81,13 +83,16 @@ class Task(Struct):
         if x0 is not None or problem.loss._design is None:
             x0 = as_start(problem.loss, x0)
         # Traced here, a new closure finds the program of an earlier one. A mesh would retype `x0`.
-        if problem.loss._is_made_anew and all(mesh.empty for mesh in meshes_of((problem, x0))):
-            problem = problem._replace(loss=problem.loss._exposed(x0))
+        traces = any(part._holds_functions for part in problem.penalty._parts())
+        if (traces or problem.loss._is_made_anew) and all(
+            m.empty for m in meshes_of((problem, x0))
+        ):
+            problem = problem._exposed(as_start(problem.loss, None) if x0 is None else x0)
         task = Task.options(solver, tol, max_steps, history, derivative)._replace(
             problem=problem, x0=x0
         )
         suits = task.solver is None and problem.loss._suits_engine and problem.penalty._suits_engine
-        return task._replace(suits_engine=suits)
+        return task._replace(suits_engine=suits and derivative != "unrolled")
 
     @staticmethod
     def options(
@@ -105,7 +110,7 @@ class Task(Struct):
         steps, absent = _as_step_limit(max_steps), cast(Any, None)
         return Task(
             problem=absent,
-            solver=FISTA() if solver is None and derivative == "unrolled" else solver,
+            solver=solver,
             x0=None,
             tol=_as_tolerance(tol),
             max_steps=steps,
@@ -119,10 +124,7 @@ class Task(Struct):
         """With every default but the solver filled in, and every array that it uses a leaf."""
         x0 = start_of(self.problem, self.x0)
         x0 = vary(x0, varying_axes(self.solver, self.tol, self.max_steps, other_inputs))
-        task = self._replace(
-            problem=self.problem._replace(loss=self.problem.loss._exposed(x0)), x0=x0
-        )
-        return task.with_limits()
+        return self._replace(problem=self.problem._exposed(x0), x0=x0).with_limits()
 
     def with_limits(self) -> "Task":
         """With the default tolerance and step limit filled in."""
@@ -152,6 +154,11 @@ class Task(Struct):
         """Whether the user gave one."""
         return is_traced(self.max_steps) or bool(self.max_steps != _DEFAULT)
 
+    @property
+    def has_terms(self) -> bool:
+        """Whether the penalty has no prox, so that some terms need dual variables."""
+        return bool(self.problem.penalty._split(self.x0).terms)
+
     def block(self) -> int:
         """The number of steps between two checks."""
         return 1 if self.history else self.chosen_solver()._steps_per_check
@@ -174,6 +181,10 @@ class Task(Struct):
         """Newton steps, unless each would need as many proxes and products as a whole FISTA."""
         if self.solver is not None:
             return self.solver
+        if self.has_terms:
+            return PrimalDual()
+        if self.derivative == "unrolled" or not self.problem.penalty._is_valued:
+            return FISTA()
         objective = Objective.of(self.problem, self.x0)
         linear = objective.loss.linear
         on_gram = linear is not None and linear.has_row_weights and has_cheap_gram(linear.X)
@@ -198,10 +209,6 @@ class Task(Struct):
         if self.x0 is not None:
             valid &= jnp.isfinite(Layout.of(self.x0).flatten(self.x0)).all()
         return jnp.asarray(valid)
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-6 if dtype == np.float64 else 1e-4
 
 
 def _unknown() -> float | None:

@@ -15,7 +15,7 @@ def unrolled(task: Task, solution: Solution) -> Solution:
     """A solution of `stop_gradient(task)`, whose steps are taken again to be differentiated."""
     known = solution.x, solution.value
     x, value = with_derivatives_of(_replayed, known, task, solution.num_steps)
-    return solution._replace(x=x, value=value)
+    return solution._replace(x=x, value=value, _multipliers=None)
 
 
 def _replayed(task: Task, num_steps: Array) -> tuple[PyTree, Array]:

@@ -14,8 +14,7 @@ def largest_array(loss: Any, x: PyTree) -> int:
     if loss._design is not None:
         # Each row, column and stored term of a sparse product has an entry for each output.
         lengths = [*loss.X.shape, *(n for leaf in jax.tree.leaves(loss) for n in jnp.shape(leaf))]
-        shape = loss._shape if x is None else jnp.shape(x)
-        return max(lengths) * math.prod(shape[1:])
+        return max(lengths) * math.prod(loss._output_shape)
 
     def backward_pass(loss: Any, x: PyTree) -> None:
         value, pullback = jax.vjp(loss, x)

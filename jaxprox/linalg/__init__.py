@@ -1,11 +1,12 @@
 """The design matrix behind one small interface: dense, sparse or matrix-free."""
 
 from jaxprox._stored import keep_pickles as _keep_pickles
+from jaxprox.linalg._adjoint import is_affine
 from jaxprox.linalg._compressed import Compressed
 from jaxprox.linalg._convert import as_design, as_matrix, check_matrix, in_dtype, unrounded
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import ColumnReader, Design, Matrix, design_of
-from jaxprox.linalg._operator import LinearOperator
+from jaxprox.linalg._operator import LinearOperator, on_vectors
 from jaxprox.linalg._packing import (
     canonical_scipy,
     compress,
@@ -16,7 +17,7 @@ from jaxprox.linalg._packing import (
     padded_size,
     to_scipy,
 )
-from jaxprox.linalg._replication import Replication
+from jaxprox.linalg._replication import Replication, memberships
 from jaxprox.linalg._sharded import shard_rows
 from jaxprox.linalg._sparse import SparseMatrix
 

@@ -1,13 +1,18 @@
 """A linear function together with the transpose that its author gave it."""
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import inner, is_traced, random_bits, vary, varying_axes
+from jaxprox._base import Layout, PyTree, inner, is_traced, random_probe, vary, varying_axes
 
 Product = Callable[[Array], Array]
+
+# A callback may work in single precision whatever the type of its result.
+ADJOINT_TOLERANCE = {4: 5e-4, 8: 5e-6}
 
 
 def with_transpose(forward: Product, backward: Product, zeros: Array, v: Array) -> Array:
@@ -19,6 +24,9 @@ def with_transpose(forward: Product, backward: Product, zeros: Array, v: Array) 
     """
     if not is_traced(v):
         return forward(v)
+    if v.ndim != 1 or zeros.ndim != 1:
+        flat = (partial(_on_entries, f, a.shape) for f, a in ((forward, v), (backward, zeros)))
+        return with_transpose(*flat, zeros.ravel(), v.ravel()).reshape(zeros.shape)  # type: ignore[call-arg]
     p = len(v)
 
     def system(unknowns: Array) -> Array:
@@ -38,12 +46,16 @@ def with_transpose(forward: Product, backward: Product, zeros: Array, v: Array) 
     return lax.custom_linear_solve(system, rhs, solve, transposed, symmetric=True)[0, p:]
 
 
+def _on_entries(product: Product, shape: tuple[int, ...], v: Array) -> Array:
+    return product(v.reshape(shape)).ravel()
+
+
 def adjoint_errors(forward: Product, backward: Product, x: Array, r: Array) -> tuple[Array, Array]:
     """The relative errors of `backward` as the transpose, and as the conjugate transpose.
 
     This is the dot-product test, on random vectors like `x` and `r`.
     """
-    x, r = _probe(x, 1), _probe(r, 3)
+    x, r = random_probe(x, 1), random_probe(r, 3)
     image, adjoint = lax.stop_gradient((forward(x), backward(r)))
     # Random terms add up to about the root of their squares, and so do their rounding errors.
     size = jnp.linalg.norm(image) + jnp.linalg.norm(adjoint) + jnp.finfo(x.dtype).tiny
@@ -54,13 +66,18 @@ def adjoint_errors(forward: Product, backward: Product, x: Array, r: Array) -> t
     return error(r, adjoint), error(r.conj(), adjoint.conj())
 
 
-def _probe(like: Array, seed: int) -> Array:
-    """Entries of either sign and a size near 1, so that none goes untested."""
+@partial(jax.jit, static_argnums=1)
+def is_affine(function: Callable[[PyTree], PyTree], domain: Layout) -> Array:
+    """Whether a function passes that test with its own derivative at zero."""
+    zeros = domain.zeros()
 
-    def draw(seed: int) -> Array:
-        bits = random_bits(jnp.uint32(seed), like.size)
-        sizes = 0.5 + (bits >> 8).astype(jnp.finfo(like.dtype).dtype) / 2**24
-        return jnp.where(bits & 1 == 0, sizes, -sizes)
+    def flat(x: Array) -> Array:
+        image = function(domain.unflatten(x))
+        return Layout.of(image).flatten(image)
 
-    probe = lax.complex(draw(seed), draw(seed + 1)) if jnp.iscomplexobj(like) else draw(seed)
-    return vary(probe, varying_axes(like))
+    at_zero, backward = jax.vjp(flat, vary(zeros, varying_axes(function)))
+    size = 1 + jnp.abs(at_zero).max()  # a long probe loses no digits to the constant
+    errors = adjoint_errors(
+        lambda x: (flat(size * x) - at_zero) / size, lambda r: backward(r)[0], zeros, at_zero
+    )
+    return errors[0] <= ADJOINT_TOLERANCE[zeros.dtype.itemsize]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Axes, Flag, Struct
+from jaxprox._base import Axes, Flag, Struct, as_floats, inexact_dtype
 from jaxprox._engine import CsrView, call, kernel
 
 
@@ -28,6 +28,17 @@ class Matrix(Struct):
     def rmatvec(self, r: Array) -> Array:
         """`X.T @ r`."""
         raise NotImplementedError
+
+    def __matmul__(self, x: Any) -> Any:
+        """`X @ x`, for a real or complex array."""
+        if not self._takes((x := as_floats(x)).shape):
+            raise ValueError(f"A matrix of shape {self.shape} cannot multiply shape {x.shape}.")
+        dtype = inexact_dtype(self.dtype, x.dtype)
+        return (self if dtype == self.dtype else self._astype(dtype)).matvec(x.astype(dtype))
+
+    def _takes(self, shape: tuple[int, ...]) -> bool:
+        """Whether `matvec` does."""
+        return len(shape) in (1, 2) and shape[0] == self.shape[1]
 
     def _design(self) -> "Design":
         raise NotImplementedError

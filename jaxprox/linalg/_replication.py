@@ -46,10 +46,7 @@ class Replication(Struct):
     num_features: int = static()
 
     def __init__(self, groups: Iterable[Iterable[int]], num_features: int | None = None) -> None:
-        members = [_members(group) for group in groups]
-        if not members:
-            raise ValueError("groups must hold at least one group.")
-        features = np.concatenate(members)
+        features, labels = memberships(groups)
         last = int(features.max())
         if num_features is None:
             num_features = last + 1
@@ -62,7 +59,6 @@ class Replication(Struct):
                 f"Feature {first} is in no group, which would force it to zero. Give it a group of "
                 "its own, with weight 0 to leave it unpenalised."
             )
-        labels = np.repeat(np.arange(len(members)), [group.size for group in members])
         self._set(groups=labels, features=features, num_features=int(num_features))
 
     def expand(self, X: Any) -> Any:
@@ -87,6 +83,15 @@ class Replication(Struct):
         if copies.shape[:1] != self.features.shape:
             raise ValueError(f"copies needs {self.features.size} rows, not shape {copies.shape}.")
         return jax.ops.segment_sum(copies, self.features, self.num_features)
+
+
+def memberships(groups: Iterable[Iterable[int]]) -> tuple[np.ndarray, np.ndarray]:
+    """The members of all groups in one vector, and the number of each one's group."""
+    if is_traced(groups):
+        raise TypeError("groups sets the size of the problem, so it cannot be traced.")
+    if not (members := [_members(group) for group in groups]):
+        raise ValueError("groups must hold at least one group.")
+    return np.concatenate(members), np.repeat(np.arange(len(members)), list(map(len, members)))
 
 
 def _members(group: Any) -> np.ndarray:

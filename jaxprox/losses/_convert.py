@@ -19,7 +19,7 @@ from jaxprox._base import (
 )
 from jaxprox.losses._base import Loss
 from jaxprox.losses._flat import FlatComplexLoss, FlatLinearLoss, FlatLoss
-from jaxprox.losses._function import FunctionLoss
+from jaxprox.losses._function import FunctionLoss, no_loss
 from jaxprox.losses._log_det import FlatLogDet
 
 _FLAT = {
@@ -34,7 +34,7 @@ def as_loss(loss: Any, args: tuple[PyTree, ...]) -> Loss:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. Write args=(value,) for a single argument.")
     if not isinstance(loss, Loss):
-        return FunctionLoss.of(loss, tuple(args))
+        return FunctionLoss.of(no_loss if loss is None else loss, tuple(args))
     if args:
         raise TypeError(f"{type(loss).__name__} takes no args; those are for a callable loss.")
     return loss
@@ -44,7 +44,9 @@ def as_start(loss: Any, x0: PyTree) -> PyTree:
     """`x0` as arrays of the type to compute in. A linear model starts from zero by default."""
     if x0 is None:
         if loss._design is None:
-            raise ValueError("A callable loss needs x0, which gives the shape of the solution.")
+            raise ValueError(
+                "A callable loss, or None, needs x0, which gives the shape of the solution."
+            )
         return jnp.zeros(loss._shape, loss.X.dtype, device=home_of(loss.X))
     x0 = parameter_tree(x0, "x0")
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):

@@ -206,7 +206,7 @@ class FlatLinearLoss(FlatLoss):
         return self._replace(loss=self.loss._take_rows(rows))
 
     def products(self, x: Array) -> Array:
-        return self.loss.X.matvec(x.reshape(self.loss._shape))
+        return self.loss.X.matvec(self.loss._as_rows(x))
 
     def products_on(self, x: Array, support: Array) -> Array:
         by_columns = self.X.is_held and self.num_targets == 1 and not lockstep.value
@@ -287,7 +287,7 @@ class FlatLinearLoss(FlatLoss):
         return self.complete(ahead)
 
     def gradient(self, x: Array) -> Array:
-        z = self.loss._predictions(x.reshape(self.loss._shape))[0]
+        z = self.loss._predictions(x)[0]
         return self.loss.X.rmatvec(self.row_gradient_at(self.loss._tamed(z))).ravel()
 
     def with_offset(self, products: Array) -> Array:

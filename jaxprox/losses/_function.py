@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerIntegerConversionError
 
-from jaxprox._base import PyTree, full_precision, static, with_explicit_arrays
+from jaxprox._base import Layout, PyTree, full_precision, static, with_explicit_arrays
 from jaxprox.losses._base import Loss
 
 
@@ -114,6 +114,11 @@ def _check_argument(leaf: Any, name: str) -> None:
             f"{name} is of type {type(leaf).__name__}, but args can hold only arrays of numbers, "
             "functions and strings. Convert it to an array, or let the loss close over it."
         ) from None
+
+
+def no_loss(x: PyTree) -> Array:
+    """What None stands for."""
+    return jnp.zeros((), Layout.of(x).dtype)
 
 
 def _call_first(x: PyTree, function: Callable[..., Array], *args: PyTree) -> Array:

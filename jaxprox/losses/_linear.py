@@ -15,8 +15,10 @@ from jaxprox._base import (
     as_constant,
     as_numbers,
     as_reals,
+    bracket,
     float_dtype,
     home_of,
+    increasing_root,
     inspectable,
     is_finite,
     jit_on_any_mesh,
@@ -31,11 +33,11 @@ from jaxprox._base import (
     with_field_keywords,
     with_own_transfers,
 )
-from jaxprox.linalg import Design, Matrix, as_design, design_of, in_dtype, unrounded
+from jaxprox.linalg import Design, Matrix, as_design, design_of, in_dtype, on_vectors, unrounded
 from jaxprox.losses._base import Loss
 from jaxprox.losses._curvature import Curvature
-from jaxprox.losses._intercept import bracket, increasing_root
 from jaxprox.losses._rows import (
+    as_entries,
     as_offset,
     as_weights,
     ignored_rows,
@@ -90,6 +92,7 @@ class LinearLoss(Loss):
     # What has been taken from each column of `X`, and from the intercept, to spare their digits.
     _origins: tuple[Any, Any] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = static(default=None, repr=False)
+    _unknowns: tuple[int, ...] | None = static(default=None, repr=False)  # an operator's own shape
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's gradient depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
@@ -126,7 +129,12 @@ class LinearLoss(Loss):
     ) -> None:
         columns = getattr(X, "columns", None)
         self._set(_feature_names=None if columns is None else tuple(columns))
-        X, y = unrounded(X), as_numbers(y, "y")
+        (X, samples, unknowns), y = on_vectors(unrounded(X)), as_numbers(y, "y")
+        if samples is not None:
+            if y.shape != samples:
+                raise ValueError(f"y has shape {y.shape} but X gives shape {samples}.")
+            y, sample_weight, offset = (as_entries(a, samples) for a in (y, sample_weight, offset))
+            self._set(_unknowns=unknowns)
         n, p = X.shape
         if n == 0 or p == 0:
             raise ValueError(f"X has shape {X.shape}, but needs at least one row and one column.")
@@ -217,7 +225,7 @@ class LinearLoss(Loss):
         """The intercept for the data as it was given, from that for the data as it is held."""
         if self._origins is None:
             return intercept
-        columns, level = self._origins
+        (columns, level), x = self._origins, self._as_rows(x)
         columns = columns.reshape(-1, *[1] * (x.ndim - 1)).astype(x.dtype)
         return intercept + (level.astype(x.dtype) - (columns * x).sum(axis=0))
 
@@ -257,7 +265,7 @@ class LinearLoss(Loss):
 
     def _predictions(self, x: Array) -> tuple[Array, Array]:
         """Those of `x` and its best intercept, and that intercept, both with their derivatives."""
-        z = self._with_offset(self.X.matvec(x))
+        z = self._with_offset(self.X.matvec(self._as_rows(x)))
         intercept = self._replace(y=self.y.astype(z.dtype))._smooth_intercept(z)
         return z + intercept[None], intercept
 
@@ -368,7 +376,11 @@ class LinearLoss(Loss):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (self.X.shape[1], *self._output_shape)
+        return (self.X.shape[1], *self._output_shape) if self._unknowns is None else self._unknowns
+
+    def _as_rows(self, x: Any) -> Any:
+        """The coefficients with a row for each column of `X`."""
+        return x.reshape(self.X.shape[1], *self._output_shape)
 
     def _coefficients(self, x: Any) -> Array:
         x = as_numbers(x, "x")

@@ -22,7 +22,6 @@ from jaxprox._base import (
 )
 from jaxprox.losses._curvature import SoftmaxCurvature
 from jaxprox.losses._divergence import divergence, log_where_positive, mixed_divergence
-from jaxprox.losses._intercept import MAX_STEPS
 from jaxprox.losses._linear import LinearLoss, Margins
 from jaxprox.losses._rows import as_weights, ignored_rows, require_of_counted
 
@@ -42,6 +41,10 @@ class _Search(NamedTuple):
     temperature: Array
     done: Array
     turn: Array
+
+
+_SUM_TOLERANCE = 1e-4  # of a row of probabilities
+_MAX_STEPS = 200  # of the search for the intercepts
 
 
 class Multinomial(LinearLoss):
@@ -85,8 +88,10 @@ class Multinomial(LinearLoss):
         super().__init__(
             X, y, sample_weight=sample_weight, fit_intercept=fit_intercept, offset=offset
         )
-        y = inspectable(self.y)[1]
-        self._set(y=to_device(y / y.sum(axis=1, keepdims=True), y.dtype, home_of(self.X)))
+        xp, y = inspectable(self.y)
+        totals = y.sum(axis=1, keepdims=True)  # a traced one that is far from 1 has to stay so
+        y = y / xp.where(abs(totals - 1) < _SUM_TOLERANCE, totals, 1)
+        self._set(y=to_device(y, y.dtype, home_of(self.X)))
 
     def row_losses(self, z: Array) -> Array:
         _, behind, odds = _against_the_leader(z)
@@ -158,7 +163,7 @@ class Multinomial(LinearLoss):
         heat = jnp.where(jnp.isfinite(spread), jnp.maximum(spread / _WIDE_MARGIN, 1), 1)
         value = self._mean(self.row_losses((z + start[None]) / heat))
         first = _Search(start, value, jnp.ones_like(value), heat, jnp.bool_(False), jnp.int32(0))
-        last = while_loop(lambda s: ~s.done & (s.turn < 4 * MAX_STEPS), advance, first)
+        last = while_loop(lambda s: ~s.done & (s.turn < 4 * _MAX_STEPS), advance, first)
         return last.intercept - last.intercept.mean()
 
     def _classes(self) -> Array:
@@ -172,7 +177,7 @@ class Multinomial(LinearLoss):
         y = inspectable(self.y)[1]
         y = y if y.dtype.kind == "f" else y.astype(np.float32)
         with np.errstate(all="ignore"):
-            return (y >= 0) & (abs(y.sum(axis=1, keepdims=True) - 1) < 1e-4)
+            return (y >= 0) & (abs(y.sum(axis=1, keepdims=True) - 1) < _SUM_TOLERANCE)
 
     def _valid_targets(self) -> Flag:
         message = "Each row of y must hold probabilities that sum to 1."

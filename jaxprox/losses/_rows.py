@@ -10,6 +10,15 @@ from jaxprox._base import Flag, as_numbers, as_reals, inspectable, largest_harml
 _SAMPLE, _FAR = 64, 16
 
 
+def as_entries(values: Any, shape: tuple[int, ...]) -> Any:
+    """Values of this shape, such as that of an image, as a vector. Any others as they are."""
+    return (
+        as_numbers(values, "values").reshape(-1)
+        if np.shape(values) == shape and values is not None
+        else values
+    )
+
+
 def as_weights(sample_weight: Any, n: int) -> Any:
     if sample_weight is None:
         return None

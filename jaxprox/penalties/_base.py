@@ -1,6 +1,7 @@
 """What a solver may ask of a penalty."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Literal, Self
 
 import jax
@@ -12,6 +13,7 @@ from jaxprox._base import Flag, Layout, PyTree, Struct, inexact_dtype, inner, wh
 from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
+from jaxprox.penalties._split import Split, no_prox
 
 _MAX_DUAL_NORM_STEPS = 100
 # What a penalty declares of its own function, and so loses in a subclass that changes it.
@@ -25,6 +27,10 @@ _DECLARED = (
     "_dual_scale",
     "_conjugate",
     "_is_coercive",
+    "_summand",
+    "_split",
+    "_added_to",
+    "_above_least",
 )
 
 
@@ -58,6 +64,10 @@ class Penalty(Struct):
     _engine_name: ClassVar[str | None] = None
     # Whether `Bounded` may clip its prox entry by entry, or has to call `_prox_in_box`.
     _takes_bounds: ClassVar[Literal["entries", "groups"] | None] = None
+    _summand: ClassVar[str | None] = None  # its kind, in the rules by which `Sum` composes proxes
+    _is_finite: ClassVar[bool] = False  # whether it is known to hold no constraint worth testing
+    _has_value: ClassVar[bool] = True  # False if only its prox is known, which may be any denoiser
+    _holds_functions: ClassVar[bool] = False  # a user's, which `_exposed` traces
 
     def __init_subclass__(cls, init: bool = True) -> None:
         super().__init_subclass__(init)
@@ -76,6 +86,58 @@ class Penalty(Struct):
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """`argmin_v ½‖v − x‖² + step · h(v)`, for a scalar step."""
         raise TypeError(f"{type(self).__name__} must define prox(x, step).")
+
+    def __add__(self, other: Any) -> "Penalty":
+        from jaxprox.penalties._sum import Sum  # which is a Penalty itself
+
+        return (
+            Sum(self, other) if isinstance(other, Penalty | dict | tuple | list) else NotImplemented
+        )
+
+    def __radd__(self, other: Any) -> "Penalty":
+        """`sum(penalties)` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)
+
+    def _split(self, x: PyTree) -> Split:
+        """The parts that have a prox, for an `x` of these shapes and types."""
+        return Split(self)
+
+    def _prox_of_split(self, x: PyTree, step: ArrayLike) -> PyTree:
+        primal, terms = self._split(x := float_tree(x))
+        if terms or primal is None:
+            raise no_prox(self)
+        return primal.prox(x, step)
+
+    def _added_to(self, other: "Penalty | None", x: PyTree) -> "Penalty | None":
+        """Its sum with any convex penalty that has a prox, if that sum has one too."""
+        return None
+
+    def _is_empty(self, x: PyTree) -> Flag:
+        """Whether its constraints contradict each other."""
+        return False
+
+    def _above_least(self, x: PyTree) -> Array:
+        """The value less any constant in it."""
+        return self(x)
+
+    def _exposed(self, x: PyTree) -> Self:
+        """The same penalty with every array that it uses as a leaf."""
+        return self
+
+    def _parts(self) -> Iterator["Penalty"]:
+        """Itself, and all penalties within it."""
+        yield self
+        for node in jax.tree.leaves(list(vars(self).values()), lambda h: isinstance(h, Penalty)):
+            if isinstance(node, Penalty):
+                yield from node._parts()
+
+    @property
+    def _is_valued(self) -> bool:
+        return all(part._has_value for part in self._parts())
+
+    @property
+    def _is_convex(self) -> bool:
+        return self._is_valued and self._concavity() is None
 
     def _separable_form(self) -> SeparableForm | None:
         """The description of a separable penalty, from which the next methods follow."""
@@ -140,7 +202,11 @@ class Penalty(Struct):
 
     def _with_strength(self, strength: Any) -> Self | None:
         """The penalty at another strength, or None if it has no such field."""
-        return self._replace(strength=strength) if "strength" in vars(self) else None
+        return self._map_strength(lambda _: strength)
+
+    def _map_strength(self, function: Callable[[Any], Any]) -> Self | None:
+        own = vars(self)
+        return self._replace(strength=function(own["strength"])) if "strength" in own else None
 
     def _lambda_max(self, v: PyTree) -> Array:
         """The smallest step at which `prox(v, step)` is zero wherever the strength reaches."""
@@ -165,6 +231,7 @@ class Norm(Penalty):
     """A penalty that is a norm or seminorm. A subclass gets a dual norm and a duality gap."""
 
     _has_lambda_max: ClassVar[bool] = True
+    _is_finite: ClassVar[bool] = True
 
     def dual_norm(self, v: PyTree) -> Array:
         """`max ⟨v, x⟩` over `h(x) ≤ 1`, strength and weights included.
@@ -172,7 +239,7 @@ class Norm(Penalty):
         It is the smallest step at which `prox(v, step)` vanishes, and infinite if there is none.
         Without a closed form, Newton's method finds it, rounded up.
         """
-        return _search_dual_norm(self, float_tree(v))
+        return search_dual_norm(self, float_tree(v))
 
     def _dual_scale(self, v: PyTree) -> Array:
         return 1 / jnp.maximum(self.dual_norm(v), 1)
@@ -197,7 +264,7 @@ def _disinherit(cls: Any, parent: Any) -> None:
         inherited = parent._lambda_max(self, v)
         if self._concavity() is not None:
             return inherited
-        found = _search_dual_norm(self, _penalised_part(self, v))
+        found = gauge_lambda_max(self, v)
         return jnp.where(jnp.isfinite(found), found, inherited)
 
     def defined_at(name: str) -> float:
@@ -217,12 +284,17 @@ def _disinherit(cls: Any, parent: Any) -> None:
         cls.prox = prox
 
 
+def gauge_lambda_max(penalty: Penalty, v: PyTree) -> Array:
+    """`_lambda_max` by a search, for a penalty that is like a norm near zero."""
+    return search_dual_norm(penalty, _penalised_part(penalty, v))
+
+
 def _penalised_part(penalty: Penalty, v: PyTree) -> PyTree:
     return jax.tree.map(jnp.subtract, v, penalty.prox(v, overwhelming(Layout.of(v).dtype)))
 
 
 @jax.custom_jvp
-def _search_dual_norm(norm: Penalty, v: PyTree) -> Array:
+def search_dual_norm(norm: Penalty, v: PyTree) -> Array:
     layout = Layout.of(v)
     eps = jnp.finfo(layout.dtype).eps
 
@@ -252,10 +324,10 @@ def _search_dual_norm(norm: Penalty, v: PyTree) -> Array:
     return jnp.where(found | jnp.isnan(step), step, jnp.inf)
 
 
-@_search_dual_norm.defjvp
+@search_dual_norm.defjvp
 def _dual_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Danskin's theorem. The last of `v` to vanish under the prox attains the maximum."""
-    (norm, v), value = primals, _search_dual_norm(*primals)
+    (norm, v), value = primals, search_dual_norm(*primals)
     layout = Layout.of(v)
     rest = layout.flatten(norm.prox(v, value * (1 - float(jnp.finfo(value.dtype).eps) ** 0.5)))
     size = jnp.abs(rest).max()

@@ -1,17 +1,16 @@
 """Bounds together with a penalty."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, PyTree, inspectable, is_traced, require, static
+from jaxprox._base import Flag, PyTree, is_traced, require, static
 from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet
 from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
-from jaxprox.prox import unblocked
 
 Grouped = GroupL2 | GroupLinf | SparseGroup
 
@@ -46,11 +45,11 @@ class Bounded(Penalty):
         if not isinstance(penalty, Penalty) or penalty._takes_bounds is None:
             raise TypeError(
                 "Bounded takes L1, ElasticNet, SquaredL2 or a group penalty, not "
-                f"{type(penalty).__name__}, whose prox within a box is unknown. Put the bounds "
-                "into the __call__ and prox of a penalty of your own, or use Box alone."
+                f"{type(penalty).__name__}, whose prox within a box is unknown. Write "
+                "penalty + Box(lower, upper) instead."
             )
         self._set(penalty=penalty, box=Box(lower, upper))
-        search = self._has_groups and (is_traced(self.box) or not self._fixes_only_signs())
+        search = self._has_groups and (is_traced(self.box) or not self.box._fixes_only_signs())
         self._set(_needs_search=bool(search))
 
     def __call__(self, x: PyTree) -> Array:
@@ -81,36 +80,27 @@ class Bounded(Penalty):
         lower, upper = self.box.lower, self.box.upper
         return form._replace(lower=lower, upper=upper, has_boxed_groups=self._needs_search)
 
-    def _fixes_only_signs(self) -> Any:
-        found: Any = True
-        for xp, bound in map(inspectable, jax.tree.leaves(self.box)):
-            found &= ((bound == 0) | xp.isinf(bound)).all()
-        return found
-
     def _dual_scale(self, v: PyTree) -> Array:
         if self._has_groups and not self._needs_search:
-            return self.penalty._dual_scale(self._unblocked(v))
+            return self.penalty._dual_scale(self.box._unblocked(v))
         return super()._dual_scale(v)
 
     def _conjugate(self, v: PyTree) -> Array:
         return self.penalty._conjugate(v) if self._has_groups else super()._conjugate(v)
 
-    def _with_strength(self, strength: Array) -> Self:
-        return self._replace(penalty=self.penalty._with_strength(strength))
+    def _map_strength(self, function: Callable[[Any], Any]) -> Self:
+        return self._replace(penalty=self.penalty._map_strength(function))
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         penalty, box = self.penalty._for_columns(names), self.box._for_columns(names)
         return self._replace(penalty=penalty, box=box)
 
     def _lambda_max(self, v: PyTree) -> Array:
-        return self.penalty._lambda_max(self._unblocked(v))
-
-    def _unblocked(self, v: PyTree) -> PyTree:
-        return self.box._map(unblocked, v)
+        return self.penalty._lambda_max(self.box._unblocked(v))
 
     def _valid(self) -> Flag:
         valid = self.penalty._valid() & self.box._valid()
         if self._has_groups and not self._needs_search:
             message = "The bounds have changed since Bounded was built. Build it again from them."
-            valid &= require(self._fixes_only_signs(), message)
+            valid &= require(self.box._fixes_only_signs(), message)
         return valid

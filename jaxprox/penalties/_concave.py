@@ -29,7 +29,7 @@ class _FoldedConcave(Penalty):
     weights: PyTree = None
     _knee: ClassVar[int]
     _name: ClassVar[str]
-    _has_lambda_max = True
+    _has_lambda_max, _summand = True, "entries"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"), gamma=as_reals(self.gamma, "gamma"))

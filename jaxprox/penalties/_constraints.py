@@ -15,6 +15,8 @@ from jaxprox.prox import euclidean_norm
 
 
 class _BoundedSet(Penalty):
+    _summand = "set"
+
     def _is_coercive(self) -> bool:
         return True
 

@@ -36,7 +36,7 @@ from jaxprox.penalties._parameters import (
     times,
     valid_weights,
 )
-from jaxprox.prox import squared_modulus, weighted
+from jaxprox.prox import squared_modulus, unblocked, weighted
 
 
 class L1(Norm):
@@ -58,7 +58,7 @@ class L1(Norm):
     weights: PyTree = None
     _: KW_ONLY
     nonnegative: bool = static(default=False)
-    _takes_bounds = "entries"
+    _takes_bounds, _summand = "entries", "l1"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -116,6 +116,7 @@ class ElasticNet(Penalty):
     l1_ratio: ArrayLike
     weights: PyTree = None
     _takes_bounds, _has_lambda_max = "entries", True
+    _summand = "entries"
 
     def __post_init__(self) -> None:
         self._set(strength=as_reals(self.strength, "strength"))
@@ -162,8 +163,14 @@ class SquaredL2(ElasticNet):
     Reference: Hoerl and Kennard, "Ridge Regression: Biased Estimation for Nonorthogonal Problems".
     """
 
+    _summand = "ridge"
+
     def __init__(self, strength: ArrayLike, weights: PyTree = None) -> None:
         super().__init__(strength, 0.0, weights)
+
+    def _shortened(self, x: PyTree, step: ArrayLike) -> Array:
+        """Without weights, the step of another penalty's prox that follows this one."""
+        return scalar(step, x, "step") / (1 + scalar(step, x, "step") * scalar(self.strength, x))
 
 
 class Box(Penalty):
@@ -177,6 +184,7 @@ class Box(Penalty):
 
     lower: PyTree = -jnp.inf
     upper: PyTree = jnp.inf
+    _summand = "box"
 
     def __post_init__(self) -> None:
         self._set(lower=real_tree(-jnp.inf if self.lower is None else self.lower, "lower"))
@@ -227,6 +235,15 @@ class Box(Penalty):
             ordered = inspectable(lower)[1] <= inspectable(upper)[1]
             valid &= require(ordered, "lower must not exceed upper.")
         return valid
+
+    def _fixes_only_signs(self) -> Any:
+        found: Any = True
+        for xp, bound in map(inspectable, jax.tree.leaves(self)):
+            found &= ((bound == 0) | xp.isinf(bound)).all()
+        return found
+
+    def _unblocked(self, v: PyTree) -> PyTree:
+        return self._map(unblocked, v)
 
     def _facing_bounds(self) -> list[tuple[Any, Any]] | None:
         """The pairs of a lower and an upper bound on the same entries; None if that takes `x`."""

@@ -1,13 +1,15 @@
 """How a separable penalty describes itself, once, to JAX solvers, to Adam and to the engine."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox._base import Layout, PyTree
+from jaxprox._base import Layout, PyTree, inspectable
 from jaxprox.penalties._grouping import groups_for_engine, lined_up
 from jaxprox.penalties._parameters import (
     entry_strengths,
@@ -15,6 +17,7 @@ from jaxprox.penalties._parameters import (
     one_number,
     one_or_all,
     per_entry,
+    product,
     scalar,
     surely_positive,
 )
@@ -174,6 +177,40 @@ class SeparableForm(NamedTuple):
             "profile": self.profile.name if self.profile else "",
             "gamma": self.profile and one_number(self.profile.gamma, "gamma"),
         }
+
+
+def form_of_sum(forms: list[Any], strength: Any) -> SeparableForm | None:
+    """That of `strength` times a sum whose proxes compose, if two terms and a box can state it.
+
+    The strengths of the terms go into the weights, since a path replaces the form's own.
+    """
+
+    def absorbed(factor: Any, weights: PyTree) -> PyTree:
+        return factor if weights is None else jax.tree.map(partial(product, factor), weights)
+
+    first, *others = [form for form in forms if form.terms] or forms[:1]
+    if not others:
+        weights = absorbed(first.strength, first.weights) if first.terms[:1] == ("l1",) else None
+        by_group = absorbed(first.strength, first.group_weights) if "group" in first.terms else None
+        whole = first._replace(weights=weights, group_weights=by_group)
+    elif len(others) > 1 or first.terms != ("l1",) or first.profile:
+        return None
+    elif (second := others[0]).terms == ("group",):
+        whole = second._replace(terms=("l1", "group"), l1_ratio=np.array(0.5))
+        whole = whole._replace(
+            weights=absorbed(2 * first.strength, first.weights),
+            group_weights=absorbed(2 * second.strength, second.group_weights),
+        )
+    elif second.terms == ("l1", "l2") and first.weights is None and second.weights is None:
+        xp, both = inspectable(first.strength + second.strength)  # the second is a ridge
+        ratio = first.strength / xp.where(both > 0, both, 1)
+        whole = second._replace(l1_ratio=ratio, weights=both)
+    else:
+        return None
+    if first.nonnegative and others:
+        return None
+    box = next((form for form in forms if form.lower is not None), whole)
+    return whole._replace(strength=strength, lower=box.lower, upper=box.upper)
 
 
 def _is_separable(node: Any) -> bool:

@@ -37,7 +37,7 @@ class _GroupNorm(Norm):
     strength: ArrayLike
     groups: Any
     weights: Any = None
-    _takes_bounds = "groups"
+    _takes_bounds = _summand = "groups"
     _boxed_prox: ClassVar[Any]
 
     def __post_init__(self) -> None:
@@ -150,7 +150,7 @@ class SparseGroup(Norm):
     groups: Any
     weights: PyTree = None
     group_weights: Any = None
-    _takes_bounds = "groups"
+    _takes_bounds = _summand = "groups"
 
     def __post_init__(self) -> None:
         groups, group_weights = grouping(self.groups, self.group_weights, "group_weights")

@@ -13,7 +13,9 @@ from jaxprox.prox import nuclear_norm
 
 
 class Nuclear(Norm):
-    """`strength · Σ_i σ_i(x)`, the sum of the singular values of each leaf, a matrix.
+    """`strength · Σ_i σ_i(x)`, the sum of the singular values of each leaf.
+
+    A leaf is a matrix, or a stack of them in its last two axes.
 
     >>> float(Nuclear(2.0)([[3.0, 0.0], [0.0, -1.0]]))
     8.0
@@ -29,7 +31,7 @@ class Nuclear(Norm):
         self._valid()
 
     def __call__(self, x: PyTree) -> Array:
-        norms = concatenate([nuclear_norm(leaf) for leaf in _matrices(x)])
+        norms = concatenate([_norms(leaf) for leaf in _matrices(x)])
         return scalar(self.strength, norms) * norms.sum()
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
@@ -48,10 +50,14 @@ class Nuclear(Norm):
         return nonnegative(self.strength, "strength")
 
 
+def _norms(stack: Array) -> Array:
+    return nuclear_norm(stack) if stack.ndim == 2 else jax.vmap(_norms)(stack)
+
+
 def _matrices(x: PyTree) -> list[Array]:
     leaves = jax.tree.leaves(float_tree(x))
     for leaf in leaves:
-        if leaf.ndim != 2:
+        if leaf.ndim < 2:
             raise ValueError(
                 f"Nuclear needs matrices, but x has a leaf of shape {leaf.shape}. "
                 "Use PerLeaf to penalise only some leaves."

@@ -1,4 +1,4 @@
-"""SLOPE and total variation."""
+"""The sorted l1 norm."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxprox.penalties._parameters import (
     times,
     valid_weights,
 )
-from jaxprox.prox import non_increasing, of_one_rank, per_pair, per_rank, weighted
+from jaxprox.prox import non_increasing, per_rank, weighted
 
 
 class SLOPE(Norm):
@@ -72,68 +72,3 @@ class SLOPE(Norm):
 
 def _sorted_sizes(x: Array) -> Array:
     return -jnp.sort(-jnp.abs(x).ravel())
-
-
-class TotalVariation(Norm):
-    """`strength · Σ_k w_k |x[k + 1] − x[k]|`, which favours piecewise constant `x`.
-
-    Each column of a matrix is a signal of its own. A constant costs nothing, so solves end by an
-    estimate and not by the gap.
-
-    Args:
-        weights: One per pair of neighbours; 0 allows a free jump and `inf` forbids one.
-
-    >>> float(TotalVariation(0.5)([1.0, 1.0, 4.0, 3.0]))
-    2.0
-
-    Reference: Tibshirani, Saunders, Rosset, Zhu and Knight, "Sparsity and Smoothness via the
-    Fused Lasso".
-    """
-
-    strength: ArrayLike
-    weights: Any = None
-    _ties_entries, _engine_name = True, "total_variation"
-
-    def __post_init__(self) -> None:
-        self._set(strength=as_reals(self.strength, "strength"))
-        if self.weights is not None:
-            self._set(weights=as_reals(by_name(self.weights, None, "weights", "pair"), "weights"))
-        self._valid()
-
-    def __call__(self, x: PyTree) -> Array:
-        array, _ = as_one_array(x)
-        return times(*of_one_rank(self._strengths(array), jnp.abs(jnp.diff(array, axis=0)).T)).sum()
-
-    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        array, restore = as_one_array(x)
-        t = weighted(scalar(step, array, "step"), self._strengths(array))
-        return restore(prox.total_variation(array, t))
-
-    def dual_norm(self, v: PyTree) -> Array:
-        array, _ = as_one_array(v)
-        partial_sums, strengths = (
-            jnp.abs(array.cumsum(axis=0)).T,
-            jnp.pad(self._strengths(array), (0, 1)),
-        )
-        return largest_ratio(*of_one_rank(partial_sums, strengths))
-
-    def _lambda_max(self, v: PyTree) -> Array:
-        array, _ = as_one_array(v)
-        strengths = self._strengths(array)
-        tied = strengths > 0
-        free = prox.total_variation(array, jnp.where(tied, jnp.inf, 0))
-        partial_sums = jnp.abs((array - free).cumsum(axis=0))[:-1].T
-        return largest_ratio(*of_one_rank(jnp.where(tied, partial_sums, 0), strengths))
-
-    def _engine_parameters(self, x: Array) -> dict[str, Any]:
-        if self.weights is not None:
-            per_pair(self.weights, x, "weights")
-        return {"strength": one_number(self.strength), "group_weights": self.weights}
-
-    def _valid(self) -> Flag:
-        return nonnegative(self.strength, "strength") & valid_weights(self.weights)
-
-    def _strengths(self, x: Array) -> Array:
-        strength = scalar(self.strength, x)
-        weights = jnp.asarray(1.0 if self.weights is None else self.weights, strength.dtype)
-        return weighted(strength, per_pair(weights, x, "weights"))

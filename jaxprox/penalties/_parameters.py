@@ -16,6 +16,7 @@ from jaxprox._base import (
     array_tree,
     as_floats,
     as_reals,
+    common_dtype,
     concatenate,
     inspectable,
     nonnegative,
@@ -123,6 +124,15 @@ def entry_strengths(strength: Array, weights: PyTree, x: PyTree) -> PyTree:
     """`strength · weights`, lined up with `x`."""
     aligned = per_entry(1.0 if weights is None else weights, x, "weights")
     return jax.tree.map(lambda weight: weighted(strength.astype(weight.dtype), weight), aligned)
+
+
+def product(factor: Any, weights: Any) -> Any:
+    """`weighted` for parameters as they were given. Concrete ones stay so, and compile nothing."""
+    if inspectable(factor)[0] is np and inspectable(weights)[0] is np:
+        infinite = np.isinf(weights)
+        return np.where(infinite, weights, np.asarray(factor) * np.where(infinite, 0, weights))
+    dtype = common_dtype(factor, weights)
+    return weighted(jnp.asarray(factor, dtype), jnp.asarray(weights, dtype))
 
 
 def times(weights: Array, sizes: Array) -> Array:

@@ -1,6 +1,8 @@
 """Different penalties on different parts of a pytree."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -13,6 +15,7 @@ from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import Zero
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._separable import Separable
+from jaxprox.penalties._split import Split
 
 
 class PerLeaf(Penalty):
@@ -77,13 +80,35 @@ class PerLeaf(Penalty):
         concave = jax.tree.leaves(parts)
         return concatenate(concave).max() if concave else None
 
-    def _with_strength(self, strength: Array) -> Self | None:
-        parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
-        changed = [part._with_strength(strength) for part in parts]
+    def _split(self, x: PyTree) -> Split:
+        pairs = self._paired(x, as_given=True)
+        splits = [h._split(part) if jax.tree.leaves(part) else Split(h) for h, part in pairs]
+        if all(split.primal is h for split, (h, _) in zip(splits, pairs, strict=True)):
+            return Split(self)
+        terms = tuple(
+            term.after(lambda x, k=k: self._paired(x)[k][1])  # type: ignore[misc]
+            for k, split in enumerate(splits)
+            for term in split.terms
+        )
+        return Split(self._holding(split.primal or Zero() for split in splits), terms)
+
+    def _exposed(self, x: PyTree) -> Self:
+        pairs = self._paired(x, as_given=True)
+        return self._holding(h._exposed(part) if jax.tree.leaves(part) else h for h, part in pairs)
+
+    def _is_empty(self, x: PyTree) -> Flag:
+        return reduce(operator.or_, self._each(lambda penalty, part: penalty._is_empty(part), x))
+
+    def _holding(self, parts: Iterable[Penalty]) -> Self:
+        structure = jax.tree.structure(self.penalties, is_leaf=_is_part)
+        return self._replace(penalties=jax.tree.unflatten(structure, parts))
+
+    def _map_strength(self, function: Callable[[Any], Any]) -> Self | None:
+        parts = jax.tree.leaves(self.penalties, is_leaf=_is_part)
+        changed = [part._map_strength(function) for part in parts]
         if all(part is None for part in changed):
             return None
-        parts = [old if new is None else new for old, new in zip(parts, changed, strict=True)]
-        return self._replace(penalties=jax.tree.unflatten(structure, parts))
+        return self._holding(new or old for old, new in zip(parts, changed, strict=True))
 
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         parts = jax.tree.map(lambda h: h._for_columns(names), self.penalties, is_leaf=_is_part)
@@ -107,9 +132,9 @@ class PerLeaf(Penalty):
         some_leaves(x)
         return [function(*pair) for pair in self._paired(x) if jax.tree.leaves(pair[1])]
 
-    def _paired(self, x: PyTree) -> list[tuple[Penalty, PyTree]]:
+    def _paired(self, x: PyTree, as_given: bool = False) -> list[tuple[Penalty, PyTree]]:
         structure: Any
-        x = float_tree(x)
+        x = x if as_given else float_tree(x)
         penalties, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
         try:
             parts = structure.flatten_up_to(x)

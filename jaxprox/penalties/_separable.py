@@ -72,6 +72,22 @@ class Separable(Struct):
             parts = relabelled
         return jax.tree.map(lambda *terms: concatenate(terms), *parts)
 
+    @staticmethod
+    def added(parts: Sequence[Any]) -> "Separable | None":
+        """The sum of functions of one vector, unless two of them have groups."""
+        grouped = [part for part in parts if part.groups is not None]
+        if len(grouped) > 1 or len({part.l1.size for part in parts}) > 1:
+            return None
+        whole = (grouped or parts)[0]
+        for part in (part for part in parts if part is not (grouped or parts)[0]):
+            whole = whole._replace(
+                l1=whole.l1 + part.l1,
+                l2=whole.l2 + part.l2,
+                lower=jnp.where(part.lower >= whole.lower, part.lower, whole.lower),
+                upper=jnp.where(part.upper <= whole.upper, part.upper, whole.upper),
+            )
+        return whole
+
     @property
     def separable(self) -> "Separable":
         """Itself, where a `FlatPenalty` gives None."""

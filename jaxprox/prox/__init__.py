@@ -8,6 +8,7 @@ from jaxprox._stored import keep_pickles as _keep_pickles
 from jaxprox.prox._bi_simplex import balanced, bi_simplex
 from jaxprox.prox._boxed_group import boxed_group_l2, boxed_group_linf, unblocked
 from jaxprox.prox._common import (
+    as_real_floats,
     coarse_unit,
     of_one_rank,
     safe_sqrt,
@@ -29,6 +30,7 @@ from jaxprox.prox._partition import Partition, as_labels
 from jaxprox.prox._projections import euclidean_norm, l1_ball, l2_ball, simplex
 from jaxprox.prox._segments import SHORT, segment_sum
 from jaxprox.prox._tree import check_nodes, node_norms, per_node, subtree_norms, tree
+from jaxprox.prox._tree_linf import subtree_maxima, tree_linf
 
 __all__ = [
     "bi_simplex",

@@ -31,15 +31,18 @@ class Forest(Struct):
     Attributes:
         valid: False if traced parents held a cycle or an index out of range.
         short: Whether every node is known to have at most `SHORT` children.
+        levels: The height, for a method whose reverse derivative needs it as a static number.
     """
 
     parents: Array
     valid: Array
     short: bool = static(default=False)
+    levels: int | None = static(default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1.0 held an order too.
         self._set(parents=state["parents"], valid=state["valid"], short=state.get("short", False))
+        self._set(levels=state.get("levels"))
 
     @staticmethod
     def from_parents(parents: Any) -> "Forest":
@@ -58,6 +61,14 @@ class Forest(Struct):
         )
         short = xp is np and np.bincount(slots)[:size].max(initial=0) <= SHORT
         return Forest(slots, xp.asarray(in_range & acyclic), bool(short))
+
+    def with_levels(self) -> "Forest":
+        if is_traced(self.parents):
+            return self
+        pointers, depths = np.append(self.parents, self.size), np.arange(self.size + 1) < self.size
+        for _ in range(self.size.bit_length()):
+            pointers, depths = pointers[pointers], depths.astype(int) + depths[pointers]
+        return self._replace(levels=int(depths.max()))
 
     @property
     def size(self) -> int:

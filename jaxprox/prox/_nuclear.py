@@ -16,7 +16,8 @@ from jaxprox.prox._common import as_threshold, in_units, scaled, unit_of
 def nuclear(x: ArrayLike, t: ArrayLike) -> Array:
     """`U max(Σ − t, 0) Vᴴ` for `x = U Σ Vᴴ`: the prox of `t` times the sum of singular values.
 
-    Its derivatives of every order hold at repeated and zero singular values too.
+    The last two axes hold the matrices, of which there may be a stack. The derivatives of every
+    order hold at repeated and zero singular values too.
 
     >>> nuclear([[3.0, 0.0], [0.0, 0.5]], 1.0).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
@@ -26,10 +27,12 @@ def nuclear(x: ArrayLike, t: ArrayLike) -> Array:
     """
     x = as_floats(x)
     t = as_threshold(t, x)
-    if x.ndim != 2 or t.ndim != 0:
+    if x.ndim < 2 or t.ndim != 0:
         raise ValueError(
             f"The nuclear norm takes a matrix and a number, not shapes {x.shape} and {t.shape}."
         )
+    if x.ndim > 2:
+        return jax.vmap(nuclear, (0, None))(x, t)
     return _threshold(x, t) if x.shape[0] >= x.shape[1] else _threshold(x.T, t).T
 
 

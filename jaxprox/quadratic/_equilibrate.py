@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import fori_loop, random_bits
+from jaxprox._base import fori_loop, random_probe
 
 _ROUNDS = 6  # each halves the logarithm of the error
 _PROBES = 3
@@ -26,7 +26,7 @@ def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Ar
         scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
 
         def add_probe(probe: Array, norms: Array) -> Array:
-            vector = _probe(_PROBES * turn + probe, like)
+            vector = random_probe(like, _PROBES * turn + probe + 1)
             return jnp.hypot(norms, scale * matvec(scale * vector))
 
         norms = fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like)) / _PROBES**0.5
@@ -34,10 +34,3 @@ def estimate_diagonal(matvec: Callable[[Array], Array], like: Array, if_zero: Ar
 
     diagonal = fori_loop(0, _ROUNDS, improve, jnp.ones_like(like))
     return jnp.where(diagonal.max() > 0, jnp.maximum(diagonal, eps**4 * diagonal.max()), if_zero)
-
-
-def _probe(number: Array, like: Array) -> Array:
-    """Random signs on sizes near 1, which vary so that equal columns do not cancel."""
-    bits = random_bits(jnp.uint32(number + 1), like.size)
-    sizes = 0.75 + (bits >> 8).astype(like.dtype) / 2**25
-    return jnp.where(bits & 1 == 0, sizes, -sizes)

@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.utils import Tags
 
 from jaxprox import penalties
-from jaxprox._driver import default_tolerance, minimize
+from jaxprox._base import default_tolerance
+from jaxprox._driver import minimize
 from jaxprox.sklearn._base import solver_options
 from jaxprox.sklearn._compatible import DescentOptions, SparseCoefficients
 from jaxprox.sklearn._design import Design

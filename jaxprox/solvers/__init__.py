@@ -15,10 +15,13 @@ from jaxprox.solvers._lhac import LHAC
 from jaxprox.solvers._nonlinear_cg import NonlinearCG
 from jaxprox.solvers._oba import OBA
 from jaxprox.solvers._owlqn import OWLQN
+from jaxprox.solvers._primal_dual import PrimalDual
 from jaxprox.solvers._problem import Level, Objective, Problem, is_valid, start_of
 from jaxprox.solvers._prox_newton import ProxNewton
+from jaxprox.solvers._search import on_grid
 from jaxprox.solvers._shrink_newton import ShrinkNewton
 from jaxprox.solvers._sparsa import SpaRSA
+from jaxprox.solvers._splitting import FlatTerm, Multipliers, Splitting
 
 __all__ = [
     "FISTA",
@@ -32,6 +35,7 @@ __all__ = [
     "HeavyBall",
     "InteriorPoint",
     "NonlinearCG",
+    "PrimalDual",
     "ProxNewton",
     "ShrinkNewton",
     "Solver",

@@ -20,6 +20,7 @@ from jaxprox._base import (
 )
 from jaxprox.linalg import Design
 from jaxprox.losses import FlatLinearLoss, Point
+from jaxprox.penalties import Penalty, no_prox
 from jaxprox.solvers._problem import Objective, Problem, start_of
 from jaxprox.solvers._unrolled import differentiable_step
 
@@ -84,6 +85,8 @@ class Solver(Struct):
     # On a CPU, lockstep also needs this many rows of X for each column. On wider data a
     # Newton-type solver mostly works on a few columns, which differ by member.
     _lockstep_tallness: ClassVar[int] = 2
+    _takes_terms: ClassVar[bool] = False  # whether the penalty may lack a prox
+    _needs_values: ClassVar[bool] = True  # of the penalty. Without, its state has a `step_size`
 
     def init(self, problem: Problem, x0: PyTree = None) -> Any:
         """The state at `x0`. A linear model starts from zero by default."""
@@ -105,6 +108,7 @@ class Solver(Struct):
 
     def _start(self, problem: Problem, x0: PyTree) -> State:
         """`init`, with a state that the driver can read even if it is a user's own."""
+        self._check_penalty(problem.penalty, x0)
         if not self._is_built_in:
             state = self.init(problem, x0)
             return state if isinstance(state, State) else _OwnState.of(problem, self, state)
@@ -123,6 +127,15 @@ class Solver(Struct):
         pays = X is not None and X.gains_from_blocks()
         tall = X is not None and X.shape[0] >= self._lockstep_tallness * X.shape[1]
         return self._lockstep_from if pays and tall else math.inf
+
+    def _check_penalty(self, penalty: Penalty, x: PyTree) -> None:
+        if penalty._split(x).terms and not self._takes_terms:
+            raise no_prox(penalty)
+        if self._needs_values and not penalty._is_valued:
+            raise TypeError(
+                f"{type(self).__name__} needs the value of the penalty. Give FromProx one, use "
+                "FISTA, or leave the choice to solver=None."
+            )
 
     def _needs(self, condition: bool, what: str, given: Any) -> None:
         if not condition:
@@ -152,12 +165,13 @@ class Solver(Struct):
 
 @jit_on_any_mesh
 def _first_state(solver: Solver, problem: Problem, x0: PyTree) -> State:
+    solver._check_penalty(problem.penalty, x0)
     return vary(solver._init(problem, *Objective.start(problem, x0)), varying_axes(x0))
 
 
 @jit_on_any_mesh
 def _next_state(solver: Solver, problem: Problem, state: State) -> State:
-    problem = problem._replace(loss=problem.loss._exposed(state.x))
+    problem = problem._exposed(state.x)
     return vary(differentiable_step(solver, problem, state), varying_axes(state))
 
 

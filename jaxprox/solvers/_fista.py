@@ -23,6 +23,10 @@ class FISTAState(State):
     weight: Array
     momentum: Array
 
+    def step_size(self, solver: Any) -> Array:
+        unit = 1 if solver.lipschitz is None else jnp.asarray(solver.lipschitz, self.weight.dtype)
+        return 1 / (unit * self.stiffness)
+
 
 class FISTA(Solver):
     """Accelerated proximal gradient: `x⁺ = prox(y − ∇f(y) / L, 1 / L)`, then `y` extrapolates.
@@ -54,6 +58,7 @@ class FISTA(Solver):
     _default_max_steps: ClassVar[int] = 50_000
     _tries_once: ClassVar[bool] = True
     _is_smooth_at_rest: ClassVar[bool] = True
+    _needs_values: ClassVar[bool] = False
     _steps_per_check: ClassVar[int] = 8
     _patience: ClassVar[int] = 38
     _lockstep_from: ClassVar[float | None] = 8
@@ -92,6 +97,8 @@ class FISTA(Solver):
 
         # Momentum may carry `y` out of the loss's domain, which says nothing about `L`.
         lost = ~jnp.isfinite(ahead.rounding)
+        if not problem.penalty._is_valued:  # a denoiser's fixed point depends on the step
+            factor = jnp.maximum(factor, 1)
         stiffness = jnp.where(lost, 1, factor) * state.stiffness
         reset = lost | (passed & uphill & self.restart) | (not self.accelerate)
         weight, momentum = optax.tree.where(

@@ -18,6 +18,8 @@ from jaxprox.losses import twice_differentiable
 from jaxprox.penalties import Face
 from jaxprox.solvers import _sensitivity
 from jaxprox.solvers._problem import Objective, Problem
+from jaxprox.solvers._saddle import at_saddle
+from jaxprox.solvers._splitting import Multipliers, Splitting
 
 Function = Callable[..., Any]
 
@@ -46,16 +48,16 @@ class Sensitivity:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def at_optimum(
-    means: Sensitivity, problem: Problem, x: PyTree, value: Array, *outcome: Array
-) -> tuple[PyTree, Array]:
-    """`x` and `value`, which now follow `problem` as its minimiser and minimum would."""
-    return x, value
+    means: Sensitivity, problem: Problem, x: PyTree, multipliers: Any, value: Array, *outcome: Array
+) -> tuple[PyTree, Any, Array]:
+    """`x`, any multipliers and `value`, which now follow `problem` as those of its optimum would."""
+    return x, multipliers, value
 
 
 @partial(at_optimum.defjvp, symbolic_zeros=True)
 def _at_optimum_jvp(means: Sensitivity, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    problem, outcome = primals[0], primals[2:]
-    x, value = at_optimum(means, *primals)  # so that derivatives of this rule see them move too
+    problem, outcome = primals[0], primals[3:]
+    x, at, value = at_optimum(means, *primals)  # so that derivatives of this rule see them move too
     layout = Layout.of(x)
     vector = layout.flatten(x)
 
@@ -66,20 +68,45 @@ def _at_optimum_jvp(means: Sensitivity, primals: Any, tangents: Any) -> tuple[An
         objective = Objective.of(restore(moving), x)
         return objective._replace(loss=kind(objective.loss.loss, layout))
 
-    def along(function: Callable[..., Any], *pairs: tuple[Array, Array]) -> Any:
+    def along(function: Function, *pairs: tuple[Any, Any], of: Function = objective_at) -> Any:
         """The tangent of `function(objective, *arrays)`, for `pairs` of an array and its own."""
         arrays, changes = zip((moving, change), *pairs, strict=True)
-        return jax.jvp(lambda at, *rest: function(objective_at(at), *rest), arrays, changes)[1]
+        return jax.jvp(lambda at, *rest: function(of(at), *rest), arrays, changes)[1]
 
-    objective = objective_at(moving)
-    if objective.separable is not None and problem.penalty._concavity() is None:
+    def splitting_at(moving: dict[int, Array]) -> Splitting:
+        return Splitting.of(restore(moving), x)._replace(objective=objective_at(moving))
+
+    objective, d_at = objective_at(moving), None
+    if at is not None:
+        d_x, d_at, d_value = at_saddle(
+            splitting_at(moving), vector, at, partial(along, of=splitting_at)
+        )
+    elif objective.separable is not None and problem.penalty._concavity() is None:
         solve = partial(_solve_on_face, means, *lax.stop_gradient((problem, x)))
         d_x, d_value = _on_the_face(objective, vector, along, solve)
     else:
         d_x, d_value = _as_fixed_point(objective, vector, along, means)
     trusted = means.is_trusted(lax.stop_gradient(objective), *lax.stop_gradient(outcome))
+    if not problem.penalty._is_valued:  # the formulas hold only for a true prox
+        trusted &= _holds_at_another_step(*lax.stop_gradient((splitting_at(moving), vector, at)))
     spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
-    return (x, value), (layout.unflatten(spoil * d_x), spoil * d_value)
+    return (x, at, value), (layout.unflatten(spoil * d_x), d_at, spoil * d_value)
+
+
+def _holds_at_another_step(split: Splitting, x: Array, at: Multipliers | None) -> Array:
+    """Whether each prox keeps its fixed point at two other steps, as no mere denoiser's does."""
+    if at is None:
+        metric = _sensitivity.hessian_diagonal(split.objective.loss, x).max()
+        at = Multipliers(-split.objective.loss.gradient(x), (), (), metric, ())
+    holds, slack = jnp.bool_(True), jnp.finfo(x.dtype).eps ** 0.25
+    for prox, point, slope, weight in split.places(x, at):
+        for step in (0.3 / weight, 3 / weight):
+            error = prox(point + step * slope, step) - point
+            holds &= (
+                jnp.abs(error).max()
+                <= slack * (jnp.abs(step * slope) + slack * jnp.abs(point)).max()
+            )
+    return holds
 
 
 def _total(objective: Objective, x: Array) -> Array:

@@ -34,6 +34,10 @@ class Problem(Struct):
         """The objective at `x`."""
         return self.loss(x) + self.penalty(x)
 
+    def _exposed(self, x: PyTree) -> "Problem":
+        """The same problem with every array that it uses as a leaf."""
+        return self._replace(loss=self.loss._exposed(x), penalty=self.penalty._exposed(x))
+
 
 def is_valid(problem: Problem) -> Flag:
     """Whether its data and parameters are. Concrete bad values raise instead."""
@@ -65,7 +69,10 @@ class Level(NamedTuple):
 
 
 class Objective(Struct):
-    """A problem over one real vector. `separable` is None if the penalty has no such form."""
+    """A problem over one real vector. `separable` is None if the penalty has no such form.
+
+    It leaves out the terms that need a dual variable, which `Splitting` adds.
+    """
 
     loss: FlatLoss
     penalty: FlatPenalty
@@ -74,11 +81,12 @@ class Objective(Struct):
     @staticmethod
     def of(problem: Problem, x: PyTree) -> "Objective":
         layout = Layout.of(x)
-        separable = problem.penalty._separable(x)
+        penalty = as_penalty(problem.penalty._split(x).primal)
+        separable = penalty._separable(x)
         if separable is not None:
             separable = separable.astype(layout.dtype)
         return Objective(
-            flatten_loss(problem.loss, layout), FlatPenalty(problem.penalty, layout), separable
+            flatten_loss(problem.loss, layout), FlatPenalty(penalty, layout), separable
         )
 
     @staticmethod

@@ -38,7 +38,7 @@ def _unrolled_step(solver: Any, problem: Problem, state: Any) -> Any:
 
     def at_rest() -> Any:
         """The iterates of a nearby problem would have come to rest at its optimum too."""
-        x = at_optimum(Sensitivity(), problem, new.x, new.point.value)[0]
+        x = at_optimum(Sensitivity(), problem, new.x, None, new.point.value)[0]
         with unrolling(False):
             point = Objective.of(problem, x).loss.evaluate(new.layout.flatten(x), new.point)
         moving = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), new.point, point)

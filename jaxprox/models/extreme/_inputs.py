@@ -13,6 +13,7 @@ from jaxprox._base import (
     as_floats,
     check_count,
     common_dtype,
+    default_tolerance,
     float_dtype,
     is_traced,
     nonnegative,
@@ -20,7 +21,6 @@ from jaxprox._base import (
     seed_of,
     step_limit,
 )
-from jaxprox._driver import default_tolerance
 from jaxprox.models._shared import label_matrix, on_host
 
 

@@ -190,7 +190,8 @@ bool Proximal::advance(const Manifold& manifold, const Vector& direction, const 
                  length = -margin / moves.margin(edge);
     if (length > 0 && length < first) first = length, nearest = &edge;
   }
-  double length = 1;
+  // Pooling can undo every split of a cluster at once, so few edges are met one at a time.
+  double length = count(sides) <= kFewEdges ? first : 1;
   for (int cut = 0; cut <= kMaxFaceCuts; ++cut, length /= kFaceCut) {
     const bool to_nearest = nearest && (length <= first || cut == kMaxFaceCuts);
     add_scaled((values = start).data(), to_nearest ? first : length, direction.data(),

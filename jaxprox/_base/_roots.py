@@ -1,4 +1,4 @@
-"""The one-dimensional search that minimises an intercept out."""
+"""Roots of increasing functions of one number, such as an intercept or a multiplier."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import while_loop
+from jaxprox._base._control import while_loop
 
-MAX_STEPS = 200
+_MAX_STEPS = 200
 _STEPS_PER_BLOCK = 2  # a good start takes one step, and another to confirm it
 
 
@@ -38,7 +38,8 @@ def increasing_root(
         low = jnp.where(value < 0, point, search.low)
         high = jnp.where(value > 0, point, search.high)
         newton = point - value / derivative
-        usable = (newton > low) & (newton < high) & (jnp.abs(newton - point) < search.last_move)
+        shrinks = (jnp.abs(newton - point) < search.last_move) | jnp.isinf(high - low)
+        usable = (newton > low) & (newton < high) & shrinks
         following = jnp.where(usable, newton, (low + high) / 2)
         done = search.done | (jnp.abs(value) <= 2 * rounding) | jnp.isnan(value)
         done |= (following == point) | (newton == point) | ~jnp.isfinite(following)
@@ -46,7 +47,7 @@ def increasing_root(
         return _Search(jnp.where(done, point, following), low, high, move, done, search.turn + 1)
 
     def searching(search: _Search) -> Array:
-        return ~search.done.all() & (search.turn < MAX_STEPS)
+        return ~search.done.all() & (search.turn < _MAX_STEPS)
 
     unfinished = jnp.zeros_like(start, bool)
     first = _Search(jnp.clip(start, low, high), low, high, high - low, unfinished, jnp.int32(0))
