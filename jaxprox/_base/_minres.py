@@ -25,9 +25,11 @@ class _Lanczos(NamedTuple):
 
 
 def minimal_residual(
-    matvec: Callable[[Array], Array], rhs: Array, aim: Array, max_steps: int
+    matvec: Callable[[Array], Array], rhs: Array, finished: Callable[[Array, Array, Array], Array]
 ) -> tuple[Array, Array]:
-    """MINRES for a matrix of norm about 1. Returns the solution and its true relative residual.
+    """MINRES for a matrix of norm about 1. Returns the solution and the norm of its residual.
+
+    `finished(x, that norm, steps)` must end it. The norm is that of a recurrence, so it drifts.
 
     Reference: Paige and Saunders, "Solution of Sparse Indefinite Systems of Linear Equations".
     """
@@ -52,18 +54,17 @@ def minimal_residual(
             cos=(c1, cos),
             sin=(s1, sin),
             beta=beta,
-            residual=-sin * old.residual,
+            residual=jnp.where(singular, 1, -sin) * old.residual,
             singular=singular,
             steps=old.steps + 1,
         )
 
     def running(at: _Lanczos) -> Array:
-        return (jnp.abs(at.residual) > aim * size) & ~at.singular & (at.steps < max_steps)
+        return (at.residual != 0) & ~at.singular & ~finished(at.x, jnp.abs(at.residual), at.steps)
 
     size, zeros = jnp.sqrt(inner(rhs, rhs)), jnp.zeros_like(rhs)
     zero, unit = jnp.zeros_like(size), jnp.where(size > 0, size, 1)
     rotations = (zero + 1, zero + 1), (zero, zero)
     first = zeros, (zeros, rhs / unit), (zeros, zeros), *rotations, zero, size
-    x = while_loop(running, advance, _Lanczos(*first, jnp.bool_(False), jnp.int32(0))).x
-    residual = rhs - matvec(x)
-    return x, jnp.sqrt(inner(residual, residual)) / unit
+    last = while_loop(running, advance, _Lanczos(*first, jnp.bool_(False), jnp.int32(0)))
+    return last.x, jnp.abs(last.residual)

@@ -10,17 +10,17 @@ For the `Multipliers` of `x`, convexity gives `objective(x) − optimum ≤ ε +
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._base import Iterate, conjugate_gradients, inner, sums
+from jaxprox._base import inner, minimal_residual, sums
 from jaxprox._driver._certificate import Assessment
 from jaxprox._driver._solution import History
 from jaxprox.losses import Point
 from jaxprox.solvers import FlatTerm, Level, Multipliers, Splitting
 
-_SAFETY = 30  # a Newton decrement has to beat what is left of the tolerance by this much
+_SAFETY = 10  # a Newton decrement has to beat what is left of the tolerance by this much
 _STRICTNESS = 4  # and a constraint the tolerance itself
-_MAX_CG_STEPS = 200
+_MAX_STEPS = 200
 _ROUNDINGS = 16
 
 
@@ -131,14 +131,15 @@ def _newton_gains_little(
         moves = [s * (w - face(w)) for s, w, face in zip(at.dual_steps, images, faces, strict=True)]
         return split.transposed(moves, hessian(v) + at.metric * (v - of_g(v)))
 
-    def passes(last: Iterate) -> Array:
-        return _SAFETY * last.total_gain + radius * jnp.sqrt(last.size) <= allowed
+    def passes(step: Array, rest: Array) -> Array:
+        return _SAFETY * jnp.abs(inner(rhs, step)) / 2 + radius * rest <= allowed
 
-    def finished(last: Iterate) -> Array:
-        return passes(last) | (_SAFETY * last.total_gain > allowed) | (last.steps >= _MAX_CG_STEPS)
+    def finished(step: Array, rest: Array, steps: Array) -> Array:
+        return passes(step, rest) | ~passes(step, 0 * rest) | (steps >= _MAX_STEPS)
 
-    last = conjugate_gradients(system, residual, at.metric, finished)
-    return passes(last) & ~last.indefinite
+    root = lax.rsqrt(at.metric)
+    rhs = root * residual
+    return passes(*minimal_residual(lambda v: root * system(root * v), rhs, finished))
 
 
 def _none_feasible_within(

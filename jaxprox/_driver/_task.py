@@ -185,6 +185,8 @@ class Task(Struct):
             return PrimalDual()
         if self.derivative == "unrolled" or not self.problem.penalty._is_valued:
             return FISTA()
+        if self.problem.loss._is_on_images:  # no working set can make their products cheaper
+            return FISTA()
         objective = Objective.of(self.problem, self.x0)
         linear = objective.loss.linear
         on_gram = linear is not None and linear.has_row_weights and has_cheap_gram(linear.X)

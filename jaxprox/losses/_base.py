@@ -31,6 +31,11 @@ class Loss(Struct):
     def _suits_engine(self) -> bool:
         return False
 
+    @property
+    def _is_on_images(self) -> bool:
+        """Whether `X` is an operator on arrays of their own shapes."""
+        return False
+
     def _without_names(self) -> tuple[Self, tuple[Any, ...] | None]:
         """The loss and, apart, the columns of a data frame `X`, so that others compile nothing."""
         return self, None

@@ -204,6 +204,10 @@ class LinearLoss(Loss):
     def _suits_engine(self) -> bool:
         return self._engine_name is not None and self._design.is_held and self.X.dtype.kind == "f"
 
+    @property
+    def _is_on_images(self) -> bool:
+        return self._unknowns is not None
+
     def _without_names(self) -> tuple[Self, tuple[Any, ...] | None]:
         names = self._feature_names
         return self if names is None else self._replace(_feature_names=None), names

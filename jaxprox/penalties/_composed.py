@@ -1,7 +1,7 @@
 """Penalties and constraints behind a linear map."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,21 @@ from jaxprox._base import (
     full_precision,
     inspectable,
     is_finite,
+    is_traced,
     require,
     static,
     with_explicit_arrays,
 )
 from jaxprox.linalg import Matrix, as_matrix, design_of, is_affine, is_scipy_sparse
 from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._elementwise import Box
+from jaxprox.penalties._elementwise import L1, Box
 from jaxprox.penalties._on_plane import OnPlane
 from jaxprox.penalties._parameters import float_tree
 from jaxprox.penalties._per_leaf import as_penalty
 from jaxprox.penalties._split import Split
+from jaxprox.penalties._variation import TotalVariation
+
+_MANY_ROWS = 256  # of differences, from which their conditioning matters
 
 
 class Composed(Penalty):
@@ -55,11 +59,15 @@ class Composed(Penalty):
     K: Any
     offset: PyTree
     _domain: Layout | None = static(default=None, repr=False)  # of `x`, once `K` has been traced
+    _telescopes: bool = static(default=False, repr=False)
 
     def __init__(self, penalty: Any, K: Any, offset: PyTree = None) -> None:
         self._set(penalty=as_penalty(penalty), K=_as_map(K), _domain=None)
         self._set(offset=None if offset is None else array_tree(offset, "offset"))
         self._valid()
+        if not self._holds_functions and not is_traced(self.K):
+            K = design_of(self.K)
+            self._note_differences(lambda p: K.on_host() @ p, K.shape[0], np.empty(K.shape[1]))
 
     def __call__(self, x: PyTree) -> Array:
         return Split.behind(self.penalty, self._affine, x := float_tree(x)).value(x)
@@ -68,7 +76,31 @@ class Composed(Penalty):
         return self._prox_of_split(x, step)
 
     def _split(self, x: PyTree) -> Split:
-        return Split.behind(self.penalty, self._affine, x)
+        z, l1 = jax.eval_shape(self._affine, x), cast(L1, self.penalty)
+        if not (self._telescopes and z.ndim == 1 and z.dtype.kind == "f"):
+            return Split.behind(self.penalty, self._affine, x)
+
+        def summed(x: PyTree) -> Array:
+            sums = jnp.pad(self._affine(x), (1, 0)).cumsum()
+            return sums - sums.mean()
+
+        variation = TotalVariation(1.0)._replace(strength=l1.strength, weights=l1.weights)
+        return Split.behind(variation, summed, x)
+
+    def _note_differences(self, product: Callable[[Any], Any], rows: int, like: Any) -> None:
+        """`‖z‖₁` is the total variation of the running sums of `z`. If the rows of `K` are
+        differences, those sums are a far better conditioned map, and the prox is still exact.
+
+        Reference: Ramdas and Tibshirani, "Fast and Flexible ADMM Algorithms for Trend Filtering".
+        """
+        l1: Any = self.penalty
+        if type(l1) is not L1 or l1.nonnegative or rows < _MANY_ROWS:
+            return
+        if l1.weights is None or getattr(l1.weights, "shape", None) == (rows,):
+            probe = np.random.default_rng(0).normal(size=like.shape).astype(like.dtype)
+            with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+                z = np.asarray(product(probe)) - np.asarray(product(0 * probe))
+                self._set(_telescopes=bool(z.cumsum().var() < 4 * z.var()))
 
     def _affine(self, x: PyTree) -> PyTree:
         z = _applied(self.K, x)
@@ -83,10 +115,15 @@ class Composed(Penalty):
         return not (isinstance(self.K, Matrix) and design_of(self.K).is_held)
 
     def _exposed(self, x: PyTree) -> Self:
-        exposed = self._replace(penalty=self.penalty._exposed(jax.eval_shape(self._affine, x)))
+        z = jax.eval_shape(self._affine, x)
+        exposed = self._replace(penalty=self.penalty._exposed(z))
         if not self._holds_functions:
             return exposed
-        return exposed._replace(K=with_explicit_arrays(_applied, x, self.K), _domain=Layout.of(x))
+        K = with_explicit_arrays(_applied, x, self.K)
+        vectors = all(getattr(a, "ndim", None) == 1 for a in (x, z))
+        if vectors and self._domain is None and not is_traced(K):
+            exposed._note_differences(K, z.size, x)
+        return exposed._replace(K=K, _domain=Layout.of(x))
 
     def _concavity(self) -> Array | None:
         return self.penalty._concavity()

@@ -165,6 +165,7 @@ class Solver(Struct):
 
 @jit_on_any_mesh
 def _first_state(solver: Solver, problem: Problem, x0: PyTree) -> State:
+    problem = problem._replace(penalty=problem.penalty._exposed(x0))
     solver._check_penalty(problem.penalty, x0)
     return vary(solver._init(problem, *Objective.start(problem, x0)), varying_axes(x0))
 

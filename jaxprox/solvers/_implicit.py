@@ -50,7 +50,7 @@ class Sensitivity:
 def at_optimum(
     means: Sensitivity, problem: Problem, x: PyTree, multipliers: Any, value: Array, *outcome: Array
 ) -> tuple[PyTree, Any, Array]:
-    """`x`, any multipliers and `value`, which now follow `problem` as those of its optimum would."""
+    """`x`, any multipliers and `value`, which now follow `problem` as an optimum's would."""
     return x, multipliers, value
 
 

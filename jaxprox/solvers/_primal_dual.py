@@ -12,7 +12,7 @@ from jaxprox.losses import Point
 from jaxprox.solvers._base import Solver, State
 from jaxprox.solvers._problem import Objective, Problem
 from jaxprox.solvers._scaling import Scaling, loss_diagonal
-from jaxprox.solvers._search import first_curvature, next_trial, on_grid
+from jaxprox.solvers._search import first_curvature, on_grid
 from jaxprox.solvers._splitting import Multipliers, Splitting, Vectors
 
 _ITERATIONS = 32  # in a step
@@ -21,6 +21,7 @@ _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # PDLP's rules for a rest
 _SMOOTHING, _DUAL_BIAS, _MOST_REBALANCING = 0.6, 2.0, 1e3
 _NEGLIGIBLE_SHARE = 1e-3  # of the primal metric, below which a term's weight falls no further
 _CURVATURE_MARGIN, _CURVATURE_DECAY = 1.2, 0.7
+_DOMINANT = 0.5  # the loss's share of the primal metric, beside that of the maps
 _NOISE = 32  # roundings in a move that says nothing
 
 
@@ -74,6 +75,7 @@ class PrimalDualState(State):
     """
     Attributes:
         anchor: The iterate of the last restart, which was `age` steps ago, out of `total`.
+        failures: How many steps in a row have stayed put.
         residuals: That at the restart, and that of the last step.
         is_certified: Whether the `multipliers` belong to `point` and to this problem.
         drop: The squared length of the first gradient step, which gives a size to a solution of 0.
@@ -86,6 +88,7 @@ class PrimalDualState(State):
     relaxation: Array
     age: Array
     total: Array
+    failures: Array
     residuals: tuple[Array, Array]
     multipliers: Multipliers
     is_certified: Array
@@ -94,7 +97,7 @@ class PrimalDualState(State):
     def carried_on(self, problem: Problem, earlier: Point, stride: Array) -> Self:
         zero, start = jnp.zeros_like(self.age), Iterate(self.point.x, self.multipliers.y)
         restarted = self._replace(last=start, average=start, anchor=start, age=zero, total=zero)
-        return restarted._replace(trials=jnp.zeros_like(self.trials), is_certified=zero > 0)
+        return restarted._replace(is_certified=zero > 0)
 
     def step_size(self, solver: Any) -> Array:
         return 1 / self.multipliers.metric.max()
@@ -104,8 +107,8 @@ class PrimalDual(Solver):
     """For `f(x) + g(x) + Σ h_i(K_i x − b_i)`, where `f` is the loss and each other term has a prox.
 
     An iteration is `x⁺ = prox_g(x − τ (∇f + Σ K_iᵀ y_i), τ)`, and then for each dual variable
-    `y_i⁺ = prox_h_i*(y_i + σ_i (K_i (2x⁺ − x) − b_i), σ_i)`. It is over-relaxed, and takes `∇f` at a
-    running average, which accelerates it as momentum does FISTA.
+    `y_i⁺ = prox_h_i*(y_i + σ_i (K_i (2x⁺ − x) − b_i), σ_i)`. It is over-relaxed, and takes `∇f` at
+    a running average, which accelerates it as momentum does FISTA.
 
     A step is 32 iterations. It then restarts from the last or the average iterate if that has made
     enough progress, and balances `τ` against each `σ_i` by how far the variables have moved. Both
@@ -146,9 +149,11 @@ class PrimalDual(Solver):
         by_column = objective.separable is not None
         diagonal = loss_diagonal(objective, point) if by_column else one
         scalings = tuple(Scaling.of(term, by_column) for term in split.terms)
-        level = first_curvature(objective, point)
-        along = point.gradient**2 + jnp.finfo(one.dtype).tiny
-        curvature = on_grid(level * along.sum() / inner(along, diagonal))
+        size = jnp.abs(point.gradient).max()
+        along = jnp.where(size > 0, point.gradient / size, 1) ** 2
+        curvature = on_grid(
+            first_curvature(objective, point) * along.sum() / inner(along, diagonal)
+        )
         typical = curvature * diagonal.mean()
         weights = tuple(on_grid(typical / (s.norm * s.columns.mean())) for s in scalings)
         steps = Steps(curvature, diagonal, scalings, weights)
@@ -164,6 +169,7 @@ class PrimalDual(Solver):
             relaxation=(_RELAXATION if problem.penalty._is_valued else 1) * one,
             age=0 * one,
             total=0 * one,
+            failures=0 * one,
             residuals=(0 * one, 0 * one),
             multipliers=Multipliers(0 * point.x, start.y, z, metric, steps.dual()),
             is_certified=jnp.bool_(False),
@@ -200,12 +206,12 @@ class PrimalDual(Solver):
         moved = _reported(split, _restarted(state, *pair, best, adapted), best, steps)
 
         # Over-relaxation leaves the domain of `g`, outside which a loss may be undefined.
-        overshoots = ~jnp.isfinite(residuals.sum()) & (state.trials >= 2)
+        overshoots = ~jnp.isfinite(residuals.sum()) & (state.failures >= 2)
         kept = state._replace(steps=adapted, relaxation=jnp.where(overshoots, 1, state.relaxation))
         if state.point.gradient is None:  # a block works it out when the intercept is known
             moved = moved._replace(point=moved.point._replace(gradient=None, rounding=None))
         new = optax.tree.where(passed, moved, kept)
-        return new._replace(trials=next_trial(state.trials, passed))
+        return new._replace(failures=jnp.where(passed, 0, state.failures + 1))
 
 
 def _mixed(old: Any, new: Any, share: Any) -> Any:
@@ -267,6 +273,9 @@ def _adapted(steps: Steps, both: Candidate, may_lengthen: bool) -> tuple[Array, 
     finite, seen = jnp.isfinite(both.residual.sum()), both.curvature.max()
     passed = finite & (seen <= 1.01 * steps.curvature)
     decay = jnp.where(seen > 0, _CURVATURE_DECAY, 1 / 16) if may_lengthen else 1
+    # A longer step risks a rejection, which is not worth it while the maps set the step.
+    of_maps = sum((own.mean() for own in steps.of_maps()), 0 * seen)
+    decay = jnp.where(steps.curvature * steps.diagonal.mean() > _DOMINANT * of_maps, decay, 1)
     wanted = on_grid(jnp.maximum(_CURVATURE_MARGIN * seen, decay * steps.curvature))
     curvature = jnp.where(
         passed,

@@ -87,5 +87,11 @@ def _solved(system: Function, rhs: Array, diagonal: Array) -> Array:
     root, eps = lax.rsqrt(diagonal), jnp.finfo(rhs.dtype).eps
     largest = jnp.abs(root * rhs).max()
     b = root * rhs / (unit := jnp.where(largest > 0, largest, 1))
-    found, error = minimal_residual(lambda v: root * system(root * v), b, eps**_AIM, _MAX_STEPS)
-    return jnp.where(error <= eps**_REQUIRED, unit * root * found, jnp.nan)
+    size = jnp.linalg.norm(b)
+
+    def finished(_: Array, residual: Array, steps: Array) -> Array:
+        return ~(residual > eps**_AIM * size) | (steps >= _MAX_STEPS)
+
+    found = root * minimal_residual(lambda v: root * system(root * v), b, finished)[0]
+    error = jnp.linalg.norm(b - root * system(found))
+    return jnp.where(error <= eps**_REQUIRED * size, unit * found, jnp.nan)
