@@ -26,6 +26,7 @@ from benchmarks.report import markdown
 SOLVERS = "FISTA", "ProxNewton", "FaRSA", "LHAC"
 PROBLEMS = "Lasso", "Logistic", "Sparse logistic"
 FUNCTION = "Default solver, function"
+COMPOSED = "PrimalDual, Composed"
 
 
 def solve(problem: str, solver: str, X: Any, y: Any) -> Any:
@@ -39,6 +40,11 @@ def solve_function(X: Any, y: Any) -> Any:
         return jnp.mean((X @ x - y) ** 2) / 2
 
     return jp.minimize(loss, jp.penalties.L1(0.01), jnp.zeros_like(X[0])).x
+
+
+def solve_composed(X: Any, y: Any) -> Any:
+    kinks = jp.penalties.Composed(jp.penalties.L1(0.01), X[:100])
+    return jp.minimize(jp.losses.Squared(X, y), kinks + jp.penalties.L1(0.01)).x
 
 
 def sizes() -> dict[str, list[int]]:
@@ -55,7 +61,7 @@ def sizes() -> dict[str, list[int]]:
         for solver in SOLVERS
         for problem, X in zip(PROBLEMS, (dense, dense, sparse), strict=True)
     }
-    return found | {FUNCTION: size(solve_function, dense)}
+    return found | {FUNCTION: size(solve_function, dense), COMPOSED: size(solve_composed, dense)}
 
 
 @contextlib.contextmanager

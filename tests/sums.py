@@ -1,5 +1,7 @@
 """Penalties without a prox, and random sums of all kinds, each beside its form in cvxpy."""
 
+from functools import partial
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,19 @@ OLDER = [
 ]
 
 
+# JAX's own functions cannot be pickled.
+def _differences(x, n=1):
+    return jnp.diff(x, n)
+
+
+def _running_sums(x):
+    return x.cumsum()
+
+
+def _as_image(x):
+    return x.reshape(3, 4)
+
+
 def descendants(parents):
     found = [{node} for node in range(len(parents))]
     for node in reversed(range(len(parents))):
@@ -41,7 +56,7 @@ def term_pair(kind, v, rng, strength=0.1):
     match kind.removesuffix("Linf") if kind != "GroupLinf" else kind:
         case "Trend":
             return (
-                penalties.Composed(penalties.L1(s), lambda x: jnp.diff(x, 2)),
+                penalties.Composed(penalties.L1(s), partial(_differences, n=2)),
                 s * cp.norm1(cp.diff(v, 2)),
                 [],
             )
@@ -54,7 +69,7 @@ def term_pair(kind, v, rng, strength=0.1):
             value = s * (cp.norm(K[:2] @ v) + cp.norm(K[2:] @ v))
             return penalties.Composed(inner, scipy.sparse.csr_array(K)), value, []
         case "Operator":
-            A = linalg.LinearOperator(jnp.cumsum, (SIZE, SIZE))
+            A = linalg.LinearOperator(_running_sums, (SIZE, SIZE))
             value = s * (cp.norm1(cp.cumsum(v)) + cp.sum_squares(cp.cumsum(v)) / 2)
             return penalties.Composed(penalties.L1(s) + penalties.SquaredL2(s), A), value, []
         case "Overlapping" | "Dag" | "Tree":
@@ -72,7 +87,7 @@ def term_pair(kind, v, rng, strength=0.1):
         case "Image" | "Isotropic":
             inner = penalties.TotalVariation(s, axes=(0, 1), isotropic=kind == "Isotropic")
             value = s * variation(cp.reshape(v, (3, 4), "C"), kind == "Isotropic")
-            return penalties.Composed(inner, lambda x: x.reshape(3, 4)), value, []
+            return penalties.Composed(inner, _as_image), value, []
         case "Counts":
             counts, means = rng.poisson(2, 5), abs(K) @ v + 1
             value = cp.sum(means) - counts[counts > 0] @ cp.log(means[counts > 0])
@@ -89,9 +104,11 @@ def term_pair(kind, v, rng, strength=0.1):
             lower, upper = A @ inside - 0.3, A @ inside + 0.1
             return penalties.LinearConstraint(A, lower, upper), 0, [A @ v >= lower, A @ v <= upper]
         case "Increasing":
-            return penalties.LinearConstraint(jnp.diff, 0), 0, [cp.diff(v) >= 0]
+            return penalties.LinearConstraint(_differences, 0), 0, [cp.diff(v) >= 0]
         case "Ball":
             return penalties.Composed(penalties.L2Ball(1.0), K), 0, [cp.norm(K @ v) <= 1]
+        case "ElasticNet1":
+            return penalties.ElasticNet(s, 0.5), s * (cp.norm1(v) / 2 + cp.sum_squares(v) / 4), []
         case "Ridge":
             return penalties.SquaredL2(s), s / 2 * cp.sum_squares(v), []
         case "Fused":

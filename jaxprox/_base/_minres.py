@@ -25,11 +25,15 @@ class _Lanczos(NamedTuple):
 
 
 def minimal_residual(
-    matvec: Callable[[Array], Array], rhs: Array, finished: Callable[[Array, Array, Array], Array]
-) -> tuple[Array, Array]:
-    """MINRES for a matrix of norm about 1. Returns the solution and the norm of its residual.
+    matvec: Callable[[Array], Array],
+    rhs: Array,
+    finished: Callable[[Array, Array, Array], Array],
+    flat: Array,
+) -> tuple[Array, Array, Array]:
+    """MINRES for a matrix of norm about 1. Returns `x`, the norm of its residual and the steps.
 
-    `finished(x, that norm, steps)` must end it. The norm is that of a recurrence, so it drifts.
+    `finished` gets those three, and must end it. The norm is that of a recurrence, so it drifts.
+    Eigenvalues below `flat` count as zero.
 
     Reference: Paige and Saunders, "Solution of Sparse Indefinite Systems of Linear Equations".
     """
@@ -42,7 +46,7 @@ def minimal_residual(
         beta = jnp.sqrt(inner(image, image))
         below = c1 * alpha - c0 * s1 * old.beta
         # Rounding leaves a part of `rhs` outside the range, to which a step must not respond.
-        singular = jnp.hypot(below, c1 * beta) <= 8 * jnp.finfo(beta.dtype).eps ** 0.6
+        singular = jnp.hypot(below, c1 * beta) <= flat
         pivot = jnp.where(singular, jnp.inf, jnp.hypot(below, beta))
         above = s1 * alpha + c0 * c1 * old.beta
         direction = (v - s0 * old.beta * old.directions[0] - above * old.directions[1]) / pivot
@@ -67,4 +71,4 @@ def minimal_residual(
     rotations = (zero + 1, zero + 1), (zero, zero)
     first = zeros, (zeros, rhs / unit), (zeros, zeros), *rotations, zero, size
     last = while_loop(running, advance, _Lanczos(*first, jnp.bool_(False), jnp.int32(0)))
-    return last.x, jnp.abs(last.residual)
+    return last.x, jnp.abs(last.residual), last.steps

@@ -28,6 +28,7 @@ class Assessment(NamedTuple):
     Attributes:
         found: Its `gap` measures progress, and is reported only if it `is_bound`.
         wants_estimate: Whether only the costly `estimate` can end the solve here.
+        moves: Whether the solve makes progress that none of its figures may show yet.
     """
 
     found: History
@@ -38,6 +39,7 @@ class Assessment(NamedTuple):
     estimate: Callable[[Array], Array]
     is_finite: Array
     is_infeasible: Callable[[Array], Array] | None = None
+    moves: Array | bool = False
 
 
 def assess(objective: Objective, point: Point, tol: Array, start: Point) -> Assessment:

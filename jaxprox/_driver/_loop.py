@@ -125,7 +125,7 @@ def _checked(
         found.optimality < 0.9 * old.best.optimality,
         gap < 0.9 * old.best.gap,
     )
-    progress = improved.value | improved.optimality | improved.gap
+    progress = improved.value | improved.optimality | improved.gap | at.moves
     last_progress = jnp.where(progress, clock, old.last_progress)
     patience = solver._patience * solver._steps_per_check
     stalled = clock - last_progress >= jnp.maximum(patience, clock // 4)

@@ -78,7 +78,7 @@ def minimize(
     task = Task.of(problem, x0, solver, tol, max_steps, history, derivative)
     task = task._replace(progress=Progress.of(progress, "minimize"))
     solution = _solve_function(task) if _is_left_to_choose(task) else solve_task(task)
-    explain("minimize", problem, solution, may_stop_early=derivative != "implicit")
+    explain("minimize", task.problem, solution, may_stop_early=derivative != "implicit")
     return solution
 
 

@@ -4,7 +4,7 @@ For the `Multipliers` of `x`, convexity gives `objective(x) − optimum ≤ ε +
 
     ε = Σ h_i(K_i x − b_i) − h_i(z_i) − ⟨y_i, K_i x − b_i − z_i⟩,   r = ∇f(x) + u + Σ K_iᵀ y_i.
 
-`ε` is known. The last term is estimated, as if `x*` were as far away as `x` is long.
+`ε` is known. The last term is estimated by a Newton step.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import inner, minimal_residual, sums
+from jaxprox._base import inner, minimal_residual, random_probe, sums
 from jaxprox._driver._certificate import Assessment
 from jaxprox._driver._solution import History
 from jaxprox.losses import Point
@@ -21,7 +21,9 @@ from jaxprox.solvers import FlatTerm, Level, Multipliers, Splitting
 _SAFETY = 10  # a Newton decrement has to beat what is left of the tolerance by this much
 _STRICTNESS = 4  # and a constraint the tolerance itself
 _MAX_STEPS = 200
-_ROUNDINGS = 16
+_FAR = 1e3  # times the length of `x` may the optimum lie, until so many steps find nothing
+_STANDSTILL = 256  # roundings of `x`
+_ROUNDINGS, _VANISHING = 16, 0.003
 
 
 class _Share(NamedTuple):
@@ -51,6 +53,15 @@ def _share(term: FlatTerm, x: Array, y: Array, z: Array, sigma: Array) -> _Share
     tangent, size, price = sums(y * (image - z), jnp.abs(y * image), jnp.abs(y * violation))
     slack = excess - at_z - tangent
     return _Share(term.penalty(nearest), excess, slack, size, violation, price)
+
+
+def _relative_violation(
+    term: FlatTerm, share: _Share, sigma: Array, x: Array, typical: Array, floor: Array
+) -> Array:
+    """Beside what the rows make of the entries of `x`, or of `typical` ones if those vanish."""
+    rows = jnp.stack([share.violation, term.linear(random_probe(x, 1) * x)])
+    violation, size = jnp.abs(rows * jnp.sqrt(sigma)[None]).max(axis=1)
+    return violation / (jnp.clip(size, _VANISHING * typical, typical) + floor)
 
 
 def assess(split: Splitting, point: Point, state: Any, tol: Array) -> Assessment:
@@ -83,24 +94,28 @@ def assess(split: Splitting, point: Point, state: Any, tol: Array) -> Assessment
     zero = _ROUNDINGS * eps * (sizes + _ROUNDINGS * eps * (length + pull + state.drop))
     allowed = jnp.where(scale <= zero / tol, jnp.maximum(zero, tol * scale), tol * scale)
 
-    # A row's violation is relative to what that row makes of a typical `x`.
-    typical = jnp.sqrt((length + (_ROUNDINGS * eps / tol) ** 2 * (pull + state.drop)) / x.size)
-    pairs = zip(shares, at.dual_steps, strict=True)
-    worst = jnp.stack([jnp.abs(s.violation * jnp.sqrt(sigma)).max() for s, sigma in pairs]).max()
-    infeasibility = worst * _STRICTNESS / (tol * typical + jnp.finfo(eps.dtype).tiny)
+    noise = (_ROUNDINGS * eps) ** 2 * (pull + state.drop) + jnp.finfo(x.dtype).tiny
+    floor = jnp.where(length <= noise, noise / tol**2, 0)  # a solution of 0 has no size of its own
+    typical = jnp.sqrt(length / x.size), jnp.sqrt(floor / x.size)
+    triples = zip(split.terms, shares, at.dual_steps, strict=True)
+    worst = jnp.stack([_relative_violation(*triple, x, *typical) for triple in triples]).max()
+    infeasibility = _STRICTNESS * worst / tol
     known = sum((jnp.maximum(share.slack, 0) + share.price for share in shares), 0 * value)
     known = jnp.where(infeasibility <= 1, known, jnp.maximum(known, infeasibility * allowed))
     known = jnp.where(state.is_certified, known, jnp.inf)
     radius = jnp.sqrt(length + squared)
 
     def estimate(stalled: Array) -> Array:
-        return _newton_gains_little(split, point, at, residual, radius, allowed - known)
+        return _newton_gains_little(
+            split, point, at, residual, radius, eps * jnp.sqrt(pull), allowed - known
+        )
 
     def is_infeasible(stalled: Array) -> Array:
         reach = jnp.where(stalled, eps**-0.25, eps**-0.5)
         violated = (infeasibility > 1) & state.is_certified
         return violated & _none_feasible_within(split, x, at, shares, reach)
 
+    moved = jnp.sqrt(inner(at.metric, (x - state.anchor.x) ** 2))
     gaps = [jnp.abs(term.map(x) - z).max() for term, z in zip(split.terms, at.z, strict=True)]
     optimality = jnp.stack([jnp.abs(residual).max(), *gaps]).max()
     error = known + radius * jnp.sqrt(squared)
@@ -108,7 +123,8 @@ def assess(split: Splitting, point: Point, state: Any, tol: Array) -> Assessment
     return Assessment(
         found=History(value, optimality, error),
         level=Level(value, penalty, scale, rounding),
-        proven=error <= allowed,
+        proven=jnp.bool_(False),
+        moves=moved > _STANDSTILL * eps * jnp.sqrt(length),
         is_bound=False,
         wants_estimate=known <= allowed / 1.25,
         estimate=estimate,
@@ -118,11 +134,18 @@ def assess(split: Splitting, point: Point, state: Any, tol: Array) -> Assessment
 
 
 def _newton_gains_little(
-    split: Splitting, point: Point, at: Multipliers, residual: Array, radius: Array, allowed: Array
+    split: Splitting,
+    point: Point,
+    at: Multipliers,
+    residual: Array,
+    radius: Array,
+    noise: Array,
+    allowed: Array,
 ) -> Array:
     """Whether `⟨r, x − x*⟩ ≤ allowed`, judged by a Newton step on the augmented Lagrangian.
 
-    The part of `r` that the step explains counts by its decrement, and the rest at the `radius`.
+    The part of `r` that the step explains counts by its decrement, and the rest by a distance.
+    `noise` is the rounding error of `r`.
     """
     hessian, (of_g, *faces) = split.objective.loss.hessian(point), split.faces(point.x, at)
 
@@ -131,15 +154,18 @@ def _newton_gains_little(
         moves = [s * (w - face(w)) for s, w, face in zip(at.dual_steps, images, faces, strict=True)]
         return split.transposed(moves, hessian(v) + at.metric * (v - of_g(v)))
 
-    def passes(step: Array, rest: Array) -> Array:
-        return _SAFETY * jnp.abs(inner(rhs, step)) / 2 + radius * rest <= allowed
+    def verdict(step: Array, rest: Array, steps: Array) -> tuple[Array, Array]:
+        """Whether it passes, and whether it fails."""
+        left = allowed - _SAFETY * jnp.abs(inner(rhs, step)) / 2
+        reach = jnp.where(steps < _MAX_STEPS, _FAR * radius, radius)
+        return reach * jnp.maximum(rest - noise, 0) <= left, ~(left >= 0) | (steps >= _MAX_STEPS)
 
-    def finished(step: Array, rest: Array, steps: Array) -> Array:
-        return passes(step, rest) | ~passes(step, 0 * rest) | (steps >= _MAX_STEPS)
-
-    root = lax.rsqrt(at.metric)
+    root, eps = lax.rsqrt(at.metric), jnp.finfo(radius.dtype).eps
     rhs = root * residual
-    return passes(*minimal_residual(lambda v: root * system(root * v), rhs, finished))
+    found = minimal_residual(
+        lambda v: root * system(root * v), rhs, lambda *now: jnp.logical_or(*verdict(*now)), 4 * eps
+    )
+    return verdict(*found)[0]
 
 
 def _none_feasible_within(

@@ -88,13 +88,14 @@ def _at_optimum_jvp(means: Sensitivity, primals: Any, tangents: Any) -> tuple[An
         d_x, d_value = _as_fixed_point(objective, vector, along, means)
     trusted = means.is_trusted(lax.stop_gradient(objective), *lax.stop_gradient(outcome))
     if not problem.penalty._is_valued:  # the formulas hold only for a true prox
-        trusted &= _holds_at_another_step(*lax.stop_gradient((splitting_at(moving), vector, at)))
+        trusted &= _holds_at_another_step(*lax.stop_gradient((problem, x, at)))
     spoil = jnp.where(trusted, 1, jnp.nan).astype(vector.dtype)
     return (x, at, value), (layout.unflatten(spoil * d_x), d_at, spoil * d_value)
 
 
-def _holds_at_another_step(split: Splitting, x: Array, at: Multipliers | None) -> Array:
+def _holds_at_another_step(problem: Problem, tree: PyTree, at: Multipliers | None) -> Array:
     """Whether each prox keeps its fixed point at two other steps, as no mere denoiser's does."""
+    split, x = Splitting.of(problem, tree), Layout.of(tree).flatten(tree)
     if at is None:
         metric = _sensitivity.hessian_diagonal(split.objective.loss, x).max()
         at = Multipliers(-split.objective.loss.gradient(x), (), (), metric, ())

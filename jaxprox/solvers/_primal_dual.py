@@ -129,7 +129,7 @@ class PrimalDual(Solver):
     """
 
     _default_max_steps: ClassVar[int] = 20_000
-    _patience: ClassVar[int] = 150
+    _patience: ClassVar[int] = 100
     _is_smooth_at_rest: ClassVar[bool] = True
     _takes_terms: ClassVar[bool] = True
     _needs_values: ClassVar[bool] = False

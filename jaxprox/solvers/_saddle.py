@@ -92,6 +92,6 @@ def _solved(system: Function, rhs: Array, diagonal: Array) -> Array:
     def finished(_: Array, residual: Array, steps: Array) -> Array:
         return ~(residual > eps**_AIM * size) | (steps >= _MAX_STEPS)
 
-    found = root * minimal_residual(lambda v: root * system(root * v), b, finished)[0]
+    found = root * minimal_residual(lambda v: root * system(root * v), b, finished, 8 * eps**0.6)[0]
     error = jnp.linalg.norm(b - root * system(found))
     return jnp.where(error <= eps**_REQUIRED * size, unit * found, jnp.nan)

@@ -1,5 +1,7 @@
 """Matrix-free operators, and the transposes that users give them."""
 
+import pickle
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -169,3 +171,42 @@ def test_products_in_a_function_of_the_user_have_full_precision(form, product):
     assert precisions(fit, y) == {True}
     with jax.default_matmul_precision("bfloat16"):
         assert False in precisions(fit, y)
+
+
+def _mixed(x, left, right):
+    return left @ x @ right
+
+
+@pytest.mark.parametrize("own_transpose", [False, True])
+def test_the_algebra_of_operators_on_images(own_transpose):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, 3)) + 1j * rng.normal(size=(2, 3)), rng.normal(size=(4, 5))
+    rmatvec = (lambda r, left, right: left.T @ r @ right.T) if own_transpose else None
+    A = jp.linalg.LinearOperator(_mixed, ((2, 5), (3, 4)), rmatvec=rmatvec, args=(left, right))
+    flip = jp.linalg.LinearOperator(jnp.flip, ((3, 4), (3, 4)))
+    M, x, r = np.kron(left, right.T), rng.normal(size=(3, 4)), (1 + 2j) * rng.normal(size=(2, 5))
+    whole = np.float64(2) * (A.H @ A) - flip / 4 + flip.T * 1j
+    expected = 2 * M.conj().T @ M + (1j - 0.25) * np.eye(12)[::-1]
+    np.testing.assert_allclose(jax.jit(lambda B: B @ x)(whole).ravel(), expected @ x.ravel())
+    np.testing.assert_allclose((A.T @ r).ravel(), M.T @ r.ravel())
+    assert A.H.shape == ((3, 4), (2, 5))
+    with pytest.raises(ValueError, match="do not compose"):
+        flip @ A
+
+
+@pytest.mark.parametrize("kind", ["Squared", "Poisson"])
+def test_each_entry_of_an_image_is_a_sample(kind):
+    rng = np.random.default_rng(0)
+    left, right, y = rng.normal(size=(4, 2)), rng.normal(size=(3, 5)), rng.poisson(2, (4, 5))
+    A = pickle.loads(
+        pickle.dumps(-jp.linalg.LinearOperator(_mixed, ((4, 5), (2, 3)), args=(-left, right)))
+    )
+    on_images = getattr(jp.losses, kind)(A, y, offset=y / 9, fit_intercept=True)
+    flat = getattr(jp.losses, kind)(
+        np.kron(left, right.T), y.ravel(), offset=y.ravel() / 9, fit_intercept=True
+    )
+    x, expected = (
+        jp.minimize(loss, jp.penalties.L1(0.01), tol=1e-12).x for loss in (on_images, flat)
+    )
+    np.testing.assert_allclose(x, expected.reshape(2, 3), atol=1e-5)
+    np.testing.assert_allclose(on_images.intercept(x), flat.intercept(expected), atol=1e-5)
