@@ -55,6 +55,8 @@ nav:
       - Fitting a model:
           - guides/problems.md
           - guides/families.md
+          - guides/composite.md
+          - guides/inverse.md
           - guides/paths.md
           - guides/batches.md
           - guides/derivatives.md

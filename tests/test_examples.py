@@ -98,6 +98,20 @@ def test_the_example_beats_the_plain_lasso(example, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("example", "share"), [("deblurring", 0.9), ("mri", 0.2), ("trend_filter", 0.2)]
+)
+def test_the_example_removes_much_of_the_error(example, share, tmp_path):
+    before, after = numbers_in(output(ROOT / f"examples/{example}.py", folder=tmp_path))
+    assert after < share * before and list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+def test_the_moons_are_told_apart(tmp_path):
+    assert numbers_in(output(ROOT / "examples/kernel_svm.py", folder=tmp_path)) > [0.95]
+
+
+@pytest.mark.slow
 def test_compressed_sensing_recovers_the_spikes(tmp_path):
     shrunk, refit = numbers_in(output(ROOT / "examples/compressed_sensing.py", folder=tmp_path))
     assert refit < 0.02 < shrunk and (tmp_path / "spikes.png").exists()

@@ -25,8 +25,8 @@ def with_transpose(forward: Product, backward: Product, zeros: Array, v: Array) 
     if not is_traced(v):
         return forward(v)
     if v.ndim != 1 or zeros.ndim != 1:
-        flat = (partial(_on_entries, f, a.shape) for f, a in ((forward, v), (backward, zeros)))
-        return with_transpose(*flat, zeros.ravel(), v.ravel()).reshape(zeros.shape)  # type: ignore[call-arg]
+        flat = partial(_on_entries, forward, v.shape), partial(_on_entries, backward, zeros.shape)
+        return with_transpose(*flat, zeros.ravel(), v.ravel()).reshape(zeros.shape)
     p = len(v)
 
     def system(unknowns: Array) -> Array:

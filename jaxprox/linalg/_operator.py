@@ -195,7 +195,7 @@ def on_vectors(X: Any) -> tuple[Any, Shape | None, Shape | None]:
     """An operator on arrays as one on their entries in order, and the shapes that it had."""
     if not isinstance(X, LinearOperator) or np.ndim(X.shape[0]) == 0:
         return X, None, None
-    return _derived(_flattened, tuple(map(math.prod, X.shape)), X), *X.shape
+    return _derived(_flattened, tuple(map(math.prod, X.shape)), X), X.shape[0], X.shape[1]
 
 
 def _derived(function: Callable[..., Array], shape: Any, *args: Any) -> LinearOperator:

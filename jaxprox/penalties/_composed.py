@@ -130,7 +130,7 @@ class Composed(Penalty):
 
     def _map_strength(self, function: Callable[[Any], Any]) -> Self | None:
         changed = self.penalty._map_strength(function)
-        return changed and self._replace(penalty=changed)
+        return None if changed is None else self._replace(penalty=changed)
 
     def _valid(self) -> Flag:
         valid = self.penalty._valid()

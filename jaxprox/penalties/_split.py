@@ -62,7 +62,8 @@ class Split(NamedTuple):
     @staticmethod
     def joined(splits: Iterable["Split"]) -> "Split":
         """The sum, in which the first `g` stays one."""
-        primal, terms = None, []
+        primal = None
+        terms: list[Term] = []
         for split in splits:
             terms += split.terms
             if primal is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, PyTree, as_reals, is_traced, nonnegative
+from jaxprox._base import Flag, PyTree, as_reals, concatenate, is_traced, nonnegative
 from jaxprox.penalties._base import Norm, Penalty, gauge_lambda_max, search_dual_norm
 from jaxprox.penalties._bounded import Bounded
 from jaxprox.penalties._elementwise import Zero
@@ -149,7 +149,7 @@ class Sum(Penalty):
 
     def _concavity(self) -> Array | None:
         concave = jax.tree.leaves([part._concavity() for part in self._terms])
-        return sum(concave[1:], concave[0]) if concave else None
+        return concatenate(concave).sum() if concave else None
 
     def _map_strength(self, function: Callable[[Any], Any]) -> Self | None:
         has_one = any(part._map_strength(lambda own: own) for part in self._terms)

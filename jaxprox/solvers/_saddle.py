@@ -56,8 +56,8 @@ def at_saddle(
 
     system = partial(_system, split, faces, x, at, layout)
     moves = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
-    d_x, *d_y = _responses(faces, at, layout.unflatten(moves))
-    d_x, d_y = forced_x + d_x, tuple(map(jnp.add, forced_y, d_y))
+    moved_x, *moved_y = _responses(faces, at, layout.unflatten(moves))
+    d_x, d_y = forced_x + moved_x, tuple(map(jnp.add, forced_y, moved_y))
     d_u, d_z = along(implied, (x, d_x), (at.y, d_y))
     change = jax.tree.map(jnp.zeros_like, at)._replace(u=d_u, y=d_y, z=d_z)
     return d_x, change, along(lagrangian, (x, forced_x), (list(at.z), forced_z))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._base import Struct, fori_loop, inner, random_probe, sums
+from jaxprox._base import Struct, fori_loop, random_probe, sums
 from jaxprox.losses import Point
 from jaxprox.solvers._problem import Objective
 from jaxprox.solvers._search import on_grid
@@ -72,5 +72,5 @@ def _row_squares(product: Callable[[Array], Array], operand: Array, result: Arra
     squares = lax.stop_gradient(fori_loop(0, _PROBES, add, jnp.zeros_like(result)))
     used = squares > 0
     least, most = jnp.where(used, squares, jnp.inf).min(), squares.max()
-    mean = jnp.where(most > 0, squares.sum() / inner(used.astype(most.dtype), 1), 1)
+    mean = jnp.where(most > 0, squares.sum() / used.sum(dtype=most.dtype), 1)
     return on_grid(jnp.where(used & (most > _NOISE_SPREAD * least), squares, mean))
