@@ -1,4 +1,4 @@
-"""Fit one sparse model in two processes on this machine, each of which holds half of the rows.
+"""Fit one sparse model in two processes on this machine, each of which holds some of the rows.
 
 On a cluster, run `fit` on every host with the address of the first.
 """
@@ -19,16 +19,17 @@ PROCESSES = 2
 
 def load_rows(process: int) -> tuple[Any, np.ndarray]:
     rng = np.random.default_rng(process)
-    X = scipy.sparse.random_array((2000, 100), density=0.1, random_state=rng, format="csr")
-    return X, X[:, :4] @ [4, -4, 2, -2] + rng.logistic(size=2000) > 0
+    rows = 2000 + 501 * process
+    X = scipy.sparse.random_array((rows, 100), density=0.1, random_state=rng, format="csr")
+    return X, X[:, :4] @ [4, -4, 2, -2] + rng.logistic(size=rows) > 0
 
 
 def fit(address: str, process: int) -> None:
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(address, PROCESSES, process, coordinator_bind_address=address)
     mesh = jax.make_mesh((jax.device_count(),), ("rows",))
-    X, y = (jp.linalg.shard_rows(part, mesh) for part in load_rows(process))
-    solution = jp.minimize(jp.losses.Logistic(X, y, fit_intercept=True), jp.penalties.L1(0.005))
+    loss = jp.losses.Logistic(*load_rows(process), fit_intercept=True).sharded(mesh)
+    solution = jp.minimize(loss, jp.penalties.L1(0.005))
     support = np.flatnonzero(np.asarray(solution.x))
     print(f"process {process}: objective {float(solution.value):.8f}, support {support}")
 

@@ -137,9 +137,10 @@ def test_both_processes_find_the_true_support(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_network_is_sparse_and_accurate(tmp_path):
-    accuracy, zeros = numbers_in(output(ROOT / "examples/sparse_network.py", folder=tmp_path))
-    assert accuracy > 0.93 and zeros > 0.8
+def test_half_of_the_neurons_go_within_a_point(tmp_path):
+    printed = output(ROOT / "examples/pruned_neurons.py", folder=tmp_path)
+    dense, _, pruned, kept = numbers_in(printed)
+    assert pruned > max(dense - 0.01, 0.95) and kept < 0.5 and (tmp_path / "neurons.png").exists()
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jaxprox._base._arrays import (
     sums,
     write,
 )
-from jaxprox._base._bits import random_bits, random_probe, scramble
+from jaxprox._base._bits import fingerprint, random_bits, random_probe, scramble
 from jaxprox._base._categories import refuse_categories
 from jaxprox._base._cg import Iterate, conjugate_gradients, first_iterate
 from jaxprox._base._checks import (
@@ -22,6 +22,7 @@ from jaxprox._base._checks import (
     as_numbers,
     as_reals,
     float_dtype,
+    gathered,
     home_of,
     inspectable,
     is_eager,
@@ -73,8 +74,8 @@ from jaxprox._base._layout import (
 )
 from jaxprox._base._lockstep import if_running, lockstep
 from jaxprox._base._lowering import deferred, over_members
-from jaxprox._base._memory import aligned_empty, num_cores
-from jaxprox._base._mesh import jit_on_any_mesh, meshes_of
+from jaxprox._base._memory import aligned_empty, is_mapped, num_cores
+from jaxprox._base._mesh import jit_on_any_mesh, keeping_shardings, meshes_of
 from jaxprox._base._minres import minimal_residual
 from jaxprox._base._options import (
     as_constant,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxprox._base._memory import aligned_copy
 
@@ -39,6 +39,21 @@ def inspectable(value: Any) -> tuple[ModuleType, Any]:
     if is_traced(value) or _is_spread(value):
         return jnp, jnp.asarray(value)
     return np, np.asarray(value)
+
+
+def gathered(value: Any) -> Any:
+    """One value for each row, on every device or host, where a sort or an index needs them all."""
+    if not isinstance(value, jax.Array):
+        return value
+    if is_traced(value):
+        sharding = jax.typeof(value).sharding
+        whole = NamedSharding(sharding.mesh, PartitionSpec())
+        return jax.sharding.reshard(value, whole) if any(sharding.spec) else value
+    if value.is_fully_addressable or value.is_fully_replicated:
+        return np.asarray(value)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(value, tiled=True)
 
 
 def _is_spread(value: Any) -> bool:
@@ -150,6 +165,22 @@ def as_floats(value: Any, name: str = "x") -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
+def on_current_mesh(traced: Any) -> Any:
+    """With that mesh in its type, if its axes are explicit.
+
+    Under `vmap`, neither a cast nor `reshard` can send a sharded batch of cotangents back to a
+    value without a mesh, but a product can.
+    """
+    kind = jax.typeof(traced)
+    if (
+        kind.sharding.mesh.empty
+        and jax.sharding.get_abstract_mesh().explicit_axes
+        and jnp.issubdtype(kind.dtype, jnp.inexact)
+    ):
+        return traced * jax.sharding.reshard(jnp.ones_like(traced, shape=()), PartitionSpec())
+    return traced
+
+
 def as_reals(value: Any, name: str) -> Any:
     """A parameter as real floats. A concrete one stays concrete, so that it can be checked."""
     array = as_numbers(value, name)
@@ -160,7 +191,7 @@ def as_reals(value: Any, name: str) -> Any:
         if array.dtype == float_dtype(float) and not array.weak_type:
             return array
         if is_traced(array):
-            return array.astype(float_dtype(float))
+            return on_current_mesh(array).astype(float_dtype(float))
     return np.array(array, float)
 
 

@@ -1,6 +1,7 @@
 """Arrays on the host that JAX's CPU device takes over, where it would copy any other."""
 
 import math
+import mmap
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,6 +17,13 @@ def num_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # one for each level
     return min(cores or 1, int(cap)) if cap.isdecimal() and int(cap) > 0 else cores or 1
+
+
+def is_mapped(array: Any) -> bool:
+    """Whether it is a view of a memory-mapped file."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxprox._base import (
     Struct,
+    gathered,
     inspectable,
     is_eager,
     is_traced,
     jit_on_any_mesh,
     require_rows,
 )
+from jaxprox.linalg import RowPlacement
 from jaxprox.losses import LinearLoss
 
 
@@ -40,9 +42,10 @@ class Folds(Struct):
             else:
                 held_out = _deal_in_jax(rows, order, key, numbers)
             return Folds(~held_out, held_out)
+        folds = _of_all_processes(gathered(folds), loss)
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
-            folds = folds.split(np.zeros((n, 1)), np.asarray(loss.y if labels is None else labels))
+            folds = folds.split(np.zeros((n, 1)), gathered(loss.y if labels is None else labels))
         if isinstance(folds, str) or not np.iterable(folds):
             raise TypeError(
                 "folds must be a number, a fold label per row, (train, test) pairs or a splitter."
@@ -50,7 +53,7 @@ class Folds(Struct):
         folds = folds if getattr(folds, "ndim", 0) == 1 else list(folds)
         if is_traced(folds):
             raise TypeError("folds sets the number of solves, so it cannot be traced.")
-        if len(folds) and _is_label(next(iter(folds))):
+        if _is_labels(folds):
             folds = _pairs(folds, n)
         counts = np.array([[_counts(rows, n) for rows in pair] for pair in folds], np.float32)
         if counts.shape[1:] != (2, n):
@@ -82,6 +85,31 @@ def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
         strata = xp.where(xp.asarray(loss.sample_weight) > 0, strata, -1)
     order = xp.lexsort((bits, strata))
     return (xp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
+
+
+def _of_all_processes(folds: Any, loss: LinearLoss) -> Any:
+    """Labels for the rows of a sharded loss, from those for this process's rows before padding."""
+    rows = loss.y if loss.sample_weight is None else loss.sample_weight
+    if is_traced(rows, folds) or len(rows.sharding.device_set) == 1 or not _is_labels(folds):
+        return folds
+    if len(labels := np.asarray(folds)) == len(rows):
+        return folds
+    sharding: Any = rows.sharding
+    placement = RowPlacement.of(sharding.mesh, sharding.spec[0], len(labels))
+    if labels.dtype.kind not in "iu" and sharding.mesh.is_multi_process:
+        raise TypeError("Over several processes, the labels of folds must be integers.")
+    if labels.dtype.kind == "u":
+        labels = labels.astype(int)
+    elif labels.dtype.kind != "i":
+        labels = np.array([test for _, test in _pairs(folds, len(labels))]).argmax(axis=0)
+    whole = gathered(placement.place(labels, padding=-1))
+    if len(whole) != len(rows):
+        raise ValueError("folds must give a label to each row that this process holds.")
+    return whole
+
+
+def _is_labels(folds: Any) -> bool:
+    return hasattr(folds, "__len__") and len(folds) > 0 and _is_label(next(iter(folds)))
 
 
 def _is_label(entry: Any) -> bool:

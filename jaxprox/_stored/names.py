@@ -41,6 +41,7 @@ PARTS = {
     "part.Copies": "jaxprox.penalties._overlapping.Copies",
     "part.unpacked": "jaxprox.penalties._from_prox._unpacked",
     "part.Named": "jaxprox.penalties._names.Named",
+    "part.Along": "jaxprox.prox._partition.Along",
     "part.Partition": "jaxprox.prox._partition.Partition",
     "part.ConvergenceWarning": "jaxprox.sklearn._base.ConvergenceWarning",
 }

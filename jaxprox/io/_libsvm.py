@@ -31,6 +31,7 @@ def read_libsvm(
     num_labels: int | None = None,
     zero_based: bool | None = None,
     multilabel: bool | None = None,
+    part: tuple[int, int] | None = None,
 ) -> tuple[Any, Any]:
     """Read lines of `label index:value …` as `(X, y)`, with `X` a SciPy CSR array of float64.
 
@@ -51,6 +52,9 @@ def read_libsvm(
             a vector. By default it is if there is a header or `num_labels`, or if some row has
             labels joined by commas, or a space in place of a label. In a multi-label file, a line
             of one space is a row with neither labels nor features.
+        part: `(k, n)` keeps every `n`-th row, so that the parts `k = 0, …, n − 1` hold each row
+            once. A part cannot know the file's width, so it needs a header or `num_features`, and
+            for several labels `num_labels`.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -68,10 +72,16 @@ def read_libsvm(
     for name, switch in (("zero_based", zero_based), ("multilabel", multilabel)):
         if switch not in (None, True, False):
             raise ValueError(f"{name} must be True, False or None, not {switch!r}.")
+    if part is not None and not (
+        np.shape(part) == (2,)
+        and all(isinstance(k, Integral) for k in part)
+        and 0 <= part[0] < part[1]
+    ):
+        raise ValueError(f"part must be (k, n) with 0 ≤ k < n, not {part!r}.")
     if multilabel is None and num_labels is not None:
         multilabel = True
     with reading(path) as text:
-        return _read(text, num_features, num_labels, zero_based, multilabel)
+        return _read(text, num_features, num_labels, zero_based, multilabel, part)
 
 
 def _read(
@@ -80,6 +90,7 @@ def _read(
     num_labels: int | None,
     zero_based: bool | None,
     multilabel: bool | None,
+    part: tuple[int, int] | None,
 ) -> tuple[Any, Any]:
     header, declared_zero_based, text = _preamble(text)
     if zero_based is None:
@@ -90,9 +101,11 @@ def _read(
         size, bound = header.features, f"the header's {header.features} features"
     else:
         size, bound = _LIMIT, f"the limit of {_LIMIT} features"
+    if part is not None and header is None and num_features is None:
+        raise ValueError("a part of it needs num_features, so that all parts have the same width.")
     labels, entries = Labels(), Entries()
     try:
-        empty, has_blanks = _gather(text, labels, entries)
+        empty, has_blanks, rows, empty_rows = _gather(text, labels, entries, part or (0, 1))
     finally:  # read as an entry, `label:weight` can fail first, and for a misleading reason
         if header is None:
             labels.check_unweighted(multilabel)
@@ -102,14 +115,16 @@ def _read(
 
     if multilabel is None:
         # A space alone is a row only in a file that scikit-learn could have written.
-        has_empty_rows = bool(empty) and labels.are_digits and not has_blanks
+        has_empty_rows = empty_rows > 0 and labels.are_digits and not has_blanks
         multilabel = header is not None or labels.looks_multilabel or has_empty_rows
-    keeps_empty = multilabel and (header is None or header.rows != len(labels))
-    empty = empty if keeps_empty else []
+    keeps_empty = multilabel and (header is None or header.rows != rows)
+    empty, empty_rows = (empty, empty_rows) if keeps_empty else ([], 0)
     if not (len(labels) or empty):
         raise ValueError("it has no rows.")
-    if header is not None and header.rows != len(labels) + len(empty):
-        raise ValueError(f"its header promises {header.rows} rows, but it has {len(labels)}.")
+    if header is not None and header.rows != rows + empty_rows:
+        raise ValueError(f"its header promises {header.rows} rows, but it has {rows}.")
+    if multilabel and part is not None and not (num_labels or header):
+        raise ValueError("a part of it needs num_labels, so that all parts have the same labels.")
     if multilabel:
         y = labels.indicators(num_labels or (header.labels if header else None), _LIMIT)
         y = _with_empty_rows(y, empty)
@@ -135,18 +150,25 @@ def _preamble(text: NumberedText) -> tuple[_Header | None, bool | None, Numbered
     return None, zero_based, itertools.chain(seen, text)
 
 
-def _gather(text: NumberedText, labels: Labels, entries: Entries) -> tuple[list[int], bool]:
-    """Returns the number of rows before each `_EMPTY_ROW`, and whether another line is blank."""
-    empty, has_blanks = [], False
+def _gather(
+    text: NumberedText, labels: Labels, entries: Entries, part: tuple[int, int]
+) -> tuple[list[int], bool, int, int]:
+    """Returns the number of rows before each `_EMPTY_ROW` of the part. Then, for the whole file,
+    whether another line is blank, and how many rows and empty rows it has.
+    """
+    empty, has_blanks, rows, empty_rows = [], False, 0, 0
     for number, row in text:
-        content = row.partition("#")[0].replace("\N{MINUS SIGN}", "-")
+        content, is_own = row.partition("#")[0], (rows + empty_rows) % part[1] == part[0]
         if content.strip():
-            entries.add(number, labels.take(number, content))
+            rows += 1
+            if is_own:
+                entries.add(number, labels.take(number, content.replace("\N{MINUS SIGN}", "-")))
         elif row == _EMPTY_ROW:
-            empty.append(len(labels))
+            empty_rows += 1
+            empty += [len(labels)] * is_own
         elif row == content:
             has_blanks = True
-    return empty, has_blanks
+    return empty, has_blanks, rows, empty_rows
 
 
 def _with_empty_rows(matrix: Any, places: list[int]) -> Any:

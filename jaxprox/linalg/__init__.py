@@ -18,7 +18,7 @@ from jaxprox.linalg._packing import (
     to_scipy,
 )
 from jaxprox.linalg._replication import Replication, memberships
-from jaxprox.linalg._sharded import shard_rows
+from jaxprox.linalg._sharded import RowPlacement, from_every_process, shard_rows
 from jaxprox.linalg._sparse import SparseMatrix
 
 __all__ = ["LinearOperator", "Replication", "SparseMatrix", "shard_rows"]

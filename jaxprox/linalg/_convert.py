@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox._base import as_numbers, float_dtype, home_of, refuse_categories, to_device
+from jaxprox._base import as_numbers, float_dtype, home_of, is_mapped, refuse_categories, to_device
 from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import Matrix
 from jaxprox.linalg._packing import canonical_scipy, compress, is_jax_sparse, is_scipy_sparse
@@ -18,6 +18,8 @@ def as_matrix(X: Any, *, capacity: int = 0) -> Matrix:
     X = unrounded(X)
     if isinstance(X, Matrix):
         return X
+    if is_mapped(X) and X.dtype == float_dtype(X.dtype):  # a CPU reads it in place
+        return DenseMatrix(jax.device_put(X, may_alias=True))
     if not is_scipy_sparse(X):
         return DenseMatrix(to_device(X, float_dtype(X.dtype)))
     if not capacity:

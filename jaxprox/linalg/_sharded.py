@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._base import as_numbers, float_dtype, refuse_categories, static, vary
+from jaxprox._base import (
+    aligned_empty,
+    as_numbers,
+    float_dtype,
+    is_mapped,
+    refuse_categories,
+    static,
+    vary,
+)
 from jaxprox._engine import by_form
+from jaxprox.linalg._dense import DenseMatrix
 from jaxprox.linalg._matrix import Design, centred_gram, centred_square_sums, design_of
 from jaxprox.linalg._packing import (
     canonical_scipy,
@@ -42,37 +51,75 @@ def shard_rows(rows: Any, mesh: Mesh, axis: str | tuple[str, ...] | None = None)
     Reference: Chen, "A Fast Reduced-Space Algorithmic Framework for Sparse Optimization",
     chapter 7.
     """
-    axes = mesh.axis_names if axis is None else (axis,) if isinstance(axis, str) else tuple(axis)
-    sharding = NamedSharding(mesh, PartitionSpec(axes))
-    everywhere = math.prod(mesh.shape[name] for name in axes)
-    here = len(set(map(str, sharding.addressable_devices_indices_map((everywhere,)).values())))
     refuse_categories(rows)
     rows = to_scipy(rows) if is_jax_sparse(rows) else rows
-    sparse = is_scipy_sparse(rows)
-    rows = rows if sparse else np.asarray(as_numbers(rows, "rows"))
-    shapes = _from_every_process(rows.shape, mesh)
-    if rows.ndim == 0 or np.any(shapes != shapes[0]) or rows.shape[0] % here:
+    rows = rows if is_scipy_sparse(rows) else np.asarray(as_numbers(rows, "rows"))
+    shapes = from_every_process(rows.shape, mesh)
+    placement = RowPlacement.of(mesh, axis, rows.shape[0] if rows.ndim else 0)
+    if rows.ndim == 0 or np.any(shapes != shapes[0]) or rows.shape[0] % len(placement.starts):
         raise ValueError(
-            f"rows must have one shape in every process, and split evenly over {here} devices, "
-            f"but the shapes are {shapes.tolist()}. Add rows with a sample_weight of 0."
+            "rows must have one shape in every process, and split evenly over "
+            f"{len(placement.starts)} devices, but the shapes are {shapes.tolist()}. Use "
+            "loss.sharded(mesh), which adds rows with a sample_weight of 0."
         )
-    if not sparse:
-        return jax.make_array_from_process_local_data(sharding, np.array(rows))
-
-    dtype, height = float_dtype(rows.dtype), rows.shape[0] // here
-    rows = canonical_scipy(rows, dtype).tocsr()
-    blocks = [rows[start : start + height].tocsc() for start in range(0, rows.shape[0], height)]
-    entries = int(_from_every_process([max(block.nnz for block in blocks)], mesh).max())
-
-    def place(*parts: np.ndarray) -> Array:
-        return jax.make_array_from_process_local_data(sharding, np.stack(parts))
-
-    owners = by_form(on_engine=False, in_jax=True, mesh=mesh)
-    columns = jax.tree.map(place, *(from_scipy(b, dtype, entries, owners=owners) for b in blocks))
-    return ShardedSparseMatrix(sparse_matrix(columns), mesh.abstract_mesh, axes)
+    return placement.matrix(rows) if is_scipy_sparse(rows) else placement.place(rows)
 
 
-def _from_every_process(numbers: Any, mesh: Mesh) -> np.ndarray:
+class RowPlacement(NamedTuple):
+    """Blocks of equal height, one for each device. This process fills those at `starts`."""
+
+    sharding: NamedSharding
+    axes: tuple[str, ...]
+    starts: list[int]
+    height: int
+
+    @staticmethod
+    def of(mesh: Mesh, axis: str | tuple[str, ...] | None, own_rows: int) -> "RowPlacement":
+        axes = (
+            mesh.axis_names if axis is None else (axis,) if isinstance(axis, str) else tuple(axis)
+        )
+        sharding = NamedSharding(mesh, PartitionSpec(axes))
+        places = sharding.addressable_devices_indices_map((math.prod(map(mesh.shape.get, axes)),))
+        starts = sorted({index[0].start or 0 for index in places.values()})  # type: ignore[index]
+        height = from_every_process(-(-own_rows // len(starts)), mesh).max()
+        return RowPlacement(sharding, axes, starts, int(height))
+
+    @property
+    def num_rows(self) -> int:
+        return self.height * math.prod(self.sharding.mesh.shape[name] for name in self.axes)
+
+    def place(self, rows: np.ndarray, padding: Any = 0) -> Array:
+        """A block is a copy, unless it is part of a memory-mapped file or of a JAX array."""
+
+        def block(index: Any) -> np.ndarray:
+            first = self.height * self.starts.index((index[0].start or 0) // max(self.height, 1))
+            own = rows[first : first + self.height]
+            if len(own) == self.height and (is_mapped(own) or isinstance(rows.base, memoryview)):
+                return own
+            filled = aligned_empty((self.height, *rows.shape[1:]), rows.dtype)
+            filled[: len(own)], filled[len(own) :] = own, padding
+            return filled
+
+        shape = self.num_rows, *rows.shape[1:]
+        places = self.sharding.addressable_devices_indices_map(shape).items()
+        blocks = [jax.device_put(block(index), device) for device, index in places]
+        return jax.make_array_from_single_device_arrays(shape, self.sharding, blocks)
+
+    def matrix(self, rows: Any) -> Design:
+        if not is_scipy_sparse(rows):
+            return DenseMatrix(self.place(rows))
+        dtype, mesh, height = float_dtype(rows.dtype), self.sharding.mesh, self.height
+        rows = canonical_scipy(rows, dtype).tocsr(copy=True)
+        rows.resize(height * len(self.starts), rows.shape[1])
+        blocks = [rows[start : start + height].tocsc() for start in range(0, rows.shape[0], height)]
+        entries = int(from_every_process(max(block.nnz for block in blocks), mesh).max())
+        owners = by_form(on_engine=False, in_jax=True, mesh=mesh)
+        parts = (from_scipy(block, dtype, entries, owners=owners) for block in blocks)
+        columns = jax.tree.map(lambda *own: self._replace(height=1).place(np.stack(own)), *parts)
+        return ShardedSparseMatrix(sparse_matrix(columns), mesh.abstract_mesh, self.axes)
+
+
+def from_every_process(numbers: Any, mesh: Any) -> np.ndarray:
     if not mesh.is_multi_process:
         return np.array([numbers])
     from jax.experimental.multihost_utils import process_allgather

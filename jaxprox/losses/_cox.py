@@ -10,6 +10,7 @@ from jaxprox._base import (
     Flag,
     as_numbers,
     check_choice,
+    gathered,
     home_of,
     inspectable,
     is_finite,
@@ -92,20 +93,22 @@ class Cox(LinearLoss):
         check_choice("ties", ties, "efron", "breslow")
         if fit_intercept:
             raise ValueError("Cox has no intercept, since the baseline hazard takes its place.")
-        time, event = as_numbers(time, "time"), as_numbers(event, "event")
-        strata, labelled = (np.zeros(time.shape, int), True) if strata is None else numbered(strata)
+        time, event = gathered(as_numbers(time, "time")), as_numbers(event, "event")
+        strata, labelled = (
+            (np.zeros(time.shape, int), True) if strata is None else numbered(gathered(strata))
+        )
         if time.ndim != 1 or not time.shape == event.shape == strata.shape:
             raise ValueError(
                 "time, event and strata need one value per row, but have the shapes "
                 f"{time.shape}, {event.shape} and {strata.shape}."
             )
         # Rows without weight may hold anything. NaN is sorted like any other time.
-        ignored = ignored_rows(as_weights(sample_weight, len(time)))
+        ignored = ignored_rows(as_weights(gathered(sample_weight), len(time)))
         message = "time holds NaN or inf. Drop those rows."
         known = require_of_counted(is_finite(time), ignored, message)
         message = "strata holds a missing value. Give those rows a label."
         known &= require_of_counted(labelled, ignored, message)
-        self._set(y=event, ties=ties)
+        self._set(y=(event := gathered(event)), ties=ties)
         self._set(y=with_stand_ins(event, self._admitted(), ignored))
         if is_traced(known):  # a solve checks the events again, and gives INVALID_INPUT
             self._set(y=jnp.where(known, jnp.asarray(self.y, float), np.nan))
@@ -201,6 +204,11 @@ class Cox(LinearLoss):
 
     def _take_rows(self, rows: Array) -> Self:
         return super()._take_rows(rows)._replace(_sets=self._sets.take(rows))
+
+    def _padded_fields(self, rows: int) -> dict[str, Any]:
+        sets, added = self._sets, np.arange(len(self.y), rows, dtype=np.int32)
+        ends = added, added, np.full_like(added, sets.strata[-1] + 1)  # a stratum of their own
+        return {"_sets": RiskSets(*map(jnp.asarray, map(np.append, vars(sets).values(), ends)))}
 
     def _classes(self) -> Array:
         return (inspectable(self.y)[1] > 0).astype(np.int32)

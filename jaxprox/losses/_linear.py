@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxprox import _engine
 from jaxprox._base import (
@@ -47,6 +48,7 @@ from jaxprox.losses._rows import (
     with_stand_ins,
 )
 from jaxprox.losses._saturated import least_values
+from jaxprox.losses._sharding import sharded
 
 
 class Margins(NamedTuple):
@@ -181,6 +183,19 @@ class LinearLoss(Loss):
     def intercept(self, x: Any) -> Array:
         """The best intercept for the coefficients `x`, one per target; zero if none is fitted."""
         return self._at(self._coefficients(x))[1]
+
+    def sharded(self, mesh: Mesh, axis: str | tuple[str, ...] | None = None) -> Self:
+        """The same loss with its rows split over `axis` of `mesh`, or over all its axes.
+
+        Rows of weight 0 make the parts equal. Under `jax.distributed` every process calls this on
+        the loss of its own rows, however many, and gets that of all. Numbers such as `delta` are
+        those of the first process.
+        """
+        return cast(Self, sharded(self, mesh, axis))
+
+    def _padded_fields(self, rows: int) -> dict[str, Any]:
+        """Those that do not simply hold a value for each row, for more rows without weight."""
+        return {}
 
     def row_losses(self, z: Array) -> Array:
         """`ℓ(y, z)` entry by entry, for predictions `z` that have the shape of `y`."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, inspectable, is_traced, require, with_own_transfers
+from jaxprox._base import Flag, gathered, inspectable, is_traced, require, with_own_transfers
 from jaxprox.losses._pilot import residual_sizes
 from jaxprox.losses._regression import ClippedGradient
 
@@ -77,12 +77,12 @@ class Quantile(ClippedGradient):
 
     def _spread(self) -> Any:
         """Rows of no weight are left out, as are targets at the median, which may be most."""
-        xp, y = inspectable(self.y)
+        xp, y = inspectable(gathered(self.y))
         if self.offset is not None:
-            xp, y = inspectable(y - inspectable(self.offset)[1])
+            xp, y = inspectable(y - gathered(self.offset))
         kept = np.ones(len(y), bool)
         if self.sample_weight is not None:
-            kept = inspectable(self.sample_weight)[1] > 0
+            kept = gathered(self.sample_weight) > 0
             xp = jnp if is_traced(kept) else xp
         size, kept = kept.sum(), kept.reshape(-1, *[1] * (y.ndim - 1))
         ordered = xp.sort(xp.where(kept, y, y.max()), axis=0)

@@ -10,9 +10,17 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxprox._base import PyTree, as_reals, common_dtype, concatenate, inspectable, require
+from jaxprox._base import (
+    PyTree,
+    as_reals,
+    common_dtype,
+    concatenate,
+    inspectable,
+    keeping_shardings,
+    require,
+)
 from jaxprox.optim._transformation import Optimizer, Rate, Step, checked_penalty, transformation
-from jaxprox.penalties import Metric, Penalty, by_part, parts_of, step_in_metric
+from jaxprox.penalties import Metric, Penalty, by_part, step_in_metric
 from jaxprox.prox import safe_sqrt, scaled, squared_modulus
 
 
@@ -22,6 +30,8 @@ def prox_sgd(
     momentum: ArrayLike | None = None,
     *,
     max_grad_norm: ArrayLike | None = None,
+    weight_decay: Rate = 0.0,
+    penalty_schedule: Rate | None = None,
 ) -> Optimizer:
     """`m ← momentum · m + g`, then `x ← prox(x − rate · m, rate · Σ_i momentumⁱ)`.
 
@@ -30,6 +40,10 @@ def prox_sgd(
 
     With `max_grad_norm`, a step scales both `g` and the penalty by `min(1, max_grad_norm / ‖g‖₂)`,
     where the norm is over all parameters. So a fixed point is still an optimum.
+
+    `weight_decay` takes `rate · weight_decay · x` from `x` before each step, as `optax.adamw` does.
+    `penalty_schedule` is an optax schedule by which the penalty is multiplied, as for a warm-up.
+    Constraints hold even where it is 0.
 
     >>> import jax.numpy as jnp, optax
     >>> from jaxprox.penalties import L1
@@ -41,12 +55,13 @@ def prox_sgd(
     Reference: Wright, "Optimization Algorithms in Machine Learning", parts II and III.
     """
     _check_max_grad_norm(max_grad_norm)
+    options: dict[str, Any] = {"weight_decay": weight_decay, "penalty_schedule": penalty_schedule}
     if momentum is None:
 
         def plain(step: Step, _: None) -> tuple[PyTree, None]:
             return step.along(step.gradient, step.rate * _clip_factor(step, max_grad_norm)), None
 
-        return transformation(learning_rate, penalty, plain)
+        return transformation(learning_rate, penalty, plain, **options)
     _check_decay("momentum", momentum)
 
     def rule(step: Step, memory: tuple[PyTree, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
@@ -59,7 +74,7 @@ def prox_sgd(
     def start(x: PyTree) -> tuple[PyTree, Array]:
         return optax.tree.zeros_like(x), jnp.zeros(())
 
-    return transformation(learning_rate, penalty, rule, start)
+    return transformation(learning_rate, penalty, rule, start, **options)
 
 
 def prox_adam(
@@ -70,16 +85,18 @@ def prox_adam(
     eps: ArrayLike = 1e-8,
     *,
     max_grad_norm: ArrayLike | None = None,
+    weight_decay: Rate = 0.0,
+    penalty_schedule: Rate | None = None,
 ) -> Optimizer:
     """`x ← argmin_v ⟨m, v⟩ + Σ_j d_j (v_j − x_j)² / (2 · rate) + penalty(v)`.
 
     `m` and `s` are Adam's averages of the gradient and of its square, and
     `d_j = max(√s_j + eps, |∂penalty / ∂x_j|)`. The prox is taken in that metric, so a fixed point
     is an optimum, and the penalty moves a weight by at most about `rate` in a step. Without a
-    penalty it is `optax.adam`. `max_grad_norm` is as in `prox_sgd`.
+    penalty it is `optax.adamw`. The keywords are those of `prox_sgd`.
 
-    It takes the separable penalties: `L1`, `ElasticNet`, `SquaredL2`, `Box`, `Bounded`, `MCP`,
-    `SCAD`, `GroupL2` and `SparseGroup`. The entries of a group share its largest `d`.
+    The entries that the penalty couples share their largest `d`. Those are the entries of a group
+    or of a slice along an `axis`. Any other penalty that is not separable couples all its entries.
 
     >>> import jax.numpy as jnp, optax
     >>> from jaxprox.penalties import L1
@@ -91,13 +108,6 @@ def prox_adam(
     Reference: Kingma and Ba, "Adam: A Method for Stochastic Optimization".
     """
     penalty = checked_penalty(penalty)
-    for part in parts_of(penalty):
-        form = part._separable_form()
-        if form is None or ("l2" in form.terms and "l1" not in form.terms):
-            raise TypeError(
-                f"{type(part).__name__} has no prox in Adam's metric, and the plain prox would "
-                "lead to another optimum. Use prox_sgd for that part, with optax.partition."
-            )
     _check_decay("b1", b1)
     _check_decay("b2", b2)
     require(inspectable(as_reals(eps, "eps"))[1] > 0, "eps must be above 0.")
@@ -112,6 +122,8 @@ def prox_adam(
         second = _decayed(memory[1], jax.tree.map(squared_modulus, gradient), b2)
         factors = [_decayed(_beside(factor, mean), factor, b1) for mean in memory[2:]]
         weight = _unbiased(factors[0], b1, step.number) if factors else factor
+        # A power of two so small stands for no penalty, and cancels exactly against the gain.
+        weight *= jnp.maximum(step.factor, 2.0**-60).astype(weight.dtype)
         step_of = Partial(_adam_step, step.rate, weight, b2, eps, step.number)
         metric = Metric(_unbiased(1 / weight, b1, step.number), step_of)
         return _step_in_metric(metric, penalty, step.x, first, second), (first, second, *factors)
@@ -120,7 +132,8 @@ def prox_adam(
         moments = optax.tree.zeros_like(x), optax.tree.zeros_like(jax.tree.map(squared_modulus, x))
         return moments if max_grad_norm is None else (*moments, jnp.zeros(()))
 
-    return transformation(learning_rate, penalty, rule, start)
+    options: dict[str, Any] = {"weight_decay": weight_decay, "penalty_schedule": penalty_schedule}
+    return transformation(learning_rate, penalty, rule, start, **options)
 
 
 def _check_decay(name: str, value: Any) -> None:
@@ -180,6 +193,7 @@ def _adam_step(
     return rate * weight / jnp.maximum(root + eps, weight * bound)
 
 
+@partial(keeping_shardings, like=2)
 @jax.jit
 def _step_in_metric(metric: Metric, penalty: Penalty, *trees: PyTree) -> PyTree:
     return by_part(partial(step_in_metric, metric), penalty, *trees)

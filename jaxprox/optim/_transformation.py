@@ -16,6 +16,7 @@ from jaxprox._base import (
     check_numeric,
     common_dtype,
     integers_among_floats,
+    keeping_shardings,
     nonnegative,
     real_dtype,
 )
@@ -32,7 +33,10 @@ class ProximalState(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What a rule sees. Arrays have at least single precision, and `number` starts at 1."""
+    """What a rule sees. Arrays have at least single precision, and `number` starts at 1.
+
+    The penalty counts `factor` times.
+    """
 
     penalty: Penalty
     x: PyTree
@@ -40,10 +44,11 @@ class Step(NamedTuple):
     rate: Array
     number: Array
     extra: dict[str, Any]
+    factor: Array
 
     def along(self, direction: PyTree, length: Array) -> PyTree:
         """`prox(x − length · direction, length)`."""
-        return _proximal_step(self.penalty, self.x, direction, length)
+        return _proximal_step(self.penalty, self.x, direction, length, self.factor)
 
 
 def transformation(
@@ -52,6 +57,8 @@ def transformation(
     rule: Callable[[Step, PyTree], tuple[PyTree, PyTree]],
     start: Callable[[PyTree], PyTree] = lambda x: None,
     from_memory: Callable[[Penalty], bool] = lambda part: False,
+    weight_decay: Rate = 0.0,
+    penalty_schedule: Rate | None = None,
 ) -> Optimizer:
     """`x, memory = rule(step, memory)`, from `memory = start(x)`.
 
@@ -59,6 +66,10 @@ def transformation(
     its rounding errors do not add up.
     """
     penalty, rate_at = checked_penalty(penalty), as_schedule(learning_rate, "learning_rate")
+    decay_at = as_schedule(weight_decay, "weight_decay")
+    factor_at = as_schedule(
+        1.0 if penalty_schedule is None else penalty_schedule, "penalty_schedule"
+    )
 
     def change(number: Array, part: Penalty, new: PyTree, old: PyTree) -> PyTree:
         if any(map(is_half_precision, jax.tree.leaves(old))) and not from_memory(part):
@@ -76,8 +87,12 @@ def transformation(
         x, count = widened(params), optax.safe_increment(state.count)
         if not jax.tree.leaves(x):  # all are masked
             return updates, state
-        rate = jnp.asarray(rate_at(state.count), real_dtype(x))
-        new, memory = rule(Step(penalty, x, like(updates, x), rate, count, extra), state.memory)
+        schedules = rate_at, decay_at, factor_at
+        rate, decay, factor = (jnp.asarray(at(state.count), real_dtype(x)) for at in schedules)
+        if not isinstance(weight_decay, int | float) or weight_decay:
+            x = jax.tree.map(lambda a: a - (rate * decay).astype(a.dtype) * a, x)
+        step = Step(penalty, x, like(updates, x), rate, count, extra, factor)
+        new, memory = rule(step, state.memory)
         updates = by_part(partial(change, count), penalty, new, params)
         return updates, ProximalState(count, like(memory, state.memory))
 
@@ -102,10 +117,15 @@ def as_schedule(rate: Rate, name: str) -> Callable[[Array], Any]:
     return lambda count: number
 
 
+@partial(keeping_shardings, like=1)
 @jax.jit
-def _proximal_step(penalty: Penalty, x: PyTree, direction: PyTree, step: Array) -> PyTree:
+def _proximal_step(
+    penalty: Penalty, x: PyTree, direction: PyTree, step: Array, factor: Array
+) -> PyTree:
     moved = jax.tree.map(lambda a, d: a - step.astype(a.dtype) * d, x, direction)
-    return by_part(lambda part, values: part.prox(values, step), penalty, moved)
+    return by_part(
+        lambda part, values: part.prox(values, step * factor.astype(step.dtype)), penalty, moved
+    )
 
 
 def widened(params: PyTree) -> PyTree:

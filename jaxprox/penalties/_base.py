@@ -9,11 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox._base import Flag, Layout, PyTree, Struct, inexact_dtype, inner, while_loop
+from jaxprox._base import (
+    Flag,
+    Layout,
+    PyTree,
+    Struct,
+    inexact_dtype,
+    inner,
+    keeping_shardings,
+    while_loop,
+)
 from jaxprox.penalties._form import SeparableForm
-from jaxprox.penalties._parameters import float_tree
+from jaxprox.penalties._parameters import as_one_array, float_tree
 from jaxprox.penalties._separable import Separable
 from jaxprox.penalties._split import Split, no_prox
+from jaxprox.prox import Partition, slices
 
 _MAX_DUAL_NORM_STEPS = 100
 # What a penalty declares of its own function, and so loses in a subclass that changes it.
@@ -29,6 +39,9 @@ _DECLARED = (
     "_is_coercive",
     "_summand",
     "_split",
+    "_coupled",
+    "_prox_by_group",
+    "_is_by_leaf",
     "_added_to",
     "_above_least",
 )
@@ -75,6 +88,9 @@ class Penalty(Struct):
         changed = cls.__call__ is not parent.__call__ or cls.prox is not parent.prox
         if changed and parent.prox is not Penalty.prox:
             _disinherit(cls, parent)
+        for name, like in (("__call__", None), ("dual_norm", None), ("prox", 1)):
+            if name in vars(cls):  # a reduction on explicit mesh axes has to be told where it goes
+                setattr(cls, name, keeping_shardings(vars(cls)[name], like))
 
     def __post_init__(self) -> None:
         self._valid()
@@ -111,6 +127,19 @@ class Penalty(Struct):
     def _added_to(self, other: "Penalty | None", x: PyTree) -> "Penalty | None":
         """Its sum with any convex penalty that has a prox, if that sum has one too."""
         return None
+
+    def _coupled(self, x: PyTree) -> Partition:
+        """The groups of entries that `prox` treats apart from each other."""
+        return slices(as_one_array(x)[0], None)
+
+    def _prox_by_group(self, x: PyTree, steps: Array) -> PyTree:
+        """`prox`, with a step for each of those groups."""
+        return self.prox(x, steps.max())
+
+    @property
+    def _is_by_leaf(self) -> bool:
+        """Whether it is the sum of its values at the leaves, though it would join them."""
+        return False
 
     def _is_empty(self, x: PyTree) -> Flag:
         """Whether its constraints contradict each other."""

@@ -11,6 +11,7 @@ from jaxprox.penalties._base import Penalty
 from jaxprox.penalties._elementwise import L1, Box, ElasticNet
 from jaxprox.penalties._form import SeparableForm
 from jaxprox.penalties._group import GroupL2, GroupLinf, SparseGroup
+from jaxprox.prox import weighted
 
 Grouped = GroupL2 | GroupLinf | SparseGroup
 
@@ -69,6 +70,13 @@ class Bounded(Penalty):
     @property
     def _ties_entries(self) -> bool:  # type: ignore[override]
         return self.penalty._ties_entries
+
+    def _coupled(self, x: PyTree) -> Any:
+        return self.penalty._coupled(x)
+
+    def _prox_by_group(self, x: PyTree, steps: Array) -> PyTree:
+        weights = weighted(steps, self.penalty._lined_up(x)[3])
+        return self._replace(penalty=self.penalty._replace(strength=1.0, weights=weights)).prox(x)
 
     @property
     def _bounding_box(self) -> Box:

@@ -1,21 +1,71 @@
-"""Constraints on all entries of `x` together. Their value is 0 inside and `inf` outside."""
+"""Constraints on all entries of `x` together, or on each slice along an axis.
+
+Their value is 0 inside and `inf` outside.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._base import Flag, PyTree, as_reals, nonnegative
-from jaxprox.penalties._base import Penalty
-from jaxprox.penalties._parameters import as_one_array, one_number, scalar
-from jaxprox.prox import euclidean_norm
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative, static
+from jaxprox.penalties._base import Penalty, total
+from jaxprox.penalties._parameters import as_one_array, float_tree, one_number, scalar
+from jaxprox.prox import Along, Partition, slices
 
 
 class _BoundedSet(Penalty):
+    _: KW_ONLY
+    axis: int | tuple[int, ...] | None = static(default=None)
     _summand = "set"
+    _name: ClassVar[str]  # of its projection, in `jaxprox.prox` and in the engine
+    _size_name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        self._set(**{self._size_name: as_reals(self._size, self._size_name)})
+        if self.axis is not None and (axes := Along.of(self.axis).axes):
+            self._set(axis=axes if len(axes) > 1 else axes[0])
+        self._valid()
+
+    def __call__(self, x: PyTree) -> Array:
+        def indicator(array: Array, partition: Partition, size: Array) -> Array:
+            """Zero up to the rounding error of a projection."""
+            length = array.size / max(partition.size, 1)
+            rounding = (16 + 2 * length**0.5) * jnp.finfo(size.dtype).eps * size
+            inside = self._excess(array, partition, size) <= rounding
+            return jnp.where(inside, jnp.zeros_like(size), jnp.inf)
+
+        return self._summed(indicator, x)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        size = scalar(self._size, x := float_tree(x), self._size_name)
+        if self.axis is not None:
+            return jax.tree.map(lambda a: getattr(prox, self._name)(a, size, axis=self.axis), x)
+        array, restore = as_one_array(x)
+        return restore(getattr(prox, self._name)(array, size))
+
+    @property
+    def _size(self) -> Any:
+        return getattr(self, self._size_name)
+
+    def _excess(self, x: Array, partition: Partition, size: Array) -> Array:
+        raise NotImplementedError
+
+    def _support(self, v: Array, partition: Partition) -> Array:
+        """The support function of each slice's set, at a size of 1."""
+        raise NotImplementedError
+
+    def _summed(self, function: Callable[[Array, Partition, Array], Array], x: PyTree) -> Array:
+        arrays = [as_one_array(x)[0]] if self.axis is None else jax.tree.leaves(float_tree(x))
+        sizes = [scalar(self._size, array, self._size_name) for array in arrays]
+        return total(
+            [function(a, slices(a, self.axis), s) for a, s in zip(arrays, sizes, strict=True)]
+        )
 
     def _is_coercive(self) -> bool:
         return True
@@ -23,13 +73,37 @@ class _BoundedSet(Penalty):
     def _dual_scale(self, v: PyTree) -> Array:
         return scalar(1.0, v)
 
-    def _project(self, projection: Callable[..., Array], x: PyTree, size: ArrayLike) -> PyTree:
-        array, restore = as_one_array(x)
-        return restore(projection(array, scalar(size, array, "The size of the set")))
+    def _conjugate(self, v: PyTree) -> Array:
+        return self._summed(
+            lambda array, partition, size: size * self._support(array, partition), v
+        )
+
+    def _polytope(self) -> tuple[ArrayLike, bool] | None:
+        is_one = self.axis is None and self._name != "l2_ball"
+        return (self._size, self._name == "l1_ball") if is_one else None
+
+    @property
+    def _is_by_leaf(self) -> bool:
+        return self.axis is not None
+
+    def _coupled(self, x: PyTree) -> Partition:
+        return slices(as_one_array(x)[0], self.axis)
+
+    @property
+    def _engine_name(self) -> str | None:  # type: ignore[override]
+        return self._name if self.axis is None else None
+
+    def _engine_parameters(self, x: Array) -> dict[str, Any]:
+        return {"strength": 1.0, "group_weights": one_number(self._size, self._size_name)}
+
+    def _valid(self) -> Flag:
+        return nonnegative(self._size, self._size_name)
 
 
 class Simplex(_BoundedSet):
     """The constraint `x ≥ 0, Σ x = total`.
+
+    With `axis`, the sum runs along that axis or those axes of each leaf.
 
     >>> Simplex().prox([1.0, 0.5, -1.0]).tolist()
     [0.75, 0.25, 0.0]
@@ -38,55 +112,17 @@ class Simplex(_BoundedSet):
     """
 
     total: ArrayLike = 1.0
-    _engine_name = "simplex"
+    _name, _size_name = "simplex", "total"
 
-    def __post_init__(self) -> None:
-        self._set(total=as_reals(self.total, "total"))
-        self._valid()
+    def _excess(self, x: Array, partition: Partition, size: Array) -> Array:
+        return jnp.where(partition.max(-x) > 0, jnp.inf, jnp.abs(partition.sum(x) - size))
 
-    def __call__(self, x: PyTree) -> Array:
-        array, _ = as_one_array(x)
-        total = scalar(self.total, array, "total")
-        excess = jnp.where(jnp.any(array < 0), jnp.inf, jnp.abs(array.sum() - total))
-        return _indicator(excess, total, array)
-
-    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return self._project(prox.simplex, x, self.total)
-
-    def _conjugate(self, v: PyTree) -> Array:
-        return scalar(self.total, v) * as_one_array(v)[0].max()
-
-    def _polytope(self) -> tuple[ArrayLike, bool]:
-        return self.total, False
-
-    def _engine_parameters(self, x: Array) -> dict[str, Any]:
-        return {"strength": 1.0, "group_weights": one_number(self.total, "total")}
-
-    def _valid(self) -> Flag:
-        return nonnegative(self.total, "total")
+    def _support(self, v: Array, partition: Partition) -> Array:
+        return partition.max(v)
 
 
-class _Ball(_BoundedSet):
-    radius: ArrayLike = 1.0
-
-    def __post_init__(self) -> None:
-        self._set(radius=as_reals(self.radius, "radius"))
-        self._valid()
-
-    def _valid(self) -> Flag:
-        return nonnegative(self.radius, "radius")
-
-    def _engine_parameters(self, x: Array) -> dict[str, Any]:
-        return {"strength": 1.0, "group_weights": one_number(self.radius, "radius")}
-
-    def _contains(self, x: PyTree, norm: Callable[[Array], Array]) -> Array:
-        array, _ = as_one_array(x)
-        radius = scalar(self.radius, array, "radius")
-        return _indicator(norm(array) - radius, radius, array)
-
-
-class L1Ball(_Ball):
-    """The constraint `Σ |x_j| ≤ radius`.
+class L1Ball(_BoundedSet):
+    """The constraint `Σ |x_j| ≤ radius`. `axis` is as in `Simplex`.
 
     >>> L1Ball(1.0).prox([1.0, -0.5, 0.1]).tolist()
     [0.75, -0.25, 0.0]
@@ -94,23 +130,18 @@ class L1Ball(_Ball):
     Reference: Condat, "Fast Projection onto the Simplex and the l1 Ball".
     """
 
-    _engine_name = "l1_ball"
+    radius: ArrayLike = 1.0
+    _name, _size_name = "l1_ball", "radius"
 
-    def __call__(self, x: PyTree) -> Array:
-        return self._contains(x, lambda array: jnp.abs(array).sum())
+    def _excess(self, x: Array, partition: Partition, size: Array) -> Array:
+        return partition.sum(jnp.abs(x)) - size
 
-    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return self._project(prox.l1_ball, x, self.radius)
-
-    def _conjugate(self, v: PyTree) -> Array:
-        return scalar(self.radius, v) * jnp.abs(as_one_array(v)[0]).max()
-
-    def _polytope(self) -> tuple[ArrayLike, bool]:
-        return self.radius, True
+    def _support(self, v: Array, partition: Partition) -> Array:
+        return partition.max(jnp.abs(v))
 
 
-class L2Ball(_Ball):
-    """The constraint `‖x‖₂ ≤ radius`.
+class L2Ball(_BoundedSet):
+    """The constraint `‖x‖₂ ≤ radius`. `axis` is as in `Simplex`.
 
     >>> L2Ball(5.0).prox([6.0, 8.0]).tolist()
     [3.0, 4.0]
@@ -118,19 +149,11 @@ class L2Ball(_Ball):
     Reference: Parikh and Boyd, "Proximal Algorithms".
     """
 
-    _engine_name = "l2_ball"
+    radius: ArrayLike = 1.0
+    _name, _size_name = "l2_ball", "radius"
 
-    def __call__(self, x: PyTree) -> Array:
-        return self._contains(x, euclidean_norm)
+    def _excess(self, x: Array, partition: Partition, size: Array) -> Array:
+        return partition.norms(x) - size
 
-    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return self._project(prox.l2_ball, x, self.radius)
-
-    def _conjugate(self, v: PyTree) -> Array:
-        return scalar(self.radius, v) * euclidean_norm(as_one_array(v)[0])
-
-
-def _indicator(excess: Array, size: Array, x: Array) -> Array:
-    """Zero up to the rounding error of a projection, and infinite beyond."""
-    rounding = (16 + 2 * x.size**0.5) * jnp.finfo(size.dtype).eps * size
-    return jnp.where(excess <= rounding, jnp.zeros_like(size), jnp.inf)
+    def _support(self, v: Array, partition: Partition) -> Array:
+        return partition.norms(v)

@@ -152,7 +152,7 @@ class SeparableForm(NamedTuple):
 
     def _of_groups(self, x: PyTree) -> Separable | None:
         array, _, partition, strengths = self.lined_up(x)
-        labels = partition.spread(jnp.arange(partition.size), array)
+        labels = partition.numbers(array)
         weight = partition.spread(strengths, array)
         if jnp.iscomplexobj(array):
             if len(jax.tree.leaves(x)) > 1:

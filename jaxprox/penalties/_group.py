@@ -1,14 +1,16 @@
 """Penalties on disjoint groups of coordinates."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox import prox
-from jaxprox._base import Flag, PyTree, as_reals, nonnegative
+from jaxprox._base import Flag, PyTree, as_reals, nonnegative, static
 from jaxprox.penalties._base import Norm
 from jaxprox.penalties._elementwise import L1, valid_ratio
 from jaxprox.penalties._form import SeparableForm
@@ -30,17 +32,24 @@ from jaxprox.penalties._parameters import (
     times,
     valid_weights,
 )
-from jaxprox.prox import Partition, boxed_group_l2, boxed_group_linf, weighted
+from jaxprox.prox import Along, Partition, boxed_group_l2, boxed_group_linf, weighted
 
 
 class _GroupNorm(Norm):
     strength: ArrayLike
-    groups: Any
+    groups: Any = None
     weights: Any = None
+    _: KW_ONLY
+    axis: int | tuple[int, ...] | None = static(default=None)
     _takes_bounds = _summand = "groups"
     _boxed_prox: ClassVar[Any]
 
     def __post_init__(self) -> None:
+        if self.axis is not None:
+            if not (self.groups is None or isinstance(self.groups, Along)):
+                raise ValueError("Give either groups or axis, not both.")
+            self._set(groups=Along.of(self.axis))
+            self._set(axis=self.groups.axes if np.ndim(self.axis) else int(self.axis))  # type: ignore[arg-type]
         groups, weights = grouping(self.groups, self.weights, "weights")
         self._set(strength=as_reals(self.strength, "strength"), groups=groups, weights=weights)
         self._valid()
@@ -54,6 +63,16 @@ class _GroupNorm(Norm):
 
     def _is_coercive(self) -> bool:
         return surely_positive(self.strength, self.weights)
+
+    @property
+    def _is_by_leaf(self) -> bool:
+        return self.weights is None and (self.groups is None or self.axis is not None)
+
+    def _coupled(self, x: PyTree) -> Partition:
+        return self._lined_up(x)[2]
+
+    def _prox_by_group(self, x: PyTree, steps: Array) -> PyTree:
+        return self._replace(strength=1.0, weights=weighted(steps, self._lined_up(x)[3])).prox(x)
 
     def _lined_up(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Partition, Array]:
         return lined_up(x, self.strength, self.groups, self.weights)
@@ -73,6 +92,8 @@ class GroupL2(_GroupNorm):
             dict is matched by name to the columns of a data frame `X`.
         weights: One per group, in increasing order of the labels, or as a Series or dict by label.
             They default to 1, whatever the group's size.
+        axis: In place of `groups`, the axis or axes of each leaf along which the norms run, as in
+            `jnp.linalg.norm`. The weights then have the shape of the other axes.
 
     >>> float(GroupL2(2.0, [7, 3, 7])([3.0, 1.0, 4.0]))
     12.0

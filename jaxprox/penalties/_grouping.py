@@ -12,13 +12,13 @@ from jax import Array
 from jaxprox._base import PyTree, concatenate, is_traced
 from jaxprox.penalties._names import Named, by_name, by_position, index_of, order_of
 from jaxprox.penalties._parameters import as_one_array, float_tree, per_entry, real_vector, scalar
-from jaxprox.prox import SHORT, Partition, as_labels, weighted
+from jaxprox.prox import SHORT, Along, Partition, as_labels, weighted
 
 
-def grouping(groups: Any, weights: Any, argument: str) -> tuple[Partition | Named | None, Any]:
+def grouping(groups: Any, weights: Any, argument: str) -> tuple[Any, Any]:
     """The groups, numbered, and their weights in that order. Rows keep the names of theirs."""
-    if groups is None:
-        return None, real_vector(weights, argument)
+    if groups is None or isinstance(groups, Along):
+        return groups, real_vector(weights, argument)
     distinct = None
     if not isinstance(groups, Partition | Named):
         labels = _joined_labels(groups)
@@ -40,8 +40,8 @@ def groups_by_name(groups: Any, names: tuple[Any, ...]) -> Any:
 
 def partition_of(x: PyTree, joined: Array, groups: Any) -> Partition:
     """The partition of `joined`, which holds the entries of `x`."""
-    if groups is None and len(leaves := jax.tree.leaves(x)) > 1:
-        groups = _rows_of(leaves)
+    if (groups is None or isinstance(groups, Along)) and len(leaves := jax.tree.leaves(x)) > 1:
+        groups = _leaf_by_leaf(leaves, groups)
     if isinstance(groups, Named) and groups.of_pytree and not hasattr(x, "shape"):
         groups = groups.values
     return Partition.of(joined, by_position(groups, "groups"))
@@ -50,8 +50,11 @@ def partition_of(x: PyTree, joined: Array, groups: Any) -> Partition:
 def groups_for_engine(x: Array, groups: Any, weights: Any) -> dict[str, Any]:
     partition = partition_of(x, x, groups)
     if (weights := by_name(weights, None, "weights")) is not None:
-        weights = partition.per_group(weights, "weights")
-    return {"labels": partition.labels, "num_groups": partition.size, "group_weights": weights}
+        weights = partition.per_group(weights, "weights").ravel()
+    labels = partition.labels
+    if isinstance(groups, Along):
+        labels = jnp.broadcast_to(partition.numbers(x), x.shape)
+    return {"labels": labels, "num_groups": partition.size, "group_weights": weights}
 
 
 def lined_up(
@@ -102,11 +105,11 @@ def _with_names(partition: Partition, groups: Any) -> Partition | Named:
     return partition if (names := index_of(groups)) is None else Named(partition, names)
 
 
-def _rows_of(leaves: list[Array]) -> Partition:
-    """The rows of several leaves, as groups of their joined entries."""
-    labels, size = [], 0
+def _leaf_by_leaf(leaves: list[Array], groups: Along | None) -> Partition:
+    """The rows or slices of several leaves, as groups of their joined entries."""
+    labels, size, short = [], 0, True
     for leaf in map(jnp.atleast_1d, leaves):
-        labels.append(size + jax.lax.broadcasted_iota(jnp.int32, leaf.shape, 0))
-        size += len(leaf)
-    short = all(leaf.size <= SHORT * len(leaf) for leaf in map(jnp.atleast_1d, leaves))
+        own = Partition.of(leaf, groups)
+        labels.append(size + jnp.broadcast_to(own.numbers(leaf), leaf.shape))
+        size, short = size + own.size, short and leaf.size <= SHORT * own.size
     return Partition(concatenate(labels), size, short=short)

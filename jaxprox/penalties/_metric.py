@@ -38,16 +38,32 @@ class Metric(NamedTuple):
 def step_in_metric(
     metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
 ) -> PyTree:
-    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`, for a separable penalty.
+    """`argmin_v ⟨gradient, v⟩ + ½ Σ |v − x|² / steps + penalty(v)`.
 
-    A group takes its shortest step throughout, and a concave penalty is replaced by its tangent at
-    `x`. Neither moves a fixed point.
+    Entries that the penalty couples take their shortest step throughout, and a concave penalty is
+    replaced by its tangent at `x`. Neither moves a fixed point.
     """
     form: Any = penalty._separable_form()
+    if form is None:
+        return _coupled_step(metric, penalty, x, mean, moments)
     if "group" in form.terms:
         return _group_step(metric, penalty, form, x, mean, moments)
     steps = jax.tree.map(metric.step_of, moments, form.by_entry(_derivative, x))
     return _clipped(penalty, _entry_step(form, x, mean, metric.gain, steps))
+
+
+def _coupled_step(
+    metric: Metric, penalty: Penalty, x: PyTree, mean: PyTree, moments: PyTree
+) -> PyTree:
+    (moments, restore), partition = as_one_array(moments), penalty._coupled(x)
+    derivatives = jnp.zeros_like(moments)
+    if any(part._is_finite for part in penalty._parts()):
+        sizes = jnp.abs(as_one_array(jax.grad(lambda x: penalty(x))(x))[0])
+        derivatives = jnp.where(jnp.isfinite(sizes), sizes, 0).astype(moments.dtype)
+    shortest = metric.step_of(partition.max(moments), partition.max(derivatives))
+    steps = restore(jnp.broadcast_to(partition.spread(shortest, moments), moments.shape))
+    moved = jax.tree.map(lambda a, m, t: a - scaled(m, scaled(t, metric.gain)), x, mean, steps)
+    return penalty._prox_by_group(moved, shortest)
 
 
 def _clipped(penalty: Penalty, x: PyTree) -> PyTree:

@@ -56,7 +56,7 @@ class PerLeaf(Penalty):
             penalty.prox(part, step) if jax.tree.leaves(part) else part
             for penalty, part in self._paired(x)
         ]
-        return jax.tree.unflatten(jax.tree.structure(self.penalties, is_leaf=_is_part), parts)
+        return self._structure_in(float_tree(x)).unflatten(parts)
 
     @property
     def _leaf_penalties(self) -> PyTree:
@@ -133,16 +133,29 @@ class PerLeaf(Penalty):
         return [function(*pair) for pair in self._paired(x) if jax.tree.leaves(pair[1])]
 
     def _paired(self, x: PyTree, as_given: bool = False) -> list[tuple[Penalty, PyTree]]:
-        structure: Any
         x = x if as_given else float_tree(x)
-        penalties, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        parts = self._structure_in(x).flatten_up_to(x)
+        return list(zip(jax.tree.leaves(self.penalties, is_leaf=_is_part), parts, strict=True))
+
+    def _structure_in(self, x: PyTree) -> Any:
+        """The top of `x`, down to the parts. Flax may have taken its boxes off either pytree."""
+        structure: Any
+        own, structure = jax.tree.flatten_with_path(self.penalties, is_leaf=_is_part)
         try:
-            parts = structure.flatten_up_to(x)
+            structure.flatten_up_to(x)
         except ValueError as error:
+            found, structure_of_x = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is None)
+            if [_unboxed(path) for path, _ in own] == [_unboxed(path) for path, _ in found]:
+                return structure_of_x
             raise ValueError(
-                "The penalties must have the structure of x, with None for a free part."
+                "The penalties must have the structure of x, with None for a free part. They have "
+                f"{structure}, but x has {structure_of_x}."
             ) from error
-        return list(zip(penalties, parts, strict=True))
+        return structure
+
+
+def _unboxed(path: tuple[Any, ...]) -> tuple[Any, ...]:
+    return path[:-1] if path[-1:] == (jax.tree_util.GetAttrKey("value"),) else path
 
 
 def as_penalty(penalty: Any) -> Penalty:
@@ -167,13 +180,11 @@ def by_part(function: Callable[..., PyTree], penalty: Any, x: PyTree, *rest: PyT
     """`function(penalty, x, *rest)` on each part of `x` that has a penalty and is not masked."""
     if not jax.tree.leaves(x):
         return x
-    if penalty._leaf_penalties is None:
+    if penalty._leaf_penalties is not None:
+        structure, penalties = penalty._structure_in(x), [h for h, _ in penalty._paired(x, True)]
+    elif penalty._is_by_leaf and len(jax.tree.leaves(x)) > 1:
+        structure, penalties = jax.tree.structure(x), [penalty] * len(jax.tree.leaves(x))
+    else:
         return function(penalty, x, *rest)
-    penalty._paired(x)  # explains a structure that does not match
-    return jax.tree.map(
-        lambda *part: by_part(function, *part),
-        penalty._leaf_penalties,
-        x,
-        *rest,
-        is_leaf=_is_part,
-    )
+    parts = zip(penalties, *map(structure.flatten_up_to, (x, *rest)), strict=True)
+    return structure.unflatten(by_part(function, *part) for part in parts)

@@ -1,5 +1,6 @@
 """A partition of an array's entries into groups, and reductions over them."""
 
+import math
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -14,17 +15,35 @@ from jaxprox.prox._common import coarse_unit, in_units, safe_sqrt, squared_modul
 from jaxprox.prox._segments import SHORT, segment_sum
 
 
+class Along(Struct):
+    """The groups that run along some axes, one for each index of the others."""
+
+    axes: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(axis: Any) -> "Along":
+        axes = np.atleast_1d(axis)
+        if axes.ndim != 1 or axes.dtype.kind not in "iu":
+            raise TypeError(f"axis must be an integer or a tuple of integers, not {axis!r}.")
+        return Along(tuple(axes.tolist()))
+
+
 class Partition(Struct):
     """Groups numbered from zero. `labels` covers the leading axes; None makes each row a group.
 
     `size` is the number of groups, or a bound on it if the labels were traced. `short` says that
     every group is known to have at most `SHORT` labels.
+
+    Groups run along the `axes` too, which a reduction takes first, so that it needs no other
+    device's entries. Without labels they run along no others, and `others` has those lengths.
     """
 
     labels: Array | None
     size: int = static()
     size_is_exact: bool = static(default=True)
     short: bool = static(default=False)
+    axes: tuple[int, ...] = static(default=())
+    others: tuple[int, ...] | None = static(default=None)
 
     @staticmethod
     def from_labels(groups: Any) -> "Partition":
@@ -35,11 +54,21 @@ class Partition(Struct):
             return Partition(ranks.reshape(labels.shape).astype(jnp.int32), labels.size, False)
         _, numbers, counts = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
         numbered: Any = numbers.reshape(labels.shape).astype(np.int32)
-        return Partition(numbered, counts.size, short=bool(counts.max(initial=0) <= SHORT))
+        constant = (k for k in range(labels.ndim) if not np.diff(numbered, axis=k).any())
+        axes = tuple(constant) if labels.ndim > 1 and labels.size else ()
+        return Partition(
+            numbered, counts.size, short=bool(counts.max(initial=0) <= SHORT), axes=axes
+        )
 
     @staticmethod
     def of(x: Array, groups: Any) -> "Partition":
         """The partition of `x` that a `groups` argument stands for."""
+        if isinstance(groups, Along):
+            axes = sorted({axis % x.ndim for axis in groups.axes if -x.ndim <= axis < x.ndim})
+            if len(axes) != len(groups.axes):
+                raise ValueError(f"axis={groups.axes} must name different axes of shape {x.shape}.")
+            others = tuple(n for k, n in enumerate(x.shape) if k not in axes)
+            return Partition(None, math.prod(others), axes=tuple(axes), others=others)
         if x.ndim == 0:
             raise ValueError("x must have at least one dimension to be split into groups.")
         if groups is None:
@@ -52,10 +81,19 @@ class Partition(Struct):
             )
         return partition
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of an array with a value for each group."""
+        return (self.size,) if self.others is None else self.others
+
+    def numbers(self, x: Array) -> Array:
+        """Each entry's group, in a shape that broadcasts against `x`."""
+        return self.spread(jnp.arange(self.size, dtype=jnp.int32).reshape(self.shape), x)
+
     def per_group(self, values: Array, name: str) -> Array:
-        """A number, or one value per group, as an array of `size` values."""
-        if values.ndim == 0 or values.shape == (self.size,):
-            return jnp.broadcast_to(values, (self.size,))
+        """A number, or one value per group, as an array of `shape`."""
+        if values.ndim == 0 or values.shape == self.shape:
+            return jnp.broadcast_to(values, self.shape)
         if values.ndim == 1 and not self.size_is_exact and values.size < self.size:
             # Traced labels cannot be counted, so too few values show as NaN.
             used = jnp.arange(self.size, dtype=jnp.int32) <= jnp.max(jnp.asarray(self.labels))
@@ -88,14 +126,24 @@ class Partition(Struct):
     def spread(self, values: Array, x: Array) -> Array:
         """Each group's value at its entries, in a shape that broadcasts against `x`."""
         if self.labels is not None:
-            values = values.at[self.labels].get(mode="promise_in_bounds")
-        return lax.expand_dims(values, range(values.ndim, x.ndim))
+            values = values.at[self._varying_labels()].get(mode="promise_in_bounds")
+        return lax.expand_dims(values, self._inner_axes(x))
+
+    def _inner_axes(self, x: Array) -> tuple[int, ...]:
+        if self.others is not None:
+            return self.axes
+        return (*self.axes, *range(1 if self.labels is None else self.labels.ndim, x.ndim))
+
+    def _varying_labels(self) -> Array:
+        labels: Any = self.labels
+        return labels[tuple(0 if k in self.axes else slice(None) for k in range(labels.ndim))]
 
     def _reduce(self, x: Array, along_axes: Any, by_label: Any) -> Array:
-        leading = 1 if self.labels is None else self.labels.ndim
-        if leading < x.ndim:
-            x = along_axes(x, axis=tuple(range(leading, x.ndim)))
-        return x if self.labels is None else by_label(x.ravel(), self.labels.ravel(), self.size)
+        if axes := self._inner_axes(x):
+            x = along_axes(x, axis=axes)
+        if self.labels is None:
+            return x
+        return by_label(x.ravel(), self._varying_labels().ravel(), self.size)
 
 
 @jax.custom_jvp

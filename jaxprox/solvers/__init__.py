@@ -8,6 +8,7 @@ from jaxprox.solvers._coordinate_descent import CoordinateDescent
 from jaxprox.solvers._farsa import FaRSA
 from jaxprox.solvers._fista import FISTA
 from jaxprox.solvers._frank_wolfe import FrankWolfe
+from jaxprox.solvers._gap import certificate, optimality
 from jaxprox.solvers._heavy_ball import HeavyBall
 from jaxprox.solvers._implicit import Sensitivity, at_optimum
 from jaxprox.solvers._interior_point import InteriorPoint

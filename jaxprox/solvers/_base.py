@@ -1,6 +1,8 @@
 """What `minimize` asks of a solver."""
 
 import math
+from dataclasses import field
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,6 +14,8 @@ from jaxprox._base import (
     Layout,
     PyTree,
     Struct,
+    cond,
+    fingerprint,
     jit_on_any_mesh,
     static,
     unrolling,
@@ -31,12 +35,14 @@ class State(Struct):
     Attributes:
         blocked: Whether the latest search found no decrease where the model promised a clear one.
         trials: How many steps in a row have been rejected trials of a search that still goes on.
+        fingerprint: Of the loss's data, in a user's own loop, where that may change between steps.
     """
 
     point: Point
     blocked: Array
     trials: Array
     layout: Layout = static()
+    fingerprint: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def at(cls, objective: Objective, point: Point, **fields: Any) -> Self:
@@ -93,7 +99,10 @@ class Solver(Struct):
         return _first_state(self, problem, start_of(problem, x0))
 
     def step(self, problem: Problem, state: Any) -> Any:
-        """The state after one iteration on the problem that it was made for."""
+        """The state after one iteration.
+
+        If the loss's data has changed, as with minibatches, the method starts anew from `state.x`.
+        """
         return _next_state(self, problem, state)
 
     def _init(self, problem: Problem, objective: Objective, point: Point) -> Any:
@@ -165,15 +174,22 @@ class Solver(Struct):
 
 @jit_on_any_mesh
 def _first_state(solver: Solver, problem: Problem, x0: PyTree) -> State:
-    problem = problem._replace(penalty=problem.penalty._exposed(x0))
+    problem = problem._exposed(x0)
     solver._check_penalty(problem.penalty, x0)
-    return vary(solver._init(problem, *Objective.start(problem, x0)), varying_axes(x0))
+    state = solver._init(problem, *Objective.start(problem, x0))
+    return vary(state._replace(fingerprint=fingerprint(problem.loss)), varying_axes(x0))
 
 
 @jit_on_any_mesh
 def _next_state(solver: Solver, problem: Problem, state: State) -> State:
-    problem = problem._exposed(state.x)
-    return vary(differentiable_step(solver, problem, state), varying_axes(state))
+    exposed, axes = problem._exposed(state.x), varying_axes(state)
+    if state.fingerprint is not None:
+        old, anew = state, partial(_first_state, solver, problem, state.x)
+        if jax.tree.map(jnp.shape, jax.eval_shape(anew)) != jax.tree.map(jnp.shape, old):
+            state = anew()
+        else:
+            state = cond(fingerprint(exposed.loss) == old.fingerprint, lambda: old, anew)
+    return vary(differentiable_step(solver, exposed, state), axes)
 
 
 class _OwnState(State):

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._base import Flag, Layout, PyTree, Struct, vary, varying_axes
+from jaxprox._base import Flag, Layout, PyTree, Struct, jit_on_any_mesh, vary, varying_axes
 from jaxprox.losses import FlatLoss, Loss, Point, as_loss, as_start, flatten_loss
-from jaxprox.penalties import Face, FlatPenalty, Penalty, Separable, as_penalty
+from jaxprox.penalties import Face, FlatPenalty, Penalty, Separable, as_penalty, no_prox
 from jaxprox.quadratic import exact_hessian
+from jaxprox.solvers._gap import certificate, optimality
 
 
 class Problem(Struct):
@@ -34,9 +35,39 @@ class Problem(Struct):
         """The objective at `x`."""
         return self.loss(x) + self.penalty(x)
 
+    def optimality(self, x: PyTree) -> Array:
+        """`‖x − prox(x − ∇loss(x))‖∞`, which is zero exactly at a solution. It needs a prox."""
+        return _optimality(self, start_of(self, x))
+
+    def gap(self, x: PyTree) -> Array:
+        """An upper bound on `problem(x) − optimum`, or NaN where no dual is known."""
+        return _gap(self, start_of(self, x))
+
     def _exposed(self, x: PyTree) -> "Problem":
         """The same problem with every array that it uses as a leaf."""
         return self._replace(loss=self.loss._exposed(x), penalty=self.penalty._exposed(x))
+
+
+def _evaluated(problem: Problem, x: PyTree) -> tuple["Objective", Point]:
+    objective = Objective.of(problem._replace(loss=problem.loss._exposed(x)._prepared()), x)
+    return objective, objective.loss.evaluate(objective.loss.layout.flatten(x))
+
+
+@jit_on_any_mesh
+def _optimality(problem: Problem, x: PyTree) -> Array:
+    if problem.penalty._split(x).terms:
+        raise no_prox(problem.penalty)
+    return optimality(*_evaluated(problem, x))
+
+
+@jit_on_any_mesh
+def _gap(problem: Problem, x: PyTree) -> Array:
+    objective, point = _evaluated(problem, x)
+    unknown = jnp.full_like(point.value, jnp.nan)
+    found = certificate(objective, point, objective.level(point), unknown)
+    if not found.is_bound or problem.penalty._split(x).terms:
+        return unknown
+    return found.gap + 4 * jnp.finfo(unknown.dtype).eps * jnp.abs(objective.loss.constant())
 
 
 def is_valid(problem: Problem) -> Flag:

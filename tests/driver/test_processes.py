@@ -38,6 +38,15 @@ def outcomes(place):
     return np.concatenate([np.ravel(np.asarray(result)) for result in results])
 
 
+def unequal_parts(rows, mesh):
+    """The first column and the targets are far from zero, so each process centres its own."""
+    X = np.random.default_rng(1).normal(size=(50, 3)) + [1e5, 0, 0]  # noqa: RUF005
+    loss = Squared(X[rows], (X @ [1, 2, 0] + np.cos(np.arange(50)))[rows], fit_intercept=True)
+    loss, labels = loss if mesh is None else loss.sharded(mesh), (np.arange(50) % 2)[rows]
+    found = jp.cross_validate(loss, L1(1.0), [0.1], folds=labels, tol=1e-13)
+    return np.r_[np.ravel(found.scores), np.asarray(loss.intercept(found.solution.x)) / 1e5]
+
+
 def classifiers(mesh):
     rng = np.random.default_rng(0)
     X, classes = rng.normal(size=(40, 5)) / 2, rng.integers(0, 300, 40)
@@ -56,7 +65,12 @@ def work(address, process, target):
         results = outcomes(lambda rows: jp.linalg.shard_rows(rows[own], mesh))
         with pytest.raises(RuntimeError if process == 0 else ZeroDivisionError):
             spread(lambda job, device: (np.ones(1 // (3 - job)),), 4, mesh)
-        np.save(target, np.r_[results, classifiers(mesh)])
+        np.save(
+            target,
+            np.r_[
+                results, unequal_parts([slice(19), slice(19, 50)][process], mesh), classifiers(mesh)
+            ],
+        )
 
 
 @pytest.mark.slow
@@ -70,7 +84,9 @@ def test_two_processes_agree_with_one(tmp_path):
         for process, target in enumerate(targets)
     ]
     try:
-        alone = np.r_[outcomes(lambda rows: rows), classifiers(None)]
+        alone = np.r_[
+            outcomes(lambda rows: rows), unequal_parts(slice(50), None), classifiers(None)
+        ]
         assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
     finally:
         for worker in workers:

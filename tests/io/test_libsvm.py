@@ -305,3 +305,14 @@ def test_real_files():
     assert X.shape == (32561, 123) and (expected != X).nnz == 0 and (y == labels).all()
     X, Y = read_libsvm(real("multilabel/delicious-test.txt.gz"))
     assert X.shape == (3185, 500) and Y.shape == (3185, 983)
+
+
+def test_the_parts_of_a_file_hold_each_row_once(tmp_path):
+    (file := tmp_path / "rows").write_text("5 4 3\n0 0:1\n# a comment\n1,2 3:2\n \n2 1:3\n0 2:4\n")
+    whole = read_libsvm(file)
+    for k in range(2):
+        for part, matrix in zip(read_libsvm(file, part=(k, 2)), whole, strict=True):
+            np.testing.assert_array_equal(part.toarray(), matrix.toarray()[k::2])
+    file.write_text("1 1:1\n-1 5:1\n")
+    with pytest.raises(ValueError, match="needs num_features"):
+        read_libsvm(file, part=(0, 2))

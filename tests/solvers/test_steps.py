@@ -13,7 +13,7 @@ from jaxprox.linalg import shard_rows
 from jaxprox.losses import Logistic, Squared
 from jaxprox.penalties import L1, GroupL2, L1Ball, TreeNorm
 from jaxprox.solvers import FISTA, LHAC, FaRSA, FrankWolfe, ProxNewton
-from tests.reference import SOLVERS, TOOLKIT, each_solver, name_of, sample
+from tests.reference import SOLVERS, TOOLKIT, each_solver, lasso_optimum, name_of, sample
 
 X, Y = sample(40, 12, kind="Logistic")
 RNG = np.random.default_rng(1)
@@ -169,3 +169,24 @@ def test_a_subclass_that_wraps_the_step_is_obeyed():
     loss, options = Logistic(X, Y, fit_intercept=True), {"derivative": "inexact", "max_steps": 3}
     found = jp.minimize(loss, L1(0.02), solver=Twice(), **options)
     assert_allclose(found.x, iterates(FISTA(), jp.Problem(loss, L1(0.02)), 6)[-1], atol=1e-12)
+
+
+def test_a_loop_can_stop_by_the_gap():
+    X, y = sample(30, 8)
+    problem, solver = jp.Problem(jp.losses.Squared(X, y), L1(0.1)), jp.solvers.FISTA()
+    optimum, first = lasso_optimum(X, y, 0.1), solver.init(problem)
+    x = jax.lax.while_loop(
+        lambda at: problem.gap(at.x) > 1e-8, lambda at: solver.step(problem, at), first
+    ).x
+    assert problem(x) - optimum < 1e-8 and problem.gap(first.x) >= problem(first.x) - optimum > 0.1
+    np.testing.assert_allclose(problem.optimality(first.x), abs(X.T @ y).max() / 30 - 0.1)
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS, jp.solvers.PrimalDual()], ids=name_of)
+def test_steps_follow_new_data(solver):
+    problems = [jp.Problem(jp.losses.Squared(*sample(30, 8, seed)), L1(0.1)) for seed in (0, 1)]
+    state = solver.init(problems[0])
+    for problem, steps in zip(problems, (3, 150), strict=True):
+        for _ in range(steps):
+            state = solver.step(problem, state)
+    np.testing.assert_allclose(problem(state.x), lasso_optimum(*sample(30, 8, 1), 0.1), 1e-8)
