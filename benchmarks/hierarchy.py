@@ -43,7 +43,7 @@ TOPICS = {
 }
 
 
-def multilabel_set(name: str) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+def multilabel_set(name: str) -> tuple[Any, np.ndarray, Any, np.ndarray, Any]:
     """Training rows with any validation rows, their labels, the same for testing, and parents."""
     stored = np.load(data_file("hierarchical", name))
     parts = [part for part in ("train", "valid") if f"X_{part}" in stored]
@@ -55,7 +55,10 @@ def multilabel_set(name: str) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndar
         def prepare(rows: np.ndarray) -> np.ndarray:
             return np.nan_to_num((rows - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0))
 
-    return prepare(X), Y, prepare(stored["X_test"]), stored["Y_test"], stored["parents"]
+    if (parents := stored.get("parents")) is None:
+        above, below = stored["edges"].T
+        parents = [above[below == label].tolist() for label in range(Y.shape[1])]
+    return prepare(X), Y, prepare(stored["X_test"]), stored["Y_test"], parents
 
 
 def orphans(predicted: np.ndarray, parents: np.ndarray) -> int:

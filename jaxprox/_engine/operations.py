@@ -142,8 +142,8 @@ OPERATIONS: dict[str, tuple[str, str]] = {
     # The last three outputs are the compressed rows of the weights, one row for each feature.
     "correct_pairs": (
         """X: csr[n,p], squares: float[n], starts: int[n+1], labels: int[m], positive: bool[m],
-        alpha: float[m], num_labels: size, l1: float[], C: float[], goal: float[], seed: uint[],
-        max_sweeps: size, capacity: size""",
+        alpha: float[m], num_labels: size, l1: float[], C: float[], ridge: float[], goal: float[],
+        seed: uint[], max_sweeps: size, capacity: size""",
         """alpha: float[m], scores: float[m], weights: float[capacity], labels: int[capacity],
         starts: int[p+1]""",
     ),
@@ -154,8 +154,9 @@ OPERATIONS: dict[str, tuple[str, str]] = {
     ),
     "top_k": ("scores: float[n], k: size", "places: int[k]"),
     "walk_down": (
-        "X: csr[n,p], W: csr[p,m], intercept: float[m], parents: int[m]",
-        "nodes: int[n]",
+        "X: csr[n,p], W: csr[p,m], intercept: float[m], leaves: csr[p,m], "
+        "leaf_intercept: float[m], parents: int[m], width: size",
+        "nodes: int[n,width]",
     ),
     "viterbi": (
         "scores: float[n,classes], transitions: float[classes,classes], starts: bool[n]",

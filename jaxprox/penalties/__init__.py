@@ -25,7 +25,7 @@ from jaxprox.penalties._scaled import Scaled
 from jaxprox.penalties._separable import Separable
 from jaxprox.penalties._split import Term, no_prox
 from jaxprox.penalties._sum import Sum
-from jaxprox.penalties._tree import TreeNorm
+from jaxprox.penalties._tree import TreeNorm, as_graph
 from jaxprox.penalties._variation import TotalVariation
 
 __all__ = [

@@ -68,7 +68,7 @@ class TreeNorm(Norm):
         self._set(strength=as_reals(self.strength, "strength"))
         check_choice("norm", self.norm, "l2", "linf")
         if not isinstance(self.parents, Forest | Copies | Named):
-            forest, names = _as_graph(self.parents), index_of(self.parents)
+            forest, names = as_graph(self.parents), index_of(self.parents)
             if self.norm == "linf" and isinstance(forest, Forest):
                 forest = forest.with_levels()
             self._set(parents=forest if names is None else Named(forest, names))
@@ -157,7 +157,7 @@ class TreeNorm(Norm):
         return weighted(strength, per_node(weights, self._forest, "weights"))
 
 
-def _as_graph(parents: Any) -> Forest | Copies:
+def as_graph(parents: Any) -> Forest | Copies:
     """A forest, or else the descendants of each node."""
     plain = getattr(parents, "ndim", 0) == 1 and parents.dtype != object
     if plain or is_traced(parents) or not (np.iterable(parents) and any(map(np.iterable, parents))):

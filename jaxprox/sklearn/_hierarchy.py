@@ -64,6 +64,7 @@ class TopDownClassifier(_TreeClassifier):
             None gives one class against the rest.
         alpha: The `strength` of `fit_top_down`, with the same default.
         stop_at_inner: Also predict the classes that are inner nodes.
+        shortlist: As in `fit_top_down`.
         verbose: Show a progress bar.
 
     Attributes:
@@ -79,6 +80,7 @@ class TopDownClassifier(_TreeClassifier):
 
     _: KW_ONLY
     stop_at_inner: bool = False
+    shortlist: int = 10
     verbose: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -87,7 +89,11 @@ class TopDownClassifier(_TreeClassifier):
         check_classification_targets(y)
         self.classes_, classes = np.unique(y, return_inverse=True)
         self.nodes_, parents = _numbered(self.classes_.tolist(), self.parents)
-        options = {"stop_at_inner": self.stop_at_inner, "progress": bool(self.verbose)}
+        options = {
+            "stop_at_inner": self.stop_at_inner,
+            "shortlist": self.shortlist,
+            "progress": bool(self.verbose),
+        }
         return self._fit(fit_top_down, X, classes, parents, **options)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -98,7 +104,7 @@ class TopDownClassifier(_TreeClassifier):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability that a row ends at each of `classes_`.
 
-        `predict` takes the best child at each step, which need not lead to the most probable class.
+        These are the tree's alone, so `predict` need not give the most probable class.
         """
         ends = self._predict(X, "predict_proba")
         (children,) = np.nonzero((parents := self.model_.parents[: ends.shape[1]]) >= 0)
@@ -134,7 +140,8 @@ class TreeMultilabelClassifier(_TreeClassifier):
     a row, and the prediction is then the class of the highest score.
 
     Args:
-        parents: The parent of each column of `y`, with -1 for a root. By default all are roots.
+        parents: The parent of each column of `y`, with -1 for a root, or a list of its parents. By
+            default all are roots.
         alpha: The `strength` of `fit_multilabel`, with the same default.
         cv: Its `folds`.
         random_state: Deals the rows into folds.

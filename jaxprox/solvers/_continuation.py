@@ -61,6 +61,7 @@ class Continuation(Solver):
         self._needs(suitable, "a convex penalty that vanishes at some strength", problem.penalty)
         inner = self.solver.init(problem, objective.loss.layout.unflatten(point.x))
         self._needs(isinstance(inner, State), "one of jaxprox.solvers", self.solver)
+        inner = inner._replace(fingerprint=None)  # the outer state follows the data
         needed = _lambda_max(objective, inner.point, jnp.ones_like(inner.point.value))
         return ContinuationState(
             point=inner.point,

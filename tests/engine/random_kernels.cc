@@ -91,10 +91,11 @@ constexpr const char* kCalls[] = {
     "one_against_all loss:squared_hinge max_steps=n9 search_size=np labels=ipk" LABELS
     "> weights=rpp features=ippk sizes=ipk intercept=rp value=rp gap=rp status=ipk num_steps=ipk",
     "correct_pairs X=Xnp squares=wn starts=sn labels=ink positive=bn alpha=rn num_labels#k l1=w "
-    "C=w goal=w seed=u max_sweeps#k > alpha=rn scores=rn weights=rpk labels=ipkk starts=sp",
+    "C=w ridge=w goal=w seed=u max_sweeps#k > alpha=rn scores=rn weights=rpk labels=ipkk starts=sp",
     "best_labels X=Xnp W=Xpn intercept=rn k#1 taken_starts=e taken=e > scores=rn labels=ink",
     "best_labels X=Dnp W=Xp9 intercept=r9 k#k taken_starts=sn taken=in9 > scores=rnk labels=inkk",
-    "walk_down X=Xnp W=Xpk intercept=rk parents=ikk > nodes=inn",
+    "walk_down X=Xnp W=Xpk intercept=rk leaves=Xpk leaf_intercept=rk parents=ikk width#2 "
+    "> nodes=in2n",
     "top_k scores=rnk > places=ikk",
     "map_inference max_steps=n9 n#n states#k unary=rnk tables#1 scopes.0=ip2n tables.0=r9kk "
     "table_of.0=ip9 "

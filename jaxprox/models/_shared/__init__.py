@@ -14,4 +14,5 @@ from jaxprox.models._shared._rows import (
     on_host,
     rows_of,
 )
+from jaxprox.models._shared._selection import best_along, held_out_mask
 from jaxprox.models._shared._spread import Result, counting, spread

@@ -102,10 +102,12 @@ def check_features(X: Any, num_features: int) -> None:
         raise ValueError(f"X has {X.shape[1]} features, but the model has {num_features}.")
 
 
-def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: Array) -> Any:
+def map_products(
+    reduce: Callable[..., Any], rows: Rows, W: Any, intercept: Array, *extras: Array
+) -> Any:
     """`reduce(x @ W + intercept)` for each row `x`, stacked, holding few products at a time.
 
-    `W` is an array, a BCSR matrix or its compressed rows.
+    `W` is an array, a BCSR matrix or its compressed rows. `reduce` also gets its row of `extras`.
     """
     rows, W, intercept = alike_rows(rows, W, intercept)
     dtype = intercept.dtype
@@ -115,10 +117,12 @@ def map_products(reduce: Callable[[Array], Any], rows: Rows, W: Any, intercept: 
 
     def of_block(first: Array) -> Any:
         chosen = jnp.minimum(first + jnp.arange(height, dtype=jnp.int32), n - 1)
-        return jax.vmap(reduce)(_products(rows, chosen, W) + intercept[None])
+        return jax.vmap(reduce)(
+            _products(rows, chosen, W) + intercept[None], *(a[chosen] for a in extras)
+        )
 
     if n == 0:
-        return jax.vmap(reduce)(jnp.zeros((0, intercept.size), dtype))
+        return jax.vmap(reduce)(jnp.zeros((0, intercept.size), dtype), *extras)
     blocks = lax.map(of_block, jnp.arange(0, n, height, dtype=jnp.int32))
     return jax.tree.map(lambda block: lax.collapse(block, 0, 2)[:n], blocks)
 

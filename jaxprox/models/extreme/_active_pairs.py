@@ -63,8 +63,11 @@ def capacity_for(size: int, least: int = 1024) -> int:
 class Corrector:
     """The corrective step of Frank-Wolfe: block coordinate descent on the pairs of each row."""
 
-    def __init__(self, X: Any, squares: np.ndarray, num_labels: int, settings: Settings) -> None:
+    def __init__(
+        self, X: Any, squares: np.ndarray, num_labels: int, settings: Settings, ridge: Any
+    ) -> None:
         self.X, self.squares, self.num_labels, self.settings = X, squares, num_labels, settings
+        self.ridge = np.asarray(ridge, X.dtype)  # on the dual, which smooths the loss
 
     def __call__(self, pairs: Pairs, goal: Any, step: int) -> tuple[Pairs, np.ndarray, Any]:
         """Sweep until the gap in the pairs is below `goal`. Also gives their scores, and `W`."""
@@ -85,6 +88,7 @@ class Corrector:
             squares=self.squares,
             l1=self.settings.l1,
             C=self.settings.C,
+            ridge=self.ridge,
             goal=np.asarray(goal, self.X.dtype),
             seed=np.uint32((int(self.settings.seed) + _MAX_SWEEPS * step) % 2**32),
             num_labels=self.num_labels,
@@ -123,6 +127,7 @@ def _descend(
     squares: Array,
     l1: Array,
     C: Array,
+    ridge: Array,
     goal: Array,
     seed: Array,
     num_labels: int,
@@ -140,7 +145,8 @@ def _descend(
         scores = jnp.sum(values * soft_threshold(sums[slots], l1), axis=1)
         positive, negative, alpha = own & true, own & ~true, jnp.where(own, all_alpha[places], 0)
         # The dual is linear in an empty row, so any long step takes that to its bound.
-        lipschitz = jnp.maximum(squares[i], 1e-12 / C)
+        lipschitz = jnp.maximum(squares[i] + ridge, 1e-12 / C)
+        scores += ridge * alpha
         gradient = scores - true.astype(scores.dtype)
         best = balanced(alpha - gradient / lipschitz, positive, negative, C)
         worst_true = jnp.min(scores, where=positive, initial=jnp.inf)

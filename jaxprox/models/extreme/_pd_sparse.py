@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxprox._base import check_count
+from jaxprox._base import as_constant, check_count, nonnegative
 from jaxprox._driver import Status, warn
 from jaxprox.models._shared import as_rows, counting, label_matrix, stack_sparse
 from jaxprox.models.extreme._active_pairs import Corrector, Pairs
@@ -20,6 +20,7 @@ from jaxprox.models.extreme._metrics import precision_at_k
 from jaxprox.models.extreme._model import ExtremeModel
 from jaxprox.models.extreme._stopping import RUNNING, StoppingRule
 
+_SMOOTHING = 4.0
 _PATIENCE = 3  # steps without a better held-out precision
 
 
@@ -27,8 +28,9 @@ def pd_sparse(
     X: Any,
     Y: Any,
     l1: float = 0.01,
-    C: float = 1.0,
+    C: float | None = None,
     *,
+    smoothing: float | None = None,
     num_labels: int | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -50,6 +52,10 @@ def pd_sparse(
     Args:
         X: Samples × features, sparse or dense. The defaults suit rows of unit length.
         Y: 0/1 indicators of samples × labels, sparse or dense, or one integer class a row.
+        C: By default 1.
+        smoothing: The `μ` of Nesterov's smoothing of each row's loss, under which several wrong
+            labels share its margin. That ranks better on noisy labels. By default it is 4, or 0 for
+            the plain loss above if `C` is given.
         num_labels: The number of classes of a vector `Y`. By default one more than the largest.
         tol: The relative duality gap: by default 1e-6 in float64, 1e-4 in float32. 1e-2 is enough
             for ranking.
@@ -70,6 +76,10 @@ def pd_sparse(
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.1.
     """
     X, Y, squares = training_data(X, Y, num_labels)
+    if smoothing is None:
+        smoothing = _SMOOTHING if C is None else 0.0
+    nonnegative(as_constant(smoothing, "smoothing"), "smoothing")
+    C = 1.0 if C is None else C
     settings, shape = Settings.of(X.dtype, l1, C, tol, max_steps, key), (X.shape[1], Y.shape[1])
     sizes = np.diff(Y.indptr)
     if (ranked := np.flatnonzero((sizes > 0) & (sizes < shape[1]))).size == 0:
@@ -78,7 +88,8 @@ def pd_sparse(
 
     if search_size is not None:
         check_count("search_size", search_size)
-    correct = Corrector(X, squares, shape[1], settings)
+    ridge = float(smoothing) / float(settings.C)
+    correct = Corrector(X, squares, shape[1], settings, ridge)
     search = Search(X, search_size, settings, mesh)
     early = None if held_out is None else _EarlyStopping(held_out, shape)
     pairs, rule = Pairs.of(Y, X.dtype), StoppingRule.unknown((), X.dtype)
@@ -92,11 +103,12 @@ def pd_sparse(
                 pairs, scores, W = early.best
             dual = pairs.alpha @ pairs.positive.astype(float)
             dual -= np.square(W.data, dtype=float).sum() / 2
+            dual -= ridge * np.square(pairs.alpha, dtype=float).sum() / 2
             # Sample while the dual rises quickly. Only an exact search gives a true gap.
             gain, last_dual = dual - last_dual, dual
             exact = done or gain <= 3 * settings.tol * dual or rule.steps + 1 >= settings.max_steps
             found = search(W, pairs, exact)
-            value, gap, wanted = _certify(W, pairs, scores, found, settings)
+            value, gap, wanted = _certify(W, pairs, scores, found, settings, ridge)
             if found.exact:
                 rule = rule.updated(value, gap, settings)
                 goal = max(0.1 * gap, 0.5 * settings.tol * value)
@@ -134,14 +146,40 @@ class _EarlyStopping:
 
 
 def _certify(
-    W: Any, pairs: Pairs, scores: np.ndarray, found: Found, settings: Settings
+    W: Any, pairs: Pairs, scores: np.ndarray, found: Found, settings: Settings, ridge: float
 ) -> tuple[Any, Any, np.ndarray]:
     """The objective, the duality gap, and which of the labels found violate their row's margin."""
     per_row = partial(np.maximum.reduceat, indices=pairs.starts[:-1])
     scores, sizes = scores.astype(float), np.abs(W.data, dtype=float)
     worst_true = -per_row(np.where(pairs.positive, -scores, -np.inf))
     best_wrong = np.maximum(per_row(np.where(pairs.positive, -np.inf, scores)), found.scores[:, 0])
-    loss = settings.C * np.maximum(1 + best_wrong - worst_true, 0).sum()
-    value = loss + np.sum(sizes * (settings.l1 + sizes / 2))
-    gap = loss + np.sum(pairs.alpha * (scores - pairs.positive))
-    return *np.array([value, gap], W.dtype), 1 + found.scores > worst_true[:, None]
+    losses, level = settings.C * np.maximum(1 + best_wrong - worst_true, 0), worst_true - 1
+    if ridge:
+        bounds, levels = _smoothed(pairs, scores, found, W.shape[1], float(settings.C), ridge)
+        losses, level = np.fmin(losses, bounds), np.where(np.isnan(levels), level, levels)
+    value = losses.sum() + np.sum(sizes * (settings.l1 + sizes / 2))
+    gap = losses.sum() + np.sum(pairs.alpha * (scores - pairs.positive + ridge / 2 * pairs.alpha))
+    return *np.array([value, gap], W.dtype), found.scores > level[:, None]
+
+
+def _smoothed(
+    pairs: Pairs, scores: np.ndarray, found: Found, num_labels: int, C: float, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A bound on each row's smoothed loss, and the score from which a wrong label counts in it.
+
+    For any levels `a` and `b` the loss is at most `C max(a + b, 0)`, plus the squares of
+    `max(1 − z_p − a, 0)` and of `max(z_n − b, 0)` over `2 · ridge`. The row's `alpha` suggests the
+    levels, and without any they are NaN. No label that was not found scores above the last found.
+    """
+    per_row, rows = partial(np.add.reduceat, indices=pairs.starts[:-1]), pairs.rows()
+    heights, sizes = np.where(pairs.positive, 1 - scores, scores), np.abs(pairs.alpha, dtype=float)
+    sides = np.stack([pairs.positive, ~pairs.positive]) & (sizes > 0)
+    with np.errstate(all="ignore"):
+        a, b = (per_row(side * (heights - ridge * sizes)) / per_row(1.0 * side) for side in sides)
+        b = np.where(per_row(sizes) < 2 * C * (1 - 1e-5), -a, b)  # they cancel off the bound
+        squares = per_row(np.maximum(heights - np.where(pairs.positive, a[rows], b[rows]), 0) ** 2)
+        beyond = np.maximum(found.scores - b[:, None], 0) ** 2
+        unseen = np.maximum(num_labels - np.diff(pairs.starts) - beyond.shape[1], 0)
+    return (squares + beyond.sum(axis=1) + unseen * beyond[:, -1]) / (2 * ridge) + C * np.maximum(
+        a + b, 0
+    ), b

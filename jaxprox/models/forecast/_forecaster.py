@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -31,6 +32,15 @@ from jaxprox.models.forecast._online import online_svr
 from jaxprox.models.forecast._series import as_covariates, as_series
 from jaxprox.models.forecast._spread import without_outliers
 from jaxprox.models.forecast._svr import svr
+from jaxprox.models.forecast._tuning import (
+    DEFAULT_C,
+    DEFAULT_GAMMA,
+    FEWEST_WINDOWS,
+    MOST_WINDOWS,
+    Tuned,
+    tuned,
+    unit_of_distance,
+)
 
 _MAX_CLUSTERED = 1024
 _OVERLAP = 0.02
@@ -76,10 +86,10 @@ class Forecaster(Struct):
 
 
 class _Settings(NamedTuple):
-    C: Array
+    C: Any
     epsilon: Array
     shift: Array
-    gamma: Array
+    gamma: Any
     tol: Array
 
 
@@ -90,13 +100,13 @@ def fit(
     key: Array,
     covariates: Any = None,
     lags: Any = None,
-    stride: int = 1,
+    stride: int | None = None,
     num_clusters: int = 4,
     method: Method = "lloyd",
-    C: ArrayLike = 1.0,
+    C: ArrayLike | None = None,
     epsilon: ArrayLike = 0.05,
     shift: ArrayLike = 0.0,
-    gamma: ArrayLike = 0.2,
+    gamma: ArrayLike | None = None,
     max_windows: int = 1024,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -107,12 +117,17 @@ def fit(
     Windows `x` of the past are clustered by kernel k-means, and a classifier gives `p_c`. Each
     cluster's `f_c` minimises `½‖f‖² + C Σ max(|y + shift − f(x)| − epsilon, 0)` for every step.
 
+    A weight for each covariate is chosen by the leave-one-out error of a kernel ridge regression,
+    and so are `C` and `gamma` unless they are given. A series of fewer than 30 horizons beyond its
+    lags gets equal weights, `C=1` and `gamma=0.2`.
+
     Args:
         series: Values at even times, without gaps. A pandas index of times is sorted and checked.
         covariates: Steps × covariates that are known in advance, such as the day of the week.
         lags: How many of the latest values to use, or which, from 1. By default seven horizons.
         stride: The steps between training windows, which are counted back from the end. With a
             day's steps, the model serves only forecasts made at that time of day, and is sharper.
+            By default it serves any time, but prefers windows a whole number of horizons back.
         method: As in `kernel_kmeans`.
         epsilon: In standard deviations of the series, without its outliers and any dominant trend.
         shift: Likewise. A positive one makes forecasts that are too low rarer.
@@ -122,8 +137,8 @@ def fit(
             takes stochastic steps, in memory that goes as `max_windows`. For a long series, choose
             it and raise `max_windows`.
 
-    For "batch", `tol` and `max_steps` are those of `minimize`: 1e-3 and 5000. For "online" they are
-    the duality gap over the objective, 0.1, and the passes through a cluster's windows, 500.
+    `tol` is the duality gap over the objective: 1e-3 for "batch" and 0.1 for "online". `max_steps`
+    counts the steps of the one, 5000, and the passes of the other through a cluster's windows, 500.
 
     >>> import jax, numpy as np
     >>> series = np.tile([0.0, 10.0, 30.0], 40)
@@ -134,6 +149,7 @@ def fit(
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.4 and Algorithm 8.
     """
     given, series = series, as_series(series, "series")
+    prefers_aligned, stride = stride is None, 1 if stride is None else stride
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
     for name, count in (counts | {"max_windows": max_windows}).items():
         check_count(name, count)
@@ -150,17 +166,22 @@ def fit(
     covariates, numbers = as_covariates(covariates, series.size, series.dtype, given), []
     valid: Flag = True
     for name, number in zip(_Settings._fields, (C, epsilon, shift, gamma, tol), strict=True):
+        if number is None and name in ("C", "gamma"):
+            numbers.append(None)
+            continue
         numbers.append(number := inspectable(as_constant(as_reals(number, name), name))[1])
         valid &= require(is_finite(number), f"{name} must be finite.")
         valid &= name == "shift" or nonnegative(number, name)
-    settings = _Settings(*(jnp.where(valid, a, jnp.nan).astype(series.dtype) for a in numbers))
-    sizes = lags, horizon, stride, num_clusters, method, max_windows, solver
+    settings = jax.tree.map(
+        lambda a: jnp.where(valid, a, jnp.nan).astype(series.dtype), _Settings(*numbers)
+    )
+    sizes = lags, horizon, stride, num_clusters, method, max_windows, solver, prefers_aligned
     model = _fit(series, covariates, settings, limit, key, *sizes)
     warn("forecast.fit", model.status, model.num_steps)
     return model
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9, 10, 11))
+@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9, 10, 11, 12))
 def _fit(
     series: Array,
     covariates: Array,
@@ -174,30 +195,48 @@ def _fit(
     method: Method,
     max_windows: int,
     solver: str,
+    prefers_aligned: bool,
 ) -> Forecaster:
     if solver == "online":
         name = 'forecast.fit with solver="online"'
         series, covariates, settings = without_derivative(name, (series, covariates, settings))
     (series, limit), keys = without_outliers(series, covariates, lags[-1]), jax.random.split(key)
     embedding = Embedding.of(series, covariates, lags, horizon)._replace(jump_limit=limit)
-    origins = jnp.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
-    origins = jax.random.permutation(keys[0], origins)[: 2 * num_clusters * max_windows]
-    steps = origins[:, None] + jnp.arange(horizon)[None]
-    inputs, levels = embedding.inputs(series, origins, covariates[steps])
-    targets = (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
-    embedding, spread = embedding.limited_to(inputs), 2 * inputs.var(axis=0).sum()
-    unit = 1 / jnp.where(spread > jnp.finfo(spread.dtype).eps, spread, 1)
-    gate = fit_gate(inputs[:_MAX_CLUSTERED], unit, num_clusters, method, keys[1])
+    every = np.arange(series.size - horizon, embedding.lags[-1] - 1, -stride)
+    aligned = every[:: -(-horizon // stride)]  # their targets do not overlap
+
+    def windows(embedding: Embedding, origins: Array) -> tuple[Array, Array]:
+        steps = origins[:, None] + jnp.arange(horizon)[None]
+        inputs, levels = embedding.inputs(series, origins, covariates[steps])
+        return inputs, (series[steps] - embedding.mean) / embedding.scale - levels + settings.shift
+
+    one, number = jnp.ones_like(settings.tol), covariates.shape[1]
+    chosen = Tuned(DEFAULT_C * one, DEFAULT_GAMMA * one, jnp.ones(number, one.dtype))
+    if len(aligned) >= FEWEST_WINDOWS and (number or settings.C is None or settings.gamma is None):
+        sample = jnp.asarray(aligned[:: -(-len(aligned) // MOST_WINDOWS)])
+        chosen = tuned(*windows(embedding, sample), number, settings.gamma)
+    C, gamma = (
+        own if given is None else given
+        for given, own in ((settings.C, chosen.C), (settings.gamma, chosen.gamma))
+    )
+    embedding = embedding._replace(covariate_scale=embedding.covariate_scale / chosen.weights)
+    preferred = aligned[: 3 * max_windows // 4 * prefers_aligned]
+    others = jax.random.permutation(keys[0], np.setdiff1d(every, preferred))[
+        : 2 * num_clusters * max_windows
+    ]
+    inputs, targets = windows(embedding, jnp.concatenate([jnp.asarray(preferred), others]))
+    embedding, unit = embedding.limited_to(inputs), unit_of_distance(inputs)
+    gate = fit_gate(inputs[-_MAX_CLUSTERED:], unit, num_clusters, method, keys[1])
 
     def kernel(A: Array, B: Array) -> Array:
-        return gaussian(settings.gamma * unit, A, B)
+        return gaussian(gamma * unit, A, B)
 
     def of_cluster(posterior: Array) -> tuple[Array, ...]:
         # A cluster also learns the windows near it, since it will have a part in their forecasts.
         belongs = posterior >= jnp.minimum(_OVERLAP, posterior.max())
-        chosen = jnp.argsort(~belongs)[:max_windows]
-        support, Y, live = inputs[chosen], targets[chosen], belongs[chosen]
-        options = settings.C, settings.epsilon, settings.tol, max_steps
+        rows = jnp.argsort(~belongs)[:max_windows]
+        support, Y, live = inputs[rows], targets[rows], belongs[rows]
+        options = C, settings.epsilon, settings.tol, max_steps
         if solver == "batch":
             return support, *svr(kernel(support, support), Y, live, *options)
         order_key = jax.random.fold_in(key, 2)
@@ -206,7 +245,7 @@ def _fit(
     posterior = jax.lax.map(lambda row: gate(row[None])[0], inputs, batch_size=_MAX_CLUSTERED)
     *fits, status, num_steps = jax.lax.map(of_cluster, posterior.T)
     converged = jnp.all(status == Status.CONVERGED)
-    return Forecaster(embedding, gate, settings.gamma * unit, *fits, status, converged, num_steps)  # type: ignore[call-arg]
+    return Forecaster(embedding, gate, gamma * unit, *fits, status, converged, num_steps)  # type: ignore[call-arg]
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jaxprox.solvers import OWLQN, Problem, Solver
 
 LOSSES = {"logistic": Logistic, "squared": Squared}
 
+_NO_WEIGHTS = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
 _BATCH_ENTRIES, _MAX_BATCH = 2**22, 64
 _LARGE_ROWS, _LARGE_COLUMNS, _QUASI_NEWTON_STEPS = 1024, 256, 100
 
@@ -58,6 +59,7 @@ def fit_groups(
     strengths: np.ndarray,
     options: Options,
     progress: bool = False,
+    start: Fits | None = None,
 ) -> Fits:
     """Fit each label of each group, with its strength beside the mean loss of the group's rows.
 
@@ -70,8 +72,11 @@ def fit_groups(
         jobs += [group._replace(labels=labels) for labels in batches(varied, sum(X.shape))]
     jobs.sort(key=lambda job: -job.rows.size * job.labels.size)
 
+    labels, features, values = _NO_WEIGHTS if start is None else start.weights
+    starts = scipy.sparse.csr_array((values, (labels, features)), (Y.shape[1], X.shape[1]))
+
     def solve(k: int, device: Any) -> tuple[np.ndarray, ...]:
-        *result, value, gap = _fit_batch(X, Y, jobs[k], strengths[jobs[k].labels], options)
+        *result, value, gap = _fit_batch(X, Y, jobs[k], strengths, starts, options)
         advance(jobs[k].labels.size, value.sum(), gap.sum())
         return tuple(result)
 
@@ -95,7 +100,7 @@ def batches(labels: np.ndarray, length: int) -> list[np.ndarray]:
 
 
 def _fit_batch(
-    X: Any, Y: Any, job: Group, strengths: np.ndarray, options: Options
+    X: Any, Y: Any, job: Group, strengths: np.ndarray, starts: Any, options: Options
 ) -> tuple[np.ndarray, ...]:
     # A new shape costs the engine almost nothing to compile.
     tight = options.solver is None and by_form(on_engine=scipy.sparse.issparse(X), in_jax=False)
@@ -105,6 +110,10 @@ def _fit_batch(
     targets[: job.rows.size] = Y[:, job.labels][job.rows].toarray()
     real = np.arange(height) < job.rows.size
     x, intercept = np.zeros((count, width), X.dtype), np.zeros(count, X.dtype)
+    x[:, : features.size], strengths = (
+        starts[job.labels].toarray()[:, features],
+        strengths[job.labels],
+    )
     status, num_steps = np.full(count, Status.MAX_STEPS, np.int32), np.zeros(count, np.int32)
 
     value, gap = np.zeros((2, count))

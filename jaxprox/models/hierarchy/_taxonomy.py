@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from jaxprox._base import is_traced
 from jaxprox.models._shared import label_matrix
+from jaxprox.penalties import as_graph
 from jaxprox.prox import Forest
 
 
@@ -20,8 +21,27 @@ def as_parents(parents: Any) -> np.ndarray:
     return np.array(parents, np.int32)
 
 
-def closed_upward(Y: csr_array, parents: np.ndarray) -> csr_array:
+def as_taxonomy(parents: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A forest, and if a label has several parents, all pairs of a label and an ancestor.
+
+    In the forest such a label keeps the parent that has the most ancestors.
+    """
+    if is_traced(parents) or not len(parents):
+        return as_parents(parents), None  # which refuses them
+    if isinstance(graph := as_graph(parents), Forest):
+        return np.where(graph.parents < graph.size, graph.parents, -1).astype(np.int32), None
+    pairs = np.stack([graph.indices, graph.groups.labels])  # type: ignore[list-item]
+    labels, ancestors = pairs[:, pairs[0] != pairs[1]]
+    order, forest = np.argsort(np.bincount(pairs[0])[ancestors]), np.full(graph.size, -1, np.int32)
+    forest[labels[order]] = ancestors[order]
+    return forest, np.stack([labels, ancestors])
+
+
+def closed_upward(Y: csr_array, parents: np.ndarray, ancestry: Any = None) -> csr_array:
     """Each row's labels and all their ancestors."""
+    if ancestry is not None:
+        shape, pairs = (parents.size, parents.size), tuple(np.asarray(ancestry))
+        return Y + Y @ csr_array((np.ones(len(pairs[0]), bool), pairs), shape)
     (children,), size = np.nonzero(parents >= 0), parents.size
     jump = csr_array((np.ones(children.size, bool), (children, parents[children])), (size, size))
     while jump.nnz:  # each turn doubles the generations covered
@@ -43,7 +63,7 @@ def precision_recall_f1(y: Any, predicted: Any, parents: Any) -> tuple[float, fl
 
     Args:
         y: One node a row, or 0/1 indicators of rows × nodes, dense or sparse. So is `predicted`.
-        parents: Each node's parent, or -1 for a root.
+        parents: Each node's parent, or -1 for a root; or a list of its parents.
 
     >>> precision_recall_f1([2], [3], parents=[-1, -1, 1, 1])
     (0.5, 0.5, 0.5)
@@ -51,8 +71,10 @@ def precision_recall_f1(y: Any, predicted: Any, parents: Any) -> tuple[float, fl
     Reference: Kiritchenko, Matwin, Nock and Famili, "Learning and Evaluation in the Presence of
     Class Hierarchies: Application to Text Categorization".
     """
-    parents, n = as_parents(parents), np.shape(y)[0] if np.ndim(y) else 0
-    true, found = (closed_upward(label_matrix(Y, n, parents.size), parents) for Y in (y, predicted))
+    (parents, ancestry), n = as_taxonomy(parents), np.shape(y)[0] if np.ndim(y) else 0
+    true, found = (
+        closed_upward(label_matrix(Y, n, parents.size), parents, ancestry) for Y in (y, predicted)
+    )
     hits, sizes = true.multiply(found).nnz, (found.nnz, true.nnz, (found.nnz + true.nnz) / 2)
     precision, recall, f1 = (hits / size if size else 0.0 for size in sizes)
     return precision, recall, f1

@@ -9,8 +9,9 @@ from jax import Array
 from jax.experimental.sparse import BCSR
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
+from scipy.sparse import csc_array
 
-from jaxprox._base import Struct, static
+from jaxprox._base import Struct, check_count, static
 from jaxprox._driver import warn
 from jaxprox.models._shared import as_rows, label_matrix, on_host, stack_sparse
 from jaxprox.models.hierarchy._one_against_rest import Fits, Group, Options, fit_groups, is_large
@@ -33,6 +34,7 @@ class TopDownModel(Struct):
         converged: For each node, whether its solve did.
         num_steps: For each node, the steps of its solve.
         num_added: How many leaves `stop_at_inner` has added. They come last in all these fields.
+        leaf_models: The weights and intercepts that rerank the `shortlist`, or None.
     """
 
     weights: BCSR
@@ -43,15 +45,17 @@ class TopDownModel(Struct):
     converged: Array
     num_steps: Array
     num_added: int = static(default=0)
+    leaf_models: tuple[BCSR, Array] | None = None
+    shortlist: int = static(default=1)
 
     def predict(self, X: Any) -> Array:
-        """For each row, the node reached by always moving to the child with the highest score.
+        """For each row, the best end of the `shortlist` most probable ways down the tree.
 
         That is a leaf, a node none of whose children had training rows, or under `stop_at_inner`
-        any node that had rows of its own. The engine scores only the children of the nodes on the
-        way. Under a trace, a row whose scores are NaN gets -1.
+        any node that had rows of its own. The engine scores only the children of the nodes on those
+        ways. Under a trace, a row whose scores are NaN gets -1.
         """
-        nodes = walk_down(*self._arguments(X))
+        nodes = self._shortlists(X)[:, 0]
         if self.num_added == 0:
             return nodes
         added = nodes >= self.parents.size - self.num_added
@@ -63,6 +67,10 @@ class TopDownModel(Struct):
         A node shares its probability among its children, in proportion to their sigmoids.
         """
         return probabilities(*self._arguments(X))[:, : self.parents.size - self.num_added]
+
+    def _shortlists(self, X: Any) -> Array:
+        rows, *nodes, parents = self._arguments(X)
+        return walk_down(rows, nodes, self.leaf_models or nodes, parents, self.shortlist)
 
     def _arguments(self, X: Any) -> tuple[Any, ...]:
         return as_rows(X, self.weights.shape[0]), self.weights, self.intercept, self.parents
@@ -79,6 +87,7 @@ def fit_top_down(
     max_steps: ArrayLike | None = None,
     mesh: Mesh | None = None,
     stop_at_inner: bool = False,
+    shortlist: int = 10,
     progress: bool = False,
 ) -> TopDownModel:
     """Fit one sparse logistic classifier per node of a tree, which tells it from its siblings.
@@ -101,6 +110,8 @@ def fit_top_down(
             host passes the same data and gets the whole model.
         stop_at_inner: Let predictions end at an inner node that has rows of its own. Those rows
             then count as one more child of it.
+        shortlist: How many ways down a prediction follows. A further classifier for each leaf then
+            chooses among their ends. With 1 it always moves to the best child, as in the thesis.
         progress: Show a bar over the nodes.
 
     `tol` and `max_steps` are those of `minimize`, for each solve.
@@ -111,6 +122,7 @@ def fit_top_down(
 
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.3.
     """
+    check_count("shortlist", shortlist)
     X, parents = on_host(X), as_parents(parents)
     n, p = X.shape
     if np.shape(y) not in ((n,), (n, 1)):
@@ -130,21 +142,45 @@ def fit_top_down(
             if nodes.size == 2:  # the second of two siblings is the first with its sign changed
                 source[nodes[1]], nodes = nodes[0], nodes[:1]
             groups.append(Group(rows, nodes))
-    posed = penalised(X, Y, groups, strength, _WIDE_RATIO if p > n else _DEFAULT_RATIO)
-    strengths = posed.by_label.copy()
-    for group in groups:
-        strengths[group.labels] *= n / group.rows.size
     options = Options("logistic", solver, tol, max_steps, mesh)
-    fits = posed.in_original_units(fit_groups(posed.X, Y, groups, strengths, options, progress))
-    warn("fit_top_down", fits.status, fits.num_steps)  # type: ignore[arg-type]
+
+    def fit(groups: list[Group]) -> tuple[Fits, Any]:
+        posed = penalised(X, Y, groups, strength, _WIDE_RATIO if p > n else _DEFAULT_RATIO)
+        strengths = posed.by_label.copy()
+        for group in groups:
+            strengths[group.labels] *= n / group.rows.size
+        fits = fit_groups(posed.X, Y, groups, strengths, options, progress)
+        return posed.in_original_units(fits), posed.by_label.max()
+
+    fits, largest = fit(groups)
 
     quasi_newton = np.zeros(parents.size, bool)
     for group in groups:
         quasi_newton[group.labels] = solver is None and is_large(X, group.rows)
     by_node = quasi_newton & (fits.num_steps > 0), fits.status == 0, fits.num_steps
-    fields = parents, np.asarray(posed.by_label.max(), X.dtype), *(a[source] for a in by_node)
+    fields = parents, np.asarray(largest, X.dtype), *(a[source] for a in by_node)
     weights, intercept = _mirrored(fits, source, p)
-    return TopDownModel(weights, intercept, *jax.device_put(fields))._replace(num_added=inner.size)
+    model = TopDownModel(weights, intercept, *jax.device_put(fields))._replace(num_added=inner.size)
+    status = fits.status
+    if shortlist > 1 and len(groups) > 1:
+        model = model._replace(shortlist=int(shortlist))
+        leaves = fit(_shortlisted(np.asarray(model._shortlists(X)), Y, parents, occurs))[0]
+        models = stack_sparse([leaves.weights], p, parents.size), jax.device_put(leaves.intercept)
+        converged, status = (status[source] | leaves.status) == 0, np.maximum(status, leaves.status)
+        model = model._replace(leaf_models=models, converged=jax.device_put(converged))
+    warn("fit_top_down", status, fits.num_steps)  # type: ignore[arg-type]
+    return model
+
+
+def _shortlisted(
+    shortlists: np.ndarray, Y: Any, parents: np.ndarray, occurs: np.ndarray
+) -> list[Group]:
+    """Sibling leaves learn from their own rows, and from those on which one of them is a rival."""
+    rows, places = np.nonzero(shortlists >= 0)
+    rivals = csc_array((np.ones(rows.size, bool), (rows, shortlists[rows, places])), Y.shape) + Y
+    is_end = occurs & ~np.isin(np.arange(parents.size), parents[occurs])
+    leaves = (siblings[is_end[siblings]] for siblings in sibling_sets(parents))
+    return [Group(np.unique(rivals[:, own].indices), own) for own in leaves if own.size]
 
 
 def _mirrored(fits: Fits, source: np.ndarray, num_features: int) -> tuple[BCSR, Array]:

@@ -49,7 +49,8 @@ def solve_layer(
         improving = gain * _WINDOW > tol * number * penalty(new.x)
         return new, taken + number, improving | (new.trials > 0)  # or its search still goes on
 
-    first = _LHAC.init(problem, start), jnp.zeros_like(steps), jnp.bool_(True)
+    state = _LHAC.init(problem, start)._replace(fingerprint=None)  # the data does not change
+    first = state, jnp.zeros_like(steps), jnp.bool_(True)
     state, _, improving = lax.while_loop(
         lambda carry: carry[2] & (carry[1] < steps), advance, first
     )

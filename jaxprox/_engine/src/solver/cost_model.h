@@ -184,7 +184,7 @@ constexpr Index kFirstBurst = 8;          // steps before a Newton step, enough 
 constexpr Index kMaxProximalProducts = 3000;  // by then a new working set is worth a look
 constexpr double kSettled = 0.1;       // of the gain so far, which a Newton step may still promise
 constexpr int kMaxPoolingPasses = 10;  // what has still crossed an edge only costs some gain
-constexpr Index kFewEdges = 32;  // of a manifold, up to which a step ends at the first
+constexpr Index kFewEdges = 32;        // of a manifold, up to which a step ends at the first
 
 // Newton steps on all coefficients at once.
 constexpr double kNewtonSteps = 4;          // with a new Gram matrix each, in a typical solve

@@ -51,7 +51,8 @@ class ActivePairs {
         alpha_(call.in.vector("alpha", labels_.size())),
         by_label_(call.in.size("num_labels")),
         l1_(call.in.number("l1")),
-        C_(call.in.number("C")) {
+        C_(call.in.number("C")),
+        ridge_(call.in.number("ridge")) {
     require(starts_[0] == 0 && std::is_sorted(starts_.begin(), starts_.end()), "starts",
             "has to increase from 0.");
     index_features(checked(starts_[X_.rows()], labels_.size() + 1, "starts"));
@@ -111,19 +112,19 @@ class ActivePairs {
     });
   }
 
-  // A block coordinate step, which returns the row's part of the gap. Shrinking (Hsieh et al. 2008)
+  // A block coordinate step, which returns the row's Frank-Wolfe gap. Shrinking (Hsieh et al. 2008)
   // skips a wrong label that is at zero and well inside its margin, until the next search.
   double visit(Index i, bool may_shrink) {
     // An empty row has no curvature, and any long step takes it to its bound.
-    const double step = 1 / std::max<double>(squares_[i], 1e-12 / C_);
+    const double step = 1 / std::max<double>(squares_[i] + ridge_, 1e-12 / C_);
     double worst_true = kInfinity, best_wrong = -kInfinity, gap = 0;
     live_.clear(), next_alpha_.clear(), sides_.clear(), scores_.clear();
     for (Index k = starts_[i]; k < starts_[i + 1]; ++k) {
       if (shrunk_[k]) continue;
       const double score = local_row(i, k).dot_thresholded(sums(k), l1_),
-                   gradient = score - positive_[k];
-      positive_[k] ? worst_true = std::min(worst_true, score)
-                   : best_wrong = std::max(best_wrong, score);
+                   gradient = score - positive_[k] + ridge_ * alpha_[k];
+      positive_[k] ? worst_true = std::min(worst_true, gradient + 1)
+                   : best_wrong = std::max(best_wrong, gradient);
       gap += alpha_[k] * gradient;
       live_.push_back(k), next_alpha_.push_back(alpha_[k] - step * gradient);
       sides_.push_back(positive_[k]), scores_.push_back(score);
@@ -195,7 +196,7 @@ class ActivePairs {
   Vector alpha_;
   std::vector<Label> by_label_;
   T l1_;
-  double C_;
+  double C_, ridge_;
 
   Indices first_places_;
   Scratch<std::uint32_t> places_;
