@@ -41,8 +41,21 @@ def every_penalty(size):
     }
 
 
+def every_derived_penalty(size):
+    """Those that are built from others, or have no prox or no conjugate."""
+    return {
+        "Composed": penalties.Composed(penalties.L1(0.1), lambda x: x[2:] - x[:-2]),
+        "FromProx": penalties.FromProx(lambda x, step: jnp.tanh(x)),
+        "KullbackLeibler": penalties.KullbackLeibler(np.ones(size)),
+        "LinearConstraint": penalties.LinearConstraint(np.eye(2, size), 0.0, 1.0),
+        "OverlappingGroups": penalties.OverlappingGroups(0.1, [[j, j + 1] for j in range(size - 1)]),
+        "Sum": penalties.L1(0.1) + penalties.TotalVariation(0.1),
+    }
+
+
 def test_no_penalty_is_left_out():
-    assert set(every_penalty(3)) == set(penalties.__all__) - {"Norm", "Penalty"}
+    known = {*every_penalty(3), *every_derived_penalty(3)}
+    assert known == set(penalties.__all__) - {"Norm", "Penalty"}
 
 
 def loop_limits(function, *args):
@@ -72,6 +85,13 @@ def test_no_loop_runs_over_the_coordinates(name, solver):
     limits = loop_limits(solve, loss, every_penalty(SIZE)[name])
     # An inner solver's 2000 steps are the only limit as large, and are the same at every size.
     assert limits and max(limits - {2000}) < SIZE // 4
+
+
+@pytest.mark.parametrize("name", every_derived_penalty(3))
+def test_no_loop_of_a_derived_penalty_runs_over_the_coordinates(name):
+    loss = jp.losses.Squared(np.ones((ROWS, SIZE)), np.ones(ROWS))
+    limits = loop_limits(jp.minimize, loss, every_derived_penalty(SIZE)[name], np.ones(SIZE))
+    assert limits and not limits & set(range(SIZE - 2, SIZE + 3))
 
 
 def scatter_adds(function, *args):

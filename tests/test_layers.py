@@ -10,7 +10,7 @@ import jaxprox
 # The first are those of every Struct or named tuple, and the others are scikit-learn's own.
 SHARED = {"_replace", "_set", "_fields", "_asdict", "_score_func", "_kwargs"}
 # Their methods with an underscore are protocols, which any package may call.
-PROTOCOLS = {"Loss", "LinearLoss", "Penalty", "Solver"}
+PROTOCOLS = {"Loss", "LinearLoss", "Matrix", "Penalty", "Solver"}
 
 
 def test_a_package_reads_only_the_declared_protocols_of_another():

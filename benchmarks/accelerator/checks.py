@@ -148,6 +148,23 @@ def penalty(name: str) -> Outcome:
     return Outcome((fit.value, shrunk), fit.x, fit.status)
 
 
+_DERIVED: dict[str, Callable[[], Any]] = {
+    "Sum": lambda: L1(0.05) + penalties.TotalVariation(0.05),
+    "Composed": lambda: penalties.Composed(L1(0.05), lambda x: x[2:] - x[:-2]),
+    "LinearConstraint": lambda: penalties.LinearConstraint(np.eye(2, COLUMNS), 0.0, 0.5),
+    "OverlappingGroups": lambda: penalties.OverlappingGroups(
+        0.05, [[j, j + 1] for j in range(COLUMNS - 1)]
+    ),
+    "KullbackLeibler": lambda: penalties.KullbackLeibler(np.ones(COLUMNS)),
+    "FromProx": lambda: penalties.FromProx(L1(0.05).prox, L1(0.05).__call__),
+}
+
+
+def derived(name: str) -> Outcome:
+    """A solve by the default solver, which for most of these is the primal-dual one."""
+    return _solved(jp.minimize(losses.Squared(*_data()), _DERIVED[name](), jnp.ones(COLUMNS)))
+
+
 def derivative(make: Callable[[Any], Any], mode: Callable[..., Any]) -> Outcome:
     """That of a held-out loss, with respect to the strength and a scale of the targets."""
     (X, y), held_out = _data(), _data(seed=1)
@@ -241,6 +258,7 @@ CHECKS: dict[str, Callable[[], Outcome]] = {
     **{f"loss/{k}": partial(family, v) for k, v in _FAMILIES.items()},
     "loss/function": own_function,
     **{f"penalty/{name}": partial(penalty, name) for name in _penalties(COLUMNS)},
+    **{f"penalty/{name}": partial(derived, name) for name in _DERIVED},
     **{f"optimiser/{k}": partial(training, v) for k, v in _OPTIMIZERS.items()},
     "optimiser/bfloat16": half_precision,
 }

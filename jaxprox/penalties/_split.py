@@ -1,7 +1,7 @@
 """A penalty as `g(x) + Σ_i h_i(K_i x − b_i)`, where each of `g` and the `h_i` has a prox."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,8 @@ from jax import Array, lax
 
 from jaxprox._base import Layout, PyTree, default_tolerance, random_probe
 
-if TYPE_CHECKING:
-    from jaxprox.penalties._base import Penalty
-
 Map = Callable[[PyTree], PyTree]
+Penalty = Any  # `_base.Penalty`, which is built on this module
 
 
 class Term(NamedTuple):
@@ -24,13 +22,13 @@ class Term(NamedTuple):
         selects: Whether the map only copies entries of `x`.
     """
 
-    penalty: "Penalty"
+    penalty: Penalty
     map: Map
     bound: float | None = None
     selects: bool = False
 
     @staticmethod
-    def plain(penalty: "Penalty") -> "Term":
+    def plain(penalty: Penalty) -> "Term":
         return Term(penalty, lambda x: x, 1.0, True)
 
     def after(self, inner: Map) -> "Term":
@@ -56,7 +54,7 @@ class Term(NamedTuple):
 class Split(NamedTuple):
     """`primal` is `g`, or None. `PrimalDual` gives each of the `terms` a dual variable."""
 
-    primal: "Penalty | None"
+    primal: Penalty | None
     terms: tuple[Term, ...] = ()
 
     @staticmethod
@@ -73,7 +71,7 @@ class Split(NamedTuple):
         return Split(primal, tuple(terms))
 
     @staticmethod
-    def behind(penalty: "Penalty", affine: Map, x: PyTree) -> "Split":
+    def behind(penalty: Penalty, affine: Map, x: PyTree) -> "Split":
         """That of `penalty(affine(x))`."""
         primal, terms = penalty._split(jax.eval_shape(affine, x))
         first = () if primal is None else (Term(primal, affine),)
@@ -85,7 +83,7 @@ class Split(NamedTuple):
         return jnp.asarray(sum(value.astype(Layout.of(x).dtype) for value in values))
 
 
-def no_prox(penalty: "Penalty") -> TypeError:
+def no_prox(penalty: Penalty) -> TypeError:
     return TypeError(
         f"This {type(penalty).__name__} has no prox in closed form. Use minimize with "
         "solvers.PrimalDual(), or leave the choice to solver=None."

@@ -127,8 +127,12 @@ class PPDSparse(_ManyLabels):
         return ppd_sparse(X, y, self.l1, self.C, loss=self.loss, **options)
 
 
+@dataclass(repr=False, eq=False)
 class PDSparse(_ManyLabels):
     """`models.extreme.pd_sparse`: `l1 ‖W‖₁ + ½‖W‖² + C Σ max(1 + best wrong − worst true, 0)`.
+
+    `C` and `smoothing` have the defaults of that function, so the loss is smoothed unless `C` is
+    given.
 
     It learns a ranking and no threshold. With several labels a row, `predict` gives those within
     half the margin of the best; `top_k` gives the ranking.
@@ -143,8 +147,12 @@ class PDSparse(_ManyLabels):
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.1.
     """
 
+    C: float | None = None  # type: ignore[assignment]
+    _: KW_ONLY
+    smoothing: float | None = None
+
     def _fit(self, X: Any, y: Any, **options: Any) -> ExtremeModel:
-        return pd_sparse(X, y, self.l1, self.C, **options)
+        return pd_sparse(X, y, self.l1, self.C, smoothing=self.smoothing, **options)
 
     def _holds(self, scores: np.ndarray) -> np.ndarray:
         return scores > scores.max(axis=1, keepdims=True) - 0.5

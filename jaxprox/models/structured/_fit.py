@@ -16,7 +16,7 @@ from jaxprox._base import (
     step_limit,
     to_device,
 )
-from jaxprox._driver import Progress, warn, watch
+from jaxprox._driver import Progress, watch
 from jaxprox.linalg import Matrix, as_matrix, design_of
 from jaxprox.models._shared import without_derivative
 from jaxprox.models.structured._family import check_slots
@@ -49,7 +49,6 @@ def train(
 
     compiled = partial(_compiled, bar=bar, shapes=shapes, slots=slots, suits=readable and not bar)
     fit = _engine.run(eagerly, compiled, *given, suits=readable)
-    warn(layout.kernel, fit.status, fit.num_steps, stacklevel=4)
     fields = fit._asdict() | _split(fit.linear)
     del fields["linear"], fields["pairwise"]
     return fields, fit.pairwise

@@ -19,6 +19,7 @@ from jaxprox._base import (
     summary,
     to_device,
 )
+from jaxprox._driver import warn
 from jaxprox.models._shared import label_matrix
 from jaxprox.models.structured._fit import prepared, train
 from jaxprox.models.structured._graph import FactorGraph, Factors, as_indices, is_below
@@ -98,6 +99,7 @@ def fit_pairwise(
     layout = _Pairs(to_device(Y.ravel(), jnp.int32), pairs, size)
     settings = settings._replace(valid=settings.valid & valid)
     fields, interactions = train(X, layout, settings, ((p + 1, size), (len(pairs),)), 4, progress)
+    warn("fit_pairwise", fields["status"], fields["num_steps"])
     return PairwiseModel(**fields, pairs=pairs, interactions=interactions)
 
 
