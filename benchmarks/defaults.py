@@ -20,6 +20,7 @@ from benchmarks.report import Table, print_tables
 from benchmarks.timing import timed
 from jaxprox.models import extreme, forecast
 from jaxprox.models.hierarchy import fit_multilabel, fit_top_down
+from jaxprox.models.structured import fit_chain
 
 HEADER = [
     "Data",
@@ -103,6 +104,17 @@ def ranking() -> Table:
         yield [name, "P@1", *compared(partial(extreme.pd_sparse, X, Y), score, C=1)]
 
 
+def chains() -> Table:
+    (X, y, lengths), (X_test, y_test, lengths_test) = map(datasets.words, ([0], range(1, 10)))
+
+    def score(model: Any) -> float:
+        return 100 * np.mean(model.predict(X_test, lengths_test) == y_test)
+
+    yield HEADER
+    for C in (1, 0.1):
+        yield ["OCR words", "Accuracy", *compared(partial(fit_chain, X, y, lengths), score, C=C)]
+
+
 def load() -> Table:
     """Each day is forecast at midnight, with its weekday, and in Victoria its weather."""
     data, eunite = np.load(data_file("load", "vic_elec")), datasets.load().ravel()
@@ -130,4 +142,4 @@ def load() -> Table:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", False)
-    print_tables(several_labels, top_down, ranking, load)
+    print_tables(several_labels, top_down, ranking, chains, load)

@@ -141,14 +141,23 @@ class HiClass:
 def prediction() -> Table:
     """10000 rows of 50 entries go down full trees whose nodes have 200 random weights each."""
     X = scipy.sparse.random_array((10_000, 20_000), density=50 / 20_000, rng=0, format="csr")
-    yield ["Children of a node", "Depth", "Nodes", "Walking down (ms)", "Scoring all (ms)"]
+    yield [
+        "Children of a node",
+        "Depth",
+        "Nodes",
+        "One way (ms)",
+        "Ten ways (ms)",
+        "Scoring all (ms)",
+    ]
     for branches, depth in ((10, 2), (10, 3), (10, 4), (2, 13)):
         size = sum(branches**level for level in range(1, depth + 1))
         W = scipy.sparse.random_array((20_000, size), density=0.01, rng=1, format="csr")
         W.data -= 0.5
         fields = BCSR.from_scipy_sparse(W), np.zeros(size), np.arange(size) // branches - 1
         model = TopDownModel(*fields, *[None] * 4)
-        times = fastest(lambda m=model: np.asarray(m.predict(X))), fastest(lambda W=W: X @ W)
+        models = model, model._replace(shortlist=10, leaf_models=fields[:2])
+        times = [fastest(lambda m=m: np.asarray(m.predict(X))) for m in models]
+        times.append(fastest(lambda W=W: X @ W))
         yield [str(branches), str(depth), str(size), *(f"{1e3 * t:.0f}" for t in times)]
 
 

@@ -126,6 +126,28 @@ def approximations(weights: Any, truth: Any) -> str:
     )
 
 
+def unclustered(classes: int = 100_000) -> str:
+    """Searches among directions that are drawn independently, each at several depths."""
+    keys, rows = jax.random.split(jax.random.key(4)), []
+    weights = unit(jax.random.normal(keys[0], (classes, DIMENSIONS)))
+    x = unit(
+        weights[: 4 * BATCH] + NOISE * unit(jax.random.normal(keys[1], (4 * BATCH, DIMENSIONS)))
+    )
+    best = nominees(None, weights, x)[:, :5]
+    for name, depths in {"Exact": [100], "Plain search": [1, 4, 16], "Decomposed": [1, 4]}.items():
+        index = (
+            None
+            if name == "Exact"
+            else InnerProductIndex(weights, 1 if "Plain" in name else BLOCKS)
+        )
+        for retrieved in (classes * percent // 100 for percent in depths):
+            found = partial(jax.jit(partial(nominees, retrieved=retrieved)), index, weights, x)
+            recall = 100 * (found()[:, :, None] == best[:, None]).any(axis=1).mean()
+            seconds = fastest(lambda found=found: jax.block_until_ready(found()), 1)
+            rows.append([name, str(retrieved), f"{recall:.1f}", f"{1e6 * seconds / len(x):.0f}"])
+    return markdown(["Method", "Retrieved", "Recall of the best 5, %", "µs a row"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="The smoothed max-margin loss, in float32.")
     parser.add_argument("--epochs", type=int, default=2, help="after a sampled one")
@@ -145,7 +167,8 @@ def main() -> None:
         rows.append([name, *(f"{100 * right:.1f}% in {t:.1f} s" for right, t in points)])
         print(*rows[-1], file=sys.stderr)
     print(f"After the warm start: {100 * np.mean(np.argmax(x @ warm.T, 1) == y):.1f}%")
-    print(markdown(["Method", *(f"Epoch {k}" for k in epochs)], rows))
+    print(markdown(["Method", *(f"Epoch {k}" for k in epochs)], rows), end="\n\n")
+    print(unclustered())
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from benchmarks.report import markdown
 from benchmarks.timing import timed
 from jaxprox.models.trim import Trimmed, deep_trim
 
-WIDTHS, TRAINING_ROWS, BATCH = (784, 300, 100, 10), 4000, 100
+WIDTHS, TRAINING_ROWS, BATCH = (784, 1200, 100, 10), 4000, 100
 HEADER = ["Method", "Seed", "Weights by layer", "Smaller by", "Accuracy, %", "Residual", "Seconds"]
 
 
@@ -51,7 +51,7 @@ def train(layers: Any, data: Any, epochs: int, kept: Any) -> Any:
 def by_magnitude(layers: Any, data: Any, size: int) -> Any:
     """Drop the smallest weights of all layers together, and fine-tune for ten epochs."""
     sizes = np.concatenate([np.abs(layer["w"]).ravel() for layer in layers])
-    cut = np.sort(sizes)[-(size - sum(WIDTHS[1:]))]
+    cut = np.sort(sizes)[-size]
     return train(layers, data, 10, [{"w": abs(layer["w"]) >= cut, "b": True} for layer in layers])
 
 
@@ -59,8 +59,12 @@ def size_of(layers: Any) -> int:
     return int(sum(map(np.count_nonzero, jax.tree.leaves(layers))))
 
 
+def weights_of(layers: Any) -> int:
+    return size_of([layer["w"] for layer in layers])
+
+
 def halved_to(layers: Any, data: Any, size: int) -> Any:
-    while (current := size_of(layers)) > 2 * size:
+    while (current := weights_of(layers)) > 2 * size:
         layers = by_magnitude(layers, data, current // 2)
     return by_magnitude(layers, data, size)
 
@@ -97,14 +101,14 @@ def rows_of(seed: int, X: Any, y: Any, allowance: float, limits: list[int]) -> I
         yield row(
             f"… with `max_steps={limit}`", seconds, rough.params, f"{residual(rough, data):.2f}"
         )
-    yield row("Magnitude pruning", *run(halved_to, dense, data, size_of(sparse.params)))
+    yield row("Magnitude pruning", *run(halved_to, dense, data, weights_of(sparse.params)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Held-out accuracy against non-zeros, on MNIST.")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--allowance", type=float, default=0.02)
-    parser.add_argument("--max-steps", nargs="*", type=int, default=[25], help="to compare with")
+    parser.add_argument("--max-steps", nargs="*", type=int, default=[], help="to compare with")
     options = parser.parse_args()
     try:
         X, y = digits()

@@ -48,7 +48,9 @@ def every_derived_penalty(size):
         "FromProx": penalties.FromProx(lambda x, step: jnp.tanh(x)),
         "KullbackLeibler": penalties.KullbackLeibler(np.ones(size)),
         "LinearConstraint": penalties.LinearConstraint(np.eye(2, size), 0.0, 1.0),
-        "OverlappingGroups": penalties.OverlappingGroups(0.1, [[j, j + 1] for j in range(size - 1)]),
+        "OverlappingGroups": penalties.OverlappingGroups(
+            0.1, [[j, j + 1] for j in range(size - 1)]
+        ),
         "Sum": penalties.L1(0.1) + penalties.TotalVariation(0.1),
     }
 

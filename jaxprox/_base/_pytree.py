@@ -31,7 +31,9 @@ def with_field_keywords(cls: Any) -> Any:
     return init if added else inherited
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+)
 class Struct:
     """Base class whose subclasses become frozen dataclasses, registered as pytrees.
 

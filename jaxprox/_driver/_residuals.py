@@ -60,8 +60,9 @@ def _relative_violation(
 ) -> Array:
     """Beside what the rows make of the entries of `x`, or of `typical` ones if those vanish."""
     rows = jnp.stack([share.violation, term.linear(random_probe(x, 1) * x)])
-    violation, size = jnp.abs(rows * jnp.sqrt(sigma)[None]).max(axis=1)
-    return violation / (jnp.clip(size, _VANISHING * typical, typical) + floor)
+    violation, sizes = jnp.abs(rows * jnp.sqrt(sigma)[None])
+    sizes = jnp.maximum(sizes, sizes.max() / 4)  # a row may miss the large entries of `x`
+    return (violation / (jnp.clip(sizes, _VANISHING * typical, typical) + floor)).max()
 
 
 def assess(split: Splitting, point: Point, state: Any, tol: Array) -> Assessment:

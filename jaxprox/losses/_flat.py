@@ -66,6 +66,10 @@ class FlatLoss(Struct):
         """Itself, if it is a real linear model."""
         return None
 
+    def units(self) -> Array | None:
+        """Factors on `x` that even out the Hessian's diagonal, where the penalty is an l1 norm."""
+        return None
+
     def products(self, x: Array) -> Any:
         return None
 

@@ -66,6 +66,9 @@ class FlatLogDet(FlatLoss):
         terms = jnp.abs(self.loss.counts * self.loss.covariance * point.x)
         return completed(point, self.gradient(point.x), 2 * terms.sum())
 
+    def units(self) -> Array:
+        return jnp.sqrt(self.loss.counts)
+
     def cheap_newcomers(self) -> int:
         """About one factorisation for a few sweeps."""
         return max(self.loss.covariance.size // 32, super().cheap_newcomers())

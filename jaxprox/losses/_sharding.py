@@ -1,6 +1,6 @@
 """A linear loss with its rows spread over a mesh."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,11 +9,8 @@ from jax.sharding import Mesh
 from jaxprox._base import is_traced, to_device
 from jaxprox.linalg import RowPlacement, from_every_process, is_scipy_sparse
 
-if TYPE_CHECKING:
-    from jaxprox.losses._linear import LinearLoss
 
-
-def sharded(loss: "LinearLoss", mesh: Mesh, axis: Any) -> "LinearLoss":
+def sharded(loss: Any, mesh: Mesh, axis: Any) -> Any:
     if is_traced(loss) or not loss._design.is_held or len(loss.y.devices()) > 1:
         raise TypeError(
             "sharded takes a loss whose X is a dense or sparse matrix that is neither traced nor "

@@ -48,8 +48,8 @@ class _GroupNorm(Norm):
         if self.axis is not None:
             if not (self.groups is None or isinstance(self.groups, Along)):
                 raise ValueError("Give either groups or axis, not both.")
-            self._set(groups=Along.of(self.axis))
-            self._set(axis=self.groups.axes if np.ndim(self.axis) else int(self.axis))  # type: ignore[arg-type]
+            self._set(groups=(along := Along.of(self.axis)))
+            self._set(axis=along.axes if np.ndim(self.axis) else int(self.axis))  # type: ignore[arg-type]
         groups, weights = grouping(self.groups, self.weights, "weights")
         self._set(strength=as_reals(self.strength, "strength"), groups=groups, weights=weights)
         self._valid()

@@ -8,7 +8,7 @@ from jaxprox.solvers._coordinate_descent import CoordinateDescent
 from jaxprox.solvers._farsa import FaRSA
 from jaxprox.solvers._fista import FISTA
 from jaxprox.solvers._frank_wolfe import FrankWolfe
-from jaxprox.solvers._gap import certificate, optimality
+from jaxprox.solvers._gap import Level, certificate, optimality
 from jaxprox.solvers._heavy_ball import HeavyBall
 from jaxprox.solvers._implicit import Sensitivity, at_optimum
 from jaxprox.solvers._interior_point import InteriorPoint
@@ -17,7 +17,7 @@ from jaxprox.solvers._nonlinear_cg import NonlinearCG
 from jaxprox.solvers._oba import OBA
 from jaxprox.solvers._owlqn import OWLQN
 from jaxprox.solvers._primal_dual import PrimalDual
-from jaxprox.solvers._problem import Level, Objective, Problem, is_valid, start_of
+from jaxprox.solvers._problem import Objective, Problem, is_valid, start_of
 from jaxprox.solvers._prox_newton import ProxNewton
 from jaxprox.solvers._search import on_grid
 from jaxprox.solvers._shrink_newton import ShrinkNewton

@@ -1,19 +1,43 @@
 """The two measures of a point: its optimality residual, and its duality gap."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses import Point
-
-if TYPE_CHECKING:
-    from jaxprox.solvers._problem import Level, Objective
+from jaxprox.losses import FlatLoss, Point
+from jaxprox.penalties import FlatPenalty, Separable
 
 _DEPTH = 4  # a loss without a dual is taken to fall by at most so many times the objective
 
 
-def optimality(objective: "Objective", point: Point) -> Array:
+class Parts(Protocol):
+    """Those of an objective."""
+
+    @property
+    def loss(self) -> FlatLoss: ...
+    @property
+    def penalty(self) -> FlatPenalty: ...
+    @property
+    def separable(self) -> Separable | None: ...
+
+
+class Level(NamedTuple):
+    """The objective's value at a complete point.
+
+    Attributes:
+        penalty: The penalty's part in it.
+        scale: What `tol` is relative to.
+        rounding: About its rounding error.
+    """
+
+    value: Array
+    penalty: Array
+    scale: Array
+    rounding: Array
+
+
+def optimality(objective: Parts, point: Point) -> Array:
     """`‖x − prox(x − ∇f)‖∞`, which is finite only if the gradient is."""
     proximal = objective.penalty.prox(point.x - point.gradient, jnp.ones_like(point.value))
     return jnp.where(jnp.isfinite(point.gradient), jnp.abs(point.x - proximal), jnp.inf).max()
@@ -34,7 +58,7 @@ class Certificate(NamedTuple):
     is_bound: bool = True
 
 
-def certificate(objective: "Objective", point: Point, level: "Level", tol: Array) -> Certificate:
+def certificate(objective: Parts, point: Point, level: Level, tol: Array) -> Certificate:
     """The duality gap at the gradient, scaled by `s` to be feasible for the penalty's conjugate.
 
     The share of any convex loss in it is at most `(1 − s) (loss − inf loss)`. For a loss without a

@@ -99,15 +99,24 @@ class LHAC(Solver):
 
         if self.search == "prox":
             model = model._replace(scale=model.scale / halved(state.trials, point.x))
-        x, predicted = model.descend(penalty, point, Goal(_INNER_ACCURACY), sweeps)
+        if (units := loss.units()) is None:
+            x, predicted = model.descend(penalty, point, Goal(_INNER_ACCURACY), sweeps)
+        else:  # the model is one of `units · x`
+            start = Point(units * point.x, point.value, point.gradient / units)
+            scaled = objective.terms._replace(l1=objective.terms.l1 / units)
+            x, predicted = model.descend(scaled, start, Goal(_INNER_ACCURACY), sweeps)
+            x = jnp.where(x == start.x, point.x, x / units)
         products = loss.products(x) if wanted is None else loss.products_on(x, x != 0)
         proposal = Proposal(x, products, predicted)
         if self.search == "armijo":
             proposal = part_of(objective, point, x, products)(state.trials)
         state = after_trial(objective, state, proposal)
         new, ended = state.point, state.trials == 0
+        step, change = new.x - point.x, new.gradient - point.gradient
+        if units is not None:
+            step, change = step * units, change / units
         return state._replace(
-            hessian=updated(state.hessian, new.x - point.x, new.gradient - point.gradient, wanted),
+            hessian=updated(state.hessian, step, change, wanted),
             steps=plus(state.steps, ended),
             seed=jnp.where(ended, scramble(state.seed + 1), state.seed),
         )

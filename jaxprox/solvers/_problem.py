@@ -1,6 +1,6 @@
 """A problem, and the flat view of it that solvers work on."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxprox._base import Flag, Layout, PyTree, Struct, jit_on_any_mesh, vary, v
 from jaxprox.losses import FlatLoss, Loss, Point, as_loss, as_start, flatten_loss
 from jaxprox.penalties import Face, FlatPenalty, Penalty, Separable, as_penalty, no_prox
 from jaxprox.quadratic import exact_hessian
-from jaxprox.solvers._gap import certificate, optimality
+from jaxprox.solvers._gap import Level, certificate, optimality
 
 
 class Problem(Struct):
@@ -82,21 +82,6 @@ def start_of(problem: Problem, x0: PyTree) -> PyTree:
         return x
     # In `shard_map`, a gradient is summed over the axes along which only the loss varies.
     return vary(x, varying_axes(x, problem.loss(x), problem.penalty))
-
-
-class Level(NamedTuple):
-    """The objective's value at a complete point.
-
-    Attributes:
-        penalty: The penalty's part in it.
-        scale: What `tol` is relative to.
-        rounding: About its rounding error.
-    """
-
-    value: Array
-    penalty: Array
-    scale: Array
-    rounding: Array
 
 
 class Objective(Struct):

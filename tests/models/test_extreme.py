@@ -33,7 +33,14 @@ def one_against_all(W, b, l1=0.01, C=1.0, loss="squared_hinge"):
     return elastic_net(W, l1) + cp.sum_squares(b) / 2 + C * cost
 
 
-def ranking(W, b, l1=0.01, C=1.0):
+def ranking(W, b, l1=0.01, C=None, smoothing=None):
+    smoothing, C = (2.0 * (C is None) if smoothing is None else smoothing), C or 1.0
+    if smoothing:  # the Moreau envelope of each row's loss
+        shift, ranked = cp.Variable(Y.shape), Y.any(axis=1)
+        Z = (X @ W - shift)[ranked]
+        wrong, true = cp.max(Z - 1e3 * Y[ranked], axis=1), cp.min(Z + 1e3 * ~Y[ranked], axis=1)
+        losses = cp.sum(cp.pos(1 + wrong - true)) + cp.sum_squares(shift) / (2 * smoothing)
+        return elastic_net(W, l1) + C * losses
     wrong, true = cp.max(X @ W - 1e3 * Y, axis=1), cp.min(X @ W + 1e3 * ~Y, axis=1)
     return elastic_net(W, l1) + C * cp.sum(cp.pos(1 + wrong - true))
 
@@ -42,7 +49,9 @@ def optimum_and_value(fit, model, **options):
     objective = ranking if fit is pd_sparse else one_against_all
     free = objective(cp.Variable((12, 9)), cp.Variable((1, 9)), **options)
     fitted = np.asarray(model.weights.todense(), float), np.asarray(model.intercept, float)[None]
-    return cp.Problem(cp.Minimize(free)).solve("CLARABEL"), objective(*fitted, **options).value
+    return [
+        cp.Problem(cp.Minimize(f)).solve("CLARABEL") for f in (free, objective(*fitted, **options))
+    ]
 
 
 @pytest.mark.parametrize(
@@ -51,7 +60,9 @@ def optimum_and_value(fit, model, **options):
         (ppd_sparse, {}),
         (ppd_sparse, {"l1": 2.0, "C": 3.0}),
         (ppd_sparse, {"l1": 0.3, "C": 0.5, "loss": "hinge"}),
-        (pd_sparse, {"l1": 0.0}),
+        (pd_sparse, {"l1": 0.0, "C": 1.0}),
+        (pd_sparse, {}),
+        (pd_sparse, {"l1": 0.5, "C": 3.0, "smoothing": 0.3}),
         (pd_sparse, {"l1": 0.5, "C": 3.0}),
     ],
 )
@@ -67,10 +78,18 @@ def test_the_optimum_is_that_of_cvxpy(fit, options, each_form):
 @pytest.mark.parametrize("max_steps", [1, 2])
 def test_the_gap_is_a_bound_when_stopped_early(fit, max_steps):
     with pytest.warns(jp.ConvergenceWarning, match="step limit"):
-        model = fit(*SPARSE, max_steps=max_steps)
-    optimum, value = optimum_and_value(fit, model)
+        model = fit(*SPARSE, C=1.0, max_steps=max_steps)
+    optimum, value = optimum_and_value(fit, model, C=1.0)
     assert_allclose(model.value.sum(), value)
     assert value - optimum <= model.gap.sum() < np.inf and "why" in repr(model)
+
+
+@pytest.mark.parametrize("max_steps", [1, 3])
+def test_the_smoothed_value_and_gap_are_bounds_when_stopped_early(max_steps):
+    with pytest.warns(jp.ConvergenceWarning, match="step limit"):
+        model = pd_sparse(*SPARSE, max_steps=max_steps)
+    optimum, value = optimum_and_value(pd_sparse, model)
+    assert model.value - model.gap <= optimum <= value <= model.value * (1 + 1e-7)
 
 
 @each_fit
@@ -97,7 +116,7 @@ def test_a_mesh_changes_nothing(fit):
 
 def test_ranking_many_labels_that_share_no_feature():
     # Each row pushes its own label up by a, and the other 69 down by a / 69 = 1 − a.
-    model = pd_sparse(np.eye(70), np.arange(70), l1=0.0)
+    model = pd_sparse(np.eye(70), np.arange(70), l1=0.0, C=1.0)
     assert_allclose(model.weights.todense(), np.eye(70) - 1 / 70, atol=1e-3)
 
 

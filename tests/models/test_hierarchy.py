@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,7 @@ def test_each_node_is_a_logistic_regression_against_its_siblings(container):
 def test_prediction_walks_down_any_tree(seed, each_form):
     rng = np.random.default_rng(seed)
     parents = random_tree(rng)
-    model = fit_top_down(X, rng.permutation(9)[y], parents, 0.01)  # inner nodes have rows too
+    model = fit_top_down(X, rng.permutation(9)[y], parents, 0.01, shortlist=1)  # inner nodes too
     expected = []
     for scores in X @ np.asarray(model.weights.todense()) + np.asarray(model.intercept):
         node = -1
@@ -85,6 +86,44 @@ def test_prediction_walks_down_any_tree(seed, each_form):
             node = children[scores[children].argmax()]
         expected.append(node)
     assert_array_equal(model.predict(X), expected)
+
+
+@pytest.mark.parametrize("shortlist", [2, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_leaves_rerank_the_most_probable_ways(seed, shortlist, each_form):
+    rng = np.random.default_rng(seed)
+    parents = random_tree(rng)
+    model = fit_top_down(X, rng.permutation(9)[y], parents, 0.01, shortlist=shortlist)
+    weights, intercept = model.leaf_models
+    expected, occurs = [], np.asarray(model.intercept) > -np.inf
+    for chances, scores in zip(
+        model.predict_proba(X), X @ weights.todense() + intercept, strict=True
+    ):
+        beam, chances = [-1], np.asarray(chances)
+        for _ in parents:
+            below = [np.flatnonzero((parents == j) & occurs).tolist() or [j] for j in beam]
+            beam = sorted(np.concatenate(below), key=lambda j: -chances[j])[:shortlist]
+        expected.append(beam[np.argmax(np.asarray(scores)[beam])])
+    assert_array_equal(model.predict(X), expected)
+
+
+def test_a_shortlist_recovers_leaves_whose_unions_no_line_separates():
+    corners = np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]])
+    classes = np.arange(200) % 4
+    rows = corners[classes] + 0.2 * np.random.default_rng(0).normal(size=(200, 2))
+    fit = partial(fit_top_down, rows, classes, [4, 4, 5, 5, -1, -1])
+    assert np.mean(fit().predict(rows) == classes) == 1
+    assert np.mean(fit(shortlist=1).predict(rows) == classes) < 0.8
+
+
+@pytest.mark.parametrize("decoder", ["tree", "leaf_reduce", "root_map"])
+def test_no_label_of_a_dag_comes_without_all_its_parents(decoder):
+    parents = [[], [], [0], [1, 2], [3, 0], [1]]
+    labels = X[:, :6] + np.random.default_rng(0).normal(size=(150, 6)) > 0.8
+    found = np.asarray(fit_multilabel(X, labels, parents, decoder=decoder).predict(X))
+    assert found[:, 3:5].any(axis=0).all() and not found.all(axis=0).any()
+    for label, above in enumerate(parents):
+        assert found[found[:, label]][:, above].all()
 
 
 def test_models_predict_under_jit_from_dense_and_sparse_rows():
@@ -155,8 +194,11 @@ def test_a_small_branch_is_learnt_at_the_default_strength():
 def test_new_trees_and_strengths_compile_nothing(compilations):
     fit_top_down(X, y, PARENTS)
     compilations.clear()
-    fit_top_down(X[:140], y[:140], [7, 6, 6, 7, 7, 6, -1, 8, -1], 0.02)
+    other = X[:140], y[:140], [7, 6, 6, 7, 7, 6, -1, 8, -1], 0.02
+    fit_top_down(*other, shortlist=1)
     assert not compilations
+    fit_top_down(*other)  # which predicts on its rows, for their shortlists
+    assert {c["fun_name"] for c in compilations} <= {"jit(stage)", "jit(walk_down)"}
 
 
 def test_a_mesh_of_another_device_gives_the_same_model():

@@ -113,3 +113,9 @@ def test_the_decomposed_loss_approaches_the_exact_one_from_above(loss):
     assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-2
     with pytest.raises(ValueError, match="must divide"):
         found(num_blocks=5)
+
+
+def test_the_triplet_loss_sums_over_true_and_wrong_classes():
+    weights, features = [[2.0], [0.5], [0.0], [1.25]], [[1.0]]
+    value = candidate_loss(weights, features, [[0, 1]], [[1, 2, 3, -1]], loss="triplet")
+    assert_allclose(value, 0 + 0.25 + 0.5 + 1.75)

@@ -187,3 +187,22 @@ def test_a_numpy_count_serves_and_a_warning_names_the_callers_line(each_form):
     with pytest.warns(jp.ConvergenceWarning) as caught:
         model = fit_chain(X, y, LENGTHS, num_classes=y.max() + 1, max_steps=np.int16(2))
     assert model.transitions.shape == (4, 4) and caught[0].filename == __file__
+
+
+def noisy_chains(rng, count):
+    y = (np.arange(5) + rng.integers(4, size=(count, 1))).ravel() % 4
+    X = np.c_[np.eye(4)[y], np.zeros((y.size, 60))] + rng.normal(size=(y.size, 64))
+    return X, y, np.full(count, 5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_default_chain_is_chosen_on_held_out_sequences(form):
+    rng = np.random.default_rng(0)
+    (X, y, lengths), new = noisy_chains(rng, 120), noisy_chains(rng, 500)
+    chosen, fixed = fit_chain(form(X), y, lengths), fit_chain(X, y, lengths, 1.0)
+    errors = [np.mean(model.predict(new[0], new[2]) != new[1]) for model in (chosen, fixed)]
+    assert errors[0] < errors[1] and chosen.num_steps < fixed.num_steps and fixed.C is None
+    exact = fit_chain(X, y, lengths, tol=1e-3)
+    assert exact.converged and exact.C == chosen.C
+    assert chosen.value - chosen.gap <= exact.value
+    assert chosen.converged == (chosen.gap <= 0.01 * (chosen.value - chosen.gap))

@@ -184,3 +184,22 @@ def test_mistakes_are_explained(change, message):
 def test_a_traced_call_is_refused():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda data: deep_trim(squares, LINEAR, data, 0.1))(DATA)
+
+
+def test_dead_units_lose_their_biases_and_the_allowance_may_hold_on_other_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 4))
+    dense = {"w": rng.normal(size=(4, 12)), "b": np.ones(12), "v": rng.normal(size=(12, 1)) / 300}
+    dense["v"][0], dense["unused"] = 1, np.ones(3)
+
+    def predict(params, x):
+        return jnp.tanh(x @ params["w"] + params["b"]) @ params["v"]
+
+    def error(params, batch):
+        return jnp.mean((predict(params, batch[0]) - batch[1]) ** 2)
+
+    data, held_out = ((rows, predict(dense, rows)) for rows in (x[:200], 2 * x[200:]))
+    trimmed = deep_trim(error, dense, data, 0.01, held_out=held_out)
+    assert_allclose(trimmed.loss, error(trimmed.params, held_out))
+    assert trimmed.loss <= 0.01 and trimmed.non_zeros["b"] < 12 and trimmed.non_zeros["unused"] == 3
+    assert ((trimmed.params["b"] != 0) == (trimmed.params["v"][:, 0] != 0)).all()

@@ -93,7 +93,7 @@ def test_what_needs_the_closed_form_refuses():
 
     with pytest.raises(TypeError, match="needs its own prox"):
         jp.minimize(LOSS, OnlyTheValue(0.1))
-    with pytest.raises(TypeError, match="Write penalty . Box"):
+    with pytest.raises(TypeError, match=r"penalty \+ Box"):
         penalties.Bounded(PositiveL1(0.1), upper=1.0)
     with pytest.raises(TypeError, match="Doubled"):
         jp.optim.prox_adam(0.1, Doubled(0.1))

@@ -26,7 +26,7 @@ def test_the_checks_of_scikit_learn(kind):
     [(PPDSparse, {}), (PDSparse, {"multi_class": "crammer_singer", "fit_intercept": False})],
 )
 def test_without_l1_they_are_those_of_liblinear(kind, options):
-    model = kind(l1=0, tol=1e-10).fit(X, NAMES)
+    model = kind(l1=0, C=1.0, tol=1e-10).fit(X, NAMES)
     peer = LinearSVC(tol=1e-9, max_iter=100_000, **options).fit(X, NAMES)
     assert_allclose(model.coef_.toarray(), peer.coef_, atol=1e-4)
     assert_array_equal(model.predict(X), peer.predict(X))

@@ -22,7 +22,7 @@ from jaxprox.models.extreme._messages import decomposed
 from jaxprox.models.extreme._select import distinct
 from jaxprox.prox import balanced
 
-Kind = Literal["cross_entropy", "max_margin"]
+Kind = Literal["cross_entropy", "max_margin", "triplet"]
 
 
 class RowGradient(Struct):
@@ -52,7 +52,8 @@ def candidate_loss(
 
     "cross_entropy" is `Σ_p (log Σ_k exp z_k − z_p)`. "max_margin" is `max(1 + z_n − z_p, 0)` for
     the best wrong class and the worst true one, with `½ smoothing ‖α‖²` added to its conjugate.
-    Either is at most the exact loss, and equals it if the candidates hold every class.
+    "triplet" is `Σ_p Σ_n max(1 + z_n − z_p, 0)` over the true and the wrong classes.
+    Each is at most the exact loss, and equals it if the candidates hold every class.
 
     Args:
         labels: One class a row, or several, padded with -1. A row without any costs nothing.
@@ -114,7 +115,7 @@ def _prepared(
     rounds: int,
 ) -> tuple[Any, Array, Array, Array]:
     """`(f, classes, weights[classes], features)`, where the loss is `f` of the last two."""
-    check_choice("loss", loss, "cross_entropy", "max_margin")
+    check_choice("loss", loss, "cross_entropy", "max_margin", "triplet")
     mu = inspectable(as_constant(smoothing, "smoothing"))[1]
     valid = require(mu > 0, "smoothing must be above 0.")
     weights = as_weights(weights, num_blocks)
@@ -136,7 +137,9 @@ def _prepared(
     classes = jnp.concatenate([true, others], axis=1)
     present, is_label = classes >= 0, jnp.arange(classes.shape[1])[None] < true.shape[1]
     max_margin = partial(_max_margin, mu.astype(features.dtype))
-    of_row = _cross_entropy if loss == "cross_entropy" else max_margin
+    of_row: Any = {"cross_entropy": _cross_entropy, "max_margin": max_margin, "triplet": _triplet}[
+        loss
+    ]
 
     def of_rows(rows: Array, features: Array) -> Array:
         terms, masks = rows * features[:, None], (present & is_label, present & ~is_label)
@@ -154,6 +157,12 @@ def _prepared(
 def _cross_entropy(scores: Array, true: Array, wrong: Array) -> Array:
     normaliser = jax.nn.logsumexp(scores, where=true | wrong | ~true.any())
     return jnp.sum(jnp.where(true, normaliser - scores, 0))
+
+
+def _triplet(scores: Array, true: Array, wrong: Array) -> Array:
+    return jnp.sum(
+        jax.nn.relu(1 + scores[None] - scores[:, None]), where=true[:, None] & wrong[None]
+    )
 
 
 def _max_margin(mu: Array, scores: Array, true: Array, wrong: Array) -> Array:

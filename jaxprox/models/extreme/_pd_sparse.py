@@ -20,7 +20,7 @@ from jaxprox.models.extreme._metrics import precision_at_k
 from jaxprox.models.extreme._model import ExtremeModel
 from jaxprox.models.extreme._stopping import RUNNING, StoppingRule
 
-_SMOOTHING = 4.0
+_SMOOTHING = 2.0
 _PATIENCE = 3  # steps without a better held-out precision
 
 
@@ -54,7 +54,7 @@ def pd_sparse(
         Y: 0/1 indicators of samples × labels, sparse or dense, or one integer class a row.
         C: By default 1.
         smoothing: The `μ` of Nesterov's smoothing of each row's loss, under which several wrong
-            labels share its margin. That ranks better on noisy labels. By default it is 4, or 0 for
+            labels share its margin. That ranks better on noisy labels. By default it is 2, or 0 for
             the plain loss above if `C` is given.
         num_labels: The number of classes of a vector `Y`. By default one more than the largest.
         tol: The relative duality gap: by default 1e-6 in float64, 1e-4 in float32. 1e-2 is enough
@@ -159,7 +159,7 @@ def _certify(
         losses, level = np.fmin(losses, bounds), np.where(np.isnan(levels), level, levels)
     value = losses.sum() + np.sum(sizes * (settings.l1 + sizes / 2))
     gap = losses.sum() + np.sum(pairs.alpha * (scores - pairs.positive + ridge / 2 * pairs.alpha))
-    return *np.array([value, gap], W.dtype), found.scores > level[:, None]
+    return W.dtype.type(value), W.dtype.type(gap), found.scores > level[:, None]
 
 
 def _smoothed(

@@ -34,7 +34,7 @@ class StoppingRule(Struct):
         """After an exact search. Concrete numbers stay in NumPy, so that nothing is compiled."""
         xp, steps, dual = inspectable(value)[0], self.steps + 1, value - gap
         rounding = 4 * xp.finfo(value.dtype).eps * value
-        improved = (dual > self.best_dual + rounding) | (gap < 0.99 * self.best_gap)
+        improved = (dual > self.best_dual + rounding) | (abs(gap) < 0.99 * self.best_gap)
         last_progress = xp.where(improved, steps, self.last_progress)
         gap = xp.maximum(gap, rounding)  # nothing finer can be proved
         cases = {

@@ -163,7 +163,8 @@ def fit(
             f"series is too short: it has {series.size} steps, and these lags, horizon, stride and "
             f"clusters need {needed}."
         )
-    covariates, numbers = as_covariates(covariates, series.size, series.dtype, given), []
+    covariates = as_covariates(covariates, series.size, series.dtype, given)
+    numbers: list[Any] = []
     valid: Flag = True
     for name, number in zip(_Settings._fields, (C, epsilon, shift, gamma, tol), strict=True):
         if number is None and name in ("C", "gamma"):

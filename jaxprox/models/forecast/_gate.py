@@ -37,6 +37,6 @@ def fit_gate(points: Array, gamma: Array, size: int, method: Method, key: Array)
     if size == 1:
         return Gate(points, means, jnp.zeros(1, K.dtype), gamma)
     # Label smoothing keeps the intercept of an empty cluster finite.
-    loss = Multinomial(matmul(K, means), members + 1e-4, fit_intercept=True)
+    loss = Multinomial(matmul(K, means), (members + 1e-4) / (1 + size * 1e-4), fit_intercept=True)
     x = minimize(loss, SquaredL2(_RIDGE), solver=FISTA(), max_steps=300).x
     return Gate(points, matmul(means, x), loss.intercept(x), gamma)

@@ -1,6 +1,7 @@
 """Learning a decoder's thresholds from held-out scores."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class HeldOut(Struct):
     metric: str = static()
 
     @staticmethod
-    def of(scores: np.ndarray, Y: np.ndarray, parents: Array, *names: str) -> "HeldOut":
+    def of(scores: np.ndarray, Y: np.ndarray, parents: Any, *names: str) -> "HeldOut":
         """From one row per sample. Padding lets sets of about one size share their programs."""
         widths = 0, padded_size(len(Y)) - len(Y)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -135,15 +134,19 @@ def _fit(
 class _Search:
     """Short fits to most of the sequences, each scored by its wrong labels in the others."""
 
-    def __init__(self, X: Any, layout: "_Chains", settings: Settings, *sizes: int) -> None:
+    def __init__(
+        self, X: Any, layout: "_Chains", settings: Settings, size: int, slots: int
+    ) -> None:
         X = on_host(X.array if hasattr(X, "array") else X)
         y, starts = np.asarray(layout.truth), np.asarray(layout.starts)
         lengths = np.diff(np.flatnonzero(starts), append=starts.size)
         held = held_out_mask(lengths.size, _HELD_OUT)
         rows = np.repeat(held, lengths)
         self.held_out, self.truth = (X[rows], lengths[held]), y[rows]
-        kept = _Chains(*jax.device_put((y[~rows], starts[~rows])), int(np.sum(~held)))
-        self.data, self.settings, self.sizes = (as_matrix(X[~rows]), kept), settings, sizes
+        kept = _Chains(
+            to_device(y[~rows], y.dtype), to_device(starts[~rows], bool), int(np.sum(~held))
+        )
+        self.data, self.settings, self.sizes = (as_matrix(X[~rows]), kept), settings, (size, slots)
         self.unit = X.shape[0] / (float((X * X).sum()) + X.shape[0])  # with the intercept's 1
         self.known: dict[tuple[float, int], int] = {}
         self.passes = 0
@@ -165,7 +168,7 @@ class _Search:
                 yield -self.errors(C := self.unit * ratio**k, _TRIAL_PASSES), C
 
         C = best_along(trials(_RATIO))
-        return best_along(trials(1 / _RATIO)) if C == self.unit else C
+        return best_along(trials(1 / _RATIO)) if self.unit == C else C
 
     def enough_passes(self, C: float) -> np.int32:
         passes = 2 * _TRIAL_PASSES

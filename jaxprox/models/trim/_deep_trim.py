@@ -19,6 +19,7 @@ from jaxprox._base import (
     is_finite,
     is_key,
     is_traced,
+    jit_on_any_mesh,
     nonnegative,
     require,
     step_limit,
@@ -41,7 +42,7 @@ class Trimmed(Struct):
         params: The parameters, with exact zeros.
         non_zeros: For each leaf, its number of non-zero entries.
         strength: The one that gave `params`; 0 if they are as they were.
-        loss: The loss of `params`, at most `initial_loss + allowance`.
+        loss: The loss of `params` on `held_out` or else `data`, at most `initial_loss + allowance`.
     """
 
     params: PyTree
@@ -69,6 +70,7 @@ def deep_trim(
     data: PyTree,
     allowance: float,
     *,
+    held_out: PyTree = None,
     mask: PyTree = None,
     group_axis: int | None = None,
     chunk_size: int | None = None,
@@ -86,8 +88,10 @@ def deep_trim(
         params: Any pytree of arrays. None, integers and random keys stay as they are.
         data: A pytree of arrays with a row for each sample.
         allowance: How far the loss may rise, in its own units.
+        held_out: Other rows, like `data`. If they are given, the allowance holds on them instead.
         mask: Booleans in the structure of `params`, or a prefix of it, true for the layers to
-            prune. By default every float leaf with two or more axes. The others stay as they are.
+            prune. By default every float leaf with two or more axes, and then the biases of
+            units that no longer reach the loss become zero. All else stays as it is.
         group_axis: Remove whole slices along this axis, by `Σ ‖slice‖₂` in place of `‖W‖₁`. In a
             Flax kernel, -2 takes all that leaves a neuron or channel, so it can be deleted.
         chunk_size: The most rows that `loss` sees at once, for which it has to be a plain mean of
@@ -105,7 +109,7 @@ def deep_trim(
 
     Reference: Yan, "Sublinear-Time Learning and Inference for High-Dimensional Models", §2.3.
     """
-    if is_traced(params, data, allowance):
+    if is_traced(params, data, held_out, allowance):
         raise TypeError("deep_trim searches for strengths in Python. Call it outside jit and vmap.")
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
@@ -115,7 +119,13 @@ def deep_trim(
     if allowance is None or not 0 < as_constant(allowance, "allowance") < np.inf:
         raise ValueError(f"allowance must be finite and above 0, not {allowance}.")
     network = Network(_arrays(params, "params"), _rows(data), loss, chunk_size or _CHUNK_SIZE)
-    leaves = jax.tree.leaves(network.params)
+    leaves, judged = jax.tree.leaves(network.params), network.data
+    if held_out is not None:
+        judged = _rows(held_out, "held_out")
+
+    def judge(network: Network) -> Array:
+        return network._replace(data=judged)()
+
     layers = sorted(_layers(network.params, mask, group_axis), key=lambda k: -leaves[k].size)
 
     def sweep(network: Network, strength: float, steps: int) -> tuple[Network, bool]:
@@ -134,16 +144,20 @@ def deep_trim(
 
     def trimmed(network: Network) -> Trimmed | None:
         """None if the chunks misstate the loss, which may show only once the loss has risen."""
-        strength, initial, tolerance = 0.0, network(), _NEGLIGIBLE * float(allowance)
+        strength, initial, tolerance = 0.0, judge(network), _NEGLIGIBLE * float(allowance)
         if not network.is_mean_of_rows(tolerance):
             return None
         require(is_finite(initial), "The loss is not finite. Check params and data.")
         if norm > 0:
-            network, strength = _search(network, sweep, float(allowance), norm, max_steps)
+            network, strength = _search(network, sweep, judge, float(allowance), norm, max_steps)
+            if mask is None and strength:
+                cleared = _without_idle_biases(network)
+                if cleared() <= network() and judge(cleared) <= initial + allowance:
+                    network = cleared
         if not network.is_mean_of_rows(tolerance):
             return None
         non_zeros = jax.tree.map(_count_non_zeros, network.params)
-        return Trimmed(network.params, non_zeros, jnp.asarray(strength), network(), initial)
+        return Trimmed(network.params, non_zeros, jnp.asarray(strength), judge(network), initial)
 
     if (result := trimmed(network)) is None and chunk_size is None:
         result = trimmed(network._replace(chunk_size=len(jax.tree.leaves(network.data)[0])))
@@ -164,6 +178,7 @@ class _Trial(NamedTuple):
 def _search(
     network: Network,
     sweep: Callable[[Network, float, int], tuple[Network, bool]],
+    judge: Callable[[Network], Array],
     allowance: float,
     norm: float,
     max_steps: int,
@@ -173,7 +188,7 @@ def _search(
     def size(network: Network) -> int:
         return sum(int(_count_non_zeros(leaf)) for leaf in jax.tree.leaves(network.params))
 
-    best, chosen, initial = network, 0.0, float(network())
+    best, chosen, initial = network, 0.0, float(judge(network))
     # Up to `allowance / norm`, no descent of the objective can exceed the allowance. Start above.
     strength = _LARGEST_JUMP * allowance / norm
     steps = min(_FIRST_STEPS, max_steps)
@@ -182,7 +197,7 @@ def _search(
     for _ in range(_MOST_SWEEPS):
         before = network
         network, converged = sweep(before, strength, steps)
-        trial = _Trial(strength, (float(network()) - initial) / allowance)
+        trial = _Trial(strength, (float(judge(network)) - initial) / allowance)
         if trial.used <= 1:
             within, settled = trial, size(network) >= _SETTLED * size(best)
             if size(network) <= size(best):
@@ -204,8 +219,21 @@ def _search(
         strength = _next_strength(within, beyond)
     if chosen:  # without steps, a sweep only drops the weights into neurons that died in the last
         network, _ = sweep(best, chosen, 0)
-        best = network if float(network()) - initial <= allowance else best
+        best = network if float(judge(network)) - initial <= allowance else best
     return best, chosen
+
+
+@jit_on_any_mesh
+def _without_idle_biases(network: Network) -> Network:
+    """Zero the entries without a gradient, in each vector that the loss depends on."""
+
+    def cleared(leaf: Array, gradient: Array) -> Array:
+        if leaf.ndim != 1 or not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jnp.where((gradient == 0) & (gradient != 0).any(), 0, leaf)
+
+    loss = jax.grad(lambda params: network._replace(params=params)(), allow_int=True)
+    return network._replace(params=jax.tree.map(cleared, network.params, loss(network.params)))
 
 
 def _next_strength(within: _Trial | None, beyond: _Trial | None) -> float:
@@ -236,12 +264,12 @@ def _count_non_zeros(leaf: Array) -> Array:
     return jnp.asarray(leaf.size if is_key(leaf) else np.count_nonzero(leaf), int)
 
 
-def _rows(data: PyTree) -> PyTree:
-    data = _arrays(data, "data")
+def _rows(data: PyTree, name: str = "data") -> PyTree:
+    data = _arrays(data, name)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         shapes = jax.tree.map(jnp.shape, data)
-        raise ValueError(f"The arrays of data must have one number of rows, not shapes {shapes}.")
+        raise ValueError(f"The arrays of {name} must have one number of rows, not shapes {shapes}.")
     return data
 
 
