@@ -185,11 +185,15 @@ def _next_state(solver: Solver, problem: Problem, state: State) -> State:
     exposed, axes = problem._exposed(state.x), varying_axes(state)
     if state.fingerprint is not None:
         old, anew = state, partial(_first_state, solver, problem, state.x)
-        if jax.tree.map(jnp.shape, jax.eval_shape(anew)) != jax.tree.map(jnp.shape, old):
+        if _shapes(jax.eval_shape(anew)) != _shapes(old):
             state = anew()
         else:
             state = cond(fingerprint(exposed.loss) == old.fingerprint, lambda: old, anew)
     return vary(differentiable_step(solver, exposed, state), axes)
+
+
+def _shapes(state: State) -> list[Any]:
+    return [(path, jnp.shape(leaf)) for path, leaf in jax.tree.leaves_with_path(state)]
 
 
 class _OwnState(State):

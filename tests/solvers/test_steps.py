@@ -190,3 +190,12 @@ def test_steps_follow_new_data(solver):
         for _ in range(steps):
             state = solver.step(problem, state)
     np.testing.assert_allclose(problem(state.x), lasso_optimum(*sample(30, 8, 1), 0.1), 1e-8)
+
+
+def test_steps_on_the_same_data_keep_their_memory():
+    problem, solver = jp.Problem(jp.losses.Squared(*sample(30, 8, 0)), L1(0.1)), jp.solvers.FISTA()
+    watched = solver.init(problem)
+    blind = watched._replace(fingerprint=None)
+    for _ in range(6):
+        watched, blind = solver.step(problem, watched), solver.step(problem, blind)
+    np.testing.assert_allclose(watched.x, blind.x, 1e-12)
