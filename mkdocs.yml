@@ -67,6 +67,7 @@ nav:
           - guides/scale.md
       - Working with other code:
           - guides/estimators.md
+          - guides/statistics.md
           - guides/migrating.md
           - guides/extending.md
           - guides/files.md

@@ -12,7 +12,8 @@ def refuse_categories(frame: Any, name: str = "X") -> None:
             raise ValueError(
                 f"The column {column!r} of {name} holds unordered categories, which are not "
                 "numbers. Give each level a column, by pandas.get_dummies or OneHotEncoder. If "
-                "the levels are quantities, convert the column to floats."
+                "the levels are quantities, convert the column to floats. The estimators named "
+                "GeneralizedLinear… take categories as they are."
             )
 
 

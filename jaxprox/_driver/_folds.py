@@ -1,5 +1,6 @@
 """Cross-validation folds, as counts of how often each row is trained on and held out."""
 
+import math
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -19,7 +20,9 @@ from jaxprox._base import (
     require_rows,
 )
 from jaxprox.linalg import RowPlacement
-from jaxprox.losses import LinearLoss
+from jaxprox.losses import LinearLoss, numbered
+
+_MOST_KEPT = 2**23  # coefficients
 
 
 class Folds(Struct):
@@ -29,8 +32,12 @@ class Folds(Struct):
     held_out: Array
 
     @staticmethod
-    def of(folds: Any, loss: LinearLoss, key: Array | None) -> "Folds":
-        n = loss.X.shape[0]
+    def of(folds: Any, loss: LinearLoss, key: Array | None, groups: Any = None) -> "Folds":
+        n, told = loss.X.shape[0], {} if groups is None else {"groups": groups}
+        if told and isinstance(folds, Integral):
+            folds = _dealt_groups(groups, n, int(folds), key)
+        elif told and not hasattr(folds, "split"):
+            raise ValueError("With groups, folds must be a number or a splitter.")
         if isinstance(folds, Integral):
             if not 2 <= int(folds) <= n:
                 raise ValueError(f"folds must lie between 2 and the {n} rows, not {folds}.")
@@ -45,7 +52,8 @@ class Folds(Struct):
         folds = _of_all_processes(gathered(folds), loss)
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
-            folds = folds.split(np.zeros((n, 1)), gathered(loss.y if labels is None else labels))
+            y = gathered(loss.y if labels is None else labels)
+            folds = folds.split(np.zeros((n, 1)), y, **told)
         if isinstance(folds, str) or not np.iterable(folds):
             raise TypeError(
                 "folds must be a number, a fold label per row, (train, test) pairs or a splitter."
@@ -59,6 +67,11 @@ class Folds(Struct):
         if counts.shape[1:] != (2, n):
             raise ValueError("folds must hold at least one (train, test) pair, and only pairs.")
         return Folds(counts[:, 0], counts[:, 1])  # type: ignore[arg-type]
+
+    def keep_fits(self, task: Any, grid: Any) -> bool:
+        """Whether the folds' solutions are few enough to hold until the best strength is known."""
+        size = math.prod(task.problem.loss._shape) * len(self.training) * grid.ratios.size
+        return grid.ratios.size == 1 or size <= _MOST_KEPT
 
     def fold_weights(self, loss: Any) -> Any:
         """Each fold's share of all the weight that is held out."""
@@ -85,6 +98,22 @@ def _deal(loss: LinearLoss, bits: Any, folds: Any) -> Array:
         strata = xp.where(xp.asarray(loss.sample_weight) > 0, strata, -1)
     order = xp.lexsort((bits, strata))
     return (xp.argsort(order) % folds.size).astype(folds.dtype)[None] == folds[:, None]
+
+
+def _dealt_groups(groups: Any, n: int, folds: int, key: Array | None) -> np.ndarray:
+    """A fold for each row. Whole groups are dealt out, from the largest down and in a zigzag."""
+    if is_traced(groups, key):
+        raise TypeError("groups and its key decide the folds' sizes, so they cannot be traced.")
+    numbers, known = numbered(gathered(groups))
+    if numbers.shape != (n,):
+        raise ValueError(f"groups must give each of the {n} rows a label.")
+    require_rows(known, "groups lacks a label. Give one.")
+    if not 2 <= folds <= len(sizes := np.bincount(numbers)):
+        raise ValueError(f"folds must lie between 2 and the {len(sizes)} groups, not {folds}.")
+    seed = 0 if key is None else np.asarray(jax.random.key_data(key))
+    order = np.lexsort((np.random.RandomState(seed).permutation(len(sizes)), -sizes))
+    turns = np.argsort(order) % (2 * folds)
+    return np.minimum(turns, 2 * folds - 1 - turns)[numbers]
 
 
 def _of_all_processes(folds: Any, loss: LinearLoss) -> Any:

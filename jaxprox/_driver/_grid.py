@@ -10,17 +10,24 @@ from jaxprox.solvers import Problem
 
 
 class Grid(Struct):
-    """The strengths `lambda_max · ratios`. If `relative`, a NaN `lambda_max` is yet to be found."""
+    """The strengths `lambda_max · ratios`. If `relative`, a NaN `lambda_max` is yet to be found.
+
+    No strength zeroes a ridge. Its grid is `by_curvature`, and starts where little is left.
+    """
 
     ratios: Array
     lambda_max: Array
     relative: bool = static()
+    by_curvature: bool = static(default=False)
 
     @staticmethod
     def of(problem: Problem, strengths: Any, number: int, min_ratio: Any) -> "Grid":
         if problem.penalty._with_strength(np.ones(())) is None:
             raise TypeError("penalty has no strength to vary. Use one such as L1(1.0).")
         tall = (X := problem.loss._design) is not None and X.shape[0] > X.shape[1]
+        if strengths is None and problem.penalty._ridge_part() is not None:
+            ratio = 1e-6 if min_ratio is None else min_ratio
+            return Grid.checked(None, number, ratio)._replace(by_curvature=True)
         return Grid.checked(strengths, number, min_ratio, tall)
 
     @staticmethod

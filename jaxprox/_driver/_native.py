@@ -91,6 +91,7 @@ def solve(
         relative=grid and grid.relative,
         training=folds and folds.training,
         held_out=folds and folds.held_out,
+        kept_folds=len(folds.training) if grid and folds and folds.keep_fits(task, grid) else 0,
         valid=valid,
         checks_rows=mailbox is None,  # a plain call has been checked on the host
         mailbox=mailbox,

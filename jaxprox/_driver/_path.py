@@ -13,18 +13,21 @@ from jaxprox._base import (
     Layout,
     PyTree,
     cond,
+    home_of,
     is_traced,
     jit_on_any_mesh,
     require,
     scan,
     span,
     summary,
+    to_device,
     with_derivatives_of,
     with_own_transfers,
 )
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._explain import explain
+from jaxprox._driver._fitting import Fitting, in_original_units, intercepts
 from jaxprox._driver._grid import Grid
 from jaxprox._driver._implicit import differentiable
 from jaxprox._driver._loop import run
@@ -34,14 +37,19 @@ from jaxprox._driver._task import Task
 from jaxprox.penalties import as_penalty, overwhelming
 from jaxprox.solvers import Multipliers, Objective, Problem, Solver, Splitting, on_grid
 
-_LONGEST_STRIDE = 2
+_LONGEST_STRIDE, _RIDGE_TOP = 2, 100
 
 
 class Path(Solution):
-    """The fields of a `Solution`, stacked along a first axis with one entry per strength."""
+    """The fields of a `Solution`, stacked along a first axis with one entry per strength.
+
+    Attributes:
+        intercept: The best one for each `x`; zero if none is fitted, and None for a function.
+    """
 
     _: KW_ONLY
     strengths: Array
+    intercept: Array | None = None
 
     def __repr__(self) -> str:
         return summary(self, self._describe)
@@ -64,6 +72,8 @@ def path(
     min_ratio: ArrayLike | None = None,
     x0: PyTree = None,
     args: tuple[PyTree, ...] = (),
+    standardize: bool = False,
+    relax: bool | float = False,
     progress: bool = False,
 ) -> Path:
     """Minimise `loss(x) + penalty(x)` with each of `strengths` in place of the penalty's own.
@@ -75,9 +85,14 @@ def path(
         strengths: In any order, which the results keep. By default a geometric grid, down from
             the smallest strength that zeroes all penalised terms. It moves with the data, and
             derivatives take that into account. For a penalty without a prox it starts from a bound
-            on that strength.
+            on that strength, and for a ridge at 100 times the loss's curvature.
         num_strengths: The size of the default grid.
         min_ratio: Its last strength over its first: 1e-3 with more rows than columns, else 1e-2.
+            For a ridge it is 1e-6.
+        standardize: Apply the penalty, with any bounds, to the coefficients that the columns would
+            have at a standard deviation of 1. `x` is in the original units.
+        relax: Refit each solution's non-zeros without the penalty. A number gives the refit that
+            share of `x`. Where a refit fails, `x` stays. The other fields describe the first solve.
 
     The other arguments are those of `minimize`, and `max_steps` is per strength.
 
@@ -92,12 +107,43 @@ def path(
     """
     task = Task.of(Problem(loss, penalty, args=args), x0, solver, tol, max_steps)
     grid = Grid.of(task.problem, strengths, num_strengths, min_ratio)
-    fits = follow_task(
-        task._replace(progress=Progress.of(progress, "path", grid.ratios.size)), grid
-    )
+    fitting = Fitting.of(task, standardize, relax)
+    task, scales = fitting.scaled(task)
+    task = task._replace(progress=Progress.of(progress, "path", grid.ratios.size))
+    fits = follow_task(task, anchored(task, grid))
     check_grid(fits.strengths)
     explain("path", task.problem, fits)
-    return fits
+    if fitting.relax is not None:
+        x = fitting.relaxed(task, fits.x)
+        fits = fits._replace(x=x, intercept=intercepts(task.problem.loss, x))
+    return fits._replace(x=in_original_units(fits.x, scales))
+
+
+def anchored(task: Task, grid: Grid) -> Grid:
+    """With the top of a ridge's grid, which has no derivative."""
+    if not grid.by_curvature:
+        return grid
+    return grid._replace(lambda_max=_ridge_top(lax.stop_gradient(task._replace(progress=None))))
+
+
+@jit_on_any_mesh
+def _ridge_top(task: Task) -> Array:
+    """The curvature of the loss over that of the penalty, along a weak ridge's first step."""
+    task = task.settled()
+    objective, point = Objective.start(at_strength(task, jnp.ones_like(task.tol)).problem, task.x0)
+    weights = objective.terms.l2
+    step = jnp.where(weights > 0, point.gradient / jnp.where(weights > 0, weights, 1), 0)
+    step /= jnp.maximum(jnp.abs(step).max(), jnp.finfo(step.dtype).tiny)
+    curvature = objective.loss.curvature_along(point, step)
+    if objective.loss.linear is not None:  # a robust loss may be flat at the start
+        slope = jnp.sum(point.gradient * step)
+        curvature = jnp.maximum(
+            curvature, slope * (slope / jnp.where(point.value > 0, 2 * point.value, 1))
+        )
+    size = jnp.sum(weights * step**2)
+    return on_grid(
+        jnp.where(curvature > 0, _RIDGE_TOP * curvature / jnp.where(size > 0, size, 1), 1)
+    )
 
 
 def check_grid(strengths: Array) -> None:
@@ -110,18 +156,29 @@ def check_grid(strengths: Array) -> None:
 
 def follow_task(task: Task, grid: Grid) -> Path:
     def eagerly(task: Task, grid: Grid) -> Path:
-        return as_path(_native.solve_eagerly(task, grid))
+        return as_path(_native.solve_eagerly(task, grid), task.problem.loss)
 
     return _native.run(eagerly, _follow_with_derivatives, task, grid)
 
 
-def as_path(found: _native.Outputs) -> Path:
-    return Path(**vars(_native.as_solution(found)), strengths=found["strengths"])
+def as_path(found: _native.Outputs, loss: Any = None) -> Path:
+    """With the intercepts, if the concrete `loss` is given."""
+    intercept = None if loss is None else found["intercept"]
+    if loss is not None and loss._origins is not None and any(map(np.any, loss._origins)):
+        columns, level = map(np.asarray, loss._origins)
+        moved = np.asarray(intercept) + (
+            level - np.tensordot(np.asarray(found["x"]), columns, (1, 0))
+        )
+        intercept = to_device(moved, moved.dtype, home_of(found["x"]))
+    return Path(
+        **vars(_native.as_solution(found)), strengths=found["strengths"], intercept=intercept
+    )
 
 
 @jit_on_any_mesh
 def _follow_with_derivatives(task: Task, grid: Grid) -> Path:
-    return follow(task.settled(grid), grid)
+    fits = follow(task := task.settled(grid), grid)
+    return fits._replace(intercept=intercepts(task.problem.loss, fits.x))
 
 
 def follow(task: Task, grid: Grid) -> Path:
@@ -129,7 +186,7 @@ def follow(task: Task, grid: Grid) -> Path:
     descend = _native.either(task, _descend_natively, batchable(_descend, task.lockstep()))
     solutions, top = descend(*lax.stop_gradient((task, grid)))
     solutions = task.debuggable(solutions)
-    if grid.relative:
+    if grid.relative and not grid.by_curvature:
         top = lambda_max(task, solutions, top)
     strengths = top * grid.ratios.astype(top.dtype)
 

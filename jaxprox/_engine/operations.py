@@ -55,10 +55,13 @@ OPERATIONS: dict[str, tuple[str, str]] = {
     "solve": (
         f"""X: design[n,p], {_LOSS}, {_PENALTY}, x0: float[p,*outputs]?, strengths: float[*solves],
         lambda_max: float[]?, relative: switch?, training: float[folds,n]?,
-        held_out: float[folds,n]?, history: size, checks_rows: switch?, {_LIMITS}""",
+        held_out: float[folds,n]?, kept_folds: size, history: size,
+        checks_rows: switch?, {_LIMITS}""",
         f"""x: float[*solves,p,*outputs], intercept: float[*solves,*outputs], {_SOLUTIONS},
         strengths: float[*solves], scores: float[folds,*solves], deviances: float[folds,*solves],
-        fold_status: int[folds,*solves], fold_steps: int[folds,*solves]""",
+        fold_status: int[folds,*solves], fold_steps: int[folds,*solves],
+        fold_x: float[kept_folds,*solves,p,*outputs],
+        fold_intercept: float[kept_folds,*solves,*outputs]""",
     ),
     "graphical_lasso": (
         f"""S: float[p,p], weights: float[...], penalize_diagonal: switch, x0: float[p,p]?,

@@ -43,6 +43,8 @@ PARTS = {
     "part.Named": "jaxprox.penalties._names.Named",
     "part.Along": "jaxprox.prox._partition.Along",
     "part.Partition": "jaxprox.prox._partition.Partition",
+    "part.Table": "jaxprox.sklearn._table.Table",
+    "part.StepFunction": "jaxprox.sklearn._baseline.StepFunction",
     "part.ConvergenceWarning": "jaxprox.sklearn._base.ConvergenceWarning",
 }
 

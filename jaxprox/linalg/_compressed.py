@@ -99,6 +99,9 @@ class Compressed(Design):
     def cheap_columns(self) -> int:
         return self.num_columns // 64
 
+    def times_columns(self, factors: Array) -> "Compressed":
+        return self._replace(values=self.values * _at(factors, self.entry_columns()))
+
     def square_sums(self, weights: Array, centre: bool) -> Array:
         sums = self._replace(values=finite_squares(self.values)).rmatvec(weights)
         return centred_square_sums(self, sums, weights) if centre else sums

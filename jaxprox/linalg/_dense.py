@@ -43,6 +43,9 @@ class DenseMatrix(Design):
     def gains_from_blocks(self) -> bool:
         return self.array.size >= _CACHED_ENTRIES
 
+    def times_columns(self, factors: Array) -> "DenseMatrix":
+        return self._replace(array=self.array * factors[None])
+
     def square_sums(self, weights: Array, centre: bool) -> Array:
         if weights.ndim == 1 and not lockstep.value:
             if not centre:

@@ -156,6 +156,10 @@ class ShardedSparseMatrix(Design):
     def rmatvec(self, r: Array) -> Array:
         return self._each(SparseMatrix.rmatvec, r, summed=True)
 
+    def times_columns(self, factors: Array) -> "ShardedSparseMatrix":
+        scaled = jax.vmap(lambda block: block.times_columns(factors))(self.blocks._columns)
+        return self._replace(blocks=self.blocks._replace(_columns=scaled))
+
     def square_sums(self, weights: Array, centre: bool) -> Array:
         sums = self._each(_block_square_sums, weights, summed=True)
         return centred_square_sums(self, sums, weights) if centre else sums

@@ -13,6 +13,8 @@ from jaxprox.losses._linear import LinearLoss, Margins
 
 
 class _BinaryLoss(LinearLoss, init=False):
+    _link = "sign"
+
     @property
     def _signs(self) -> Array:
         return jnp.where(self.y > 0, 1, -jnp.ones_like(self.y))
@@ -57,7 +59,7 @@ class Logistic(_BinaryLoss, init=False):
     """
 
     _max_curvature: ClassVar[float] = 0.25
-    _engine_name, _has_dual = "logistic", True
+    _engine_name, _has_dual, _link = "logistic", True, "logit"
 
     def row_losses(self, z: Array) -> Array:
         return jax.nn.softplus(-self._signs * z)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,6 +64,9 @@ class Cox(LinearLoss):
             whole-numbered weight is the same as repeating the row.
         strata: A label per row, or a table with several, whose combinations are then the strata.
             Each stratum has a baseline hazard of its own.
+        start: When each row came to be at risk, before its `time`. It then counts only in
+            `(start, time]`, as for late entry or for covariates that change. Such a loss is solved
+            in JAX, and an evaluation takes `n log n` time.
         fit_intercept: It has to stay False, since the baseline hazard takes an intercept's place.
 
     >>> round(float(Cox([[1.0], [0.0]], [1.0, 2.0], [True, False])([0.0])), 4)
@@ -86,6 +90,7 @@ class Cox(LinearLoss):
         *,
         ties: Literal["efron", "breslow"] = "efron",
         strata: Any = None,
+        start: Any = None,
         sample_weight: Any = None,
         fit_intercept: bool = False,
         offset: Any = None,
@@ -108,14 +113,25 @@ class Cox(LinearLoss):
         known = require_of_counted(is_finite(time), ignored, message)
         message = "strata holds a missing value. Give those rows a label."
         known &= require_of_counted(labelled, ignored, message)
+        if start is not None:
+            if (start := gathered(as_numbers(start, "start"))).shape != time.shape:
+                raise ValueError(f"start has shape {start.shape}, but time has {time.shape}.")
+            message = "start must lie before time in each row."
+            known &= require_of_counted(
+                inspectable(start)[1] < inspectable(time)[1], ignored, message
+            )
         self._set(y=(event := gathered(event)), ties=ties)
         self._set(y=with_stand_ins(event, self._admitted(), ignored))
         if is_traced(known):  # a solve checks the events again, and gives INVALID_INPUT
             self._set(y=jnp.where(known, jnp.asarray(self.y, float), np.nan))
         self._valid_events()
         super().__init__(X, self.y, sample_weight=sample_weight, offset=offset)
-        sets, home = vars(RiskSets.of(time, strata)), home_of(self.X)
-        self._set(_sets=RiskSets(**{k: to_device(a, np.int32, home) for k, a in sets.items()}))
+        sets, home = RiskSets.of(time, strata, start), home_of(self.X)
+        self._set(_sets=jax.tree.map(lambda a: to_device(a, np.int32, home), sets))
+
+    @property
+    def _suits_engine(self) -> bool:
+        return super()._suits_engine and self._sets.exits is None
 
     def row_losses(self, z: Array) -> Array:
         """Each row's term of the loss, which depends on the predictions of its whole risk set."""
@@ -208,13 +224,16 @@ class Cox(LinearLoss):
     def _padded_fields(self, rows: int) -> dict[str, Any]:
         sets, added = self._sets, np.arange(len(self.y), rows, dtype=np.int32)
         ends = added, added, np.full_like(added, sets.strata[-1] + 1)  # a stratum of their own
-        return {"_sets": RiskSets(*map(jnp.asarray, map(np.append, vars(sets).values(), ends)))}
+        padded = map(np.append, jax.tree.leaves(sets), (*ends, added + 1))
+        return {"_sets": RiskSets(*map(jnp.asarray, padded))}
 
     def _classes(self) -> Array:
         return (inspectable(self.y)[1] > 0).astype(np.int32)
 
-    def _margins(self) -> Margins:
+    def _margins(self) -> Margins | None:
         """How far each row lies below the latest other event at which it is at risk."""
+        if self._sets.exits is not None:  # a row has no single rival
+            return None
         sets, failed = self._sets, jnp.asarray(self._events().failed) > 0
         order, last, strata = map(jnp.asarray, (sets.order, sets.last, sets.strata))
         places = jnp.arange(size := len(order), dtype=last.dtype)

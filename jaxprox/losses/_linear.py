@@ -95,6 +95,8 @@ class LinearLoss(Loss):
     _origins: tuple[Any, Any] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = static(default=None, repr=False)
     _unknowns: tuple[int, ...] | None = static(default=None, repr=False)  # an operator's own shape
+    _shift: Any = field(default=None, repr=False)  # what has been taken from `y` and from `z` alike
+    _link: ClassVar[str] = "identity"  # see `inverse_link`
     _is_quadratic: ClassVar[bool] = False
     _couples_rows: ClassVar[bool] = False  # whether a row's gradient depends on other rows
     _max_curvature: ClassVar[Any] = None  # a bound on `ℓ″`, if there is one
@@ -225,7 +227,8 @@ class LinearLoss(Loss):
 
     def _without_names(self) -> tuple[Self, tuple[Any, ...] | None]:
         names = self._feature_names
-        return self if names is None else self._replace(_feature_names=None), names
+        plain = names is None and self._shift is None
+        return self if plain else self._replace(_feature_names=None, _shift=None), names
 
     def _prepared(self) -> "LinearLoss":
         return self if self._has_own_value else self._centred()._replace(X=self._design.prepared())
@@ -481,6 +484,17 @@ class LinearLoss(Loss):
 
     def _exposed(self, x: Array) -> Self:
         return self._replace(X=self._design.exposed(varying_axes(x)))
+
+
+def inverse_link(link: str, z: Any) -> Any:
+    """The mean of `y` at the predictions `z`, in NumPy or JAX as they are."""
+    xp = np if isinstance(z, np.ndarray) else jnp
+    if link == "softmax":
+        odds = xp.exp(z - z.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
+    if link == "logit":
+        return xp.exp(-xp.logaddexp(0, -z))
+    return xp.exp(z) if link == "log" else (z > 0).astype(z.dtype) if link == "sign" else z
 
 
 def _evaluate_eagerly(loss: LinearLoss, x: Array) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class Multinomial(LinearLoss):
     """
 
     _max_curvature: ClassVar[float] = 0.5
-    _engine_name, _has_dual = "multinomial", True
+    _engine_name, _has_dual, _link = "multinomial", True, "softmax"
 
     @with_own_transfers
     def __init__(

@@ -13,6 +13,15 @@ from jaxprox.losses._linear import LinearLoss, Margins
 class LogLink(LinearLoss, init=False):
     """A loss whose predictions are the logarithms of means that are to fit `y ≥ 0`."""
 
+    _link = "log"
+
+    def _divergence_bound(self, z: Array, scale: Array) -> Array:
+        """Two bounds from above: by the χ² divergence of each term, and by convexity."""
+        excess = (1 - scale) * self._row_gradient(z)
+        return jnp.fmin(
+            excess * (excess / self._hessian_diagonal(z)), (1 - scale) * self.row_losses(z)
+        )
+
     def _margins(self) -> Margins | None:
         typical = jnp.log(self._weigh(self.y).sum(axis=0, keepdims=True))
         return Margins(jnp.negative, self.y == 0, -jnp.where(jnp.isfinite(typical), typical, 0))

@@ -20,7 +20,7 @@ class _OfResiduals(LinearLoss, init=False):
         y, offset, level = self.y, self.offset, 0
         if loses_digits(y, self.X.dtype) and isinstance(offset, np.ndarray):
             y = y - offset
-            self._set(y=y, offset=np.zeros_like(offset))
+            self._set(y=y, offset=np.zeros_like(offset), _shift=offset.astype(self.X.dtype))
         else:
             level = super()._take_level(ignored)
         if not (self.fit_intercept and loses_digits(y, self.X.dtype)):
@@ -28,6 +28,8 @@ class _OfResiduals(LinearLoss, init=False):
         origin = origin_of(y, ignored)  # type: ignore[arg-type]
         if origin.any():
             self._set(y=np.subtract(y, origin, dtype=np.int64 if y.dtype.kind == "u" else None))
+            taken = origin if self._shift is None else origin + self._shift
+            self._set(_shift=np.asarray(taken, self.X.dtype))
         return level + origin
 
     def _centred(self) -> LinearLoss:

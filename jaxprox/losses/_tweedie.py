@@ -73,11 +73,7 @@ class Tweedie(LogLink):
         return a * down + b * up
 
     def _dual_gaps(self, z: Array, scale: Array) -> Array:
-        """Two bounds from above: by the χ² divergence of each term, and by convexity."""
-        excess = (1 - scale) * self._row_gradient(z)
-        return jnp.fmin(
-            excess * (excess / self._hessian_diagonal(z)), (1 - scale) * self.row_losses(z)
-        )
+        return self._divergence_bound(z, scale)
 
     def _best_intercept(self, z: Array, start: Array) -> Array:
         (a, b), weights = self._exponents(z), self._weigh(jnp.ones_like(z))

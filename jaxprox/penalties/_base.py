@@ -243,6 +243,10 @@ class Penalty(Struct):
             f"No strength is known that makes {type(self).__name__} vanish. Pass strengths."
         )
 
+    def _ridge_part(self) -> "Penalty | None":
+        """The ridge, if it is known to be all that the strength multiplies."""
+        return None
+
     def _polytope(self) -> tuple[Any, bool] | None:
         """For a simplex or an l1 ball, its size and whether it is the ball."""
         return None

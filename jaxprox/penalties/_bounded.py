@@ -103,6 +103,9 @@ class Bounded(Penalty):
         penalty, box = self.penalty._for_columns(names), self.box._for_columns(names)
         return self._replace(penalty=penalty, box=box)
 
+    def _ridge_part(self) -> Penalty | None:
+        return self.penalty._ridge_part()
+
     def _lambda_max(self, v: PyTree) -> Array:
         return self.penalty._lambda_max(self.box._unblocked(v))
 

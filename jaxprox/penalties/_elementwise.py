@@ -143,6 +143,10 @@ class ElasticNet(Penalty):
     def _lambda_max(self, v: PyTree) -> Array:
         return L1(self.strength, self.weights)._lambda_max(v) / scalar(self.l1_ratio, v)
 
+    def _ridge_part(self) -> Penalty | None:
+        xp, ratio = inspectable(self.l1_ratio)
+        return self if self._summand == "ridge" or (xp is np and not ratio.any()) else None
+
     def _for_columns(self, names: tuple[Any, ...]) -> Self:
         return self._replace(weights=by_name(self.weights, names, "weights"))
 

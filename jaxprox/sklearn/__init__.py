@@ -4,10 +4,17 @@ from jaxprox._base import require_extra as _require_extra
 from jaxprox._stored import keep_pickles as _keep_pickles
 
 _require_extra("jaxprox.sklearn", "sklearn", "sklearn")
+_require_extra("jaxprox.sklearn", "narwhals", "sklearn")
 
 from jaxprox.sklearn._covariance import GraphicalLasso, GraphicalLassoCV  # noqa: E402
 from jaxprox.sklearn._extreme import PDSparse, PPDSparse  # noqa: E402
 from jaxprox.sklearn._generalized import GammaRegressor, PoissonRegressor, TweedieRegressor  # noqa: E402
+from jaxprox.sklearn._generalized_linear import (  # noqa: E402
+    GeneralizedLinearClassifier,
+    GeneralizedLinearClassifierCV,
+    GeneralizedLinearRegressor,
+    GeneralizedLinearRegressorCV,
+)
 from jaxprox.sklearn._hierarchy import TopDownClassifier, TreeMultilabelClassifier  # noqa: E402
 from jaxprox.sklearn._logistic import LogisticRegression  # noqa: E402
 from jaxprox.sklearn._logistic_cv import LogisticRegressionCV  # noqa: E402
@@ -27,13 +34,18 @@ from jaxprox.sklearn._regression_cv import (  # noqa: E402
     SparseGroupLassoCV,
     TreeLassoCV,
 )
-from jaxprox.sklearn._survival import CoxRegression  # noqa: E402
+from jaxprox.sklearn._survival import CoxRegression, CoxRegressionCV  # noqa: E402
 
 __all__ = [
     "CoxRegression",
+    "CoxRegressionCV",
     "ElasticNet",
     "ElasticNetCV",
     "GammaRegressor",
+    "GeneralizedLinearClassifier",
+    "GeneralizedLinearClassifierCV",
+    "GeneralizedLinearRegressor",
+    "GeneralizedLinearRegressorCV",
     "GraphicalLasso",
     "GraphicalLassoCV",
     "GroupLasso",

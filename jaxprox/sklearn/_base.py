@@ -167,7 +167,7 @@ class LinearModel(AcceptsSparse):
         check_is_fitted(self, "coef_")
         X = validated(self, X, reset=False, **_ACCEPTED)
         z = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
-        return z if offset is None else z + per_row(offset, len(z), "offset")
+        return z if offset is None else (z.T + per_row(offset, len(z), "offset")).T
 
 
 def sample_weights(sample_weight: Any, n: int) -> np.ndarray:

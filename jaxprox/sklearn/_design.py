@@ -18,7 +18,7 @@ class Design:
 
     Every new shape has to be compiled, which can take far longer than a fit to small data. Rounded
     shapes let the folds of a search, and most small data sets, share one program. The added rows
-    have no weight, and the added columns stay zero.
+    have no weight, and the added columns stay zero. Columns are added only if `padded`.
 
     A `constant` makes one more column, whose coefficient is an intercept that is penalised. The
     features in the mask `omitted` keep their place, but stay zero too.
@@ -31,6 +31,7 @@ class Design:
         copies: Replication | None = None,
         constant: float | None = None,
         omitted: np.ndarray | None = None,
+        padded: bool = True,
     ) -> None:
         self.scales, self.copies, self.constant = scales, copies, constant
         self.num_features = X.shape[1]
@@ -44,7 +45,9 @@ class Design:
             X = stack([X, np.full((self.num_rows, 1), constant, X.dtype)])
         n, p = X.shape
         self.is_large = X.size > _LARGE
-        self.shape = X.shape if self.is_large else (_round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS))
+        self.shape = X.shape
+        if not self.is_large:
+            self.shape = _round(n, _MIN_ROWS), _round(p, _MIN_COLUMNS) if padded else p
         self.matrix = as_matrix(
             X if self.shape == X.shape else _enlarged(X, self.shape), capacity=_MIN_ENTRIES
         )
@@ -78,7 +81,9 @@ class Design:
         if self.scales is not None:
             coefficients = (coefficients.T * self.scales).T
         if self.copies is not None:
-            coefficients = (coefficients / np.bincount(self.copies.features))[self.copies.features]
+            coefficients = (coefficients.T / np.bincount(self.copies.features)).T[
+                self.copies.features
+            ]
         return self.columns(coefficients, 0).astype(self.matrix.dtype)
 
     def coefficients(self, x: Any) -> np.ndarray:

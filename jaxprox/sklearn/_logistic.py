@@ -87,8 +87,35 @@ class _PenaltyName:
         vars(model)["penalty"] = value
 
 
+class Probabilities:
+    classes_: Any
+    _scores: Any
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score per class; with two classes, the log-odds of the second."""
+        scores = self._scores(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable of `classes_`."""
+        best = self._logits(X).argmax(axis=1)  # first, since it checks that there is a fit
+        return self.classes_[best]
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
+        return log_softmax(self._logits(X), axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def _logits(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0)))
+
+
 @dataclass(repr=False, eq=False, kw_only=True)
-class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
+class Classifier(Callbacks, Sparsifiable, Probabilities, ClassifierMixin, LinearModel):
     class_weight: Any = None
     penalty: Any = _PenaltyName()
     dual: bool = False
@@ -158,28 +185,6 @@ class Classifier(Callbacks, Sparsifiable, ClassifierMixin, LinearModel):
         check_scalar(scaling, "intercept_scaling", Real, min_val=0, include_boundaries="neither")
         constant = scaling if liblinear and self.fit_intercept else None
         return Design(X, self._scales(X, weights), constant=constant, omitted=omitted)
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """A score per class; with two classes, the log-odds of the second."""
-        scores = self._scores(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable of `classes_`."""
-        best = self._logits(X).argmax(axis=1)  # first, since it checks that there is a fit
-        return self.classes_[best]
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`."""
-        return log_softmax(self._logits(X), axis=1)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
-
-    def _logits(self, X: Any) -> np.ndarray:
-        scores = self._scores(X)
-        return np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0)))
 
     def _encode(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's class number, and its weight times that of its class."""

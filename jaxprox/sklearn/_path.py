@@ -14,7 +14,9 @@ from jaxprox.sklearn._base import _ACCEPTED, listed_alphas, solver_options, solv
 from jaxprox.sklearn._compatible import given
 
 
-def grid_options(alphas: Any, n_alphas: Any, eps: Any, has_lambda_max: bool) -> dict[str, Any]:
+def grid_options(
+    alphas: Any, n_alphas: Any, eps: Any, has_lambda_max: bool = True
+) -> dict[str, Any]:
     """scikit-learn's description of a grid, as the arguments of `jaxprox.path`."""
     alphas, n_alphas = 100 if given(alphas) is None else alphas, given(n_alphas)
     if not isinstance(alphas, Integral):

@@ -62,7 +62,7 @@ class ByGroups(Penalised):
     _unmixed: ClassVar[float] = 0.0
 
     def _copies(self, num_features: int) -> Replication | None:
-        if (lists := _member_lists(self.groups)) is None:
+        if (lists := member_lists(self.groups)) is None:
             return None
         numbers = _numbers(self._columns())
         members = [[_feature(member, numbers, "groups") for member in group] for group in lists]
@@ -120,7 +120,7 @@ class ByTree(Penalised):
         return parents.astype(int)
 
 
-def _member_lists(groups: Any) -> list[Any] | None:
+def member_lists(groups: Any) -> list[Any] | None:
     if not np.iterable(groups):
         return None
     lists = list(groups.values() if isinstance(groups, Mapping) else groups)

@@ -200,7 +200,9 @@ LOSS = Squared(*sample(6, 3))
 RARE = Logistic(np.eye(6), [1, 0, 0, 0, 0, 0], fit_intercept=True)
 MISTAKES = {
     "no strength to vary": lambda: jp.path(LOSS, jp.penalties.Box(0, 1)),
-    "no default grid": lambda: jp.path(LOSS, jp.penalties.SquaredL2(1.0)),
+    "no default grid": lambda: jp.path(
+        LOSS, jp.penalties.SquaredL2(1.0) + jp.penalties.SquaredL2(2.0)
+    ),
     "strengths must be finite and at least 0": lambda: jp.path(LOSS, L1(1.0), [1.0, -1.0]),
     "strengths must be a vector": lambda: jp.path(LOSS, L1(1.0), 10),
     "min_ratio": lambda: jp.path(LOSS, L1(1.0), min_ratio=2),

@@ -65,6 +65,7 @@ class Case {
       *field = zeros(history_);
     }
     r.scores = zeros(by_fold), r.deviances = zeros(by_fold);
+    r.fold_x = zeros(folds_ * r.x.size()), r.fold_intercept = zeros(folds_ * r.intercept.size());
     r.status = integers(solves), r.num_steps = integers(solves);
     r.fold_status = integers(by_fold), r.fold_steps = integers(by_fold);
     return r;
@@ -113,7 +114,7 @@ class Case {
   void draw_loss(bool signals) {
     LossData& loss = request.loss;
     const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
-                           "poisson", "multinomial", "tweedie",       "cox"};
+                           "poisson", "multinomial", "tweedie",       "cox", "negative_binomial"};
     loss.name = names[signals ? 0 : below(std::size(names))];
     const bool softmax = loss.name == "multinomial";
     const Index outputs = loss.outputs = softmax                                     ? 2 + below(3)

@@ -98,5 +98,5 @@ def _in_jax(graph: Graph, task: Task) -> Solution:
     if strengths.ndim == 0:
         return setup.restore(solve_task(task), known)
     fields = dict(vars(follow_task(task, Grid(strengths, as_reals(1, "lambda_max"), False))))
-    del fields["strengths"]
+    del fields["strengths"], fields["intercept"]
     return jax.vmap(setup.restore)(Solution(**fields), known)

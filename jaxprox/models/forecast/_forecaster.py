@@ -119,7 +119,7 @@ def fit(
 
     A weight for each covariate is chosen by the leave-one-out error of a kernel ridge regression,
     and so are `C` and `gamma` unless they are given. A series of fewer than 30 horizons beyond its
-    lags gets equal weights, `C=1` and `gamma=0.2`.
+    lags gets equal weights, `C=1` and `gamma=0.2`. The online solver keeps `C=1`.
 
     Args:
         series: Values at even times, without gaps. A pandas index of times is sorted and checked.
@@ -216,6 +216,8 @@ def _fit(
     if len(aligned) >= FEWEST_WINDOWS and (number or settings.C is None or settings.gamma is None):
         sample = jnp.asarray(aligned[:: -(-len(aligned) // MOST_WINDOWS)])
         chosen = tuned(*windows(embedding, sample), number, settings.gamma)
+    if solver == "online":  # its number of passes grows with C
+        chosen = chosen._replace(C=DEFAULT_C * one)
     C, gamma = (
         own if given is None else given
         for given, own in ((settings.C, chosen.C), (settings.gamma, chosen.gamma))

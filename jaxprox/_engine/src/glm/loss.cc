@@ -332,6 +332,39 @@ struct Tweedie final : LogLink<Tweedie> {
   Vector sizes_;
 };
 
+// The deviance of a binomial with `y` successes and `r` failures, at the odds `exp(z) / r`.
+struct NegativeBinomial final : LogLink<NegativeBinomial> {
+  explicit NegativeBinomial(const LossData& data)
+      : LogLink(data, 1), r_(1 / data.parameter()), trials_(y_.size()) {
+    for (Index i = 0; i < count(y_); ++i) trials_[i] = std::log1p(y_[i] / r_);
+  }
+
+  template <class Out>
+  void terms(const double* z, const double* y, Index place, Index m, Out& out) const {
+    const double *logs = &logs_[place], *trials = &trials_[place], r = r_, origin = std::log(r);
+    Batch odds, softplus;
+    for (Index i = 0; i < m; ++i) odds[i] = std::max(-std::abs(z[i] - origin), -600.0);
+    odds.exp(m);
+    for (Index i = 0; i < m; ++i) softplus[i] = 1 + odds[i];
+    if (Out::kHasValue) softplus.log(m);
+    for (Index i = 0; i < m; ++i) {
+      const double t = z[i] - origin, e = odds[i], likelier = 1 / (1 + e), lost = e - ((1 + e) - 1);
+      const double success = (t > 0 ? 1 : e) * likelier, failure = (t > 0 ? e : 1) * likelier;
+      const double shared = trials[i] - (std::max(t, 0.0) + softplus[i] + lost * likelier);
+      const double value = divergence(y[i], (y[i] + r) * success, z[i] - logs[i] + shared) +
+                           divergence(r, (y[i] + r) * failure, shared);
+      const double derivative = r * success - y[i] * failure,
+                   hessian = (y[i] + r) * success * failure,
+                   chi = derivative * derivative / hessian;
+      const bool near = chi < kMaxChiSquared * value;
+      out.set(i, value, derivative, hessian, near ? 0 : value, near ? chi : 0);
+    }
+  }
+
+  double r_;
+  Vector trials_;  // the logarithms of `(y + r) / r`
+};
+
 // The softmax of a batch of rows. The odds against each row's leading class keep their digits where
 // its probability would not.
 struct Softmax {
@@ -445,6 +478,7 @@ constexpr std::pair<std::string_view, std::unique_ptr<Loss> (*)(const LossData&)
     {"logistic", make<Logistic>},
     {"poisson", make<Poisson>},
     {"tweedie", make<Tweedie>},
+    {"negative_binomial", make<NegativeBinomial>},
     {"multinomial", make<Multinomial>},
     {"cox", make_cox}};
 

@@ -97,13 +97,17 @@ class PathSolver {
     if (index_ >= 0 && path_.counts_steps) pool_.post(steps > 0, info.value, info.gap);
   }
 
+  void write(const Newton* solved, const Numbers& x, const Numbers& intercept, Index k) const {
+    const Index outputs = request_.loss.outputs, size = request_.X.cols * outputs;
+    const Vector unsolved(solved ? 0 : size);
+    x.copy(k * size, solved ? solved->x() : unsolved);
+    intercept.copy(k * outputs, solved ? solved->intercept() : Vector(outputs, kNaN));
+  }
+
   void report(const Outcome& outcome, const Newton* solved) const {
     const Results& results = path_.points[index_].member->results;
-    const Index k = path_.points[index_].k, outputs = request_.loss.outputs,
-                size = request_.X.cols * outputs;
-    const Vector unsolved(solved ? 0 : size);
-    results.x.copy(k * size, solved ? solved->x() : unsolved);
-    results.intercept.copy(k * outputs, solved ? solved->intercept() : Vector(outputs, kNaN));
+    const Index k = path_.points[index_].k;
+    write(solved, results.x, results.intercept, k);
     results.strengths.set(k, strength_);
     results.report(k, outcome);
   }
@@ -132,6 +136,7 @@ class PathSolver {
     }
     const Results& results = path_.points[index_].member->results;
     const Index place = fold_ * request_.strengths.size() + path_.points[index_].k;
+    if (results.fold_x.size()) write(solved, results.fold_x, results.fold_intercept, place);
     results.deviances.set(place, deviance);
     results.scores.set(place, deviance + constant);
     results.fold_status[place] = static_cast<std::int32_t>(outcome.status);

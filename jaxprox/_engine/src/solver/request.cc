@@ -36,6 +36,10 @@ Member Member::read(const Call& call) {
   results.deviances = out.numbers("deviances", folds * solves);
   results.fold_status = out.span<std::int32_t>("fold_status", folds * solves);
   results.fold_steps = out.span<std::int32_t>("fold_steps", folds * solves);
+  const Index kept = call.in.size("kept_folds");
+  require(kept == 0 || kept == folds, "kept_folds", "has to be none or all.");
+  results.fold_x = out.numbers("fold_x", kept * results.x.size());
+  results.fold_intercept = out.numbers("fold_intercept", kept * results.intercept.size());
   return {request, results};
 }
 

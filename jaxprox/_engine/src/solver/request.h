@@ -37,6 +37,7 @@ struct Results : Solutions {
   using Solutions::Solutions;
 
   Numbers intercept, strengths, scores, deviances;
+  Numbers fold_x, fold_intercept;  // empty unless they are kept
   Span<std::int32_t> fold_status, fold_steps;
 };
 
