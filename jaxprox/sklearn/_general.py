@@ -172,7 +172,7 @@ class AtAlpha(AtOneStrength, General):
             fit = minimize(loss, penalty, **options)
         else:
             own = getattr(penalty, "strength", self.alpha)
-            fit = member(path(loss, penalty, [own], relax=self.relax, **options), 0)
+            fit = member(path(loss, penalty, np.array([own]), relax=self.relax, **options), 0)
         self._keep(design, fit, loss.intercept(fit.x))
         self._take_least_norm(null_space)
         self._finish(loss, X, y, weights, rows)
@@ -234,7 +234,7 @@ class Validated(Splitting, General):
 
 def _by_column(values: Any, names: Any, terms: Any, default: Any) -> Any:
     """A value for each column of the matrix, if they are given by name or for each term."""
-    if names is None or not np.iterable(values):
+    if names is None or not hasattr(values, "__len__") or isinstance(values, str):
         return values
     if not hasattr(values, "keys") or list(getattr(values, "index", ())) == list(
         range(len(values))

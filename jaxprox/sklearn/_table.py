@@ -23,7 +23,8 @@ class Table:
     """
 
     def __init__(self, X: Any, offset: str | None, formula: str | None, full_rank: bool) -> None:
-        frame, self.offset, self.levels, self.spec = _frame(X), offset, {}, None
+        frame, self.offset, self.levels = _frame(X), offset, {}
+        self.spec: Any = None
         self.columns, self.library, self.has_intercept = (
             frame.columns,
             str(frame.implementation),

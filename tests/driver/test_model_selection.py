@@ -47,18 +47,30 @@ def loss_of(family):
 # From cv.glmnet with these folds, strengths and weights, standardize=TRUE and thresh=1e-14: `cvm`.
 # "relaxed" has relax=TRUE and gamma=0, and "accuracy" is one less its error.
 GLMNET = {
-    ("gaussian", "deviance"): [1.3167, 1.1589, 1.0723, 1.0429, 1.0448, 1.0516, 1.0569, 1.0603, 1.0624],
-    ("binomial", "deviance"): [1.3869, 1.3791, 1.2847, 1.1775, 1.1551, 1.1638, 1.1755, 1.1861, 1.1935],
-    ("multinomial", "deviance"): [2.1851, 2.1828, 2.0925, 1.9447, 1.8946, 1.8902, 1.8989, 1.9113, 1.9227],
-    ("poisson", "deviance"): [1.3881, 1.2113, 1.1916, 1.2253, 1.2598, 1.2854, 1.3022, 1.3123, 1.3182],
-    ("negative_binomial", "deviance"): [1.3733, 1.1343, 1.0323, 1.0017, 1.0014, 1.0086, 1.0147, 1.0189, 1.0217],
-    ("gaussian", "relaxed"): [1.1178, 1.1280, 1.0504, 1.0535, 1.0652, 1.0652, 1.0652, 1.0652, 1.0652],
-    ("poisson", "absolute_error"): [1.0045, 0.9354, 0.9325, 0.9456, 0.9592, 0.9702, 0.9777, 0.9824, 0.9851],
-    ("binomial", "auc"): [0.5000, 0.5410, 0.7295, 0.7776, 0.7668, 0.7629, 0.7592, 0.7558, 0.7568],
-    ("multinomial", "accuracy"): [0.3484, 0.3509, 0.4261, 0.4912, 0.5113, 0.5238, 0.5088, 0.4962, 0.5038],
-    ("cox", "concordance"): [0.5219, 0.6909, 0.6973, 0.6933, 0.6915, 0.6919, 0.6927, 0.6933, 0.6927],
-    ("cox", "deviance"): [10.3842, 10.0894, 9.9342, 9.8752, 9.8597, 9.8581, 9.8613, 9.8650, 9.8673],
-    ("late_entry", "deviance"): [9.3788, 9.3219, 9.1714, 9.1082, 9.0931, 9.0919, 9.0955, 9.0990, 9.1014],
+    ("gaussian", "deviance"): [
+        1.3167, 1.1589, 1.0723, 1.0429, 1.0448, 1.0516, 1.0569, 1.0603, 1.0624],
+    ("binomial", "deviance"): [
+        1.3869, 1.3791, 1.2847, 1.1775, 1.1551, 1.1638, 1.1755, 1.1861, 1.1935],
+    ("multinomial", "deviance"): [
+        2.1851, 2.1828, 2.0925, 1.9447, 1.8946, 1.8902, 1.8989, 1.9113, 1.9227],
+    ("poisson", "deviance"): [
+        1.3881, 1.2113, 1.1916, 1.2253, 1.2598, 1.2854, 1.3022, 1.3123, 1.3182],
+    ("negative_binomial", "deviance"): [
+        1.3733, 1.1343, 1.0323, 1.0017, 1.0014, 1.0086, 1.0147, 1.0189, 1.0217],
+    ("gaussian", "relaxed"): [
+        1.1178, 1.1280, 1.0504, 1.0535, 1.0652, 1.0652, 1.0652, 1.0652, 1.0652],
+    ("poisson", "absolute_error"): [
+        1.0045, 0.9354, 0.9325, 0.9456, 0.9592, 0.9702, 0.9777, 0.9824, 0.9851],
+    ("binomial", "auc"): [
+        0.5000, 0.5410, 0.7295, 0.7776, 0.7668, 0.7629, 0.7592, 0.7558, 0.7568],
+    ("multinomial", "accuracy"): [
+        0.3484, 0.3509, 0.4261, 0.4912, 0.5113, 0.5238, 0.5088, 0.4962, 0.5038],
+    ("cox", "concordance"): [
+        0.5219, 0.6909, 0.6973, 0.6933, 0.6915, 0.6919, 0.6927, 0.6933, 0.6927],
+    ("cox", "deviance"): [
+        10.3842, 10.0894, 9.9342, 9.8752, 9.8597, 9.8581, 9.8613, 9.8650, 9.8673],
+    ("late_entry", "deviance"): [
+        9.3788, 9.3219, 9.1714, 9.1082, 9.0931, 9.0919, 9.0955, 9.0990, 9.1014],
 }  # fmt: skip
 
 
@@ -115,6 +127,16 @@ def test_held_out_predictions_are_those_of_scikit_learn(way, monkeypatch):
     assert_allclose(found.path.intercept[1], loss.intercept(found.path.x[1]))
     if scoring:
         assert_allclose(found.mean_scores.min(), np.mean(np.log(y / expected) ** 2), 1e-4)
+
+
+def test_predictions_are_in_the_units_of_targets_that_the_loss_has_centred():
+    def predictions(level):
+        loss = losses.Squared(
+            np.float32(X), Y["gaussian"] + level, offset=Z + level / 2, fit_intercept=True
+        )
+        return jp.cross_validate(loss, L1(1.0), [0.1], folds=FOLDS).predictions
+
+    assert_allclose(predictions(1e5) - 1e5, predictions(0), atol=0.05)
 
 
 def test_groups_stay_whole():

@@ -113,8 +113,8 @@ class Case {
 
   void draw_loss(bool signals) {
     LossData& loss = request.loss;
-    const char* names[] = {"squared", "clipped",     "squared_hinge", "logistic",
-                           "poisson", "multinomial", "tweedie",       "cox", "negative_binomial"};
+    const char* names[] = {"squared",     "clipped", "squared_hinge", "logistic",         "poisson",
+                           "multinomial", "tweedie", "cox",           "negative_binomial"};
     loss.name = names[signals ? 0 : below(std::size(names))];
     const bool softmax = loss.name == "multinomial";
     const Index outputs = loss.outputs = softmax                                     ? 2 + below(3)

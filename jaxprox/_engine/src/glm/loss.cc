@@ -81,9 +81,9 @@ class OfResiduals : public Elementwise<Family> {
     for (Index k = 0; data.intercept && k < this->outputs_; ++k) {
       double* y = &this->y_[k * n];
       Vector sample;
-      for (Index i = 0; i < n; i += n / 64 + 1) {
+      for (Index i = 0; i < n; ++i) {
         const bool counted = data.sample_weight.size() == 0 || data.sample_weight[i] > 0;
-        if (counted && std::isfinite(y[i])) sample.push_back(y[i]);
+        if (counted && std::isfinite(y[i])) sample.push_back(y[i]), i += n / 64;
       }
       std::sort(sample.begin(), sample.end());
       const double median = this->origins_[k] = sample.empty() ? 0 : sample[sample.size() / 2];
