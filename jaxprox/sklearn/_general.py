@@ -23,6 +23,7 @@ from jaxprox.sklearn._table import Table
 
 _CONCAVE = {"mcp": penalties.MCP, "scad": penalties.SCAD}
 _GROUPED = "group", "sparse_group"
+_ROWS = {"offset", "event", "strata", "start"}  # the arguments that go to the loss
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -34,7 +35,7 @@ class General(PenalisedModel, ByEntries):
     formula: str | None = None
     relax: bool | float = False
     _table = cast(Any, None)
-    _errors = cast(Any, "a penalty biases the coefficients and selects among them")  # or an array
+    _errors = cast(Any, "a penalty biases and selects")  # or an array
 
     def coef_table(self, se: bool | None = None) -> Any:
         """The intercept and the coefficients by name, in the column `coef` of a data frame.
@@ -118,6 +119,13 @@ class General(PenalisedModel, ByEntries):
                 groups = dict(zip(keys, map(self._table.expanded, lists), strict=True))
             elif member_lists(groups) is None and names is not None:
                 groups = terms if groups is None else _by_column(groups, names, terms, str)
+                if isinstance(groups, list) and len(set(map(type, groups))) > 1:  # to be sorted
+                    groups = list(map(str, groups))
+                    weights = (
+                        {str(k): w for k, w in weights.items()}
+                        if hasattr(weights, "keys")
+                        else weights
+                    )
                 if isinstance(weights, dict) and np.iterable(groups):
                     weights = dict.fromkeys(groups, 1.0) | weights
             rule = ByGroups(weights=weights, groups=groups)
@@ -161,6 +169,8 @@ class AtAlpha(AtOneStrength, General):
         return isinstance(self.penalty, str) and self.alpha == 0 and not self.positive
 
     def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, **rows: Any) -> None:
+        if unknown := rows.keys() - _ROWS:
+            raise TypeError(f"fit got an unexpected keyword argument {min(unknown)!r}.")
         y, (design, null_space) = self._targets(y, weights), self._independent_design(X, weights)
         loss, penalty = self._loss(design, y, weights, **rows), self._own_penalty(design)
         start = self._first_coefficients((int(np.prod(loss._output_shape)), X.shape[1]))
@@ -225,9 +235,7 @@ class Validated(Splitting, General):
         self._finish(loss, X, y, weights, rows)
 
     def _check_and_fit(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> Self:
-        rows = {
-            name: more.pop(name) for name in ("offset", "event", "strata", "start") if name in more
-        }
+        rows = {name: more.pop(name) for name in _ROWS & more.keys()}
         split = self._routed("fit", more, sample_weight)[0]
         return super()._check_and_fit(X, y, sample_weight, split=split, **rows)
 

@@ -35,23 +35,25 @@ def standard_errors(model: Any, loss: Any, design: Any, x: Any, data: Any, free:
         table = np.full(len(free), np.nan)
         table[places] = _errors(information, np.diag(1 / scales), np.finfo(X.dtype).eps)[0]
         return table
-    X = (
-        scipy.sparse.csr_array(X)[:, np.flatnonzero(free)]
-        if scipy.sparse.issparse(X)
-        else X[:, free]
-    )
-    if model.fit_intercept:
-        stack = scipy.sparse.hstack if scipy.sparse.issparse(X) else np.hstack
-        X, free = stack([np.ones((len(z), 1)), X]), np.append(True, free)
+    X, to_original = X[:, np.flatnonzero(free)], np.eye(free.sum() + model.fit_intercept)
+    if model.fit_intercept:  # full columns are centred, which spares the digits of a year or a date
+        is_sparse, ones = scipy.sparse.issparse(X), np.ones((len(z), 1))
+        means = (weights @ X) / weights.sum() * (np.ravel((X != 0).sum(axis=0)) > len(z) / 2)
+        form = scipy.sparse.csr_array if is_sparse else np.asarray
+        stack = scipy.sparse.hstack if is_sparse else np.hstack
+        X, free = stack([form(ones), X - form(ones) @ form(means[None])]), np.append(True, free)
+        to_original[0, 1:] = -means
     table = np.full((z.size // len(z), len(free)), np.nan)
     z = np.where(weights > 0, z.T, 0).T.astype(float)
-    found = _of_glm(loss, X, y, z if loss._link == "softmax" else z.ravel(), weights)
+    found = _of_glm(loss, X, y, z if loss._link == "softmax" else z.ravel(), weights, to_original)
     table[:, free] = found.reshape(len(table), -1)
     return table.ravel()
 
 
-def _of_glm(loss: Any, X: Any, y: Any, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For the columns of `X` in each output. Pearson's χ² estimates an unknown dispersion."""
+def _of_glm(
+    loss: Any, X: Any, y: Any, z: np.ndarray, weights: np.ndarray, contrasts: np.ndarray
+) -> np.ndarray:
+    """Of the `contrasts` in each output. Pearson's χ² estimates an unknown dispersion."""
 
     def gram(row_weights: np.ndarray) -> np.ndarray:
         found = X.T @ (scipy.sparse.diags_array(weights * row_weights) @ X)
@@ -63,10 +65,10 @@ def _of_glm(loss: Any, X: Any, y: Any, z: np.ndarray, weights: np.ndarray) -> np
         blocks = [
             [gram(mean[:, a] * (classes[a, b] - mean[:, b])) for b in range(k)] for a in range(k)
         ]
-        return _errors(np.block(blocks), np.kron(classes - 1 / k, np.eye(X.shape[1])))[0]
+        return _errors(np.block(blocks), np.kron(classes - 1 / k, contrasts))[0]
     variances = np.maximum(_VARIANCES[loss._engine_name](mean, loss), np.finfo(float).tiny)
     slopes = mean if loss._link == "log" else variances
-    errors, rank = _errors(gram(slopes**2 / variances), np.eye(X.shape[1]))
+    errors, rank = _errors(gram(slopes**2 / variances), contrasts)
     if loss._engine_name not in ("squared", "tweedie"):
         return errors
     freedom = np.count_nonzero(weights) - rank

@@ -109,6 +109,8 @@ def test_standard_errors_of_several_classes_and_of_dependent_columns():
     errors = np.sqrt(np.diag(centring @ peer.cov_params() @ centring.T))
     table = Classifier(0, tol=1e-14).fit(X, y).coef_table()
     assert_allclose(table, np.c_[centring @ peer.params.ravel("F"), errors], 1e-4)
+    near, far = (Regressor(0).fit(TABLE.assign(age=TABLE.age + level), y) for level in (0, 1e8))
+    assert_allclose(far.coef_table()["se"][1:], near.coef_table()["se"][1:], 1e-4)
     twice = Regressor(0).fit(X[:, [0, 1, 1]], y).coef_table()["se"]
     assert_allclose(twice, [*sm.OLS(y, sm.add_constant(X)).fit().bse[:2], np.nan, np.nan], 1e-6)
 
@@ -145,6 +147,8 @@ def test_penalties_by_name_and_as_objects():
     assert_allclose(fit(1.0, penalty=own).fit(TABLE, y).coef_, grouped, atol=1e-5)
     listed = fit(0.15, penalty="group", groups=[["area"], ["age"], ["make"]]).fit(TABLE, y)
     assert_allclose(listed.coef_, grouped, atol=1e-5)
+    merged = fit(0.1, penalty="group", groups={"make": 1, "age": 1}, weights={1: np.inf})
+    assert np.flatnonzero(merged.fit(TABLE, y).coef_).tolist() == [0, 1, 2]
     freed = fit(10.0, weights={"make[x]": 0}).fit(TABLE, y).coef_
     assert np.flatnonzero(freed).tolist() == [4]
     assert_allclose(fit(1.0, penalty=jp.penalties.Simplex()).fit(TABLE, y).coef_.sum(), 1)
