@@ -47,6 +47,9 @@ def mean_loss(kind, z, y, weights=None, delta=1.0):
         terms = cp.huber(z - y, delta) / 2
     elif kind == "Poisson":
         terms = cp.exp(z) - cp.multiply(y, z)
+    elif kind == "NegativeBinomial":  # of the dispersion 1
+        terms = cp.multiply(y + 1, cp.logistic(z)) - cp.multiply(y, z)
+        terms += y * np.log(np.maximum(y, 1)) - (y + 1) * np.log(y + 1)
     elif kind == "Gamma":
         terms = cp.multiply(y, cp.exp(-z)) + z - np.log(y) - 1
     elif kind == "Tweedie":  # of the power 1.5
@@ -90,7 +93,7 @@ def targets(kind, z, rng):
     z = z + rng.normal(size=z.shape)
     if kind == "Multinomial":
         return z.argmax(axis=1)
-    if kind == "Poisson":
+    if kind in ("Poisson", "NegativeBinomial"):
         return rng.poisson(np.exp(z / z.std()))
     if kind in ("Gamma", "Tweedie"):
         return np.exp(z / z.std()) * (kind == "Gamma" or rng.random(z.shape) < 0.7)

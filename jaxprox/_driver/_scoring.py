@@ -54,7 +54,7 @@ class Scoring(Struct):
             if score.ndim:
                 raise TypeError(f"scoring must return one number, not shape {score.shape}.")
         elif self.metric == "concordance":
-            time, strata, start = (part[rows] for part in loss._sets.by_rows())
+            time, strata, start = (part[rows] for part in loss._times())
             score = concordance(z, time, y > 0, weights, strata, start)
         elif self.metric == "auc":
             score = _auc(y > 0, z, weights)

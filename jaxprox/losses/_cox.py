@@ -218,6 +218,9 @@ class Cox(LinearLoss):
     def _parameters(self) -> Any:
         return np.bool_(self.ties == "efron")
 
+    def _times(self) -> tuple[Array, Array, Array]:
+        return self._sets.by_rows()
+
     def _take_rows(self, rows: Array) -> Self:
         return super()._take_rows(rows)._replace(_sets=self._sets.take(rows))
 

@@ -361,6 +361,10 @@ class LinearLoss(Loss):
         """Each row's class, if the loss has classes."""
         return None
 
+    def _times(self) -> tuple[Array, Array, Array] | None:
+        """For survival data, a time, a stratum and a start for each row."""
+        return None
+
     def _takes_complex(self) -> bool:
         return False
 

@@ -135,7 +135,8 @@ class PDSparse(_ManyLabels):
     given.
 
     It learns a ranking and no threshold. With several labels a row, `predict` gives those within
-    half the margin of the best; `top_k` gives the ranking.
+    half the margin of the best. A smoothed loss has no fixed margin, so there the distance is the
+    one that gives the training rows as many labels as they have. `top_k` gives the ranking.
 
     Attributes:
         coef_: A SciPy sparse array of labels × features.
@@ -150,9 +151,23 @@ class PDSparse(_ManyLabels):
     C: float | None = None  # type: ignore[assignment]
     _: KW_ONLY
     smoothing: float | None = None
+    _reach = 0.5
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """`y` holds one class of any kind a row, or 0/1 indicators, which may be sparse."""
+        super().fit(X, y)
+        self._reach = 0.5
+        if self.multilabel_ and (self.C is None if self.smoothing is None else self.smoothing):
+            X, y = validated(self, X, y, reset=False, multi_output=True, **_ACCEPTED)
+            rows = slice(None, None, 1 + y.shape[0] * y.shape[1] // _BATCH_SCORES)
+            scores = scipy.sparse.csr_array(X[rows] @ self.coef_.T).toarray()
+            distances = np.sort(scores.max(axis=1, keepdims=True) - scores, axis=None)
+            count = int(np.clip((y[rows] > 0).sum(), len(scores), scores.size - 1))
+            self._reach = distances[count - 1 : count + 1].mean()
+        return self
 
     def _fit(self, X: Any, y: Any, **options: Any) -> ExtremeModel:
         return pd_sparse(X, y, self.l1, self.C, smoothing=self.smoothing, **options)
 
     def _holds(self, scores: np.ndarray) -> np.ndarray:
-        return scores > scores.max(axis=1, keepdims=True) - 0.5
+        return scores >= scores.max(axis=1, keepdims=True) - self._reach

@@ -23,6 +23,7 @@ from jaxprox.sklearn._table import Table
 
 _CONCAVE = {"mcp": penalties.MCP, "scad": penalties.SCAD}
 _GROUPED = "group", "sparse_group"
+_BIASED = "a penalty biases and selects"
 _ROWS = {"offset", "event", "strata", "start"}  # the arguments that go to the loss
 
 
@@ -35,7 +36,7 @@ class General(PenalisedModel, ByEntries):
     formula: str | None = None
     relax: bool | float = False
     _table = cast(Any, None)
-    _errors = cast(Any, "a penalty biases and selects")  # or an array
+    _errors = cast(Any, _BIASED)  # the standard errors, or why there are none
 
     def coef_table(self, se: bool | None = None) -> Any:
         """The intercept and the coefficients by name, in the column `coef` of a data frame.
@@ -186,7 +187,7 @@ class AtAlpha(AtOneStrength, General):
         self._keep(design, fit, loss.intercept(fit.x))
         self._take_least_norm(null_space)
         self._finish(loss, X, y, weights, rows)
-        self._errors = General._errors
+        self._errors = _BIASED
         if self._is_unpenalised():
             free = self._free(self._design(X, weights), 0)
             z = self._linear(X, rows.get("offset"))

@@ -212,7 +212,7 @@ MISTAKES = {
     "an integer or a string": lambda: jp.cross_validate(LOSS, L1(1.0), folds=np.arange(6) / 4),
     "row numbers from 0 to 5": lambda: jp.cross_validate(LOSS, L1(1.0), folds=[([0], [6])]),
     "training rows of fold .*only one class": lambda: jp.cross_validate(RARE, L1(1.0), folds=2),
-    "one of jaxprox.losses": lambda: jp.cross_validate(jnp.sum, L1(1.0)),
+    "one of jaxprox.losses": lambda: jp.cross_validate(jnp.sum, L1(1.0), x0=np.ones(2)),
 }
 
 

@@ -218,7 +218,6 @@ def test_adam_keeps_explicit_sharding():
 def test_mistakes_are_explained():
     x, table = jnp.ones(2), optim.saga(0.1, None, 3)
     mistakes = {
-        "no prox in Adam's metric": lambda: optim.prox_adam(0.1, [penalties.Nuclear(1.0)]),
         "static_args": lambda: optax.inject_hyperparams(optim.prox_sgd)(0.1, L1(1.0)).init(x),
         "needs the parameters": lambda: table.update(x, table.init(x)),
         "index=": lambda: table.update(x, table.init(x), x),

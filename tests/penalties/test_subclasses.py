@@ -95,8 +95,6 @@ def test_what_needs_the_closed_form_refuses():
         jp.minimize(LOSS, OnlyTheValue(0.1))
     with pytest.raises(TypeError, match=r"penalty \+ Box"):
         penalties.Bounded(PositiveL1(0.1), upper=1.0)
-    with pytest.raises(TypeError, match="Doubled"):
-        jp.optim.prox_adam(0.1, Doubled(0.1))
     with pytest.raises((TypeError, ValueError), match="Doubled"):
         jp.minimize(LOSS, Doubled(0.1), solver=jp.solvers.CoordinateDescent())
 
@@ -116,9 +114,18 @@ def test_a_subclass_of_bounded_stays_within_its_bounds_in_half_precision():
     assert 0.29 < np.float64(optax.apply_updates(x, updates)).max() <= 0.3
 
 
-def test_what_has_no_known_prox_in_a_box_or_a_metric_is_refused():
+def test_what_has_no_known_prox_in_a_box_is_refused():
     for wrong in (penalties.L1, 0.1, None):
         with pytest.raises(TypeError, match="Bounded takes"):
             penalties.Bounded(wrong, 0, 1)
-    with pytest.raises(TypeError, match="no prox in Adam's metric"):
-        jp.optim.prox_adam(0.1, penalties.RidgedRows(1.0, 0.5))
+
+
+def test_adam_follows_an_overridden_prox():
+    optimizer, target = jp.optim.prox_adam(0.02, Doubled(0.25)), jnp.array([2.0, 0.4])
+
+    def step(_, carry):
+        updates, state = optimizer.update(carry[0] - target, carry[1], carry[0])
+        return carry[0] + updates, state
+
+    x = jax.lax.fori_loop(0, 2000, step, (target, optimizer.init(target)))[0]
+    np.testing.assert_allclose(x, [1.5, 0], atol=1e-3)

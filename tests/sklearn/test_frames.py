@@ -72,6 +72,10 @@ def with_levels(*levels, **options):
 
 @pytest.mark.parametrize("name", ours.__all__)
 def test_no_estimator_reads_categories_as_numbers(name):
+    if name.startswith(("Cox", "GeneralizedLinear")):
+        model = getattr(ours, name)().fit(with_levels(1, 2, 3), np.arange(60) % 2)
+        assert list(model.coef_table().index[-3:]) == ["d[1]", "d[2]", "d[3]"]
+        return
     with pytest.raises(ValueError, match=r"column 'd' .*categories.*get_dummies"):
         getattr(ours, name)().fit(with_levels(1, 2, 3), np.arange(60) % 2)
 
