@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -235,10 +236,14 @@ def _on_the_host(
 
 
 def _reaching_on(score: Callable[[Grid], Scored], grid: Grid, weights: Any, rounds: Any) -> Scored:
-    for done in range(rounds):
-        scored = score(grid.stretched(_FURTHER**done))
+    """A further round counts only if all its solves converge."""
+    scored = score(grid)
+    for done in range(1, rounds):
         if is_traced(scored) or not _ends_too_early(scored, weights):
             break
+        if (further := score(grid.stretched(_FURTHER**done))).statuses.any():
+            break
+        scored = further
     return scored
 
 
@@ -287,14 +292,16 @@ def _search(
     def factor(done: Array) -> Array:
         return _FURTHER ** done.astype(grid.ratios.dtype)
 
-    def goes_on(at: tuple[Array, Scored]) -> Array:
-        return (at[0] == 0) | (at[0] < rounds) & _ends_too_early(at[1], fold_weights)
+    def goes_on(at: tuple[Array, Scored, Array]) -> Array:
+        return (at[0] == 0) | (at[0] < rounds) & at[2] & _ends_too_early(at[1], fold_weights)
 
-    def advance(at: tuple[Array, Scored]) -> tuple[Array, Scored]:
-        return at[0] + 1, scores_of(task, grid.stretched(factor(at[0])), folds, method)
+    def advance(at: tuple[Array, Scored, Array]) -> tuple[Array, Scored, Array]:
+        further = scores_of(task, grid.stretched(factor(at[0])), folds, method)
+        counts = (at[0] == 0) | (further.statuses == 0).all()
+        return *optax.tree.where(counts, (at[0] + 1, further), at[:2]), counts
 
-    first = jnp.int32(0), blank(scores_of, task, grid, folds, method)
-    done, scored = while_loop(goes_on, advance, first)
+    first = jnp.int32(0), blank(scores_of, task, grid, folds, method), jnp.bool_(True)
+    done, scored, _ = while_loop(goes_on, advance, first)
     return factor(done - 1), scored
 
 

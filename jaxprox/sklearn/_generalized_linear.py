@@ -94,6 +94,9 @@ class _Classifier(Probabilities, ClassifierMixin, _WithOffset):
     def _keep(self, design: Any, fit: Any, intercept: Any) -> None:
         super()._keep(design, fit._replace(x=np.asarray(fit.x).T), intercept)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        # Balanced classes tie, and rounding must not break that in the scores alone.
+        self.intercept_[abs(self.intercept_) < 16 * np.finfo(self.coef_.dtype).eps] = 0
+        self.n_iter_ = max(self.n_iter_, 1)  # the check that found the start optimal
 
     def _finish(self, *_: Any) -> None:
         if len(self.coef_) > 1 and self._is_unpenalised():  # a common shift changes no probability
@@ -142,6 +145,11 @@ class GeneralizedLinearClassifier(_Classifier, AtAlpha):
 
     Reference: McCullagh and Nelder, "Generalized Linear Models", chapters 4 and 5.
     """
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # the default alpha zeroes standardised features
+        return tags
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

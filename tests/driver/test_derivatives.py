@@ -166,7 +166,7 @@ def test_batched_and_second_derivatives(kind):
     def derivatives(strength):
         return jax.jvp(jax.value_and_grad(score), (strength,), (1.0,))
 
-    step = 1e-6
+    step = 3e-5  # a gap of 1e-14 leaves x an error of up to 1e-7, which this divides
     (values, reverse), (forward, second) = jax.jit(jax.vmap(derivatives))(
         0.03 + step * np.arange(-1.0, 2)
     )

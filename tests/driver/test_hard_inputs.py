@@ -155,3 +155,17 @@ def test_new_values_do_not_recompile(container, solver, compilations):
         assert fit(seed, strength, **options).converged
         live.append(len(jax.live_arrays()))
     assert not compilations and len(set(live)) == 1
+
+
+@pytest.mark.parametrize("penalty", [None, "l1", "group", "free group"])
+def test_a_free_constant_column_beside_an_intercept_changes_nothing(penalty):
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(60, 4)), rng.normal(size=60)
+    penalty = {
+        "l1": jp.penalties.L1(0.0),
+        "group": jp.penalties.GroupL2(0.0, np.arange(5)),
+        "free group": jp.penalties.GroupL2(1e-9, np.arange(5), [1, 1, 1, 1, 0]),
+    }.get(penalty)
+    loss = jp.losses.Squared(np.c_[rows, np.full(60, 7.0)], targets, fit_intercept=True)
+    expected = np.linalg.lstsq(np.c_[rows, np.ones(60)], targets)[0][:4]
+    np.testing.assert_allclose(jp.minimize(loss, penalty).x, [*expected, 0], atol=1e-4)

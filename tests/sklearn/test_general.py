@@ -51,10 +51,9 @@ def model_of(family, alpha, **options):
     return Regressor(alpha, family=family, dispersion=0.5, offset="years", **options)
 
 
-@pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 @pytest.mark.parametrize(
     "model",
-    [Regressor(0.01), Classifier(0.01), RegressorCV(alphas=5, cv=2), ClassifierCV(alphas=5, cv=2)],
+    [Regressor(), Classifier(0.01), RegressorCV(alphas=5, cv=2), ClassifierCV(alphas=5, cv=2)],
     ids=lambda model: type(model).__name__,
 )
 def test_the_checks_of_scikit_learn(model):

@@ -345,7 +345,17 @@ double Newton::step(const Goal& goal, bool may_reuse_hessian, bool slow) {
   refresh_hessian(may_reuse_hessian && !goal.accurate && !rescue, goal.accurate || slow);
   set_.read_terms(x_);
 
-  const Vector centre = working_x(), gradient = entries_at(gradient_, set_.coordinates);
+  const Vector centre = working_x();
+  Vector gradient = entries_at(gradient_, set_.coordinates);
+  // Centring zeroes a constant column. The noise in its gradient would send a free one far away.
+  for (Index block = 0; !prox_ && block < count(set_.blocks); ++block) {
+    if (penalty_.has_groups() && set_.group_weights[block] > 0) continue;
+    for (Index i = set_.starts[block]; i < set_.starts[block + 1]; ++i) {
+      const Index j = set_.column[i];
+      const bool free = set_.terms[i].l1 == 0 && set_.terms[i].l2 == 0;
+      if (free && set_.X.inner(j, j, rows_.weights.data()) == 0) gradient[i] = 0;
+    }
+  }
   const bool solved = subproblem_.solve(centre, gradient, goal) && !rescue;
   size_ = subproblem_.size_of(centre);
   was_singular_ = !solved && !rescue;  // unless the point moves after all
