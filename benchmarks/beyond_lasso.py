@@ -128,7 +128,7 @@ def logistic_regression(job: Job, **options: Any) -> Fit:
 
     X = job.X.tocsr() if scipy.sparse.issparse(job.X) else job.X
     options |= {"C": 1 / (len(job.y) * float(job.penalty.strength)), "fit_intercept": False}
-    make = partial(LogisticRegression, max_iter=5000, **options)
+    make = partial(LogisticRegression, **{"max_iter": 5000} | options)
     return lambda tol: make(tol=tol).fit(X, job.y).coef_.T.squeeze()
 
 
@@ -137,7 +137,10 @@ PEERS: dict[str, Callable[[Job], Fit]] = {
     "sortedl1": sortedl1,
     "newton-cg": partial(logistic_regression, solver="newton-cg"),
     "lbfgs": partial(logistic_regression, solver="lbfgs"),
-    "LIBLINEAR": partial(logistic_regression, solver="liblinear", l1_ratio=1, random_state=0),
+    # At a tight tolerance it goes on for minutes after it is accurate, so its steps are limited.
+    "LIBLINEAR": partial(
+        logistic_regression, solver="liblinear", l1_ratio=1, random_state=0, max_iter=25
+    ),
 }
 RIDGE = penalties.SquaredL2(1e-5)
 
