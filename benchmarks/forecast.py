@@ -128,7 +128,7 @@ def generated() -> tuple[np.ndarray, np.ndarray]:
 
 
 def solver_rows(solver: str, windows: int) -> Iterator[list[str]]:
-    """With one cluster, both solvers get the same problem, of exactly this many windows."""
+    """With one cluster, both solvers get exactly this many windows."""
     values, covariates = generated()
     past = {"series": values[:TRAINING_HOURS], "covariates": covariates[:TRAINING_HOURS]}
     options: dict[str, Any] = {"num_clusters": 1, "max_windows": windows, "solver": solver}

@@ -131,8 +131,8 @@ class PPDSparse(_ManyLabels):
 class PDSparse(_ManyLabels):
     """`models.extreme.pd_sparse`: `l1 ‖W‖₁ + ½‖W‖² + C Σ max(1 + best wrong − worst true, 0)`.
 
-    `C` and `smoothing` have the defaults of that function, so the loss is smoothed unless `C` is
-    given.
+    `C` and `smoothing` have the defaults of that function, so with several labels a row the loss
+    is smoothed unless `C` is given.
 
     It learns a ranking and no threshold. With several labels a row, `predict` gives those within
     half the margin of the best. A smoothed loss has no fixed margin, so there the distance is the

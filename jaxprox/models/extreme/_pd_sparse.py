@@ -54,8 +54,8 @@ def pd_sparse(
         Y: 0/1 indicators of samples × labels, sparse or dense, or one integer class a row.
         C: By default 1.
         smoothing: The `μ` of Nesterov's smoothing of each row's loss, under which several wrong
-            labels share its margin. That ranks better on noisy labels. By default it is 2, or 0 for
-            the plain loss above if `C` is given.
+            labels share its margin. That ranks better on noisy labels. By default it is 2 if some
+            row has several labels and `C` is not given, and otherwise 0, for the plain loss above.
         num_labels: The number of classes of a vector `Y`. By default one more than the largest.
         tol: The relative duality gap: by default 1e-6 in float64, 1e-4 in float32. 1e-2 is enough
             for ranking.
@@ -77,7 +77,7 @@ def pd_sparse(
     """
     X, Y, squares = training_data(X, Y, num_labels)
     if smoothing is None:
-        smoothing = _SMOOTHING if C is None else 0.0
+        smoothing = _SMOOTHING if C is None and np.diff(Y.indptr).max() > 1 else 0.0
     nonnegative(as_constant(smoothing, "smoothing"), "smoothing")
     C = 1.0 if C is None else C
     settings, shape = Settings.of(X.dtype, l1, C, tol, max_steps, key), (X.shape[1], Y.shape[1])

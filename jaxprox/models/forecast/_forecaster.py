@@ -119,7 +119,7 @@ def fit(
 
     A weight for each covariate is chosen by the leave-one-out error of a kernel ridge regression,
     and so are `C` and `gamma` unless they are given. A series of fewer than 30 horizons beyond its
-    lags gets equal weights, `C=1` and `gamma=0.2`. The online solver keeps `C=1`.
+    lags gets equal weights, `C=1` and `gamma=0.2`, and so does the online solver.
 
     Args:
         series: Values at even times, without gaps. A pandas index of times is sorted and checked.
@@ -127,7 +127,8 @@ def fit(
         lags: How many of the latest values to use, or which, from 1. By default seven horizons.
         stride: The steps between training windows, which are counted back from the end. With a
             day's steps, the model serves only forecasts made at that time of day, and is sharper.
-            By default it serves any time, but prefers windows a whole number of horizons back.
+            By default it serves any time, but the batch solver prefers windows a whole number of
+            horizons back.
         method: As in `kernel_kmeans`.
         epsilon: In standard deviations of the series, without its outliers and any dominant trend.
         shift: Likewise. A positive one makes forecasts that are too low rarer.
@@ -149,7 +150,7 @@ def fit(
     Reference: Tang, "Big Data Optimization in Machine Learning", §2.4 and Algorithm 8.
     """
     given, series = series, as_series(series, "series")
-    prefers_aligned, stride = stride is None, 1 if stride is None else stride
+    prefers_aligned, stride = stride is None and solver == "batch", 1 if stride is None else stride
     counts = {"horizon": horizon, "stride": stride, "num_clusters": num_clusters}
     for name, count in (counts | {"max_windows": max_windows}).items():
         check_count(name, count)
@@ -213,11 +214,11 @@ def _fit(
 
     one, number = jnp.ones_like(settings.tol), covariates.shape[1]
     chosen = Tuned(DEFAULT_C * one, DEFAULT_GAMMA * one, jnp.ones(number, one.dtype))
-    if len(aligned) >= FEWEST_WINDOWS and (number or settings.C is None or settings.gamma is None):
+    # Tuned kernels need a large C, with which the online solver's passes grow.
+    tunes = solver == "batch" and len(aligned) >= FEWEST_WINDOWS
+    if tunes and (number or settings.C is None or settings.gamma is None):
         sample = jnp.asarray(aligned[:: -(-len(aligned) // MOST_WINDOWS)])
         chosen = tuned(*windows(embedding, sample), number, settings.gamma)
-    if solver == "online":  # its number of passes grows with C
-        chosen = chosen._replace(C=DEFAULT_C * one)
     C, gamma = (
         own if given is None else given
         for given, own in ((settings.C, chosen.C), (settings.gamma, chosen.gamma))
