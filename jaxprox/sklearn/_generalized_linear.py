@@ -96,7 +96,7 @@ class _Classifier(Probabilities, ClassifierMixin, _WithOffset):
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         # Balanced classes tie, and rounding must not break that in the scores alone.
         self.intercept_[abs(self.intercept_) < 16 * np.finfo(self.coef_.dtype).eps] = 0
-        self.n_iter_ = max(self.n_iter_, 1)  # the check that found the start optimal
+        self.n_iter_ = np.maximum(self.n_iter_, 1)  # the check that found the start optimal
 
     def _finish(self, *_: Any) -> None:
         if len(self.coef_) > 1 and self._is_unpenalised():  # a common shift changes no probability
