@@ -51,6 +51,7 @@ from jaxprox._base._control import (
 )
 from jaxprox._base._derivatives import (
     central_difference,
+    differentiable_steps,
     forward_derivative,
     jacobian_product,
     jvp_of_perturbed,

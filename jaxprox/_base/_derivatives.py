@@ -15,6 +15,9 @@ from jaxprox._base._pytree import PyTree
 
 # On while the steps of a solver are traced for their derivative. It is in the key of `jit`'s cache.
 unrolling = jax.make_user_context(False)
+# On while steps are traced whose derivative may be asked for. They have to be the steps of the JAX
+# code, so that the derivative is that of the values.
+differentiable_steps = jax.make_user_context(False)
 
 
 def perturbed(primals: PyTree, tangents: PyTree) -> tuple[Any, Any, Callable[[Any], PyTree]]:

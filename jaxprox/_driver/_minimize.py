@@ -9,7 +9,13 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxprox._base import PyTree, is_eager, jit_on_any_mesh, with_own_transfers
+from jaxprox._base import (
+    PyTree,
+    differentiable_steps,
+    is_eager,
+    jit_on_any_mesh,
+    with_own_transfers,
+)
 from jaxprox._driver import _native
 from jaxprox._driver._batching import batchable
 from jaxprox._driver._certificate import seems_optimal
@@ -159,4 +165,5 @@ def _solve_natively(from_zero: bool, task: Task) -> Solution:
 @jax.jit
 def _solve(task: Task) -> Solution:
     task = task.prepared()
-    return run(task, task.chosen_solver()._start(task.problem, task.x0))[0]
+    with differentiable_steps(task.derivative == "unrolled"):
+        return run(task, task.chosen_solver()._start(task.problem, task.x0))[0]

@@ -20,7 +20,14 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxprox._base import PyTree, deferred, is_eager, jvp_of_perturbed, unrolling
+from jaxprox._base import (
+    PyTree,
+    deferred,
+    differentiable_steps,
+    is_eager,
+    jvp_of_perturbed,
+    unrolling,
+)
 from jaxprox._engine._library import is_on
 from jaxprox._engine.operations import call
 
@@ -56,11 +63,13 @@ def either(on_engine: Function, in_jax: Function, *, suits: bool = True) -> Func
     return chosen
 
 
-def kernel(on_engine: Function | str) -> Callable[[JaxForm], JaxForm]:
+def kernel(on_engine: Function | str, *, exact: bool = True) -> Callable[[JaxForm], JaxForm]:
     """Decorate a JAX form with the function that stands in for it on a CPU.
 
     That may be the name of an operation whose inputs are the form's parameters. Derivatives are
     those of the JAX form, which is traced only if they are asked for or the engine cannot be used.
+    Two inner solves that are not `exact` stop at different points, so `differentiable_steps` takes
+    the JAX form of those.
     """
 
     def decorate(jax_form: JaxForm) -> JaxForm:
@@ -84,6 +93,7 @@ def kernel(on_engine: Function | str) -> Callable[[JaxForm], JaxForm]:
         @functools.wraps(jax_form)
         def chosen(*args: PyTree) -> Any:
             known = all(leaf.dtype.name in _TYPES for leaf in jax.tree.leaves(args))
+            known &= exact or not differentiable_steps.value
             return joined(unrolling.value, *args) if known and _serves(args) else jax_form(*args)
 
         return cast(JaxForm, chosen)

@@ -12,7 +12,8 @@ from jaxprox.losses._cox import Cox
 from jaxprox.losses._curvature import Curvature
 from jaxprox.losses._flat import FlatLinearLoss, FlatLoss, Point
 from jaxprox.losses._function import FunctionLoss
-from jaxprox.losses._linear import LinearLoss, Margins, inverse_link
+from jaxprox.losses._linear import LinearLoss, Margins
+from jaxprox.losses._link import inverse_link
 from jaxprox.losses._log_det import LogDet
 from jaxprox.losses._multinomial import Multinomial
 from jaxprox.losses._negative_binomial import NegativeBinomial

@@ -233,10 +233,8 @@ class Cox(LinearLoss):
     def _classes(self) -> Array:
         return (inspectable(self.y)[1] > 0).astype(np.int32)
 
-    def _margins(self) -> Margins | None:
+    def _margins(self) -> Margins:
         """How far each row lies below the latest other event at which it is at risk."""
-        if self._sets.exits is not None:  # a row has no single rival
-            return None
         sets, failed = self._sets, jnp.asarray(self._events().failed) > 0
         order, last, strata = map(jnp.asarray, (sets.order, sets.last, sets.strata))
         places = jnp.arange(size := len(order), dtype=last.dtype)
@@ -244,9 +242,14 @@ class Cox(LinearLoss):
         next_event = lax.cummin(jnp.where(failed, places, size), reverse=True)
         above = jnp.append(next_event, size)[jnp.where(failed, places + 1, first_tied)]
         above = jnp.where((above < size) & (strata[above] == strata), above, places)
-        tied = failed & (last[above] == last)  # such events have to stay level
+        level = failed & (last[above] == last)  # tied events have to stay level
+        if sets.exits is not None:
+            # A row that entered after that event has no margin. But an event has to keep its place
+            # for the rows that span both, so a direction that needs it to move is missed.
+            late = above >= sets.exits
+            above, level = jnp.where(late & ~failed, places, above), level | late
         rivals = sets.by_row(order[above])
-        return Margins(lambda z: z[rivals] - z, ~sets.by_row(tied))
+        return Margins(lambda z: z[rivals] - z, ~sets.by_row(level))
 
     def _admitted(self) -> Any:
         event = inspectable(self.y)[1]

@@ -490,17 +490,6 @@ class LinearLoss(Loss):
         return self._replace(X=self._design.exposed(varying_axes(x)))
 
 
-def inverse_link(link: str, z: Any) -> Any:
-    """The mean of `y` at the predictions `z`, in NumPy or JAX as they are."""
-    xp = np if isinstance(z, np.ndarray) else jnp
-    if link == "softmax":
-        odds = xp.exp(z - z.max(axis=-1, keepdims=True))
-        return odds / odds.sum(axis=-1, keepdims=True)
-    if link == "logit":
-        return xp.exp(-xp.logaddexp(0, -z))
-    return xp.exp(z) if link == "log" else (z > 0).astype(z.dtype) if link == "sign" else z
-
-
 def _evaluate_eagerly(loss: LinearLoss, x: Array) -> tuple[Array, Array]:
     """The engine finds the intercept, so that no search has to be compiled."""
     found = _engine.watched(lambda _: _on_engine(loss, x), brief=True)

@@ -27,7 +27,7 @@ from jaxprox.prox._level import onto_simplices
 from jaxprox.prox._nuclear import nuclear, nuclear_norm
 from jaxprox.prox._ordered import non_increasing, per_pair, per_rank, slope, total_variation
 from jaxprox.prox._partition import Along, Partition, as_labels
-from jaxprox.prox._projections import euclidean_norm, l1_ball, l2_ball, simplex, slices
+from jaxprox.prox._projections import l1_ball, l2_ball, simplex, slices
 from jaxprox.prox._segments import SHORT, segment_sum
 from jaxprox.prox._tree import check_nodes, node_norms, per_node, subtree_norms, tree
 from jaxprox.prox._tree_linf import subtree_maxima, tree_linf

@@ -74,8 +74,3 @@ def l2_ball(x: ArrayLike, radius: ArrayLike = 1.0, *, axis: Any = None) -> Array
     underflows = factor < jnp.finfo(norm.dtype).tiny
     direction = in_units(x, partition.spread(jnp.where(underflows, norm, 1), x))
     return scaled(direction, partition.spread(jnp.where(underflows, radius, factor), x))
-
-
-def euclidean_norm(x: Array) -> Array:
-    """`‖x‖₂` over all entries, also where its square would overflow or vanish."""
-    return slices(x, None).norms(x)

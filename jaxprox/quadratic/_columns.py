@@ -63,7 +63,7 @@ class Columns(Quadratic):
         return _solve(self, face, rhs, rule)
 
 
-@kernel(lambda problem, goal: minimize_on_engine(problem, goal, problem.model.wanted))
+@kernel(lambda problem, goal: minimize_on_engine(problem, goal, problem.model.wanted), exact=False)
 def _minimize(problem: Any, goal: Goal) -> tuple[Array, Array]:
     def solve(model: Quadratic, penalty: Separable, centre: Array, gradient: Array) -> Array:
         part = Subproblem(model, penalty, centre, gradient)
@@ -83,7 +83,7 @@ def _on_the_face(method: str, exact: bool) -> Any:
 
         return _on_fewer_columns(solve, columns, face.penalty, face.x, face.free, rhs)[0]
 
-    return kernel(partial(newton_step_on_engine, exact=exact))(in_jax)
+    return kernel(partial(newton_step_on_engine, exact=exact), exact=exact)(in_jax)
 
 
 _newton_step, _solve = _on_the_face("_newton_step", False), _on_the_face("_solve", True)

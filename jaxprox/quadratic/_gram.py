@@ -91,12 +91,12 @@ def newton_step_on_engine(
     return call("newton_step", **model, **rule._asdict(), chosen=face.free, rhs=rhs, exact=exact)
 
 
-@kernel(lambda problem, goal: minimize_on_engine(problem, goal)[0])
+@kernel(lambda problem, goal: minimize_on_engine(problem, goal)[0], exact=False)
 def _minimize(problem: Subproblem, goal: Goal) -> Array:
     return problem.by_rounds(goal)
 
 
-_newton_step = kernel(newton_step_on_engine)(Quadratic._newton_step)
+_newton_step = kernel(newton_step_on_engine, exact=False)(Quadratic._newton_step)
 
 
 @kernel(partial(newton_step_on_engine, exact=True))

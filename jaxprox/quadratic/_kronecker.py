@@ -126,4 +126,4 @@ def _on_engine(
     return found["x"], found["done"]
 
 
-_sweeps = kernel(_on_engine)(wide_sweeps)
+_sweeps = kernel(_on_engine, exact=False)(wide_sweeps)

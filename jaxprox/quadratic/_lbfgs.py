@@ -185,4 +185,4 @@ def _on_engine(
     return found["x"], found["change"]
 
 
-_by_coordinates = kernel(_on_engine)(_by_proximal_steps)
+_by_coordinates = kernel(_on_engine, exact=False)(_by_proximal_steps)

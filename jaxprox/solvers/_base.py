@@ -15,6 +15,7 @@ from jaxprox._base import (
     PyTree,
     Struct,
     cond,
+    differentiable_steps,
     fingerprint,
     jit_on_any_mesh,
     static,
@@ -103,7 +104,12 @@ class Solver(Struct):
 
         If the loss's data has changed, as with minibatches, the method starts anew from `state.x`.
         """
-        return _next_state(self, problem, state)
+        with differentiable_steps(True):
+            return _next_state(self, problem, state)
+
+    def _inner_step(self, problem: Problem, state: Any) -> Any:
+        """`step` as a part of another method, which may use all of the engine's kernels."""
+        return _next_state(self, problem, state) if self._is_built_in else self.step(problem, state)
 
     def _init(self, problem: Problem, objective: Objective, point: Point) -> Any:
         raise TypeError(f"{type(self).__name__} must define init(problem, x0).")

@@ -76,7 +76,7 @@ class Continuation(Solver):
     def _step(self, problem: Problem, state: ContinuationState) -> ContinuationState:
         multiple, steps = state.multiple, state.stage_steps + 1
         stronger = problem._replace(penalty=Scaled(problem.penalty, multiple))
-        inner = self.solver.step(stronger, state.inner)
+        inner = self.solver._inner_step(stronger, state.inner)
 
         def solved() -> Array:
             needed = _lambda_max(Objective.of(problem, inner.x), inner.point, multiple)

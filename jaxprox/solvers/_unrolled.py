@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._base import cond, jvp_of_perturbed, unrolling
+from jaxprox._base import cond, differentiable_steps, jvp_of_perturbed, unrolling
 from jaxprox.solvers._implicit import Sensitivity, at_optimum
 from jaxprox.solvers._problem import Objective, Problem
 
@@ -23,7 +23,8 @@ def differentiable_step(solver: Any, problem: Problem, state: Any) -> Any:
 
 @partial(differentiable_step.defjvp, symbolic_zeros=True)
 def _jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return jvp_of_perturbed(_unrolled_step, primals, tangents)
+    with differentiable_steps(True):  # a rule may be traced long after its function
+        return jvp_of_perturbed(_unrolled_step, primals, tangents)
 
 
 def _unrolled_step(solver: Any, problem: Problem, state: Any) -> Any:

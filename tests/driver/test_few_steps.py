@@ -27,7 +27,14 @@ def difference(function, *args, h=1e-6):
 
 @pytest.mark.parametrize(
     ("solver", "steps"),
-    [(None, 13), (None, None), pytest.param(jp.solvers.FaRSA(), 4, marks=pytest.mark.slow)],
+    [
+        (None, 13),
+        (None, None),
+        *(
+            pytest.param(s, 4, marks=pytest.mark.slow)
+            for s in (jp.solvers.FaRSA(), jp.solvers.LHAC())
+        ),
+    ],
 )
 def test_unrolled_matches_finite_differences(solver, steps):
     @jax.jit

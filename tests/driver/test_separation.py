@@ -120,3 +120,20 @@ def test_rows_split_over_devices(axis_type):
     X, y = jax.device_put((X, 1.0 * y), jax.NamedSharding(mesh, jax.P("rows")))
     with pytest.warns(jp.ConvergenceWarning, match="separation"):
         assert jp.minimize(Poisson(X, y, fit_intercept=True)).status == NO_MINIMUM
+
+
+def test_cox_with_late_entry_finds_a_level_without_events_and_nothing_false():
+    found = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        start, event = rng.uniform(0, 3, 24), rng.random(24) < 0.5
+        time, X = start + rng.exponential(2, 24), rng.normal(size=(24, 2))
+        X[:, 1] = (rng.random(24) < 0.3) & (~event | (seed % 2 == 0))
+        events, others = np.nonzero(
+            event[:, None] & (start < time[:, None]) & (time[:, None] <= time)
+        )
+        rows = X[events] - X[others]
+        best = scipy.optimize.linprog(-rows.sum(0), -rows, np.zeros(len(rows)), bounds=(-1, 1)).fun
+        found.append(status(Cox(X, time, event, start=start)) == NO_MINIMUM)
+        assert found[-1] == (best < -1e-6) or (seed % 2 == 0 and not found[-1])
+    assert 15 < sum(found) < 30

@@ -59,7 +59,7 @@ def check_every_stage(solver, penalty_at):
     ],
     ids=name_of,
 )
-def test_gradients_match_finite_differences(solver, without_engine):
+def test_gradients_match_finite_differences(solver):
     is_ball = isinstance(solver, FrankWolfe)
     check_every_stage(solver, lambda t: L1Ball(2 * t) if is_ball else L1(0.03 * t))
 
@@ -76,6 +76,19 @@ def test_gradients_match_finite_differences(solver, without_engine):
 )
 def test_gradients_under_other_penalties(solver, make):
     check_every_stage(solver, make)
+
+
+@pytest.mark.parametrize(
+    "solver", [LHAC(), pytest.param(ProxNewton(), marks=pytest.mark.slow)], ids=name_of
+)
+def test_an_inexact_inner_solve_has_the_derivative_of_its_own_value(solver):
+    X, y = sample(60, 400, kind="Logistic")
+
+    @jax.jit
+    def early(t):
+        return iterates(solver, jp.Problem(Logistic(X, y), L1(0.03 + t)), 4)[:, :12] @ SCORE
+
+    assert_allclose(jax.jacfwd(early)(0.0), difference(early, h=1e-7), rtol=1e-4)
 
 
 @each_solver

@@ -43,7 +43,7 @@ def solve_layer(
     def advance(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         old, taken, _ = carry
         number = jnp.minimum(_WINDOW, steps - taken)
-        new = lax.fori_loop(0, number, lambda _, state: _LHAC.step(problem, state), old)
+        new = lax.fori_loop(0, number, lambda _, state: _LHAC._inner_step(problem, state), old)
         gain = old.point.value - new.point.value + (penalty(old.x) - penalty(new.x))
         # The penalty is the scale, because the loss may hold any constant.
         improving = gain * _WINDOW > tol * number * penalty(new.x)
