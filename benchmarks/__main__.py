@@ -2,6 +2,7 @@
 
 In the manual's measurements a comment such as `<!-- benchmark: extreme -->` stands above each
 table. This runs each such module, and puts the tables that it prints in their places, in order.
+The README's summary of them is renewed last.
 """
 
 import itertools
@@ -11,8 +12,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.report import TABLE
+
 ROOT = Path(__file__).parents[1]
-TABLE = r"(?:^\|.*\n)+"
 
 
 def printed_tables(command: str) -> list[str]:
@@ -54,6 +56,8 @@ def main() -> None:
             print(f"## {command}\n", flush=True)
             if not refresh(page, command):
                 failed.append(command)
+    if not refresh(ROOT / "README.md", "headline"):
+        failed.append("headline")
     if failed:
         sys.exit(f"These failed, and their tables were left as they were: {'; '.join(failed)}.")
 

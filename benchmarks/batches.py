@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import jaxprox as jp
 from benchmarks.datasets import MissingData, correlated, csc, data_file, random_sparse, signs
 from benchmarks.report import markdown
-from benchmarks.timing import fastest
+from benchmarks.timing import fastest, timed
 from benchmarks.worker import ACCURACY, LADDER
 from benchmarks.workloads import Workload, relative
 
@@ -123,8 +123,9 @@ def solver_of(works: list[Workload], shared: bool) -> Fit:
     return partial(jax.jit(jax.vmap(solve, (None if shared else 0, 0, None))), X, targets)
 
 
-def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
+def many_row(works: list[Workload], shared: bool) -> list[str]:
     solve_all = solver_of(works, shared)
+    first, _ = timed(lambda: jax.block_until_ready(solve_all(ACCURACY)))
     exact = np.asarray(solve_all(1e-10))
     optima = np.array([work.lower_bounds(x) for work, x in zip(works, exact, strict=True)])
 
@@ -137,7 +138,8 @@ def many_row(works: list[Workload], shared: bool) -> tuple[list[float], str]:
 
     times = {name: accurate_seconds(fit) for name, fit in peers(works, shared).items()}
     best = min(times, key=times.__getitem__)
-    return [times[best], accurate_seconds(solve_all)], best
+    warm, peer = accurate_seconds(solve_all), times[best]
+    return [f"{first:.3g}", f"{warm:.3g}", best, f"{peer:.3g}", f"{peer / warm:.2f}×"]
 
 
 def lassos(number: int, n: int, p: int, shared: bool) -> list[Workload]:
@@ -206,11 +208,9 @@ def cells(first: float, second: float) -> list[str]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    rows = []
-    for title, shape in BATCHES.items():
-        times, peer = many_row(lassos(*shape), shape[-1])
-        rows.append([title, peer, *cells(*times)])
-    print(markdown(["Batch", "Fastest peer", "Peer (ms)", "jaxprox (ms)", "Ratio"], rows))
+    rows = [[title, *many_row(lassos(*shape), shape[-1])] for title, shape in BATCHES.items()]
+    header = ["Job", "First call (s)", "Warm (s)", "Fastest peer", "Its warm time (s)", "Speed-up"]
+    print(markdown(header, rows))
 
     try:
         header = ["Corel5k", "jaxprox (ms)", "A loop (ms)", "Ratio", "Two threads (ms)", "Ratio"]

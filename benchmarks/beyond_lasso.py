@@ -1,4 +1,4 @@
-"""Trees, SLOPE, ridges, weak penalties and sparse coding: `python -m benchmarks.beyond_lasso`."""
+"""Other penalties, dense solutions and a user's losses: `python -m benchmarks.beyond_lasso`."""
 
 import multiprocessing
 import warnings
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.stats import norm
@@ -23,6 +24,16 @@ from jaxprox import losses, penalties
 Fit = Callable[[float], Any]
 
 
+def log_cosh(x: Any, X: Any, y: Any) -> Any:
+    residuals = X @ x - y
+    return jnp.mean(jnp.logaddexp(residuals, -residuals) - np.log(2))
+
+
+class LogCosh(losses.LinearLoss):
+    def row_losses(self, z: Any) -> Any:
+        return jnp.logaddexp(z - self.y, self.y - z) - np.log(2)
+
+
 class Job(NamedTuple):
     """With `signals`, each row of `y` is a problem of its own."""
 
@@ -35,6 +46,9 @@ class Job(NamedTuple):
 
     def solver(self) -> Callable[..., Any]:
         def one(X: Any, y: Any, tol: Any) -> Any:
+            if self.loss is log_cosh:
+                x0 = np.zeros(X.shape[1])
+                return jp.minimize(log_cosh, self.penalty, x0, args=(X, y), tol=tol)
             return jp.minimize(self.loss(X, y), self.penalty, tol=tol)
 
         solve = jax.jit(jax.vmap(one, (None, 0, None))) if self.signals else one
@@ -42,7 +56,8 @@ class Job(NamedTuple):
 
     def values(self, x: Any) -> np.ndarray:
         def one(x: Any, y: Any) -> Any:
-            return self.loss(self.X, y)(x) + self.penalty(x)
+            loss = log_cosh(x, self.X, y) if self.loss is log_cosh else self.loss(self.X, y)(x)
+            return loss + self.penalty(x)
 
         return np.asarray((jax.vmap(one) if self.signals else one)(x, self.y))
 
@@ -132,7 +147,19 @@ def logistic_regression(job: Job, **options: Any) -> Fit:
     return lambda tol: make(tol=tol).fit(X, job.y).coef_.T.squeeze()
 
 
+def jaxopt(job: Job) -> Fit:
+    import jaxopt
+
+    @jax.jit
+    def solve(X: Any, y: Any, tol: float) -> Any:
+        solver = jaxopt.ProximalGradient(log_cosh, jaxopt.prox.prox_lasso, tol=tol, maxiter=10**5)
+        return solver.run(jnp.zeros(X.shape[1]), job.penalty.strength, X, y).params
+
+    return lambda tol: np.asarray(solve(job.X, job.y, tol))
+
+
 PEERS: dict[str, Callable[[Job], Fit]] = {
+    "jaxopt": jaxopt,
     "SPAMS": spams,
     "sortedl1": sortedl1,
     "newton-cg": partial(logistic_regression, solver="newton-cg"),
@@ -158,6 +185,13 @@ def tall_ridge() -> Job:
     return Job(losses.Logistic, X, signs(y > 0), RIDGE, "lbfgs")
 
 
+def own(loss: Any) -> Job:
+    """A robust regression that no library has built in, on arrays that are already JAX's."""
+    X, y = correlated(2000, 4000)
+    top = abs(X.T @ np.tanh(y)).max() / len(y)
+    return Job(loss, jnp.array(X), jnp.array(y), penalties.L1(0.1 * top), "jaxopt")
+
+
 JOBS: dict[str, Callable[[], Job]] = {
     "Tree, 1000 × 4000": partial(generated, 1000, 4000, tree, 0.01, "SPAMS"),
     "SLOPE, 500 × 10000": partial(generated, 500, 10000, slope, 0.1, "sortedl1"),
@@ -170,6 +204,8 @@ JOBS: dict[str, Callable[[], Job]] = {
     "Ridge, 50000 × 1000": tall_ridge,
     "Weak l1, news20": partial(news, l1, 0.001, "LIBLINEAR"),
     "20000 signals on 64 × 256": partial(coding, 20_000),
+    "Own function, 2000 × 4000": partial(own, log_cosh),
+    "Own `LinearLoss`, 2000 × 4000": partial(own, LogCosh),
 }
 
 

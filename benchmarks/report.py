@@ -7,6 +7,7 @@ from typing import Any
 from benchmarks.datasets import MissingData
 
 Table = Iterator[list[str]]  # the header, then the rows
+TABLE = r"(?:^\|.*\n)+"  # one in a page
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

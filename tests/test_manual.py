@@ -7,6 +7,7 @@ from decimal import Decimal
 import pytest
 
 from benchmarks import __main__ as measure
+from benchmarks import headline
 from tests.test_examples import ROOT, run
 
 BLOCK = re.compile(r"```python\n((?s:.*?))```\n(?:\n```text\n((?s:.*?))```\n)?")
@@ -68,3 +69,12 @@ def test_new_tables_replace_the_marked_ones_or_none(tmp_path, monkeypatch):
         monkeypatch.setattr(measure, "printed_tables", lambda command, tables=tables: tables)
         assert measure.refresh(page, "a") == done
         assert page.read_text() == layout.format(3, 4)
+
+
+def test_the_readme_sums_up_the_current_measurements():
+    assert headline.table() in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_a_family_is_summed_up_by_its_mean_and_its_worst():
+    row = headline.summary("a", iter([("2", "1", "2"), ("4", "0.5", "4")]))
+    assert row == ["a", "2", "2 to 4", "1× (1×)", "4× (2×)"]

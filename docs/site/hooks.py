@@ -1,4 +1,4 @@
-"""MkDocs hooks: a gallery made from `examples/`, and formulas that need no script to be shown."""
+"""Hooks: a gallery made from `examples/`, and formulas that need no script to be shown."""
 
 import ast
 import html
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from latex2mathml.converter import convert
-from mkdocs.structure.files import File, Files
+from properdocs.structure.files import File, Files
 
 EXAMPLES = sorted(Path(__file__).parents[2].glob("examples/*.py"))
 

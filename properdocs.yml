@@ -13,7 +13,7 @@ validation:
   anchors: warn
 
 theme:
-  name: material
+  name: materialx
   font: false
   features: [content.code.copy, navigation.footer, navigation.indexes, navigation.sections, navigation.tabs]
   palette:
@@ -68,7 +68,7 @@ nav:
       - Working with other code:
           - guides/estimators.md
           - guides/statistics.md
-          - guides/migrating.md
+          - guides/jaxopt.md
           - guides/extending.md
           - guides/files.md
           - guides/saving.md
