@@ -13,7 +13,9 @@ EXAMPLES = sorted(Path(__file__).parents[2].glob("examples/*.py"))
 
 
 def title_of(example: Path) -> str:
-    return example.stem.replace("_", " ").capitalize()
+    words = (word.upper() if word in ("mri", "svm") else word for word in example.stem.split("_"))
+    title = " ".join(words)
+    return title[0].upper() + title[1:]
 
 
 def parts_of(example: Path) -> tuple[str, str, str]:

@@ -23,7 +23,8 @@ class AsImported(griffe.Extension):
             return
         made = pkgutil.resolve_name(cls.path)
         if inspect.isfunction(made.__init__):
-            parameters = map(described, inspect.signature(made.__init__).parameters.values())
+            every = inspect.signature(made.__init__).parameters
+            parameters = (described(every[name]) for name in every if not name.startswith("_"))
             cls["__init__"] = griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
 
 
