@@ -1,6 +1,7 @@
 """Cross-validation folds, as counts of how often each row is trained on and held out."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -49,7 +50,8 @@ class Folds(Struct):
             else:
                 held_out = _deal_in_jax(rows, order, key, numbers)
             return Folds(~held_out, held_out)
-        folds = _of_all_processes(gathered(folds), loss)
+        folds = list(folds) if isinstance(folds, Iterator) else gathered(folds)
+        folds = _of_all_processes(folds, loss)
         if hasattr(folds, "split") and not isinstance(folds, str):
             labels = loss._classes()
             y = gathered(loss.y if labels is None else labels)

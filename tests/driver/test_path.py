@@ -181,6 +181,7 @@ def test_folds_are_stratified_and_follow_the_key():
     assert np.any(folds.held_out != other.held_out)
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_the_forms_of_folds():
     loss = Squared(np.ones((4, 1)), np.arange(4))
     labelled = Folds.of([7, -1, 2, 7], loss, None)
