@@ -134,7 +134,7 @@ def row(work: Instance, limit: float) -> list[str]:
             peer = np.inf
     return [
         *cells,
-        *((f"{peer:.3g}", f"{peer / seconds:.2g}×") if peer < np.inf else ("miss", "–")),
+        *((f"{peer:.3g}", f"{peer / seconds:.1f}×") if peer < np.inf else ("miss", "–")),
     ]
 
 

@@ -196,9 +196,11 @@ bool Face::advance() {
   // Up to the first edge the step is sure to help, unless the penalty is curved. A longer one,
   // with each coordinate stopped at its own edge, has to do better than that.
   const double first = std::min(1.0, *std::min_element(lengths.begin(), lengths.end()));
+  // A factor pivots cheaply along a direction without curvature. Conjugate gradients would pay a
+  // whole solve for each edge.
+  const bool pivots = products_ == 0 && !(first > kUnboundedEdge);
   double length = 1;
-  for (int cut = 0; cut < kMaxFaceCuts && length > first && first > kUnboundedEdge;
-       ++cut, length /= kFaceCut) {
+  for (int cut = 0; cut < kMaxFaceCuts && length > first && !pivots; ++cut, length /= kFaceCut) {
     if (try_length(length, gain * first * (1 - first / 2))) return true;
   }
   if (try_length(first, 0)) return first < 1;
